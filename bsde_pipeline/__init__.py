@@ -1,0 +1,49 @@
+"""Semilinear parabolic PDEs and BSDEs by branching Monte Carlo, with an error bar."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from bsde_pipeline.api import estimate, open_solution, solve
+    from bsde_pipeline.errors import AccuracyWarning, InputError, RunError
+    from bsde_pipeline.files import load
+    from bsde_pipeline.problem import Problem
+    from bsde_pipeline.results import evaluate, simulate
+    from bsde_pipeline.settings import Settings
+
+__all__ = [
+    "AccuracyWarning",
+    "InputError",
+    "Problem",
+    "RunError",
+    "Settings",
+    "estimate",
+    "evaluate",
+    "load",
+    "open_solution",
+    "simulate",
+    "solve",
+]
+
+_HOMES = {
+    "api": ("estimate", "open_solution", "solve"),
+    "errors": ("AccuracyWarning", "InputError", "RunError"),
+    "files": ("load",),
+    "problem": ("Problem",),
+    "results": ("evaluate", "simulate"),
+    "settings": ("Settings",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        # Names load on first use, so that `bsde --help` and workers import only what they need.
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

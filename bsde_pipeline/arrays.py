@@ -1,0 +1,27 @@
+"""Array types and small helpers that every floor shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Function = Callable[[Array], Array]
+"""A function of space: x of shape (d, ...) gives values of shape (...)."""
+
+
+def column(values: Array, ndim: int) -> Array:
+    """Append axes of length one until `values` has `ndim` axes, so that it broadcasts over a batch."""
+    return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+
+
+def significant(value: float, digits: int = 3) -> float:
+    """Round a measured figure, so that choices built on it do not hang on a CPU's last bits."""
+    return float(f"{value:.{digits}g}")
+
+
+def fixed_generator() -> np.random.Generator:
+    """Random numbers for probes and pilots, which must not change with the user's seed."""
+    return np.random.default_rng(1612)

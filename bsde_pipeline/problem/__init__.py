@@ -1,0 +1,5 @@
+"""The equation, its formulas and its coefficients."""
+
+from bsde_pipeline.problem.equation import Coefficient, Problem, box_of, definition, field_of, plain, without_exact
+
+__all__ = ["Coefficient", "Problem", "box_of", "definition", "field_of", "plain", "without_exact"]

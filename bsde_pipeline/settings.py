@@ -1,0 +1,173 @@
+"""How to solve: the `[solver]` table. A field left at None is the solver's to choose."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bsde_pipeline.errors import InputError, shorten, suggest
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Points = Annotated[int, Field(ge=3)]
+
+_CHOICES = ("method", "estimator", "kind", "interpolation", "refine", "scheme")
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        tidy = {}
+        for key, value in given.items():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{shorten(str(key))}'. {suggest(str(key), cls.model_fields)}")
+            if isinstance(value, bool) and key != "stretch":
+                raise ValueError(f"{key} cannot be true or false.")
+            if isinstance(value, np.ndarray | np.generic):
+                value = value.tolist()
+            if key in _CHOICES and isinstance(value, str):
+                word = value.strip().lower()
+                value = word.upper() if word in ("a", "b") else word
+            tidy[key] = value
+        return tidy
+
+
+class GridSettings(_Table):
+    kind: Literal["full", "sparse"] | None = None
+    interpolation: Literal["quadratic", "cubic", "chebyshev"] | None = None
+    points: Points | tuple[Points, ...] | None = None
+    level: Annotated[int, Field(ge=1, le=14)] | None = None
+    box: tuple[Any, ...] | None = None
+    stretch: bool | None = None
+    refine: Literal["local", "dimension"] | None = None
+    threshold: Positive | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        sparse = [f"{key}" for key in ("level", "refine") if getattr(self, key) is not None]
+        sparse += ['kind = "sparse"'] if self.kind == "sparse" else []
+        if sparse and self.interpolation == "cubic":
+            raise ValueError(
+                f"cubic splines need a full grid, with every point of each axis, but {sparse[0]} asks for a sparse "
+                'one. Use interpolation = "quadratic" or "chebyshev", or a full grid.'
+            )
+        if sparse and (self.kind == "full" or self.points is not None):
+            full = 'kind = "full"' if self.kind == "full" else "points"
+            raise ValueError(f"{sparse[0]} is for a sparse grid and {full} for a full one. Remove one of them.")
+        if self.refine == "local" and self.interpolation == "chebyshev":
+            raise ValueError('Chebyshev polynomials are not local. Use refine = "dimension", or "quadratic".')
+        if self.threshold is not None and self.refine is None:
+            raise ValueError('threshold steers refinement. Set refine = "local" or "dimension", or remove it.')
+        return self
+
+
+class PolynomialSettings(_Table):
+    degree: Annotated[int, Field(ge=2, le=3)] | None = None
+    pieces: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    breakpoints: tuple[float, ...] | None = None
+    coefficients: tuple[Annotated[tuple[Any, ...], Field(min_length=1, max_length=9)], ...] | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if any(low >= high for low, high in itertools.pairwise(self.breakpoints or ())):
+            raise ValueError("breakpoints must increase.")
+        if self.coefficients is not None:
+            if len(self.coefficients) != len(self.breakpoints or ()) + 1:
+                raise ValueError("coefficients needs one list per piece, which is one more than there are breakpoints.")
+            if self.degree is not None or self.pieces is not None:
+                raise ValueError("coefficients fix the degree and the pieces. Remove degree and pieces.")
+        return self
+
+
+class PathSettings(_Table):
+    scheme: Literal["euler", "weak2", "exact"] | None = None
+    step: Positive | None = None
+
+
+class SamplingSettings(_Table):
+    stderr: Positive | None = None
+    max_samples: Annotated[int, Field(ge=4, le=2**40)] | None = None
+
+
+class TreeSettings(_Table):
+    lifetime_rate: Positive | None = None
+    offspring: tuple[Positive, ...] | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.offspring is not None and not math.isclose(sum(self.offspring), 1, abs_tol=1e-6):
+            raise ValueError("offspring lists the probabilities of 0, 1, 2, ... children, so it must sum to 1.")
+        return self
+
+
+class Settings(_Table):
+    """The solver's settings; see docs/settings.md. Most runs need only `tolerance`.
+
+    The tables `grid`, `polynomials`, `paths`, `sampling` and `trees` are given as dictionaries.
+    """
+
+    tolerance: Positive | None = None
+    budget: Positive | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    steps: Count | None = None
+    bound: Positive | None = None
+    method: Literal["A", "B", "picard"] = "A"
+    substeps: Count | None = None
+    sweeps: Annotated[int, Field(ge=1, le=1000)] | None = None
+    prior: float | str | Callable[..., Any] | None = None
+    estimator: Literal["reduced", "published"] = "reduced"
+    grid: GridSettings = GridSettings()
+    polynomials: PolynomialSettings = PolynomialSettings()
+    paths: PathSettings = PathSettings()
+    sampling: SamplingSettings = SamplingSettings()
+    trees: TreeSettings = TreeSettings()
+
+    def __init__(self, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.method == "A" and self.substeps not in (None, 1):
+            raise ValueError('Method A has no inner time grid, so substeps has no meaning. Use method = "B".')
+        if self.prior is not None and self.method != "picard":
+            raise ValueError(f'Method {self.method} starts from no prior. Use method = "picard", or remove prior.')
+        if self.estimator == "reduced" and self.trees != TreeSettings():
+            raise ValueError('trees sets the law of the published estimator. Use estimator = "published".')
+        return self
+
+    def replace(self, **changes: Any) -> "Settings":
+        """A copy with some fields changed. A table's new keys are merged into its old ones."""
+        fields = {key: dict(value) if isinstance(value, _Table) else value for key, value in self}
+        for key, value in changes.items():
+            old = fields.get(key)
+            fields[key] = {**old, **value} if isinstance(old, dict) and isinstance(value, Mapping) else value
+        return Settings(**fields)
+
+
+def _explain(error: ValidationError) -> str:
+    """Pydantic's first complaint, with the field named as in a problem file."""
+    first = error.errors()[0]
+    tables = (Settings, GridSettings, PolynomialSettings, PathSettings, SamplingSettings, TreeSettings)
+    keys = [str(part) for part in first["loc"] if any(part in table.model_fields for table in tables)]
+    field, given = ".".join(["solver", *keys]), first["input"]
+    if first["type"] == "value_error":
+        return f"{field}: {first['ctx']['error']}"
+    mend = ""
+    if first["type"] == "literal_error":
+        mend = " " + suggest(str(given), first["ctx"]["expected"].split("'")[1::2]).partition("Known")[0]
+    elif first["type"] == "model_type":
+        return f"{field}: this is a table. Set one of its keys, as in grid.points = 101."
+    elif isinstance(given, str) and "," in given:
+        mend = " Write decimals with a point, not a comma, and no thousands separator."
+    return f"{field}: {first['msg'].replace('Input', 'it', 1)}, not {shorten(repr(given))}.{mend}".rstrip()
