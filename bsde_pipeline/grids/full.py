@@ -1,0 +1,126 @@
+"""Full grids with piecewise polynomial interpolation, on any increasing knots."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids.kernels import tensor_kernel
+from bsde_pipeline.grids.protocol import rows, tensor_points
+
+_BUCKETS_PER_CELL = 16
+
+
+class _Cells(NamedTuple):
+    """One axis, cut into cells on each of which a few consecutive basis functions are non-zero."""
+
+    edges: Array  # (cells + 1,)
+    first: Array  # (cells,): the index of the first of those functions
+    powers: Array  # (cells, 4, 4): each function in powers of x - edge; a quadratic axis pads with zeros
+
+
+class FullGrid:
+    """A tensor grid, with one of two interpolants.
+
+    "cubic" is the not-a-knot spline, of order 4. "quadratic" is the paper's: Lagrange interpolation on three knots per
+    cell and axis, clipped to the cell's least and greatest value. It has order 3, or 2 where an extremum is clipped.
+    """
+
+    def __init__(self, knots: tuple[Array, ...], interpolation: str) -> None:
+        self.knots = knots
+        self.interpolation = interpolation
+        self._shape = tuple(map(len, knots))
+        self._taps = 4 if interpolation == "cubic" else 3
+        self.size = math.prod(self._shape)
+        self.terms = self._taps ** len(knots)
+        self.box = np.array([axis[[0, -1]] for axis in knots])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FullGrid, (self.knots, self.interpolation)
+
+    @cached_property
+    def points(self) -> Array:
+        return tensor_points(self.knots)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "full", "interpolation": self.interpolation, "size": self.size}
+
+    def fit(self, values: Array) -> "TensorInterpolant":
+        table = np.asarray(values, dtype=float).reshape(self._shape)
+        if self.interpolation == "cubic":
+            for axis, solve in enumerate(self._solvers):
+                moved = np.moveaxis(table, axis, 0)
+                table = np.moveaxis(solve(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, axis)
+            return TensorInterpolant(self._layout, table.flatten(), np.empty((2, 0)))
+        bounds = [table, table]
+        for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
+            bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
+        return TensorInterpolant(self._layout, table.flatten(), np.stack(bounds).reshape(2, -1))
+
+    @cached_property
+    def _solvers(self) -> list[Any]:
+        from scipy.interpolate import BSpline
+        from scipy.sparse.linalg import splu
+
+        matrices = [BSpline.design_matrix(axis, _not_a_knot(axis), 3).tocsc() for axis in self.knots]
+        return [splu(matrix, permc_spec="NATURAL").solve for matrix in matrices]
+
+    @cached_property
+    def _layout(self) -> tuple[Any, ...]:
+        """The axes' cells as padded arrays, which the kernel takes."""
+        axes = [(_cubic_cells if self._taps == 4 else _quadratic_cells)(axis) for axis in self.knots]
+        d, most = len(axes), max(len(axis.first) for axis in axes)
+        strides = [math.prod(self._shape[axis + 1 :]) for axis in range(d)]
+        edges, first, powers = np.zeros((d, most + 1)), np.zeros((d, most), np.uint64), np.zeros((d, most, 4, 4))
+        buckets = np.zeros((d, _BUCKETS_PER_CELL * most + 2), np.uint32)
+        for index, axis in enumerate(axes):
+            count = len(axis.first)
+            edges[index, : count + 1], powers[index, :count] = axis.edges, axis.powers
+            first[index, :count] = axis.first * strides[index]
+            starts = np.linspace(*self.box[index], _BUCKETS_PER_CELL * most + 1)
+            buckets[index] = np.searchsorted(axis.edges[1:-1], [*starts, np.inf], side="right")
+        return self.box, edges, buckets, first, powers, np.array(strides, np.uint64), self._taps
+
+
+@dataclass(frozen=True)
+class TensorInterpolant:
+    layout: tuple[Any, ...]
+    coefficients: Array
+    bounds: Array
+
+    def __call__(self, x: Array) -> Array:
+        values = np.empty(x.shape[1:])
+        tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(-1))
+        return values
+
+
+def _not_a_knot(knots: Array) -> Array:
+    return np.concatenate([np.repeat(knots[0], 4), knots[2:-2], np.repeat(knots[-1], 4)])
+
+
+def _cubic_cells(knots: Array) -> _Cells:
+    from scipy.interpolate import BSpline
+
+    padded = _not_a_knot(knots)
+    edges = padded[3:-3]
+    first = np.arange(len(edges) - 1)
+    # B-splines four apart never overlap, so four sums of them hold all the pieces.
+    combs = BSpline(padded, (np.arange(len(knots))[:, None] % 4 == np.arange(4)).astype(float), 3)
+    taylor = np.stack([combs(edges[:-1], nu=order) / math.factorial(order) for order in range(4)], axis=-1)
+    return _Cells(edges, first, taylor[first[:, None], (first[:, None] + np.arange(4)) % 4])
+
+
+def _quadratic_cells(knots: Array) -> _Cells:
+    starts = np.arange(0, len(knots) - 1, 2)
+    first = np.minimum(starts, len(knots) - 3)  # With an even count of knots, the last cell borrows one.
+    nodes = knots[first[:, None] + np.arange(3)] - knots[starts, None]
+    powers = np.zeros((len(first), 4, 4))
+    for tap in range(3):
+        own, one, other = np.roll(nodes, -tap, axis=1).T
+        lagrange = np.array([one * other, -one - other, np.ones_like(own)]) / ((own - one) * (own - other))
+        powers[:, tap, :3] = lagrange.T
+    return _Cells(np.append(knots[starts], knots[-1]), first, powers)
