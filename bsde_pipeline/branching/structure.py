@@ -1,0 +1,62 @@
+"""Recognise structure in the coefficients from their values, so that formulas and functions are treated alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.branching.dynamics import Affine, Dynamics
+
+_ROUNDING = 1e-11
+
+
+def recognise(dynamics: Dynamics, t: Array, x: Array) -> Dynamics:
+    """Add what holds at all the probes: times of shape (n,) and points of shape (d, n), spread over where paths go."""
+    return replace(dynamics, separable=_is_separable(dynamics, t, x), affine=_affine(dynamics, t, x))
+
+
+def _same(one: Array, other: Array, size: Array | float = 0.0) -> Array:
+    """Whether two arrays agree at every probe, along their last axis."""
+    return (np.abs(one - other) <= _ROUNDING * (np.abs(one) + size)).all(axis=-1)
+
+
+def _is_separable(dynamics: Dynamics, t: Array, x: Array) -> bool:
+    diffusion = dynamics.problem.diffusion
+    if len(x) == 1 or len(diffusion.shape) == 2:
+        return len(x) == 1
+    kept = fixed_generator().random(x.shape) < 0.5
+    shuffled = np.where(kept, x, np.roll(x, 1, axis=1))
+    return bool(_same(diffusion(t, x) * kept, diffusion(t, shuffled) * kept).all())
+
+
+def _affine(dynamics: Dynamics, t: Array, x: Array) -> Affine | None:
+    problem, (d, count) = dynamics.problem, x.shape
+    rows = np.arange(d)
+    drift = np.broadcast_to(problem.drift(t, x), x.shape)
+    low, high = x.argmin(axis=1), x.argmax(axis=1)
+    slope = np.nan_to_num((drift[rows, high] - drift[rows, low]) / (x[rows, high] - x[rows, low]), nan=0.0)
+    near = np.abs(x).argmin(axis=1)
+    level = drift[rows, near] - slope * x[rows, near]
+    if not _same(drift, level[:, None] + slope[:, None] * x, np.abs(level)[:, None]).all():
+        return None
+
+    matrix = len(problem.diffusion.shape) == 2
+    sigma = problem.diffusion(t, x)
+    sigma = sigma if matrix else np.broadcast_to(sigma, x.shape)[:, None]
+    sigma = np.broadcast_to(sigma, (*sigma.shape[:2], count if sigma.shape[-1] > 1 else 1))
+    far = np.abs(x).argmax(axis=1)
+    reference, at = sigma[rows, :, far % sigma.shape[-1]], x[rows, far][:, None]
+    lognormal = ~_same(sigma, reference[:, :, None]).all(axis=1)
+    scale = np.where(lognormal[:, None], reference / at, reference)
+    if lognormal.any():
+        proportional = _same(sigma, scale[:, :, None] * x[:, None]).all(axis=1)
+        if not (proportional & (np.abs(level) <= _ROUNDING * np.abs(drift[rows, near])))[lognormal].all():
+            return None
+
+    # One vector of normals can drive correlated coordinates only if their noise fades at one rate.
+    reversion = np.where(lognormal, 0.0, slope)
+    if (matrix or not problem.correlation.independent) and not _same(reversion, reversion[:1]):
+        return None
+    scale = scale if matrix else scale[:, 0]
+    variance = dynamics.volatility(scale[..., None], 1)[:, 0] ** 2
+    return Affine(np.where(lognormal, 0.0, level), slope, lognormal, scale, variance)
