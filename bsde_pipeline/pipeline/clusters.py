@@ -1,0 +1,154 @@
+"""Start or reach a cluster, and shut down whatever was started."""
+
+import contextlib
+import importlib.util
+import logging
+import re
+import signal
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from bsde_pipeline.errors import InputError, RunError, require
+from bsde_pipeline.pipeline.events import Notice, Observer
+from bsde_pipeline.pipeline.remote import OnCluster
+from bsde_pipeline.pipeline.runners import InProcess, Runner
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOCAL_CONFIG = {
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "100GB",
+    # Dask's default hands freed memory back at once, so that every temporary array faults its pages in anew.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128_000_000,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32_000_000,
+}
+_GATEWAY_WORKERS = 2
+
+
+@contextlib.contextmanager
+def cluster_runner(workers: int | None, scheduler: str | None, gateway: str | None, observer: Observer) -> Iterator[Runner]:
+    """A runner on the scheduler at an address, on a new Gateway cluster, or on a new local one."""
+    if scheduler is not None and (workers is not None or gateway is not None):
+        raise InputError("--scheduler uses a cluster that exists, so it goes with neither --workers nor --gateway.")
+    if workers == 0:
+        if gateway is not None:
+            raise InputError("--workers: a Gateway cluster needs one worker or more.")
+        yield InProcess()
+        return
+    with contextlib.ExitStack() as stack:
+
+        def connect() -> "Client":
+            import distributed
+
+            # What goes wrong on a cluster reaches the user as our own errors and notices.
+            logging.getLogger(distributed.__name__).setLevel(logging.CRITICAL)
+            if scheduler is not None:
+                client = _existing(scheduler, stack)
+            elif gateway is not None:
+                client = _on_gateway(gateway, workers or _GATEWAY_WORKERS, stack)
+            else:
+                client = _local(workers, stack)
+            if gateway is not None or "dashboard" in client.scheduler_info().get("services", {}):
+                if gateway is not None or scheduler is not None or _has_dashboard():
+                    observer(Notice(f"Dashboard: {_public(client.dashboard_link)}"))
+            return client
+
+        yield OnCluster(connect, observer)
+
+
+def _has_dashboard() -> bool:
+    return importlib.util.find_spec("bokeh") is not None
+
+
+def _public(address: str) -> str:
+    return re.sub(r"//[^/]*@", "//", address)
+
+
+def _close(client: "Client") -> None:
+    with contextlib.suppress(Exception):  # Its scheduler may be gone.
+        client.close(timeout=3)
+
+
+def _existing(address: str, stack: contextlib.ExitStack) -> "Client":
+    from distributed import Client
+
+    try:
+        client = Client(address, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler: {error}. Give an address like tcp://127.0.0.1:8786.") from None
+    except OSError as error:
+        raise RunError(f"Could not reach the Dask scheduler at {_public(address)}: {error}") from None
+    stack.callback(_close, client)
+    return client
+
+
+def _on_gateway(address: str, workers: int, stack: contextlib.ExitStack) -> "Client":
+    module = require("dask_gateway", "gateway", "--gateway")
+    try:
+        gateway = stack.enter_context(module.Gateway(address))
+        with _uninterrupted():  # Between these two lines a signal would leave the cluster running.
+            name = gateway.submit()
+            stack.callback(_stop, gateway, name)
+        cluster = gateway.connect(name)
+        stack.callback(cluster.close)
+        cluster.scale(workers)
+        client = cluster.get_client(set_as_default=False)
+    except Exception as error:
+        raise RunError(f"Could not start a cluster on the gateway at {_public(address)}: {_public(str(error))}") from None
+    stack.callback(_close, client)
+    return client
+
+
+def _stop(gateway: Any, name: str) -> None:
+    try:
+        with _uninterrupted():
+            gateway.stop_cluster(name)
+    except Exception as error:
+        raise RunError(f"Could not stop the Gateway cluster {name}, which may still be running: {error}") from None
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off the signals that end a run until the block is done."""
+    caught: list[int] = []
+    handlers = {each: signal.signal(each, lambda number, _: caught.append(number)) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if caught:
+        raise KeyboardInterrupt
+
+
+def _local(workers: int | None, stack: contextlib.ExitStack) -> "Client":
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+    with _uninterrupted():
+        cluster = LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+            preload=[_DETACH],
+        )
+        stack.callback(_kill, cluster)
+        client = Client(cluster, set_as_default=False)
+        stack.callback(_close, client)
+    return client
+
+
+_DETACH = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+"""A terminal sends Ctrl-C to the workers too, but ending them is the coordinator's job."""
+
+
+def _kill(cluster: "LocalCluster") -> None:
+    with _uninterrupted():
+        cluster.close()

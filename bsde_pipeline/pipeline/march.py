@@ -1,0 +1,54 @@
+"""The coordinator's loop: one pass backwards in time, for any method, from wherever an earlier run stopped."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from bsde_pipeline.errors import RunError
+from bsde_pipeline.pipeline.events import Notice, Observer, Progress, ignore
+from bsde_pipeline.pipeline.runners import Runner
+from bsde_pipeline.pipeline.step import Fitted, take_step, terminal_slice
+from bsde_pipeline.planning.outcome import Outcome
+from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.schemes import Slot
+from bsde_pipeline.storage.journals import Journal
+
+
+def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer = ignore, label: str = "") -> Outcome:
+    scheme, outcome, terminal = plan.scheme, Outcome(), terminal_slice(plan)
+    recent: dict[Slot, Fitted] = {}
+
+    def fetch(slot: Slot) -> Fitted:
+        if slot.index == scheme.last:
+            return terminal
+        if slot not in recent:
+            writing.result()
+            values = journal.recall(slot)
+            if values is None:
+                raise RunError(f"The step at t = {plan.times[slot.index]:.6g} has gone from the store. Run again.")
+            recent[slot] = Fitted(values, plan.grid.fit(values.u))
+        return recent[slot]
+
+    # A step is written while the next one runs. Leaving this block waits for that write, also on an error.
+    with ThreadPoolExecutor(1, "bsde-writer") as writer, np.errstate(all="ignore"):
+        writing = writer.submit(journal.record, Slot(0, scheme.last), terminal.values, terminal.function, False)
+        for sweep in range(scheme.sweeps):
+            outcome.begin_sweep(sweep)
+            name = ", ".join(filter(None, [label, f"sweep {sweep + 1}" if scheme.sweeps > 1 else ""])) or "steps"
+            observer(Progress(name, 0, scheme.last))
+            for step in scheme.sweep(sweep):
+                recalled = journal.recall(step.slot)
+                values = recalled or take_step(plan, step, fetch, runner)
+                recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
+                outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.index)).values if sweep else None)
+                writing.result()
+                writing = writer.submit(journal.record, step.slot, values, fitted.function, recalled is not None)
+                for slot in [slot for slot in recent if not 0 <= slot.index - step.slot.index < scheme.substeps]:
+                    del recent[slot]
+                observer(Progress(name, scheme.last - step.slot.index, scheme.last))
+            if sweep:
+                observer(Notice(f"{name}: changed u by {outcome.changes[-1]:.2e} (noise {outcome.noises[-1]:.2e})"))
+            if outcome.settled:
+                break
+        writing.result()
+    return outcome

@@ -1,0 +1,183 @@
+"""Graphs on a Dask cluster, which may lose workers, gain them, or have none yet."""
+
+import concurrent.futures
+import pickle
+import time
+import uuid
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import tblib
+
+from bsde_pipeline import __version__
+from bsde_pipeline.errors import InputError, RunError
+from bsde_pipeline.pipeline.events import Notice, Observer
+from bsde_pipeline.pipeline.runners import Arguments, quietly
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_INLINE_BYTES = 32_000_000
+"""Up to this total, each task carries its own copy of the shared data, which lets any free worker take it at once."""
+_RESUBMISSIONS = 5
+_POLL = 0.5
+
+
+def _envelope() -> Callable[..., tuple[str, Any]]:
+    """The function of every task. Being local, it pickles by value and so runs where this package is missing."""
+
+    def task(version: str, function: bytes = b"", arguments: bytes = b"") -> tuple[str, Any]:
+        from distributed import get_worker
+
+        try:
+            import bsde_pipeline
+
+            found = f"has version {bsde_pipeline.__version__} of bsde-pipeline"
+            if bsde_pipeline.__version__ == version:
+                from bsde_pipeline.pipeline.remote import execute
+
+                found = ""
+        except Exception as error:
+            found = f"cannot import bsde_pipeline ({error})"
+        if found:
+            try:
+                worker = get_worker()
+            except ValueError:
+                return "unfit", found
+            return "unfit", f"{worker.name} at {worker.address} {found}"
+        return execute(function, arguments) if function else ("done", None)
+
+    return task
+
+
+def execute(function: bytes, arguments: bytes) -> tuple[str, Any]:
+    """Run a task on a worker. An exception comes back as a result, so that no worker logs it a second time."""
+    try:
+        try:
+            call = pickle.loads(function), pickle.loads(arguments)
+        except ImportError as error:
+            raise InputError(
+                f"A worker cannot load the problem's functions: {error}. Install that module on the workers, "
+                "or define the functions in the main script."
+            ) from None
+        return "done", quietly(*call)
+    except Exception as error:
+        try:
+            pickle.loads(packed := cloudpickle.dumps(error))
+        except Exception:
+            packed = pickle.dumps(RuntimeError(f"{type(error).__name__}: {error}"))
+        return "raised", (packed, tblib.Traceback(error.__traceback__).as_dict())
+
+
+def _pack(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The problem's functions cannot be sent to workers: {error}. Keep open files, locks and connections "
+            "out of them, or solve with no client."
+        ) from error
+
+
+def _unfit(reasons: list[str]) -> InputError:
+    return InputError(f"{'; '.join(reasons)}. Install bsde-pipeline {__version__} on every worker.")
+
+
+class OnCluster:
+    def __init__(self, connect: Callable[[], "Client"], observer: Observer) -> None:
+        """`connect` is called only once there is work, so a run that has nothing to do starts no cluster."""
+        self._connect, self._observer = connect, observer
+        self._task = _envelope()
+        self._waiting = False
+
+    @cached_property
+    def _client(self) -> "Client":
+        return self._connect()
+
+    def prepare(self) -> None:
+        if self._client.status != "running":
+            raise InputError("client: this Dask client is closed. Give an open one.")
+        # A task, unlike a bare wait, makes an adaptive cluster scale up from zero.
+        if not self._has_workers():
+            self.map("hello", (), int, [()])
+        answers = self._client.run(self._task, __version__, on_error="ignore")
+        if unfit := [f"Worker {address} {text}" for address, (kind, text) in answers.items() if kind == "unfit"]:
+            raise _unfit(unfit[:5])
+
+    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        return self.start(name, key, function, arguments)()
+
+    def start(
+        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
+    ) -> Callable[[], list[Any]]:
+        from distributed import KilledWorker
+
+        shared, each = _pack(function), [_pack(one) for one in arguments]
+        futures = self._submit(name, key, shared, each)
+
+        def results() -> list[Any]:
+            nonlocal futures
+            for _ in range(_RESUBMISSIONS):
+                try:
+                    return [_unpack(*answer) for answer in self._gather(futures)]
+                except KilledWorker:
+                    # Dask blames a task for the workers that die under it, though preemption is none of its doing.
+                    self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
+                    futures = self._submit(name, key, shared, each)
+            raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
+
+        return results
+
+    def _submit(self, name: str, key: tuple[int, ...], shared: bytes, each: list[bytes]) -> list[Any]:
+        from dask.task_spec import Task, TaskRef
+
+        token = uuid.uuid4().hex
+        graph: dict[Any, Any] = {}
+        common: Any = shared
+        if len(shared) * len(each) > _INLINE_BYTES:
+            # A task, unlike scattered data, is computed again if its worker dies.
+            source = (f"interpolant-{token}", *map(int, key))
+            graph[source], common = Task(source, bytes, shared), TaskRef(source)
+        keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
+        graph |= {one: Task(one, self._task, __version__, common, data) for one, data in zip(keys, each, strict=True)}
+        self._require_scheduler()
+        return self._client.get(graph, keys, sync=False, priority=-1 if name == "trial" else 0)
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        from distributed import wait
+
+        try:
+            while True:
+                try:
+                    wait(futures, timeout=_POLL)
+                except TimeoutError:
+                    self._has_workers()
+                else:
+                    self._waiting = False
+                    return self._client.gather(futures)
+        except (concurrent.futures.CancelledError, OSError) as error:
+            time.sleep(0.2)  # The client takes a moment to see that its connection is gone.
+            self._require_scheduler()
+            raise RunError(f"The Dask scheduler dropped the run's tasks: {error}") from None
+
+    def _require_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise RunError("Lost the connection to the Dask scheduler.") from None
+
+    def _has_workers(self) -> bool:
+        self._require_scheduler()
+        found = bool(self._client.sync(self._client.scheduler.ncores, callback_timeout=120))
+        if not found and not self._waiting:
+            self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
+        self._waiting = not found
+        return found
+
+
+def _unpack(kind: str, value: Any) -> Any:
+    if kind == "unfit":
+        raise _unfit([f"Worker {value}"])
+    if kind == "raised":
+        raise pickle.loads(value[0]).with_traceback(tblib.Traceback.from_dict(value[1]).as_traceback())
+    return value

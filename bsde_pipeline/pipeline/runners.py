@@ -1,0 +1,69 @@
+"""Run a graph of pure tasks, in this process or on a Dask cluster."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from bsde_pipeline.pipeline.events import Observer
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Arguments = Sequence[tuple[Any, ...]]
+
+
+class Runner(Protocol):
+    def prepare(self) -> None:
+        """Wait until tasks can run, and refuse workers that are unfit."""
+
+    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        """One graph, with a task `function(*each)` for each of `arguments`. `name` and `key` label its tasks."""
+
+    def start(
+        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
+    ) -> Callable[[], list[Any]]:
+        """Like `map`, but returns at once, with a function that waits for the results."""
+
+
+def quietly(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    # Formulas may compute NaN on a branch that they do not choose. Values that count are checked where they arise.
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+class InProcess:
+    """The same graphs on Dask's synchronous scheduler. Users' functions need not pickle."""
+
+    def prepare(self) -> None:
+        """This process is always ready."""
+
+    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+        from dask.local import get_sync
+        from dask.task_spec import Task
+
+        keys = [(name, *key, index) for index in range(len(arguments))]
+        graph = {key: Task(key, quietly, function, each) for key, each in zip(keys, arguments, strict=True)}
+        return list(get_sync(graph, keys))
+
+    def start(
+        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
+    ) -> Callable[[], list[Any]]:
+        return lambda: self.map(name, key, function, arguments)
+
+
+def runner_for(client: "Client | None", observer: Observer) -> Runner:
+    """The given client, else Dask's current one, else this process."""
+    if client is None and "distributed" in sys.modules:
+        from distributed import Client
+
+        try:
+            client = Client.current()
+        except ValueError:
+            client = None
+    if client is None:
+        return InProcess()
+    from bsde_pipeline.pipeline.remote import OnCluster
+
+    return OnCluster(lambda: client, observer)

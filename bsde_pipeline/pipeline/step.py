@@ -1,0 +1,156 @@
+"""One backward step: fit the interpolants once, then sample chunks of grid points as pure tasks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.branching import published, reduced
+from bsde_pipeline.branching.finite import Checked, all_finite
+from bsde_pipeline.branching.growth import time_to_explode
+from bsde_pipeline.branching.interval import BATCH, Interval, Localiser, Streams
+from bsde_pipeline.branching.polynomials import LocalDriver
+from bsde_pipeline.branching.steppers import Time
+from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
+from bsde_pipeline.pipeline.runners import Runner
+from bsde_pipeline.planning.outcome import Slice
+from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.schemes import Slot, Step, TimeInterpolant
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A finished time, with the interpolant that later steps call."""
+
+    values: Slice
+    function: Function
+
+
+def spread(coefficient: Checked, t: Time, x: Array, bound: float | None = None) -> Array:
+    """A coefficient with one value for every point of the batch, even if it is constant."""
+    values = coefficient(t, x)
+    batch = np.broadcast_shapes(np.shape(t), x.shape[1:])
+    values = values if values.shape == batch else np.broadcast_to(values, batch)
+    return values if bound is None else np.clip(values, -bound, bound)
+
+
+def terminal_slice(plan: Plan) -> Fitted:
+    """At time T, steps call g itself and not its interpolant."""
+    problem = plan.survey.problem
+    function = partial(spread, Checked("terminal", problem.terminal), problem.horizon)
+    return Fitted(Slice(np.array(function(plan.grid.points)), *np.zeros((5, plan.grid.size))), function)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """All that a step's tasks share."""
+
+    interval: Interval
+    earlier_noise: Function | None
+    least: tuple[int, int]
+    cap: int
+    law: published.TreeLaw | None
+    streams: Streams
+
+    def __call__(self, chunk: int, x: Array, target: Array) -> Array:
+        """Rows of the value, its standard error, the noise built up, and the samples, at x of shape (d, n)."""
+        parts = []
+        for first in range(0, len(target), BATCH):
+            at, aim = np.ascontiguousarray(x[:, first : first + BATCH]), target[first : first + BATCH]
+            if self.law is None:
+                result = reduced.estimate(self.interval, at, aim, self.cap, self.least, self.streams)
+            else:
+                rng = self.streams.under(chunk, first).generator()
+                result = published.estimate(self.interval, at, aim, self.cap, self.law, rng)
+            parts.append([result.value, result.stderr, np.hypot(result.stderr, self._carried(at)), result.samples])
+        return np.hstack(parts)
+
+    def _carried(self, x: Array) -> Array | float:
+        """The noise of later times, averaged over where paths go and grown at the driver's rate ∂f/∂y.
+
+        By Minkowski's inequality this bounds its standard deviation, however it is correlated between points.
+        """
+        if self.earlier_noise is None:
+            return 0.0
+        interval, normals = self.interval, self.interval.paths.cubature()[..., None]
+        duration = interval.end - interval.start
+        ends = interval.paths.advance(interval.start, duration, x[:, None], np.concatenate([normals, -normals], axis=2))
+        level = interval.terminal(ends)
+        rate = interval.polynomials.expand(interval.end, ends, level, level)[1]
+        return (np.abs(self.earlier_noise(ends)) * np.exp(np.minimum(rate * duration, 50))).mean(axis=0)
+
+
+def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
+    start, end = plan.times[step.slot.index], plan.times[step.terminal.index]
+    terminal, points = fetch(step.terminal), plan.grid.points
+    localiser, levels = _localiser(plan, step, fetch)
+    _check_growth(plan, start, end, terminal.values.u)
+    interval = Interval(start, end, plan.paths, _polynomials(plan, start, end, levels), terminal.function, localiser)
+    noise = None if step.terminal.index == plan.scheme.last else plan.grid.fit(terminal.values.noise)
+    streams = Streams(plan.settings.seed, step.slot)
+    sampler = Sampler(interval, noise, *plan.sampling(step), plan.law, streams)
+
+    # Every chunk takes points from all over the grid, so that the costly ones are shared out.
+    chunks = [slice(first, None, plan.chunks) for first in range(plan.chunks)]
+    tasks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(chunks)]
+    rows = np.empty((4, plan.grid.size))
+    for chunk, part in zip(chunks, runner.map("sample", step.slot, sampler, tasks), strict=True):
+        rows[:, chunk] = part
+    if not all_finite(rows):
+        where = place(start, points[:, np.flatnonzero(~np.isfinite(rows).all(axis=0))[0]])
+        raise NonFiniteError(
+            f"The solution is not finite at {where}: the trees overflowed. It may blow up there, "
+            "or the steps are too long for this driver, in which case raise solver.steps."
+        )
+    value, stderr, noise_so_far, samples = rows
+    bound = plan.bound(step)
+    u = value if bound is None else np.clip(value, -bound, bound)
+    return Slice(u, stderr, noise_so_far, samples, (stderr > plan.targets).astype(float), np.abs(value - u))
+
+
+def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple[Localiser, Array]:
+    """The localiser, and its values on the grid at a few times, of shape (times, points)."""
+    if step.localiser:
+        parts = [fetch(slot) for slot in step.localiser]
+        times = plan.times[[slot.index for slot in step.localiser]]
+        localiser = TimeInterpolant(times, [part.function for part in parts], step.linear)
+        return localiser, np.stack([part.values.u for part in parts])
+    prior = partial(spread, Checked("solver.prior", plan.prior), bound=plan.settings.bound)
+    if plan.settings.prior is None:
+        return partial(_at_time, prior, plan.times[-1]), prior(plan.times[-1], plan.grid.points)[None]
+    return prior, np.stack([prior(plan.times[slot.index], plan.grid.points) for slot in (step.slot, step.terminal)])
+
+
+def _at_time(function: Localiser, fixed: float, t: Time, x: Array) -> Array:
+    return function(fixed, x)
+
+
+def _polynomials(plan: Plan, start: float, end: float, levels: Array) -> LocalDriver:
+    """Pieces over the localiser's range, so that they follow the solution wherever it goes."""
+    likely = levels[:, plan.distance <= max(1, plan.distance.min())]
+    low, high = likely.min(), likely.max()
+    # A flat solution has no range. Its pieces cover the way that it moves in a step.
+    highest = levels[-1].argmax()
+    push = plan.survey.problem.driver(end, plan.grid.points[:, [highest]], levels[-1, [highest]])
+    size = max(abs(low), abs(high))
+    least = max(min(float(np.nan_to_num(np.abs(push).max())) * (end - start), size or np.inf), 1e-3 * size)
+    least = max(least if high - low < 0.1 * size or not size else 0.0, 1e-3 * min(np.ptp(levels), plan.survey.size))
+    margin = max((least or 1e-3 * plan.survey.size) - (high - low), 0.0) / 2
+    core = (low - margin, high + margin)
+    return plan.polynomials(core, (min(levels.min(), core[0]), max(levels.max(), core[1])))
+
+
+def _check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
+    """Past an explosion, trees can still return plausible numbers, so look for one before the step."""
+    extremes = np.array([values.argmin(), values.argmax()])
+    x = plan.grid.points[:, extremes]
+    times = time_to_explode(plan.survey.problem.driver, end, x, values[extremes])
+    if times.min() <= end - start:
+        worst = times.argmin()
+        raise BlowUpError(
+            f"The solution blows up near {place(end - times[worst], x[:, worst])}: it is {values[extremes][worst]:.3g} "
+            f"at t = {end:.6g}, and the driver takes it to infinity within a step, so it is not finite before that "
+            "time. Shorten the horizon or check the driver. If the solution does exist, raise solver.steps."
+        )

@@ -1,0 +1,86 @@
+"""What one step and one whole pass yield."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids import SparseGrid
+from bsde_pipeline.grids.refinement import significant_surpluses
+from bsde_pipeline.planning.knobs import NOISE_MARGIN
+from bsde_pipeline.planning.plan import Plan
+
+
+class Slice(NamedTuple):
+    """The solution at one time. Each array has one value per grid point."""
+
+    u: Array
+    stderr: Array
+    """The Monte Carlo error of this step alone."""
+    noise: Array
+    """A bound on the Monte Carlo standard deviation that has built up since time T."""
+    samples: Array
+    capped: Array
+    """1 where sampling stopped at the cap, short of its target."""
+    truncated: Array
+    """How much the truncation at M took off."""
+
+
+@dataclass
+class Outcome:
+    """A pass's values at time 0 and its running totals."""
+
+    u: Array = field(default_factory=lambda: np.empty(0))
+    noise: Array = field(default_factory=lambda: np.empty(0))
+    surpluses: Array = field(default_factory=lambda: np.empty(0))
+    """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
+    steps: int = 0
+    samples: float = 0.0
+    """Summed over steps, of the mean over points."""
+    capped: int = 0
+    worst_stderr: float = 0.0
+    """Among the capped points, which count only where paths are likely to go."""
+    truncated: int = 0
+    truncation: float = 0.0
+    """Summed over steps, of the largest amount taken off, weighted by the chance to get there."""
+    changes: list[float] = field(default_factory=list)
+    """For each sweep after the first, its largest change from the one before."""
+    noises: list[float] = field(default_factory=list)
+    """For the same sweeps, the largest change that Monte Carlo noise explains."""
+
+    @property
+    def mean_samples(self) -> float:
+        return self.samples / max(self.steps, 1)
+
+    @property
+    def settled(self) -> bool:
+        return bool(self.changes) and self.changes[-1] <= self.noises[-1]
+
+    def begin_sweep(self, sweep: int) -> None:
+        self.capped, self.worst_stderr, self.truncated, self.truncation = 0, 0.0, 0, 0.0
+        self.surpluses = np.empty(0)
+        if sweep:
+            self.changes.append(0.0)
+            self.noises.append(0.0)
+
+    def add(self, plan: Plan, new: Slice, earlier_sweep: Slice | None) -> None:
+        self.u, self.noise = new.u, new.noise
+        self.steps += 1
+        self.samples += float(new.samples.mean())
+        likely = plan.distance <= max(2, plan.distance.min())
+        capped = (new.capped > 0) & (likely | (plan.settings.sampling.stderr is not None))
+        self.capped += int(capped.sum())
+        self.worst_stderr = max(self.worst_stderr, float(new.stderr[capped].max(initial=0)))
+        if plan.settings.bound is not None:
+            self.truncated += int(np.count_nonzero(new.truncated))
+            self.truncation += float((new.truncated * plan.relevance**2).max())
+        if earlier_sweep is not None:
+            near = plan.distance <= plan.distance.min()
+            noise = NOISE_MARGIN * math.sqrt(2) * new.noise[near].max() + 1e-13 * np.abs(new.u[near]).max()
+            self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
+            self.noises[-1] = max(self.noises[-1], float(noise))
+        if plan.settings.grid.refine and isinstance(plan.grid, SparseGrid):
+            sizes = significant_surpluses(plan.grid, new.u, new.noise) * plan.relevance
+            self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes

@@ -1,0 +1,220 @@
+"""One pass backwards in time, with every choice made."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.branching.finite import Checked
+from bsde_pipeline.branching.growth import SafeStep, coefficient_bound, safe_step
+from bsde_pipeline.branching.paths import Paths
+from bsde_pipeline.branching.polynomials import FittedPolynomials, LocalDriver, Partition, WrittenPolynomials, partition
+from bsde_pipeline.branching.published import TreeLaw
+from bsde_pipeline.branching.reduced import LEAST_SAMPLES
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.grids import Grid
+from bsde_pipeline.planning import cost
+from bsde_pipeline.planning.gridding import build
+from bsde_pipeline.planning.knobs import Knobs
+from bsde_pipeline.planning.region import probes
+from bsde_pipeline.planning.survey import Survey
+from bsde_pipeline.problem import Coefficient, field_of, plain
+from bsde_pipeline.schemes import Scheme, Step
+from bsde_pipeline.settings import Settings
+
+_CHUNK_SECONDS = 0.04
+_MOST_CHUNKS = 4096
+_LEAST_CHUNK = 16  # points
+_LARGEST_TREE = 10_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    survey: Survey
+    settings: Settings
+    """As the user gave them."""
+    knobs: Knobs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self.survey, self.settings, self.knobs)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return build(self.survey, self.knobs.grid)
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        method = self.settings.method
+        substeps = self.settings.substeps or {"A": 1, "B": 4, "picard": 2}[method]
+        return Scheme(method, self.knobs.steps, substeps, self.knobs.sweeps)
+
+    @cached_property
+    def times(self) -> Array:
+        return self.scheme.times(self.survey.problem.horizon)
+
+    @cached_property
+    def paths(self) -> Paths:
+        return Paths(self.survey.dynamics, self.knobs.path_scheme, self.knobs.path_steps)
+
+    @cached_property
+    def in_domain(self) -> Array:
+        domain, points = self.survey.domain, self.grid.points
+        slack = 1e-9 * (domain[:, 1:] - domain[:, :1])
+        return ((points >= domain[:, :1] - slack) & (points <= domain[:, 1:] + slack)).all(axis=0)
+
+    @cached_property
+    def distance(self) -> Array:
+        """How many standard deviations each point lies beyond the domain."""
+        return np.max([self.survey.region.distance(*axis) for axis in enumerate(self.grid.points)], axis=0)
+
+    @cached_property
+    def relevance(self) -> Array:
+        """A generous measure of how much an error at each point can matter on the domain."""
+        return np.exp(-(self.distance**2) / 4)
+
+    @cached_property
+    def targets(self) -> Array:
+        """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
+        eased = self.settings.sampling.stderr is None and self.grid.knots is not None
+        eased = eased and self.knobs.grid.interpolation != "chebyshev"  # whose noise would spread to every point
+        return self.knobs.stderr * (np.exp(self.distance**2 / 5) if eased else np.ones(self.grid.size))
+
+    def sampling(self, step: Step) -> tuple[tuple[int, int], int]:
+        """The samples to start with, for the leaves and for the driver, and the cap."""
+        survey, cap = self.survey, self.knobs.max_samples
+        d = survey.problem.dimension
+        leaves = driver = LEAST_SAMPLES
+        if survey.rough_driver and d < 3:
+            driver *= 4
+        if survey.rough_terminal and step.terminal.index == self.scheme.last:
+            leaves, driver = {1: 16_384, 2: 1024}.get(d, 256), max(driver, 256 if d == 1 else 64)
+            cap *= 1 if self.settings.sampling.max_samples else 16
+        return (leaves, driver), cap
+
+    @property
+    def likely_samples(self) -> float:
+        """A guess of the samples that a point will take, made before any are drawn."""
+        precision = self.survey.size / self.knobs.stderr
+        if self.settings.estimator == "published":
+            return min(self.knobs.max_samples, max(1000.0, precision**2 / 20))
+        return min(self.knobs.max_samples, max(LEAST_SAMPLES, 0.03 * precision / self.knobs.steps**2))
+
+    @cached_property
+    def chunks(self) -> int:
+        """Tasks per step: an even number, so that two workers share them fairly. The cluster has no say in it."""
+        share = self.grid.size * self.point_seconds(self.likely_samples) / _CHUNK_SECONDS
+        share = min(share, 2 * math.sqrt(share))  # Large steps get longer tasks as well as more of them.
+        most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
+        return 1 if share < 0.3 else min(2 * math.ceil(share / 2), most)
+
+    def point_seconds(self, samples: float) -> float:
+        return cost.point_seconds(self.grid, self.paths, self.settings.estimator, samples)
+
+    def seconds(self, samples: float = LEAST_SAMPLES) -> float:
+        """The modelled core-seconds of the whole pass, at a mean number of samples per point."""
+        step = cost.STEP_SECONDS * (2 + self.paths.substeps) / 3 + self.grid.size * self.point_seconds(samples)
+        return step * self.scheme.last * min(self.scheme.sweeps, 4)
+
+    @cached_property
+    def prior(self) -> Coefficient:
+        prior = self.settings.prior
+        return self.survey.problem.terminal if prior is None else field_of(self.survey.problem, "solver.prior", prior)
+
+    @cached_property
+    def breakpoints(self) -> tuple[float, ...]:
+        given = self.settings.polynomials.breakpoints
+        return self.survey.kinks if given is None else given
+
+    @cached_property
+    def written(self) -> WrittenPolynomials | None:
+        pieces, cuts = self.settings.polynomials.coefficients, self.settings.polynomials.breakpoints or (0.0,)
+        if pieces is None or self.knobs.fitted:
+            return None
+        name = "solver.polynomials.coefficients"
+        rows = tuple(tuple(Checked(name, field_of(self.survey.problem, name, each)) for each in row) for row in pieces)
+        margin = (cuts[-1] - cuts[0]) or self.survey.size
+        return WrittenPolynomials(rows, Partition(np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin])))
+
+    @property
+    def degree(self) -> int:
+        # Cubes of y cancel badly in the published estimator.
+        default = 2 if self.settings.estimator == "published" else 3
+        return self.written.degree if self.written else self.settings.polynomials.degree or default
+
+    def polynomials(self, core: tuple[float, float], whole: tuple[float, float]) -> LocalDriver:
+        """The local polynomials for a localiser whose likely values are `core` and whose range is `whole`."""
+        if self.written is not None:
+            return self.written
+        pieces = partition(core, whole, self.knobs.pieces, self.breakpoints)
+        return FittedPolynomials(self.survey.problem.driver, pieces, self.degree)
+
+    def driver_probes(self) -> tuple[LocalDriver, Array, Array, Array]:
+        """Typical polynomials, and times, points and levels to try them on."""
+        low, high = self.survey.span
+        margin = max(0.0, 1e-3 * self.survey.size - (high - low))
+        span, rng, x = (low - margin, high + margin), fixed_generator(), probes(self.survey.domain, 4096)
+        t, levels = rng.uniform(0, self.times[-1], x.shape[1]), rng.uniform(*span, x.shape[1])
+        exists = np.isfinite(np.broadcast_to(self.survey.problem.driver(t, x, levels), levels.shape))
+        return self.polynomials(span, span), t[exists], x[:, exists], levels[exists]
+
+    @cached_property
+    def safe_step(self) -> SafeStep:
+        bound = self.settings.bound or max(1.0, *map(abs, self.survey.span))
+        return safe_step(bound, self.degree, coefficient_bound(*self.driver_probes()))
+
+    def bound(self, step: Step) -> float | None:
+        return self.safe_step.bound if step.inner and self.settings.bound else self.settings.bound
+
+    @cached_property
+    def law(self) -> TreeLaw | None:
+        if self.settings.estimator != "published":
+            return None
+        counts, given = self.degree + 1, self.settings.trees
+        law = TreeLaw(given.lifetime_rate or 0.4, given.offspring or (1 / counts,) * counts)
+        if len(law.offspring) != counts:
+            raise InputError(f"solver.trees.offspring: give {counts} probabilities, for 0 to {self.degree} children.")
+        if law.expected_size(self.times[-1] / self.knobs.steps) > _LARGEST_TREE:
+            raise InputError(
+                f"solver.trees.lifetime_rate: trees would pass {_LARGEST_TREE:,} particles. Lower it, or raise steps."
+            )
+        return law
+
+    @cached_property
+    def in_force(self) -> dict[str, Any]:
+        """Every setting as JSON, with the solver's choices filled in."""
+        knobs, recipe = self.knobs, self.knobs.grid
+        settings = plain(self.settings.model_dump())
+        settings |= {"steps": knobs.steps, "substeps": self.scheme.substeps, "sweeps": knobs.sweeps}
+        settings["grid"] |= {
+            "kind": recipe.kind,
+            "interpolation": recipe.interpolation,
+            "points": recipe.points[0] if len(set(recipe.points)) == 1 else list(recipe.points) or None,
+            "level": recipe.level or None,
+            "box": self.grid.box.tolist(),
+            "stretch": recipe.stretch,
+            "threshold": knobs.threshold,
+        }
+        if self.written is None:
+            settings["polynomials"] |= {"degree": self.degree, "pieces": knobs.pieces}
+            settings["polynomials"] |= {"breakpoints": list(self.breakpoints), "coefficients": None}
+        step = self.settings.paths.step or self.times[-1] / knobs.steps / knobs.path_steps
+        settings["paths"] = {"scheme": knobs.path_scheme, "step": float(step)}
+        settings["sampling"] = {"stderr": knobs.stderr, "max_samples": knobs.max_samples}
+        if self.law is not None:
+            settings["trees"] = {"lifetime_rate": self.law.lifetime_rate, "offspring": list(self.law.offspring)}
+        return settings
+
+    @cached_property
+    def key(self) -> str:
+        """Names this pass among those of one problem and one request."""
+        nodes = self.knobs.grid.nodes
+        facts = [{**self.in_force, "budget": None}, self.knobs.path_steps, self.grid.size, self.chunks]
+        facts.append([significant(float(np.abs(row).sum()), 9) for row in self.grid.points])
+        digest = hashlib.blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=8)
+        digest.update(b"" if nodes is None else nodes.tobytes())
+        return digest.hexdigest()

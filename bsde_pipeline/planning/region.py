@@ -1,0 +1,142 @@
+"""Where paths from the domain go, found from pilot paths."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.branching.dynamics import Dynamics
+from bsde_pipeline.branching.paths import Paths
+from bsde_pipeline.branching.walls import Walls, cross_section, find_walls
+from bsde_pipeline.errors import InputError, NonFiniteError
+
+FARTHEST = 8
+"""In standard deviations."""
+
+_PATHS = 512
+_RANK, _RANK_DEVIATIONS = 5, 2.0  # The sixth of 512 paths, of which 40 % start on the face in question.
+
+
+@dataclass(frozen=True)
+class Region:
+    boxes: Array
+    """Shape (levels, d, 2). Box k holds paths out to k standard deviations; box 0 holds what the drift sweeps."""
+    walls: Walls
+    ends: Array
+    """Shape (d, n): a sample of X_T."""
+
+    def box(self, reach: float) -> Array:
+        below = min(int(reach), len(self.boxes) - 1)
+        above = min(below + 1, len(self.boxes) - 1)
+        return self.boxes[below] + (reach - int(reach)) * (self.boxes[above] - self.boxes[below])
+
+    def distance(self, axis: int, x: Array) -> Array:
+        """How many standard deviations out a coordinate lies."""
+        levels = np.arange(len(self.boxes))
+        lows, highs = self.boxes[:, axis].T
+        below = np.where(x < lows[0], np.interp(-x, -lows, levels), 0)
+        return np.where(x > highs[0], np.interp(x, highs, levels), below)
+
+
+def probes(box: Array, count: int) -> Array:
+    """Points of shape (d, count) that fill a box evenly. A quarter lie on its corners, edges and faces."""
+    rng = fixed_generator()
+    unit = np.stack([rng.permutation(np.linspace(0, 1, count)) for _ in box])
+    if len(box) > 1:
+        snapped = rng.random(unit.shape) < np.linspace(4, -12, count).clip(0, 4) / 3
+        unit = np.where(snapped, unit.round(), unit)
+    return box[:, :1] * (1 - unit) + box[:, 1:] * unit
+
+
+def walled(dynamics: Dynamics, walls: Walls, outer: Array) -> Dynamics:
+    """Hold paths within the walls and within an outer box."""
+    limits = np.column_stack(
+        [np.maximum(outer[:, 0], walls.position[:, 0]), np.minimum(outer[:, 1], walls.position[:, 1])]
+    )
+    roots = tuple((int(axis), int(side)) for axis, side in np.argwhere(walls.root & (limits == walls.position)))
+    return replace(dynamics, limits=limits, root_walls=roots)
+
+
+def stiffness(dynamics: Dynamics, box: Array) -> tuple[float, float]:
+    """The rates, per unit of time, at which the drift and the noise change a path's coefficients within a box."""
+    problem, x = dynamics.problem, probes(box, 256)
+    other, width = 0.75 * x + 0.25 * np.roll(x, 1, axis=1), np.maximum(box[:, 1:] - box[:, :1], 1e-300)
+    t = np.linspace(0, problem.horizon, x.shape[1])
+
+    def slopes(here: Array, there: Array) -> Array:
+        change = np.linalg.norm(np.broadcast_to(here - there, x.shape) / width, axis=0)
+        return np.nan_to_num(change / np.linalg.norm((x - other) / width, axis=0), nan=0, posinf=0)
+
+    drift = slopes(problem.drift(t, x), problem.drift(t, other))
+    noise = slopes(*(dynamics.volatility(problem.diffusion(t, at), 1) for at in (x, other)))
+    return significant(drift.max()), significant(np.median(noise) ** 2)
+
+
+def pilot(dynamics: Dynamics, start: float, x: Array, loudness: Array, steps: int) -> Iterator[tuple[float, Array]]:
+    """Follow paths from x of shape (d, n), once for each factor on their noise. Yields t and shape (d, factors, n)."""
+    paths, rng = Paths(dynamics, "weak2", 1), fixed_generator()
+    dt, x = (dynamics.problem.horizon - start) / steps, np.repeat(x[:, None], len(loudness), axis=1)
+    for step in range(steps):
+        normals = rng.standard_normal((paths.stepper.width, 1, x.shape[-1]))
+        x = paths.advance(start + step * dt, dt, x, [normals * loudness[:, None]])
+        yield start + (step + 1) * dt, x
+
+
+def explore(dynamics: Dynamics, domain: Array) -> Region:
+    """Far tails are too rare to sample, so each box comes from paths whose noise is turned up to reach it."""
+    walls, horizon = find_walls(dynamics, domain), dynamics.problem.horizon
+    if (walls.position == domain).all() and not walls.void.any():
+        return Region(domain[None], walls, probes(domain, _PATHS))
+    width = domain[:, 1:] - domain[:, :1]
+    volatility, drift = cross_section(dynamics, domain, domain)
+    spread = width + volatility.max(axis=2) * np.sqrt(horizon) + np.abs(drift).max(axis=2) * horizon
+    dynamics = walled(dynamics, walls, domain + np.array([-1e9, 1e9]) * spread)
+    box, steps = domain, 0
+    for _ in range(3):
+        pull, noise = stiffness(dynamics, box)
+        needed = min(max(24, math.ceil(horizon * max(1.5 * pull, 24 * noise))), 2000, max(8 * steps, 500))
+        if needed <= 1.5 * steps:
+            break
+        steps = needed
+        boxes, ends = _reach(dynamics, domain, steps)
+        box = boxes[min(4, len(boxes) - 1)]
+
+    # A strong inward drift lets paths out only for an instant, which the pilot's steps may not see.
+    instants = horizon / steps * 2.0 ** -np.arange(12)[:, None, None, None]
+    levels, outward = np.arange(len(boxes))[:, None, None, None, None], np.array([-1, 1])
+    excursion = levels * volatility * np.sqrt(instants) + outward[:, None] * drift * instants
+    padding = np.maximum(outward * (boxes - domain), excursion.max(axis=(1, 4))).clip(0)
+    padding = np.maximum.accumulate(np.where(padding > 0, np.maximum(padding, width / 100), 0))
+    boxes = np.clip(domain + outward * padding, walls.position[:, :1], walls.position[:, 1:])
+    boxes = np.where(boxes == walls.position, boxes, _tidy(boxes, domain, walls.position))
+    for axis, side in np.argwhere(walls.void & (boxes[min(3, len(boxes) - 1)] == walls.position)):
+        raise InputError(
+            f"drift or diffusion: the value is NaN beyond x[{axis}] = {walls.position[axis, side]:.6g}, and paths go "
+            "there. Define both for every x that paths reach, for example with max(...) or clip(...)."
+        )
+    return Region(boxes, walls, ends)
+
+
+def _tidy(boxes: Array, domain: Array, walls: Array) -> Array:
+    """Round each face's distance from the domain, or from its wall if that is nearer."""
+    anchor = np.where(np.abs(boxes - walls) < np.abs(boxes - domain), walls, domain)
+    return anchor + np.vectorize(significant)(boxes - anchor)
+
+
+def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]:
+    starts = np.clip(fixed_generator().uniform(-2, 3, (len(domain), _PATHS)), 0, 1)
+    starts = domain[:, :1] + starts * (domain[:, 1:] - domain[:, :1])
+    for farthest in (FARTHEST, 5):
+        boxes = np.repeat(domain[None], farthest + 1, axis=0)
+        try:
+            for _, x in pilot(dynamics, 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps):
+                ordered = np.sort(x, axis=-1).transpose(1, 0, 2)
+                boxes[..., 0] = np.minimum(boxes[..., 0], ordered[..., _RANK])
+                boxes[..., 1] = np.maximum(boxes[..., 1], ordered[..., -1 - _RANK])
+        except NonFiniteError as error:
+            failure = error
+        else:
+            return boxes, x[:, round(_RANK_DEVIATIONS)]
+    raise InputError(f"{failure} Paths from the domain go there, so define it for such points too.")

@@ -1,0 +1,175 @@
+"""Decide which passes to run: one, if the user gave the steps, or as many as a tolerance needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
+from bsde_pipeline.grids import SparseGrid
+from bsde_pipeline.grids.refinement import refine
+from bsde_pipeline.planning import accuracy
+from bsde_pipeline.planning.knobs import THREE_DIGITS, Knobs, controlled, first_knobs, with_steps
+from bsde_pipeline.planning.outcome import Outcome
+from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.planning.refinement import fixed_by, refined
+from bsde_pipeline.planning.verdict import DEFAULT_BUDGET, Verdict
+from bsde_pipeline.branching.finite import Checked
+from bsde_pipeline.planning.survey import check_finite, survey
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.settings import Settings
+
+_RETRIES = 3
+_STALLS = 3
+_LARGEST_START = 5000
+"""An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
+_LARGEST_GAIN = 100
+"""One round aims at most this far below the last error, since orders measured on coarse passes carry no further."""
+
+
+class Passes(Protocol):
+    def run(self, main: Plan, trials: Sequence[Plan], label: str) -> list[Outcome | NonFiniteError]:
+        """The results of the main pass and then of the trials. No pass is computed twice."""
+
+
+def first_plan(problem: Problem, settings: Settings) -> Plan:
+    """The first pass. All that is wrong with the input is raised here, before any work."""
+    facts = survey(problem, settings)
+    plan = Plan(facts, settings, first_knobs(facts, settings))
+    if settings.prior is not None:
+        for t in (0.0, problem.horizon):
+            try:
+                Checked("solver.prior", plan.prior)(t, plan.grid.points)
+            except NonFiniteError as error:
+                raise InputError(f"{error} Make it finite on the whole box.") from None
+    if settings.grid.refine and not facts.rough_terminal:
+        while isinstance(plan.grid, SparseGrid) and plan.grid.size < _LARGEST_START:
+            values = np.broadcast_to(problem.terminal(problem.horizon, plan.grid.points), plan.grid.size)
+            grown = _grown(plan, np.abs(plan.grid.surpluses(values)) * plan.relevance)
+            if grown is None:
+                break
+            plan = grown
+    check_finite(facts.problem, plan.grid.points[:, :: 1 + plan.grid.size // 20_000], "Make it finite on the grid.")
+    _ = plan.key  # Resolves every other setting.
+    return plan
+
+
+class Search:
+    def __init__(self, first: Plan, passes: Passes, notify: Callable[[str], None]) -> None:
+        self.first, self.passes, self.notify = first, passes, notify
+        self.budget = first.settings.budget or DEFAULT_BUDGET
+        self.work: dict[str, float] = {}
+        """Modelled core-seconds of each pass so far."""
+
+    def run(self) -> Verdict:
+        if not controlled(self.first.settings):
+            plan, outcome, adapted = self._adapt(self.first, "")
+            return Verdict(plan, outcome, stopped=None if adapted else "budget")
+        plan, best, stalls, failures = self.first, None, 0, 0
+        for number in range(1, 100):
+            try:
+                verdict = self._assess(plan, f"pass {number}")
+            except NonFiniteError as error:
+                # Long steps can overflow where the solution itself is sound.
+                failures += 1
+                longer = self._with(plan, with_steps(plan.survey, plan.settings, plan.knobs, 3 * plan.knobs.steps, 0))
+                if plan.settings.steps is None and failures < _RETRIES and 8 * longer.seconds() < self._left():
+                    self.notify(f"pass {number}: a value was not finite; trying shorter steps")
+                    plan = longer
+                    continue
+                if isinstance(error, BlowUpError):
+                    return Verdict(plan, Outcome(), tolerance=plan.settings.tolerance, blow_up=str(error))
+                raise
+            self.notify(f"pass {number}: {verdict.brief()}")
+            stalls = 0 if best is None or verdict.error < 0.9 * best.error else stalls + 1
+            best = verdict if best is None or verdict.met or verdict.error <= best.error else best
+            following = "stalled" if stalls >= _STALLS else self._next(verdict)
+            if verdict.met or isinstance(following, str):
+                return replace(best, stopped=None if verdict.met else str(following))
+            plan = following
+        raise AssertionError("Every pass costs work, so the budget ends the search long before this.")
+
+    def _left(self) -> float:
+        return self.budget - sum(self.work.values())
+
+    @staticmethod
+    def _with(plan: Plan, knobs: Knobs) -> Plan:
+        return Plan(plan.survey, plan.settings, knobs)
+
+    def _run(self, main: Plan, trials: dict[str, Plan], label: str) -> tuple[Outcome, dict[str, Outcome]]:
+        plans = [main, *trials.values()]
+        results = self.passes.run(main, plans[1:], label)
+        for plan, result in zip(plans, results, strict=True):
+            self.work[plan.key] = plan.seconds(result.mean_samples) if isinstance(result, Outcome) else plan.seconds()
+        if not isinstance(results[0], Outcome):
+            raise results[0]
+        return results[0], {name: each for name, each in zip(trials, results[1:], strict=True) if isinstance(each, Outcome)}
+
+    def _adapt(self, plan: Plan, label: str) -> tuple[Plan, Outcome, bool]:
+        """Run a pass, and on an adaptive grid refine and repeat. Also tells whether refinement came to its end."""
+        while True:
+            size = f"{plan.grid.size} points" if plan.knobs.threshold else ""
+            outcome, _ = self._run(plan, {}, ", ".join(filter(None, [label, size])))
+            grown = _grown(plan, outcome.surpluses)
+            if grown is None or grown.seconds(outcome.mean_samples) > self._left():
+                return plan, outcome, grown is None
+            plan = grown
+
+    def _assess(self, plan: Plan, label: str) -> Verdict:
+        adapted = None
+        if plan.knobs.threshold is not None:
+            plan, adapted, _ = self._adapt(plan, label)
+        tried = accuracy.trials(plan, adapted)
+        main, results = self._run(plan, tried, label)
+        size = float(np.abs(main.u[plan.distance <= plan.distance.min()]).max())
+        tolerance = plan.settings.tolerance or significant(THREE_DIGITS * max(size, 1e-6 * plan.survey.size))
+        return Verdict(plan, main, accuracy.sources(plan, main, tried, results), tolerance)
+
+    def _next(self, verdict: Verdict) -> Plan | str:
+        """The next main pass, or the reason why there is none."""
+        plan, found = verdict.plan, verdict.sources
+        assert verdict.tolerance is not None
+        free = {name: each for name, each in found.items() if fixed_by(plan, name) is None}
+        held = sum(each.error for name, each in found.items() if name not in free)
+        reducible = sum(each.error for each in free.values())
+        aim = 0.9 * (verdict.tolerance - held) if held < 0.95 * verdict.tolerance else 0.3 * held
+        if reducible <= aim:
+            return "fixed"
+        finite = sum(each.error for each in free.values() if math.isfinite(each.error))
+        aim = max(aim, finite / _LARGEST_GAIN)
+        while True:
+            candidate = self._with(plan, refined(plan, verdict.outcome, free, aim))
+            if candidate.knobs == plan.knobs:
+                return "stalled"
+            if self._forecast(candidate, verdict) <= self._left():
+                return candidate
+            aim *= 1.5
+            if aim > 0.7 * finite:
+                return "budget"
+
+    @staticmethod
+    def _forecast(plan: Plan, last: Verdict) -> float:
+        """The work of a main pass and its trials. Shorter steps need fewer samples and a lower target more."""
+        before, knobs = last.plan.knobs, plan.knobs
+        demand = (before.stderr / knobs.stderr * (before.steps / knobs.steps) ** 2) ** 1.2
+        samples = min(last.outcome.mean_samples * max(demand, 0.5), knobs.max_samples)
+        if knobs.grid.size(plan.survey.problem.dimension) > 20 * last.plan.grid.size + 1000:
+            return math.inf
+        try:
+            return sum(each.seconds(samples) for each in (plan, *accuracy.trials(plan, None).values()))
+        except InputError:  # The grid would not fit in memory.
+            return math.inf
+
+
+def _grown(plan: Plan, surpluses: Array) -> Plan | None:
+    """The plan with its adaptive grid refined once, or None if nothing is left to refine."""
+    knobs = plan.knobs
+    if knobs.threshold is None or not isinstance(plan.grid, SparseGrid) or not (surpluses > knobs.threshold).any():
+        return None
+    nodes = refine(plan.grid, surpluses > knobs.threshold, str(plan.settings.grid.refine)).nodes
+    if len(nodes) == plan.grid.size:
+        return None
+    return Plan(plan.survey, plan.settings, replace(knobs, grid=replace(knobs.grid, nodes=nodes)))

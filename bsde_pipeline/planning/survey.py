@@ -1,0 +1,195 @@
+"""What the solver learns about a problem before any work. Bad coefficients are refused here."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.branching.dynamics import Dynamics
+from bsde_pipeline.branching.finite import Checked
+from bsde_pipeline.branching.kinks import find_kinks
+from bsde_pipeline.branching.structure import recognise
+from bsde_pipeline.errors import InputError, NonFiniteError
+from bsde_pipeline.planning.region import Region, explore, probes, stiffness, walled
+from bsde_pipeline.problem import Problem, box_of, without_exact
+from bsde_pipeline.settings import Settings
+
+MAX_GRID_DIMENSION = 20
+
+_LEAST_REACH = 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    problem: Problem
+    domain: Array
+    fixed_box: Array | None
+    dynamics: Dynamics
+    region: Region
+    size: float
+    """A rough size of the solution on the domain."""
+    span: tuple[float, float]
+    """A rough range of the solution where paths are likely to go."""
+    kinks: tuple[float, ...]
+    """Values of y at which the driver has a kink or a jump, whatever t and x are."""
+    rough_terminal: bool
+    rough_driver: bool
+    nonlinearity: float
+    """How much ∂f/∂y varies, which limits a step."""
+    pull: float
+    """The drift's largest rate of change in the box, which limits a path's step."""
+
+    @property
+    def closed(self) -> bool:
+        """Whether paths never leave the domain."""
+        return bool((self.region.boxes[-1] == self.domain).all())
+
+
+def survey(problem: Problem, settings: Settings) -> Survey:
+    problem, domain = without_exact(problem), problem.domain
+    if domain is None or problem.dimension > MAX_GRID_DIMENSION:
+        reason = (
+            "domain: a solution on a grid needs one. Add it, as in domain = [-1, 1]"
+            if problem.dimension <= MAX_GRID_DIMENSION
+            else f"dimension: {problem.dimension} is too high for any grid. The limit is {MAX_GRID_DIMENSION}"
+        )
+        raise InputError(f"{reason}. For the value at single points, with no grid, use 'bsde estimate' (bp.estimate).")
+    fixed_box = None if settings.grid.box is None else box_of(problem, "solver.grid.box", settings.grid.box)
+    if fixed_box is not None and (np.array([-1, 1]) * (fixed_box - domain) < -1e-12 * np.abs(domain)).any():
+        raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
+    check_finite(problem, _grid_probes(domain), "Make it finite on the whole domain, or change the domain.")
+    if fixed_box is not None:
+        check_finite(problem, _grid_probes(fixed_box), "Make it finite there, or narrow solver.grid.box.")
+
+    dynamics = Dynamics(problem)
+    region = _where_defined(problem, explore(dynamics, domain), fixed_box)
+    dynamics = walled(dynamics, region.walls, region.boxes[-1])
+    if fixed_box is not None and dynamics.limits is not None:
+        outer = np.sort(np.hstack([dynamics.limits, fixed_box]), axis=1)[:, [0, -1]]
+        roots = tuple(wall for wall in dynamics.root_walls if outer[wall] == dynamics.limits[wall])
+        dynamics = replace(dynamics, limits=outer, root_walls=roots)
+    spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
+    dynamics = recognise(dynamics, fixed_generator().uniform(0, problem.horizon, spread.shape[1]), spread)
+
+    likely = np.hstack([probes(domain, 256), region.ends])
+    values = _terminal(problem, likely)
+    size, span, nonlinearity = _sizes(problem, likely, values)
+    kinks, moving = _driver_kinks(problem, likely, span)
+    rough_terminal, rough_source = _rough_in_space(problem, region.box(3), float(np.median(values)))
+    return Survey(
+        problem=problem,
+        domain=domain,
+        fixed_box=fixed_box,
+        dynamics=dynamics,
+        region=region,
+        size=size,
+        span=span,
+        kinks=kinks,
+        rough_terminal=rough_terminal,
+        rough_driver=bool(kinks) or moving or rough_source,
+        nonlinearity=nonlinearity,
+        pull=stiffness(dynamics, region.box(5))[0],
+    )
+
+
+def _terminal(problem: Problem, x: Array) -> Array:
+    return np.broadcast_to(problem.terminal(problem.horizon, x), x.shape[1:])
+
+
+def _grid_probes(box: Array) -> Array:
+    """Even probes, and the centre and the origin, where singularities like to sit."""
+    return np.column_stack([probes(box, 513), box.mean(axis=1), np.clip(0, box[:, 0], box[:, 1])])
+
+
+def check_finite(problem: Problem, x: Array, mend: str, start: float = 0.0) -> None:
+    """Refuse a coefficient that is not finite at some of the points x, of shape (d, n)."""
+    horizon = problem.horizon
+    try:
+        values = np.broadcast_to(Checked("terminal", problem.terminal)(horizon, x), x.shape[1:])
+        for t in (horizon, (start + horizon) / 2, start):
+            Checked("drift", problem.drift)(t, x)
+            Checked("diffusion", problem.diffusion)(t, x)
+            # The solution is not known yet, so the driver may be undefined at some levels, but not at all of them.
+            levels = values + np.array([0, 1e-6, -1e-6] if t == horizon else [0, 1, -1, -0.5, -0.99])[:, None] * (
+                np.abs(values) + 1e-6
+            )
+            finite = np.isfinite(np.broadcast_to(problem.driver(t, x[:, None], levels), levels.shape)).any(axis=0)
+            if not finite.all():
+                Checked("driver", problem.driver)(t, x[:, ~finite], values[~finite])
+    except NonFiniteError as error:
+        raise InputError(f"{error} {mend}") from None
+
+
+def _where_defined(problem: Problem, region: Region, fixed_box: Array | None) -> Region:
+    """Drop the far boxes in which a coefficient does not exist."""
+    mend = "Paths from the domain go there. Make it finite there, or keep them out with solver.grid.box."
+    for level in reversed(range(len(region.boxes))):
+        try:
+            check_finite(problem, _grid_probes(region.boxes[level]), mend)
+        except InputError:
+            if fixed_box is None and level <= _LEAST_REACH:
+                raise
+        else:
+            return replace(region, boxes=region.boxes[: level + 1])
+    assert fixed_box is not None
+    return replace(region, boxes=fixed_box[None])
+
+
+def _sizes(problem: Problem, x: Array, values: Array) -> tuple[float, tuple[float, float], float]:
+    """Follow dy/ds = f from g at fixed points, which ignores the noise but shows the scales."""
+    steps, y = 16, values.astype(float)
+    dt, seen, slopes = problem.horizon / steps, [y], []
+    for step in range(steps):
+        t, nudge = problem.horizon - (step + 0.5) * dt, 1e-4 * np.abs(y).mean() + 1e-200
+        push = problem.driver(t, x, y)
+        slope = np.nan_to_num((problem.driver(t, x, y + nudge) - push) / nudge + 0 * y, posinf=0, neginf=0)
+        slopes.append(slope)
+        # A linearly implicit step, which neither a stiff nor an explosive driver can throw far.
+        y = y + np.nan_to_num(push * dt / (1 + np.abs(slope) * dt), posinf=0, neginf=0)
+        seen.append(y)
+    size = max(np.abs(y[:256]).max(), np.abs(y[256:]).mean(), 0.1 * np.abs(values[:256]).max()) or 1.0
+    low, high = np.quantile(slopes, [0.02, 0.98])
+    return significant(size), (float(np.min(seen)), float(np.max(seen))), significant(high - low)
+
+
+def _driver_kinks(problem: Problem, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool]:
+    """The kinks in y that several points of time and space share, and whether there are others."""
+    if "y" not in problem.driver.uses:
+        return (), False
+    centre, scale = (span[0] + span[1]) / 2, max(span[1] - span[0], 1e-3 * abs(span[1])) or 1.0
+    count = 6 if problem.driver.uses - {"y"} else 1
+    picks = fixed_generator().integers(x.shape[1], size=count)
+    found = []
+    for t, pick in zip(np.linspace(0.05, 0.95, count) * problem.horizon, picks, strict=True):
+
+        def along(nodes: Array, t: float = t, pick: int = pick) -> Array:
+            return np.broadcast_to(problem.driver(t, x[:, [pick]], centre + scale * np.sinh(nodes)), nodes.shape)
+
+        found.append(centre + scale * np.sinh(find_kinks(along, np.linspace(-4.01, 4, 4096))))
+    kinks = np.sort(np.concatenate(found))
+    groups = np.split(kinks, np.flatnonzero(np.diff(kinks) > 1e-5 * scale) + 1) if len(kinks) else []
+    digits = 7 - int(np.floor(np.log10(scale)))
+    fixed = tuple(round(float(np.median(group)), digits) + 0.0 for group in groups if len(group) >= min(count, 2))
+    return fixed, len(fixed) < len(groups)
+
+
+def _rough_in_space(problem: Problem, box: Array, level: float) -> tuple[bool, bool]:
+    """Whether g, and whether the driver, has a kink or a jump on some lines across a box."""
+    rng, d = fixed_generator(), len(box)
+    rough = [False, False]
+    for line in range(1 if d == 1 else 2 * d + 2):
+        ends = rng.uniform(box[:, :1], box[:, 1:], (d, 2))
+        crossed = slice(None) if line >= 2 * d else line % d
+        ends[crossed] = box[crossed]
+
+        def along(nodes: Array, which: int, ends: Array = ends) -> Array:
+            x = ends[:, :1] + nodes * (ends[:, 1:] - ends[:, :1])
+            if which == 0:
+                return _terminal(problem, x)
+            return np.broadcast_to(problem.driver(problem.horizon / 2, x, np.full(len(nodes), level)), nodes.shape)
+
+        nodes = np.linspace(0, 1, 4096 if d == 1 else 512)
+        for which in (0, 1):
+            rough[which] = rough[which] or bool(len(find_kinks(partial(along, which=which), nodes)))
+    return rough[0], rough[1]

@@ -1,0 +1,1 @@
+"""The dataset's layout, commits and resume checks. No other floor uses Zarr."""

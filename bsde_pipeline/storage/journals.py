@@ -1,0 +1,104 @@
+"""Where a pass keeps its finished steps, so that it can resume."""
+
+import io
+import zipfile
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.planning.outcome import Slice
+from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.schemes import Slot
+from bsde_pipeline.storage import layout
+from bsde_pipeline.storage.folders import WORK, Folder, persevere
+
+
+class Journal(Protocol):
+    def recall(self, slot: Slot) -> Slice | None:
+        """A finished step, or None if it is not there whole."""
+
+    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+        """Keep a step and, where z is wanted, use its interpolant."""
+
+
+class Remembered:
+    """In memory, and only what a later sweep needs."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._needed = plan.scheme.sweeps > 1
+        self._steps: dict[Slot, Slice] = {}
+
+    def recall(self, slot: Slot) -> Slice | None:
+        return self._steps.get(slot)
+
+    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+        if self._needed:
+            self._steps[slot] = values
+            self._steps.pop(Slot(slot.sweep - 2, slot.index), None)
+
+
+class Shelf:
+    """Named groups of arrays in a store's work folder. Each carries a checksum."""
+
+    def __init__(self, folder: Folder, name: str) -> None:
+        self._folder, self._path = folder, f"{WORK}/{name}"
+
+    def get(self, name: str) -> dict[str, Array] | None:
+        data = persevere(self._folder, lambda: self._folder.read(f"{self._path}/{name}.npz"))
+        try:
+            return None if data is None else dict(np.load(io.BytesIO(data), allow_pickle=False))
+        except (ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def put(self, name: str, arrays: Mapping[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        persevere(self._folder, lambda: self._folder.write(f"{self._path}/{name}.npz", buffer.getvalue()))
+
+    def clear(self) -> None:
+        persevere(self._folder, lambda: self._folder.remove(self._path))
+
+
+class Shelved:
+    """In the work folder: the steps of a trial pass, or of the sweeps that the dataset no longer shows."""
+
+    def __init__(self, shelf: Shelf) -> None:
+        self._shelf = shelf
+
+    def recall(self, slot: Slot) -> Slice | None:
+        arrays = self._shelf.get(f"{slot.sweep}-{slot.index}")
+        return None if arrays is None else Slice(**arrays)
+
+    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+        if not recalled:
+            self._shelf.put(f"{slot.sweep}-{slot.index}", values._asdict())
+
+
+class Published:
+    """In the dataset itself. With several sweeps it shows the latest, and `sweeps` keeps them all."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        read: Callable[[int], Mapping[str, Array] | None],
+        commit: Callable[[int, Mapping[str, Array]], None],
+        sweeps: Journal,
+    ) -> None:
+        self._plan, self._read, self._commit = plan, read, commit
+        self._sweeps = sweeps if plan.scheme.sweeps > 1 else None
+
+    def recall(self, slot: Slot) -> Slice | None:
+        if self._sweeps is not None:
+            return self._sweeps.recall(slot)
+        rows = self._read(slot.index)
+        if rows is None:
+            return None
+        return Slice(*(rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields))
+
+    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+        if self._sweeps is not None:
+            self._sweeps.record(slot, values, function, recalled)
+        if self._sweeps is not None or not recalled:
+            self._commit(slot.index, layout.rows(self._plan, slot.index, values, function))

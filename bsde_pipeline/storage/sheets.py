@@ -1,0 +1,89 @@
+"""The dataset as Zarr arrays: their metadata, and reading and writing one time of them."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.storage import layout
+from bsde_pipeline.storage.folders import Folder
+
+_CHUNK_VALUES = 2**20
+
+
+def array_metadata(variables: Mapping[str, layout.Variable]) -> dict[str, Any]:
+    """Each array's zarr.json, built in memory so that the store can take them in a safe order."""
+    files: dict[str, Any] = {}
+    group = zarr.create_group(files)
+    extra = " ".join(name for name, each in variables.items() if each.values is not None and name not in each.dimensions)
+    for name, each in variables.items():
+        chunks = list(each.shape)
+        attributes: dict[str, Any] = {}
+        if each.values is None:
+            attributes = {"long_name": layout.DESCRIPTIONS[name]} | ({"coordinates": extra} if chunks else {})
+        if each.values is None and chunks:
+            space = 2 if "component" in each.dimensions else 1
+            chunks[0] = 1
+            chunks[space] = math.ceil(chunks[space] / math.ceil(math.prod(chunks) / _CHUNK_VALUES))
+        flag = each.values is not None and each.values.dtype == bool
+        group.create_array(
+            name,
+            shape=each.shape,
+            chunks=tuple(chunks),
+            dtype=bool if flag else float,
+            fill_value=False if flag else np.nan,
+            compressors=[ZstdCodec(level=1), Crc32cCodec()],
+            dimension_names=each.dimensions,
+            attributes=attributes,
+        )
+    return {name: json.loads(files[f"{name}/zarr.json"].to_bytes()) for name in variables}
+
+
+def root_metadata(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """The group's zarr.json. It lists the arrays too, so that one write switches readers to a new layout."""
+    listing = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": listing}
+    return json.dumps(group, allow_nan=False).encode()
+
+
+class Sheets:
+    def __init__(self, folder: Folder, arrays: Mapping[str, Any], read_only: bool = False) -> None:
+        store = folder.zarr_store(read_only)
+        self._arrays = {
+            name: zarr.Array(zarr.AsyncArray(metadata, zarr.storage.StorePath(store, name), {"write_empty_chunks": True}))
+            for name, metadata in arrays.items()
+        }
+        self._timed = [name for name in layout.DESCRIPTIONS if name in arrays and name != "error"]
+
+    def write(self, name: str, values: Array | float) -> None:
+        self._arrays[name][...] = values
+
+    def write_time(self, index: int, rows: Mapping[str, Array]) -> None:
+        for name in self._timed:
+            array = self._arrays[name]
+            array[index] = rows[name].reshape(array.shape[1:])
+
+    def _read(self, name: str, where: Any) -> Array | None:
+        """None if a chunk is missing, which reads as NaN, or fails its checksum."""
+        try:
+            values = np.asarray(self._arrays[name][where])
+        except (ValueError, RuntimeError):
+            return None
+        return None if np.isnan(values).any() or (values.dtype == bool and not values.any()) else values
+
+    def read_time(self, index: int) -> dict[str, Array] | None:
+        rows = {}
+        for name in reversed(self._timed):
+            if (values := self._read(name, index)) is None:
+                return None
+            rows[name] = values
+        return rows
+
+    def intact(self) -> bool:
+        fixed = all(self._read(name, ...) is not None for name in self._arrays if name not in self._timed)
+        return fixed and all(self.read_time(index) is not None for index in range(self._arrays["u"].shape[0]))
