@@ -85,7 +85,9 @@ def estimate(
     settings = _checked(problem, settings)
     points = points_of(x, problem.dimension)
     with show_progress(progress) as observer:
-        found = estimate_points(problem, settings, time, points.reshape(len(points), -1), runner_for(client, observer), observer)
+        found = estimate_points(
+            problem, settings, time, points.reshape(len(points), -1), runner_for(client, observer), observer
+        )
     return _warned(estimate_dataset(problem, settings, time, points, found))
 
 

@@ -17,6 +17,10 @@ def column(values: Array, ndim: int) -> Array:
     return values.reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
+def root_mean_square(draws: Array) -> Array:
+    return np.sqrt(np.mean(np.square(draws), axis=0))
+
+
 def significant(value: float, digits: int = 3) -> float:
     """Round a measured figure, so that choices built on it do not hang on a CPU's last bits."""
     return float(f"{value:.{digits}g}")

@@ -24,7 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What word processors put in place of spaces, minus signs and quotes; and marks that show nothing.
-_PLAIN = str.maketrans("\u00a0\u2007\u2009\u202f\u3000−–“”„‘’", "     --\"\"\"''", "\ufeff\u200b\x1a")
+_PLAIN = str.maketrans("\u00a0\u2007\u2009\u202f\u3000−–“”„‘’", '     --"""\'\'', "\ufeff\u200b\x1a")
 
 
 def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[Problem, Settings]:
@@ -82,8 +82,11 @@ def _decode(data: bytes, path: object) -> str:
 
 def _parse(text: str, path: object) -> dict[str, Any]:
     # The TOML parser takes quadratic time and memory in the parts of a dotted key.
-    if any(line.partition("=")[0].count(".") > MAX_KEY_PARTS for line in re.findall(r"(?m)^\s*\[*[\w\"'].*", text)
-           if "," not in line.partition("=")[0]):
+    if any(
+        line.partition("=")[0].count(".") > MAX_KEY_PARTS
+        for line in re.findall(r"(?m)^\s*\[*[\w\"'].*", text)
+        if "," not in line.partition("=")[0]
+    ):
         raise InputError(f"{path}: a key is nested too deep. The limit is {MAX_KEY_PARTS} parts.")
     try:
         return tomllib.loads(text)
@@ -145,7 +148,5 @@ def _parameter(name: str, tables: dict[str, Any], text: str) -> str:
     if name not in known and len(other_case) == 1:
         return other_case[0]
     if name not in known and not re.search(rf"\b{re.escape(name)}\b", repr([tables.get("problem"), known])):
-        raise InputError(
-            f"--set parameters.{name}={shorten(text)}: no formula uses '{name}'. {suggest(name, known)}"
-        )
+        raise InputError(f"--set parameters.{name}={shorten(text)}: no formula uses '{name}'. {suggest(name, known)}")
     return name

@@ -1,7 +1,8 @@
 """Use a solution: values anywhere in its box and horizon, and paths of (X, Y, Z)."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from bsde_pipeline.branching.interval import Streams
 from bsde_pipeline.branching.paths import Paths
 from bsde_pipeline.errors import InputError, place, suggest
 from bsde_pipeline.planning.survey import survey
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Coefficient, Problem
 from bsde_pipeline.settings import Settings
 from bsde_pipeline.storage.layout import check_format
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SLACK = 1e-9
-_NON_NEGATIVE = ("stderr", "noise", "samples", "capped", "truncated")
+_NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
 
 
 def grid_of(ds: "xr.Dataset") -> grids.Grid:
@@ -53,7 +54,9 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
     if variable not in ds.data_vars:
         raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, map(str, ds.data_vars))}")
     if len(x) != len(grid.box):
-        raise InputError(f"x: this solution has {len(grid.box)} coordinate(s), so give one argument each, not {len(x)}.")
+        raise InputError(
+            f"x: this solution has {len(grid.box)} coordinate(s), so give one argument each, not {len(x)}."
+        )
     try:
         times, *coordinates = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in (t, *x)))
     except (TypeError, ValueError) as error:
@@ -154,7 +157,7 @@ def simulate(
         raise InputError("paths must be 1 or more, and times a list of increasing numbers.")
     now, at = 0.0, np.broadcast_to(np.array(x, dtype=float)[:, None], (d, paths))
     _require_inside(ds, grid.box, stops, at[:, :1])
-    problem = problem or stored_problem(ds)
+    problem = problem or _stored_problem(ds.attrs["problem"])
     rng, states = Streams(seed).generator(), []
     with np.errstate(all="ignore"):
         dynamics = survey(problem, Settings(grid={"box": grid.box})).dynamics
@@ -181,12 +184,17 @@ def simulate(
     )
 
 
-def stored_problem(ds: "xr.Dataset") -> Problem:
+def _stored_problem(facts: Mapping[str, Any]) -> Problem:
     """The problem that a dataset was solved for, rebuilt from its formulas."""
-    arguments = dict(ds.attrs["problem"])
-    if isinstance(arguments.get("exact"), dict):
-        del arguments["exact"]
+    arguments = {name: value for name, value in facts.items() if name != "exact"}
     for name, value in arguments.items():
         if name != "parameters" and isinstance(value, dict):
             raise InputError(f"problem: its {name} is a Python function, which a dataset cannot hold. Pass problem=.")
     return Problem(**arguments)
+
+
+def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:
+    """The exact solution in a dataset's `problem` attribute, if it was given as a formula."""
+    if isinstance(facts.get("exact", {}), dict):
+        return None
+    return Problem(**{**facts, "drift": 0, "diffusion": 0, "driver": 0, "terminal": 0}).exact

@@ -44,13 +44,17 @@ class Dynamics:
         """σ·vector, for a vector of shape (d, *batch)."""
         if len(self.problem.diffusion.shape) < 2:
             return sigma * vector
+        if len(vector) > 8:
+            return np.einsum("ij...,j...->i...", sigma, vector)
         return sum((sigma[:, j] * vector[j] for j in range(1, len(vector))), sigma[:, 0] * vector[0])
 
     def volatility(self, sigma: Array, batch_ndim: int) -> Array:
         """The standard deviation of each coordinate's noise per root of time. It broadcasts to (d, *batch)."""
         if len(self.problem.diffusion.shape) < 2:
             return column(np.abs(sigma), batch_ndim) if sigma.ndim == 0 else np.abs(sigma)
-        return np.sqrt(sum(self.times(sigma, unit) ** 2 for unit in self.directions(batch_ndim)))
+        if not self.problem.correlation.independent:
+            sigma = np.einsum("ij...,jk->ik...", sigma, self.problem.correlation.factor(len(sigma)))
+        return np.sqrt((sigma**2).sum(axis=1))
 
     def directions(self, batch_ndim: int) -> Array:
         """The columns of the correlation's factor, each shaped to broadcast over a batch."""

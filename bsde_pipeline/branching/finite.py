@@ -36,3 +36,9 @@ class Checked:
 
     def __call__(self, t: Array | float, x: Array, y: Array | None = None) -> Array:
         return require_finite(self.name, self.coefficient(t, x, y), t, x, y)
+
+    def spread(self, t: Array | float, x: Array, bound: float | None = None) -> Array:
+        """One value for every point of the batch, even if the coefficient is constant, and within ±bound."""
+        values, batch = self(t, x), np.broadcast_shapes(np.shape(t), x.shape[1:])
+        values = values if values.shape == batch else np.broadcast_to(values, batch)
+        return values if bound is None else np.clip(values, -bound, bound)

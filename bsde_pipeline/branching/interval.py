@@ -14,6 +14,8 @@ from bsde_pipeline.branching.steppers import Time
 BATCH = 16_384
 """Particles simulated at once: enough to hide Python's cost per call, and few enough to stay in the cache."""
 
+ECHOES = 8
+
 Localiser = Callable[[Time, Array], Array]
 
 
@@ -35,6 +37,10 @@ class Estimate(NamedTuple):
     value: Array
     stderr: Array
     samples: Array
+    effort: Array
+    """About how many particles were simulated, discarded samples included."""
+    echoes: Array
+    """Shape (ECHOES, n): draws of the error that `value` might have, with its true correlation between points."""
 
 
 @dataclass(frozen=True)

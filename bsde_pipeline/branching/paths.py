@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.branching.dynamics import Dynamics
-from bsde_pipeline.branching.steppers import Stepper, Time, stepper
+from bsde_pipeline.branching.steppers import Stepper, Time, growth_ratio, stepper
 
 _NEAR_WALL = 4
 """In standard deviations of one step."""
@@ -54,27 +55,36 @@ def _redraw_near_walls(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals:
 
     Clipping alone would shift the mean, and cut the order to 1 or less when paths can touch the wall.
     """
-    from scipy.special import log_ndtr
-
     assert dynamics.limits is not None
-    batch, drift = moved.shape[1:], dynamics.drift(t, x)
-    guess = dynamics.confine(x + drift * dt)
-    later_drift = dynamics.drift(t + dt, guess)
-    mean = x + (drift + later_drift) * (dt / 2)
-    sigma = dynamics.diffusion(t + dt / 2, (x + guess) / 2)
-    volatility = np.broadcast_to(dynamics.volatility(sigma, len(batch)), moved.shape)
-    push = np.broadcast_to(dynamics.times(sigma, dynamics.problem.correlation.mix(normals[: len(x)])), moved.shape)
-    # Mean reversion damps the noise of the step's first half by the factor with which it slows the drift.
-    slowing = np.broadcast_to(np.clip(np.nan_to_num(later_drift / drift, nan=1.0), 0.5, 1.5), moved.shape)
+    middle, batch_ndim = t + dt / 2, x.ndim - 1
+    drift, sigma = dynamics.drift(middle, x) + 0 * x, dynamics.diffusion(middle, x)
+    volatility = dynamics.volatility(sigma, batch_ndim) + 0 * x
+    push = dynamics.problem.correlation.mix(normals[: len(x)])
+    if len(dynamics.problem.diffusion.shape) == 2 or sigma.min() < 0:
+        push = np.nan_to_num(dynamics.times(sigma, push) / volatility) + (volatility == 0) * push
+    mean = x + (drift + dynamics.drift(middle, dynamics.confine(x + drift * dt))) * (dt / 2)
     for axis, side in dynamics.root_walls:
         wall, inward = dynamics.limits[axis, side], 1 - 2 * side
-        room = np.broadcast_to(inward * (mean[axis] - wall), batch)
-        variance = volatility[axis] ** 2 * dt
-        near = (room > 0) & (room**2 < _NEAR_WALL**2 * variance)
-        room, z = room[near], inward * push[axis][near] / volatility[axis][near]
-        ratio = variance[near] * slowing[axis][near] / room**2
-        inverse = 2 / np.minimum(ratio, 1.5)
-        shift = inverse - 1 + np.sqrt(inverse * (inverse - 1))
-        quadratic = (np.sqrt(shift) + z) ** 2 / (1 + shift)
-        exponential = np.maximum(np.log(2 / (ratio + 1)) - log_ndtr(-z), 0) * (ratio + 1) / 2
-        moved[axis][near] = wall + inward * room * np.where(ratio <= 1.5, quadratic, exponential)
+        # With the drift's slope, the mean and the variance below are exact for a Cox–Ingersoll–Ross process.
+        nudged = x + 0 * mean
+        nudged[axis] += inward * 1e-3 * (np.abs(x[axis] - wall) + np.abs(drift[axis]) * dt + 1e-200)
+        exponent = ((dynamics.drift(middle, dynamics.confine(nudged)) - drift)[axis] * dt) / (nudged - x + 1e-300)[axis]
+        growth = growth_ratio(exponent)
+        mean[axis] += drift[axis] * dt * (growth - 1 - exponent / 2)
+        later = dynamics.volatility(dynamics.diffusion(middle, dynamics.confine(mean.copy())), batch_ndim) + 0 * mean
+        room = inward * (mean[axis] - wall)
+        ratio = (later[axis] ** 2 + (1 + exponent * growth) * volatility[axis] ** 2) * growth * (dt / 2) / room**2
+        near = (room > 0) & (ratio > _NEAR_WALL**-2)
+        if near.any():
+            np.copyto(moved[axis], wall + inward * room * _unit_mean_draw(ratio, inward * push[axis]), where=near)
+
+
+def _unit_mean_draw(variance: Array, z: Array) -> Array:
+    """A non-negative variable with mean 1 and this variance, as a function of a standard normal."""
+    inverse = 2 / np.minimum(variance, 1.5)
+    shift = inverse - 1 + np.sqrt(inverse * (inverse - 1))
+    draw = (np.sqrt(shift) + z) ** 2 / (1 + shift)
+    if (wide := variance > 1.5).any():
+        scale = (variance + 1) / 2
+        np.copyto(draw, np.maximum(-np.log(scale) - log_ndtr(-z), 0) * scale, where=wide)
+    return draw

@@ -140,6 +140,11 @@ class WrittenPolynomials:
         return _recentre(result, centre)
 
 
+def load_kernels() -> None:
+    """Have Numba start up now, and not in the middle of a first task."""
+    Partition(np.arange(2.0)).locate(np.zeros(1))
+
+
 def _recentre(coefficients: Array, shift: Array) -> Array:
     """Turn coefficients of powers of y - c into those of y - c - shift, in place."""
     for done in range(len(coefficients) - 1):

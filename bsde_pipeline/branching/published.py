@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.branching.interval import BATCH, Estimate, Interval
+from bsde_pipeline.branching.interval import BATCH, ECHOES, Estimate, Interval
 
 _LEAST_BRANCHINGS = 100
 """With fewer first branchings than this to expect, a batch could hold none, and its variance would look tiny."""
@@ -91,6 +91,7 @@ def estimate(interval: Interval, x: Array, target: Array, cap: int, law: TreeLaw
         stderr = np.sqrt(np.maximum(squares - total**2 / samples, 0) / (samples - 1) / samples)
         short = (stderr > target) & (samples < cap)
         if not short.any():
-            return Estimate(centre + total / samples, stderr, samples)
+            effort, echoes = 2 * samples * law.expected_size(duration), stderr * rng.standard_normal((ECHOES, count))
+            return Estimate(centre + total / samples, stderr, samples, effort, echoes)
         more = np.minimum(np.ceil(samples * np.minimum(1.1 * (stderr / target) ** 2, 16)), cap)
         wanted = np.where(short, more, samples).astype(np.int64)

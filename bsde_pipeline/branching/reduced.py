@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.branching.interval import BATCH, Estimate, Interval, Streams
+from bsde_pipeline.branching.interval import BATCH, ECHOES, Estimate, Interval, Streams
 from bsde_pipeline.branching.rules import LARGEST_NET, Draw, Rule
 from bsde_pipeline.branching.trees import Forest, Node, Thinning
 
@@ -38,57 +38,78 @@ def _brood(forest: Forest, root: Node, draw: Draw) -> Array:
     return forest.brood(root, node, draw.child_normals).sum(axis=0) * (weight / 2)
 
 
+class Samples(NamedTuple):
+    """Where a term's sampling starts and ends.
+
+    A jump or kink that a small first sample misses would pass for zero variance, so rough data needs a larger one.
+    """
+
+    first: int
+    cap: int
+
+
 class _Term(NamedTuple):
     integrand: Callable[[Forest, Node, Draw], Array]
     rule: Rule
     streams: Streams
+    samples: Samples
+    particles: float
+    """The cost of one sample."""
     share: float
     """Of the variance that the earlier terms left unspent. Cheap terms take less."""
 
 
 def estimate(
-    interval: Interval, x: Array, target: Array, cap: int, least: tuple[int, int], streams: Streams
+    interval: Interval, x: Array, target: Array, leaves: Samples, driver: Samples, streams: Streams
 ) -> Estimate:
-    """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term has `cap` samples.
-
-    `least` holds the samples to start with for the leaves and for the driver. A jump or kink that a first, small sample
-    misses would pass for zero variance, so rough data needs more.
-    """
+    """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term reaches its cap."""
     forest, start = Forest(interval, streams.generator(), _THIN), np.full((1, 1), interval.start)
     plain = forest.node(start, x[:, None])
     guess = forest.linear(plain, forest.leaves(plain, interval.paths.cubature()).mean(axis=0))[0]
     forest = replace(forest, trend=guess / (interval.end - interval.start))
     root = forest.node(start, x[:, None])
-    value = (root.centre + forest.linear(root, np.zeros(())))[0]
-    variance, samples = np.zeros_like(value), np.zeros(len(value), np.int64)
-    terms = (
-        _Term(_leaves, Rule(interval.paths, timed=False, controlled=True), streams.under(0), 0.25),
-        _Term(_shift, Rule(interval.paths, timed=True, controlled=True), streams.under(1), 0.4),
-        _Term(_brood, Rule(interval.paths, timed=True, controlled=False, child=True), streams.under(2), 1.0),
-    )
-    for term, first in zip(terms, (least[0], least[1], least[1]), strict=True):
-        allowed = np.sqrt(term.share * np.maximum(target**2 - variance, 0.3 * target**2))
-        part = _climb(forest, term, root, allowed, min(first, cap), cap)
-        value += part.value
-        variance += part.stderr**2
-        samples = np.maximum(samples, part.samples)
-    return Estimate(value, np.sqrt(variance), samples)
+    total = _nothing(len(target))._replace(value=(root.centre + forest.linear(root, np.zeros(())))[0])
+    for term in (
+        _Term(_leaves, Rule(interval.paths, timed=False, controlled=True), streams.under(0), leaves, 0.6, 0.25),
+        _Term(_shift, Rule(interval.paths, timed=True, controlled=True), streams.under(1), driver, 1.5, 0.4),
+        _Term(_brood, Rule(interval.paths, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1),
+    ):
+        unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
+        part = _climb(forest, term, root, np.sqrt(term.share * unspent))
+        total = Estimate(
+            total.value + part.value,
+            np.hypot(total.stderr, part.stderr),
+            np.maximum(total.samples, part.samples),
+            total.effort + part.effort,
+            total.echoes + part.echoes,
+        )
+    return total
 
 
-def _climb(forest: Forest, term: _Term, root: Node, allowed: Array, first: int, cap: int) -> Estimate:
+def _nothing(count: int) -> Estimate:
+    value, stderr, samples, effort = np.zeros((4, count))
+    return Estimate(value, stderr, samples, effort, np.zeros((ECHOES, count)))
+
+
+def _climb(forest: Forest, term: _Term, root: Node, allowed: Array) -> Estimate:
     """Replace a sample that misses its target by a fresh, larger one. Keeping it would tie the mean to the stopping."""
-    count = len(allowed)
-    result = Estimate(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
-    wanted, pending = np.full(count, first), np.ones(count, bool)
+    result, cap = _nothing(len(allowed)), term.samples.cap
+    wanted, pending = np.full(len(allowed), min(term.samples.first, cap)), np.ones(len(allowed), bool)
     while pending.any():
         size = int(wanted[pending].min())
         points = np.flatnonzero(pending & (wanted == size))
         pairs = min(2 ** max((size // LEAST_SAMPLES).bit_length() - 1, 0), LARGEST_NET)
         replicates = size // (2 * pairs)
         means = _replicate(term, *_at(forest, root, points), pairs, replicates)
-        stderr = means.std(axis=0, ddof=1) / np.sqrt(replicates)
-        result.value[points], result.stderr[points] = means.mean(axis=0), stderr
+        mean = means.mean(axis=0)
+        deviations = (means - mean) / np.sqrt(replicates * (replicates - 1))
+        stderr = np.sqrt((deviations**2).sum(axis=0))
+        result.value[points], result.stderr[points] = mean, stderr
+        # Without a random sign, the echoes of all steps would sum to zero, as each step's deviations do.
+        signs = term.streams.under(size).generator().choice([-1, 1], (replicates, 1)) * np.sqrt(ECHOES)
+        result.echoes[:, points] = [(signs * deviations)[first::ECHOES].sum(axis=0) for first in range(ECHOES)]
         result.samples[points] = 2 * pairs * replicates
+        result.effort[points] += term.particles * (2 * pairs * replicates + 2 * term.rule.anchor_count)
         excess = np.nan_to_num(stderr / allowed[points], nan=0.0, posinf=0.0)
         pending[points] = (excess > 1) & (size < cap)
         wanted[points] = np.minimum(size * np.where(excess > 4, 16, 4), cap)

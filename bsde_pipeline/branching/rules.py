@@ -87,6 +87,10 @@ class Rule:
         child = np.concatenate([normals[d : 2 * d], normals[d + each :]])
         return Draw(self._path(own), fraction, self._path(child)), weight, own[: self._lead]
 
+    @property
+    def anchor_count(self) -> int:
+        return 1 + self._lead * (self._lead + 1) // 2 if self.controlled else 0
+
     def anchors(self) -> Draw:
         """The origin, a point on each axis and one between each two; with their mirror images these fix a quadratic."""
         axes = np.eye(len(self._ranks), self._lead)

@@ -58,7 +58,9 @@ def tensor_kernel(
                 s = value - edges[axis, cell]
                 for tap in range(4):
                     high_part = powers[axis, cell, tap, 2] + s * powers[axis, cell, tap, 3]
-                    weights[axis, tap, p] = powers[axis, cell, tap, 0] + s * (powers[axis, cell, tap, 1] + s * high_part)
+                    weights[axis, tap, p] = powers[axis, cell, tap, 0] + s * (
+                        powers[axis, cell, tap, 1] + s * high_part
+                    )
         w0, w1, w2, w3 = weights[d - 1, 0], weights[d - 1, 1], weights[d - 1, 2], weights[d - 1, 3]
         for combination in range(taps ** (d - 1)):
             # Count through the taps of all axes but the last, and redo only the products that changed.

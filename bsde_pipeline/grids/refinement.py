@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, root_mean_square
 from bsde_pipeline.grids.hierarchy import level_of, nodes_of_levels
 from bsde_pipeline.grids.sparse import SparseGrid
 
-_NOISE_MARGIN = 4
+_NOISE_MARGIN = 6
 
 
-def significant_surpluses(grid: SparseGrid, values: Array, noise: Array) -> Array:
-    """The size of each surplus, or 0 where noise with these standard deviations could have made it."""
+def significant_surpluses(grid: SparseGrid, values: Array, echoes: Array) -> Array:
+    """The size of each surplus, or 0 where noise could have made it. `echoes` holds draws of that noise, as rows."""
     sizes = np.abs(grid.surpluses(values))
-    return np.where(sizes > _NOISE_MARGIN * np.sqrt(grid.surpluses(noise**2, power=2)), sizes, 0.0)
+    noise = root_mean_square(np.array([grid.surpluses(echo) for echo in echoes]))
+    return np.where(sizes > _NOISE_MARGIN * noise, sizes, 0.0)
 
 
 def refine(grid: SparseGrid, marked: Array, manner: str) -> SparseGrid:

@@ -70,8 +70,8 @@ class SparseGrid(ABC):
     def terms(self) -> int: ...
 
     @abstractmethod
-    def surpluses(self, values: Array, power: int = 1) -> Array:
-        """What each point adds to the interpolant of its ancestors. With power 2, maps variances to variances."""
+    def surpluses(self, values: Array) -> Array:
+        """What each point adds to the interpolant of its ancestors."""
 
     @abstractmethod
     def fit(self, values: Array) -> Function: ...
@@ -118,10 +118,10 @@ class QuadraticSparseGrid(SparseGrid):
             stencils.append((rows, index.along(rows, axis, ancestors), weights))
         return stencils
 
-    def surpluses(self, values: Array, power: int = 1) -> Array:
+    def surpluses(self, values: Array) -> Array:
         result = np.array(values, dtype=float)
         for rows, ancestors, weights in self._stencils:
-            result[rows] += ((-weights) ** power * result[ancestors]).sum(axis=0)
+            result[rows] -= (weights * result[ancestors]).sum(axis=0)
         return result
 
     @cached_property
@@ -184,14 +184,14 @@ class ChebyshevSparseGrid(SparseGrid):
     def _tree(self) -> ProductTree:
         return product_tree(self.nodes, FAN)
 
-    def _transform(self, values: Array, which: int, power: int = 1) -> Array:
+    def _transform(self, values: Array, which: int) -> Array:
         result = np.array(values, dtype=float)
         for level, rows in self._lines:
-            result[rows] = np.einsum("ij,lj->li", _line_matrices(level)[which] ** power, result[rows])
+            result[rows] = np.einsum("ij,lj->li", _line_matrices(level)[which], result[rows])
         return result
 
-    def surpluses(self, values: Array, power: int = 1) -> Array:
-        return self._transform(values, 0, power)
+    def surpluses(self, values: Array) -> Array:
+        return self._transform(values, 0)
 
     def fit(self, values: Array) -> ChebyshevSeries:
         return ChebyshevSeries.of(self.axes, self._tree, self._transform(self.surpluses(values), 1))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from bsde_pipeline.errors import InputError, RunError, require
+from bsde_pipeline.pipeline import local
 from bsde_pipeline.pipeline.events import Notice, Observer
 from bsde_pipeline.pipeline.remote import OnCluster
 from bsde_pipeline.pipeline.runners import InProcess, Runner
@@ -16,19 +17,13 @@ from bsde_pipeline.pipeline.runners import InProcess, Runner
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOCAL_CONFIG = {
-    "distributed.scheduler.allowed-failures": 10,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.large-graph-warning-threshold": "100GB",
-    # Dask's default hands freed memory back at once, so that every temporary array faults its pages in anew.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128_000_000,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32_000_000,
-}
 _GATEWAY_WORKERS = 2
 
 
 @contextlib.contextmanager
-def cluster_runner(workers: int | None, scheduler: str | None, gateway: str | None, observer: Observer) -> Iterator[Runner]:
+def cluster_runner(
+    workers: int | None, scheduler: str | None, gateway: str | None, observer: Observer
+) -> Iterator[Runner]:
     """A runner on the scheduler at an address, on a new Gateway cluster, or on a new local one."""
     if scheduler is not None and (workers is not None or gateway is not None):
         raise InputError("--scheduler uses a cluster that exists, so it goes with neither --workers nor --gateway.")
@@ -37,6 +32,8 @@ def cluster_runner(workers: int | None, scheduler: str | None, gateway: str | No
             raise InputError("--workers: a Gateway cluster needs one worker or more.")
         yield InProcess()
         return
+    if scheduler is None and gateway is None:
+        local.warm_up()
     with contextlib.ExitStack() as stack:
 
         def connect() -> "Client":
@@ -96,7 +93,9 @@ def _on_gateway(address: str, workers: int, stack: contextlib.ExitStack) -> "Cli
         cluster.scale(workers)
         client = cluster.get_client(set_as_default=False)
     except Exception as error:
-        raise RunError(f"Could not start a cluster on the gateway at {_public(address)}: {_public(str(error))}") from None
+        raise RunError(
+            f"Could not start a cluster on the gateway at {_public(address)}: {_public(str(error))}"
+        ) from None
     stack.callback(_close, client)
     return client
 
@@ -113,42 +112,22 @@ def _stop(gateway: Any, name: str) -> None:
 def _uninterrupted() -> Iterator[None]:
     """Put off the signals that end a run until the block is done."""
     caught: list[int] = []
-    handlers = {each: signal.signal(each, lambda number, _: caught.append(number)) for each in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        each: signal.signal(each, lambda number, _: caught.append(number)) for each in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
     if caught:
-        raise KeyboardInterrupt
+        signal.raise_signal(caught[0])
 
 
 def _local(workers: int | None, stack: contextlib.ExitStack) -> "Client":
-    import dask
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    stack.enter_context(dask.config.set(_LOCAL_CONFIG))
     with _uninterrupted():
-        cluster = LocalCluster(
-            n_workers=workers or CPU_COUNT,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            memory_limit=None,
-            silence_logs=logging.CRITICAL,
-            preload=[_DETACH],
-        )
-        stack.callback(_kill, cluster)
-        client = Client(cluster, set_as_default=False)
+        client = Client(stack.enter_context(local.local_cluster(workers)), set_as_default=False)
         stack.callback(_close, client)
     return client
-
-
-_DETACH = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
-"""A terminal sends Ctrl-C to the workers too, but ending them is the coordinator's job."""
-
-
-def _kill(cluster: "LocalCluster") -> None:
-    with _uninterrupted():
-        cluster.close()

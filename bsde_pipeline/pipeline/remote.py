@@ -107,28 +107,16 @@ class OnCluster:
             raise _unfit(unfit[:5])
 
     def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
-        return self.start(name, key, function, arguments)()
-
-    def start(
-        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
-    ) -> Callable[[], list[Any]]:
         from distributed import KilledWorker
 
         shared, each = _pack(function), [_pack(one) for one in arguments]
-        futures = self._submit(name, key, shared, each)
-
-        def results() -> list[Any]:
-            nonlocal futures
-            for _ in range(_RESUBMISSIONS):
-                try:
-                    return [_unpack(*answer) for answer in self._gather(futures)]
-                except KilledWorker:
-                    # Dask blames a task for the workers that die under it, though preemption is none of its doing.
-                    self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
-                    futures = self._submit(name, key, shared, each)
-            raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
-
-        return results
+        for _ in range(_RESUBMISSIONS):
+            try:
+                return [_unpack(*answer) for answer in self._gather(self._submit(name, key, shared, each))]
+            except KilledWorker:
+                # Dask blames a task for the workers that die under it, though preemption is none of its doing.
+                self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
+        raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
 
     def _submit(self, name: str, key: tuple[int, ...], shared: bytes, each: list[bytes]) -> list[Any]:
         from dask.task_spec import Task, TaskRef
@@ -143,20 +131,18 @@ class OnCluster:
         keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
         graph |= {one: Task(one, self._task, __version__, common, data) for one, data in zip(keys, each, strict=True)}
         self._require_scheduler()
-        return self._client.get(graph, keys, sync=False, priority=-1 if name == "trial" else 0)
+        return self._client.get(graph, keys, sync=False)
 
     def _gather(self, futures: list[Any]) -> list[Any]:
-        from distributed import wait
-
         try:
-            while True:
-                try:
-                    wait(futures, timeout=_POLL)
-                except TimeoutError:
-                    self._has_workers()
-                else:
-                    self._waiting = False
-                    return self._client.gather(futures)
+            for future in reversed(futures):
+                while not future.done():
+                    try:
+                        future.exception(timeout=_POLL)
+                    except TimeoutError:
+                        self._has_workers()
+            self._waiting = False
+            return self._client.gather(futures)
         except (concurrent.futures.CancelledError, OSError) as error:
             time.sleep(0.2)  # The client takes a moment to see that its connection is gone.
             self._require_scheduler()

@@ -21,11 +21,6 @@ class Runner(Protocol):
     def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
         """One graph, with a task `function(*each)` for each of `arguments`. `name` and `key` label its tasks."""
 
-    def start(
-        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
-    ) -> Callable[[], list[Any]]:
-        """Like `map`, but returns at once, with a function that waits for the results."""
-
 
 def quietly(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     # Formulas may compute NaN on a branch that they do not choose. Values that count are checked where they arise.
@@ -46,11 +41,6 @@ class InProcess:
         keys = [(name, *key, index) for index in range(len(arguments))]
         graph = {key: Task(key, quietly, function, each) for key, each in zip(keys, arguments, strict=True)}
         return list(get_sync(graph, keys))
-
-    def start(
-        self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments
-    ) -> Callable[[], list[Any]]:
-        return lambda: self.map(name, key, function, arguments)
 
 
 def runner_for(client: "Client | None", observer: Observer) -> Runner:

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.pipeline.events import Notice, Observer, Progress
+from bsde_pipeline.pipeline.events import Notice, Observer, Progress, ignore
 from bsde_pipeline.pipeline.march import march
 from bsde_pipeline.pipeline.runners import InProcess, Runner
+from bsde_pipeline.planning.outcome import Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.search import Search, first_plan
 from bsde_pipeline.problem import Problem, definition
 from bsde_pipeline.settings import Settings
 from bsde_pipeline.storage.journals import Journal, Remembered
-from bsde_pipeline.storage.memory import Archive, Memory, Result
+from bsde_pipeline.storage.memory import Archive, Memory
 
 _SMALL_PASS = 1.5
 """In modelled core-seconds. A trial pass below this is one task, since a graph per step would cost more than it."""
@@ -55,7 +56,7 @@ def _attempt(plan: Plan, runner: Runner, journal: Journal, observer: Observer, l
 
 
 def _small_trial(plan: Plan) -> Result:
-    return _attempt(plan, InProcess(), Remembered(plan), lambda event: None, "")
+    return _attempt(plan, InProcess(), Remembered(plan), ignore, "")
 
 
 class _Run:
@@ -75,36 +76,31 @@ class _Run:
         self.shown = plan.key
         return _attempt(plan, self.runner, self.archive.publish(plan), self.observer, label)
 
-    def run(self, main: Plan, trials: Sequence[Plan], label: str) -> list[Result]:
-        archive = self.archive
-        results = {plan.key: archive.result(plan) for plan in (main, *trials)}
-        wanted = {plan.key: plan for plan in trials if results[plan.key] is None and plan.key != main.key}
-        small = sorted((plan for plan in wanted.values() if _is_small(plan)), key=lambda plan: -plan.seconds())
-        gather = self.runner.start("trial", (), _small_trial, [(plan,) for plan in small]) if small else list
-
-        def keep(plan: Plan, result: Result) -> None:
-            results[plan.key] = result
-            archive.keep(plan, result)
-
-        if results[main.key] is None:
-            if archive.settled and not archive.shows(main):
-                keep(main, _attempt(main, self.runner, archive.scratch(main), self.observer, label))
+    def main(self, plan: Plan, label: str) -> Result:
+        result = self.archive.result(plan)
+        if result is None:
+            if self.archive.settled and not self.archive.shows(plan):
+                result = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, label)
             else:
-                keep(main, self._publish(main, label))
-        failure = results[main.key]
-        if isinstance(failure, NonFiniteError):
-            return [failure] * (1 + len(trials))
-        large = [plan for plan in wanted.values() if not _is_small(plan)]
+                result = self._publish(plan, label)
+            self.archive.keep(plan, result)
+        return result
+
+    def trials(self, plans: Sequence[Plan], label: str) -> list[Result]:
+        known = {plan.key: result for plan in plans if (result := self.archive.result(plan)) is not None}
+        wanted = sorted(
+            {plan.key: plan for plan in plans if plan.key not in known}.values(), key=Plan.seconds, reverse=True
+        )
+        large = [plan for plan in wanted if plan.seconds() > _SMALL_PASS]
         for number, plan in enumerate(large, 1):
             name = f"{label}, error check {number} of {len(large)}"
-            keep(plan, _attempt(plan, self.runner, archive.scratch(plan), self.observer, name))
-        if small:
-            self.observer(Progress(f"{label}, quick error checks", 0, len(small)))
-            for plan, result in zip(small, gather(), strict=True):
-                keep(plan, result)
-            self.observer(Progress(f"{label}, quick error checks", len(small), len(small)))
-        return [result for plan in (main, *trials) if (result := results[plan.key]) is not None]
-
-
-def _is_small(plan: Plan) -> bool:
-    return plan.seconds(plan.likely_samples) < _SMALL_PASS
+            known[plan.key] = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, name)
+            self.archive.keep(plan, known[plan.key])
+        if small := wanted[len(large) :]:
+            name = f"{label}, quick error checks"
+            self.observer(Progress(name, 0, len(small)))
+            for plan, result in zip(small, self.runner.map("trial", (), _small_trial, list(zip(small))), strict=True):
+                known[plan.key] = result
+                self.archive.keep(plan, result)
+            self.observer(Progress(name, len(small), len(small)))
+        return [known[plan.key] for plan in plans]

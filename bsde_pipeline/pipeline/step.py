@@ -10,7 +10,7 @@ from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.branching import published, reduced
 from bsde_pipeline.branching.finite import Checked, all_finite
 from bsde_pipeline.branching.growth import time_to_explode
-from bsde_pipeline.branching.interval import BATCH, Interval, Localiser, Streams
+from bsde_pipeline.branching.interval import BATCH, ECHOES, Interval, Localiser, Streams
 from bsde_pipeline.branching.polynomials import LocalDriver
 from bsde_pipeline.branching.steppers import Time
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
@@ -28,19 +28,15 @@ class Fitted:
     function: Function
 
 
-def spread(coefficient: Checked, t: Time, x: Array, bound: float | None = None) -> Array:
-    """A coefficient with one value for every point of the batch, even if it is constant."""
-    values = coefficient(t, x)
-    batch = np.broadcast_shapes(np.shape(t), x.shape[1:])
-    values = values if values.shape == batch else np.broadcast_to(values, batch)
-    return values if bound is None else np.clip(values, -bound, bound)
-
-
 def terminal_slice(plan: Plan) -> Fitted:
     """At time T, steps call g itself and not its interpolant."""
     problem = plan.survey.problem
-    function = partial(spread, Checked("terminal", problem.terminal), problem.horizon)
-    return Fitted(Slice(np.array(function(plan.grid.points)), *np.zeros((5, plan.grid.size))), function)
+    function = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
+    zeros = np.zeros(plan.grid.size)
+    values = Slice(
+        np.array(function(plan.grid.points)), zeros, zeros, zeros, zeros, zeros, np.empty((0, plan.grid.size))
+    )
+    return Fitted(values, function)
 
 
 @dataclass(frozen=True)
@@ -48,38 +44,42 @@ class Sampler:
     """All that a step's tasks share."""
 
     interval: Interval
-    earlier_noise: Function | None
-    least: tuple[int, int]
-    cap: int
+    later_echoes: tuple[Function, ...] | None
+    """None if the pass does not track its noise."""
+    leaves: reduced.Samples
+    driver: reduced.Samples
     law: published.TreeLaw | None
     streams: Streams
 
     def __call__(self, chunk: int, x: Array, target: Array) -> Array:
-        """Rows of the value, its standard error, the noise built up, and the samples, at x of shape (d, n)."""
+        """Rows of the value, its standard error, the samples, the effort and any echoes, at x of shape (d, n)."""
         parts = []
         for first in range(0, len(target), BATCH):
             at, aim = np.ascontiguousarray(x[:, first : first + BATCH]), target[first : first + BATCH]
             if self.law is None:
-                result = reduced.estimate(self.interval, at, aim, self.cap, self.least, self.streams)
+                result = reduced.estimate(self.interval, at, aim, self.leaves, self.driver, self.streams)
             else:
                 rng = self.streams.under(chunk, first).generator()
-                result = published.estimate(self.interval, at, aim, self.cap, self.law, rng)
-            parts.append([result.value, result.stderr, np.hypot(result.stderr, self._carried(at)), result.samples])
+                result = published.estimate(self.interval, at, aim, self.driver.cap, self.law, rng)
+            echoes = [] if self.later_echoes is None else result.echoes + self._carried(at)
+            parts.append([*result[:4], *echoes])
         return np.hstack(parts)
 
     def _carried(self, x: Array) -> Array | float:
-        """The noise of later times, averaged over where paths go and grown at the driver's rate ∂f/∂y.
-
-        By Minkowski's inequality this bounds its standard deviation, however it is correlated between points.
-        """
-        if self.earlier_noise is None:
+        """The echoes of later times, moved as an error is: averaged over the paths, and grown at the rate ∂f/∂y."""
+        if not self.later_echoes:
             return 0.0
-        interval, normals = self.interval, self.interval.paths.cubature()[..., None]
+        interval, d = self.interval, len(x)
+        weight = 1 / max(d, 3)  # In one and two dimensions, this and a path with no noise make a Gauss rule.
+        normals = interval.paths.cubature()[..., None] / np.sqrt(d * weight)
+        normals = np.concatenate([normals, -normals, 0 * normals[:, :, :1]], axis=2)
+        weights = np.append(np.full(2 * d, weight / 2), 1 - d * weight)[:, None]
         duration = interval.end - interval.start
-        ends = interval.paths.advance(interval.start, duration, x[:, None], np.concatenate([normals, -normals], axis=2))
+        ends = interval.paths.advance(interval.start, duration, x[:, None], normals)
         level = interval.terminal(ends)
         rate = interval.polynomials.expand(interval.end, ends, level, level)[1]
-        return (np.abs(self.earlier_noise(ends)) * np.exp(np.minimum(rate * duration, 50))).mean(axis=0)
+        weights = weights * np.exp(np.minimum(rate * duration, 50))
+        return np.array([(weights * echo(ends)).sum(axis=0) for echo in self.later_echoes])
 
 
 def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
@@ -88,14 +88,14 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
     localiser, levels = _localiser(plan, step, fetch)
     _check_growth(plan, start, end, terminal.values.u)
     interval = Interval(start, end, plan.paths, _polynomials(plan, start, end, levels), terminal.function, localiser)
-    noise = None if step.terminal.index == plan.scheme.last else plan.grid.fit(terminal.values.noise)
+    echoes = tuple(map(plan.grid.fit, terminal.values.echoes)) if plan.tracks_noise else None
     streams = Streams(plan.settings.seed, step.slot)
-    sampler = Sampler(interval, noise, *plan.sampling(step), plan.law, streams)
+    sampler = Sampler(interval, echoes, *plan.sampling(step), plan.law, streams)
 
     # Every chunk takes points from all over the grid, so that the costly ones are shared out.
     chunks = [slice(first, None, plan.chunks) for first in range(plan.chunks)]
     tasks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(chunks)]
-    rows = np.empty((4, plan.grid.size))
+    rows = np.empty((4 + ECHOES * plan.tracks_noise, plan.grid.size))
     for chunk, part in zip(chunks, runner.map("sample", step.slot, sampler, tasks), strict=True):
         rows[:, chunk] = part
     if not all_finite(rows):
@@ -104,10 +104,10 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
             f"The solution is not finite at {where}: the trees overflowed. It may blow up there, "
             "or the steps are too long for this driver, in which case raise solver.steps."
         )
-    value, stderr, noise_so_far, samples = rows
+    value, stderr, samples, effort = rows[:4]
     bound = plan.bound(step)
     u = value if bound is None else np.clip(value, -bound, bound)
-    return Slice(u, stderr, noise_so_far, samples, (stderr > plan.targets).astype(float), np.abs(value - u))
+    return Slice(u, stderr, samples, (stderr > plan.targets).astype(float), np.abs(value - u), effort, rows[4:])
 
 
 def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple[Localiser, Array]:
@@ -117,7 +117,7 @@ def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple
         times = plan.times[[slot.index for slot in step.localiser]]
         localiser = TimeInterpolant(times, [part.function for part in parts], step.linear)
         return localiser, np.stack([part.values.u for part in parts])
-    prior = partial(spread, Checked("solver.prior", plan.prior), bound=plan.settings.bound)
+    prior = partial(Checked("solver.prior", plan.prior).spread, bound=plan.settings.bound)
     if plan.settings.prior is None:
         return partial(_at_time, prior, plan.times[-1]), prior(plan.times[-1], plan.grid.points)[None]
     return prior, np.stack([prior(plan.times[slot.index], plan.grid.points) for slot in (step.slot, step.terminal)])

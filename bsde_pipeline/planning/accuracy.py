@@ -4,13 +4,14 @@ Trials share the main pass's seed, so that little noise enters their differences
 """
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import root_mean_square
 from bsde_pipeline.grids import SparseGrid
 from bsde_pipeline.grids.refinement import refine
 from bsde_pipeline.planning.gridding import GridRecipe
@@ -19,7 +20,7 @@ from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.region import FARTHEST, probes
 
-_SAFETY = 1.25
+_SAFETY = 1.2
 _GRID_RATIO = 1.5
 
 
@@ -29,12 +30,12 @@ class Source(NamedTuple):
     """How fast the error was seen to fall with its knob. On a sparse grid, per level as a power of 2."""
 
 
-def trials(plan: Plan, main: Outcome | None) -> dict[str, Plan]:
-    """The trial passes by name. A name ending in 2 takes its change twice. An adaptive grid needs `main`."""
+def trials(plan: Plan, main: Outcome) -> dict[str, Plan]:
+    """The trial passes by name. A name ending in 2 takes its change twice."""
     knobs, survey = plan.knobs, plan.survey
     changed: dict[str, Knobs] = {}
 
-    if main is not None and isinstance(plan.grid, SparseGrid) and knobs.threshold is not None:
+    if isinstance(plan.grid, SparseGrid) and len(main.surpluses) == plan.grid.size and knobs.threshold:
         nodes = refine(plan.grid, main.surpluses > knobs.threshold / 8, str(plan.settings.grid.refine)).nodes
         changed["finer grid"] = replace(knobs, grid=replace(knobs.grid, nodes=nodes))
     elif (coarse := _coarser(knobs.grid)) is None:
@@ -44,15 +45,18 @@ def trials(plan: Plan, main: Outcome | None) -> dict[str, Plan]:
         if (coarsest := _coarser(coarse)) is not None:
             changed["grid 2"] = replace(knobs, grid=coarsest)
 
-    # Halving the steps with the paths' own step kept, and then without, tells the two apart.
-    total, exact = knobs.steps * knobs.path_steps, knobs.path_scheme == "exact"
-    for name, factor in (("", 2), (" 2", 4)) if knobs.steps > 1 else ((" finer", 0.5),):
-        if knobs.steps >= factor:
-            steps = round(knobs.steps / factor)
-            longer = noise_scaled(replace(knobs, steps=steps), max(factor / 2, 1))
-            changed["time" + name] = replace(longer, path_steps=1 if exact else max(1, round(total / steps)))
-            if not exact:
-                changed["paths" + name] = replace(longer, path_steps=knobs.path_steps * (2 if total < steps else 1))
+    for name, factor in (("steps", 2), ("steps 2", 4)) if knobs.steps > 1 else (("more steps", 0.5),):
+        if factor < 4 or knobs.steps >= 12:  # Under three steps, no order shows.
+            changed[name] = noise_scaled(replace(knobs, steps=round(knobs.steps / factor)), max(factor**2 / 2, 1))
+            if (
+                plan.settings.estimator == "reduced" and factor > 1
+            ):  # Long steps would need many samples for any target.
+                cap = max(round(main.mean_effort / 5 / factor), knobs.min_samples)
+                changed[name] = replace(changed[name], max_samples=min(cap, knobs.max_samples))
+    # Halving the steps doubles the paths' step too. Putting that back tells the two errors apart.
+    if knobs.path_scheme != "exact":
+        twin = changed.get("steps", knobs)
+        changed["paths"] = replace(twin, path_steps=2 * twin.path_steps)
 
     # The other sources hardly depend on the grid, so the coarser one will do.
     base = changed.get("grid", knobs)
@@ -66,7 +70,7 @@ def trials(plan: Plan, main: Outcome | None) -> dict[str, Plan]:
         changed["edge"] = replace(base, grid=replace(base.grid, edge=knobs.grid.reach - 0.75))
     if plan.settings.method == "picard" and knobs.sweeps < 3:
         changed["sweeps"] = replace(base, sweeps=knobs.sweeps + 3)
-    return {name: Plan(survey, plan.settings, each) for name, each in changed.items()}
+    return {name: Plan(survey, plan.settings, replace(each, trial=True)) for name, each in changed.items()}
 
 
 def _coarser(recipe: GridRecipe) -> GridRecipe | None:
@@ -79,42 +83,64 @@ def _coarser(recipe: GridRecipe) -> GridRecipe | None:
 class _Comparison:
     """Passes' values at time 0 on points all over the domain. A pass that failed is missing."""
 
-    def __init__(self, passes: Mapping[str, tuple[Plan, Outcome]]) -> None:
-        plan = passes["main"][0]
+    def __init__(self, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> None:
         inside = plan.grid.points[:, plan.in_domain]
         x = np.hstack([probes(plan.survey.domain, 4096), inside[:, :: max(1, inside.shape[1] // 4096)]])
-        self.values: dict[str, Array] = {name: each.grid.fit(outcome.u)(x) for name, (each, outcome) in passes.items()}
-        self.noise = {name: np.abs(each.grid.fit(outcome.noise)(x)) for name, (each, outcome) in passes.items()}
+        self.values = {name: tried[name].grid.fit(outcome.u)(x) for name, outcome in results.items()}
+        self.values["main"] = plan.grid.fit(main.u)(x)
+        self.noise = root_mean_square(np.array([plan.grid.fit(echo)(x) for echo in main.echoes]))
 
-    def gap(self, one: str, other: str, independent: bool = False) -> float:
-        """The largest difference between two passes; less its usual noise, if they share no random numbers."""
+    def gap(self, one: str, other: str, noisy: bool = False) -> float:
+        """The largest difference between two passes; less the usual noise, if they share no random numbers."""
         if one not in self.values or other not in self.values:
             return math.inf
-        noise = np.hypot(self.noise[one], self.noise[other]) if independent else 0.0
-        return max(float((np.abs(self.values[one] - self.values[other]) - noise).max()), 0.0)
+        difference = np.abs(self.values[one] - self.values[other]) - (2 * self.noise if noisy else 0)
+        return max(float(difference.max()), 0.0)
 
 
 def _extrapolate(near: float, far: float, ratio: float, best_order: float) -> Source:
     """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
 
     The gaps' ratio shows the order. It is trusted only up to the method's own, and a gap far smaller than that order
-    allows is taken for luck.
+    allows may be luck.
     """
     best = ratio**best_order
     if not math.isfinite(far) or near == 0:
-        return Source(_SAFETY * near / (ratio**1.5 - 1))
-    near = max(near, far / (4 * best))
-    gain = min(max(far / near, ratio**0.7), best)
-    return Source(_SAFETY * near / (gain**0.85 - 1), math.log(gain, ratio))
+        return Source(_SAFETY * near / (ratio ** min(0.8 * best_order, 1.6) - 1))
+    gain = min(max(far / near, ratio**0.8), best)
+    luck = min(max(far / near / (4 * best), 1), 2)
+    return Source(_SAFETY * luck * near / (gain**0.9 - 1), math.log(gain, ratio))
+
+
+def total(found: Mapping[str, Source]) -> float:
+    """The error bar. Biases may all point one way, so they add; noise is independent of them."""
+    bias = sum(source.error for name, source in found.items() if name != "sampling")
+    return math.hypot(bias, found["sampling"].error if "sampling" in found else 0.0)
 
 
 def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> dict[str, Source]:
-    """The error of u(0, ·) on the domain, by source. Their sum is the error bar."""
-    compare = _Comparison({"main": (plan, main), **{name: (tried[name], results[name]) for name in results}})
+    """The error of u(0, ·) on the domain, by source."""
+    compare = _Comparison(plan, main, tried, results)
     gap, knobs, recipe = compare.gap, plan.knobs, plan.knobs.grid
     rounding = 1e-15 * main.steps * float(np.abs(compare.values["main"]).max())
-    found = {"sampling": Source(NOISE_MARGIN * float(compare.noise["main"].max()) + rounding)}
+    found = {"sampling": Source(NOISE_MARGIN * float(compare.noise.max()) + rounding)}
 
+    if os.environ.get("DBG"):
+        print(
+            "      gaps",
+            {
+                n: "%.1e" % gap(a, b)
+                for n, a, b in (
+                    ("g", "main", "grid"),
+                    ("g2", "grid", "grid 2"),
+                    ("s", "main", "steps"),
+                    ("s2", "steps", "steps 2"),
+                    ("t", "main", "paths"),
+                    ("p", "paths", "steps"),
+                )
+            },
+            {k: "%.1e" % v.error for k, v in found.items()},
+        )
     if "finer grid" in tried:
         unrefined = main.surpluses[main.surpluses <= (knobs.threshold or 0) / 8].max(initial=0)
         found["grid"] = Source(2 * gap("main", "finer grid") + float(unrefined))
@@ -123,22 +149,28 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
     else:
         ratio = (recipe.points[0] - 1) / (tried["grid"].knobs.grid.points[0] - 1)
         order = _ORDERS[recipe.interpolation] * (1.5 if recipe.interpolation == "chebyshev" else 1)
-        found["grid"] = _extrapolate(gap("main", "grid"), gap("grid", "grid 2"), ratio, order)
+        mixed = knobs.stderr is not None and main.mean_effort > 14 * knobs.min_samples  # so the noise does not cancel
+        near = (gap("main", "grid", mixed) + gap("main", "grid")) / 2
+        found["grid"] = _extrapolate(near, gap("grid", "grid 2"), ratio, order)
 
-    if "time finer" in tried:
-        found["time step"] = Source(2.5 * gap("main", "time finer", True))
-        if "paths finer" in tried:
-            found["paths"] = Source(2.5 * gap("time finer", "paths finer"))
+    if "more steps" in tried:
+        found["time step"] = Source(2.5 * gap("main", "more steps", True))
+        if "paths" in tried:
+            found["paths"] = Source(2.5 * gap("main", "paths", True))
     else:
         # Each step interpolates, so fewer steps also change the grid's error, which is counted already.
-        shared = found["grid"].error / 3
-        near, far = (max(gap(*pair, True) - shared, 0) for pair in (("main", "time"), ("time", "time 2")))
-        ratio = knobs.steps / tried["time"].knobs.steps
-        found["time step"] = _extrapolate(near, far, ratio, 2.5)
+        def own(one: str, other: str) -> float:
+            return max(gap(one, other, True) - found["grid"].error / 3, 0)
+
+        ratio, near = knobs.steps / tried["steps"].knobs.steps, own("main", "steps")
+        order = {"euler": 1, "weak2": 2, "exact": 3}[knobs.path_scheme]
+        far = own("steps", "steps 2")
+        found["time step"] = both = _extrapolate(near, far, ratio, order)
         if "paths" in tried:
-            near = gap("time", "paths", True)
-            far = max(gap("time 2", "paths 2", True) - near, 0)
-            found["paths"] = _extrapolate(near, far, ratio, 1 if knobs.path_scheme == "euler" else 2)
+            time, paths = gap("main", "paths", True), gap("paths", "steps", True)
+            share = paths / (time + paths) if 0 < time + paths < math.inf else 0.5
+            found["time step"] = both._replace(error=both.error * (1 - share) if share < 1 else 0.0)
+            found["paths"] = both._replace(error=both.error * share if share else 0.0)
 
     base = "grid" if "grid" in tried else "main"
     if "polynomials" in tried:

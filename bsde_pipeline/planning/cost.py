@@ -5,11 +5,10 @@ from pathlib import Path
 import psutil
 
 from bsde_pipeline.branching.paths import Paths
-from bsde_pipeline.branching.reduced import LEAST_SAMPLES
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids import Grid
 
-STEP_SECONDS = 0.004
+STEP_SECONDS = 0.006
 """What a step costs however few its points."""
 
 
@@ -31,22 +30,21 @@ def check_memory(points: int, dimension: int, kept_times: int = 0) -> None:
     if need > limit:
         mend = "Give a store, so that finished steps go to disk, or lower" if kept_times else "Lower"
         raise InputError(
-            f"solver.grid: {points:,} points need {as_gigabytes(need)} of memory, and this machine has "
-            f"{as_gigabytes(limit)}. {mend} grid.points or grid.level. In a high dimension, use a sparse grid "
+            f"solver.grid: {points:,} points need {as_bytes(need)} of memory, and this machine has "
+            f"{as_bytes(limit)}. {mend} grid.points or grid.level. In a high dimension, use a sparse grid "
             "or 'bsde estimate'."
         )
 
 
-def as_gigabytes(count: int) -> str:
-    return f"{min(count, 10**300) / 1e9:.3g} GB"
+def as_bytes(count: int) -> str:
+    return f"{min(count, 10**300) / 1e9:.3g} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 
 
-def point_seconds(grid: Grid, paths: Paths, estimator: str, samples: float) -> float:
-    """A model of the core-seconds for one point and step. It uses no clock, so that budgets act alike everywhere."""
-    d = len(grid.box)
-    per_term = 0.15 if grid.describe()["interpolation"] == "chebyshev" else 0.8
-    path = {"exact": 4 * d, "euler": 12 * d}.get(paths.scheme, 10 * (d + paths.stepper.width))
-    particle = 1e-9 * (25 + 5 * d + per_term * grid.terms + path * paths.substeps)
-    if estimator == "published":
-        return 2 * particle * samples
-    return particle * (3 * (d * d + d + 2) + 9 * LEAST_SAMPLES + 2.5 * max(samples - LEAST_SAMPLES, 0))
+def particle_seconds(grid: Grid | None, paths: Paths) -> float:
+    """A model of one particle's core-seconds. It uses no clock, so that a budget acts alike on every machine."""
+    d, interpolation = paths.dynamics.problem.dimension, 0.0
+    if grid is not None:
+        interpolation = grid.terms * (0.15 if grid.describe()["interpolation"] == "chebyshev" else 0.8)
+    path = {"exact": 5 * d, "euler": 15 * d}.get(paths.scheme, 20 + 15 * d + 8 * paths.stepper.width)
+    path += 100 * len(paths.dynamics.root_walls)
+    return 1e-9 * (35 + (4 if grid is None else 10) * d + interpolation + path * paths.substeps)

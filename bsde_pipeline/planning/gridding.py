@@ -32,6 +32,11 @@ class GridRecipe:
     nodes: Array | None = field(default=None, compare=False)
     """An adapted sparse grid's nodes, in place of `level`."""
 
+    @property
+    def local(self) -> bool:
+        """Whether an error at one point stays near it in the interpolant."""
+        return self.kind == "full" and self.interpolation != "chebyshev"
+
     def size(self, dimension: int) -> int:
         if self.kind == "full":
             return math.prod(self.points)

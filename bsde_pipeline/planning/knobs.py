@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.branching.dynamics import Dynamics
+from bsde_pipeline.branching.published import TreeLaw
+from bsde_pipeline.branching.reduced import LEAST_SAMPLES
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.planning.gridding import GridRecipe, first_recipe
 from bsde_pipeline.planning.survey import Survey
@@ -13,10 +15,11 @@ from bsde_pipeline.settings import Settings
 THREE_DIGITS = 1e-3
 NOISE_MARGIN = 3
 """Standard deviations of Monte Carlo error that an error bar covers."""
-NOISE_SHARE = 0.25
-"""The part of a tolerance that is left to Monte Carlo error."""
+NOISE_SHARE = 0.55
+"""The part of a tolerance that is left to Monte Carlo error, which adds to the biases in quadrature."""
 
 _MOST_PATH_STEPS = 100_000
+_LARGEST_TREE = 10_000
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,14 @@ class Knobs:
     path_scheme: str
     path_steps: int
     """Sub-steps of a path in one step."""
-    stderr: float
+    stderr: float | None
+    """None if every point takes the same samples."""
+    min_samples: int
     max_samples: int
     threshold: float | None
     """The surplus above which an adaptive grid refines."""
+    trial: bool = False
+    """Whether the pass serves only to measure another's error."""
     fitted: bool = False
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
 
@@ -50,23 +57,34 @@ def first_aim(survey: Survey, settings: Settings) -> float:
 def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     d, horizon = survey.problem.dimension, survey.problem.horizon
     aim, searching = first_aim(survey, settings), controlled(settings)
-    steps = settings.steps or 4 * min(max(2, math.ceil(horizon * survey.nonlinearity * 0.6)), 64)
+    scheme = path_scheme(survey.dynamics, settings)
+    # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
+    needs = [0.7 * (survey.size / aim) ** (1 / 3), 2 * horizon * survey.nonlinearity]
+    needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
+    steps = settings.steps or 4 * min(math.ceil(max(8, *needs) / 4), 64)
     if settings.estimator == "published":
         stderr, cap = (noise_target(aim, steps) if searching else 20 * aim), 200_000
     else:
         stderr = noise_target(aim, steps) if searching else aim / math.sqrt(steps)
-        cap = {1: 4096, 2: 1024}.get(d, 256) * (1 if searching else 4)
+        cap = (256 if d < 3 else 64) * (1 if searching else 16)
         cap = 2**20 if settings.sampling.stderr and not searching else cap
+    grid = first_recipe(survey, settings.grid, aim / 4, generous=not searching)
+    # On small grids a larger first sample costs less than a second one.
+    least = 64 if d == 1 or (d == 2 and survey.rough_driver) else LEAST_SAMPLES
+    # Where neighbours differ in their samples the noise is not smooth, and a global interpolant amplifies it.
+    uniform = searching and not grid.local and settings.estimator == "reduced" and settings.sampling.stderr is None
     knobs = Knobs(
-        grid=first_recipe(survey, settings.grid, aim / 4, generous=not searching),
+        grid=grid,
         steps=steps,
         sweeps=settings.sweeps or (12 if settings.method == "picard" else 1),
         pieces=settings.polynomials.pieces or (32 if settings.estimator == "reduced" and not searching else 16),
-        path_scheme=path_scheme(survey.dynamics, settings),
+        path_scheme=scheme,
         path_steps=1,
-        stderr=settings.sampling.stderr or significant(stderr),
+        stderr=None if uniform else settings.sampling.stderr or significant(stderr),
+        min_samples=least,
         max_samples=settings.sampling.max_samples or cap,
-        threshold=settings.grid.threshold or (significant(aim * (0.25 if searching else 1)) if settings.grid.refine else None),
+        threshold=settings.grid.threshold
+        or (significant(aim * (0.25 if searching else 1)) if settings.grid.refine else None),
     )
     return with_steps(survey, settings, knobs, steps, 0 if searching else math.ceil(10 * survey.pull * horizon))
 
@@ -76,7 +94,7 @@ def noise_target(aim: float, steps: int) -> float:
 
 
 def noise_scaled(knobs: Knobs, factor: float) -> Knobs:
-    return replace(knobs, stderr=significant(knobs.stderr * factor))
+    return knobs if knobs.stderr is None else replace(knobs, stderr=significant(knobs.stderr * factor))
 
 
 def path_scheme(dynamics: Dynamics, settings: Settings) -> str:
@@ -87,6 +105,19 @@ def path_scheme(dynamics: Dynamics, settings: Settings) -> str:
             'parameters. Use "weak2".'
         )
     return asked or ("exact" if dynamics.affine is not None and settings.paths.step is None else "weak2")
+
+
+def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw | None:
+    """The law of the published estimator's trees, or None for the reduced one."""
+    if settings.estimator != "published":
+        return None
+    counts, given = degree + 1, settings.trees
+    law = TreeLaw(given.lifetime_rate or 0.4, given.offspring or (1 / counts,) * counts)
+    if len(law.offspring) != counts:
+        raise InputError(f"solver.trees.offspring: give {counts} probabilities, for 0 to {degree} children.")
+    if law.expected_size(duration) > _LARGEST_TREE:
+        raise InputError(f"solver.trees.lifetime_rate: trees would pass {_LARGEST_TREE:,} particles. Lower it.")
+    return law
 
 
 def with_steps(survey: Survey, settings: Settings, knobs: Knobs, steps: int, path_total: float) -> Knobs:

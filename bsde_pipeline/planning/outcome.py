@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, root_mean_square
+from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids import SparseGrid
 from bsde_pipeline.grids.refinement import significant_surpluses
 from bsde_pipeline.planning.knobs import NOISE_MARGIN
@@ -14,18 +15,20 @@ from bsde_pipeline.planning.plan import Plan
 
 
 class Slice(NamedTuple):
-    """The solution at one time. Each array has one value per grid point."""
+    """The solution at one time. Arrays run over the grid points."""
 
     u: Array
     stderr: Array
     """The Monte Carlo error of this step alone."""
-    noise: Array
-    """A bound on the Monte Carlo standard deviation that has built up since time T."""
     samples: Array
     capped: Array
     """1 where sampling stopped at the cap, short of its target."""
     truncated: Array
     """How much the truncation at M took off."""
+    effort: Array
+    """Particles simulated."""
+    echoes: Array
+    """Shape (k, points): draws of the Monte Carlo error built up since time T. k is 0 if it is not tracked."""
 
 
 @dataclass
@@ -33,11 +36,11 @@ class Outcome:
     """A pass's values at time 0 and its running totals."""
 
     u: Array = field(default_factory=lambda: np.empty(0))
-    noise: Array = field(default_factory=lambda: np.empty(0))
+    echoes: Array = field(default_factory=lambda: np.empty(0))
     surpluses: Array = field(default_factory=lambda: np.empty(0))
     """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
     steps: int = 0
-    samples: float = 0.0
+    effort: float = 0.0
     """Summed over steps, of the mean over points."""
     capped: int = 0
     worst_stderr: float = 0.0
@@ -51,8 +54,8 @@ class Outcome:
     """For the same sweeps, the largest change that Monte Carlo noise explains."""
 
     @property
-    def mean_samples(self) -> float:
-        return self.samples / max(self.steps, 1)
+    def mean_effort(self) -> float:
+        return self.effort / max(self.steps, 1)
 
     @property
     def settled(self) -> bool:
@@ -66,9 +69,9 @@ class Outcome:
             self.noises.append(0.0)
 
     def add(self, plan: Plan, new: Slice, earlier_sweep: Slice | None) -> None:
-        self.u, self.noise = new.u, new.noise
+        self.u, self.echoes = new.u, new.echoes
         self.steps += 1
-        self.samples += float(new.samples.mean())
+        self.effort += float(new.effort.mean())
         likely = plan.distance <= max(2, plan.distance.min())
         capped = (new.capped > 0) & (likely | (plan.settings.sampling.stderr is not None))
         self.capped += int(capped.sum())
@@ -78,9 +81,15 @@ class Outcome:
             self.truncation += float((new.truncated * plan.relevance**2).max())
         if earlier_sweep is not None:
             near = plan.distance <= plan.distance.min()
-            noise = NOISE_MARGIN * math.sqrt(2) * new.noise[near].max() + 1e-13 * np.abs(new.u[near]).max()
+            noise = (
+                NOISE_MARGIN * math.sqrt(2) * root_mean_square(new.echoes[:, near]).max()
+                + 1e-13 * np.abs(new.u[near]).max()
+            )
             self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
             self.noises[-1] = max(self.noises[-1], float(noise))
         if plan.settings.grid.refine and isinstance(plan.grid, SparseGrid):
-            sizes = significant_surpluses(plan.grid, new.u, new.noise) * plan.relevance
+            sizes = significant_surpluses(plan.grid, new.u, new.echoes) * plan.relevance
             self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes
+
+
+Result = Outcome | NonFiniteError

@@ -15,12 +15,11 @@ from bsde_pipeline.branching.growth import SafeStep, coefficient_bound, safe_ste
 from bsde_pipeline.branching.paths import Paths
 from bsde_pipeline.branching.polynomials import FittedPolynomials, LocalDriver, Partition, WrittenPolynomials, partition
 from bsde_pipeline.branching.published import TreeLaw
-from bsde_pipeline.branching.reduced import LEAST_SAMPLES
-from bsde_pipeline.errors import InputError
+from bsde_pipeline.branching.reduced import Samples
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.planning import cost
 from bsde_pipeline.planning.gridding import build
-from bsde_pipeline.planning.knobs import Knobs
+from bsde_pipeline.planning.knobs import Knobs, controlled, tree_law
 from bsde_pipeline.planning.region import probes
 from bsde_pipeline.planning.survey import Survey
 from bsde_pipeline.problem import Coefficient, field_of, plain
@@ -30,7 +29,6 @@ from bsde_pipeline.settings import Settings
 _CHUNK_SECONDS = 0.04
 _MOST_CHUNKS = 4096
 _LEAST_CHUNK = 16  # points
-_LARGEST_TREE = 10_000
 
 
 @dataclass(frozen=True)
@@ -80,44 +78,50 @@ class Plan:
     @cached_property
     def targets(self) -> Array:
         """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
-        eased = self.settings.sampling.stderr is None and self.grid.knots is not None
-        eased = eased and self.knobs.grid.interpolation != "chebyshev"  # whose noise would spread to every point
-        return self.knobs.stderr * (np.exp(self.distance**2 / 5) if eased else np.ones(self.grid.size))
-
-    def sampling(self, step: Step) -> tuple[tuple[int, int], int]:
-        """The samples to start with, for the leaves and for the driver, and the cap."""
-        survey, cap = self.survey, self.knobs.max_samples
-        d = survey.problem.dimension
-        leaves = driver = LEAST_SAMPLES
-        if survey.rough_driver and d < 3:
-            driver *= 4
-        if survey.rough_terminal and step.terminal.index == self.scheme.last:
-            leaves, driver = {1: 16_384, 2: 1024}.get(d, 256), max(driver, 256 if d == 1 else 64)
-            cap *= 1 if self.settings.sampling.max_samples else 16
-        return (leaves, driver), cap
+        eased = self.settings.sampling.stderr is None and self.knobs.grid.local
+        return (self.knobs.stderr or np.inf) * (np.exp(self.distance**2 / 4) if eased else np.ones(self.grid.size))
 
     @property
-    def likely_samples(self) -> float:
-        """A guess of the samples that a point will take, made before any are drawn."""
-        precision = self.survey.size / self.knobs.stderr
+    def tracks_noise(self) -> bool:
+        """Whether anything needs to know how Monte Carlo error builds up."""
+        checked = controlled(self.settings) or self.knobs.threshold is not None
+        return self.scheme.sweeps > 1 or (checked and not self.knobs.trial)
+
+    def sampling(self, step: Step) -> tuple[Samples, Samples]:
+        """For the leaves, which cost least and vary most where paths spread, and for the driver."""
+        survey, knobs = self.survey, self.knobs
+        first, cap = knobs.min_samples, knobs.max_samples
+        leaves, driver = Samples(first * (1 if survey.closed else 4), 16 * cap), Samples(first, cap)
+        if survey.rough_terminal and step.terminal.index == self.scheme.last:
+            least = max(leaves.first, {1: 8192, 2: 1024}.get(survey.problem.dimension, 256))
+            leaves, driver = Samples(least, max(64 * cap, least)), Samples(max(first, least // 32), 4 * cap)
+        if self.settings.sampling.max_samples or self.settings.estimator == "published":
+            return leaves._replace(cap=cap), driver._replace(cap=cap)
+        return leaves, driver
+
+    @property
+    def likely_effort(self) -> float:
+        """A guess of the particles that one point and step will take, made before any are drawn."""
+        knobs, d = self.knobs, self.survey.problem.dimension
+        precision = self.survey.size / (knobs.stderr or np.inf)
         if self.settings.estimator == "published":
-            return min(self.knobs.max_samples, max(1000.0, precision**2 / 20))
-        return min(self.knobs.max_samples, max(LEAST_SAMPLES, 0.03 * precision / self.knobs.steps**2))
+            return 2 * min(knobs.max_samples, max(1000.0, precision**2 / 20))
+        return 2 * d * (d + 1) + 10 * min(knobs.max_samples, max(knobs.min_samples, 0.05 * precision / knobs.steps**2))
 
     @cached_property
     def chunks(self) -> int:
         """Tasks per step: an even number, so that two workers share them fairly. The cluster has no say in it."""
-        share = self.grid.size * self.point_seconds(self.likely_samples) / _CHUNK_SECONDS
+        share = self.grid.size * self.likely_effort * cost.particle_seconds(self.grid, self.paths) / _CHUNK_SECONDS
         share = min(share, 2 * math.sqrt(share))  # Large steps get longer tasks as well as more of them.
         most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
-        return 1 if share < 0.3 else min(2 * math.ceil(share / 2), most)
+        return 1 if share < 0.4 else min(2 * math.ceil(share / 2), most)
 
-    def point_seconds(self, samples: float) -> float:
-        return cost.point_seconds(self.grid, self.paths, self.settings.estimator, samples)
-
-    def seconds(self, samples: float = LEAST_SAMPLES) -> float:
-        """The modelled core-seconds of the whole pass, at a mean number of samples per point."""
-        step = cost.STEP_SECONDS * (2 + self.paths.substeps) / 3 + self.grid.size * self.point_seconds(samples)
+    def seconds(self, effort: float | None = None) -> float:
+        """The modelled core-seconds of the whole pass, given the particles per point and step."""
+        particles = self.grid.size * (effort or self.likely_effort)
+        step = cost.STEP_SECONDS * (2 + self.paths.substeps) / 3 + particles * cost.particle_seconds(
+            self.grid, self.paths
+        )
         return step * self.scheme.last * min(self.scheme.sweeps, 4)
 
     @cached_property
@@ -138,7 +142,9 @@ class Plan:
         name = "solver.polynomials.coefficients"
         rows = tuple(tuple(Checked(name, field_of(self.survey.problem, name, each)) for each in row) for row in pieces)
         margin = (cuts[-1] - cuts[0]) or self.survey.size
-        return WrittenPolynomials(rows, Partition(np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin])))
+        return WrittenPolynomials(
+            rows, Partition(np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin]))
+        )
 
     @property
     def degree(self) -> int:
@@ -162,27 +168,20 @@ class Plan:
         exists = np.isfinite(np.broadcast_to(self.survey.problem.driver(t, x, levels), levels.shape))
         return self.polynomials(span, span), t[exists], x[:, exists], levels[exists]
 
+    @property
+    def assumed_bound(self) -> float:
+        return self.settings.bound or max(1.0, *map(abs, self.survey.span))
+
     @cached_property
     def safe_step(self) -> SafeStep:
-        bound = self.settings.bound or max(1.0, *map(abs, self.survey.span))
-        return safe_step(bound, self.degree, coefficient_bound(*self.driver_probes()))
+        return safe_step(self.assumed_bound, self.degree, coefficient_bound(*self.driver_probes()))
 
     def bound(self, step: Step) -> float | None:
         return self.safe_step.bound if step.inner and self.settings.bound else self.settings.bound
 
     @cached_property
     def law(self) -> TreeLaw | None:
-        if self.settings.estimator != "published":
-            return None
-        counts, given = self.degree + 1, self.settings.trees
-        law = TreeLaw(given.lifetime_rate or 0.4, given.offspring or (1 / counts,) * counts)
-        if len(law.offspring) != counts:
-            raise InputError(f"solver.trees.offspring: give {counts} probabilities, for 0 to {self.degree} children.")
-        if law.expected_size(self.times[-1] / self.knobs.steps) > _LARGEST_TREE:
-            raise InputError(
-                f"solver.trees.lifetime_rate: trees would pass {_LARGEST_TREE:,} particles. Lower it, or raise steps."
-            )
-        return law
+        return tree_law(self.settings, self.degree, self.times[-1] / self.knobs.steps)
 
     @cached_property
     def in_force(self) -> dict[str, Any]:
@@ -213,7 +212,13 @@ class Plan:
     def key(self) -> str:
         """Names this pass among those of one problem and one request."""
         nodes = self.knobs.grid.nodes
-        facts = [{**self.in_force, "budget": None}, self.knobs.path_steps, self.grid.size, self.chunks]
+        facts = [
+            {**self.in_force, "budget": None},
+            self.knobs.path_steps,
+            self.knobs.trial,
+            self.grid.size,
+            self.chunks,
+        ]
         facts.append([significant(float(np.abs(row).sum()), 9) for row in self.grid.points])
         digest = hashlib.blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=8)
         digest.update(b"" if nodes is None else nodes.tobytes())

@@ -5,15 +5,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bsde_pipeline.arrays import significant
+from bsde_pipeline.branching.reduced import LEAST_SAMPLES
 from bsde_pipeline.grids import SPARSE_GRIDS
 from bsde_pipeline.planning.accuracy import Source
-from bsde_pipeline.planning.knobs import NOISE_SHARE, Knobs, noise_scaled, with_steps
+from bsde_pipeline.planning.knobs import NOISE_SHARE, Knobs, noise_scaled, noise_target, with_steps
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 
-_SHARES = {"grid": 0.35, "time step": 0.2, "paths": 0.3, "sampling": NOISE_SHARE, "polynomials": 0.05, "box edge": 0.05}
+_WEIGHTS = {"time step": 1.0, "paths": 1.0, "polynomials": 0.15, "box edge": 0.2}
+"""How an error is shared out: by what it costs to refine each source. The grid weighs in with its dimension."""
 _MOST_STEPS_FOR_PATHS = 64
-"""Up to this many steps, paths are refined by taking more steps, which also cuts the noise; beyond, by sub-steps."""
+"""Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
+those would add the noise of Lévy areas."""
 
 
 def fixed_by(plan: Plan, source: str) -> str | None:
@@ -37,20 +40,22 @@ def fixed_by(plan: Plan, source: str) -> str | None:
     return next((name for name, value in settings.items() if value is not None), None)
 
 
-def allowances(found: Mapping[str, Source], aim: float) -> dict[str, float]:
+def allowances(found: Mapping[str, Source], aim: float, dimension: int) -> dict[str, float]:
     """Share an error among the sources. What one does not need goes to the others."""
-    allowed, open_sources = {}, sorted(found, key=lambda name: found[name].error / _SHARES[name])
-    for index, name in enumerate(open_sources):
-        share = aim * _SHARES[name] / sum(_SHARES[each] for each in open_sources[index:])
-        allowed[name] = share
-        aim -= min(share, 1.3 * found[name].error)
+    allowed = {"sampling": NOISE_SHARE * aim}
+    noise = min(allowed["sampling"], 1.3 * found["sampling"].error) if "sampling" in found else 0.0
+    left, weights = math.sqrt(aim**2 - noise**2), _WEIGHTS | {"grid": 0.7 * dimension}
+    biases = sorted(found.keys() - {"sampling"}, key=lambda name: (found[name].error / weights[name], name))
+    for index, name in enumerate(biases):
+        allowed[name] = left * weights[name] / sum(weights[each] for each in biases[index:])
+        left -= min(allowed[name], 1.2 * found[name].error)
     return allowed
 
 
 def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -> Knobs:
     """Knobs that should bring the sum of the `free` sources within `aim`."""
     knobs, survey, given = plan.knobs, plan.survey, plan.settings
-    allowed = allowances(free, aim)
+    allowed = allowances(free, aim, survey.problem.dimension)
     excess = {name: each.error / allowed[name] for name, each in free.items() if each.error > allowed[name]}
 
     def factor(name: str, least_order: float, most: float) -> float:
@@ -58,7 +63,7 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
             return 1.0
         if math.isinf(excess[name]):
             return min(2.0, most)
-        return min(max((1.25 * excess[name]) ** (1 / max(free[name].order, least_order)), 1.2), most)
+        return min(max((1.2 * excess[name]) ** (1 / max(free[name].order, least_order)), 1.2), most)
 
     grid = knobs.grid
     if "grid" in excess and knobs.threshold is not None:
@@ -73,11 +78,27 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
 
     more_steps, path_total = factor("time step", 1.5, 4), knobs.steps * knobs.path_steps * factor("paths", 1.5, 4)
     if "paths" in excess:
-        more_steps = max(more_steps, min(path_total, _MOST_STEPS_FOR_PATHS) / knobs.steps)
-    if "sampling" in excess:
+        most = _MOST_STEPS_FOR_PATHS if survey.dynamics.separable else math.inf
+        more_steps = max(more_steps, min(path_total, most) / knobs.steps)
+    if "sampling" in excess and knobs.stderr is None:
+        more_steps = max(more_steps, 1 if given.steps else min(excess["sampling"] ** 0.4, 2))
+        if excess["sampling"] > 0.8 * more_steps**1.5 or given.steps:
+            least = min(4 * knobs.min_samples, given.sampling.max_samples or 2**20)
+            knobs = replace(
+                knobs, min_samples=least, max_samples=given.sampling.max_samples or max(4 * least, knobs.max_samples)
+            )
+    elif "sampling" in excess:
         if main.capped:  # Shorter steps cut the noise far faster than more samples do.
-            more_steps = max(more_steps, min(excess["sampling"] ** 0.4, 2))
-        knobs = knobs if main.capped and excess["sampling"] < 2 else noise_scaled(knobs, 0.8 / min(excess["sampling"], 30))
+            more_steps = max(more_steps, min(excess["sampling"] ** 0.4, 3))
+        # The target is lowered only if it, and not the cap, let the noise through.
+        due = noise_target(allowed["sampling"] / NOISE_SHARE, knobs.steps) / (knobs.stderr or 1)
+        knobs = noise_scaled(knobs, min(due, 1) if main.capped else 0.8 / min(excess["sampling"], 30))
+    elif (
+        "sampling" in free
+        and free["sampling"].error < allowed["sampling"] / 8 * more_steps**1.5
+        and not survey.rough_driver
+    ):
+        knobs = replace(knobs, min_samples=max(knobs.min_samples // 4, LEAST_SAMPLES))
     if main.capped and given.sampling.max_samples is None:
         knobs = replace(knobs, max_samples=4 * knobs.max_samples if "sampling" in excess else knobs.max_samples)
     steps = given.steps or 4 * math.ceil(knobs.steps * more_steps / 4)

@@ -74,14 +74,14 @@ def stiffness(dynamics: Dynamics, box: Array) -> tuple[float, float]:
     return significant(drift.max()), significant(np.median(noise) ** 2)
 
 
-def pilot(dynamics: Dynamics, start: float, x: Array, loudness: Array, steps: int) -> Iterator[tuple[float, Array]]:
-    """Follow paths from x of shape (d, n), once for each factor on their noise. Yields t and shape (d, factors, n)."""
-    paths, rng = Paths(dynamics, "weak2", 1), fixed_generator()
+def pilot(dynamics: Dynamics, scheme: str, start: float, x: Array, loudness: Array, steps: int) -> Iterator[Array]:
+    """Follow paths from x of shape (d, n), once for each factor on their noise. Yields shape (d, factors, n)."""
+    paths, rng = Paths(dynamics, scheme, 1), fixed_generator()
     dt, x = (dynamics.problem.horizon - start) / steps, np.repeat(x[:, None], len(loudness), axis=1)
     for step in range(steps):
         normals = rng.standard_normal((paths.stepper.width, 1, x.shape[-1]))
         x = paths.advance(start + step * dt, dt, x, [normals * loudness[:, None]])
-        yield start + (step + 1) * dt, x
+        yield x
 
 
 def explore(dynamics: Dynamics, domain: Array) -> Region:
@@ -131,7 +131,7 @@ def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]
     for farthest in (FARTHEST, 5):
         boxes = np.repeat(domain[None], farthest + 1, axis=0)
         try:
-            for _, x in pilot(dynamics, 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps):
+            for x in pilot(dynamics, "weak2", 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps):
                 ordered = np.sort(x, axis=-1).transpose(1, 0, 2)
                 boxes[..., 0] = np.minimum(boxes[..., 0], ordered[..., _RANK])
                 boxes[..., 1] = np.maximum(boxes[..., 1], ordered[..., -1 - _RANK])

@@ -8,17 +8,17 @@ from typing import Protocol
 import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
 from bsde_pipeline.grids import SparseGrid
 from bsde_pipeline.grids.refinement import refine
 from bsde_pipeline.planning import accuracy
 from bsde_pipeline.planning.knobs import THREE_DIGITS, Knobs, controlled, first_knobs, with_steps
-from bsde_pipeline.planning.outcome import Outcome
+from bsde_pipeline.planning.outcome import Outcome, Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.refinement import fixed_by, refined
-from bsde_pipeline.planning.verdict import DEFAULT_BUDGET, Verdict
-from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.planning.survey import check_finite, survey
+from bsde_pipeline.planning.verdict import DEFAULT_BUDGET, Verdict
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.settings import Settings
 
@@ -31,8 +31,12 @@ _LARGEST_GAIN = 100
 
 
 class Passes(Protocol):
-    def run(self, main: Plan, trials: Sequence[Plan], label: str) -> list[Outcome | NonFiniteError]:
-        """The results of the main pass and then of the trials. No pass is computed twice."""
+    """Runs passes, and none twice."""
+
+    def main(self, plan: Plan, label: str) -> Result:
+        """A pass that may become the solution."""
+
+    def trials(self, plans: Sequence[Plan], label: str) -> list[Result]: ...
 
 
 def first_plan(problem: Problem, settings: Settings) -> Plan:
@@ -99,31 +103,29 @@ class Search:
     def _with(plan: Plan, knobs: Knobs) -> Plan:
         return Plan(plan.survey, plan.settings, knobs)
 
-    def _run(self, main: Plan, trials: dict[str, Plan], label: str) -> tuple[Outcome, dict[str, Outcome]]:
-        plans = [main, *trials.values()]
-        results = self.passes.run(main, plans[1:], label)
-        for plan, result in zip(plans, results, strict=True):
-            self.work[plan.key] = plan.seconds(result.mean_samples) if isinstance(result, Outcome) else plan.seconds()
-        if not isinstance(results[0], Outcome):
-            raise results[0]
-        return results[0], {name: each for name, each in zip(trials, results[1:], strict=True) if isinstance(each, Outcome)}
+    def _charge(self, plan: Plan, result: Result) -> None:
+        self.work[plan.key] = plan.seconds(result.mean_effort) if isinstance(result, Outcome) else plan.seconds()
 
     def _adapt(self, plan: Plan, label: str) -> tuple[Plan, Outcome, bool]:
         """Run a pass, and on an adaptive grid refine and repeat. Also tells whether refinement came to its end."""
         while True:
             size = f"{plan.grid.size} points" if plan.knobs.threshold else ""
-            outcome, _ = self._run(plan, {}, ", ".join(filter(None, [label, size])))
+            outcome = self.passes.main(plan, ", ".join(filter(None, [label, size])))
+            self._charge(plan, outcome)
+            if not isinstance(outcome, Outcome):
+                raise outcome
             grown = _grown(plan, outcome.surpluses)
-            if grown is None or grown.seconds(outcome.mean_samples) > self._left():
+            if grown is None or grown.seconds(outcome.mean_effort) > self._left():
                 return plan, outcome, grown is None
             plan = grown
 
     def _assess(self, plan: Plan, label: str) -> Verdict:
-        adapted = None
-        if plan.knobs.threshold is not None:
-            plan, adapted, _ = self._adapt(plan, label)
-        tried = accuracy.trials(plan, adapted)
-        main, results = self._run(plan, tried, label)
+        plan, main, _ = self._adapt(plan, label)
+        tried, results = accuracy.trials(plan, main), {}
+        for (name, trial), result in zip(tried.items(), self.passes.trials(list(tried.values()), label), strict=True):
+            self._charge(trial, result)
+            if isinstance(result, Outcome):
+                results[name] = result
         size = float(np.abs(main.u[plan.distance <= plan.distance.min()]).max())
         tolerance = plan.settings.tolerance or significant(THREE_DIGITS * max(size, 1e-6 * plan.survey.size))
         return Verdict(plan, main, accuracy.sources(plan, main, tried, results), tolerance)
@@ -133,12 +135,12 @@ class Search:
         plan, found = verdict.plan, verdict.sources
         assert verdict.tolerance is not None
         free = {name: each for name, each in found.items() if fixed_by(plan, name) is None}
-        held = sum(each.error for name, each in found.items() if name not in free)
-        reducible = sum(each.error for each in free.values())
+        held = accuracy.total({name: each for name, each in found.items() if name not in free})
+        reducible = accuracy.total(free)
         aim = 0.9 * (verdict.tolerance - held) if held < 0.95 * verdict.tolerance else 0.3 * held
         if reducible <= aim:
             return "fixed"
-        finite = sum(each.error for each in free.values() if math.isfinite(each.error))
+        finite = accuracy.total({name: each for name, each in free.items() if math.isfinite(each.error)})
         aim = max(aim, finite / _LARGEST_GAIN)
         while True:
             candidate = self._with(plan, refined(plan, verdict.outcome, free, aim))
@@ -154,12 +156,15 @@ class Search:
     def _forecast(plan: Plan, last: Verdict) -> float:
         """The work of a main pass and its trials. Shorter steps need fewer samples and a lower target more."""
         before, knobs = last.plan.knobs, plan.knobs
-        demand = (before.stderr / knobs.stderr * (before.steps / knobs.steps) ** 2) ** 1.2
-        samples = min(last.outcome.mean_samples * max(demand, 0.5), knobs.max_samples)
+        demand = knobs.min_samples / before.min_samples
+        if before.stderr and knobs.stderr:
+            demand = (before.stderr / knobs.stderr * (before.steps / knobs.steps) ** 2) ** 1.2
+        effort = max(min(last.outcome.mean_effort * demand, 20 * knobs.max_samples), 10 * knobs.min_samples)
         if knobs.grid.size(plan.survey.problem.dimension) > 20 * last.plan.grid.size + 1000:
             return math.inf
         try:
-            return sum(each.seconds(samples) for each in (plan, *accuracy.trials(plan, None).values()))
+            tried = accuracy.trials(plan, last.outcome)
+            return sum(each.seconds(effort) for each in (plan, *tried.values()))
         except InputError:  # The grid would not fit in memory.
             return math.inf
 

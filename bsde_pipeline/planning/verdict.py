@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bsde_pipeline.planning.accuracy import Source
+from bsde_pipeline.planning.accuracy import Source, total
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.refinement import fixed_by
@@ -42,7 +42,7 @@ class Verdict:
 
     @property
     def error(self) -> float:
-        return sum(source.error for source in self.sources.values()) if self.sources else math.nan
+        return total(self.sources) if self.sources else math.nan
 
     @property
     def met(self) -> bool:

@@ -34,7 +34,10 @@ def identity(plan: Plan) -> dict[str, Any]:
             return coefficient.digest
         values = np.nan_to_num(coefficient(t, x, y) * np.ones(len(t)), nan=0, posinf=0, neginf=0).reshape(-1, 3, 512)
         weights = fixed_generator().uniform(0.5, 1.5, (2, *values.shape))
-        return [[float(each) for each in (weights[k] * part).sum(axis=(0, 2))] for k, part in enumerate((values, abs(values)))]
+        return [
+            [float(each) for each in (weights[k] * part).sum(axis=(0, 2))]
+            for k, part in enumerate((values, abs(values)))
+        ]
 
     coefficients = {name: mark(getattr(problem, name)) for name in ("drift", "diffusion", "driver", "terminal")}
     request = plain(plan.settings.model_dump())

@@ -62,7 +62,7 @@ class Shelf:
 
 
 class Shelved:
-    """In the work folder: the steps of a trial pass, or of the sweeps that the dataset no longer shows."""
+    """In the work folder: every step of a pass, whole."""
 
     def __init__(self, shelf: Shelf) -> None:
         self._shelf = shelf
@@ -77,28 +77,29 @@ class Shelved:
 
 
 class Published:
-    """In the dataset itself. With several sweeps it shows the latest, and `sweeps` keeps them all."""
+    """In the dataset itself. It has no room for echoes or earlier sweeps, so a pass with those resumes from `backing`."""
 
     def __init__(
         self,
         plan: Plan,
         read: Callable[[int], Mapping[str, Array] | None],
         commit: Callable[[int, Mapping[str, Array]], None],
-        sweeps: Journal,
+        backing: Journal,
     ) -> None:
         self._plan, self._read, self._commit = plan, read, commit
-        self._sweeps = sweeps if plan.scheme.sweeps > 1 else None
+        self._backing = backing if plan.tracks_noise else None
 
     def recall(self, slot: Slot) -> Slice | None:
-        if self._sweeps is not None:
-            return self._sweeps.recall(slot)
+        if self._backing is not None:
+            return self._backing.recall(slot)
         rows = self._read(slot.index)
         if rows is None:
             return None
-        return Slice(*(rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields))
+        fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
+        return Slice(**fields)._replace(echoes=np.empty((0, rows["u"].size)))
 
     def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
-        if self._sweeps is not None:
-            self._sweeps.record(slot, values, function, recalled)
-        if self._sweeps is not None or not recalled:
+        if self._backing is not None:
+            self._backing.record(slot, values, function, recalled)
+        if self._backing is not None or not recalled:
             self._commit(slot.index, layout.rows(self._plan, slot.index, values, function))

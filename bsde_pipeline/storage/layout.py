@@ -21,7 +21,6 @@ FORMAT_VERSION = 1
 DESCRIPTIONS = {
     "z": "volatility of the solution, sigma^T grad u",
     "stderr": "Monte Carlo standard error of one step",
-    "noise": "bound on the Monte Carlo standard deviation built up since the horizon",
     "samples": "samples drawn",
     "capped": "1 where sampling stopped at its cap",
     "truncated": "amount removed by truncation at the bound",

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.planning.cost import check_memory
-from bsde_pipeline.planning.outcome import Outcome
+from bsde_pipeline.planning.outcome import Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.verdict import Verdict
 from bsde_pipeline.storage import layout
@@ -16,8 +15,6 @@ from bsde_pipeline.storage.journals import Journal, Published, Remembered
 
 if TYPE_CHECKING:
     import xarray as xr
-
-Result = Outcome | NonFiniteError
 
 
 class Archive(Protocol):
@@ -58,7 +55,9 @@ class Memory:
     def publish(self, plan: Plan) -> Journal:
         check_memory(plan.grid.size, len(plan.grid.box), len(plan.times))
         self._key, self._variables = plan.key, layout.variables(plan)
-        self._data = {name: np.full(each.shape, np.nan) for name, each in self._variables.items() if each.values is None}
+        self._data = {
+            name: np.full(each.shape, np.nan) for name, each in self._variables.items() if each.values is None
+        }
         return Published(plan, lambda index: None, self._commit, Remembered(plan))
 
     def _commit(self, index: int, rows: Mapping[str, Array]) -> None:
@@ -86,5 +85,7 @@ class Memory:
             name: (self._variables[name].dimensions, values, {"long_name": layout.DESCRIPTIONS[name]})
             for name, values in self._data.items()
         }
-        coordinates = {name: (each.dimensions, each.values) for name, each in self._variables.items() if name not in data}
+        coordinates = {
+            name: (each.dimensions, each.values) for name, each in self._variables.items() if name not in data
+        }
         return xr.Dataset(data, coordinates, self._attributes)

@@ -20,7 +20,9 @@ def array_metadata(variables: Mapping[str, layout.Variable]) -> dict[str, Any]:
     """Each array's zarr.json, built in memory so that the store can take them in a safe order."""
     files: dict[str, Any] = {}
     group = zarr.create_group(files)
-    extra = " ".join(name for name, each in variables.items() if each.values is not None and name not in each.dimensions)
+    extra = " ".join(
+        name for name, each in variables.items() if each.values is not None and name not in each.dimensions
+    )
     for name, each in variables.items():
         chunks = list(each.shape)
         attributes: dict[str, Any] = {}
@@ -55,7 +57,9 @@ class Sheets:
     def __init__(self, folder: Folder, arrays: Mapping[str, Any], read_only: bool = False) -> None:
         store = folder.zarr_store(read_only)
         self._arrays = {
-            name: zarr.Array(zarr.AsyncArray(metadata, zarr.storage.StorePath(store, name), {"write_empty_chunks": True}))
+            name: zarr.Array(
+                zarr.AsyncArray(metadata, zarr.storage.StorePath(store, name), {"write_empty_chunks": True})
+            )
             for name, metadata in arrays.items()
         }
         self._timed = [name for name in layout.DESCRIPTIONS if name in arrays and name != "error"]
@@ -68,7 +72,7 @@ class Sheets:
             array = self._arrays[name]
             array[index] = rows[name].reshape(array.shape[1:])
 
-    def _read(self, name: str, where: Any) -> Array | None:
+    def read(self, name: str, where: Any) -> Array | None:
         """None if a chunk is missing, which reads as NaN, or fails its checksum."""
         try:
             values = np.asarray(self._arrays[name][where])
@@ -79,11 +83,11 @@ class Sheets:
     def read_time(self, index: int) -> dict[str, Array] | None:
         rows = {}
         for name in reversed(self._timed):
-            if (values := self._read(name, index)) is None:
+            if (values := self.read(name, index)) is None:
                 return None
             rows[name] = values
         return rows
 
     def intact(self) -> bool:
-        fixed = all(self._read(name, ...) is not None for name in self._arrays if name not in self._timed)
+        fixed = all(self.read(name, ...) is not None for name in self._arrays if name not in self._timed)
         return fixed and all(self.read_time(index) is not None for index in range(self._arrays["u"].shape[0]))

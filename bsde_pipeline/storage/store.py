@@ -12,18 +12,16 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError, RunError
-from bsde_pipeline.planning.outcome import Outcome
+from bsde_pipeline import grids
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
+from bsde_pipeline.planning.outcome import Outcome, Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.verdict import Verdict
 from bsde_pipeline.storage import layout
 from bsde_pipeline.storage.folders import WORK, Folder, folder_at, persevere
 from bsde_pipeline.storage.identity import differences, identity
 from bsde_pipeline.storage.journals import Journal, Published, Shelf, Shelved
-from bsde_pipeline.storage.memory import Result
 from bsde_pipeline.storage.sheets import Sheets, array_metadata, root_metadata
 
 if TYPE_CHECKING:
@@ -54,6 +52,20 @@ def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
     return root[0]
 
 
+def read_start(location: str | os.PathLike[str]) -> Function | None:
+    """u(0, ·) of a finished store, or None if it is damaged. Unlike a dataset, this needs no slow import."""
+    folder = folder_at(location)
+    attributes, arrays = _read_root(folder) or ({}, {})
+    sheets = Sheets(folder, arrays, read_only=True)
+    values = sheets.read("u", 0)
+    coordinates = [
+        row for axis in range(attributes["problem"]["dimension"]) if (row := sheets.read(f"x{axis}", ...)) is not None
+    ]
+    if values is None or len(coordinates) < attributes["problem"]["dimension"]:
+        return None
+    return grids.restore(attributes["grid"], coordinates).fit(values.ravel())
+
+
 def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
     import xarray as xr
 
@@ -62,7 +74,9 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 class Store:
-    def __init__(self, location: str | os.PathLike[str], first: Plan, problem: Mapping[str, Any], overwrite: bool) -> None:
+    def __init__(
+        self, location: str | os.PathLike[str], first: Plan, problem: Mapping[str, Any], overwrite: bool
+    ) -> None:
         """Check that this run may use the location. Nothing is written yet."""
         self._folder, self._first, self._problem, self._overwrite = folder_at(location), first, problem, overwrite
         self._identity = json.loads(json.dumps(identity(first)))
@@ -173,7 +187,7 @@ class Store:
         if "failure" in saved:
             return (BlowUpError if saved["blow_up"] else NonFiniteError)(str(saved["failure"]))
         fields: dict[str, Any] = {
-            name: values if name in ("u", "noise", "surpluses") else values.tolist() for name, values in saved.items()
+            name: values if name in ("u", "echoes", "surpluses") else values.tolist() for name, values in saved.items()
         }
         return Outcome(**fields)
 

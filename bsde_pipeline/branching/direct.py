@@ -1,0 +1,90 @@
+"""Independent samples of one tree from a single point to the horizon, and what their tails say."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.branching import published
+from bsde_pipeline.branching.interval import Interval, Streams
+from bsde_pipeline.branching.trees import Forest, Thinning
+
+_TAIL = 256
+_BLOCK_VALUES = 2**17
+
+
+@dataclass(frozen=True)
+class Tally:
+    """All that is kept of any number of samples."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    """The sum of squared deviations from the mean."""
+    largest: Array = field(default_factory=lambda: np.empty(0))
+    """The largest deviations, in increasing order."""
+
+    @classmethod
+    def of(cls, values: Array) -> "Tally":
+        deviations = np.abs(values - np.median(values))
+        return cls(len(values), float(values.mean()), float(values.var() * len(values)), np.sort(deviations)[-_TAIL:])
+
+    def __add__(self, other: "Tally") -> "Tally":
+        count, gap = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * self.count * other.count / count
+        largest = np.sort(np.concatenate([self.largest, other.largest]))[-_TAIL:]
+        return Tally(count, self.mean + gap * other.count / count, squares, largest)
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.squares / (self.count - 1))
+
+    @property
+    def stderr(self) -> float:
+        return self.deviation / math.sqrt(self.count)
+
+    @property
+    def tail_index(self) -> float:
+        """Hill's estimate of α in P(|V| > v) ~ v^-α. The variance is infinite below 2, and the mean below 1."""
+        top = self.largest[-min(max(self.count // 200, 32), _TAIL) :]
+        spread = np.log(top[1:] / top[0]).mean() if top[0] > 0 else 0.0
+        return 1 / spread if spread > 0 else math.inf
+
+
+@dataclass(frozen=True)
+class PointSampler:
+    """Samples the terms whose means add up to v(start, x): "leaves" and "trees", or else the paper's "product"."""
+
+    interval: Interval
+    x: Array  # (d,)
+    thinning: Thinning
+    law: published.TreeLaw | None
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return ("leaves", "trees") if self.law is None else ("product",)
+
+    def __call__(self, term: str, count: int, streams: Streams, coupled: bool) -> Tally:
+        """If `coupled`, the samples are differences from the same trees on paths with half the sub-steps."""
+        paths, tally = self.interval.paths, Tally()
+        coarse = replace(self.interval, paths=replace(paths, substeps=paths.substeps // 2, merged=2))
+        size = min(max(_BLOCK_VALUES // paths.stepper.width, 16), 8192)
+        for block, first in enumerate(range(0, count, size)):
+            arguments = term, min(size, count - first), streams.under(block)
+            values = self._draw(self.interval, *arguments)
+            tally += Tally.of(values - self._draw(coarse, *arguments) if coupled else values)
+        return tally
+
+    def _draw(self, interval: Interval, term: str, count: int, streams: Streams) -> Array:
+        rng = streams.generator()
+        if self.law is not None:
+            return published.products(interval, self.law, np.repeat(self.x[:, None], count, axis=1), rng)
+        forest = Forest(interval, rng, self.thinning)
+        root = forest.node(np.full((1, 1), interval.start), self.x[:, None, None])
+        if term == "leaves":
+            return (
+                root.centre + forest.linear(root, forest.leaves(root, interval.paths.normals(rng, (count,))))
+            ).ravel()
+        node, weight = forest.branch(root, rng.random(count), interval.paths.normals(rng, (count,)))
+        return ((forest.shift(root, node) + forest.brood(root, node)).mean(axis=0) * weight).ravel()

@@ -1,0 +1,165 @@
+"""Pictures of a solution that suit its dimension: curves and a time–space map, maps, or slices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError, shorten
+from bsde_pipeline.problem import Coefficient
+from bsde_pipeline.results import evaluate, stored_exact
+from bsde_pipeline.storage.store import open_dataset
+
+_MOST_SLICES = 8
+
+
+@dataclass(frozen=True)
+class _View:
+    ds: Any
+    times: Array
+    """Those that are done."""
+    time: float
+    domain: Array
+    exact: Coefficient | None
+
+    @property
+    def bar(self) -> float:
+        """The error bar, or NaN if this time has none."""
+        return float(self.ds["error"]) if "error" in self.ds and self.time == 0 else np.nan
+
+    def u(self, t: Any, x: Array) -> Array:
+        return evaluate(self.ds, t, *x)
+
+    def z(self, t: Any, x: Array) -> Array:
+        return evaluate(self.ds, t, *x, variable="z")
+
+    def miss(self, t: Any, x: Array) -> Array:
+        assert self.exact is not None
+        return self.u(t, x) - self.exact(t, x)
+
+    def spanning(self, *axes: int, count: int) -> Array:
+        """Points across some axes of the domain, with the other coordinates at its centre."""
+        mesh = np.meshgrid(*(np.linspace(*self.domain[axis], count) for axis in axes))
+        x = np.multiply.outer(self.domain.mean(axis=1), np.ones_like(mesh[0]))
+        x[list(axes)] = mesh
+        return x
+
+
+def draw(store: str, output: Path, time: float | None) -> None:
+    ds = open_dataset(store)
+    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", 0)
+    if done < 2:
+        raise InputError(f"store: {store} has no finished step to draw yet.")
+    times = ds["time"].values[-done:]
+    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts))
+    with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
+        figure = Figure(figsize=(10, 7), layout="constrained")
+        {1: _line, 2: _plane}.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
+        formulas = [f"{name} = {facts[name]}" for name in ("driver", "terminal") if not isinstance(facts[name], dict)]
+        state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
+        figure.suptitle(f"{Path(store).name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
+        if output.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"-o {output}: name a file that ends in .png, .svg or .pdf.")
+        try:
+            output.parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(output, dpi=100)
+        except OSError as error:
+            raise InputError(f"-o {output}: cannot write this file: {error.strerror}.") from None
+
+
+def _map(
+    axes: Axes, across: Array, up: Array, values: Array, labels: tuple[str, str, str], signed: bool = False
+) -> None:
+    limit = float(np.nanmax(np.abs(values))) or 1.0
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
+    image = axes.pcolormesh(across, up, values, shading="gouraud", rasterized=True, **style)
+    axes.figure.colorbar(image)
+    axes.set(title=labels[0], xlabel=labels[1], ylabel=labels[2])
+
+
+def _band(axes: Axes, view: _View, across: Array, middle: Array) -> None:
+    if np.isfinite(view.bar):
+        label = f"error bar, ±{view.bar:.1e}"
+        axes.fill_between(
+            across, middle - view.bar, middle + view.bar, color="C0", alpha=0.25, linewidth=0, label=label
+        )
+
+
+def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], label: str) -> None:
+    """The error against `exact` along some lines; with no `exact`, the error bar's sources or the noise."""
+    sources = {name: size for name, size in view.ds.attrs.get("report", {}).get("sources", {}).items() if size}
+    if view.exact is None and sources:
+        axes.barh(list(sources)[::-1], list(sources.values())[::-1])
+        axes.set(title=f"Sources of the error at t = 0, {float(view.ds['error']):.1e} in all")
+    else:
+        for name, x in lines.items():
+            values = (
+                evaluate(view.ds, view.time, *x, variable="stderr") if view.exact is None else view.miss(view.time, x)
+            )
+            axes.plot(across, values, label=name)
+        _band(axes, view, across, np.zeros_like(across))
+        what = "Monte Carlo error of one step" if view.exact is None else "u − exact"
+        axes.set(title=f"{what} at t = {view.time:.3g}", xlabel=label)
+        axes.legend(fontsize=8)
+    axes.ticklabel_format(axis="x" if view.exact is None and sources else "y", scilimits=(-2, 3))
+
+
+def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) -> None:
+    x = view.spanning(0, count=401)
+    spaced = view.times[np.linspace(0, len(view.times) - 1, 4).round().astype(int)]
+    for t in (view.time, *np.unique(spaced[spaced > view.time])):
+        curves.plot(x[0], view.u(t, x), label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
+        if t < view.times[-1] or t == view.time:
+            slopes.plot(x[0], view.z(t, x)[0], label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
+    _band(curves, view, x[0], view.u(view.time, x))
+    for axes, title in ((curves, "u(t, x)"), (slopes, "Z = σ ∂u/∂x")):
+        axes.set(title=title, xlabel="x")
+        axes.legend(fontsize=8)
+    times = view.times[np.unique(np.linspace(0, len(view.times) - 1, 101).astype(int))]
+    _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", "x", "t"))
+    _errors(errors, view, x[0], {"on the domain": x}, "x")
+
+
+def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
+    x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
+    _map(solution, *x, view.u(view.time, x), (f"u {when}", "x[0]", "x[1]"))
+    for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
+        _map(axes, *x, z, (f"Z[{index}] {when}", "x[0]", "x[1]"))
+    if view.exact is None:
+        _along_axes(view, errors, _errors)
+    else:
+        bar = f" (error bar {view.bar:.1e})" if np.isfinite(view.bar) else ""
+        _map(errors, *x, view.miss(view.time, x), (f"u − exact {when}{bar}", "x[0]", "x[1]"), signed=True)
+
+
+def _along_axes(view: _View, axes: Axes, panel: Callable[[Axes, _View, Array, dict[str, Array], str], None]) -> None:
+    across = np.linspace(0, 1, 201)
+    lines = {
+        f"along x[{axis}]": view.spanning(axis, count=len(across)) for axis in range(len(view.domain))[:_MOST_SLICES]
+    }
+    lines["diagonal"] = view.domain[:, :1] + np.diff(view.domain) * across
+    panel(axes, view, across, lines, "way across the domain, through its centre")
+
+
+def _slices(view: _View, curves: Axes, plane: Axes, slopes: Axes, errors: Axes) -> None:
+    when = f"at t = {view.time:.3g}"
+
+    def values(axes: Axes, view: _View, across: Array, lines: dict[str, Array], label: str) -> None:
+        for name, x in lines.items():
+            axes.plot(across, view.u(view.time, x), label=name)
+            slopes.plot(across, np.linalg.norm(view.z(view.time, x), axis=0), label=name)
+        _band(axes, view, across, view.u(view.time, lines["diagonal"]))
+        axes.set(title=f"u {when}", xlabel=label)
+        axes.legend(fontsize=8)
+        slopes.set(title=f"|Z| {when}", xlabel=label)
+
+    _along_axes(view, curves, values)
+    _along_axes(view, errors, _errors)
+    x = view.spanning(0, 1, count=81)
+    _map(plane, x[0], x[1], view.u(view.time, x), (f"u {when}, other coordinates at the centre", "x[0]", "x[1]"))

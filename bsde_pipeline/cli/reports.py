@@ -1,0 +1,170 @@
+"""What `solve`, `info` and `check` print. This is where `exact` is read."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.cli.tables import warn
+from bsde_pipeline.errors import InputError, place, shorten
+from bsde_pipeline.planning import cost
+from bsde_pipeline.planning.knobs import controlled
+from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.planning.point import plan_point
+from bsde_pipeline.planning.region import probes
+from bsde_pipeline.planning.search import first_plan
+from bsde_pipeline.planning.survey import MAX_GRID_DIMENSION
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.residual import mismatches
+from bsde_pipeline.results import stored_exact
+from bsde_pipeline.settings import Settings
+from bsde_pipeline.storage.store import read_attributes, read_start
+
+Lines = Iterable[tuple[str, str]]
+
+
+def _print(lines: Lines) -> None:
+    for label, text in lines:
+        # A store may come from a stranger, so its text gets no control over the terminal.
+        print("".join(sign if sign.isprintable() else " " for sign in f"{label:<14} {text}"))
+
+
+def _box(box: Iterable[Iterable[float]]) -> str:
+    intervals = ["[{:.5g}, {:.5g}]".format(*ends) for ends in box]
+    return f"{intervals[0]}^{len(intervals)}" if len(set(intervals)) == 1 < len(intervals) else " x ".join(intervals)
+
+
+def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any]) -> Lines:
+    inner = f" of {settings['substeps']}" if settings["substeps"] > 1 else ""
+    sweeps = f", up to {settings['sweeps']} sweeps" if settings["sweeps"] > 1 else ""
+    yield "method", f"{settings['method']}, {settings['steps']} steps{inner}{sweeps}, {settings['estimator']} estimator"
+    yield "grid", f"{grid['kind']}, {grid['interpolation']}, {grid['size']:,} points on {_box(settings['grid']['box'])}"
+    pieces = settings["polynomials"]
+    cuts = f", breakpoints at {', '.join(f'{cut:g}' for cut in pieces['breakpoints'])}" if pieces["breakpoints"] else ""
+    kind = "as written" if pieces["coefficients"] else f"{pieces['pieces']} pieces of degree {pieces['degree']}"
+    yield "polynomials", kind + cuts
+    yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
+
+
+def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> str:
+    """Print what a store holds, and return its status."""
+    attributes = read_attributes(store)
+    with np.errstate(all="ignore"):
+        _print(_summary(store, attributes, problem, detailed))
+    warn(attributes.get("report", {}).get("warnings", []))
+    return attributes["status"]
+
+
+def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None, detailed: bool) -> Lines:
+    settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
+    times = settings["steps"] * settings["substeps"] + 1
+    yield "store", store
+    yield "status", f"{attributes['status']}, {attributes.get('times_done', 0)} of {times} times done"
+    yield "problem", f"dimension {facts['dimension']}, horizon {facts['horizon']:g}, domain {_box(facts['domain'])}"
+    if detailed:
+        given = {
+            name: facts[name]
+            for name in ("drift", "diffusion", "correlation", "driver", "terminal", "exact")
+            if name in facts
+        }
+        for name, value in (given | facts["parameters"]).items():
+            yield (
+                f"  {name}",
+                f"Python function {value['function']}" if isinstance(value, dict) else shorten(str(value), 200),
+            )
+    yield from _choices(settings, attributes["grid"])
+    if report.get("sources"):
+        yield (
+            "error",
+            f"{_size(report['error'])} in u(0, x) on the domain, for a tolerance of {report['tolerance']:.2g}",
+        )
+        yield from ((f"  {name}", _size(size)) for name, size in report["sources"].items())
+    elif attributes["status"] == "complete":
+        yield "error", "not estimated; set solver.tolerance for an error bar"
+    if report.get("sweep_changes"):
+        yield "sweeps", "change per sweep: " + ", ".join(map(_size, report["sweep_changes"]))
+    if report.get("truncated"):
+        yield "truncation", f"at M = {settings['bound']:g}, it changed {report['truncated']:,} values"
+    start = read_start(store) if attributes["status"] in ("complete", "unmet") else None
+    if start is not None:
+        x = probes(np.array(facts["domain"]), 2048)
+        u, exact = start(x), stored_exact(facts) if problem is None else problem.exact
+        yield "u(0, x)", f"from {u.min():.6g} to {u.max():.6g} on the domain"
+        if exact is not None:
+            yield "true error", f"{_size(np.abs(u - exact(0.0, x)).max())}, against the given exact solution"
+    if detailed:
+        versions = ", ".join(f"{name} {version}" for name, version in attributes["versions"].items())
+        yield "written by", f"{versions}; format version {attributes['format_version']}"
+
+
+def _size(value: float | None) -> str:
+    return "unbounded" if value is None else f"{value:.1e}"
+
+
+def print_check(problem: Problem, settings: Settings) -> None:
+    with np.errstate(all="ignore"):
+        lines = [("problem", f"dimension {problem.dimension}, horizon {problem.horizon:g}")]
+        if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
+            lines += _point_lines(problem, settings)
+        else:
+            lines += _plan_lines(first_plan(problem, settings))
+        _print([*lines, *_exact_lines(problem)])
+
+
+def _point_lines(problem: Problem, settings: Settings) -> Lines:
+    reason = "there is no domain" if problem.domain is None else "the dimension is too high"
+    yield "grid", f"none, since {reason}: use 'bsde estimate'"
+    x: Array = np.ones(problem.dimension) if problem.domain is None else problem.domain.mean(axis=1)
+    try:
+        plan = plan_point(problem, settings, 0.0, x)
+    except InputError as error:
+        yield "at a point", str(error)
+        return
+    effect = f"which changes u by up to {plan.fit_error:.1e}" if plan.fit_error else "exactly"
+    yield "driver", f"a polynomial of degree {plan.sampler.interval.polynomials.degree}, {effect}, at {place(None, x)}"
+    yield "paths", plan.sampler.interval.paths.scheme
+
+
+def _plan_lines(plan: Plan) -> Lines:
+    survey, safe = plan.survey, plan.safe_step
+    yield (
+        "domain",
+        f"{_box(survey.domain)}, which paths {'never leave' if survey.closed else 'leave, so the grid is padded'}",
+    )
+    if controlled(plan.settings):
+        yield "first pass", "as below; the solver refines it until the tolerance is met"
+    yield from _choices(plan.in_force, plan.grid.describe())
+    polynomials, t, x, levels = plan.driver_probes()
+    misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - survey.problem.driver(t, x, levels)).max()
+    yield "driver", f"approximation error up to {misfit:.1e}, for y from {levels.min():.4g} to {levels.max():.4g}"
+    step = plan.times[-1] / plan.knobs.steps
+    yield (
+        "h∘",
+        f"{safe.step:.2e} is the step that the paper's proof needs; this run takes {step:.3g}, and may exceed it",
+    )
+    yield (
+        "M_h∘",
+        f"{safe.bound:.4g} is the bound η(h∘), for M = {plan.assumed_bound:.4g} and C = {safe.coefficient_bound:.3g}",
+    )
+    d = survey.problem.dimension
+    need, kept = cost.memory_needed(plan.grid.size, d), cost.memory_needed(plan.grid.size, d, len(plan.times))
+    yield "memory", f"{cost.as_bytes(need)} of arrays projected, or {cost.as_bytes(kept)} with no store"
+
+
+def _exact_lines(problem: Problem) -> Lines:
+    if (exact := problem.exact) is None:
+        return
+    equation, terminal = mismatches(problem, exact)
+    if equation.significant:
+        yield (
+            "exact",
+            f"does NOT satisfy the equation: the residual is {equation.size:.2g} at {place(equation.t, equation.x)}",
+        )
+    if terminal.significant:
+        yield (
+            "exact",
+            f"does NOT match the terminal condition: it is off by {terminal.size:.2g} at {place(None, terminal.x)}",
+        )
+    if not (equation.significant or terminal.significant):
+        yield "exact", f"satisfies the equation and the terminal condition (residual {equation.size:.1e})"

@@ -1,0 +1,63 @@
+"""A cluster on this machine that listens on loopback only, and starts fast.
+
+Workers are forked from one server process, which loads their libraries while the coordinator loads its own.
+"""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from typing import Any
+
+_FORKSERVER = "forkserver" in multiprocessing.get_all_start_methods()
+_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
+    # Dask's default hands freed memory back at once, so that every temporary array faults its pages in anew.
+    "MALLOC_TRIM_THRESHOLD_": "128000000",
+    "MALLOC_MMAP_THRESHOLD_": "32000000",
+}
+_CONFIG = {
+    "distributed.worker.multiprocessing-method": "forkserver" if _FORKSERVER else "spawn",
+    "distributed.nanny.pre-spawn-environ": _ENVIRONMENT,
+    "distributed.scheduler.allowed-failures": 10,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "100GB",
+}
+
+
+def warm_up() -> None:
+    """Start the server that workers will fork from. It ends with this process, whether it was used or not."""
+    os.environ.update(_ENVIRONMENT)
+    if _FORKSERVER:
+        from multiprocessing import forkserver
+
+        forkserver.set_forkserver_preload([f"{__package__}.preload"])
+        # A terminal sends Ctrl-C to the workers too, but ending them is the coordinator's job. They inherit this.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            forkserver.ensure_running()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int | None) -> Iterator[Any]:
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set(_CONFIG),
+        LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster

@@ -1,0 +1,69 @@
+"""The problem files in `problems/`, and their true solutions at time 0."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import bsde_pipeline as bp
+from tests import finite_differences as fd
+
+PROBLEMS = Path(__file__).parent / "problems"
+
+_MESHES = {
+    "counterparty": fd.geometric(8, 1000),
+    "default_risk": fd.geometric(15, 600),
+    "digital": fd.geometric(20, 500),
+    "early_exercise": fd.geometric(8, 700),
+    "pension": fd.geometric(5e2, 5e9),
+    "strong_drift": fd.even(-5, 15),
+    "tiny": fd.even(-5, 5),
+    "variance_call": fd.gathered(0, 1.5, 0, 0.02),
+}
+
+
+def load(name: str, *overrides: str) -> tuple[bp.Problem, bp.Settings]:
+    return bp.load(PROBLEMS / f"{name}.toml", overrides)
+
+
+@functools.cache
+def truth(name: str, *overrides: str) -> Callable[[np.ndarray], np.ndarray]:
+    """u(0, x) for x of shape (d, n), from a closed form or from finite differences."""
+    problem, _ = load(name, *overrides)
+    if problem.exact is not None:
+        return functools.partial(problem.exact, 0.0)
+    if name == "basket":
+        return _basket(problem)
+    line = fd.solve_problem(problem, _MESHES[name])
+    return lambda x: line(x[0])
+
+
+def _basket(problem: bp.Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """The geometric mean of lognormal assets is lognormal itself."""
+    d = problem.dimension
+    each = float(problem.diffusion(0.0, np.ones((d, 1)))[0, 0]) ** 2
+    variance = each * (1 + (d - 1) * float(problem.correlation.value)) / d
+    line = fd.solve_line(
+        lambda t, x: (variance - each) / 2 * x,
+        lambda t, x: variance * x**2,
+        lambda t, x, y: problem.driver(t, np.tile(x, (d, 1)), y),
+        lambda x: problem.terminal(problem.horizon, np.tile(x, (d, 1))),
+        problem.horizon,
+        fd.geometric(15, 600),
+    )
+    return lambda x: line(np.exp(np.log(x).mean(axis=0)))
+
+
+def random_points(domain: np.ndarray, count: int = 2000) -> np.ndarray:
+    """Points of the domain that lie off any grid, and its lowest and highest corner."""
+    inside = np.random.default_rng(2016).uniform(domain[:, :1], domain[:, 1:], (len(domain), count))
+    return np.hstack([inside, domain])
+
+
+def true_error(ds: xr.Dataset, solution: Callable[[np.ndarray], np.ndarray], relative: bool = False) -> float:
+    """The largest error of u(0, ·) over the domain."""
+    x = random_points(np.array(ds.attrs["problem"]["domain"]))
+    exact = solution(x)
+    return float(np.abs((bp.evaluate(ds, 0, *x) - exact) / (exact if relative else 1)).max())
