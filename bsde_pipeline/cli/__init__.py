@@ -25,6 +25,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(100_000)  # Imports would trigger hundreds of collections, and our own garbage has few cycles.
     atexit.register(gc.freeze)  # Nor is there any use in collecting on the way out.
+    sys.setswitchinterval(5e-4)  # The scheduler, the writer and the main thread hand over often.
     try:
         from bsde_pipeline.cli.commands import app
 

@@ -68,17 +68,20 @@ class _Estimation:
             before = self.plan
             sources["paths"] = self._refine_paths(self._tolerance(tallies))
             tallies = tallies if self.plan is before else self._first(coupled=False)
-        bias = sum(sources.values())
+        bias, looks = sum(sources.values()), 0
         while True:
             tolerance = self._tolerance(tallies)
             # Where the biases leave no room, sampling far below them would only take time.
             room = tolerance - bias if bias < 0.8 * tolerance else max(0.2 * tolerance, 0.3 * bias)
             target = min(room / _CONFIDENCE, self.settings.sampling.stderr or math.inf)
-            # A tail can look heavy in a small sample and prove thin further out, so it gets a second look.
-            doubtful = _heavy(tallies, tolerance)
-            if doubtful and (self.rounds > 2 or self.plan.explodes):
-                break
-            if not self._extend(tallies, min(target, _stderr(tallies) / 2) if doubtful else target, coupled=False):
+            if _heavy(tallies, tolerance):
+                # A tail can look heavy in a small sample and prove thin further out, so it gets a second look.
+                looks += 1
+                target = _stderr(tallies) / 2
+            else:
+                looks = 0
+            share = 0.05 if _heavy(tallies, tolerance) or bias > tolerance else 1.0
+            if looks > 1 or self.plan.explodes or not self._extend(tallies, target, False, share):
                 break
         sources["sampling"] = _CONFIDENCE * _stderr(tallies)
         value, samples = sum(each.mean for each in tallies.values()), sum(each.count for each in tallies.values())
@@ -171,7 +174,7 @@ class _Estimation:
         error, largest = sum(sources.values()), max(sources, key=lambda name: sources[name])
         if self.plan.explodes:
             return f"The driver makes the solution blow up, or nearly, within this horizon. {_USE_GRID}"
-        if _heavy(tallies, tolerance):
+        if _heavy(tallies, tolerance) and self.plan.fit_error <= tolerance:
             index = min(each.tail_index for term, each in tallies.items() if term != "leaves")
             return (
                 f"The samples have heavy tails (index {index:.2g}, and a variance needs over 2): the horizon is too "
@@ -185,7 +188,7 @@ class _Estimation:
             "paths": "Its largest source is the paths' step. Lower solver.paths.step, or raise solver.budget.",
             "sampling": "Sampling ended at the budget or its cap. Raise solver.budget, solver.sampling.max_samples or "
             f"solver.tolerance. In a low dimension a grid is faster. {_USE_GRID}",
-        }[largest]
+        }["polynomial" if self.plan.fit_error > tolerance else largest]
         return f"The tolerance of {tolerance:.2g} was not met: the error may be {error:.2g}. {advice}"
 
 

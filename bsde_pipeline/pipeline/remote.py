@@ -49,6 +49,8 @@ def _envelope() -> Callable[..., tuple[str, Any]]:
             return "unfit", f"{worker.name} at {worker.address} {found}"
         return execute(function, arguments) if function else ("done", None)
 
+    # Spares Dask from pickling this function thrice in every graph, only to hash it.
+    task.__dict__["__dask_tokenize__"] = "bsde-task".lower
     return task
 
 

@@ -4,7 +4,6 @@ Trials share the main pass's seed, so that little noise enters their differences
 """
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -125,22 +124,6 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
     rounding = 1e-15 * main.steps * float(np.abs(compare.values["main"]).max())
     found = {"sampling": Source(NOISE_MARGIN * float(compare.noise.max()) + rounding)}
 
-    if os.environ.get("DBG"):
-        print(
-            "      gaps",
-            {
-                n: "%.1e" % gap(a, b)
-                for n, a, b in (
-                    ("g", "main", "grid"),
-                    ("g2", "grid", "grid 2"),
-                    ("s", "main", "steps"),
-                    ("s2", "steps", "steps 2"),
-                    ("t", "main", "paths"),
-                    ("p", "paths", "steps"),
-                )
-            },
-            {k: "%.1e" % v.error for k, v in found.items()},
-        )
     if "finer grid" in tried:
         unrefined = main.surpluses[main.surpluses <= (knobs.threshold or 0) / 8].max(initial=0)
         found["grid"] = Source(2 * gap("main", "finer grid") + float(unrefined))

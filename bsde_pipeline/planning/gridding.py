@@ -1,4 +1,4 @@
-"""Choose a kind of grid, and lay its points where paths go."""
+"""Build a grid from a recipe, with its points where paths go."""
 
 import itertools
 import math
@@ -6,17 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.branching.walls import cross_section
-from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, ChebyshevGrid, FullGrid, Grid, chebyshev
 from bsde_pipeline.planning.cost import check_memory
-from bsde_pipeline.planning.region import probes
 from bsde_pipeline.planning.survey import Survey
-from bsde_pipeline.settings import GridSettings
-
-REACH = 5.0
-"""The padding to start with, in standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -53,71 +47,9 @@ class GridRecipe:
         return replace(self, points=tuple(counts))
 
     def finer(self) -> "GridRecipe":
-        return self.scaled(1.4) if self.kind == "full" else replace(self, level=self.level + 1)
-
-
-def first_recipe(survey: Survey, wanted: GridSettings, accuracy: float, generous: bool) -> GridRecipe:
-    """The user's choices, and for the rest the coarsest grid that interpolates g to `accuracy`.
-
-    `generous` is for a single pass, which gets no second chance.
-    """
-    d, smooth = survey.problem.dimension, not survey.rough_terminal
-    sparse = wanted.level is not None or wanted.refine is not None
-    full = wanted.points is not None or wanted.interpolation == "cubic"
-    spectral = wanted.interpolation == "chebyshev" or (smooth and not survey.kinks and survey.closed)
-    kind = wanted.kind or ("sparse" if sparse or (not full and (d > 4 or (d > 2 and spectral))) else "full")
-    interpolation = wanted.interpolation or (
-        "cubic" if kind == "full" else "chebyshev" if smooth and not sparse else "quadratic"
-    )
-    if wanted.interpolation is None and interpolation == "quadratic" and not sparse and d > 6:
-        interpolation = "chebyshev"  # The quadratic grid starts at 3^d points.
-    stretch = wanted.stretch
-    if stretch is None:
-        laid_out = wanted.box is not None and (wanted.points is not None or wanted.level is not None)
-        stretch = not laid_out and (not survey.closed or not np.isfinite(survey.region.walls.position).all())
-    reach = min(REACH if d < 3 else REACH - 1, len(survey.region.boxes) - 1)
-    recipe = GridRecipe(kind, interpolation, stretch, reach)
-
-    if wanted.points is not None:
-        return replace(recipe, points=_given_points(wanted.points, d, interpolation))
-    if wanted.level is not None or wanted.refine is not None:
-        if (wanted.level or 0) > SPARSE_GRIDS[interpolation].deepest:
-            raise InputError(f"solver.grid.level: the limit is {SPARSE_GRIDS[interpolation].deepest} for this grid.")
-        recipe = replace(recipe, level=wanted.level or 2)
-        if wanted.level is None and wanted.refine == "dimension":
-            recipe = replace(recipe, nodes=SPARSE_GRIDS["chebyshev"].regular(_axes(survey, recipe), 2).nodes)
-        return recipe
-    if kind == "sparse":
-        recipe = replace(recipe, level=(2 if d > 10 else 3) + (generous and d < 5))
-    elif interpolation == "chebyshev":
-        recipe = replace(recipe, points=({1: 33, 2: 17, 3: 9}.get(d, 5),) * d)
-    else:
-        recipe = replace(recipe, points=({1: 65, 2: 25, 3: 13}.get(d, 9 if d == 4 else 5),) * d)
-        recipe = recipe.scaled((2 if d == 1 else 1.5) ** ((generous and d < 4) + (not smooth and d < 3)))
-    most = 3000 if interpolation == "chebyshev" else {1: 2000, 2: 10_000}.get(d, 30_000)
-    x = probes(survey.domain, 512)
-    while smooth and recipe.finer().size(d) <= most and _misfit(survey, recipe, x) > accuracy:
-        if recipe.finer() == recipe or recipe.level == SPARSE_GRIDS["chebyshev"].deepest:
-            break
-        recipe = recipe.finer()
-    return recipe
-
-
-def _given_points(points: int | tuple[int, ...], d: int, interpolation: str) -> tuple[int, ...]:
-    counts = (points,) * d if isinstance(points, int) else points
-    if len(counts) != d:
-        raise InputError(f"solver.grid.points: give one number, or one for each of the {d} axes.")
-    if interpolation == "cubic" and min(counts) < 4:
-        raise InputError("solver.grid.points: a cubic spline needs 4 or more per axis.")
-    if interpolation == "chebyshev" and max(counts) > chebyshev.MAX_POINTS:
-        raise InputError(f"solver.grid.points: Chebyshev interpolation takes up to {chebyshev.MAX_POINTS} per axis.")
-    return counts
-
-
-def _misfit(survey: Survey, recipe: GridRecipe, x: Array) -> float:
-    grid, problem = build(survey, recipe), survey.problem
-    values = np.broadcast_to(problem.terminal(problem.horizon, grid.points), grid.size)
-    return float(np.abs(grid.fit(values)(x) - problem.terminal(problem.horizon, x)).max())
+        if self.kind == "full":
+            return self.scaled(1.3)
+        return replace(self, level=min(self.level + 1, SPARSE_GRIDS[self.interpolation].deepest))
 
 
 def build(survey: Survey, recipe: GridRecipe) -> Grid:
@@ -189,18 +121,11 @@ def _knots(survey: Survey, box: Array, axis: int, count: int, stretch: bool) -> 
 
 
 def _axes(survey: Survey, recipe: GridRecipe) -> tuple[Axis, ...]:
-    """Logarithmic where σ grows in proportion to the distance from a wall, and gathered about the domain."""
-    axes, region = [], survey.region
-    for index, (low, high) in enumerate(_box(survey, recipe, recipe.edge).tolist()):
-        axis = Axis(low, high)
-        if recipe.stretch and (region.boxes[-1, index] != survey.domain[index]).any():
-            wall = float(region.walls.position[index, 0])
-            if -np.inf < wall < low and not (region.walls.root | region.walls.void)[index].any():
-                axis = replace(axis, origin=wall)
-            near, far = axis.measure(np.clip(region.box(FOCUS)[index], low, high))
-            axis = replace(axis, centre=significant((near + far) / 2, 9), focus=significant((far - near) / 2))
-        axes.append(axis)
-    return tuple(axes)
-
-
-FOCUS = 2
+    """Logarithmic where σ grows in proportion to the distance from a wall below."""
+    walls, box = survey.region.walls, _box(survey, recipe, recipe.edge)
+    logarithmic = np.isfinite(walls.position[:, 0]) & (walls.position[:, 0] < box[:, 0]) & recipe.stretch
+    logarithmic &= ~(walls.root | walls.void)[:, 0] & np.isinf(walls.position[:, 1])
+    return tuple(
+        Axis(low, high, float(wall) if log else None)
+        for (low, high), wall, log in zip(box.tolist(), walls.position[:, 0], logarithmic, strict=True)
+    )

@@ -8,7 +8,8 @@ from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.published import TreeLaw
 from bsde_pipeline.branching.reduced import LEAST_SAMPLES
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.planning.gridding import GridRecipe, first_recipe
+from bsde_pipeline.planning.first_grid import first_recipe
+from bsde_pipeline.planning.gridding import GridRecipe
 from bsde_pipeline.planning.survey import Survey
 from bsde_pipeline.settings import Settings
 
@@ -58,17 +59,18 @@ def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     d, horizon = survey.problem.dimension, survey.problem.horizon
     aim, searching = first_aim(survey, settings), controlled(settings)
     scheme = path_scheme(survey.dynamics, settings)
+    grid = first_recipe(survey, settings.grid, aim / 4, generous=not searching)
+    large = d > 2 and grid.local
     # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
-    needs = [0.7 * (survey.size / aim) ** (1 / 3), 2 * horizon * survey.nonlinearity]
+    needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), 2 * horizon * survey.nonlinearity]
     needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
-    steps = settings.steps or 4 * min(math.ceil(max(8, *needs) / 4), 64)
+    steps = settings.steps or 4 * min(math.ceil(max(4 if large else 8, *needs) / 4), 64)
     if settings.estimator == "published":
         stderr, cap = (noise_target(aim, steps) if searching else 20 * aim), 200_000
     else:
         stderr = noise_target(aim, steps) if searching else aim / math.sqrt(steps)
         cap = (256 if d < 3 else 64) * (1 if searching else 16)
         cap = 2**20 if settings.sampling.stderr and not searching else cap
-    grid = first_recipe(survey, settings.grid, aim / 4, generous=not searching)
     # On small grids a larger first sample costs less than a second one.
     least = 64 if d == 1 or (d == 2 and survey.rough_driver) else LEAST_SAMPLES
     # Where neighbours differ in their samples the noise is not smooth, and a global interpolant amplifies it.

@@ -87,7 +87,7 @@ class Outcome:
             )
             self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
             self.noises[-1] = max(self.noises[-1], float(noise))
-        if plan.settings.grid.refine and isinstance(plan.grid, SparseGrid):
+        if plan.settings.grid.refine and not plan.knobs.trial and isinstance(plan.grid, SparseGrid):
             sizes = significant_surpluses(plan.grid, new.u, new.echoes) * plan.relevance
             self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes
 

@@ -175,4 +175,6 @@ def _polynomial(
         candidates.append((fitted, effect, float(np.ptp(slopes))))
         if effect <= aim / 20:
             break
-    return min(candidates, key=lambda candidate: candidate[1])
+    # Where no degree will do, a high one would only add wild trees to a poor fit.
+    usable = [candidate for candidate in candidates if candidate[1] <= aim] or candidates[:3]
+    return min(usable, key=lambda candidate: candidate[1])

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.branching.reduced import LEAST_SAMPLES
-from bsde_pipeline.grids import SPARSE_GRIDS
+from bsde_pipeline.planning.first_grid import first_recipe
+from bsde_pipeline.settings import GridSettings
 from bsde_pipeline.planning.accuracy import Source
 from bsde_pipeline.planning.knobs import NOISE_SHARE, Knobs, noise_scaled, noise_target, with_steps
 from bsde_pipeline.planning.outcome import Outcome
@@ -63,13 +64,16 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
             return 1.0
         if math.isinf(excess[name]):
             return min(2.0, most)
-        return min(max((1.2 * excess[name]) ** (1 / max(free[name].order, least_order)), 1.2), most)
+        return min(max((1.5 * excess[name]) ** (1 / max(free[name].order, least_order)), 1.2), most)
 
     grid = knobs.grid
     if "grid" in excess and knobs.threshold is not None:
         knobs = replace(knobs, threshold=significant(knobs.threshold / factor("grid", 1, 4) ** 2))
     elif "grid" in excess and grid.kind == "sparse":
-        grid = grid.finer() if grid.level < SPARSE_GRIDS[grid.interpolation].deepest else grid
+        grid = grid.finer()
+        # Chebyshev polynomials that converge this slowly have met a solution that is not smooth.
+        if free["grid"].order < 1.5 and given.grid == GridSettings(box=given.grid.box) and survey.problem.dimension < 5:
+            grid = first_recipe(survey, GridSettings(kind="full", box=given.grid.box), aim, generous=True)
     elif "grid" in excess:
         grid = grid.scaled(factor("grid", 3, {1: 4.0, 2: 2.5}.get(survey.problem.dimension, 1.8)))
     if "box edge" in excess:

@@ -41,7 +41,8 @@ class Folder(Protocol):
     def confirm(self) -> None:
         """Raise if another run has taken the lock."""
 
-    def zarr_store(self, read_only: bool) -> Any: ...
+    def reader(self) -> Any:
+        """A read-only Zarr store on the folder."""
 
 
 def folder_at(location: str | os.PathLike[str]) -> Folder:
@@ -128,10 +129,10 @@ class LocalFolder:
     def confirm(self) -> None:
         """The operating system holds the lock for as long as this process lives."""
 
-    def zarr_store(self, read_only: bool) -> Any:
+    def reader(self) -> Any:
         from zarr.storage import LocalStore
 
-        return LocalStore(self._root, read_only=read_only)
+        return LocalStore(self._root, read_only=True)
 
 
 class S3Folder:
@@ -226,7 +227,7 @@ class S3Folder:
         if not self._renew():
             raise RunError(f"Another run took over the store at {self.location} while this one was stalled.")
 
-    def zarr_store(self, read_only: bool) -> Any:
+    def reader(self) -> Any:
         from zarr.storage import FsspecStore
 
-        return FsspecStore.from_url(self.location, storage_options={"skip_instance_cache": True}, read_only=read_only)
+        return FsspecStore.from_url(self.location, storage_options={"skip_instance_cache": True}, read_only=True)

@@ -3,17 +3,22 @@
 import json
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from numcodecs import Zstd
+from numpy.typing import ArrayLike
+from zarr.codecs import ZstdCodec
+from zarr.storage import StorePath
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.storage import layout
 from bsde_pipeline.storage.folders import Folder
 
 _CHUNK_VALUES = 2**20
+_ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
 
 
 def array_metadata(variables: Mapping[str, layout.Variable]) -> dict[str, Any]:
@@ -39,7 +44,7 @@ def array_metadata(variables: Mapping[str, layout.Variable]) -> dict[str, Any]:
             chunks=tuple(chunks),
             dtype=bool if flag else float,
             fill_value=False if flag else np.nan,
-            compressors=[ZstdCodec(level=1), Crc32cCodec()],
+            compressors=ZstdCodec(**_ZSTD),
             dimension_names=each.dimensions,
             attributes=attributes,
         )
@@ -54,23 +59,34 @@ def root_metadata(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> b
 
 
 class Sheets:
-    def __init__(self, folder: Folder, arrays: Mapping[str, Any], read_only: bool = False) -> None:
-        store = folder.zarr_store(read_only)
-        self._arrays = {
-            name: zarr.Array(
-                zarr.AsyncArray(metadata, zarr.storage.StorePath(store, name), {"write_empty_chunks": True})
-            )
-            for name, metadata in arrays.items()
-        }
+    def __init__(self, folder: Folder, arrays: Mapping[str, Any]) -> None:
+        self._folder, self._metadata = folder, arrays
         self._timed = [name for name in layout.DESCRIPTIONS if name in arrays and name != "error"]
 
-    def write(self, name: str, values: Array | float) -> None:
-        self._arrays[name][...] = values
+    @cached_property
+    def _arrays(self) -> dict[str, zarr.Array]:
+        root = StorePath(self._folder.reader())
+        return {name: zarr.Array.from_dict(root / name, metadata) for name, metadata in self._metadata.items()}
+
+    def write(self, name: str, values: ArrayLike, index: int | None = None) -> None:
+        """Write a whole array, or one time of it.
+
+        Chunks are encoded here, since Zarr's writer takes longer over a small step than computing the step does.
+        """
+        metadata = self._metadata[name]
+        shape, chunk = list(metadata["shape"]), metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        shape[:1] = shape[:1] if index is None else [1]
+        table = np.asarray(values, "?" if metadata["data_type"] == "bool" else "<f8").reshape(shape)
+        if shortfalls := [(0, -size % step) for size, step in zip(shape, chunk, strict=True)]:
+            table = np.pad(table, shortfalls) if np.any(shortfalls) else table
+        for position in np.ndindex(*(size // step for size, step in zip(table.shape, chunk, strict=True))):
+            block = table[tuple(slice(at * step, (at + 1) * step) for at, step in zip(position, chunk, strict=True))]
+            key = position if index is None else (index, *position[1:])
+            self._folder.write("/".join([name, "c", *map(str, key)]), bytes(Zstd(**_ZSTD).encode(block.tobytes())))
 
     def write_time(self, index: int, rows: Mapping[str, Array]) -> None:
         for name in self._timed:
-            array = self._arrays[name]
-            array[index] = rows[name].reshape(array.shape[1:])
+            self.write(name, rows[name], index)
 
     def read(self, name: str, where: Any) -> Array | None:
         """None if a chunk is missing, which reads as NaN, or fails its checksum."""

@@ -56,7 +56,7 @@ def read_start(location: str | os.PathLike[str]) -> Function | None:
     """u(0, ·) of a finished store, or None if it is damaged. Unlike a dataset, this needs no slow import."""
     folder = folder_at(location)
     attributes, arrays = _read_root(folder) or ({}, {})
-    sheets = Sheets(folder, arrays, read_only=True)
+    sheets = Sheets(folder, arrays)
     values = sheets.read("u", 0)
     coordinates = [
         row for axis in range(attributes["problem"]["dimension"]) if (row := sheets.read(f"x{axis}", ...)) is not None
@@ -70,7 +70,7 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
     import xarray as xr
 
     read_attributes(location)
-    return xr.open_zarr(folder_at(location).zarr_store(read_only=True), chunks=None, zarr_format=3)
+    return xr.open_zarr(folder_at(location).reader(), chunks=None, zarr_format=3)
 
 
 class Store:
@@ -109,7 +109,7 @@ class Store:
         warned = bool(self._attributes.get("report", {}).get("warnings"))
         if status not in _FINISHED or (warned and budget != self._first.settings.budget):
             return False
-        return persevere(self._folder, Sheets(self._folder, self._arrays, read_only=True).intact)
+        return persevere(self._folder, Sheets(self._folder, self._arrays).intact)
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
