@@ -32,7 +32,7 @@ def solve(
     Args:
         problem: The equation. It needs a domain.
         settings: By default the solver aims for three digits of the solution's size.
-        store: A folder or an s3:// address for the result. The same call resumes it. With none, the result is in memory.
+        store: A folder or an s3:// address for the result. The same call resumes it. By default it stays in memory.
         client: A Dask client. By default Dask's current one is used, or this process if there is none.
         overwrite: Replace a store of bsde-pipeline that is already there.
         progress: Whether to show progress on stderr. By default a log shows it only for runs that take a while.

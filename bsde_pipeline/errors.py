@@ -22,6 +22,10 @@ class BlowUpError(NonFiniteError):
     """The solution grows without bound before time 0."""
 
 
+class OverBudgetError(RunError):
+    """A pass was given up because it took more work than it was allowed."""
+
+
 class AccuracyWarning(UserWarning):
     """The result may be less accurate than was asked."""
 

@@ -10,7 +10,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_mode
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use and cache on disk. A kernel calls no other file's, since the cache would miss edits there."""
+    """Compile on first use and cache on disk. A kernel calls no other file's, whose edits the cache would miss."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No cache folder is writable.

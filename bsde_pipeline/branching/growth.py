@@ -44,7 +44,7 @@ def coefficient_bound(polynomials: LocalDriver, t: Array, x: Array, levels: Arra
 
 
 def time_to_explode(driver: Coefficient, t: float, x: Array, y: Array) -> Array:
-    """How long dy/ds = f(t, x, y) takes to reach infinity from each y, at x of shape (d, n). It is inf if it never does.
+    """How long dy/ds = f(t, x, y) takes to reach infinity from each y, at x of shape (d, n). Or inf, for never.
 
     This is ∫ dy/f along levels that run outwards. It is finite only if f keeps its sign and outgrows y.
     """

@@ -34,7 +34,7 @@ class Paths:
             yield draws[0] if self.merged == 1 else draws.sum(axis=0) / np.sqrt(self.merged)
 
     def cubature(self) -> Array:
-        """Normals of shape (substeps, width, d) which, with their negatives, average a cubic in the increment exactly."""
+        """Normals of shape (substeps, width, d) which, with their negatives, average any cubic exactly."""
         d = self.dynamics.problem.dimension
         return np.tile(np.eye(self.stepper.width, d) * np.sqrt(d / self.substeps), (self.substeps, 1, 1))
 

@@ -93,21 +93,26 @@ class FittedPolynomials:
         return result
 
     def _fit(self, t: Time, x: Array, level: Array, centre: Array, low: Array, high: Array) -> Array:
-        result = self._interpolate(t, x, centre, low, high - low)
+        return self._repaired(self._interpolate(t, x, centre, low, high - low), t, x, level, centre, high - low)
+
+    def _nodes(self) -> Array:
+        return _gauss(self.degree)
+
+    def _repaired(self, result: Array, t: Time, x: Array, level: Array, centre: Array, width: Array) -> Array:
         if not all_finite(result):
             lost = np.flatnonzero(~np.isfinite(result).all(axis=0))
-            low, high = low.reshape(-1)[lost], high.reshape(-1)[lost]
-            result.reshape(len(result), -1)[:, lost] = self._retreat(*_pick(t, x, level, centre, lost), low, high)
+            mended = self._retreat(*_pick(t, x, level, centre, lost), width.reshape(-1)[lost])
+            result.reshape(len(result), -1)[:, lost] = mended
         return result
 
     def _interpolate(self, t: Time, x: Array, centre: Array, low: Array, width: Array) -> Array:
-        fractions, matrix = _gauss(self.degree)
-        nodes = low + width * column(fractions, centre.ndim + 1)
+        fractions = self._nodes()
+        nodes, matrix = low + width * column(fractions, centre.ndim + 1), _to_powers(tuple(fractions))
         nodes[...] = self.driver(t, x[:, None], nodes)
         _expand(nodes.reshape(len(nodes), -1), matrix, (centre - low).reshape(-1), width.reshape(-1))
         return nodes
 
-    def _retreat(self, t: Array, x: Array, level: Array, centre: Array, low: Array, high: Array) -> Array:
+    def _retreat(self, t: Array, x: Array, level: Array, centre: Array, widest: Array) -> Array:
         """Fit on ever shorter intervals beside the level, for a driver that exists on only part of its piece."""
         result = np.full((self.degree + 1, len(level)), np.nan)
         for shrink in 4.0 ** np.arange(6):
@@ -115,10 +120,31 @@ class FittedPolynomials:
                 lost = np.flatnonzero(~np.isfinite(result).all(axis=0))
                 if not len(lost):
                     return result
-                width = (high - low)[lost] / shrink
+                width = widest[lost] / shrink
                 start = level[lost] - side * width
                 result[:, lost] = self._interpolate(t[lost], x[:, lost], centre[lost], start, width)
         return require_finite("driver", result, t, x, level)
+
+
+class SidedPolynomials(FittedPolynomials):
+    """For a driver whose kinks in y move with t or x, so that no edge can be put on them.
+
+    A piece across a kink has wild high coefficients. So the driver is interpolated over one piece's width above the
+    level and one below it, and the smoother side is kept, as in an ENO scheme.
+    """
+
+    def _nodes(self) -> Array:
+        return np.linspace(0, 1, self.degree + 1)
+
+    def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
+        width = np.diff(self.partition.edges)[self.partition.locate(level.flatten())[0]].reshape(level.shape)
+        width = np.where(centre < level, -width, width)
+        ahead, behind = (self._interpolate(t, x, centre, level, each) for each in (width, -width))
+        # A level that sits on a kink has two smooth sides. It takes the one that the solution moves to.
+        rounding = 1e-11 * (np.abs(ahead[0]) + np.abs(ahead[1]) * (np.abs(level) + np.abs(width)))
+        smooth = np.abs(ahead[-1]) <= 2 * np.abs(behind[-1]) + rounding / np.abs(width) ** self.degree
+        result = np.where(smooth | np.isnan(behind[-1]), ahead, behind)
+        return self._repaired(result, t, x, level, centre, np.abs(width))
 
 
 @dataclass(frozen=True)
@@ -156,15 +182,19 @@ def _recentre(coefficients: Array, shift: Array) -> Array:
 def _pick(t: Time, x: Array, level: Array, centre: Array, flat: Array) -> tuple[Array, Array, Array, Array]:
     """The arguments at some flat positions of the batch."""
     index = np.unravel_index(flat, level.shape)
-    points = np.broadcast_to(x, (len(x), *level.shape))[:, *index]
+    points = np.broadcast_to(x, (len(x), *level.shape))[(slice(None), *index)]
     return np.broadcast_to(t, level.shape)[index], np.ascontiguousarray(points), level[index], centre[index]
 
 
 @cache
-def _gauss(degree: int) -> tuple[Array, Array]:
-    """Gauss points in [0, 1], and the map from values there to coefficients of powers of (point - ½)."""
-    centred = np.polynomial.legendre.leggauss(degree + 1)[0] / 2
-    return centred + 0.5, np.linalg.inv(np.vander(centred, increasing=True))
+def _gauss(degree: int) -> Array:
+    return (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
+
+
+@cache
+def _to_powers(nodes: tuple[float, ...]) -> Array:
+    """The map from values at nodes in [0, 1] to coefficients of powers of (node - ½)."""
+    return np.linalg.inv(np.vander(np.array(nodes) - 0.5, increasing=True))
 
 
 @kernel
@@ -190,7 +220,7 @@ def _locate(level: Array, edges: Array, reach: Array, piece: Array, shared: Arra
 
 @kernel
 def _expand(values: Array, matrix: Array, offset: Array, width: Array) -> None:
-    """Overwrite values at the Gauss points with the coefficients about the point `offset` into each interval."""
+    """Overwrite values at the nodes with the coefficients about the point `offset` into each interval."""
     terms, count = values.shape
     work = np.empty((terms + 2, 256))
     for start in range(0, count, 256):

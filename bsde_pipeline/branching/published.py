@@ -72,7 +72,7 @@ def products(interval: Interval, law: TreeLaw, x: Array, rng: np.random.Generato
 
 
 def estimate(interval: Interval, x: Array, target: Array, cap: int, law: TreeLaw, rng: np.random.Generator) -> Estimate:
-    """Sample at each of the points x, of shape (d, n), until its standard error meets `target` or it has `cap` trees."""
+    """Sample at each point of x, of shape (d, n), until its standard error meets `target` or it has `cap` trees."""
     count, duration = x.shape[1], interval.end - interval.start
     batch = max(1, int(BATCH / law.expected_size(duration)))
     least = max(1000, math.ceil(_LEAST_BRANCHINGS / -math.expm1(-law.lifetime_rate * duration)))

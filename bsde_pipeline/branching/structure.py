@@ -46,7 +46,7 @@ def _affine(dynamics: Dynamics, t: Array, x: Array) -> Affine | None:
     sigma = np.broadcast_to(sigma, (*sigma.shape[:2], count if sigma.shape[-1] > 1 else 1))
     far = np.abs(x).argmax(axis=1)
     reference, at = sigma[rows, :, far % sigma.shape[-1]], x[rows, far][:, None]
-    lognormal = ~_same(sigma, reference[:, :, None]).all(axis=1)
+    lognormal = ~np.asarray(_same(sigma, reference[:, :, None]).all(axis=1))
     scale = np.where(lognormal[:, None], reference / at, reference)
     if lognormal.any():
         proportional = _same(sigma, scale[:, :, None] * x[:, None]).all(axis=1)

@@ -4,21 +4,20 @@ import atexit
 import gc
 import signal
 import sys
+from collections.abc import Sequence
 from types import FrameType
 
-from bsde_pipeline.errors import InputError, RunError
-
-INTERRUPTED = 130
+from bsde_pipeline.errors import InputError, NonFiniteError, RunError
 
 
 class Interrupted(BaseException):
-    """A signal asked the run to end. Unlike KeyboardInterrupt, it passes through Click and Dask unchanged."""
+    """A signal asked the run to end. Unlike KeyboardInterrupt, it passes through Typer and Dask unchanged."""
 
 
 def main() -> None:
-    ending = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    for number in ending:
-        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name == "SIGINT" or signal.getsignal(number) != signal.SIG_IGN):  # nohup stays in force
             signal.signal(number, _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -26,26 +25,27 @@ def main() -> None:
     gc.set_threshold(100_000)  # Imports would trigger hundreds of collections, and our own garbage has few cycles.
     atexit.register(gc.freeze)  # Nor is there any use in collecting on the way out.
     sys.setswitchinterval(5e-4)  # The scheduler, the writer and the main thread hand over often.
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line and return its exit code."""
+    resume = "\nFinished steps are kept. Run the same command again to resume." if "solve" in arguments[:1] else ""
     try:
         from bsde_pipeline.cli.commands import app
 
-        app(prog_name="bsde")
+        app(list(arguments), prog_name="bsde")
+    except SystemExit as done:
+        return int(done.code or 0)
     except InputError as error:
-        _leave(2, f"Error: {error}")
+        code, message = 2, f"Error: {error}"
     except RunError as error:
-        _leave(1, f"Error: {error}{_resume('Finished steps are kept. ')}")
+        code, message = 1, f"Error: {error}{'' if isinstance(error, NonFiniteError) else resume}"
     except Interrupted:
-        _leave(INTERRUPTED, f"Interrupted.{_resume('Finished steps are kept. ')}")
+        code, message = 130, f"Interrupted.{resume}"
+    print(message, file=sys.stderr)
+    return code
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
     raise Interrupted
-
-
-def _resume(prefix: str) -> str:
-    return f"\n{prefix}Run the same command again to resume." if "solve" in sys.argv[1:2] else ""
-
-
-def _leave(code: int, message: str) -> None:
-    print(message, file=sys.stderr)
-    sys.exit(code)

@@ -45,7 +45,7 @@ class _View:
 
     def spanning(self, *axes: int, count: int) -> Array:
         """Points across some axes of the domain, with the other coordinates at its centre."""
-        mesh = np.meshgrid(*(np.linspace(*self.domain[axis], count) for axis in axes))
+        mesh = np.meshgrid(*(np.linspace(self.domain[axis, 0], self.domain[axis, 1], count) for axis in axes))
         x = np.multiply.outer(self.domain.mean(axis=1), np.ones_like(mesh[0]))
         x[list(axes)] = mesh
         return x
@@ -60,7 +60,8 @@ def draw(store: str, output: Path, time: float | None) -> None:
     view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts))
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
         figure = Figure(figsize=(10, 7), layout="constrained")
-        {1: _line, 2: _plane}.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
+        layouts: dict[int, Callable[..., None]] = {1: _line, 2: _plane}
+        layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
         formulas = [f"{name} = {facts[name]}" for name in ("driver", "terminal") if not isinstance(facts[name], dict)]
         state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
         figure.suptitle(f"{Path(store).name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
@@ -128,14 +129,14 @@ def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) 
 
 def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
     x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
-    _map(solution, *x, view.u(view.time, x), (f"u {when}", "x[0]", "x[1]"))
+    _map(solution, x[0], x[1], view.u(view.time, x), (f"u {when}", "x[0]", "x[1]"))
     for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
-        _map(axes, *x, z, (f"Z[{index}] {when}", "x[0]", "x[1]"))
+        _map(axes, x[0], x[1], z, (f"Z[{index}] {when}", "x[0]", "x[1]"))
     if view.exact is None:
         _along_axes(view, errors, _errors)
     else:
         bar = f" (error bar {view.bar:.1e})" if np.isfinite(view.bar) else ""
-        _map(errors, *x, view.miss(view.time, x), (f"u − exact {when}{bar}", "x[0]", "x[1]"), signed=True)
+        _map(errors, x[0], x[1], view.miss(view.time, x), (f"u − exact {when}{bar}", "x[0]", "x[1]"), signed=True)
 
 
 def _along_axes(view: _View, axes: Axes, panel: Callable[[Axes, _View, Array, dict[str, Array], str], None]) -> None:

@@ -77,7 +77,7 @@ def print_rows(rows: Sequence[Row], style: str) -> None:
         print(json.dumps(rows))
     elif style == "csv":
         flat = [dict(_columns(each)) for each in rows]
-        writer = csv.DictWriter(sys.stdout, list(max(flat, key=len)), lineterminator="\n")
+        writer = csv.DictWriter(sys.stdout, max(([*each] for each in flat), key=len), lineterminator="\n")
         writer.writeheader()
         writer.writerows(flat)
     else:

@@ -81,7 +81,7 @@ class FullGrid:
             count = len(axis.first)
             edges[index, : count + 1], powers[index, :count] = axis.edges, axis.powers
             first[index, :count] = axis.first * strides[index]
-            starts = np.linspace(*self.box[index], _BUCKETS_PER_CELL * most + 1)
+            starts = np.linspace(axis.edges[0], axis.edges[-1], _BUCKETS_PER_CELL * most + 1)
             buckets[index] = np.searchsorted(axis.edges[1:-1], [*starts, np.inf], side="right")
         return self.box, edges, buckets, first, powers, np.array(strides, np.uint64), self._taps
 

@@ -37,26 +37,20 @@ def cluster_runner(
     with contextlib.ExitStack() as stack:
 
         def connect() -> "Client":
-            import distributed
-
             # What goes wrong on a cluster reaches the user as our own errors and notices.
-            logging.getLogger(distributed.__name__).setLevel(logging.CRITICAL)
+            logging.disable(logging.CRITICAL)
+            stack.callback(logging.disable, logging.NOTSET)
             if scheduler is not None:
                 client = _existing(scheduler, stack)
             elif gateway is not None:
                 client = _on_gateway(gateway, workers or _GATEWAY_WORKERS, stack)
             else:
                 client = _local(workers, stack)
-            if gateway is not None or "dashboard" in client.scheduler_info().get("services", {}):
-                if gateway is not None or scheduler is not None or _has_dashboard():
-                    observer(Notice(f"Dashboard: {_public(client.dashboard_link)}"))
+            if client.dashboard_link and (gateway or scheduler or importlib.util.find_spec("bokeh")):
+                observer(Notice(f"Dashboard: {_public(client.dashboard_link)}"))
             return client
 
         yield OnCluster(connect, observer)
-
-
-def _has_dashboard() -> bool:
-    return importlib.util.find_spec("bokeh") is not None
 
 
 def _public(address: str) -> str:
@@ -84,7 +78,7 @@ def _existing(address: str, stack: contextlib.ExitStack) -> "Client":
 def _on_gateway(address: str, workers: int, stack: contextlib.ExitStack) -> "Client":
     module = require("dask_gateway", "gateway", "--gateway")
     try:
-        gateway = stack.enter_context(module.Gateway(address))
+        gateway = module.Gateway(address)  # It closes itself, and fails if it is closed twice.
         with _uninterrupted():  # Between these two lines a signal would leave the cluster running.
             name = gateway.submit()
             stack.callback(_stop, gateway, name)

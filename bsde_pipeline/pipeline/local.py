@@ -12,15 +12,9 @@ from collections.abc import Iterator
 from typing import Any
 
 _FORKSERVER = "forkserver" in multiprocessing.get_all_start_methods()
-_ENVIRONMENT = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
-    # Dask's default hands freed memory back at once, so that every temporary array faults its pages in anew.
-    "MALLOC_TRIM_THRESHOLD_": "128000000",
-    "MALLOC_MMAP_THRESHOLD_": "32000000",
-}
+_ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _CONFIG = {
     "distributed.worker.multiprocessing-method": "forkserver" if _FORKSERVER else "spawn",
-    "distributed.nanny.pre-spawn-environ": _ENVIRONMENT,
     "distributed.scheduler.allowed-failures": 10,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.large-graph-warning-threshold": "100GB",

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bsde_pipeline.errors import RunError
-from bsde_pipeline.pipeline.events import Notice, Observer, Progress, ignore
+from bsde_pipeline.errors import OverBudgetError, RunError
+from bsde_pipeline.pipeline.events import Notice, Observer, Progress
 from bsde_pipeline.pipeline.runners import Runner
 from bsde_pipeline.pipeline.step import Fitted, take_step, terminal_slice
 from bsde_pipeline.planning.outcome import Outcome
@@ -14,18 +14,19 @@ from bsde_pipeline.schemes import Slot
 from bsde_pipeline.storage.journals import Journal
 
 
-def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer = ignore, label: str = "") -> Outcome:
+def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, label: str, allowance: float) -> Outcome:
+    """`allowance` limits the pass's modelled core-seconds."""
     scheme, outcome, terminal = plan.scheme, Outcome(), terminal_slice(plan)
     recent: dict[Slot, Fitted] = {}
 
     def fetch(slot: Slot) -> Fitted:
-        if slot.index == scheme.last:
+        if slot.time == scheme.last:
             return terminal
         if slot not in recent:
             writing.result()
             values = journal.recall(slot)
             if values is None:
-                raise RunError(f"The step at t = {plan.times[slot.index]:.6g} has gone from the store. Run again.")
+                raise RunError(f"The step at t = {plan.times[slot.time]:.6g} has gone from the store. Run again.")
             recent[slot] = Fitted(values, plan.grid.fit(values.u))
         return recent[slot]
 
@@ -40,12 +41,14 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer = ign
                 recalled = journal.recall(step.slot)
                 values = recalled or take_step(plan, step, fetch, runner)
                 recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
-                outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.index)).values if sweep else None)
+                outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None)
                 writing.result()
                 writing = writer.submit(journal.record, step.slot, values, fitted.function, recalled is not None)
-                for slot in [slot for slot in recent if not 0 <= slot.index - step.slot.index < scheme.substeps]:
+                for slot in [slot for slot in recent if not 0 <= slot.time - step.slot.time < scheme.substeps]:
                     del recent[slot]
-                observer(Progress(name, scheme.last - step.slot.index, scheme.last))
+                if plan.seconds(outcome.mean_effort, outcome.steps) > allowance:
+                    raise OverBudgetError
+                observer(Progress(name, scheme.last - step.slot.time, scheme.last))
             if sweep:
                 observer(Notice(f"{name}: changed u by {outcome.changes[-1]:.2e} (noise {outcome.noises[-1]:.2e})"))
             if outcome.settled:

@@ -1,8 +1,11 @@
 """Graphs on a Dask cluster, which may lose workers, gain them, or have none yet."""
 
 import concurrent.futures
+import io
+import marshal
 import pickle
 import time
+import types
 import uuid
 from collections.abc import Callable
 from functools import cached_property
@@ -14,7 +17,7 @@ import tblib
 from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError, RunError
 from bsde_pipeline.pipeline.events import Notice, Observer
-from bsde_pipeline.pipeline.runners import Arguments, quietly
+from bsde_pipeline.pipeline.runners import Arguments, run_task
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,7 +31,7 @@ _POLL = 0.5
 def _envelope() -> Callable[..., tuple[str, Any]]:
     """The function of every task. Being local, it pickles by value and so runs where this package is missing."""
 
-    def task(version: str, function: bytes = b"", arguments: bytes = b"") -> tuple[str, Any]:
+    def task(version: str, function: bytes = b"", arguments: bytes = b"", dask_worker: Any = None) -> tuple[str, Any]:
         from distributed import get_worker
 
         try:
@@ -42,10 +45,7 @@ def _envelope() -> Callable[..., tuple[str, Any]]:
         except Exception as error:
             found = f"cannot import bsde_pipeline ({error})"
         if found:
-            try:
-                worker = get_worker()
-            except ValueError:
-                return "unfit", found
+            worker = dask_worker or get_worker()
             return "unfit", f"{worker.name} at {worker.address} {found}"
         return execute(function, arguments) if function else ("done", None)
 
@@ -64,7 +64,7 @@ def execute(function: bytes, arguments: bytes) -> tuple[str, Any]:
                 f"A worker cannot load the problem's functions: {error}. Install that module on the workers, "
                 "or define the functions in the main script."
             ) from None
-        return "done", quietly(*call)
+        return "done", run_task(*call)
     except Exception as error:
         try:
             pickle.loads(packed := cloudpickle.dumps(error))
@@ -73,9 +73,18 @@ def execute(function: bytes, arguments: bytes) -> tuple[str, Any]:
         return "raised", (packed, tblib.Traceback(error.__traceback__).as_dict())
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # Cloudpickle drops the name of a function's file, without which a traceback shows no source.
+        if isinstance(value, types.CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
 def _pack(value: Any) -> bytes:
     try:
-        return cloudpickle.dumps(value)
+        _Pickler(buffer := io.BytesIO()).dump(value)
+        return buffer.getvalue()
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"The problem's functions cannot be sent to workers: {error}. Keep open files, locks and connections "
@@ -105,7 +114,7 @@ class OnCluster:
         if not self._has_workers():
             self.map("hello", (), int, [()])
         answers = self._client.run(self._task, __version__, on_error="ignore")
-        if unfit := [f"Worker {address} {text}" for address, (kind, text) in answers.items() if kind == "unfit"]:
+        if unfit := [f"Worker {text}" for kind, text in answers.values() if kind == "unfit"]:
             raise _unfit(unfit[:5])
 
     def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
@@ -128,7 +137,7 @@ class OnCluster:
         common: Any = shared
         if len(shared) * len(each) > _INLINE_BYTES:
             # A task, unlike scattered data, is computed again if its worker dies.
-            source = (f"interpolant-{token}", *map(int, key))
+            source: Any = (f"interpolant-{token}", *map(int, key))
             graph[source], common = Task(source, bytes, shared), TaskRef(source)
         keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
         graph |= {one: Task(one, self._task, __version__, common, data) for one, data in zip(keys, each, strict=True)}

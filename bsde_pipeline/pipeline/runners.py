@@ -1,7 +1,10 @@
 """Run a graph of pure tasks, in this process or on a Dask cluster."""
 
+import ctypes
+import platform
 import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -22,7 +25,17 @@ class Runner(Protocol):
         """One graph, with a task `function(*each)` for each of `arguments`. `name` and `key` label its tasks."""
 
 
-def quietly(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+@cache
+def _keep_freed_memory() -> None:
+    """By default glibc hands a freed temporary array back at once, and the next one faults its pages in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        for option, size in ((trim_threshold, 64 << 20), (mmap_threshold, 16 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def run_task(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    _keep_freed_memory()
     # Formulas may compute NaN on a branch that they do not choose. Values that count are checked where they arise.
     with np.errstate(all="ignore"):
         return function(*arguments)
@@ -38,8 +51,8 @@ class InProcess:
         from dask.local import get_sync
         from dask.task_spec import Task
 
-        keys = [(name, *key, index) for index in range(len(arguments))]
-        graph = {key: Task(key, quietly, function, each) for key, each in zip(keys, arguments, strict=True)}
+        keys: list[Any] = [(name, *key, index) for index in range(len(arguments))]
+        graph = {key: Task(key, run_task, function, each) for key, each in zip(keys, arguments, strict=True)}
         return list(get_sync(graph, keys))
 
 

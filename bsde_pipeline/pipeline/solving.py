@@ -1,7 +1,9 @@
 """A whole run: plan it, run the passes that the search asks for, and finish the dataset."""
 
+import math
 import os
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -48,15 +50,15 @@ def solve_into_store(
             _Run(runner, store, observer).complete(first)
 
 
-def _attempt(plan: Plan, runner: Runner, journal: Journal, observer: Observer, label: str) -> Result:
+def _attempt(plan: Plan, runner: Runner, journal: Journal, observer: Observer, label: str, allowance: float) -> Result:
     try:
-        return march(plan, runner, journal, observer, label)
+        return march(plan, runner, journal, observer, label, allowance)
     except NonFiniteError as error:
         return error.with_traceback(None)
 
 
 def _small_trial(plan: Plan) -> Result:
-    return _attempt(plan, InProcess(), Remembered(plan), ignore, "")
+    return _attempt(plan, InProcess(), Remembered(plan), ignore, "", math.inf)
 
 
 class _Run:
@@ -69,32 +71,31 @@ class _Run:
         self.runner.prepare()
         verdict = Search(first, self, lambda text: self.observer(Notice(text))).run()
         if self.shown != verdict.plan.key:
-            self._publish(verdict.plan, "best pass")
+            self._publish(verdict.plan, "best pass", math.inf)
         self.archive.finish(verdict)
 
-    def _publish(self, plan: Plan, label: str) -> Result:
+    def _publish(self, plan: Plan, label: str, allowance: float) -> Result:
         self.shown = plan.key
-        return _attempt(plan, self.runner, self.archive.publish(plan), self.observer, label)
+        return _attempt(plan, self.runner, self.archive.publish(plan), self.observer, label, allowance)
 
-    def main(self, plan: Plan, label: str) -> Result:
+    def main(self, plan: Plan, label: str, allowance: float) -> Result:
         result = self.archive.result(plan)
         if result is None:
             if self.archive.settled and not self.archive.shows(plan):
-                result = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, label)
+                result = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, label, allowance)
             else:
-                result = self._publish(plan, label)
+                result = self._publish(plan, label, allowance)
             self.archive.keep(plan, result)
         return result
 
-    def trials(self, plans: Sequence[Plan], label: str) -> list[Result]:
+    def trials(self, plans: Sequence[Plan], effort: float, label: str) -> list[Result]:
+        seconds = partial(Plan.seconds, effort=effort)
         known = {plan.key: result for plan in plans if (result := self.archive.result(plan)) is not None}
-        wanted = sorted(
-            {plan.key: plan for plan in plans if plan.key not in known}.values(), key=Plan.seconds, reverse=True
-        )
-        large = [plan for plan in wanted if plan.seconds() > _SMALL_PASS]
+        wanted = sorted({plan.key: plan for plan in plans if plan.key not in known}.values(), key=seconds, reverse=True)
+        large = [plan for plan in wanted if seconds(plan) > _SMALL_PASS]
         for number, plan in enumerate(large, 1):
             name = f"{label}, error check {number} of {len(large)}"
-            known[plan.key] = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, name)
+            known[plan.key] = _attempt(plan, self.runner, self.archive.scratch(plan), self.observer, name, math.inf)
             self.archive.keep(plan, known[plan.key])
         if small := wanted[len(large) :]:
             name = f"{label}, quick error checks"

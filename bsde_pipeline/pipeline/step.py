@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Sampler:
             else:
                 rng = self.streams.under(chunk, first).generator()
                 result = published.estimate(self.interval, at, aim, self.driver.cap, self.law, rng)
-            echoes = [] if self.later_echoes is None else result.echoes + self._carried(at)
+            echoes: Any = [] if self.later_echoes is None else result.echoes + self._carried(at)
             parts.append([*result[:4], *echoes])
         return np.hstack(parts)
 
@@ -83,7 +84,7 @@ class Sampler:
 
 
 def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
-    start, end = plan.times[step.slot.index], plan.times[step.terminal.index]
+    start, end = plan.times[step.slot.time], plan.times[step.terminal.time]
     terminal, points = fetch(step.terminal), plan.grid.points
     localiser, levels = _localiser(plan, step, fetch)
     _check_growth(plan, start, end, terminal.values.u)
@@ -114,13 +115,13 @@ def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple
     """The localiser, and its values on the grid at a few times, of shape (times, points)."""
     if step.localiser:
         parts = [fetch(slot) for slot in step.localiser]
-        times = plan.times[[slot.index for slot in step.localiser]]
+        times = plan.times[[slot.time for slot in step.localiser]]
         localiser = TimeInterpolant(times, [part.function for part in parts], step.linear)
         return localiser, np.stack([part.values.u for part in parts])
     prior = partial(Checked("solver.prior", plan.prior).spread, bound=plan.settings.bound)
     if plan.settings.prior is None:
         return partial(_at_time, prior, plan.times[-1]), prior(plan.times[-1], plan.grid.points)[None]
-    return prior, np.stack([prior(plan.times[slot.index], plan.grid.points) for slot in (step.slot, step.terminal)])
+    return prior, np.stack([prior(plan.times[slot.time], plan.grid.points) for slot in (step.slot, step.terminal)])
 
 
 def _at_time(function: Localiser, fixed: float, t: Time, x: Array) -> Array:

@@ -95,7 +95,7 @@ def _refit(knots: Array, low: float, high: float) -> Array:
 def _knots(survey: Survey, box: Array, axis: int, count: int, stretch: bool) -> Array:
     """Space the knots like the local volatility, and ever more widely where paths seldom go."""
     if not stretch:
-        return np.linspace(*box[axis], count)
+        return np.linspace(box[axis, 0], box[axis, 1], count)
     (low, high), (inner_low, inner_high) = box[axis], np.clip(survey.domain[axis], *box[axis])
     marks = np.unique(np.clip([low, high, inner_low, inner_high, *survey.region.boxes[:, axis].ravel()], low, high))
     mesh = np.unique(np.concatenate([np.linspace(*ends, 33) for ends in itertools.pairwise(marks)]))

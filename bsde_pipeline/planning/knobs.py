@@ -62,7 +62,7 @@ def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     grid = first_recipe(survey, settings.grid, aim / 4, generous=not searching)
     large = d > 2 and grid.local
     # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
-    needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), 2 * horizon * survey.nonlinearity]
+    needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), min(2 * horizon * survey.nonlinearity, 64)]
     needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
     steps = settings.steps or 4 * min(math.ceil(max(4 if large else 8, *needs) / 4), 64)
     if settings.estimator == "published":
@@ -123,7 +123,7 @@ def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw | None
 
 
 def with_steps(survey: Survey, settings: Settings, knobs: Knobs, steps: int, path_total: float) -> Knobs:
-    """Set the steps, with paths that take `path_total` or more sub-steps over the horizon if the user left that open."""
+    """Set the steps, and paths of `path_total` or more sub-steps over the horizon if the user left that open."""
     horizon = survey.problem.horizon
     if settings.paths.step is not None:
         path_total = horizon / settings.paths.step

@@ -13,7 +13,14 @@ from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.branching.growth import SafeStep, coefficient_bound, safe_step
 from bsde_pipeline.branching.paths import Paths
-from bsde_pipeline.branching.polynomials import FittedPolynomials, LocalDriver, Partition, WrittenPolynomials, partition
+from bsde_pipeline.branching.polynomials import (
+    FittedPolynomials,
+    LocalDriver,
+    Partition,
+    SidedPolynomials,
+    WrittenPolynomials,
+    partition,
+)
 from bsde_pipeline.branching.published import TreeLaw
 from bsde_pipeline.branching.reduced import Samples
 from bsde_pipeline.grids import Grid
@@ -92,7 +99,7 @@ class Plan:
         survey, knobs = self.survey, self.knobs
         first, cap = knobs.min_samples, knobs.max_samples
         leaves, driver = Samples(first * (1 if survey.closed else 4), 16 * cap), Samples(first, cap)
-        if survey.rough_terminal and step.terminal.index == self.scheme.last:
+        if survey.rough_terminal and step.terminal.time == self.scheme.last:
             least = max(leaves.first, {1: 8192, 2: 1024}.get(survey.problem.dimension, 256))
             leaves, driver = Samples(least, max(64 * cap, least)), Samples(max(first, least // 32), 4 * cap)
         if self.settings.sampling.max_samples or self.settings.estimator == "published":
@@ -116,13 +123,13 @@ class Plan:
         most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
         return 1 if share < 0.4 else min(2 * math.ceil(share / 2), most)
 
-    def seconds(self, effort: float | None = None) -> float:
-        """The modelled core-seconds of the whole pass, given the particles per point and step."""
+    def seconds(self, effort: float | None = None, steps: int | None = None) -> float:
+        """The modelled core-seconds of some steps, or of the whole pass, given the particles per point and step."""
         particles = self.grid.size * (effort or self.likely_effort)
         step = cost.STEP_SECONDS * (2 + self.paths.substeps) / 3 + particles * cost.particle_seconds(
             self.grid, self.paths
         )
-        return step * self.scheme.last * min(self.scheme.sweeps, 4)
+        return step * (steps or self.scheme.last * min(self.scheme.sweeps, 4))
 
     @cached_property
     def prior(self) -> Coefficient:
@@ -141,7 +148,7 @@ class Plan:
             return None
         name = "solver.polynomials.coefficients"
         rows = tuple(tuple(Checked(name, field_of(self.survey.problem, name, each)) for each in row) for row in pieces)
-        margin = (cuts[-1] - cuts[0]) or self.survey.size
+        margin = (cuts[-1] - cuts[0]) or 1e-3 * self.survey.size
         return WrittenPolynomials(
             rows, Partition(np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin]))
         )
@@ -157,14 +164,16 @@ class Plan:
         if self.written is not None:
             return self.written
         pieces = partition(core, whole, self.knobs.pieces, self.breakpoints)
-        return FittedPolynomials(self.survey.problem.driver, pieces, self.degree)
+        given = self.settings.polynomials
+        sided = self.survey.moving_kinks and self.law is None and given.pieces is None and given.breakpoints is None
+        return (SidedPolynomials if sided else FittedPolynomials)(self.survey.problem.driver, pieces, self.degree)
 
     def driver_probes(self) -> tuple[LocalDriver, Array, Array, Array]:
         """Typical polynomials, and times, points and levels to try them on."""
         low, high = self.survey.span
         margin = max(0.0, 1e-3 * self.survey.size - (high - low))
         span, rng, x = (low - margin, high + margin), fixed_generator(), probes(self.survey.domain, 4096)
-        t, levels = rng.uniform(0, self.times[-1], x.shape[1]), rng.uniform(*span, x.shape[1])
+        t, levels = self.times[-1] * rng.random(x.shape[1]), rng.permutation(np.linspace(span[0], span[1], x.shape[1]))
         exists = np.isfinite(np.broadcast_to(self.survey.problem.driver(t, x, levels), levels.shape))
         return self.polynomials(span, span), t[exists], x[:, exists], levels[exists]
 

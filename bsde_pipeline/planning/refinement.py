@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.branching.reduced import LEAST_SAMPLES
-from bsde_pipeline.planning.first_grid import first_recipe
-from bsde_pipeline.settings import GridSettings
 from bsde_pipeline.planning.accuracy import Source
+from bsde_pipeline.planning.first_grid import first_recipe
 from bsde_pipeline.planning.knobs import NOISE_SHARE, Knobs, noise_scaled, noise_target, with_steps
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
+from bsde_pipeline.settings import GridSettings
 
 _WEIGHTS = {"time step": 1.0, "paths": 1.0, "polynomials": 0.15, "box edge": 0.2}
 """How an error is shared out: by what it costs to refine each source. The grid weighs in with its dimension."""
@@ -24,8 +24,12 @@ def fixed_by(plan: Plan, source: str) -> str | None:
     """The user's setting that keeps the solver from refining a source, if there is one."""
     given = plan.settings
     adaptive = given.grid.refine is not None
-    settings = {
-        "grid": {"grid.points": given.grid.points, "grid.level": None if adaptive else given.grid.level},
+    by_source: dict[str, dict[str, object]] = {
+        "grid": {
+            "grid.points": given.grid.points,
+            "grid.level": None if adaptive else given.grid.level,
+            "grid.threshold": given.grid.threshold,
+        },
         "time step": {"steps": given.steps},
         "paths": {"paths.step": given.paths.step},
         "sampling": {"sampling.stderr": given.sampling.stderr},
@@ -36,9 +40,8 @@ def fixed_by(plan: Plan, source: str) -> str | None:
         "box edge": {"grid.box": given.grid.box},
         "sweeps": {"sweeps": plan.knobs.sweeps},
         "truncation": {"bound": given.bound},
-    }[source]
-    settings |= {"grid.threshold": given.grid.threshold} if source == "grid" else {}
-    return next((name for name, value in settings.items() if value is not None), None)
+    }
+    return next((name for name, value in by_source[source].items() if value is not None), None)
 
 
 def allowances(found: Mapping[str, Source], aim: float, dimension: int) -> dict[str, float]:

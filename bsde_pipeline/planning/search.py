@@ -9,7 +9,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.branching.finite import Checked
-from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
+from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError, OverBudgetError
 from bsde_pipeline.grids import SparseGrid
 from bsde_pipeline.grids.refinement import refine
 from bsde_pipeline.planning import accuracy
@@ -22,7 +22,7 @@ from bsde_pipeline.planning.verdict import DEFAULT_BUDGET, Verdict
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.settings import Settings
 
-_RETRIES = 3
+_RETRIES = 4
 _STALLS = 3
 _LARGEST_START = 5000
 """An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
@@ -33,10 +33,11 @@ _LARGEST_GAIN = 100
 class Passes(Protocol):
     """Runs passes, and none twice."""
 
-    def main(self, plan: Plan, label: str) -> Result:
-        """A pass that may become the solution."""
+    def main(self, plan: Plan, label: str, allowance: float) -> Result:
+        """A pass that may become the solution. Raises OverBudgetError once it has taken `allowance`."""
 
-    def trials(self, plans: Sequence[Plan], label: str) -> list[Result]: ...
+    def trials(self, plans: Sequence[Plan], effort: float, label: str) -> list[Result]:
+        """`effort` is a guess of their particles per point and step."""
 
 
 def first_plan(problem: Problem, settings: Settings) -> Plan:
@@ -70,15 +71,19 @@ class Search:
 
     def run(self) -> Verdict:
         if not controlled(self.first.settings):
-            plan, outcome, adapted = self._adapt(self.first, "")
+            plan, outcome, adapted = self._adapt(self.first, "", math.inf)
             return Verdict(plan, outcome, stopped=None if adapted else "budget")
         plan, best, stalls, failures = self.first, None, 0, 0
         for number in range(1, 100):
             try:
-                verdict = self._assess(plan, f"pass {number}")
+                # There must be one result. After it, a pass may take about the share that leaves room for its trials.
+                verdict = self._assess(plan, f"pass {number}", math.inf if best is None else 0.6 * self._left())
+            except OverBudgetError:
+                assert best is not None
+                return replace(best, stopped="budget")
             except NonFiniteError as error:
                 # Long steps can overflow where the solution itself is sound.
-                failures += 1
+                failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
                 longer = self._with(plan, with_steps(plan.survey, plan.settings, plan.knobs, 3 * plan.knobs.steps, 0))
                 if plan.settings.steps is None and failures < _RETRIES and 8 * longer.seconds() < self._left():
                     self.notify(f"pass {number}: a value was not finite; trying shorter steps")
@@ -106,11 +111,11 @@ class Search:
     def _charge(self, plan: Plan, result: Result) -> None:
         self.work[plan.key] = plan.seconds(result.mean_effort) if isinstance(result, Outcome) else plan.seconds()
 
-    def _adapt(self, plan: Plan, label: str) -> tuple[Plan, Outcome, bool]:
+    def _adapt(self, plan: Plan, label: str, allowance: float) -> tuple[Plan, Outcome, bool]:
         """Run a pass, and on an adaptive grid refine and repeat. Also tells whether refinement came to its end."""
         while True:
             size = f"{plan.grid.size} points" if plan.knobs.threshold else ""
-            outcome = self.passes.main(plan, ", ".join(filter(None, [label, size])))
+            outcome = self.passes.main(plan, ", ".join(filter(None, [label, size])), allowance)
             self._charge(plan, outcome)
             if not isinstance(outcome, Outcome):
                 raise outcome
@@ -119,10 +124,12 @@ class Search:
                 return plan, outcome, grown is None
             plan = grown
 
-    def _assess(self, plan: Plan, label: str) -> Verdict:
-        plan, main, _ = self._adapt(plan, label)
+    def _assess(self, plan: Plan, label: str, allowance: float) -> Verdict:
+        plan, main, _ = self._adapt(plan, label, allowance)
         tried, results = accuracy.trials(plan, main), {}
-        for (name, trial), result in zip(tried.items(), self.passes.trials(list(tried.values()), label), strict=True):
+        for (name, trial), result in zip(
+            tried.items(), self.passes.trials(list(tried.values()), main.mean_effort, label), strict=True
+        ):
             self._charge(trial, result)
             if isinstance(result, Outcome):
                 results[name] = result

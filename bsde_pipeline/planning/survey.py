@@ -33,6 +33,8 @@ class Survey:
     """A rough range of the solution where paths are likely to go."""
     kinks: tuple[float, ...]
     """Values of y at which the driver has a kink or a jump, whatever t and x are."""
+    moving_kinks: bool
+    """Whether it has others, which move with t or x."""
     rough_terminal: bool
     rough_driver: bool
     nonlinearity: float
@@ -70,7 +72,7 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         roots = tuple(wall for wall in dynamics.root_walls if outer[wall] == dynamics.limits[wall])
         dynamics = replace(dynamics, limits=outer, root_walls=roots)
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
-    dynamics = recognise(dynamics, fixed_generator().uniform(0, problem.horizon, spread.shape[1]), spread)
+    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1]), spread)
 
     likely = np.hstack([probes(domain, 256), region.ends])
     values = _terminal(problem, likely)
@@ -86,6 +88,7 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         size=size,
         span=span,
         kinks=kinks,
+        moving_kinks=moving,
         rough_terminal=rough_terminal,
         rough_driver=bool(kinks) or moving or rough_source,
         nonlinearity=nonlinearity,

@@ -18,7 +18,8 @@ class Slot(NamedTuple):
     """Names v at one stored time in one sweep. At the last time it stands for g."""
 
     sweep: int
-    index: int
+    time: int
+    """An index into the stored times."""
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class Remembered:
     def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
         if self._needed:
             self._steps[slot] = values
-            self._steps.pop(Slot(slot.sweep - 2, slot.index), None)
+            self._steps.pop(Slot(slot.sweep - 2, slot.time), None)
 
 
 class Shelf:
@@ -68,16 +68,16 @@ class Shelved:
         self._shelf = shelf
 
     def recall(self, slot: Slot) -> Slice | None:
-        arrays = self._shelf.get(f"{slot.sweep}-{slot.index}")
+        arrays = self._shelf.get(f"{slot.sweep}-{slot.time}")
         return None if arrays is None else Slice(**arrays)
 
     def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
         if not recalled:
-            self._shelf.put(f"{slot.sweep}-{slot.index}", values._asdict())
+            self._shelf.put(f"{slot.sweep}-{slot.time}", values._asdict())
 
 
 class Published:
-    """In the dataset itself. It has no room for echoes or earlier sweeps, so a pass with those resumes from `backing`."""
+    """In the dataset itself. A pass with echoes or sweeps, which it has no room for, resumes from `backing`."""
 
     def __init__(
         self,
@@ -92,7 +92,7 @@ class Published:
     def recall(self, slot: Slot) -> Slice | None:
         if self._backing is not None:
             return self._backing.recall(slot)
-        rows = self._read(slot.index)
+        rows = self._read(slot.time)
         if rows is None:
             return None
         fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
@@ -102,4 +102,4 @@ class Published:
         if self._backing is not None:
             self._backing.record(slot, values, function, recalled)
         if self._backing is not None or not recalled:
-            self._commit(slot.index, layout.rows(self._plan, slot.index, values, function))
+            self._commit(slot.time, layout.rows(self._plan, slot.time, values, function))

@@ -40,6 +40,8 @@ class Variable(NamedTuple):
 def variables(plan: Plan) -> dict[str, Variable]:
     grid, times = plan.grid, plan.times
     axes = [f"x{axis}" for axis in range(len(grid.box))]
+    space: tuple[str, ...]
+    shape: tuple[int, ...]
     if grid.knots is None:
         space, shape = ("point",), (grid.size,)
         coordinates = {name: Variable(space, shape, row) for name, row in zip(axes, grid.points, strict=True)}

@@ -1,6 +1,6 @@
 """A run's results in a Zarr store, of which the coordinator is the only writer.
 
-Every change ends in one write of the root's zarr.json, so a run that is killed at any moment leaves a store that resumes.
+Every change ends in one write of the root's zarr.json, so a run killed at any moment leaves a store that resumes.
 """
 
 import contextlib

@@ -1,0 +1,48 @@
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: bsde
+spec:
+  scheduler:
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      containers:
+        - name: scheduler
+          image: bsde-pipeline
+          args: [dask, scheduler]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /health}
+            periodSeconds: 5
+          resources:
+            requests: {cpu: "1", memory: "2Gi"}
+    service:
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: bsde
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
+  worker:
+    replicas: 1
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      containers:
+        - name: worker
+          image: bsde-pipeline
+          args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1"]
+          resources:
+            requests: {cpu: "1", memory: "1Gi"}
+            limits: {memory: "1Gi"}
+---
+apiVersion: kubernetes.dask.org/v1
+kind: DaskAutoscaler
+metadata:
+  name: bsde
+spec:
+  cluster: bsde
+  minimum: 1
+  maximum: 32

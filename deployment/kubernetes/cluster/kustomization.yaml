@@ -1,0 +1,9 @@
+# Do not add a namePrefix: it would not reach the dask.org/cluster-name selector.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - cluster.yaml
+images:
+  - name: bsde-pipeline
+    newName: bsde-pipeline  # where you pushed the image
+    newTag: "0.1.0"

@@ -1,0 +1,1 @@
+"""Time to a given accuracy, beside the peers and in one run."""

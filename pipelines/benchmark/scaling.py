@@ -1,0 +1,70 @@
+"""A model of one step on many workers, from costs measured on this machine."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.pipeline.clusters import cluster_runner
+from bsde_pipeline.pipeline.events import ignore
+from bsde_pipeline.pipeline.runners import InProcess
+from bsde_pipeline.pipeline.step import take_step, terminal_slice
+from bsde_pipeline.planning.search import first_plan
+from bsde_pipeline.storage import layout
+from pipelines import cases
+
+
+class DaskCosts(NamedTuple):
+    per_step: float
+    per_task: float
+
+
+def dask_costs(repeats: int) -> DaskCosts:
+    """From graphs of tasks that do nothing."""
+    seconds = []
+    with cluster_runner(2, None, None, ignore) as runner:
+        runner.prepare()
+        for tasks in (2, 34):
+            started = time.perf_counter()
+            for repeat in range(repeats):
+                runner.map("idle", (repeat,), int, [()] * tasks)
+            seconds.append((time.perf_counter() - started) / repeats)
+    per_task = (seconds[1] - seconds[0]) / 32
+    return DaskCosts(seconds[0] - 2 * per_task, per_task)
+
+
+class _FirstTask(InProcess):
+    """Times a step's first task, and lets it stand for the others."""
+
+    seconds = 0.0
+
+    def map(self, name, key, function, arguments):
+        started = time.perf_counter()
+        (first,) = super().map(name, key, function, arguments[:1])
+        self.seconds = time.perf_counter() - started
+        return [first[:, : len(each[-1])] for each in arguments]
+
+
+def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
+    """A step takes the longer of the scheduler's time and the workers', plus the coordinator's own serial work."""
+    with np.errstate(all="ignore"):
+        plan, runner = first_plan(*cases.load(name, *overrides)), _FirstTask()
+        step, fitted = list(plan.scheme.sweep(0))[1], terminal_slice(plan)
+        values = fitted.values
+        plan.grid.fit(values.u)
+        started = time.perf_counter()
+        fitted = type(fitted)(values, plan.grid.fit(values.u))
+        take_step(plan, step, lambda slot: fitted, runner)
+        serial = time.perf_counter() - started - runner.seconds
+        started = time.perf_counter()
+        layout.rows(plan, 0, values, fitted.function)
+        writing = time.perf_counter() - started  # It overlaps the next step.
+
+    def step_seconds(workers: int) -> float:
+        sampling = max(plan.chunks * costs.per_task + runner.seconds, math.ceil(plan.chunks / workers) * runner.seconds)
+        return max(costs.per_step + serial + sampling, writing)
+
+    speedups = " | ".join(f"{step_seconds(1) / step_seconds(workers):.0f}" for workers in (10, 100, 1000))
+    size = f"{name}, d = {len(plan.grid.box)}, {plan.grid.size:,} points"
+    return f"| {size} | {plan.chunks} | {runner.seconds:.2f} s | {serial * 1e3:.0f} ms | {writing:.2f} s | {speedups} |"

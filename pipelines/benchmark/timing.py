@@ -1,0 +1,88 @@
+"""Time whole processes, and solves in this one."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+import bsde_pipeline as bp
+from pipelines import cases
+
+
+class Timing(NamedTuple):
+    seconds: float
+    error: float = 0.0
+    output: str = ""
+    computing: float = 0.0
+    """Core-seconds of the workers' task threads."""
+    worker_bytes: int = 0
+    coordinator_bytes: int = 0
+
+
+def time_process(*arguments: object, watch: bool = False, **environment: str) -> Timing:
+    """Run `python *arguments`. Watching its memory and its workers takes a little CPU."""
+    threads: dict[tuple[int, int], float] = {}
+    worker_bytes = coordinator_bytes = 0
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        process = psutil.Popen(
+            [sys.executable, *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment
+        )
+        while watch and process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                coordinator_bytes = max(coordinator_bytes, process.memory_info().rss)
+                for worker in (each for each in process.children(recursive=True) if each.ppid() != process.pid):
+                    worker_bytes = max(worker_bytes, worker.memory_info().rss)
+                    threads |= {(worker.pid, each.id): each.user_time + each.system_time for each in worker.threads()}
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(0.25)
+        code, seconds = process.wait(), time.perf_counter() - started
+        log.seek(0)
+        output = log.read()
+    if code:
+        raise subprocess.CalledProcessError(code, process.args, output)
+    busiest = [
+        max(spent for (pid, _), spent in threads.items() if pid == worker) for worker in {pid for pid, _ in threads}
+    ]
+    return Timing(seconds, 0.0, output, sum(busiest), worker_bytes, coordinator_bytes)
+
+
+def _error(ds: object, name: str, overrides: tuple[str, ...]) -> float:
+    return cases.true_error(ds, cases.truth(name, *(each for each in overrides if each.startswith("problem."))))
+
+
+def time_command(name: str, *overrides: str, workers: int = 2, watch: bool = False, **environment: str) -> Timing:
+    """`bsde solve` as a whole process, on a local cluster and into a store."""
+    with tempfile.TemporaryDirectory() as folder:
+        store, flags = Path(folder) / "out.zarr", [part for each in overrides for part in ("--set", each)]
+        command = (
+            "-m",
+            "bsde_pipeline",
+            "solve",
+            cases.PROBLEMS / f"{name}.toml",
+            "--store",
+            store,
+            "--workers",
+            workers,
+        )
+        timing = time_process(*command, *flags, watch=watch, **environment)
+        return timing._replace(error=_error(bp.open_solution(store), name, overrides))
+
+
+def time_warm(name: str, *overrides: str, repeats: int = 1) -> Timing:
+    """`bp.solve` in this process, on one core: the least of some repeats."""
+    times = []
+    for _ in range(repeats):
+        problem, settings = cases.load(name, *overrides)
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=bp.AccuracyWarning):  # Some runs are meant to hit a cap.
+            ds = bp.solve(problem, settings, progress=False)
+        times.append(time.perf_counter() - started)
+    return Timing(min(times), _error(ds, name, overrides))

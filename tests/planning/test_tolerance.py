@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+
+import bsde_pipeline as bp
+from pipelines import calibration, cases
+from tests.support import assert_same_bits, problem, quietly, solve_case
+
+SLOW = {"early_exercise": 0, "twisted": 0, "cir_bond": 0, "strong_drift": 0, "pension": 0, "tiny": 0}
+
+
+@pytest.mark.parametrize("name", calibration.CASES)
+def test_the_tolerance_is_met_and_the_bar_is_not_far_off(name):
+    tolerance = calibration.CASES[name][0][SLOW.get(name, 1)]
+    (run,) = calibration.run_case(name, tolerance, seeds=1)
+    assert run.met
+    assert run.reported <= tolerance
+    assert run.true <= min(tolerance, 1.5 * run.reported)  # The bar is a 95 % bound; the calibration counts its misses.
+
+
+def test_the_references_agree_with_the_published_ones():
+    for line in (cases.PROBLEMS / "references.csv").read_text().splitlines()[1:]:
+        name, d, _, x, u, _ = line.split(",")
+        if name != "allen_cahn":
+            assert cases.truth(name)(np.full((int(d), 1), float(x))) == pytest.approx(float(u), abs=3e-5)
+
+
+def test_with_no_settings_it_aims_for_three_digits():
+    ds = solve_case("default_risk")
+    assert ds.attrs["report"]["tolerance"] == pytest.approx(0.119, abs=0.001)
+    assert cases.true_error(ds, cases.truth("default_risk")) <= ds["error"] <= 0.119
+
+
+def test_it_is_deterministic():
+    assert_same_bits(solve_case("vasicek", "tolerance=1e-3"), solve_case("vasicek", "tolerance=1e-3"))
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance", "setting", "source"),
+    [
+        ("wave", 1e-4, "grid.points=13", "grid"),
+        ("toy", 1e-4, "steps=2", "time step"),
+        ("toy", 1e-4, "polynomials.pieces=2", "polynomials"),
+        ("vasicek", 1e-3, "paths.step=2.5", "paths"),
+        ("wave", 1e-3, "grid.box=[-2.5, 2.5]", "box edge"),
+        ("digital", 1e-5, "sampling.stderr=1", "sampling"),
+        ("log", 1e-3, "bound=4", "truncation"),
+    ],
+)
+def test_a_fixed_setting_is_kept_and_blamed(name, tolerance, setting, source):
+    key = setting.partition("=")[0]
+    with pytest.warns(bp.AccuracyWarning, match=f"largest source is {source}.* solver.{key}"):
+        ds = solve_case(name, f"tolerance={tolerance}", setting, "budget=8")
+    asked, used = cases.load(name, f"solver.{setting}")[1].model_dump(), ds.attrs["settings"]
+    for part in key.split("."):
+        asked, used = asked[part], used[part]
+    assert np.ravel(used).tolist() == np.ravel(asked).tolist()
+    assert ds.attrs["status"] == "unmet"
+    assert cases.true_error(ds, cases.truth(name)) < 1.5 * ds["error"]
+
+
+def test_the_budget_keeps_the_best_result(bsde):
+    arguments = (
+        "solve",
+        cases.PROBLEMS / "toy.toml",
+        "--store",
+        "out",
+        "--workers",
+        0,
+        "--set",
+        "solver.tolerance=1e-11",
+    )
+    code, out, err = bsde(*arguments, "--set", "solver.budget=3")
+    assert code == 3
+    assert "unmet" in out
+    assert "Raise solver.budget" in err
+    first = bp.open_solution("out").load()
+    assert cases.true_error(first, cases.truth("toy")) <= first["error"] < 1e-3
+    assert bsde(*arguments, "--set", "solver.budget=3")[0] == 3
+    assert bsde(*arguments, "--set", "solver.budget=12")[0] == 3
+    assert bp.open_solution("out")["error"] < first["error"]
+
+
+@pytest.mark.parametrize(("driver", "horizon"), [("y**2", 2), ("y**2", 1.03), ("exp(y)", 1)])
+def test_blow_up_is_reported(driver, horizon):
+    with pytest.warns(bp.AccuracyWarning, match="blows up near t = "):
+        ds = bp.solve(problem(driver=driver, terminal=1, horizon=horizon), bp.Settings(tolerance=1e-2))
+    assert ds.attrs["status"] == "blow-up"
+    assert ds.u[0].isnull().all()
+    assert ds.u[-2].notnull().all()
+
+
+def test_fast_growth_is_not_taken_for_blow_up():
+    ds = bp.solve(problem(driver="y**2", terminal=1, horizon=0.9), bp.Settings(tolerance=1e-2))
+    assert abs(bp.evaluate(ds, 0, 0) - 10) <= ds["error"] <= 1e-2
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"method": "B"},
+        {"method": "picard"},
+        {"method": "picard", "sweeps": 2},
+        {"estimator": "published", "grid": {"points": 9}, "tolerance": 0.2, "steps": 4},
+        {"grid": {"kind": "sparse"}},
+        {"grid": {"refine": "local"}},
+        {"grid": {"interpolation": "quadratic"}},
+        {"paths": {"scheme": "euler"}},
+        {"steps": 1},
+    ],
+    ids=str,
+)
+def test_the_bar_holds_for_every_method(fields):
+    ds = quietly(bp.solve, cases.load("log")[0], bp.Settings(**{"tolerance": 3e-3} | fields))
+    assert cases.true_error(ds, cases.truth("log")) <= 1.2 * ds["error"] < 0.1
+
+
+def test_a_narrow_spike_is_not_missed():
+    spike = problem(domain=[-10, 10], diffusion=1, driver=0, terminal="100*(abs(x - 0.3) < 0.005)")
+    ds = bp.solve(spike, bp.Settings(tolerance=1e-2))
+    assert abs(bp.evaluate(ds, 0, 0.3) - 1 / np.sqrt(2 * np.pi)) < 1e-2
+
+
+def test_a_lognormal_axis_is_stretched():
+    ds = solve_case("pension", "steps=4", "sampling.stderr=1e4")
+    gaps = np.diff(ds.x0)
+    assert gaps[-1] > 100 * gaps[0]
+    assert ds.x0[ds.in_domain].values[[0, -1]].tolist() == [5e5, 2e6]
+
+
+def test_a_domain_that_paths_do_not_leave_is_the_box():
+    assert solve_case("toy", "steps=8").in_domain.all()
