@@ -1,6 +1,7 @@
 """Show a run's events on stderr: as a bar in a terminal or a notebook, and as plain lines in a log."""
 
 import contextlib
+import importlib
 import sys
 import time
 from collections.abc import Iterator
@@ -20,7 +21,10 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
     from rich.console import Console
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    if not (console.is_jupyter or (sys.stderr.isatty() and not console.is_dumb_terminal)):
+    if console.is_jupyter:
+        yield _notebook_bar()
+        return
+    if not sys.stderr.isatty() or console.is_dumb_terminal:
         yield _Lines(patient=wanted is None)
         return
     columns = (
@@ -42,6 +46,21 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
                 bar.update(task, description=event.label, completed=event.done, total=event.total)
 
         yield observe
+
+
+def _notebook_bar() -> Observer:
+    """Plain text that is updated in place, so that it needs no widget extension."""
+    display = importlib.import_module("IPython.display").display
+    handle = display({"text/plain": "starting"}, raw=True, display_id=True)
+
+    def observe(event: Progress | Notice) -> None:
+        if isinstance(event, Notice):
+            display({"text/plain": event.text}, raw=True)
+        elif 30 * event.done // event.total > 30 * (event.done - 1) // event.total:
+            bar = ("━" * (30 * event.done // event.total)).ljust(30, "·")
+            handle.update({"text/plain": f"{bar} {event.done}/{event.total} {event.label}"}, raw=True)
+
+    return observe
 
 
 class _Lines:

@@ -160,12 +160,14 @@ def simulate(
     problem = problem or _stored_problem(ds.attrs["problem"])
     rng, states = Streams(seed).generator(), []
     with np.errstate(all="ignore"):
-        dynamics = survey(problem, Settings(grid={"box": grid.box})).dynamics
-        scheme = "weak2" if dynamics.affine is None else "exact"
+        facts = survey(problem, Settings(grid={"box": grid.box}))
+        scheme = "weak2" if facts.dynamics.affine is None else "exact"
         for stop in stops:
             if stop > now:
                 substeps = 1 if scheme == "exact" else math.ceil((stop - now) / settings["paths"]["step"] - 1e-9)
-                stepper = Paths(dynamics, scheme, max(substeps, 1))
+                stepper = Paths(
+                    facts.dynamics, scheme, max(substeps, 1), breaks=tuple(t for t in facts.breaks if now < t < stop)
+                )
                 now, at = stop, stepper.advance(now, stop - now, at, stepper.normals(rng, (paths,)))
             states.append(at)
         position = np.stack(states, axis=1)

@@ -36,7 +36,7 @@ def truth(name: str, *overrides: str) -> Callable[[np.ndarray], np.ndarray]:
         return functools.partial(problem.exact, 0.0)
     if name == "basket":
         return _basket(problem)
-    line = fd.solve_problem(problem, _MESHES[name])
+    line = fd.solve_problem(problem, _MESHES[name], 600 if name == "early_exercise" else 2000)  # Its kink slows LSODA.
     return lambda x: line(x[0])
 
 

@@ -28,6 +28,8 @@ class Dynamics:
     """Shape (d, 2). Discrete paths are held within these, since a coefficient may not exist beyond them."""
     root_walls: tuple[tuple[int, int], ...] = ()
     """The (axis, side) of each limit at which σ vanishes like a square root."""
+    cir_axes: tuple[int, ...] = ()
+    """Those of them on which σ² and the drift are linear in that coordinate alone."""
     separable: bool = False
     """Whether σ is diagonal and each entry depends on no coordinate but its own."""
     affine: Affine | None = field(default=None, repr=False)

@@ -6,7 +6,7 @@ The pieces P_j are built where a branching needs them, so no table over t and x 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -181,7 +181,7 @@ def _recentre(coefficients: Array, shift: Array) -> Array:
 
 def _pick(t: Time, x: Array, level: Array, centre: Array, flat: Array) -> tuple[Array, Array, Array, Array]:
     """The arguments at some flat positions of the batch."""
-    index = np.unravel_index(flat, level.shape)
+    index: tuple[Any, ...] = np.unravel_index(flat, level.shape)
     points = np.broadcast_to(x, (len(x), *level.shape))[(slice(None), *index)]
     return np.broadcast_to(t, level.shape)[index], np.ascontiguousarray(points), level[index], centre[index]
 

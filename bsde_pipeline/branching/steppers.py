@@ -15,6 +15,8 @@ from bsde_pipeline.branching.dynamics import Dynamics
 
 Time = Array | float
 
+_ALMOST = 1 - 1e-6
+"""A step reads coefficients just inside its ends, since one may jump exactly there."""
 _MOST_COLUMNS = 12
 """Above this dimension, a diagonal diffusion takes the step whose cost is O(d)."""
 
@@ -37,10 +39,14 @@ def stepper(dynamics: Dynamics, scheme: str) -> Stepper:
     return Stepper(_general, d * (d + 1) // 2)
 
 
+def _start(t: Time, dt: Time) -> Time:
+    return t + (1 - _ALMOST) * float(np.max(dt))
+
+
 def _euler(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
     """Weak order 1."""
     increment = dynamics.problem.correlation.mix(normals) * np.sqrt(dt)
-    return x + dynamics.drift(t, x) * dt + dynamics.times(dynamics.diffusion(t, x), increment)
+    return x + dynamics.drift(_start(t, dt), x) * dt + dynamics.times(dynamics.diffusion(_start(t, dt), x), increment)
 
 
 def _exact(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
@@ -71,13 +77,13 @@ def growth_ratio(exponent: Array) -> Array:
 def _heun(dynamics: Dynamics, t: Time, dt: Time, x: Array, drift: Array, plain: Array, noise: Array) -> Array:
     """Finish a second-order step: the drift is averaged between x and an Euler guess, whose noise is `plain`."""
     if dynamics.problem.drift.uses:
-        drift = (drift + dynamics.drift(t + dt, dynamics.confine(x + drift * dt + plain))) * 0.5
+        drift = (drift + dynamics.drift(t + _ALMOST * dt, dynamics.confine(x + drift * dt + plain))) * 0.5
     return x + drift * dt + noise
 
 
 def _separable(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
     """Platen's explicit scheme of weak order 2, for coordinates that each have a σ of their own."""
-    root, drift = np.sqrt(dt), dynamics.drift(t, x)
+    root, drift = np.sqrt(dt), dynamics.drift(_start(t, dt), x)
     mixed = dynamics.problem.correlation.mix(normals)
     if "x" not in dynamics.problem.diffusion.uses:
         plain = dynamics.times(dynamics.diffusion(t + dt / 2, x), mixed * root)
@@ -95,7 +101,7 @@ def _general(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) ->
     The normals after the first d stand for the Lévy areas, without which the order would drop to 1.
     """
     d, mix = len(x), dynamics.problem.correlation.mix
-    root, drift, own = np.sqrt(dt), dynamics.drift(t, x), normals[: len(x)]
+    root, drift, own = np.sqrt(dt), dynamics.drift(_start(t, dt), x), normals[: len(x)]
     iterated = own[:, None] * own  # twice the iterated integrals, over dt
     iterated[range(d), range(d)] -= 1
     for (i, j), area in zip(itertools.combinations(range(d), 2), normals[d:], strict=True):
@@ -118,7 +124,7 @@ def _general(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) ->
 def _trapezoidal(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
     """Anderson and Mattingly's weak trapezoidal scheme, of order 2 for an uncorrelated diagonal σ. It costs O(d)."""
     total, bridge = normals[: len(x)], normals[len(x) :]
-    drift, sigma = dynamics.drift(t, x), dynamics.diffusion(t, x)
+    drift, sigma = dynamics.drift(_start(t, dt), x), dynamics.diffusion(_start(t, dt), x)
     half = x + drift * (dt / 2) + sigma * ((total + bridge) * (np.sqrt(dt) / 2))
     inside = dynamics.confine(half.copy())
     later_drift, later_sigma = dynamics.drift(t + dt / 2, inside), dynamics.diffusion(t + dt / 2, inside)

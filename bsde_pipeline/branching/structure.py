@@ -12,7 +12,12 @@ _ROUNDING = 1e-11
 
 def recognise(dynamics: Dynamics, t: Array, x: Array) -> Dynamics:
     """Add what holds at all the probes: times of shape (n,) and points of shape (d, n), spread over where paths go."""
-    return replace(dynamics, separable=_is_separable(dynamics, t, x), affine=_affine(dynamics, t, x))
+    return replace(
+        dynamics,
+        cir_axes=_cir_axes(dynamics, t, x),
+        separable=_is_separable(dynamics, t, x),
+        affine=_affine(dynamics, t, x),
+    )
 
 
 def _same(one: Array, other: Array, size: Array | float = 0.0) -> Array:
@@ -29,15 +34,29 @@ def _is_separable(dynamics: Dynamics, t: Array, x: Array) -> bool:
     return bool(_same(diffusion(t, x) * kept, diffusion(t, shuffled) * kept).all())
 
 
+def _lines(values: Array, x: Array) -> tuple[Array, Array, Array]:
+    """For each row: the level and the slope of a line in that row of x, and whether the values lie on it."""
+    rows, values = np.arange(len(x)), np.broadcast_to(values, x.shape)
+    low, high = x.argmin(axis=1), x.argmax(axis=1)
+    slope = np.nan_to_num((values[rows, high] - values[rows, low]) / (x[rows, high] - x[rows, low]), nan=0.0)
+    near = np.abs(x).argmin(axis=1)
+    level = values[rows, near] - slope * x[rows, near]
+    return level, slope, _same(values, level[:, None] + slope[:, None] * x, np.abs(values).mean(axis=1)[:, None])
+
+
+def _cir_axes(dynamics: Dynamics, t: Array, x: Array) -> tuple[int, ...]:
+    if not dynamics.root_walls:
+        return ()
+    variance = dynamics.volatility(dynamics.problem.diffusion(t, x), 1) ** 2
+    linear = _lines(variance, x)[2] & _lines(dynamics.problem.drift(t, x), x)[2]
+    return tuple(axis for axis, _ in dynamics.root_walls if linear[axis])
+
+
 def _affine(dynamics: Dynamics, t: Array, x: Array) -> Affine | None:
     problem, (d, count) = dynamics.problem, x.shape
     rows = np.arange(d)
-    drift = np.broadcast_to(problem.drift(t, x), x.shape)
-    low, high = x.argmin(axis=1), x.argmax(axis=1)
-    slope = np.nan_to_num((drift[rows, high] - drift[rows, low]) / (x[rows, high] - x[rows, low]), nan=0.0)
-    near = np.abs(x).argmin(axis=1)
-    level = drift[rows, near] - slope * x[rows, near]
-    if not _same(drift, level[:, None] + slope[:, None] * x, np.abs(level)[:, None]).all():
+    level, slope, linear = _lines(problem.drift(t, x), x)
+    if not linear.all():
         return None
 
     matrix = len(problem.diffusion.shape) == 2
@@ -50,7 +69,7 @@ def _affine(dynamics: Dynamics, t: Array, x: Array) -> Affine | None:
     scale = np.where(lognormal[:, None], reference / at, reference)
     if lognormal.any():
         proportional = _same(sigma, scale[:, :, None] * x[:, None]).all(axis=1)
-        if not (proportional & (np.abs(level) <= _ROUNDING * np.abs(drift[rows, near])))[lognormal].all():
+        if not (proportional & (np.abs(level) <= _ROUNDING * np.abs(slope * at[:, 0])))[lognormal].all():
             return None
 
     # One vector of normals can drive correlated coordinates only if their noise fades at one rate.

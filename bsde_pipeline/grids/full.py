@@ -55,11 +55,11 @@ class FullGrid:
             for axis, solve in enumerate(self._solvers):
                 moved = np.moveaxis(table, axis, 0)
                 table = np.moveaxis(solve(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, axis)
-            return TensorInterpolant(self._layout, table.flatten(), np.empty((2, 0)))
+            return TensorInterpolant(self._layout, np.append(table, 0.0), np.empty((2, 0)))
         bounds = [table, table]
         for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
-        return TensorInterpolant(self._layout, table.flatten(), np.stack(bounds).reshape(2, -1))
+        return TensorInterpolant(self._layout, np.append(table, 0.0), np.stack(bounds).reshape(2, -1))
 
     @cached_property
     def _solvers(self) -> list[Any]:
@@ -79,7 +79,7 @@ class FullGrid:
         buckets = np.zeros((d, _BUCKETS_PER_CELL * most + 2), np.uint32)
         for index, axis in enumerate(axes):
             count = len(axis.first)
-            edges[index, : count + 1], powers[index, :count] = axis.edges, axis.powers
+            edges[index, : count + 1], powers[index, :count] = axis.edges, axis.powers.transpose(0, 2, 1)
             first[index, :count] = axis.first * strides[index]
             starts = np.linspace(axis.edges[0], axis.edges[-1], _BUCKETS_PER_CELL * most + 1)
             buckets[index] = np.searchsorted(axis.edges[1:-1], [*starts, np.inf], side="right")

@@ -82,8 +82,8 @@ class NodeIndex:
 
     def __init__(self, nodes: Array) -> None:
         self._nodes = nodes
-        self._factors = fixed_generator().integers(1, 2**63, nodes.shape[1], dtype=np.int64)
-        self._keys = (nodes * self._factors).sum(axis=1)
+        self._factors = fixed_generator().integers(1, 2**63, len(nodes.T), dtype=np.int64)
+        self._keys: Array = (nodes * self._factors).sum(axis=1)
         self._order = np.argsort(self._keys)
         self._sorted = self._keys[self._order]
 

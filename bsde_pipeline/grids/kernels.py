@@ -1,10 +1,14 @@
-"""The interpolation kernels. Each works on a block of particles at a time, and its inner loops run across the block.
+"""The interpolation kernels. Each works on a block of particles at a time, in vector instructions.
 
 Indices are unsigned, which spares Numba's check for negative ones and lets the loops vectorise.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
 from numba import uint64
+from numba.extending import intrinsic
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
@@ -12,6 +16,31 @@ from bsde_pipeline.jit import kernel
 BLOCK = 128
 FAN = 4
 """Terms that one pass over a block adds."""
+
+
+def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    """total + factor * array[start : start + 4], on tuples of four, as one vector instruction.
+
+    A full grid's coefficients are scattered across particles, which defeats LLVM's loop vectoriser, but adjacent
+    across taps, which Numba does not vectorise by itself.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.DoubleType(), 4)
+        data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        loaded = builder.load(builder.bitcast(builder.gep(data, [arguments[3]]), kind.as_pointer()), align=8)
+        sums = factors = kind(None)
+        lanes = [ir.IntType(32)(lane) for lane in range(4)]
+        for lane in lanes:
+            sums = builder.insert_element(sums, builder.extract_value(arguments[0], lane.constant), lane)
+            factors = builder.insert_element(factors, arguments[1], lane)
+        sums = builder.fadd(sums, builder.fmul(factors, loaded, flags=["contract"]), flags=["contract"])
+        return context.make_tuple(builder, signature.return_type, [builder.extract_element(sums, at) for at in lanes])
+
+    return total(total, factor, array, start), generate
+
+
+_add_four: Any = intrinsic(_type_add_four)
 
 
 @kernel
@@ -28,12 +57,18 @@ def tensor_kernel(
     bounds: Array,
     out: Array,
 ) -> None:
-    """Sum taps^d tensor products per particle. `bounds`, unless empty, clips each cell's values."""
+    """Sum taps^d tensor products per particle. `bounds`, unless empty, clips each cell's values.
+
+    Taps are read four at a time, so `coefficients` needs one spare entry at its end.
+    """
     d, count = x.shape
-    weights = np.empty((d, 4, BLOCK))
-    outer = np.ones((d, BLOCK))
+    # A line of 1, 0, 0, 0 comes first, so that one dimension needs no code of its own.
+    weights = np.zeros((d + 1, BLOCK, 4))
+    weights[0, :, 0] = 1
+    outer = np.ones((d + 1, BLOCK))
     base = np.empty(BLOCK, np.uint64)
-    one, two, last = uint64(1), uint64(2), uint64(taps - 1)
+    one, zeros, table = uint64(1), (0.0, 0.0, 0.0, 0.0), powers.ravel()
+    rows, stride = (taps, strides[d - 2]) if d > 1 else (1, uint64(0))
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         total = out[start : start + size]
@@ -42,7 +77,7 @@ def tensor_kernel(
             total[p] = 0.0
         for axis in range(d):
             row, low, high = x[axis, start : start + size], box[axis, 0], box[axis, 1]
-            density = (buckets.shape[1] - 2) / (high - low)
+            density, own = (buckets.shape[1] - 2) / (high - low), weights[axis + 1]
             for p in range(size):
                 value = low if row[p] < low else (high if row[p] > high else row[p])
                 scaled = (value - low) * density
@@ -55,29 +90,32 @@ def tensor_kernel(
                     else:
                         top = middle - one
                 base[p] += first[axis, cell]
-                s = value - edges[axis, cell]
-                for tap in range(4):
-                    high_part = powers[axis, cell, tap, 2] + s * powers[axis, cell, tap, 3]
-                    weights[axis, tap, p] = powers[axis, cell, tap, 0] + s * (
-                        powers[axis, cell, tap, 1] + s * high_part
-                    )
-        w0, w1, w2, w3 = weights[d - 1, 0], weights[d - 1, 1], weights[d - 1, 2], weights[d - 1, 3]
-        for combination in range(taps ** (d - 1)):
-            # Count through the taps of all axes but the last, and redo only the products that changed.
-            offset, period = uint64(0), taps ** (d - 1)
-            for axis in range(d - 1):
+                s, at = value - edges[axis, cell], 16 * (axis * powers.shape[1] + np.int64(cell))
+                four = _add_four(_add_four(zeros, 1.0, table, at), s, table, at + 4)
+                four = _add_four(_add_four(four, s * s, table, at + 8), s * s * s, table, at + 12)
+                own[p, 0], own[p, 1], own[p, 2], own[p, 3] = four
+        across, along, combinations = weights[d - 1], weights[d], taps ** max(d - 2, 0)
+        for combination in range(combinations):
+            # Count through the taps of all axes but the last two, and redo only the products that changed.
+            offset, period = uint64(0), combinations
+            for axis in range(d - 2):
                 period //= taps
                 tap = combination // period % taps
                 offset += uint64(tap) * strides[axis]
                 if combination % period == 0:
-                    before, after, weight = outer[axis], outer[axis + 1], weights[axis, tap]
                     for p in range(size):
-                        after[p] = before[p] * weight[p]
-            product = outer[d - 1]
+                        outer[axis + 1, p] = outer[axis, p] * weights[axis + 1, p, tap]
+            product = outer[max(d - 2, 0)]
             for p in range(size):
-                at = base[p] + offset
-                near = w0[p] * coefficients[at] + w1[p] * coefficients[at + one]
-                total[p] += product[p] * (near + w2[p] * coefficients[at + two] + w3[p] * coefficients[at + last])
+                line = base[p] + offset
+                four = _add_four(zeros, across[p, 0], coefficients, line)
+                if rows > 1:
+                    four = _add_four(four, across[p, 1], coefficients, line + stride)
+                    four = _add_four(four, across[p, 2], coefficients, line + stride + stride)
+                if rows > 3:
+                    four = _add_four(four, across[p, 3], coefficients, line + stride + stride + stride)
+                near = four[0] * along[p, 0] + four[1] * along[p, 1]
+                total[p] += product[p] * (near + (four[2] * along[p, 2] + four[3] * along[p, 3]))
         if bounds.shape[1]:
             for p in range(size):
                 least, most = bounds[0, base[p]], bounds[1, base[p]]

@@ -38,7 +38,7 @@ class Grid(Protocol):
 
 def rows(x: Array) -> Array:
     """x of shape (d, ...) as the kernels take it: one contiguous, writable row per coordinate."""
-    return np.require(x, float, "CW").reshape(len(x), -1)
+    return np.require(x, float, ("C", "W")).reshape(len(x), -1)
 
 
 def tensor_points(knots: tuple[Array, ...]) -> Array:

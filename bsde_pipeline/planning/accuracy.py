@@ -50,7 +50,7 @@ def trials(plan: Plan, main: Outcome) -> dict[str, Plan]:
             if (
                 plan.settings.estimator == "reduced" and factor > 1
             ):  # Long steps would need many samples for any target.
-                cap = max(round(main.mean_effort / 5 / factor), knobs.min_samples)
+                cap = max(round(2 * main.mean_effort / factor**2), knobs.min_samples)
                 changed[name] = replace(changed[name], max_samples=min(cap, knobs.max_samples))
     # Halving the steps doubles the paths' step too. Putting that back tells the two errors apart.
     if knobs.path_scheme != "exact":
@@ -132,6 +132,7 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
     else:
         ratio = (recipe.points[0] - 1) / (tried["grid"].knobs.grid.points[0] - 1)
         order = _ORDERS[recipe.interpolation] * (1.5 if recipe.interpolation == "chebyshev" else 1)
+        order = 1 if plan.survey.degenerate and plan.survey.rough_terminal else order
         mixed = knobs.stderr is not None and main.mean_effort > 14 * knobs.min_samples  # so the noise does not cancel
         near = (gap("main", "grid", mixed) + gap("main", "grid")) / 2
         found["grid"] = _extrapolate(near, gap("grid", "grid 2"), ratio, order)

@@ -38,13 +38,13 @@ class GridRecipe:
             return len(self.nodes)
         return SPARSE_GRIDS[self.interpolation].regular_size(dimension, self.level)
 
-    def scaled(self, factor: float) -> "GridRecipe":
-        """A full grid with its spacing divided by a factor. Counts stay odd, as quadratic cells prefer."""
+    def scaled(self, factor: float | Array) -> "GridRecipe":
+        """A full grid with its spacing divided by a factor, or one per axis. Counts stay odd, for quadratic cells."""
         least = 5 if self.interpolation == "cubic" else 3
         most = chebyshev.MAX_POINTS if self.interpolation == "chebyshev" else 2**31
-        rounding = math.ceil if factor > 1 else math.floor
-        counts = (min(max(2 * rounding((count - 1) * factor / 2) + 1, least), most) for count in self.points)
-        return replace(self, points=tuple(counts))
+        halves = (np.array(self.points) - 1) * factor / 2
+        counts = np.clip(2 * np.where(np.asarray(factor) > 1, np.ceil(halves), np.floor(halves)) + 1, least, most)
+        return replace(self, points=tuple(map(int, counts)))
 
     def finer(self) -> "GridRecipe":
         if self.kind == "full":
@@ -104,7 +104,7 @@ def _knots(survey: Survey, box: Array, axis: int, count: int, stretch: bool) -> 
     volatility = cross_section(survey.dynamics, survey.domain, positions)[0][axis].max(axis=1)
     inside = volatility[(mesh >= inner_low) & (mesh <= inner_high)]
     floor = max(0.3 * inside.min(), 0.1 * inside.max() if inside.min() == 0 else 0.01 * inside.max()) or 1.0
-    density = 1 / (np.hypot(volatility, floor) * (1 + (survey.region.distance(axis, mesh) / 3) ** 2))
+    density = 1 / (np.hypot(volatility, floor) * (1 + (survey.region.distance(axis, mesh) / 2.4) ** 2))
     mass = np.concatenate([[0], np.cumsum(np.diff(mesh) * (density[1:] + density[:-1]) / 2)])
     mass *= (count - 1) / mass[-1]
     # The domain's ends become knots, unless that would squeeze the cells between them.

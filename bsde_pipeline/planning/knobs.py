@@ -63,6 +63,7 @@ def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     large = d > 2 and grid.local
     # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
     needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), min(2 * horizon * survey.nonlinearity, 64)]
+    needs.append(min(4 * len(survey.breaks) + 4, 128))
     needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
     steps = settings.steps or 4 * min(math.ceil(max(4 if large else 8, *needs) / 4), 64)
     if settings.estimator == "published":

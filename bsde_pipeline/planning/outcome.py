@@ -39,6 +39,8 @@ class Outcome:
     echoes: Array = field(default_factory=lambda: np.empty(0))
     surpluses: Array = field(default_factory=lambda: np.empty(0))
     """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
+    roughness: Array = field(default_factory=lambda: np.zeros(1))
+    """On a full grid, the largest fourth difference along each axis, summed over steps."""
     steps: int = 0
     effort: float = 0.0
     """Summed over steps, of the mean over points."""
@@ -87,6 +89,12 @@ class Outcome:
             )
             self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
             self.noises[-1] = max(self.noises[-1], float(noise))
+        if plan.grid.knots is not None and len(plan.grid.knots) > 1 and min(map(len, plan.grid.knots)) > 4:
+            u, weight = (each.reshape([*map(len, plan.grid.knots)]) for each in (new.u, plan.relevance**2))
+            inner = [weight.take(range(2, size - 2), axis) for axis, size in enumerate(u.shape)]
+            self.roughness = self.roughness + [
+                np.abs(np.diff(u, 4, axis) * each).max() for axis, each in enumerate(inner)
+            ]
         if plan.settings.grid.refine and not plan.knobs.trial and isinstance(plan.grid, SparseGrid):
             sizes = significant_surpluses(plan.grid, new.u, new.echoes) * plan.relevance
             self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes

@@ -60,11 +60,13 @@ class Plan:
 
     @cached_property
     def times(self) -> Array:
-        return self.scheme.times(self.survey.problem.horizon)
+        return self.scheme.times(self.survey.problem.horizon, self.survey.breaks)
 
     @cached_property
     def paths(self) -> Paths:
-        return Paths(self.survey.dynamics, self.knobs.path_scheme, self.knobs.path_steps)
+        longest = np.diff(self.times[:: self.scheme.substeps]).max() * self.knobs.steps / self.times[-1]
+        substeps = math.ceil(self.knobs.path_steps * (longest if self.settings.paths.step else 1) - 1e-6)
+        return Paths(self.survey.dynamics, self.knobs.path_scheme, substeps)
 
     @cached_property
     def in_domain(self) -> Array:

@@ -12,6 +12,7 @@ from bsde_pipeline.branching.direct import PointSampler
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.branching.interval import Interval
+from bsde_pipeline.branching.kinks import breaks_in_time
 from bsde_pipeline.branching.paths import Paths
 from bsde_pipeline.branching.polynomials import FittedPolynomials, Partition
 from bsde_pipeline.branching.steppers import Time, growth_ratio
@@ -100,7 +101,10 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
         return Paths(replace(dynamics, limits=None, root_walls=()), scheme, 1), tracks
     pull = stiffness(dynamics, np.column_stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))]))[0]
     wanted = duration / settings.paths.step if settings.paths.step else max(4, 4 * pull * duration)
-    return Paths(dynamics, scheme, 2 * math.ceil(wanted / 2 - 1e-9)), tracks
+    breaks = breaks_in_time((problem.drift, problem.diffusion), problem.horizon, tracks[:, -1, :2], np.zeros(2))
+    breaks = tuple(each for each in breaks if each > start)
+    substeps = wanted / (1 if settings.paths.step else len(breaks) + 1)
+    return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks), tracks
 
 
 def _payoffs(paths: Paths, terminal: Function, start: float, x: Array) -> Array:

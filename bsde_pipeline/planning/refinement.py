@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.branching.reduced import LEAST_SAMPLES
 from bsde_pipeline.planning.accuracy import Source
@@ -61,6 +63,8 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
     knobs, survey, given = plan.knobs, plan.survey, plan.settings
     allowed = allowances(free, aim, survey.problem.dimension)
     excess = {name: each.error / allowed[name] for name, each in free.items() if each.error > allowed[name]}
+    if "sampling" in excess and "grid" in excess and free["grid"].error < free["sampling"].error / 2:
+        del excess["grid"]  # So much noise leaks into the grid's estimate that it says nothing yet.
 
     def factor(name: str, least_order: float, most: float) -> float:
         if name not in excess:
@@ -78,7 +82,9 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
         if free["grid"].order < 1.5 and given.grid == GridSettings(box=given.grid.box) and survey.problem.dimension < 5:
             grid = first_recipe(survey, GridSettings(kind="full", box=given.grid.box), aim, generous=True)
     elif "grid" in excess:
-        grid = grid.scaled(factor("grid", 3, {1: 4.0, 2: 2.5}.get(survey.problem.dimension, 1.8)))
+        most = factor("grid", 3, {1: 4.0, 2: 2.5}.get(survey.problem.dimension, 1.8))
+        shares = np.nan_to_num(main.roughness / main.roughness.max(), nan=1.0) ** 0.25  # Smooth axes need less.
+        grid = grid.scaled(np.maximum(most * np.minimum(1.2 * shares, 1), 1))
     if "box edge" in excess:
         grid = replace(grid, reach=min(grid.reach + 1, len(survey.region.boxes) - 1))
     knobs = replace(knobs, grid=grid, pieces=min(math.ceil(knobs.pieces * factor("polynomials", 2, 4)), 1024))

@@ -8,8 +8,9 @@ import numpy as np
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.finite import Checked
-from bsde_pipeline.branching.kinks import find_kinks
+from bsde_pipeline.branching.kinks import breaks_in_time, find_kinks, shared_kinks
 from bsde_pipeline.branching.structure import recognise
+from bsde_pipeline.branching.walls import cross_section
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.planning.region import Region, explore, probes, stiffness, walled
 from bsde_pipeline.problem import Problem, box_of, without_exact
@@ -35,6 +36,10 @@ class Survey:
     """Values of y at which the driver has a kink or a jump, whatever t and x are."""
     moving_kinks: bool
     """Whether it has others, which move with t or x."""
+    breaks: tuple[float, ...]
+    """Times at which a coefficient jumps or bends."""
+    degenerate: bool
+    """Whether some coordinate has no noise, so that nothing smooths a kink along it."""
     rough_terminal: bool
     rough_driver: bool
     nonlinearity: float
@@ -72,13 +77,14 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         roots = tuple(wall for wall in dynamics.root_walls if outer[wall] == dynamics.limits[wall])
         dynamics = replace(dynamics, limits=outer, root_walls=roots)
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
-    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1]), spread)
+    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread)
 
     likely = np.hstack([probes(domain, 256), region.ends])
     values = _terminal(problem, likely)
     size, span, nonlinearity = _sizes(problem, likely, values)
     kinks, moving = _driver_kinks(problem, likely, span)
     rough_terminal, rough_source = _rough_in_space(problem, region.box(3), float(np.median(values)))
+    coefficients = problem.drift, problem.diffusion, problem.driver
     return Survey(
         problem=problem,
         domain=domain,
@@ -89,6 +95,8 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         span=span,
         kinks=kinks,
         moving_kinks=moving,
+        breaks=breaks_in_time(coefficients, problem.horizon, likely[:, 100:103], values[100:103]),
+        degenerate=not cross_section(dynamics, domain, probes(domain, 9))[0].any(axis=(1, 2)).all(),
         rough_terminal=rough_terminal,
         rough_driver=bool(kinks) or moving or rough_source,
         nonlinearity=nonlinearity,
@@ -170,11 +178,8 @@ def _driver_kinks(problem: Problem, x: Array, span: tuple[float, float]) -> tupl
             return np.broadcast_to(problem.driver(t, x[:, [pick]], centre + scale * np.sinh(nodes)), nodes.shape)
 
         found.append(centre + scale * np.sinh(find_kinks(along, np.linspace(-4.01, 4, 4096))))
-    kinks = np.sort(np.concatenate(found))
-    groups = np.split(kinks, np.flatnonzero(np.diff(kinks) > 1e-5 * scale) + 1) if len(kinks) else []
-    digits = 7 - int(np.floor(np.log10(scale)))
-    fixed = tuple(round(float(np.median(group)), digits) + 0.0 for group in groups if len(group) >= min(count, 2))
-    return fixed, len(fixed) < len(groups)
+    fixed, moving = shared_kinks(found, 1e-5 * scale, min(count, 2))
+    return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving
 
 
 def _rough_in_space(problem: Problem, box: Array, level: float) -> tuple[bool, bool]:

@@ -51,7 +51,7 @@ class Scope:
         if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
             return constant(value)
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            return constant(float(value) if abs(value) < 1e308 else math.inf)
+            return constant(math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value))
         if not isinstance(value, list | tuple):
             raise FormulaError(f"Expected a number, a formula or a list of them, not {shorten(repr(value))}.")
         self.descend()

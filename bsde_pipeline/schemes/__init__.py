@@ -46,8 +46,16 @@ class Scheme:
         """The index of time T."""
         return self.steps * self.substeps
 
-    def times(self, horizon: float) -> Array:
-        return np.arange(self.last + 1) / self.last * horizon
+    def times(self, horizon: float, breaks: Sequence[float] = ()) -> Array:
+        """Even times, bent so that an interval ends at each of `breaks`, as far as there are intervals to go round."""
+        ends = {0: 0.0, self.steps: horizon}
+        for each in breaks:
+            index = max(round(each / horizon * self.steps), sorted(ends)[-2] + 1)
+            ends.setdefault(min(index, self.steps - 1), each)
+        indices = sorted(ends)
+        if len(ends) == 2:
+            return np.arange(self.last + 1) / self.last * horizon
+        return np.interp(np.arange(self.last + 1) / self.substeps, indices, [ends[index] for index in indices])
 
     def sweep(self, sweep: int) -> Iterator[Step]:
         """One sweep's steps, backwards in time."""

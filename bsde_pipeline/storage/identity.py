@@ -25,7 +25,7 @@ def identity(plan: Plan) -> dict[str, Any]:
     rng, width = fixed_generator(), np.diff(survey.domain)
     near = np.clip(survey.domain + width * [-2, 2], survey.region.box(6)[:, :1], survey.region.box(6)[:, 1:])
     x = np.hstack([probes(box, 512) for box in (survey.domain, near, survey.region.box(5))])
-    t = problem.horizon * rng.random(x.shape[1])
+    t = problem.horizon * rng.random(len(x[0]))
     y = np.nan_to_num(problem.terminal(problem.horizon, x) * np.ones(len(t)))
     y = np.concatenate([y[:512], np.roll(y, 1)[512:] * rng.uniform(-1, 3, len(t) - 512)]) + rng.normal(0, 0.1, len(t))
 

@@ -187,7 +187,8 @@ class Store:
         if "failure" in saved:
             return (BlowUpError if saved["blow_up"] else NonFiniteError)(str(saved["failure"]))
         fields: dict[str, Any] = {
-            name: values if name in ("u", "echoes", "surpluses") else values.tolist() for name, values in saved.items()
+            name: values if name in ("u", "echoes", "surpluses", "roughness") else values.tolist()
+            for name, values in saved.items()
         }
         return Outcome(**fields)
 

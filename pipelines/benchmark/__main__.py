@@ -45,7 +45,8 @@ def paper(quick: bool, folder: Path) -> Lines:
             if projected
             else ""
         )
-        yield f"sine, d = 3, {title}: {ours.seconds:.1f} s, error {ours.error:.1e}, {2 * ours.seconds:.0f} core-seconds{ratio}"
+        cost = f"{ours.seconds:.1f} s or {2 * ours.seconds:.0f} core-seconds"
+        yield f"sine, d = 3, {title}: error {ours.error:.1e} in {cost}{ratio}"
     toy = time_warm("toy", "solver.steps=12", "solver.grid.points=41", repeats=3)
     yield f"toy, 12 steps and 41 points, warm: {toy.seconds:.2f} s, error {toy.error:.1e}"
     for d in (3,) if quick else (3, 4, 5):
@@ -81,7 +82,8 @@ def wave(quick: bool, folder: Path) -> Lines:
         fastest = min(points[0].seconds for name, points in curves.items() if name.startswith("py-pde"))
         for name, points in curves.items():
             for each in points:
-                yield f"wave, d = {d}, {name}: {each.seconds:.1f} s, {each.seconds / fastest:.2f} of py-pde's; error {each.error:.1e}"
+                cost = f"{each.seconds:.1f} s, {each.seconds / fastest:.2f} of py-pde's"
+                yield f"wave, d = {d}, {name}: error {each.error:.1e} in {cost}"
             axes.loglog([each.seconds for each in points], [each.error for each in points], "o-", label=name)
         axes.axhline(goal, color="grey", linewidth=0.5)
         axes.set(title=f"wave, d = {d}, T = {horizon}", xlabel="seconds, whole process", ylabel="error of u(0, ·)")
@@ -91,11 +93,12 @@ def wave(quick: bool, folder: Path) -> Lines:
 
 def workers(quick: bool, folder: Path) -> Lines:
     """Two workers against one, and what Dask, Zarr, coordination and start-up take."""
-    run = "sine", "problem.dimension=4", "solver.grid.level=4", f"solver.steps={2 if quick else 180}"
+    run = "sine", "problem.dimension=4", f"solver.grid.level={1 if quick else 4}", f"solver.steps={8 if quick else 180}"
     one, two = (time_command(*run, workers=count, watch=True) for count in (1, 2))
     yield f"one worker {one.seconds:.1f} s, two {two.seconds:.1f} s: {one.seconds / two.seconds:.2f} times faster"
     for count, timing in enumerate((one, two), 1):
-        yield f"with {count}: {1 - timing.computing / (count * timing.seconds):.1%} of the workers' time is not in tasks"
+        idle = 1 - timing.computing / (count * timing.seconds)
+        yield f"with {count}: {idle:.1%} of the workers' time is not in tasks"
 
 
 def growth(quick: bool, folder: Path) -> Lines:
@@ -122,7 +125,8 @@ def growth(quick: bool, folder: Path) -> Lines:
         line = f"{title}: {time_warm(*overrides, repeats=2).seconds / seconds:.1f} times the time"
         if not quick:
             timing = time_command(*overrides, watch=True)
-            line += f"; {timing.worker_bytes / 1e6:.0f} MB a worker, {timing.coordinator_bytes / 1e6:.0f} MB in the coordinator"
+            line += f"; {timing.worker_bytes / 1e6:.0f} MB a worker"
+            line += f", {timing.coordinator_bytes / 1e6:.0f} MB coordinating"
         yield line
 
 

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from bsde_pipeline.branching.growth import safe_step, time_to_explode
 from bsde_pipeline.branching.kinks import find_kinks
-from bsde_pipeline.branching.polynomials import FittedPolynomials, partition
+from bsde_pipeline.branching.polynomials import FittedPolynomials, SidedPolynomials, partition
 from tests.support import order, problem
 
 
@@ -87,3 +87,11 @@ def test_time_to_explode(driver, expected):
     with np.errstate(all="ignore"):
         (found,) = time_to_explode(problem(driver=driver).driver, 0, np.zeros((1, 1)), np.array([2.0]))
     assert found == pytest.approx(expected, rel=0.02)
+
+
+def test_sided_polynomials_keep_to_the_levels_side_of_a_moving_kink():
+    driver, x = problem(driver="3*max(x - y, 0) + y**2").driver, np.linspace(-1, 1, 101)[None]
+    level = np.linspace(0.9, -0.95, 101)
+    powers = SidedPolynomials(driver, partition((-1, 1), (-1, 1), 4, ()), 3).expand(0.0, x, level, level)
+    expected = [driver(0.0, x, level), 2 * level - 3 * (level < x[0]), np.ones(101), np.zeros(101)]
+    np.testing.assert_allclose(powers, expected, atol=1e-10)

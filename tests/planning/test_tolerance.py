@@ -129,3 +129,13 @@ def test_a_lognormal_axis_is_stretched():
 
 def test_a_domain_that_paths_do_not_leave_is_the_box():
     assert solve_case("toy", "steps=8").in_domain.all()
+
+
+def test_steps_end_where_a_coefficient_jumps_in_time():
+    jumping = problem(diffusion="where(t < 0.37, 1, 0.2)", drift="t > 0.81", driver="-3*(t > 0.5)*y")
+    ds = bp.solve(jumping, bp.Settings(tolerance=1e-3))
+    exact = np.exp(-1.5 - (0.37 + 0.04 * 0.63) / 2) * np.cos(0.3 + 0.19)
+    assert abs(bp.evaluate(ds, 0, 0.3) - exact) <= 1.5 * ds["error"] < 1e-3
+    assert all(np.abs(ds.time - each).min() < 1e-7 for each in (0.37, 0.5, 0.81))
+    point = bp.estimate(jumping, 0.3, settings=bp.Settings(tolerance=5e-3))
+    assert abs(point.u - exact) <= point["error"]

@@ -1,0 +1,60 @@
+"""Steps next to a square-root wall, and of Cox–Ingersoll–Ross (CIR) processes, by Andersen's QE draw.
+
+Clipping a step at the wall would shift its mean, and cut the order to 1 or less when paths can touch the wall.
+"""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.branching.dynamics import Dynamics
+from bsde_pipeline.branching.steppers import Time, growth_ratio
+
+_NEAR = 3
+"""In standard deviations of one step. Further out the usual step is safe, and has the truer skew."""
+
+
+def redraw_near_walls(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array, moved: Array) -> None:
+    """Overwrite the coordinates of `moved` whose step from x is close to a wall, or that are CIR processes."""
+    assert dynamics.limits is not None
+    t, x = t + dt / 2, x + 0 * np.asarray(dt)
+
+    def drift(at: Array) -> Array:
+        return np.broadcast_to(dynamics.drift(t, at), x.shape)
+
+    def volatility(sigma: Array) -> Array:
+        return np.broadcast_to(dynamics.volatility(sigma, x.ndim - 1), x.shape)
+
+    pull, before = drift(x), volatility(dynamics.diffusion(t, x))
+    mean = x + (pull + drift(dynamics.confine(x + pull * dt))) * (dt / 2)
+    for axis, side in dict(dynamics.root_walls).items():
+        wall, inward = dynamics.limits[axis, side], np.array(1.0 - 2 * side)
+        if (axis, 1 - side) in dynamics.root_walls:  # Between two walls, the nearer one counts.
+            inward = np.where(x[axis] < dynamics.limits[axis].mean(), 1.0, -1.0)
+            wall = np.where(inward > 0, *dynamics.limits[axis])
+        # With the drift's slope, the mean and the variance are exact for a CIR process.
+        nudged, nudge = x.copy(), inward * 1e-3 * (np.abs(x[axis] - wall) + np.abs(pull[axis]) * dt + 1e-200)
+        nudged[axis] += nudge
+        exponent = (drift(dynamics.confine(nudged))[axis] - pull[axis]) * dt / nudge
+        growth = growth_ratio(exponent)
+        mean[axis] += pull[axis] * dt * (growth - 1 - exponent / 2)
+        sigma = dynamics.diffusion(t, dynamics.confine(mean))
+        after, room = volatility(sigma)[axis], inward * (mean[axis] - wall)
+        variance = (after**2 + (1 + exponent * growth) * before[axis] ** 2) * growth * (dt / 2)
+        ratio = np.maximum(variance / (room**2 + 1e-200), 1e-30)
+        z = dynamics.problem.correlation.mix(normals[: len(x)])
+        plain = len(dynamics.problem.diffusion.shape) < 2 and sigma.min() >= 0
+        z = z[axis] if plain else dynamics.times(sigma, z)[axis] / (after + 1e-200)
+        near = True if axis in dynamics.cir_axes else ratio > _NEAR**-2
+        np.copyto(moved[axis], wall + inward * room * _unit_mean(ratio, inward * z), where=near)
+
+
+def _unit_mean(variance: Array, z: Array) -> Array:
+    """A non-negative variable with mean 1 and this variance, as a function of a standard normal."""
+    inverse = 2 / np.minimum(variance, 1.5)
+    shift = inverse - 1 + np.sqrt(inverse * (inverse - 1))
+    draw = (np.sqrt(shift) + z) ** 2 / (1 + shift)
+    if (wide := variance > 1.5).any():
+        scale = (variance + 1) / 2
+        np.copyto(draw, np.maximum(-np.log(scale) - log_ndtr(-z), 0) * scale, where=wide)
+    return draw
