@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from bsde_pipeline.errors import AccuracyWarning, InputError
-from bsde_pipeline.pipeline.runners import runner_for
+from bsde_pipeline.pipeline.clusters import runner_for
 from bsde_pipeline.pipeline.solving import solve_in_memory, solve_into_store
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.progress import show_progress

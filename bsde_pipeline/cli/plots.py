@@ -122,7 +122,7 @@ def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) 
     for axes, title in ((curves, "u(t, x)"), (slopes, "Z = σ ∂u/∂x")):
         axes.set(title=title, xlabel="x")
         axes.legend(fontsize=8)
-    times = view.times[np.unique(np.linspace(0, len(view.times) - 1, 101).astype(int))]
+    times = np.linspace(view.times[0], view.times[-1], 101) if len(view.times) > 3 else view.times
     _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", "x", "t"))
     _errors(errors, view, x[0], {"on the domain": x}, "x")
 

@@ -5,6 +5,7 @@ import importlib.util
 import logging
 import re
 import signal
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,20 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _GATEWAY_WORKERS = 2
+
+
+def runner_for(client: "Client | None", observer: Observer) -> Runner:
+    """The given client, else Dask's current one, else this process."""
+    if client is None and "distributed" in sys.modules:
+        from distributed import Client
+
+        try:
+            client = Client.current()
+        except ValueError:
+            client = None
+    if client is None:
+        return InProcess()
+    return OnCluster(lambda: client, observer)
 
 
 @contextlib.contextmanager

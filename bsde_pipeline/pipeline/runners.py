@@ -2,17 +2,11 @@
 
 import ctypes
 import platform
-import sys
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
-
-from bsde_pipeline.pipeline.events import Observer
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Arguments = Sequence[tuple[Any, ...]]
 
@@ -54,19 +48,3 @@ class InProcess:
         keys: list[Any] = [(name, *key, index) for index in range(len(arguments))]
         graph = {key: Task(key, run_task, function, each) for key, each in zip(keys, arguments, strict=True)}
         return list(get_sync(graph, keys))
-
-
-def runner_for(client: "Client | None", observer: Observer) -> Runner:
-    """The given client, else Dask's current one, else this process."""
-    if client is None and "distributed" in sys.modules:
-        from distributed import Client
-
-        try:
-            client = Client.current()
-        except ValueError:
-            client = None
-    if client is None:
-        return InProcess()
-    from bsde_pipeline.pipeline.remote import OnCluster
-
-    return OnCluster(lambda: client, observer)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import SPARSE_GRIDS, chebyshev, hierarchy
+from bsde_pipeline.grids import SPARSE_GRIDS, Grid, chebyshev, hierarchy
 from bsde_pipeline.planning.gridding import GridRecipe, build
 from bsde_pipeline.planning.region import probes
 from bsde_pipeline.planning.survey import Survey
@@ -42,7 +42,7 @@ def first_recipe(survey: Survey, wanted: GridSettings, accuracy: float, generous
         return sparse
     # Sparse grids resolve neither kinks nor the layers at a padded box's edge, and are poor in its corners.
     suited = smooth and (d > 4 or (survey.closed and not survey.rough_driver))
-    if suited and _misfit(survey, sparse) <= (1 if d < 5 else 30) * 10 * accuracy:
+    if suited and misfit(survey, build(survey, sparse)) <= (10 if d < 5 else 300) * accuracy:
         return sparse
     return _sized(survey, full, accuracy, generous)
 
@@ -77,14 +77,19 @@ def _sized(survey: Survey, recipe: GridRecipe, accuracy: float, generous: bool) 
     else:
         recipe = replace(recipe, points=({1: 65, 2: 25, 3: 13, 4: 9, 5: 7}.get(d, 5),) * d)
         recipe = recipe.scaled((2 if d == 1 else 1.5) ** ((generous and d < 4) + (not smooth and d < 3)))
-    while smooth and recipe.finer() != recipe and recipe.finer().size(d) <= most and _misfit(survey, recipe) > accuracy:
+    while (
+        smooth
+        and recipe.finer() != recipe
+        and recipe.finer().size(d) <= most
+        and misfit(survey, build(survey, recipe)) > accuracy
+    ):
         recipe = recipe.finer()
     return recipe
 
 
-def _misfit(survey: Survey, recipe: GridRecipe) -> float:
+def misfit(survey: Survey, grid: Grid) -> float:
     """How far g's interpolant is from g, on the domain and where the drift carries it."""
-    grid, problem = build(survey, recipe), survey.problem
+    problem = survey.problem
     swept = np.clip(survey.region.box(0), grid.box[:, :1], grid.box[:, 1:])
     x = np.hstack([probes(survey.domain, 512), probes(swept, 512)])
     values = np.broadcast_to(problem.terminal(problem.horizon, grid.points), grid.size)

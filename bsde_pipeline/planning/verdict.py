@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bsde_pipeline.planning.accuracy import Source, total
+from bsde_pipeline.planning.first_grid import misfit
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.refinement import fixed_by
@@ -93,6 +94,8 @@ class Verdict:
                 f"Truncation at M = {given.bound:g} changed {outcome.truncated:,} values, by up to about "
                 f"{outcome.truncation:.2g} in all. If the solution can pass M, raise solver.bound."
             )
+        if not self.sources and not survey.rough_terminal and (miss := misfit(survey, plan.grid)) > 0.02 * survey.size:
+            said.append(f"The grid is too coarse: it misses g by {miss:.2g}. Refine it, or set solver.tolerance.")
         near, box = survey.region.box(2), plan.grid.box
         if not self.sources and ((near[:, 0] < box[:, 0]) | (near[:, 1] > box[:, 1])).any():
             said.append("Paths often leave solver.grid.box, so values near its edge are off. Widen it, or remove it.")

@@ -94,9 +94,12 @@ class Store:
                 raise InputError(f"{where} {state}. It was left as it is. Choose another path.")
             return {}, {}
         layout.check_format(root[0], where)
+        changed = differences(root[0].get("identity", {}), self._identity)
         if self._overwrite:
-            return {}, {}
-        if changed := differences(root[0].get("identity", {}), self._identity):
+            # The same command must resume, also with this flag; but only formulas prove that the run is the same.
+            cut_short = root[0].get("status") in ("running", "interrupted", "failed")
+            return root if cut_short and not changed and '"function"' not in json.dumps(root[0]) else ({}, {})
+        if changed:
             raise InputError(
                 f"{where} holds a different run. These differ: {'; '.join(changed[:8])}. "
                 "Choose another store, or replace this one with --overwrite (overwrite=True in Python)."

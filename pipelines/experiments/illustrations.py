@@ -59,7 +59,7 @@ def drivers() -> Figure:
     top, bottom = figure.subplots(2, 4)
     edge, t, x = np.cos(np.pi / 8), np.linspace(0, 1, 81)[:, None], np.ones((1, 1, 1))
     surfaces = (
-        ("toy: f̂", cases.load("toy", "problem.driver=f_hat")[0].driver, (-edge, edge), 20, 2),
+        ("toy: f hat", cases.load("toy", "problem.driver=f_hat")[0].driver, (-edge, edge), 20, 2),
         ("log: f", cases.load("log")[0].driver, (1, np.exp(1.5)), 10, 3),
     )
     for column, (name, driver, span, pieces, degree) in enumerate(surfaces):
@@ -80,7 +80,7 @@ def drivers() -> Figure:
         error = _misfit(FittedPolynomials(driver, partition(span, span, pieces, ()), 3), driver, 0.0, x[0], y)
         bottom[2].semilogy(y, np.abs(error), label=f"{pieces} pieces", linewidth=0.7)
     top[2].set(title="sine: f₁", xlabel="y")
-    bottom[2].set(title="error of cubic pieces", xlabel="y", ylim=(1e-11, 1e-4))
+    bottom[2].set(title="error of cubic pieces", xlabel="y", ylim=(1e-11, 1e-3))
     bottom[2].legend(loc="upper center", ncols=2, fontsize=7)
 
     problem, settings = cases.load("toy_three_pieces")

@@ -139,3 +139,11 @@ def test_steps_end_where_a_coefficient_jumps_in_time():
     assert all(np.abs(ds.time - each).min() < 1e-7 for each in (0.37, 0.5, 0.81))
     point = bp.estimate(jumping, 0.3, settings=bp.Settings(tolerance=5e-3))
     assert abs(point.u - exact) <= point["error"]
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"), [({"points": 9}, "grid is too coarse"), ({"box": [-1, 1]}, "Paths often leave")]
+)
+def test_a_single_pass_warns_of_a_grid_that_cannot_do(grid, message):
+    with pytest.warns(bp.AccuracyWarning, match=message):
+        bp.solve(problem(terminal="cos(5*x)"), bp.Settings(steps=2, grid=grid, sampling={"stderr": 1}))

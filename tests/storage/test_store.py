@@ -219,3 +219,13 @@ def test_stores_of_format_1_open_and_evaluate(name):
     found = [bp.evaluate(ds, 0.1, 0.3, 1.7), *bp.evaluate(ds, 0, 0.3, 1.7, variable="z")]
     np.testing.assert_allclose(found, expected, rtol=1e-12)
     assert cases.true_error(ds, cases.truth("sine", "problem.dimension=2")) < 2e-2
+
+
+def test_the_same_command_resumes_even_with_overwrite(store):
+    doomed = problem(driver="-4 - sqrt(y)", terminal=2), SMALL.replace(steps=20)
+    stamps = []
+    for _ in range(2):
+        with pytest.raises(bp.RunError):
+            bp.solve(*doomed, store=store, overwrite=True)
+        stamps.append((store / "u/c/18/0").stat().st_mtime_ns)
+    assert stamps[0] == stamps[1]
