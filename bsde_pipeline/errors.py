@@ -34,6 +34,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, then lists the known ones."""
     by_lower = {word.lower(): word for word in sorted(known)}
     near = difflib.get_close_matches(name[:80].lower(), by_lower, n=1, cutoff=0.6)
+    near = near or [word for word in by_lower if len(name) > 2 and word.startswith(name.lower())]
     guess = f"Did you mean '{by_lower[near[0]]}'? " if near else ""
     return f"{guess}Known: {shorten(', '.join(by_lower.values()), 400)}."
 

@@ -25,6 +25,8 @@ _NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
 
 
 def grid_of(ds: "xr.Dataset") -> grids.Grid:
+    if not hasattr(ds, "data_vars"):
+        raise InputError("ds: expected a solution's whole dataset. For a store, pass bp.open_solution(path).")
     check_format(ds.attrs, "This dataset")
     names = [f"x{axis}" for axis in range(ds.attrs["problem"]["dimension"])]
     if all(name in ds.coords and ds[name].ndim == 1 for name in names):

@@ -81,7 +81,7 @@ class PointSampler:
         if self.law is not None:
             return published.products(interval, self.law, np.repeat(self.x[:, None], count, axis=1), rng)
         forest = Forest(interval, rng, self.thinning)
-        root = forest.node(np.full((1, 1), interval.start), self.x[:, None, None])
+        root = forest.root(self.x[:, None])
         if term == "leaves":
             return (
                 root.centre + forest.linear(root, forest.leaves(root, interval.paths.normals(rng, (count,))))

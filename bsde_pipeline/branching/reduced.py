@@ -63,11 +63,11 @@ def estimate(
     interval: Interval, x: Array, target: Array, leaves: Samples, driver: Samples, streams: Streams
 ) -> Estimate:
     """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term reaches its cap."""
-    forest, start = Forest(interval, streams.generator(), _THIN), np.full((1, 1), interval.start)
-    plain = forest.node(start, x[:, None])
+    forest = Forest(interval, streams.generator(), _THIN)
+    plain = forest.root(x)
     guess = forest.linear(plain, forest.leaves(plain, interval.paths.cubature()).mean(axis=0))[0]
     forest = replace(forest, trend=guess / (interval.end - interval.start))
-    root = forest.node(start, x[:, None])
+    root = forest.root(x)
     total = _nothing(len(target))._replace(value=(root.centre + forest.linear(root, np.zeros(())))[0])
     for term in (
         _Term(_leaves, Rule(interval.paths, timed=False, controlled=True), streams.under(0), leaves, 0.6, 0.25),

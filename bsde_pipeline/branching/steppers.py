@@ -15,7 +15,7 @@ from bsde_pipeline.branching.dynamics import Dynamics
 
 Time = Array | float
 
-_ALMOST = 1 - 1e-6
+_ALMOST = 1 - 1e-4
 """A step reads coefficients just inside its ends, since one may jump exactly there."""
 _MOST_COLUMNS = 12
 """Above this dimension, a diagonal diffusion takes the step whose cost is O(d)."""

@@ -1,5 +1,6 @@
 """Recognise structure in the coefficients from their values, so that formulas and functions are treated alike."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,14 @@ from bsde_pipeline.branching.dynamics import Affine, Dynamics
 _ROUNDING = 1e-11
 
 
-def recognise(dynamics: Dynamics, t: Array, x: Array) -> Dynamics:
-    """Add what holds at all the probes: times of shape (n,) and points of shape (d, n), spread over where paths go."""
+def recognise(dynamics: Dynamics, t: Array, x: Array, breaks: Sequence[float]) -> Dynamics:
+    """Add what holds at all the probes: times of shape (n,) and points of shape (d, n), spread over where paths go.
+
+    `breaks` are times at which the drift or σ changes abruptly, perhaps too briefly for any probe to meet.
+    """
+    if breaks:
+        stretches = np.array([0, *breaks]) + np.diff([0, *breaks, dynamics.problem.horizon]) / 2
+        t = np.where(np.arange(len(t)) % 2, t, np.resize(stretches, len(t)))
     return replace(
         dynamics,
         cir_axes=_cir_axes(dynamics, t, x),

@@ -54,6 +54,14 @@ class Forest:
         centre = level + self.trend * (self.interval.end - t)
         return Node(t, x, centre, self.interval.polynomials.expand(t, x, level, centre))
 
+    def root(self, x: Array) -> Node:
+        """The node at the interval's start, for x of shape (d, points).
+
+        Its polynomial is only a control, so it is read a moment later: the driver may jump exactly at the start.
+        """
+        start = np.full((1, 1), self.interval.start)
+        return self.node(start + 1e-4 * (self.interval.end - start), x[:, None])._replace(t=start)
+
     def pair(self, node: Node, duration: Time, normals: Iterable[Array]) -> Array:
         """Antithetic paths from a node, on a new first batch axis. A sub-step's normals have shape (width, samples)."""
         gaps = (1,) * (node.x.ndim - 3)

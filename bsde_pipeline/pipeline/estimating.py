@@ -85,6 +85,7 @@ class _Estimation:
                 break
         sources["sampling"] = _CONFIDENCE * _stderr(tallies)
         value, samples = sum(each.mean for each in tallies.values()), sum(each.count for each in tallies.values())
+        sources["sampling"] += 1e-14 * abs(value)  # rounding
         doubt = self._doubt(tallies, sources, tolerance)
         if self.plan.explodes or _heavy(tallies, tolerance):
             sources["sampling"] = math.inf
@@ -122,11 +123,11 @@ class _Estimation:
 
     def _first(self, coupled: bool) -> dict[str, Tally]:
         tallies = dict.fromkeys(self.plan.sampler.terms, Tally())
-        cap = self.settings.sampling.max_samples or math.inf
+        cap, least = self.settings.sampling.max_samples or math.inf, min(max(2048, 100 / self.plan.briefest), 2**22)
         self._sample(
             tallies,
             {
-                term: int(min(max(0.2 / self._seconds(term, coupled), 2048), 2**16, cap // len(tallies)))
+                term: int(min(max(min(0.2 / self._seconds(term, coupled), 2**16), least), cap // len(tallies)))
                 for term in tallies
             },
             coupled,

@@ -39,6 +39,8 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
             observer(Progress(name, 0, scheme.last))
             for step in scheme.sweep(sweep):
                 recalled = journal.recall(step.slot)
+                if recalled and not outcome.steps:
+                    observer(Notice(f"{name}: resuming from the steps in the store"))
                 values = recalled or take_step(plan, step, fetch, runner)
                 recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
                 outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None)

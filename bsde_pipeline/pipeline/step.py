@@ -78,7 +78,7 @@ class Sampler:
         duration = interval.end - interval.start
         ends = interval.paths.advance(interval.start, duration, x[:, None], normals)
         level = interval.terminal(ends)
-        rate = interval.polynomials.expand(interval.end, ends, level, level)[1]
+        rate = interval.polynomials.expand(interval.end - duration / 2, ends, level, level)[1]
         weights = weights * np.exp(np.minimum(rate * duration, 50))
         return np.array([(weights * echo(ends)).sum(axis=0) for echo in self.later_echoes])
 
@@ -134,7 +134,7 @@ def _polynomials(plan: Plan, start: float, end: float, levels: Array) -> LocalDr
     low, high = likely.min(), likely.max()
     # A flat solution has no range. Its pieces cover the way that it moves in a step.
     highest = levels[-1].argmax()
-    push = plan.survey.problem.driver(end, plan.grid.points[:, [highest]], levels[-1, [highest]])
+    push = plan.survey.problem.driver((start + end) / 2, plan.grid.points[:, [highest]], levels[-1, [highest]])
     size = max(abs(low), abs(high))
     least = max(min(float(np.nan_to_num(np.abs(push).max())) * (end - start), size or np.inf), 1e-3 * size)
     least = max(least if high - low < 0.1 * size or not size else 0.0, 1e-3 * min(np.ptp(levels), plan.survey.size))
@@ -147,7 +147,7 @@ def _check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
     """Past an explosion, trees can still return plausible numbers, so look for one before the step."""
     extremes = np.array([values.argmin(), values.argmax()])
     x = plan.grid.points[:, extremes]
-    times = time_to_explode(plan.survey.problem.driver, end, x, values[extremes])
+    times = time_to_explode(plan.survey.problem.driver, (start + end) / 2, x, values[extremes])
     if times.min() <= end - start:
         worst = times.argmin()
         raise BlowUpError(

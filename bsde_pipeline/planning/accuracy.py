@@ -44,8 +44,9 @@ def trials(plan: Plan, main: Outcome) -> dict[str, Plan]:
         if (coarsest := _coarser(coarse)) is not None:
             changed["grid 2"] = replace(knobs, grid=coarsest)
 
-    for name, factor in (("steps", 2), ("steps 2", 4)) if knobs.steps > 1 else (("more steps", 0.5),):
-        if factor < 4 or knobs.steps >= 12:  # Under three steps, no order shows.
+    stretches = len(survey.breaks) + 1
+    for name, factor in (("steps", 2), ("steps 2", 4)) if knobs.steps >= 2 * stretches else (("more steps", 0.5),):
+        if factor < 4 or knobs.steps >= max(12, 4 * stretches):  # Under three steps, no order shows.
             changed[name] = noise_scaled(replace(knobs, steps=round(knobs.steps / factor)), max(factor**2 / 2, 1))
             if (
                 plan.settings.estimator == "reduced" and factor > 1

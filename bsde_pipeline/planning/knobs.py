@@ -63,9 +63,8 @@ def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     large = d > 2 and grid.local
     # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
     needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), min(2 * horizon * survey.nonlinearity, 64)]
-    needs.append(min(4 * len(survey.breaks) + 4, 128))
     needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
-    steps = settings.steps or 4 * min(math.ceil(max(4 if large else 8, *needs) / 4), 64)
+    steps = settings.steps or 4 * math.ceil(max(4 if large else 8, 4 * len(survey.breaks) + 4, *needs) / 4)
     if settings.estimator == "published":
         stderr, cap = (noise_target(aim, steps) if searching else 20 * aim), 200_000
     else:
@@ -125,7 +124,7 @@ def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw | None
 
 def with_steps(survey: Survey, settings: Settings, knobs: Knobs, steps: int, path_total: float) -> Knobs:
     """Set the steps, and paths of `path_total` or more sub-steps over the horizon if the user left that open."""
-    horizon = survey.problem.horizon
+    horizon, steps = survey.problem.horizon, max(steps, len(survey.breaks) + 1)
     if settings.paths.step is not None:
         path_total = horizon / settings.paths.step
     elif knobs.path_scheme == "exact":

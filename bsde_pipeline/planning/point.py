@@ -41,6 +41,8 @@ class PointPlan:
     """A bound on what replacing the driver by its polynomial does to u."""
     explodes: bool
     """Whether the driver alone takes the mean of g to infinity before the start."""
+    briefest: float
+    """The shortest stretch between two breaks of the driver, as a share of the time. Samples must meet it often."""
 
     def with_substeps(self, substeps: int) -> "PointPlan":
         interval = self.sampler.interval
@@ -58,6 +60,8 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     except NonFiniteError as error:
         raise InputError(f"{error} Paths go there, so define it for such points too.") from None
     times = np.linspace(start, problem.horizon, _STEPS + 1)
+    breaks = breaks_in_time([problem.driver], problem.horizon, tracks[:, -1, :2], payoffs[:2])
+    briefest = np.diff([start, *(each for each in breaks if each > start), problem.horizon]).min()
     low, centre, high = flows = _flows(problem, times, tracks, payoffs)
     explodes = not np.isfinite(centre).all()
     centre = np.where(np.isfinite(centre), centre, payoffs.mean())
@@ -73,7 +77,7 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     duration = problem.horizon - start
     thinning = Thinning(significant(min(max(variation * duration, 0.5), 3), 2), 0.5)
     sampler = PointSampler(interval, x, thinning, tree_law(settings, polynomial.degree, duration))
-    return PointPlan(sampler, size, fit_error, explodes)
+    return PointPlan(sampler, size, fit_error, explodes, briefest / duration)
 
 
 def _centre(times: Array, values: Array, t: Time, x: Array) -> Array:
@@ -94,14 +98,14 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
     visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
     t = np.broadcast_to(np.linspace(start, problem.horizon, _STEPS + 1)[:, None, None], visited.shape[1:]).ravel()
     chosen = fixed_generator().permutation(len(t))[: max(64, 2**22 // d ** len(problem.diffusion.shape or (d,)) // 8)]
-    dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen])
+    breaks = breaks_in_time((problem.drift, problem.diffusion), problem.horizon, visited[:, -1, 0, :2], np.zeros(2))
+    dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen], breaks)
 
     scheme, tracks = path_scheme(dynamics, settings), visited[:, :, 0]
     if scheme == "exact":
         return Paths(replace(dynamics, limits=None, root_walls=()), scheme, 1), tracks
     pull = stiffness(dynamics, np.column_stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))]))[0]
     wanted = duration / settings.paths.step if settings.paths.step else max(4, 4 * pull * duration)
-    breaks = breaks_in_time((problem.drift, problem.diffusion), problem.horizon, tracks[:, -1, :2], np.zeros(2))
     breaks = tuple(each for each in breaks if each > start)
     substeps = wanted / (1 if settings.paths.step else len(breaks) + 1)
     return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks), tracks

@@ -108,6 +108,9 @@ def explore(dynamics: Dynamics, domain: Array) -> Region:
     levels, outward = np.arange(len(boxes))[:, None, None, None, None], np.array([-1, 1])
     excursion = levels * volatility * np.sqrt(instants) + outward[:, None] * drift * instants
     padding = np.maximum(outward * (boxes - domain), excursion.max(axis=(1, 4))).clip(0)
+    # The box's edge puts a kink into the solution, which the drift carries inwards. It must stay clear of the domain.
+    swept = np.diff(boxes[0]) * (padding[0] > 0)
+    padding = np.maximum(padding, padding[0] + 0.03 * levels[..., 0, 0] * swept)
     padding = np.maximum.accumulate(np.where(padding > 0, np.maximum(padding, width / 100), 0))
     boxes = np.clip(domain + outward * padding, walls.position[:, :1], walls.position[:, 1:])
     boxes = np.where(boxes == walls.position, boxes, _tidy(boxes, domain, walls.position))

@@ -77,14 +77,15 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         roots = tuple(wall for wall in dynamics.root_walls if outer[wall] == dynamics.limits[wall])
         dynamics = replace(dynamics, limits=outer, root_walls=roots)
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
-    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread)
-
     likely = np.hstack([probes(domain, 256), region.ends])
     values = _terminal(problem, likely)
+    coefficients = problem.drift, problem.diffusion, problem.driver
+    breaks = breaks_in_time(coefficients, problem.horizon, likely[:, 100:103], values[100:103])
+    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, breaks)
+
     size, span, nonlinearity = _sizes(problem, likely, values)
     kinks, moving = _driver_kinks(problem, likely, span)
     rough_terminal, rough_source = _rough_in_space(problem, region.box(3), float(np.median(values)))
-    coefficients = problem.drift, problem.diffusion, problem.driver
     return Survey(
         problem=problem,
         domain=domain,
@@ -95,10 +96,12 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         span=span,
         kinks=kinks,
         moving_kinks=moving,
-        breaks=breaks_in_time(coefficients, problem.horizon, likely[:, 100:103], values[100:103]),
+        breaks=breaks,
         degenerate=not cross_section(dynamics, domain, probes(domain, 9))[0].any(axis=(1, 2)).all(),
         rough_terminal=rough_terminal,
-        rough_driver=bool(kinks) or moving or rough_source,
+        rough_driver=any(abs(kink - np.mean(span)) <= 0.75 * (span[1] - span[0]) for kink in kinks)
+        or moving
+        or rough_source,
         nonlinearity=nonlinearity,
         pull=stiffness(dynamics, region.box(5))[0],
     )

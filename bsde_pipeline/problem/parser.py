@@ -83,6 +83,8 @@ class Scope:
         other_case = [word for word in known if word.lower() == name.lower()]
         if len(other_case) == 1 and other_case[0] not in self._open:
             return self.look_up(other_case[0])
+        if name == "u":
+            raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
         if name in FUNCTIONS or name in REDUCTIONS:
             raise FormulaError(f"'{name}' is a function. Write {name}(...).")
         if name[0] == "x" and name[1:].lstrip("_").isdigit():

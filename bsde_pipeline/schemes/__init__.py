@@ -4,6 +4,7 @@ Each step estimates v at one stored time by trees that run to the end of its int
 earlier results a step takes as its localiser.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,15 +48,17 @@ class Scheme:
         return self.steps * self.substeps
 
     def times(self, horizon: float, breaks: Sequence[float] = ()) -> Array:
-        """Even times, bent so that an interval ends at each of `breaks`, as far as there are intervals to go round."""
-        ends = {0: 0.0, self.steps: horizon}
-        for each in breaks:
-            index = max(round(each / horizon * self.steps), sorted(ends)[-2] + 1)
-            ends.setdefault(min(index, self.steps - 1), each)
-        indices = sorted(ends)
-        if len(ends) == 2:
+        """Times that end an interval at each of `breaks`, of which there are fewer than steps.
+
+        Half of the steps are shared equally between the stretches, so that even a short one is refined with the rest.
+        """
+        if not breaks:
             return np.arange(self.last + 1) / self.last * horizon
-        return np.interp(np.arange(self.last + 1) / self.substeps, indices, [ends[index] for index in indices])
+        ends = np.array([0, *breaks, horizon])
+        counts = np.full(len(ends) - 1, math.ceil(self.steps / (2 * len(ends) - 2)))
+        while counts.sum() < self.steps:
+            counts[np.argmax(np.diff(ends) / counts)] += 1
+        return np.interp(np.arange(self.last + 1) / self.substeps, [0, *np.cumsum(counts)], ends)
 
     def sweep(self, sweep: int) -> Iterator[Step]:
         """One sweep's steps, backwards in time."""

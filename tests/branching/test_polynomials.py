@@ -69,8 +69,10 @@ def test_nodes_retreat_to_where_the_driver_exists():
 
 def test_kinks_and_jumps_are_found_and_steep_smooth_parts_are_not():
     nodes = np.linspace(-1, 1, 2048)
-    found = find_kinks(lambda y: np.abs(y - 0.123) + (y > 0.7) + np.tanh(300 * (y + 0.5)) + np.sin(9 * y), nodes)
-    np.testing.assert_allclose(found, [0.123, 0.7], atol=1e-7)
+    found = find_kinks(
+        lambda y: np.abs(y - 0.123) + (y > 0.7) - (y > 0.7015) + np.tanh(300 * (y + 0.5)) + np.sin(9 * y), nodes
+    )
+    np.testing.assert_allclose(found, [0.123, 0.7, 0.7015], atol=1e-7)
 
 
 def test_the_bound_solves_the_ode_for_eta():

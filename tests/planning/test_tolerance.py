@@ -147,3 +147,24 @@ def test_steps_end_where_a_coefficient_jumps_in_time():
 def test_a_single_pass_warns_of_a_grid_that_cannot_do(grid, message):
     with pytest.warns(bp.AccuracyWarning, match=message):
         bp.solve(problem(terminal="cos(5*x)"), bp.Settings(steps=2, grid=grid, sampling={"stderr": 1}))
+
+
+DAY = "(1.3 < t < 1.3 + 1/365)"
+
+
+@pytest.mark.parametrize(
+    ("changes", "exact"),
+    [
+        ({"diffusion": "0.2*x", "drift": f"-0.03*365*x*{DAY}", "terminal": "x"}, np.exp(-0.03)),
+        ({"diffusion": f"where({DAY}, 4, 0.2)"}, np.cos(1) * np.exp(-(0.2 + 15.96 / 365) / 2)),
+        ({"driver": f"365*{DAY}", "terminal": 0}, 1),
+        ({"diffusion": 0, "drift": 0.2, "driver": "-0.2*y"}, np.cos(2) / np.e),
+    ],
+    ids=["dividend", "earnings", "coupon", "transport"],
+)
+def test_one_day_events_and_pure_transport(changes, exact):
+    equation = problem(**{"domain": [0.5, 1], "horizon": 5, "driver": 0} | changes)
+    ds = bp.solve(equation, bp.Settings(tolerance=1e-3))
+    assert abs(bp.evaluate(ds, 0, 1) - exact) <= 1.5 * ds["error"] + 1e-7
+    point = quietly(bp.estimate, equation, 1, settings=bp.Settings(tolerance=2e-2, budget=5))
+    assert abs(point.u - exact) <= point["error"]
