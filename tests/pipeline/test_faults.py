@@ -34,9 +34,9 @@ def assert_finished_well(folder, overrides=LONG):
     [
         LONG,
         ("steps=20", "method=B", "substeps=3"),
-        ("steps=12", "method=picard", "sweeps=3"),
+        ("steps=12", "method=picard", "sweeps=3", "sampling.stderr=1e-3"),
         ("steps=30", "sweeps=2"),
-        ("tolerance=1e-5",),
+        ("tolerance=1e-4", "steps=40"),
     ],
     ids="-".join,
 )

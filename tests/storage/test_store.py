@@ -50,10 +50,10 @@ import json, sys, xarray
 ds = xarray.open_zarr({str(store)!r})
 assert "bsde_pipeline" not in sys.modules
 json.dumps(ds.attrs, allow_nan=False)
-print(ds.u.dims, ds.in_domain.dtype, "in_domain" in ds.coords, float(ds.u.sum()), float(ds["error"]))
+print(ds.u.dims, ds.in_domain.dtype, "in_domain" in ds.coords, float(ds.u[0, 30]), float(ds["error"]))
 """
     printed = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
-    assert printed.stdout == f"('time', 'x0') bool True {float(ds.u.sum())} {float(ds['error'])}\n", printed.stderr
+    assert printed.stdout == f"('time', 'x0') bool True {float(ds.u[0, 30])} {float(ds['error'])}\n", printed.stderr
 
 
 @pytest.mark.parametrize("method", METHODS)
