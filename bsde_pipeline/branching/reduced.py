@@ -20,7 +20,6 @@ from bsde_pipeline.branching.trees import Forest, Node, Thinning
 REPLICATES = 8
 LEAST_SAMPLES = 2 * REPLICATES
 _BLOCK = 512  # pairs drawn at once
-_THIN, _DENSE = Thinning(0.5, 0.25), Thinning(1.0, 0.3)
 
 
 def _leaves(forest: Forest, root: Node, draw: Draw) -> Array:
@@ -60,10 +59,10 @@ class _Term(NamedTuple):
 
 
 def estimate(
-    interval: Interval, x: Array, target: Array, leaves: Samples, driver: Samples, streams: Streams
+    interval: Interval, x: Array, target: Array, leaves: Samples, driver: Samples, thinning: Thinning, streams: Streams
 ) -> Estimate:
     """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term reaches its cap."""
-    forest = Forest(interval, streams.generator(), _THIN)
+    forest = Forest(interval, streams.generator(), thinning)
     plain = forest.root(x)
     guess = forest.linear(plain, forest.leaves(plain, interval.paths.cubature()).mean(axis=0))[0]
     forest = replace(forest, trend=guess / (interval.end - interval.start))
@@ -127,7 +126,6 @@ def _replicate(term: _Term, forest: Forest, root: Node, pairs: int, replicates: 
     rng = streams.generator()
     shifts = rule.shifts(rng, replicates)
     count = root.centre.shape[-1]
-    forest = replace(forest, thinning=_THIN if pairs < 64 else _DENSE)
 
     def evaluate(draw: Draw, trees: Streams) -> Array:
         width = max(16, BATCH // (2 * len(draw.fraction) * min(len(root.x), 2)))

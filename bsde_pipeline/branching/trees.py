@@ -40,6 +40,11 @@ class Thinning(NamedTuple):
     next_child: float
     """The chance that a brood with k children gets one more."""
 
+    @classmethod
+    def suited_to(cls, strength: float) -> "Thinning":
+        """`strength` is the interval's length times the variation of ∂f/∂y: how slowly generations fade."""
+        return cls(min(max(round(1.5 * strength, 1), 0.5), 3), 0.25 if strength < 0.4 else 0.5)
+
 
 @dataclass(frozen=True)
 class Forest:

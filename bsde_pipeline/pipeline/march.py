@@ -6,8 +6,8 @@ import numpy as np
 
 from bsde_pipeline.errors import OverBudgetError, RunError
 from bsde_pipeline.pipeline.events import Notice, Observer, Progress
-from bsde_pipeline.pipeline.runners import Runner
-from bsde_pipeline.pipeline.step import Fitted, take_step, terminal_slice
+from bsde_pipeline.pipeline.runners import InProcess, Runner
+from bsde_pipeline.pipeline.step import Fitted, slopes_of, take_step, terminal_slice
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.schemes import Slot
@@ -32,7 +32,9 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
 
     # A step is written while the next one runs. Leaving this block waits for that write, also on an error.
     with ThreadPoolExecutor(1, "bsde-writer") as writer, np.errstate(all="ignore"):
-        writing = writer.submit(journal.record, Slot(0, scheme.last), terminal.values, terminal.function, False)
+        end = Slot(0, scheme.last)
+        slopes = slopes_of(plan, end, terminal.function, InProcess())
+        writing = writer.submit(journal.record, end, terminal.values, slopes, False)
         for sweep in range(scheme.sweeps):
             outcome.begin_sweep(sweep)
             name = ", ".join(filter(None, [label, f"sweep {sweep + 1}" if scheme.sweeps > 1 else ""])) or "steps"
@@ -44,8 +46,9 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
                 values = recalled or take_step(plan, step, fetch, runner)
                 recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
                 outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None)
+                slopes = slopes_of(plan, step.slot, fitted.function, InProcess() if recalled else runner)
                 writing.result()
-                writing = writer.submit(journal.record, step.slot, values, fitted.function, recalled is not None)
+                writing = writer.submit(journal.record, step.slot, values, slopes, recalled is not None)
                 for slot in [slot for slot in recent if not 0 <= slot.time - step.slot.time < scheme.substeps]:
                     del recent[slot]
                 if plan.seconds(outcome.mean_effort, outcome.steps) > allowance:

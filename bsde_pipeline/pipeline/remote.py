@@ -2,7 +2,9 @@
 
 import concurrent.futures
 import io
+import itertools
 import marshal
+import math
 import pickle
 import time
 import types
@@ -24,7 +26,9 @@ if TYPE_CHECKING:
 
 _INLINE_BYTES = 32_000_000
 """Up to this total, each task carries its own copy of the shared data, which lets any free worker take it at once."""
+_LOST = "Lost the connection to the Dask scheduler."
 _RESUBMISSIONS = 5
+_TASK_SECONDS = 0.5
 _POLL = 0.5
 
 
@@ -58,13 +62,13 @@ def execute(function: bytes, arguments: bytes) -> tuple[str, Any]:
     """Run a task on a worker. An exception comes back as a result, so that no worker logs it a second time."""
     try:
         try:
-            call = pickle.loads(function), pickle.loads(arguments)
+            call, calls = pickle.loads(function), pickle.loads(arguments)
         except ImportError as error:
             raise InputError(
                 f"A worker cannot load the problem's functions: {error}. Install that module on the workers, "
                 "or define the functions in the main script."
             ) from None
-        return "done", run_task(*call)
+        return "done", [run_task(call, each) for each in calls]
     except Exception as error:
         try:
             pickle.loads(packed := cloudpickle.dumps(error))
@@ -111,19 +115,33 @@ class OnCluster:
         if self._client.status != "running":
             raise InputError("client: this Dask client is closed. Give an open one.")
         # A task, unlike a bare wait, makes an adaptive cluster scale up from zero.
-        if not self._has_workers():
+        if not self._threads():
             self.map("hello", (), int, [()])
         answers = self._client.run(self._task, __version__, on_error="ignore")
         if unfit := [f"Worker {text}" for kind, text in answers.values() if kind == "unfit"]:
             raise _unfit(unfit[:5])
 
-    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+    def map(
+        self,
+        name: str,
+        key: tuple[int, ...],
+        function: Callable[..., Any],
+        arguments: Arguments,
+        seconds: float | None = None,
+    ) -> list[Any]:
         from distributed import KilledWorker
 
-        shared, each = _pack(function), [_pack(one) for one in arguments]
+        # A task costs milliseconds, and a step waits for its last one. So each thread gets the same few long tasks.
+        count = len(arguments)
+        if seconds is not None and count > 2:
+            threads = self._threads() or count
+            count = min(count, threads * math.ceil(count * seconds / threads / _TASK_SECONDS))
+        bounds = [len(arguments) * task // count for task in range(count + 1)]
+        shared, each = _pack(function), [_pack(arguments[first:end]) for first, end in itertools.pairwise(bounds)]
         for _ in range(_RESUBMISSIONS):
             try:
-                return [_unpack(*answer) for answer in self._gather(self._submit(name, key, shared, each))]
+                answers = self._gather(self._submit(name, key, shared, each))
+                return [result for answer in answers for result in _unpack(*answer)]
             except KilledWorker:
                 # Dask blames a task for the workers that die under it, though preemption is none of its doing.
                 self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
@@ -151,7 +169,7 @@ class OnCluster:
                     try:
                         future.exception(timeout=_POLL)
                     except TimeoutError:
-                        self._has_workers()
+                        self._threads()
             self._waiting = False
             return self._client.gather(futures)
         except (concurrent.futures.CancelledError, OSError) as error:
@@ -161,11 +179,15 @@ class OnCluster:
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
-            raise RunError("Lost the connection to the Dask scheduler.") from None
+            raise RunError(_LOST) from None
 
-    def _has_workers(self) -> bool:
+    def _threads(self) -> int:
+        """How many threads the cluster has now. Says so if it has none."""
         self._require_scheduler()
-        found = bool(self._client.sync(self._client.scheduler.ncores, callback_timeout=120))
+        try:
+            found = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=120).values())
+        except OSError:
+            raise RunError(_LOST) from None
         if not found and not self._waiting:
             self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
         self._waiting = not found

@@ -15,8 +15,18 @@ class Runner(Protocol):
     def prepare(self) -> None:
         """Wait until tasks can run, and refuse workers that are unfit."""
 
-    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
-        """One graph, with a task `function(*each)` for each of `arguments`. `name` and `key` label its tasks."""
+    def map(
+        self,
+        name: str,
+        key: tuple[int, ...],
+        function: Callable[..., Any],
+        arguments: Arguments,
+        seconds: float | None = None,
+    ) -> list[Any]:
+        """One graph, with a task `function(*each)` for each of `arguments`. `name` and `key` label its tasks.
+
+        `seconds` says that the calls all take about that long, so that short ones may share a task.
+        """
 
 
 @cache
@@ -41,7 +51,14 @@ class InProcess:
     def prepare(self) -> None:
         """This process is always ready."""
 
-    def map(self, name: str, key: tuple[int, ...], function: Callable[..., Any], arguments: Arguments) -> list[Any]:
+    def map(
+        self,
+        name: str,
+        key: tuple[int, ...],
+        function: Callable[..., Any],
+        arguments: Arguments,
+        seconds: float | None = None,
+    ) -> list[Any]:
         from dask.local import get_sync
         from dask.task_spec import Task
 

@@ -1,5 +1,6 @@
 """One backward step: fit the interpolants once, then sample chunks of grid points as pure tasks."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +15,16 @@ from bsde_pipeline.branching.growth import time_to_explode
 from bsde_pipeline.branching.interval import BATCH, ECHOES, Interval, Localiser, Streams
 from bsde_pipeline.branching.polynomials import LocalDriver
 from bsde_pipeline.branching.steppers import Time
+from bsde_pipeline.branching.trees import Thinning
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
-from bsde_pipeline.pipeline.runners import Runner
+from bsde_pipeline.grids import gradient
+from bsde_pipeline.pipeline.runners import InProcess, Runner, run_task
 from bsde_pipeline.planning.outcome import Slice
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.schemes import Slot, Step, TimeInterpolant
+from bsde_pipeline.storage.journals import Slopes
+
+_GRADIENT_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Sampler:
     """None if the pass does not track its noise."""
     leaves: reduced.Samples
     driver: reduced.Samples
+    thinning: Thinning
     law: published.TreeLaw | None
     streams: Streams
 
@@ -58,7 +65,7 @@ class Sampler:
         for first in range(0, len(target), BATCH):
             at, aim = np.ascontiguousarray(x[:, first : first + BATCH]), target[first : first + BATCH]
             if self.law is None:
-                result = reduced.estimate(self.interval, at, aim, self.leaves, self.driver, self.streams)
+                result = reduced.estimate(self.interval, at, aim, self.leaves, self.driver, self.thinning, self.streams)
             else:
                 rng = self.streams.under(chunk, first).generator()
                 result = published.estimate(self.interval, at, aim, self.driver.cap, self.law, rng)
@@ -91,13 +98,14 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
     interval = Interval(start, end, plan.paths, _polynomials(plan, start, end, levels), terminal.function, localiser)
     echoes = tuple(map(plan.grid.fit, terminal.values.echoes)) if plan.tracks_noise else None
     streams = Streams(plan.settings.seed, step.slot)
-    sampler = Sampler(interval, echoes, *plan.sampling(step), plan.law, streams)
+    thinning = Thinning.suited_to((end - start) * plan.survey.nonlinearity)
+    sampler = Sampler(interval, echoes, *plan.sampling(step), thinning, plan.law, streams)
 
     # Every chunk takes points from all over the grid, so that the costly ones are shared out.
     chunks = [slice(first, None, plan.chunks) for first in range(plan.chunks)]
     tasks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(chunks)]
     rows = np.empty((4 + ECHOES * plan.tracks_noise, plan.grid.size))
-    for chunk, part in zip(chunks, runner.map("sample", step.slot, sampler, tasks), strict=True):
+    for chunk, part in zip(chunks, runner.map("sample", step.slot, sampler, tasks, plan.chunk_seconds), strict=True):
         rows[:, chunk] = part
     if not all_finite(rows):
         where = place(start, points[:, np.flatnonzero(~np.isfinite(rows).all(axis=0))[0]])
@@ -109,6 +117,17 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
     bound = plan.bound(step)
     u = value if bound is None else np.clip(value, -bound, bound)
     return Slice(u, stderr, samples, (stderr > plan.targets).astype(float), np.abs(value - u), effort, rows[4:])
+
+
+def slopes_of(plan: Plan, slot: Slot, function: Function, runner: Runner) -> Slopes:
+    """∇u on the grid. Where that is much work the cluster does it now; else it is left to whoever asks."""
+    points, work = plan.grid.points, plan.gradient_seconds
+    count = min(plan.chunks, math.ceil(work / _GRADIENT_SECONDS))
+    task, parts = partial(gradient, function), [(x, plan.grid.box) for x in np.array_split(points, count, axis=1)]
+    if count == 1 or plan.knobs.trial or isinstance(runner, InProcess):
+        return lambda: np.hstack([run_task(task, each) for each in parts])
+    slopes = np.hstack(runner.map("gradient", slot, task, parts, work / count))
+    return lambda: slopes
 
 
 def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple[Localiser, Array]:

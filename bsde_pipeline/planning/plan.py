@@ -117,10 +117,22 @@ class Plan:
             return 2 * min(knobs.max_samples, max(1000.0, precision**2 / 20))
         return 2 * d * (d + 1) + 10 * min(knobs.max_samples, max(knobs.min_samples, 0.05 * precision / knobs.steps**2))
 
+    @property
+    def _sampling_seconds(self) -> float:
+        return self.grid.size * self.likely_effort * cost.particle_seconds(self.grid, self.paths)
+
+    @property
+    def gradient_seconds(self) -> float:
+        return self._sampling_seconds / self.likely_effort * 2 * len(self.grid.box)
+
+    @property
+    def chunk_seconds(self) -> float:
+        return self._sampling_seconds / self.chunks
+
     @cached_property
     def chunks(self) -> int:
-        """Tasks per step: an even number, so that two workers share them fairly. The cluster has no say in it."""
-        share = self.grid.size * self.likely_effort * cost.particle_seconds(self.grid, self.paths) / _CHUNK_SECONDS
+        """Chunks per step: an even number, so that two workers share them fairly. The cluster has no say in it."""
+        share = self._sampling_seconds / _CHUNK_SECONDS
         share = min(share, 2 * math.sqrt(share))  # Large steps get longer tasks as well as more of them.
         most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
         return 1 if share < 0.4 else min(2 * math.ceil(share / 2), most)

@@ -7,20 +7,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.planning.outcome import Slice
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.schemes import Slot
 from bsde_pipeline.storage import layout
 from bsde_pipeline.storage.folders import WORK, Folder, persevere
 
+Slopes = Callable[[], Array]
+"""Gives ∇u at the grid's points. Only a journal that keeps z calls it."""
+
 
 class Journal(Protocol):
     def recall(self, slot: Slot) -> Slice | None:
         """A finished step, or None if it is not there whole."""
 
-    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
-        """Keep a step and, where z is wanted, use its interpolant."""
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
+        """Keep a step."""
 
 
 class Remembered:
@@ -33,7 +36,7 @@ class Remembered:
     def recall(self, slot: Slot) -> Slice | None:
         return self._steps.get(slot)
 
-    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._needed:
             self._steps[slot] = values
             self._steps.pop(Slot(slot.sweep - 2, slot.time), None)
@@ -71,7 +74,7 @@ class Shelved:
         arrays = self._shelf.get(f"{slot.sweep}-{slot.time}")
         return None if arrays is None else Slice(**arrays)
 
-    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if not recalled:
             self._shelf.put(f"{slot.sweep}-{slot.time}", values._asdict())
 
@@ -98,8 +101,8 @@ class Published:
         fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
         return Slice(**fields)._replace(echoes=np.empty((0, rows["u"].size)))
 
-    def record(self, slot: Slot, values: Slice, function: Function, recalled: bool) -> None:
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._backing is not None:
-            self._backing.record(slot, values, function, recalled)
+            self._backing.record(slot, values, slopes, recalled)
         if self._backing is not None or not recalled:
-            self._commit(slot.time, layout.rows(self._plan, slot.time, values, function))
+            self._commit(slot.time, layout.rows(self._plan, slot.time, values, slopes()))

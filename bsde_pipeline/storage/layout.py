@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline import __version__
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import gradient
 from bsde_pipeline.planning.knobs import controlled
 from bsde_pipeline.planning.outcome import Slice
 from bsde_pipeline.planning.plan import Plan
@@ -59,11 +58,10 @@ def variables(plan: Plan) -> dict[str, Variable]:
     return found | coordinates | {"in_domain": Variable(space, shape, plan.in_domain.reshape(shape))}
 
 
-def rows(plan: Plan, index: int, values: Slice, function: Function) -> dict[str, Array]:
-    """What the dataset holds at one time, given the step's values and their interpolant."""
-    x = plan.grid.points
+def rows(plan: Plan, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
+    """What the dataset holds at one time, given the step's values and ∇u."""
     with np.errstate(all="ignore"):
-        z = plan.survey.dynamics.z(plan.times[index], x, gradient(function, x, plan.grid.box))
+        z = plan.survey.dynamics.z(plan.times[index], plan.grid.points, slopes)
     return {**values._asdict(), "z": np.nan_to_num(z, nan=0.0)}
 
 

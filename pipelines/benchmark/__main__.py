@@ -14,6 +14,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pipelines.benchmark import kernels, scaling
+from pipelines.benchmark.reference_runs import runs
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
 
 Lines = Iterator[str]
@@ -37,8 +38,8 @@ def paper(quick: bool, folder: Path) -> Lines:
 
     projected = peer(3, 200 if quick else 10_000).get("projected_core_seconds")
     on_paper_grid = "solver.grid.level=4", f"solver.steps={8 if quick else 160}", "solver.polynomials.pieces=80"
-    runs = {"on the paper's grid": on_paper_grid} | ({} if quick else {"to 5e-4": ("solver.tolerance=5e-4",)})
-    for title, overrides in runs.items():
+    ours_by_title = {"on the paper's grid": on_paper_grid} | ({} if quick else {"to 5e-4": ("solver.tolerance=5e-4",)})
+    for title, overrides in ours_by_title.items():
         ours = time_command("sine", *overrides)
         ratio = (
             f"; {projected / (2 * ours.seconds):,.0f} times fewer than the projected {projected:,.0f}"
@@ -56,7 +57,7 @@ def paper(quick: bool, folder: Path) -> Lines:
 
 
 def wave(quick: bool, folder: Path) -> Lines:
-    """py-pde and plain finite differences. Each is sized by hand for the error that the first of our runs must beat."""
+    """py-pde and plain finite differences. The peers' meshes are chosen by hand, for about the goal's error."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     settings = {
         1: (2, ("solver.steps=12", "solver.grid.points=49"), 6e-5, (64, 256, 1024), (1e-3, 6e-5, 1e-6)),
@@ -93,12 +94,13 @@ def wave(quick: bool, folder: Path) -> Lines:
 
 def workers(quick: bool, folder: Path) -> Lines:
     """Two workers against one, and what Dask, Zarr, coordination and start-up take."""
-    run = "sine", "problem.dimension=4", f"solver.grid.level={1 if quick else 4}", f"solver.steps={8 if quick else 180}"
-    one, two = (time_command(*run, workers=count, watch=True) for count in (1, 2))
-    yield f"one worker {one.seconds:.1f} s, two {two.seconds:.1f} s: {one.seconds / two.seconds:.2f} times faster"
-    for count, timing in enumerate((one, two), 1):
-        idle = 1 - timing.computing / (count * timing.seconds)
-        yield f"with {count}: {idle:.1%} of the workers' time is not in tasks"
+    for d, level, steps in ((3, 1, 8),) if quick else ((5, 4, 16), (4, 4, 200)):
+        run = "sine", f"problem.dimension={d}", f"solver.grid.level={level}", f"solver.steps={steps}"
+        one, two = (time_command(*run, workers=count, watch=True) for count in (1, 2))
+        times = f"one worker {one.seconds:.1f} s, two {two.seconds:.1f} s"
+        yield f"sine, d = {d}, {steps} steps: {times}, {one.seconds / two.seconds:.2f} times faster"
+        idle = [1 - each.computing / (count * each.seconds) for count, each in enumerate((one, two), 1)]
+        yield f"share of the workers' time not spent in tasks: {idle[0]:.1%} with one, {idle[1]:.1%} with two"
 
 
 def growth(quick: bool, folder: Path) -> Lines:
@@ -116,13 +118,13 @@ def growth(quick: bool, folder: Path) -> Lines:
             *sampling,
         )
 
-    seconds = time_warm(*run(), repeats=3).seconds
+    seconds = time_warm(*run(), repeats=1 if quick else 9).seconds
     larger = {"points": [25, 250], "steps": 10 * base["steps"], "samples": 10 * base["samples"]}
     for title, overrides in {
         "base": run(),
         **{f"ten times the {key}": run(**{key: larger[key]}) for key in larger},
     }.items():
-        line = f"{title}: {time_warm(*overrides, repeats=2).seconds / seconds:.1f} times the time"
+        line = f"{title}: {time_warm(*overrides, repeats=1 if quick else 3).seconds / seconds:.1f} times the time"
         if not quick:
             timing = time_command(*overrides, watch=True)
             line += f"; {timing.worker_bytes / 1e6:.0f} MB a worker"
@@ -147,14 +149,14 @@ def model(quick: bool, folder: Path) -> Lines:
     """A model, not a measurement, of the speed-up on many workers."""
     costs = scaling.dask_costs(2 if quick else 20)
     yield f"Dask takes {costs.per_step * 1e3:.1f} ms a step and {costs.per_task * 1e3:.1f} ms a task"
-    yield "| run | tasks a step | one task | serial | z | 10 workers | 100 | 1,000 |\n" + "|---" * 8 + "|"
+    yield "| run | chunks | one chunk | serial | 10 workers | 100 | 1,000 |\n" + "|---" * 7 + "|"
     yield scaling.model_row(costs, "sine", "solver.steps=160", "solver.grid.level=4")
     if not quick:
         yield scaling.model_row(costs, "sine", "problem.dimension=5", "solver.steps=160", "solver.grid.level=4")
         yield scaling.model_row(costs, "sine", "problem.dimension=6", "solver.steps=160", "solver.grid.level=5")
 
 
-PARTS = {part.__name__: part for part in (start, paper, wave, workers, growth, model)}
+PARTS = {part.__name__: part for part in (start, runs, paper, wave, workers, growth, model)}
 
 
 def main() -> None:

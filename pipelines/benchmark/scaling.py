@@ -11,7 +11,6 @@ from bsde_pipeline.pipeline.events import ignore
 from bsde_pipeline.pipeline.runners import InProcess
 from bsde_pipeline.pipeline.step import take_step, terminal_slice
 from bsde_pipeline.planning.search import first_plan
-from bsde_pipeline.storage import layout
 from pipelines import cases
 
 
@@ -39,7 +38,7 @@ class _FirstTask(InProcess):
 
     seconds = 0.0
 
-    def map(self, name, key, function, arguments):
+    def map(self, name, key, function, arguments, seconds=None):
         started = time.perf_counter()
         (first,) = super().map(name, key, function, arguments[:1])
         self.seconds = time.perf_counter() - started
@@ -47,7 +46,7 @@ class _FirstTask(InProcess):
 
 
 def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
-    """A step takes the longer of the scheduler's time and the workers', plus the coordinator's own serial work."""
+    """A step takes Dask's costs, the coordinator's serial work, and the busiest worker's chunks, Z included."""
     with np.errstate(all="ignore"):
         plan, runner = first_plan(*cases.load(name, *overrides)), _FirstTask()
         step, fitted = list(plan.scheme.sweep(0))[1], terminal_slice(plan)
@@ -57,14 +56,12 @@ def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
         fitted = type(fitted)(values, plan.grid.fit(values.u))
         take_step(plan, step, lambda slot: fitted, runner)
         serial = time.perf_counter() - started - runner.seconds
-        started = time.perf_counter()
-        layout.rows(plan, 0, values, fitted.function)
-        writing = time.perf_counter() - started  # It overlaps the next step.
+    chunk = runner.seconds * (1 + plan.gradient_seconds / (plan.chunks * plan.chunk_seconds))
 
     def step_seconds(workers: int) -> float:
-        sampling = max(plan.chunks * costs.per_task + runner.seconds, math.ceil(plan.chunks / workers) * runner.seconds)
-        return max(costs.per_step + serial + sampling, writing)
+        tasks = min(plan.chunks, workers)
+        return costs.per_step + serial + tasks * costs.per_task + math.ceil(plan.chunks / tasks) * chunk
 
     speedups = " | ".join(f"{step_seconds(1) / step_seconds(workers):.0f}" for workers in (10, 100, 1000))
     size = f"{name}, d = {len(plan.grid.box)}, {plan.grid.size:,} points"
-    return f"| {size} | {plan.chunks} | {runner.seconds:.2f} s | {serial * 1e3:.0f} ms | {writing:.2f} s | {speedups} |"
+    return f"| {size} | {plan.chunks} | {chunk:.2f} s | {serial * 1e3:.0f} ms | {speedups} |"

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 import bsde_pipeline as bp
-from bsde_pipeline.pipeline import remote
+from bsde_pipeline.pipeline import remote, step
 from pipelines import cases
 from tests.processes import alive, free_port, listening, wait_for_times, wait_until
 from tests.support import TOY, WAVE, assert_same_bits, problem, quietly, settings_flags, solve_case
@@ -38,20 +38,28 @@ def client():
 
 
 def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
+    monkeypatch.setattr(step, "_GRADIENT_SECONDS", 1e-4)  # With the patch below, work travels as for a large grid.
+
     def results(**options):
         solved = [quietly(solve_case, *run, **options) for run in RUNS.values()]
         return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
 
     in_process, one = results(), results(client=client)
     cluster, current = local_client(3)
-    monkeypatch.setattr(remote, "_INLINE_BYTES", 0)  # Also sends shared data the way that large grids do.
+    monkeypatch.setattr(remote, "_INLINE_BYTES", 0)
     with cluster, current, get_task_stream(current) as stream:
         three = results()
     for each in zip(in_process, one, three, strict=True):
         assert_same_bits(each[0], each[1])
         assert_same_bits(each[0], each[2])
     assert len({task["worker"] for task in stream.data}) == 3
-    assert {task["key"][0].partition("-")[0] for task in stream.data} == {"sample", "trial", "estimate", "interpolant"}
+    assert {task["key"][0].partition("-")[0] for task in stream.data} == {
+        "sample",
+        "trial",
+        "estimate",
+        "gradient",
+        "interpolant",
+    }
 
 
 @pytest.mark.parametrize("run", RUNS)
