@@ -1,5 +1,6 @@
 """Graphs on a Dask cluster, which may lose workers, gain them, or have none yet."""
 
+import asyncio
 import concurrent.futures
 import io
 import itertools
@@ -163,19 +164,22 @@ class OnCluster:
         return self._client.get(graph, keys, sync=False)
 
     def _gather(self, futures: list[Any]) -> list[Any]:
+        """Wait for results, with an eye on the cluster: a worker can take one with it even after it is computed."""
+        loop: Any = self._client.loop
+        gathering = asyncio.run_coroutine_threadsafe(self._client.gather(futures, asynchronous=True), loop.asyncio_loop)
         try:
-            for future in reversed(futures):
-                while not future.done():
-                    try:
-                        future.exception(timeout=_POLL)
-                    except TimeoutError:
-                        self._threads()
+            while not concurrent.futures.wait([gathering], _POLL).done:
+                self._threads()
             self._waiting = False
-            return self._client.gather(futures)
+            return gathering.result()
         except (concurrent.futures.CancelledError, OSError) as error:
             time.sleep(0.2)  # The client takes a moment to see that its connection is gone.
             self._require_scheduler()
             raise RunError(f"The Dask scheduler dropped the run's tasks: {error}") from None
+        finally:
+            gathering.cancel()
+            for future in futures:
+                future.release()
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
