@@ -28,7 +28,7 @@ def test_the_experiments_run_and_resume(processes, tmp_path):
     processes.start(*command, folder=ROOT).finish()
     assert len(list(tmp_path.glob("out/*.png"))) == 7
     rows = [line.split(" | ") for line in (tmp_path / "out/results.md").read_text().splitlines()[2:]]
-    assert len(rows) == 21
+    assert len(rows) == 28
     assert all(float(row[3]) < 2e-2 for row in rows if "published" not in row[1])
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/stores/*/zarr.json")}
     processes.start(*command, folder=ROOT).finish()

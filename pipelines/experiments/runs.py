@@ -17,13 +17,16 @@ Figures = dict[str, dict[str, list[Run]]]
 _TOY = {"grid.points": 7, "grid.interpolation": "quadratic", "bound": 1, "polynomials.degree": 2}
 _HARD = {"grid.points": 11, "grid.interpolation": "quadratic", "bound": 50}
 _SPARSE = {"grid.level": 4, "bound": 50}
+# With the reduced estimator those grids' error hides all others, so d = 1 is also run on a finer one.
+_FINE = {"grid.points": 65, "grid.interpolation": "cubic"}
 _PUBLISHED_TOY = {
+    "estimator": "published",
     "paths.scheme": "euler",
     "paths.step": 0.002,
     "sampling.stderr": 0.002,
     "sampling.max_samples": 10_000,
 }
-_PUBLISHED_HARD = {"sampling.stderr": 0.00025, "sampling.max_samples": 200_000}
+_PUBLISHED_HARD = {"estimator": "published", "sampling.stderr": 0.00025, "sampling.max_samples": 200_000}
 
 
 def figures(quick: bool) -> Figures:
@@ -37,7 +40,7 @@ def figures(quick: bool) -> Figures:
         return Run(case, label, (f"problem.dimension={dimension}", *(f"solver.{k}={v}" for k, v in keys.items())))
 
     found: Figures = {"toy": {}, "log": {}, "sine_1d": {}}
-    for estimator, extra in (("reduced", {}), ("published", {"estimator": "published", **_PUBLISHED_TOY})):
+    for estimator, extra in (("published", _PUBLISHED_TOY), ("reduced", {}), ("reduced, fine grid", _FINE)):
         keys = _TOY | extra
         found["toy"] |= {
             f"A, 20 pieces, {estimator}": [run("toy", f"{n} steps", n, 20, keys) for n in (5, 10, 20)],
@@ -47,12 +50,13 @@ def figures(quick: bool) -> Figures:
                 for n in (10, 5, 4)
             ],
         }
-    for (name, case), estimator, (kind, degree) in itertools.product(
-        (("log", "log"), ("sine_1d", "sine")), ("reduced", "published"), (("quadratic", 2), ("cubic", 3))
+    for (name, case), (kind, degree), (estimator, extra) in itertools.product(
+        (("log", "log"), ("sine_1d", "sine")),
+        (("quadratic", 2), ("cubic", 3)),
+        (("published", _PUBLISHED_HARD), ("reduced", {}), ("reduced, fine grid", _FINE)),
     ):
-        keys = _HARD | {"polynomials.degree": degree}
-        keys |= {"estimator": "published", **_PUBLISHED_HARD} if estimator == "published" else {}
-        sizes = itertools.product((20, 40, 80), (10, 20, 40) if estimator == "reduced" else (20,))
+        keys = _HARD | {"polynomials.degree": degree} | extra
+        sizes = itertools.product((20, 40, 80), (20,) if estimator == "published" else (10, 20, 40))
         found[name][f"{kind} pieces, {estimator}"] = [run(case, f"{n} steps, {j} pieces", n, j, keys) for n, j in sizes]
 
     def sine(keys: dict[str, object], dimension: int, *sizes: tuple[int, int]) -> list[Run]:
