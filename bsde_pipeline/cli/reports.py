@@ -8,7 +8,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.cli.tables import warn
 from bsde_pipeline.errors import InputError, place, shorten
-from bsde_pipeline.planning import cost
+from bsde_pipeline.planning.footprint import as_bytes, memory_needed
 from bsde_pipeline.planning.knobs import controlled
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.point import plan_point
@@ -148,8 +148,8 @@ def _plan_lines(plan: Plan) -> Lines:
         f"{safe.bound:.4g} is the bound η(h∘), for M = {plan.assumed_bound:.4g} and C = {safe.coefficient_bound:.3g}",
     )
     d = survey.problem.dimension
-    need, kept = cost.memory_needed(plan.grid.size, d), cost.memory_needed(plan.grid.size, d, len(plan.times))
-    yield "memory", f"{cost.as_bytes(need)} of arrays projected, or {cost.as_bytes(kept)} with no store"
+    need, kept = memory_needed(plan.grid.size, d), memory_needed(plan.grid.size, d, len(plan.times))
+    yield "memory", f"{as_bytes(need)} of arrays projected, or {as_bytes(kept)} with no store"
 
 
 def _exact_lines(problem: Problem) -> Lines:

@@ -11,10 +11,10 @@ from bsde_pipeline.branching.interval import Streams
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.pipeline.events import Observer, Progress
 from bsde_pipeline.pipeline.runners import Runner
-from bsde_pipeline.planning.cost import particle_seconds
 from bsde_pipeline.planning.knobs import THREE_DIGITS
 from bsde_pipeline.planning.point import MOST_DEGREE, PointPlan, plan_point
 from bsde_pipeline.planning.verdict import DEFAULT_BUDGET
+from bsde_pipeline.planning.workload import particle_seconds
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.settings import Settings
 from bsde_pipeline.storage.estimates import PointEstimate

@@ -16,7 +16,11 @@ _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NU
 _CONFIG = {
     "distributed.worker.multiprocessing-method": "forkserver" if _FORKSERVER else "spawn",
     "distributed.scheduler.allowed-failures": 10,
+    # At their defaults, these self-checks take about a twelfth of a core between them.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
     "distributed.admin.large-graph-warning-threshold": "100GB",
 }
 

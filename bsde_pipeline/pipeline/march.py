@@ -1,13 +1,12 @@
 """The coordinator's loop: one pass backwards in time, for any method, from wherever an earlier run stopped."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from bsde_pipeline.errors import OverBudgetError, RunError
 from bsde_pipeline.pipeline.events import Notice, Observer, Progress
-from bsde_pipeline.pipeline.runners import InProcess, Runner
-from bsde_pipeline.pipeline.step import Fitted, slopes_of, take_step, terminal_slice
+from bsde_pipeline.pipeline.recording import Recorder
+from bsde_pipeline.pipeline.runners import Runner
+from bsde_pipeline.pipeline.step import Fitted, take_step, terminal_slice
 from bsde_pipeline.planning.outcome import Outcome
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.schemes import Slot
@@ -23,18 +22,14 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
         if slot.time == scheme.last:
             return terminal
         if slot not in recent:
-            writing.result()
-            values = journal.recall(slot)
+            values = recorder.recall(slot)
             if values is None:
                 raise RunError(f"The step at t = {plan.times[slot.time]:.6g} has gone from the store. Run again.")
             recent[slot] = Fitted(values, plan.grid.fit(values.u))
         return recent[slot]
 
-    # A step is written while the next one runs. Leaving this block waits for that write, also on an error.
-    with ThreadPoolExecutor(1, "bsde-writer") as writer, np.errstate(all="ignore"):
-        end = Slot(0, scheme.last)
-        slopes = slopes_of(plan, end, terminal.function, InProcess())
-        writing = writer.submit(journal.record, end, terminal.values, slopes, False)
+    with Recorder(plan, runner, journal) as recorder, np.errstate(all="ignore"):
+        recorder.add(Slot(0, scheme.last), terminal, False)
         for sweep in range(scheme.sweeps):
             outcome.begin_sweep(sweep)
             name = ", ".join(filter(None, [label, f"sweep {sweep + 1}" if scheme.sweeps > 1 else ""])) or "steps"
@@ -43,12 +38,10 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
                 recalled = journal.recall(step.slot)
                 if recalled and not outcome.steps:
                     observer(Notice(f"{name}: resuming from the steps in the store"))
-                values = recalled or take_step(plan, step, fetch, runner)
+                values = recalled or take_step(plan, step, fetch, runner, recorder.errand)
                 recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
                 outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None)
-                slopes = slopes_of(plan, step.slot, fitted.function, InProcess() if recalled else runner)
-                writing.result()
-                writing = writer.submit(journal.record, step.slot, values, slopes, recalled is not None)
+                recorder.add(step.slot, fitted, recalled is not None)
                 for slot in [slot for slot in recent if not 0 <= slot.time - step.slot.time < scheme.substeps]:
                     del recent[slot]
                 if plan.seconds(outcome.mean_effort, outcome.steps) > allowance:
@@ -58,5 +51,4 @@ def march(plan: Plan, runner: Runner, journal: Journal, observer: Observer, labe
                 observer(Notice(f"{name}: changed u by {outcome.changes[-1]:.2e} (noise {outcome.noises[-1]:.2e})"))
             if outcome.settled:
                 break
-        writing.result()
     return outcome

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import copy
 import io
 import itertools
 import marshal
@@ -31,12 +32,13 @@ _LOST = "Lost the connection to the Dask scheduler."
 _RESUBMISSIONS = 5
 _TASK_SECONDS = 0.5
 _POLL = 0.5
+_RELEASE_DELAY = 0.03
 
 
 def _envelope() -> Callable[..., tuple[str, Any]]:
     """The function of every task. Being local, it pickles by value and so runs where this package is missing."""
 
-    def task(version: str, function: bytes = b"", arguments: bytes = b"", dask_worker: Any = None) -> tuple[str, Any]:
+    def task(version: str, function: Any = None, arguments: Any = None, dask_worker: Any = None) -> tuple[str, Any]:
         from distributed import get_worker
 
         try:
@@ -52,7 +54,7 @@ def _envelope() -> Callable[..., tuple[str, Any]]:
         if found:
             worker = dask_worker or get_worker()
             return "unfit", f"{worker.name} at {worker.address} {found}"
-        return execute(function, arguments) if function else ("done", None)
+        return execute(function.data, arguments.data) if function else ("done", None)
 
     # Spares Dask from pickling this function thrice in every graph, only to hash it.
     task.__dict__["__dask_tokenize__"] = "bsde-task".lower
@@ -97,6 +99,11 @@ def _pack(value: Any) -> bytes:
         ) from error
 
 
+def _parcel(data: bytes, token: str) -> types.SimpleNamespace:
+    """Bytes under a name of their own, which spares Dask from hashing them."""
+    return types.SimpleNamespace(data=data, __dask_tokenize__=token.lower)
+
+
 def _unfit(reasons: list[str]) -> InputError:
     return InputError(f"{'; '.join(reasons)}. Install bsde-pipeline {__version__} on every worker.")
 
@@ -106,7 +113,7 @@ class OnCluster:
         """`connect` is called only once there is work, so a run that has nothing to do starts no cluster."""
         self._connect, self._observer = connect, observer
         self._task = _envelope()
-        self._waiting = False
+        self._waiting, self._counted = False, (0, -math.inf)
 
     @cached_property
     def _client(self) -> "Client":
@@ -135,7 +142,7 @@ class OnCluster:
         # A task costs milliseconds, and a step waits for its last one. So each thread gets the same few long tasks.
         count = len(arguments)
         if seconds is not None and count > 2:
-            threads = self._threads() or count
+            threads = self._recent_threads() or count
             count = min(count, threads * math.ceil(count * seconds / threads / _TASK_SECONDS))
         bounds = [len(arguments) * task // count for task in range(count + 1)]
         shared, each = _pack(function), [_pack(arguments[first:end]) for first, end in itertools.pairwise(bounds)]
@@ -153,13 +160,14 @@ class OnCluster:
 
         token = uuid.uuid4().hex
         graph: dict[Any, Any] = {}
-        common: Any = shared
+        common: Any = _parcel(shared, token)
         if len(shared) * len(each) > _INLINE_BYTES:
             # A task, unlike scattered data, is computed again if its worker dies.
             source: Any = (f"interpolant-{token}", *map(int, key))
-            graph[source], common = Task(source, bytes, shared), TaskRef(source)
+            graph[source], common = Task(source, copy.copy, common), TaskRef(source)
         keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
-        graph |= {one: Task(one, self._task, __version__, common, data) for one, data in zip(keys, each, strict=True)}
+        for one, data in zip(keys, each, strict=True):
+            graph[one] = Task(one, self._task, __version__, common, _parcel(data, f"{token}-{one[-1]}"))
         self._require_scheduler()
         return self._client.get(graph, keys, sync=False)
 
@@ -178,12 +186,17 @@ class OnCluster:
             raise RunError(f"The Dask scheduler dropped the run's tasks: {error}") from None
         finally:
             gathering.cancel()
-            for future in futures:
-                future.release()
+            # Dask holds back a message that closely follows another. So the next step's graph goes first.
+            loop.add_callback(loop.call_later, _RELEASE_DELAY, _release, futures)
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
             raise RunError(_LOST) from None
+
+    def _recent_threads(self) -> int:
+        """Asking takes as long as a task does, so an answer serves for a while."""
+        count, asked = self._counted
+        return count if time.monotonic() - asked < _POLL else self._threads()
 
     def _threads(self) -> int:
         """How many threads the cluster has now. Says so if it has none."""
@@ -194,8 +207,13 @@ class OnCluster:
             raise RunError(_LOST) from None
         if not found and not self._waiting:
             self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
-        self._waiting = not found
+        self._waiting, self._counted = not found, (found, time.monotonic())
         return found
+
+
+def _release(futures: list[Any]) -> None:
+    for future in futures:
+        future.release()
 
 
 def _unpack(kind: str, value: Any) -> Any:

@@ -1,30 +1,25 @@
 """One backward step: fit the interpolants once, then sample chunks of grid points as pure tasks."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.branching import published, reduced
 from bsde_pipeline.branching.finite import Checked, all_finite
 from bsde_pipeline.branching.growth import time_to_explode
-from bsde_pipeline.branching.interval import BATCH, ECHOES, Interval, Localiser, Streams
+from bsde_pipeline.branching.interval import Interval, Localiser, Streams
 from bsde_pipeline.branching.polynomials import LocalDriver
+from bsde_pipeline.branching.sampler import ChunkSampler
 from bsde_pipeline.branching.steppers import Time
 from bsde_pipeline.branching.trees import Thinning
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
-from bsde_pipeline.grids import gradient
-from bsde_pipeline.pipeline.runners import InProcess, Runner, run_task
+from bsde_pipeline.pipeline.runners import Runner
 from bsde_pipeline.planning.outcome import Slice
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.schemes import Slot, Step, TimeInterpolant
-from bsde_pipeline.storage.journals import Slopes
-
-_GRADIENT_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,51 +41,14 @@ def terminal_slice(plan: Plan) -> Fitted:
     return Fitted(values, function)
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """All that a step's tasks share."""
+class Errand(NamedTuple):
+    """A function of the grid's points that a step's tasks compute on the side, and who gets each chunk's values."""
 
-    interval: Interval
-    later_echoes: tuple[Function, ...] | None
-    """None if the pass does not track its noise."""
-    leaves: reduced.Samples
-    driver: reduced.Samples
-    thinning: Thinning
-    law: published.TreeLaw | None
-    streams: Streams
-
-    def __call__(self, chunk: int, x: Array, target: Array) -> Array:
-        """Rows of the value, its standard error, the samples, the effort and any echoes, at x of shape (d, n)."""
-        parts = []
-        for first in range(0, len(target), BATCH):
-            at, aim = np.ascontiguousarray(x[:, first : first + BATCH]), target[first : first + BATCH]
-            if self.law is None:
-                result = reduced.estimate(self.interval, at, aim, self.leaves, self.driver, self.thinning, self.streams)
-            else:
-                rng = self.streams.under(chunk, first).generator()
-                result = published.estimate(self.interval, at, aim, self.driver.cap, self.law, rng)
-            echoes: Any = [] if self.later_echoes is None else result.echoes + self._carried(at)
-            parts.append([*result[:4], *echoes])
-        return np.hstack(parts)
-
-    def _carried(self, x: Array) -> Array | float:
-        """The echoes of later times, moved as an error is: averaged over the paths, and grown at the rate ∂f/∂y."""
-        if not self.later_echoes:
-            return 0.0
-        interval, d = self.interval, len(x)
-        weight = 1 / max(d, 3)  # In one and two dimensions, this and a path with no noise make a Gauss rule.
-        normals = interval.paths.cubature()[..., None] / np.sqrt(d * weight)
-        normals = np.concatenate([normals, -normals, 0 * normals[:, :, :1]], axis=2)
-        weights = np.append(np.full(2 * d, weight / 2), 1 - d * weight)[:, None]
-        duration = interval.end - interval.start
-        ends = interval.paths.advance(interval.start, duration, x[:, None], normals)
-        level = interval.terminal(ends)
-        rate = interval.polynomials.expand(interval.end - duration / 2, ends, level, level)[1]
-        weights = weights * np.exp(np.minimum(rate * duration, 50))
-        return np.array([(weights * echo(ends)).sum(axis=0) for echo in self.later_echoes])
+    function: Function
+    deliver: Callable[[list[Array]], None]
 
 
-def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
+def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner, errand: Errand | None) -> Slice:
     start, end = plan.times[step.slot.time], plan.times[step.terminal.time]
     terminal, points = fetch(step.terminal), plan.grid.points
     localiser, levels = _localiser(plan, step, fetch)
@@ -99,14 +57,14 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
     echoes = tuple(map(plan.grid.fit, terminal.values.echoes)) if plan.tracks_noise else None
     streams = Streams(plan.settings.seed, step.slot)
     thinning = Thinning.suited_to((end - start) * plan.survey.nonlinearity)
-    sampler = Sampler(interval, echoes, *plan.sampling(step), thinning, plan.law, streams)
+    sampler = ChunkSampler(interval, echoes, *plan.sampling(step), thinning, plan.law, streams)
 
-    # Every chunk takes points from all over the grid, so that the costly ones are shared out.
-    chunks = [slice(first, None, plan.chunks) for first in range(plan.chunks)]
-    tasks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(chunks)]
-    rows = np.empty((4 + ECHOES * plan.tracks_noise, plan.grid.size))
-    for chunk, part in zip(chunks, runner.map("sample", step.slot, sampler, tasks, plan.chunk_seconds), strict=True):
-        rows[:, chunk] = part
+    load, task = plan.workload, partial(_sample, sampler, errand.function if errand else None)
+    chunks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(load.chunks)]
+    parts, extras = zip(*runner.map("sample", step.slot, task, chunks, load.chunk_seconds), strict=True)
+    if errand:
+        errand.deliver(list(extras))
+    rows = load.joined(parts)
     if not all_finite(rows):
         where = place(start, points[:, np.flatnonzero(~np.isfinite(rows).all(axis=0))[0]])
         raise NonFiniteError(
@@ -119,15 +77,10 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
     return Slice(u, stderr, samples, (stderr > plan.targets).astype(float), np.abs(value - u), effort, rows[4:])
 
 
-def slopes_of(plan: Plan, slot: Slot, function: Function, runner: Runner) -> Slopes:
-    """∇u on the grid. Where that is much work the cluster does it now; else it is left to whoever asks."""
-    points, work = plan.grid.points, plan.gradient_seconds
-    count = min(plan.chunks, math.ceil(work / _GRADIENT_SECONDS))
-    task, parts = partial(gradient, function), [(x, plan.grid.box) for x in np.array_split(points, count, axis=1)]
-    if count == 1 or plan.knobs.trial or isinstance(runner, InProcess):
-        return lambda: np.hstack([run_task(task, each) for each in parts])
-    slopes = np.hstack(runner.map("gradient", slot, task, parts, work / count))
-    return lambda: slopes
+def _sample(
+    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, target: Array
+) -> tuple[Array, Array | None]:
+    return sampler(chunk, x, target), None if extra is None else extra(x)
 
 
 def _localiser(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted]) -> tuple[Localiser, Array]:

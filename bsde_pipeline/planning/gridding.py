@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.branching.walls import cross_section
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, ChebyshevGrid, FullGrid, Grid, chebyshev
-from bsde_pipeline.planning.cost import check_memory
+from bsde_pipeline.planning.footprint import check_memory
 from bsde_pipeline.planning.survey import Survey
 
 

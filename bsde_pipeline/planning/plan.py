@@ -24,18 +24,14 @@ from bsde_pipeline.branching.polynomials import (
 from bsde_pipeline.branching.published import TreeLaw
 from bsde_pipeline.branching.reduced import Samples
 from bsde_pipeline.grids import Grid
-from bsde_pipeline.planning import cost
 from bsde_pipeline.planning.gridding import build
 from bsde_pipeline.planning.knobs import Knobs, controlled, tree_law
 from bsde_pipeline.planning.region import probes
 from bsde_pipeline.planning.survey import Survey
+from bsde_pipeline.planning.workload import Workload
 from bsde_pipeline.problem import Coefficient, field_of, plain
 from bsde_pipeline.schemes import Scheme, Step
 from bsde_pipeline.settings import Settings
-
-_CHUNK_SECONDS = 0.04
-_MOST_CHUNKS = 4096
-_LEAST_CHUNK = 16  # points
 
 
 @dataclass(frozen=True)
@@ -108,42 +104,18 @@ class Plan:
             return leaves._replace(cap=cap), driver._replace(cap=cap)
         return leaves, driver
 
-    @property
-    def likely_effort(self) -> float:
-        """A guess of the particles that one point and step will take, made before any are drawn."""
+    @cached_property
+    def workload(self) -> Workload:
         knobs, d = self.knobs, self.survey.problem.dimension
         precision = self.survey.size / (knobs.stderr or np.inf)
         if self.settings.estimator == "published":
-            return 2 * min(knobs.max_samples, max(1000.0, precision**2 / 20))
-        return 2 * d * (d + 1) + 10 * min(knobs.max_samples, max(knobs.min_samples, 0.05 * precision / knobs.steps**2))
-
-    @property
-    def _sampling_seconds(self) -> float:
-        return self.grid.size * self.likely_effort * cost.particle_seconds(self.grid, self.paths)
-
-    @property
-    def gradient_seconds(self) -> float:
-        return self._sampling_seconds / self.likely_effort * 2 * len(self.grid.box)
-
-    @property
-    def chunk_seconds(self) -> float:
-        return self._sampling_seconds / self.chunks
-
-    @cached_property
-    def chunks(self) -> int:
-        """Chunks per step: an even number, so that two workers share them fairly. The cluster has no say in it."""
-        share = self._sampling_seconds / _CHUNK_SECONDS
-        share = min(share, 2 * math.sqrt(share))  # Large steps get longer tasks as well as more of them.
-        most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
-        return 1 if share < 0.4 else min(2 * math.ceil(share / 2), most)
+            return Workload(self.grid, self.paths, 2 * min(knobs.max_samples, max(1000.0, precision**2 / 20)))
+        samples = min(knobs.max_samples, max(knobs.min_samples, 0.05 * precision / knobs.steps**2))
+        return Workload(self.grid, self.paths, 2 * d * (d + 1) + 10 * samples)
 
     def seconds(self, effort: float | None = None, steps: int | None = None) -> float:
         """The modelled core-seconds of some steps, or of the whole pass, given the particles per point and step."""
-        particles = self.grid.size * (effort or self.likely_effort)
-        step = cost.STEP_SECONDS * (2 + self.paths.substeps) / 3 + particles * cost.particle_seconds(
-            self.grid, self.paths
-        )
-        return step * (steps or self.scheme.last * min(self.scheme.sweeps, 4))
+        return self.workload.step_seconds(effort) * (steps or self.scheme.last * min(self.scheme.sweeps, 4))
 
     @cached_property
     def prior(self) -> Coefficient:
@@ -240,7 +212,7 @@ class Plan:
             self.knobs.path_steps,
             self.knobs.trial,
             self.grid.size,
-            self.chunks,
+            len(self.workload.chunks),
         ]
         facts.append([significant(float(np.abs(row).sum()), 9) for row in self.grid.points])
         digest = hashlib.blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=8)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.planning.cost import check_memory
+from bsde_pipeline.planning.footprint import check_memory
 from bsde_pipeline.planning.outcome import Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.verdict import Verdict

@@ -40,9 +40,9 @@ class _FirstTask(InProcess):
 
     def map(self, name, key, function, arguments, seconds=None):
         started = time.perf_counter()
-        (first,) = super().map(name, key, function, arguments[:1])
+        ((first, _),) = super().map(name, key, function, arguments[:1])
         self.seconds = time.perf_counter() - started
-        return [first[:, : len(each[-1])] for each in arguments]
+        return [(first[:, : len(each[-1])], None) for each in arguments]
 
 
 def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
@@ -54,14 +54,15 @@ def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
         plan.grid.fit(values.u)
         started = time.perf_counter()
         fitted = type(fitted)(values, plan.grid.fit(values.u))
-        take_step(plan, step, lambda slot: fitted, runner)
+        take_step(plan, step, lambda slot: fitted, runner, None)
         serial = time.perf_counter() - started - runner.seconds
-    chunk = runner.seconds * (1 + plan.gradient_seconds / (plan.chunks * plan.chunk_seconds))
+    load, chunks = plan.workload, len(plan.workload.chunks)
+    chunk = runner.seconds * (1 + load.gradient_seconds / (chunks * load.chunk_seconds))
 
     def step_seconds(workers: int) -> float:
-        tasks = min(plan.chunks, workers)
-        return costs.per_step + serial + tasks * costs.per_task + math.ceil(plan.chunks / tasks) * chunk
+        tasks = min(chunks, workers)
+        return costs.per_step + serial + tasks * costs.per_task + math.ceil(chunks / tasks) * chunk
 
     speedups = " | ".join(f"{step_seconds(1) / step_seconds(workers):.0f}" for workers in (10, 100, 1000))
     size = f"{name}, d = {len(plan.grid.box)}, {plan.grid.size:,} points"
-    return f"| {size} | {plan.chunks} | {chunk:.2f} s | {serial * 1e3:.0f} ms | {speedups} |"
+    return f"| {size} | {chunks} | {chunk:.2f} s | {serial * 1e3:.0f} ms | {speedups} |"

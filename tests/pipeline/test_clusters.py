@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
 import bsde_pipeline as bp
-from bsde_pipeline.pipeline import remote, step
+from bsde_pipeline.pipeline import recording, remote
 from pipelines import cases
 from tests.processes import alive, free_port, listening, wait_for_times, wait_until
 from tests.support import TOY, WAVE, assert_same_bits, problem, quietly, settings_flags, solve_case
@@ -38,14 +38,15 @@ def client():
 
 
 def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
-    monkeypatch.setattr(step, "_GRADIENT_SECONDS", 1e-4)  # With the patch below, work travels as for a large grid.
-
     def results(**options):
         solved = [quietly(solve_case, *run, **options) for run in RUNS.values()]
         return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
 
+    # These grids are small. With the patches, their work travels as that of a middling one does, then of a large one.
+    monkeypatch.setattr(recording, "_LEAST_ERRAND", 0)
     in_process, one = results(), results(client=client)
     cluster, current = local_client(3)
+    monkeypatch.setattr(recording, "_LEAST_GRAPH", 0)
     monkeypatch.setattr(remote, "_INLINE_BYTES", 0)
     with cluster, current, get_task_stream(current) as stream:
         three = results()
@@ -72,6 +73,29 @@ def test_lambdas_and_closures_travel(client):
     namespace = {"np": np, "rate": 0.3, "__name__": "__main__"}  # as in a notebook
     equation = problem(driver=eval("lambda t, x, y: -rate*np.abs(y)", namespace), terminal=1)
     assert bp.evaluate(bp.solve(equation, bp.Settings(steps=2), client=client), 0, 0) == pytest.approx(np.exp(-0.3))
+
+
+def test_a_step_that_waits_for_its_gradient_is_kept_when_the_next_one_fails(client, monkeypatch, tmp_path):
+    monkeypatch.setattr(recording, "_LEAST_ERRAND", 0)
+    mended = tmp_path / "mended"
+
+    def driver(t, x, y):
+        if 0.25 <= t.min() < t.max() <= 0.5 and not mended.exists():
+            raise KeyError("no such curve")
+        return -y
+
+    run, store = (problem(driver=driver), bp.Settings(steps=4)), tmp_path / "out.zarr"
+    with pytest.raises(KeyError):
+        bp.solve(*run, store=store, client=client)
+    assert np.isfinite(bp.open_solution(store).z).all(["component", "x0"]).values.tolist() == [0, 0, 1, 1, 1]
+    mended.touch()
+    assert_same_bits(bp.solve(*run, store=store, client=client), bp.solve(*run))
+
+
+def test_a_run_leaves_no_task_on_the_cluster(client):
+    bp.solve(problem(), bp.Settings(steps=8), client=client)
+    wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    assert not any(client.has_what().values())
 
 
 def test_a_function_that_cannot_travel_is_explained(client):
