@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from bsde_pipeline.errors import AccuracyWarning, InputError, RunError
     from bsde_pipeline.files import load
     from bsde_pipeline.problem import Problem
-    from bsde_pipeline.results import evaluate, simulate
+    from bsde_pipeline.results import evaluate
     from bsde_pipeline.settings import Settings
+    from bsde_pipeline.simulation import simulate
 
 __all__ = [
     "AccuracyWarning",
@@ -32,8 +33,9 @@ _HOMES = {
     "errors": ("AccuracyWarning", "InputError", "RunError"),
     "files": ("load",),
     "problem": ("Problem",),
-    "results": ("evaluate", "simulate"),
+    "results": ("evaluate",),
     "settings": ("Settings",),
+    "simulation": ("simulate",),
 }
 
 if not TYPE_CHECKING:

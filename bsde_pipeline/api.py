@@ -93,7 +93,7 @@ def estimate(
 
 def open_solution(store: str | os.PathLike[str]) -> "xr.Dataset":
     """Open a store, finished or not. Values are read when they are used; steps not yet done are NaN."""
-    from bsde_pipeline.storage.store import open_dataset
+    from bsde_pipeline.storage.reading import open_dataset
 
     return open_dataset(store)
 

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+Time = Array | float
+
 Function = Callable[[Array], Array]
 """A function of space: x of shape (d, ...) gives values of shape (...)."""
 
@@ -15,6 +17,12 @@ Function = Callable[[Array], Array]
 def column(values: Array, ndim: int) -> Array:
     """Append axes of length one until `values` has `ndim` axes, so that it broadcasts over a batch."""
     return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+
+
+def within(box: Array, x: Array) -> Array:
+    """Which points x, of shape (d, n), lie in a box of shape (d, 2), up to rounding."""
+    slack = 1e-9 * np.diff(box)
+    return np.asarray(((x >= box[:, :1] - slack) & (x <= box[:, 1:] + slack)).all(axis=0))
 
 
 def root_mean_square(draws: Array) -> Array:

@@ -43,6 +43,11 @@ def shorten(text: str, limit: int = 80) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
+def printable(text: str) -> str:
+    """Text from a file or a store may be a stranger's, so it gets no control over the terminal."""
+    return "".join(sign if sign.isprintable() else " " for sign in text)
+
+
 def place(t: float | None, x: Iterable[float]) -> str:
     """A point of time and space, as messages print it."""
     coordinates = shorten(", ".join(f"{value:.6g}" for value in x), 120)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.tokens import normal_name
 from bsde_pipeline.settings import Settings
@@ -95,7 +95,7 @@ def _parse(text: str, path: object) -> dict[str, Any]:
     except ValueError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]).strip()
-        shown = "".join(sign if sign.isprintable() else " " for sign in shorten(line, 120))
+        shown = printable(shorten(line, 120))
         raise InputError(f"{path}: this is not valid TOML: {error}.\n    {shown}\n{_mend(line, error)}") from None
 
 

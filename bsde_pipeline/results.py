@@ -1,4 +1,4 @@
-"""Use a solution: values anywhere in its box and horizon, and paths of (X, Y, Z)."""
+"""A solution's values anywhere in its box and horizon."""
 
 import math
 from collections.abc import Mapping
@@ -8,13 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsde_pipeline import grids
-from bsde_pipeline.arrays import Array
-from bsde_pipeline.branching.interval import Streams
-from bsde_pipeline.branching.paths import Paths
+from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError, place, suggest
-from bsde_pipeline.planning.survey import survey
 from bsde_pipeline.problem import Coefficient, Problem
-from bsde_pipeline.settings import Settings
 from bsde_pipeline.storage.layout import check_format
 
 if TYPE_CHECKING:
@@ -64,7 +60,7 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
     except (TypeError, ValueError) as error:
         raise InputError(f"t and x must be numbers, or arrays that broadcast together: {error}") from None
     points = np.stack(coordinates).reshape(len(x), -1)
-    _require_inside(ds, grid.box, times.ravel(), points)
+    require_inside(ds, grid.box, times.ravel(), points)
     if variable == "error":
         return np.full(times.shape, float(ds["error"]))[()]
     values = _interpolate(ds[variable], grid, times.ravel(), points)
@@ -72,11 +68,12 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
     return values.reshape((-1, *times.shape) if variable == "z" else times.shape)[()]
 
 
-def _require_inside(ds: "xr.Dataset", box: Array, t: Array, x: Array) -> None:
-    horizon, slack = ds.attrs["problem"]["horizon"], _SLACK * np.diff(box)
+def require_inside(ds: "xr.Dataset", box: Array, t: Array, x: Array) -> None:
+    horizon = ds.attrs["problem"]["horizon"]
     for late in t[~((t >= -_SLACK * horizon) & (t <= (1 + _SLACK) * horizon))]:
         raise InputError(f"t = {late:g} is outside the horizon. Give a time in [0, {horizon:g}].")
-    for axis, index in np.argwhere(~((x >= box[:, :1] - slack) & (x <= box[:, 1:] + slack))):
+    for index in np.flatnonzero(~within(box, x)):
+        axis = np.argmax(np.maximum(box[:, 0] - x[:, index], x[:, index] - box[:, 1]) / np.diff(box)[:, 0])
         raise InputError(
             f"{place(None, x[:, index])} is outside the grid's box, where x[{axis}] runs from {box[axis, 0]:.6g} to "
             f"{box[axis, 1]:.6g}. Solve on a domain that holds this point."
@@ -124,77 +121,6 @@ def _interpolate(data: "xr.DataArray", grid: grids.Grid, t: Array, x: Array) -> 
         for component, values in zip(result, read(index), strict=True):
             component[users] += weight * grid.fit(values)(x[:, users])
     return result
-
-
-def simulate(
-    ds: "xr.Dataset",
-    *x: float,
-    paths: int = 1000,
-    times: ArrayLike | None = None,
-    seed: int = 0,
-    problem: Problem | None = None,
-) -> "xr.Dataset":
-    """Paths of (X, Y, Z) from one point at time 0, with Y = u(t, X) and Z = z(t, X).
-
-    Args:
-        ds: A finished solution.
-        *x: The starting point: one number per coordinate, or one for all.
-        paths: How many to draw.
-        times: Increasing times to report. By default, the stored ones.
-        seed: For the paths' noise.
-        problem: Needed only if the solution's problem used Python functions, which a dataset cannot hold.
-
-    Returns:
-        A dataset with `X` (time, path, component), `Y` (time, path) and `Z` (time, path, component). A path that is
-        outside the grid's box takes Y and Z from the nearest point of it, and is marked in `outside`.
-    """
-    import xarray as xr
-
-    grid = grid_of(ds)
-    d, settings = len(grid.box), ds.attrs["settings"]
-    stops = np.asarray(ds["time"].values if times is None else times, dtype=float)
-    if len(x) not in (1, d) or any(np.ndim(each) for each in x):
-        raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
-    if paths < 1 or stops.ndim != 1 or not len(stops) or (np.diff(stops) <= 0).any():
-        raise InputError("paths must be 1 or more, and times a list of increasing numbers.")
-    now, at = 0.0, np.broadcast_to(np.array(x, dtype=float)[:, None], (d, paths))
-    _require_inside(ds, grid.box, stops, at[:, :1])
-    problem = problem or _stored_problem(ds.attrs["problem"])
-    rng, states = Streams(seed).generator(), []
-    with np.errstate(all="ignore"):
-        facts = survey(problem, Settings(grid={"box": grid.box}))
-        scheme = "weak2" if facts.dynamics.affine is None else "exact"
-        for stop in stops:
-            if stop > now:
-                substeps = 1 if scheme == "exact" else math.ceil((stop - now) / settings["paths"]["step"] - 1e-9)
-                stepper = Paths(
-                    facts.dynamics, scheme, max(substeps, 1), breaks=tuple(t for t in facts.breaks if now < t < stop)
-                )
-                now, at = stop, stepper.advance(now, stop - now, at, stepper.normals(rng, (paths,)))
-            states.append(at)
-        position = np.stack(states, axis=1)
-        inside = np.clip(position, grid.box[:, :1, None], grid.box[:, 1:, None])
-        y, z = (evaluate(ds, stops[:, None], *inside, variable=name) for name in ("u", "z"))
-        if math.isclose(stops[-1], problem.horizon):
-            y[-1] = problem.terminal(problem.horizon, at)  # The payoff itself, whose kinks an interpolant rounds off.
-    return xr.Dataset(
-        {
-            "X": (("time", "path", "component"), np.moveaxis(position, 0, -1)),
-            "Y": (("time", "path"), y),
-            "Z": (("time", "path", "component"), np.moveaxis(z, 0, -1)),
-            "outside": (("time", "path"), (inside != position).any(axis=0)),
-        },
-        coords={"time": stops},
-    )
-
-
-def _stored_problem(facts: Mapping[str, Any]) -> Problem:
-    """The problem that a dataset was solved for, rebuilt from its formulas."""
-    arguments = {name: value for name, value in facts.items() if name != "exact"}
-    for name, value in arguments.items():
-        if name != "parameters" and isinstance(value, dict):
-            raise InputError(f"problem: its {name} is a Python function, which a dataset cannot hold. Pass problem=.")
-    return Problem(**arguments)
 
 
 def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:

@@ -52,7 +52,7 @@ class GridSettings(_Table):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        sparse = [f"{key}" for key in ("level", "refine") if getattr(self, key) is not None]
+        sparse = [key for key in ("level", "refine") if getattr(self, key) is not None]
         sparse += ['kind = "sparse"'] if self.kind == "sparse" else []
         if sparse and self.interpolation == "cubic":
             raise ValueError(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, column
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.problem import Problem
 
@@ -62,7 +62,7 @@ class Dynamics:
         """The columns of the correlation's factor, each shaped to broadcast over a batch."""
         return column(self.problem.correlation.factor(self.problem.dimension).T, batch_ndim + 2)
 
-    def z(self, t: Array | float, x: Array, slopes: Array) -> Array:
+    def z(self, t: Time, x: Array, slopes: Array) -> Array:
         """σᵀ∇u for slopes ∇u of shape (d, n). With a correlation, σ includes its Cholesky factor."""
         sigma = self.problem.diffusion(t, x)
         if self.problem.correlation.independent and len(self.problem.diffusion.shape) < 2:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.errors import NonFiniteError, place
 from bsde_pipeline.problem import Coefficient
 
@@ -13,7 +13,7 @@ def all_finite(values: Array) -> bool:
     return math.isfinite(values.sum()) or bool(np.isfinite(values).all())
 
 
-def require_finite(name: str, values: Array, t: Array | float, x: Array, y: Array | None = None) -> Array:
+def require_finite(name: str, values: Array, t: Time, x: Array, y: Array | None = None) -> Array:
     """Return `values`, which `name` gave at points x of shape (d, *batch), if they are all finite."""
     if all_finite(values):
         return values
@@ -34,10 +34,10 @@ class Checked:
     def __init__(self, name: str, coefficient: Coefficient) -> None:
         self.name, self.coefficient = name, coefficient
 
-    def __call__(self, t: Array | float, x: Array, y: Array | None = None) -> Array:
+    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
         return require_finite(self.name, self.coefficient(t, x, y), t, x, y)
 
-    def spread(self, t: Array | float, x: Array, bound: float | None = None) -> Array:
+    def spread(self, t: Time, x: Array, bound: float | None = None) -> Array:
         """One value for every point of the batch, even if the coefficient is constant, and within ±bound."""
         values, batch = self(t, x), np.broadcast_shapes(np.shape(t), x.shape[1:])
         values = values if values.shape == batch else np.broadcast_to(values, batch)

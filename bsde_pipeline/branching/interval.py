@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array, Function, Time
 from bsde_pipeline.branching.paths import Paths
 from bsde_pipeline.branching.polynomials import LocalDriver
-from bsde_pipeline.branching.steppers import Time
 
 BATCH = 16_384
 """Particles simulated at once: enough to hide Python's cost per call, and few enough to stay in the cache."""

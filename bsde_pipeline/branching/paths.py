@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.positivity import redraw_near_walls
-from bsde_pipeline.branching.steppers import Stepper, Time, stepper
+from bsde_pipeline.branching.steppers import Stepper, stepper
 
 
 @dataclass(frozen=True)

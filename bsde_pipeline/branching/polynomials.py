@@ -3,21 +3,17 @@
 The pieces P_j are built where a branching needs them, so no table over t and x exists.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, column
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.branching.finite import Checked, all_finite, require_finite
-from bsde_pipeline.branching.steppers import Time
+from bsde_pipeline.branching.pieces import Partition
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.problem import Coefficient
-
-OVERLAP = 0.02
-"""How far a kernel φ_j reaches into its neighbour, as a share of the narrower piece."""
 
 
 class LocalDriver(Protocol):
@@ -26,48 +22,6 @@ class LocalDriver(Protocol):
 
     def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
         """f(t, x, y, level) in powers of y - centre: shape (degree + 1, *batch), for x of shape (d, *batch)."""
-
-
-class Partition:
-    """Pieces between increasing edges, with trapezoidal kernels. The outermost pieces go on for ever."""
-
-    def __init__(self, edges: Array) -> None:
-        self.edges = edges
-        widths = np.diff(edges)
-        self._reach = np.concatenate([[0], OVERLAP * np.minimum(widths[:-1], widths[1:]), [0]])
-
-    def locate(self, level: Array) -> tuple[Array, Array, Array, Array]:
-        """For levels of shape (n,): each one's piece; then the few in an overlap, their other piece and its φ_j."""
-        piece, shared, other = np.empty((3, len(level)), np.int64)
-        weight = np.empty(len(level))
-        count = _locate(level, self.edges, self._reach, piece, shared, other, weight)
-        return piece, shared[:count], other[:count], weight[:count]
-
-    def kernels(self, level: Array) -> Array:
-        """φ_j(level), of shape (pieces, n)."""
-        piece, shared, other, weight = self.locate(level)
-        values = np.zeros((len(self.edges) - 1, len(level)))
-        values[piece, np.arange(len(level))] = 1
-        values[piece[shared], shared], values[other, shared] = 1 - weight, weight
-        return values
-
-
-def partition(core: tuple[float, float], whole: tuple[float, float], pieces: int, cuts: Sequence[float]) -> Partition:
-    """Equal pieces over `core`, ever wider ones out to `whole`, and an edge at each of `cuts`."""
-    width = (core[1] - core[0]) / pieces
-    edges = list(np.linspace(*core, pieces + 1))
-    for way, start, stop in ((-1, core[0], whole[0]), (1, core[1], whole[1])):
-        edge = start
-        while way * (stop - edge) > 0:
-            stride = width * (1 + abs(edge - start) / (core[1] - core[0]))
-            if way * (stop - edge) < stride / 2:
-                edges.remove(edge)  # A sliver's high coefficients would be rounding noise.
-            edge = stop if way * (stop - edge) < stride else edge + way * stride
-            edges.append(edge)
-    ends = min(edges), max(edges)
-    inside = [cut for cut in cuts if ends[0] + width / 1000 < cut < ends[1] - width / 1000]
-    kept = [edge for edge in edges if edge in ends or all(abs(edge - cut) > width / 3 for cut in inside)]
-    return Partition(np.unique([*kept, *inside]))
 
 
 @dataclass(frozen=True)
@@ -166,11 +120,6 @@ class WrittenPolynomials:
         return _recentre(result, centre)
 
 
-def load_kernels() -> None:
-    """Have Numba start up now, and not in the middle of a first task."""
-    Partition(np.arange(2.0)).locate(np.zeros(1))
-
-
 def _recentre(coefficients: Array, shift: Array) -> Array:
     """Turn coefficients of powers of y - c into those of y - c - shift, in place."""
     for done in range(len(coefficients) - 1):
@@ -195,27 +144,6 @@ def _gauss(degree: int) -> Array:
 def _to_powers(nodes: tuple[float, ...]) -> Array:
     """The map from values at nodes in [0, 1] to coefficients of powers of (node - ½)."""
     return np.linalg.inv(np.vander(np.array(nodes) - 0.5, increasing=True))
-
-
-@kernel
-def _locate(level: Array, edges: Array, reach: Array, piece: Array, shared: Array, other: Array, weight: Array) -> int:
-    count, low = 0, 0
-    for p in range(len(level)):
-        y = level[p]
-        if not edges[low] <= y < edges[low + 1]:  # Neighbouring particles often share a piece.
-            low, span = 0, len(edges) - 1
-            while span > 1:
-                half = span >> 1
-                low += half * (y >= edges[low + half])
-                span -= half
-        piece[p] = low
-        for side in range(2):
-            distance = abs(y - edges[low + side])
-            if distance < reach[low + side]:
-                shared[count], other[count] = p, low + 2 * side - 1
-                weight[count] = 0.5 - 0.5 * distance / reach[low + side]
-                count += 1
-    return count
 
 
 @kernel

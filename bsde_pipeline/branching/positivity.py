@@ -6,9 +6,9 @@ Clipping a step at the wall would shift its mean, and cut the order to 1 or less
 import numpy as np
 from scipy.special import log_ndtr
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.branching.dynamics import Dynamics
-from bsde_pipeline.branching.steppers import Time, growth_ratio
+from bsde_pipeline.branching.steppers import growth_ratio
 
 _NEAR = 3
 """In standard deviations of one step. Further out the usual step is safe, and has the truer skew."""

@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, column
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.branching.dynamics import Dynamics
-
-Time = Array | float
 
 _ALMOST = 1 - 1e-4
 """A step reads coefficients just inside its ends, since one may jump exactly there."""

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.branching.interval import Interval
-from bsde_pipeline.branching.steppers import Time, growth_ratio
+from bsde_pipeline.branching.steppers import growth_ratio
 
 
 class Node(NamedTuple):

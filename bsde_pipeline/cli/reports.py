@@ -1,4 +1,4 @@
-"""What `solve`, `info` and `check` print. This is where `exact` is read."""
+"""What `solve`, `info` and `check` print."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,27 +7,26 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.cli.tables import warn
-from bsde_pipeline.errors import InputError, place, shorten
+from bsde_pipeline.errors import InputError, place, printable, shorten
 from bsde_pipeline.planning.footprint import as_bytes, memory_needed
 from bsde_pipeline.planning.knobs import controlled
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.point import plan_point
 from bsde_pipeline.planning.region import probes
-from bsde_pipeline.planning.search import first_plan
+from bsde_pipeline.planning.start import first_plan
 from bsde_pipeline.planning.survey import MAX_GRID_DIMENSION
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.residual import mismatches
 from bsde_pipeline.results import stored_exact
 from bsde_pipeline.settings import Settings
-from bsde_pipeline.storage.store import read_attributes, read_start
+from bsde_pipeline.storage.reading import read_attributes, read_start
 
 Lines = Iterable[tuple[str, str]]
 
 
 def _print(lines: Lines) -> None:
     for label, text in lines:
-        # A store may come from a stranger, so its text gets no control over the terminal.
-        print("".join(sign if sign.isprintable() else " " for sign in f"{label:<14} {text}"))
+        print(printable(f"{label:<14} {text}"))
 
 
 def _box(box: Iterable[Iterable[float]]) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError, shorten
+from bsde_pipeline.arrays import Array, within
+from bsde_pipeline.errors import InputError, printable, shorten
 from bsde_pipeline.problem.parser import Scope
 
 Row = dict[str, Any]
@@ -45,13 +45,12 @@ def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
 
 def solution_rows(store: str, at: Sequence[str], time: float, with_z: bool) -> list[Row]:
     from bsde_pipeline.results import evaluate
-    from bsde_pipeline.storage.store import open_dataset
+    from bsde_pipeline.storage.reading import open_dataset
 
     ds = open_dataset(store)
     points, domain = parse_points(at, ds.attrs["problem"]["dimension"]), np.array(ds.attrs["problem"]["domain"])
     values = evaluate(ds, time, *points)
-    slack = 1e-9 * np.diff(domain)
-    inside = ((points >= domain[:, :1] - slack) & (points <= domain[:, 1:] + slack)).all(axis=0)
+    inside = within(domain, points)
     error = float(ds["error"]) if "error" in ds and time == 0 else math.nan
     rows = [
         row(time, x, u, error if covered else math.nan) for x, u, covered in zip(points.T, values, inside, strict=True)
@@ -69,7 +68,7 @@ def solution_rows(store: str, at: Sequence[str], time: float, with_z: bool) -> l
 
 def warn(texts: Iterable[str]) -> None:
     for text in texts:
-        print(f"Warning: {text}", file=sys.stderr)
+        print(printable(f"Warning: {text}"), file=sys.stderr)
 
 
 def print_rows(rows: Sequence[Row], style: str) -> None:

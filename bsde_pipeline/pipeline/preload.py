@@ -6,6 +6,6 @@ import importlib
 gc.disable()  # Imports make no garbage, but trigger many collections.
 for _name in ("distributed", "scipy.stats", f"{__package__}.solving", f"{__package__}.estimating"):
     importlib.import_module(_name)
-importlib.import_module("bsde_pipeline.branching.polynomials").load_kernels()
+importlib.import_module("bsde_pipeline.branching.pieces").load_kernels()
 gc.freeze()
 gc.enable()

@@ -13,7 +13,8 @@ from bsde_pipeline.pipeline.march import march
 from bsde_pipeline.pipeline.runners import InProcess, Runner
 from bsde_pipeline.planning.outcome import Result
 from bsde_pipeline.planning.plan import Plan
-from bsde_pipeline.planning.search import Search, first_plan
+from bsde_pipeline.planning.search import Search
+from bsde_pipeline.planning.start import first_plan
 from bsde_pipeline.problem import Problem, definition
 from bsde_pipeline.settings import Settings
 from bsde_pipeline.storage.journals import Journal, Remembered

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array, Function, Time
 from bsde_pipeline.branching.finite import Checked, all_finite
 from bsde_pipeline.branching.growth import time_to_explode
 from bsde_pipeline.branching.interval import Interval, Localiser, Streams
 from bsde_pipeline.branching.polynomials import LocalDriver
 from bsde_pipeline.branching.sampler import ChunkSampler
-from bsde_pipeline.branching.steppers import Time
 from bsde_pipeline.branching.trees import Thinning
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
 from bsde_pipeline.pipeline.runners import Runner

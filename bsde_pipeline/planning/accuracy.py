@@ -21,6 +21,7 @@ from bsde_pipeline.planning.region import FARTHEST, probes
 
 _SAFETY = 1.2
 _GRID_RATIO = 1.5
+_ORDERS = {"cubic": 4, "quadratic": 3, "chebyshev": 4}
 
 
 class Source(NamedTuple):
@@ -170,6 +171,3 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
     if main.truncation:
         found["truncation"] = Source(main.truncation)
     return {name: each._replace(error=math.inf) if math.isnan(each.error) else each for name, each in found.items()}
-
-
-_ORDERS = {"cubic": 4, "quadratic": 3, "chebyshev": 4}

@@ -9,6 +9,7 @@ from bsde_pipeline.grids import SPARSE_GRIDS, Grid, chebyshev, hierarchy
 from bsde_pipeline.planning.gridding import GridRecipe, build
 from bsde_pipeline.planning.region import probes
 from bsde_pipeline.planning.survey import Survey
+from bsde_pipeline.problem import payoff
 from bsde_pipeline.settings import GridSettings
 
 _MOST_FULL_DIMENSIONS = 5
@@ -92,5 +93,4 @@ def misfit(survey: Survey, grid: Grid) -> float:
     problem = survey.problem
     swept = np.clip(survey.region.box(0), grid.box[:, :1], grid.box[:, 1:])
     x = np.hstack([probes(survey.domain, 512), probes(swept, 512)])
-    values = np.broadcast_to(problem.terminal(problem.horizon, grid.points), grid.size)
-    return float(np.abs(grid.fit(values)(x) - problem.terminal(problem.horizon, x)).max())
+    return float(np.abs(grid.fit(payoff(problem, grid.points))(x) - payoff(problem, x)).max())

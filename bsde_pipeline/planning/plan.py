@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.arrays import Array, fixed_generator, significant, within
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.branching.growth import SafeStep, coefficient_bound, safe_step
 from bsde_pipeline.branching.paths import Paths
+from bsde_pipeline.branching.pieces import Partition, partition
 from bsde_pipeline.branching.polynomials import (
     FittedPolynomials,
     LocalDriver,
-    Partition,
     SidedPolynomials,
     WrittenPolynomials,
-    partition,
 )
 from bsde_pipeline.branching.published import TreeLaw
 from bsde_pipeline.branching.reduced import Samples
@@ -66,9 +65,7 @@ class Plan:
 
     @cached_property
     def in_domain(self) -> Array:
-        domain, points = self.survey.domain, self.grid.points
-        slack = 1e-9 * (domain[:, 1:] - domain[:, :1])
-        return ((points >= domain[:, :1] - slack) & (points <= domain[:, 1:] + slack)).all(axis=0)
+        return within(self.survey.domain, self.grid.points)
 
     @cached_property
     def distance(self) -> Array:

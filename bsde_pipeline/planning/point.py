@@ -7,15 +7,16 @@ from itertools import islice
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
+from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
 from bsde_pipeline.branching.direct import PointSampler
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.branching.interval import Interval
 from bsde_pipeline.branching.kinks import breaks_in_time
 from bsde_pipeline.branching.paths import Paths
-from bsde_pipeline.branching.polynomials import FittedPolynomials, Partition
-from bsde_pipeline.branching.steppers import Time, growth_ratio
+from bsde_pipeline.branching.pieces import Partition
+from bsde_pipeline.branching.polynomials import FittedPolynomials
+from bsde_pipeline.branching.steppers import growth_ratio
 from bsde_pipeline.branching.structure import recognise
 from bsde_pipeline.branching.trees import Thinning
 from bsde_pipeline.branching.walls import find_walls

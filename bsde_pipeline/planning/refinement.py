@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.arrays import significant
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.branching.reduced import LEAST_SAMPLES
+from bsde_pipeline.grids import SparseGrid
+from bsde_pipeline.grids.refinement import refine
 from bsde_pipeline.planning.accuracy import Source
 from bsde_pipeline.planning.first_grid import first_recipe
 from bsde_pipeline.planning.knobs import NOISE_SHARE, Knobs, noise_scaled, noise_target, with_steps
@@ -118,3 +120,14 @@ def refined(plan: Plan, main: Outcome, free: Mapping[str, Source], aim: float) -
     if given.sampling.stderr is None:
         knobs = noise_scaled(knobs, math.sqrt(knobs.steps / steps))
     return with_steps(survey, given, knobs, steps, path_total)
+
+
+def grown(plan: Plan, surpluses: Array) -> Plan | None:
+    """The plan with its adaptive grid refined once, or None if nothing is left to refine."""
+    knobs = plan.knobs
+    if knobs.threshold is None or not isinstance(plan.grid, SparseGrid) or not (surpluses > knobs.threshold).any():
+        return None
+    nodes = refine(plan.grid, surpluses > knobs.threshold, str(plan.settings.grid.refine)).nodes
+    if len(nodes) == plan.grid.size:
+        return None
+    return replace(plan, knobs=replace(knobs, grid=replace(knobs.grid, nodes=nodes)))

@@ -7,25 +7,17 @@ from typing import Protocol
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.branching.finite import Checked
+from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError, OverBudgetError
-from bsde_pipeline.grids import SparseGrid
-from bsde_pipeline.grids.refinement import refine
 from bsde_pipeline.planning import accuracy
-from bsde_pipeline.planning.knobs import THREE_DIGITS, Knobs, controlled, first_knobs, with_steps
+from bsde_pipeline.planning.knobs import THREE_DIGITS, controlled, with_steps
 from bsde_pipeline.planning.outcome import Outcome, Result
 from bsde_pipeline.planning.plan import Plan
-from bsde_pipeline.planning.refinement import fixed_by, refined
-from bsde_pipeline.planning.survey import check_finite, survey
+from bsde_pipeline.planning.refinement import fixed_by, grown, refined
 from bsde_pipeline.planning.verdict import DEFAULT_BUDGET, Verdict
-from bsde_pipeline.problem import Problem
-from bsde_pipeline.settings import Settings
 
 _RETRIES = 4
 _STALLS = 3
-_LARGEST_START = 5000
-"""An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
 _LARGEST_GAIN = 100
 """One round aims at most this far below the last error, since orders measured on coarse passes carry no further."""
 
@@ -38,28 +30,6 @@ class Passes(Protocol):
 
     def trials(self, plans: Sequence[Plan], effort: float, label: str) -> list[Result]:
         """`effort` is a guess of their particles per point and step."""
-
-
-def first_plan(problem: Problem, settings: Settings) -> Plan:
-    """The first pass. All that is wrong with the input is raised here, before any work."""
-    facts = survey(problem, settings)
-    plan = Plan(facts, settings, first_knobs(facts, settings))
-    if settings.prior is not None:
-        for t in (0.0, problem.horizon):
-            try:
-                Checked("solver.prior", plan.prior)(t, plan.grid.points)
-            except NonFiniteError as error:
-                raise InputError(f"{error} Make it finite on the whole box.") from None
-    if settings.grid.refine and not facts.rough_terminal:
-        while isinstance(plan.grid, SparseGrid) and plan.grid.size < _LARGEST_START:
-            values = np.broadcast_to(problem.terminal(problem.horizon, plan.grid.points), plan.grid.size)
-            grown = _grown(plan, np.abs(plan.grid.surpluses(values)) * plan.relevance)
-            if grown is None:
-                break
-            plan = grown
-    check_finite(facts.problem, plan.grid.points[:, :: 1 + plan.grid.size // 20_000], "Make it finite on the grid.")
-    _ = plan.key  # Resolves every other setting.
-    return plan
 
 
 class Search:
@@ -84,7 +54,8 @@ class Search:
             except NonFiniteError as error:
                 # Long steps can overflow where the solution itself is sound.
                 failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
-                longer = self._with(plan, with_steps(plan.survey, plan.settings, plan.knobs, 3 * plan.knobs.steps, 0))
+                tripled = with_steps(plan.survey, plan.settings, plan.knobs, 3 * plan.knobs.steps, 0)
+                longer = replace(plan, knobs=tripled)
                 if plan.settings.steps is None and failures < _RETRIES and 8 * longer.seconds() < self._left():
                     self.notify(f"pass {number}: a value was not finite; trying shorter steps")
                     plan = longer
@@ -104,10 +75,6 @@ class Search:
     def _left(self) -> float:
         return self.budget - sum(self.work.values())
 
-    @staticmethod
-    def _with(plan: Plan, knobs: Knobs) -> Plan:
-        return Plan(plan.survey, plan.settings, knobs)
-
     def _charge(self, plan: Plan, result: Result) -> None:
         self.work[plan.key] = plan.seconds(result.mean_effort) if isinstance(result, Outcome) else plan.seconds()
 
@@ -119,10 +86,10 @@ class Search:
             self._charge(plan, outcome)
             if not isinstance(outcome, Outcome):
                 raise outcome
-            grown = _grown(plan, outcome.surpluses)
-            if grown is None or grown.seconds(outcome.mean_effort) > self._left():
-                return plan, outcome, grown is None
-            plan = grown
+            finer = grown(plan, outcome.surpluses)
+            if finer is None or finer.seconds(outcome.mean_effort) > self._left():
+                return plan, outcome, finer is None
+            plan = finer
 
     def _assess(self, plan: Plan, label: str, allowance: float) -> Verdict:
         plan, main, _ = self._adapt(plan, label, allowance)
@@ -150,7 +117,7 @@ class Search:
         finite = accuracy.total({name: each for name, each in free.items() if math.isfinite(each.error)})
         aim = max(aim, finite / _LARGEST_GAIN)
         while True:
-            candidate = self._with(plan, refined(plan, verdict.outcome, free, aim))
+            candidate = replace(plan, knobs=refined(plan, verdict.outcome, free, aim))
             if candidate.knobs == plan.knobs:
                 return "stalled"
             if self._forecast(candidate, verdict) <= self._left():
@@ -174,14 +141,3 @@ class Search:
             return sum(each.seconds(effort) for each in (plan, *tried.values()))
         except InputError:  # The grid would not fit in memory.
             return math.inf
-
-
-def _grown(plan: Plan, surpluses: Array) -> Plan | None:
-    """The plan with its adaptive grid refined once, or None if nothing is left to refine."""
-    knobs = plan.knobs
-    if knobs.threshold is None or not isinstance(plan.grid, SparseGrid) or not (surpluses > knobs.threshold).any():
-        return None
-    nodes = refine(plan.grid, surpluses > knobs.threshold, str(plan.settings.grid.refine)).nodes
-    if len(nodes) == plan.grid.size:
-        return None
-    return Plan(plan.survey, plan.settings, replace(knobs, grid=replace(knobs.grid, nodes=nodes)))

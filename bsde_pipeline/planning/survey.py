@@ -13,7 +13,7 @@ from bsde_pipeline.branching.structure import recognise
 from bsde_pipeline.branching.walls import cross_section
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.planning.region import Region, explore, probes, stiffness, walled
-from bsde_pipeline.problem import Problem, box_of, without_exact
+from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
 from bsde_pipeline.settings import Settings
 
 MAX_GRID_DIMENSION = 20
@@ -78,7 +78,7 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         dynamics = replace(dynamics, limits=outer, root_walls=roots)
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
     likely = np.hstack([probes(domain, 256), region.ends])
-    values = _terminal(problem, likely)
+    values = payoff(problem, likely)
     coefficients = problem.drift, problem.diffusion, problem.driver
     breaks = breaks_in_time(coefficients, problem.horizon, likely[:, 100:103], values[100:103])
     dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, breaks)
@@ -105,10 +105,6 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         nonlinearity=nonlinearity,
         pull=stiffness(dynamics, region.box(5))[0],
     )
-
-
-def _terminal(problem: Problem, x: Array) -> Array:
-    return np.broadcast_to(problem.terminal(problem.horizon, x), x.shape[1:])
 
 
 def _grid_probes(box: Array) -> Array:
@@ -197,7 +193,7 @@ def _rough_in_space(problem: Problem, box: Array, level: float) -> tuple[bool, b
         def along(nodes: Array, which: int, ends: Array = ends) -> Array:
             x = ends[:, :1] + nodes * (ends[:, 1:] - ends[:, :1])
             if which == 0:
-                return _terminal(problem, x)
+                return payoff(problem, x)
             return np.broadcast_to(problem.driver(problem.horizon / 2, x, np.full(len(nodes), level)), nodes.shape)
 
         nodes = np.linspace(0, 1, 4096 if d == 1 else 512)

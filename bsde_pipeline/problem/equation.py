@@ -152,6 +152,11 @@ def without_exact(problem: Problem) -> Problem:
     return blind
 
 
+def payoff(problem: Problem, x: Array) -> Array:
+    """g at x of shape (d, ...): one value for each point, even if g is constant."""
+    return np.broadcast_to(problem.terminal(problem.horizon, x), x.shape[1:])
+
+
 def plain(value: Any) -> Any:
     if callable(value):
         return {"function": getattr(value, "__qualname__", type(value).__name__)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, column
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.problem.operations import OPERATIONS
 from bsde_pipeline.problem.tokens import FormulaError
 
@@ -121,7 +121,7 @@ class Formula:
             for index, (node, used) in enumerate(zip(order, inputs, strict=True))
         ]
 
-    def __call__(self, t: Array | float, x: Array, y: Array | None = None) -> Array:
+    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
         """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result."""
         variables = {"t": t, "x": x, "y": y}
         values: list = []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, column
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.errors import InputError
 
 _EXAMPLES = {
@@ -80,7 +80,7 @@ class UserFunction:
             return True
         return False
 
-    def __call__(self, t: Array | float, x: Array, y: Array | None = None) -> Array:
+    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
         t = t if "t" in self.uses else 0.0
         level = 0.0 if y is None else y
         batch = np.broadcast_shapes(np.shape(t), x.shape[1:], np.shape(level))

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem.expression import Node, apply, constant, describe, elementwise, single, stack, variable
 from bsde_pipeline.problem.operations import ALIASES, COMPARISONS, FUNCTIONS, REDUCTIONS
 from bsde_pipeline.problem.tokens import FormulaError, Token, normal_name, tokenize
@@ -94,7 +94,7 @@ class Scope:
 
 def _point_at(text: str, position: int) -> str:
     start = max(0, position - 50)
-    shown = "".join(sign if sign.isprintable() else " " for sign in text[start : position + 25])
+    shown = printable(text[start : position + 25])
     return f"\n  at column {position + 1}:\n    {shown}\n    {' ' * (position - start)}^"
 
 

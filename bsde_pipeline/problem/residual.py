@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.problem.equation import Coefficient, Problem
+from bsde_pipeline.problem.equation import Coefficient, Problem, payoff
 
 _PROBES = 200
 _RELATIVE = 1e-5
@@ -31,11 +31,11 @@ def mismatches(problem: Problem, exact: Coefficient) -> tuple[Mismatch, Mismatch
     residual = np.abs(4 * fine - coarse) / 3
     # What changes with the differences' step is their own error, as it is next to a kink.
     beyond = residual - np.abs(fine - coarse) - _RELATIVE * np.nanmax(scale)
-    payoff = problem.terminal(horizon, x) + np.zeros(count)
+    g = payoff(problem, x)
     at_end = exact(horizon, x) + np.zeros(count)
     at_end = np.where(np.isnan(at_end), exact(horizon * (1 - 1e-15), x), at_end)
-    gap = np.abs(at_end - payoff)
-    return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(payoff).max(), np.full(count, horizon), x)
+    gap = np.abs(at_end - g)
+    return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(g).max(), np.full(count, horizon), x)
 
 
 def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.branching.steppers import Time
+from bsde_pipeline.arrays import Array, Function, Time
 
 
 class Slot(NamedTuple):

@@ -10,7 +10,7 @@ from bsde_pipeline.arrays import fixed_generator
 from bsde_pipeline.errors import shorten
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.region import probes
-from bsde_pipeline.problem import Coefficient, definition, plain
+from bsde_pipeline.problem import Coefficient, definition, payoff, plain
 from bsde_pipeline.problem.expression import Formula
 
 _FREE_TO_CHANGE = ("solver.budget",)
@@ -26,7 +26,7 @@ def identity(plan: Plan) -> dict[str, Any]:
     near = np.clip(survey.domain + width * [-2, 2], survey.region.box(6)[:, :1], survey.region.box(6)[:, 1:])
     x = np.hstack([probes(box, 512) for box in (survey.domain, near, survey.region.box(5))])
     t = problem.horizon * rng.random(len(x[0]))
-    y = np.nan_to_num(problem.terminal(problem.horizon, x) * np.ones(len(t)))
+    y = np.nan_to_num(payoff(problem, x))
     y = np.concatenate([y[:512], np.roll(y, 1)[512:] * rng.uniform(-1, 3, len(t) - 512)]) + rng.normal(0, 0.1, len(t))
 
     def mark(coefficient: Coefficient) -> Any:

@@ -10,67 +10,21 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from bsde_pipeline import grids
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
 from bsde_pipeline.planning.outcome import Outcome, Result
 from bsde_pipeline.planning.plan import Plan
 from bsde_pipeline.planning.verdict import Verdict
 from bsde_pipeline.storage import layout
-from bsde_pipeline.storage.folders import WORK, Folder, folder_at, persevere
+from bsde_pipeline.storage.folders import WORK, persevere
 from bsde_pipeline.storage.identity import differences, identity
 from bsde_pipeline.storage.journals import Journal, Published, Shelf, Shelved
+from bsde_pipeline.storage.reading import ROOT, folder_at, read_root
 from bsde_pipeline.storage.sheets import Sheets, array_metadata, root_metadata
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_ROOT = "zarr.json"
 _FINISHED = ("complete", "unmet")
-
-
-def _read_root(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]] | None:
-    """The attributes and the arrays' metadata, or None if the folder has no Zarr group."""
-    data = persevere(folder, lambda: folder.read(_ROOT))
-    if data is None:
-        return None
-    try:
-        root = json.loads(data)
-        return dict(root["attributes"]), dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
-    except (ValueError, KeyError, TypeError, AttributeError):
-        return {}, {}
-
-
-def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
-    folder = folder_at(location)
-    root = _read_root(folder)
-    if root is None:
-        raise InputError(f"store: there is no solution at {folder.location}. 'bsde solve' writes one.")
-    layout.check_format(root[0], folder.location)
-    return root[0]
-
-
-def read_start(location: str | os.PathLike[str]) -> Function | None:
-    """u(0, ·) of a finished store, or None if it is damaged. Unlike a dataset, this needs no slow import."""
-    folder = folder_at(location)
-    attributes, arrays = _read_root(folder) or ({}, {})
-    sheets = Sheets(folder, arrays)
-    values = sheets.read("u", 0)
-    coordinates = [
-        row for axis in range(attributes["problem"]["dimension"]) if (row := sheets.read(f"x{axis}", ...)) is not None
-    ]
-    if values is None or len(coordinates) < attributes["problem"]["dimension"]:
-        return None
-    return grids.restore(attributes["grid"], coordinates).fit(values.ravel())
-
-
-def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
-    import xarray as xr
-
-    read_attributes(location)
-    return xr.open_zarr(folder_at(location).reader(), chunks=None, zarr_format=3)
 
 
 class Store:
@@ -86,9 +40,9 @@ class Store:
     def _inspect(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What the store holds of this run: nothing, if it is new or to be overwritten."""
         folder, where = self._folder, f"store: {self._folder.location}"
-        names, root = persevere(folder, folder.names), _read_root(folder)
+        names, root = persevere(folder, folder.names), read_root(folder)
         if root is None or root[0].get("format") != layout.FORMAT:
-            begun = WORK in names and all(name == WORK or _is_array(name) for name in names if name != _ROOT)
+            begun = WORK in names and all(name == WORK or _is_array(name) for name in names if name != ROOT)
             if (names and not begun) or (root is not None and (root[0] or not self._overwrite)):
                 state = "is damaged: --overwrite replaces it" if begun else "exists and is not a store of bsde-pipeline"
                 raise InputError(f"{where} {state}. It was left as it is. Choose another path.")
@@ -128,7 +82,7 @@ class Store:
 
     def _mark(self, **changes: Any) -> None:
         attributes = self._attributes | changes
-        self._folder.write(_ROOT, root_metadata(attributes, self._arrays), durable=True)
+        self._folder.write(ROOT, root_metadata(attributes, self._arrays), durable=True)
         self._attributes = attributes
 
     def shows(self, plan: Plan) -> bool:
@@ -149,16 +103,16 @@ class Store:
         if not resumed:
             if not self._attributes:
                 self._clear_work()
-            if folder.read(_ROOT) is not None:  # Readers must lose sight of the old arrays before they go.
+            if folder.read(ROOT) is not None:  # Readers must lose sight of the old arrays before they go.
                 self._attributes, self._arrays = attributes, {}
                 self._mark()
             for name in filter(_is_array, folder.names()):
                 folder.remove(name)
         arrays = array_metadata(variables)
-        folder.write(f"{WORK}/{_ROOT}", root_metadata({}, {}))
+        folder.write(f"{WORK}/{ROOT}", root_metadata({}, {}))
         self._sheets = Sheets(folder, arrays)
         for name, variable in variables.items():
-            folder.write(f"{name}/{_ROOT}", json.dumps(arrays[name]).encode())
+            folder.write(f"{name}/{ROOT}", json.dumps(arrays[name]).encode())
             if variable.values is not None:
                 self._sheets.write(name, variable.values)
         done = self._attributes.get("times_done", 0) if resumed else 0
@@ -217,7 +171,7 @@ class Store:
 
     def _clear_work(self, spare: str = "") -> None:
         for name in self._folder.names(WORK):
-            if name not in ("lock", _ROOT, spare):
+            if name not in ("lock", ROOT, spare):
                 self._folder.remove(f"{WORK}/{name}")
 
 

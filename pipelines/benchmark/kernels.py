@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from bsde_pipeline.branching import polynomials
+from bsde_pipeline.branching.pieces import Partition
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, FullGrid, kernels
 
 KERNELS = (kernels.tensor_kernel, kernels.chebyshev_kernel, kernels.hierarchical_kernel, polynomials._expand)
@@ -27,7 +28,7 @@ def call_every_kernel() -> None:
         *(each.regular((Axis(0, 1),), 2) for each in SPARSE_GRIDS.values()),
     ):
         grid.fit(np.zeros(grid.size))(x)
-    pieces = polynomials.FittedPolynomials(lambda t, x, y: y, polynomials.Partition(np.arange(2.0)), 3)
+    pieces = polynomials.FittedPolynomials(lambda t, x, y: y, Partition(np.arange(2.0)), 3)
     pieces.expand(0.0, x, x[0], x[0])
 
 

@@ -10,7 +10,7 @@ from bsde_pipeline.pipeline.clusters import cluster_runner
 from bsde_pipeline.pipeline.events import ignore
 from bsde_pipeline.pipeline.runners import InProcess
 from bsde_pipeline.pipeline.step import take_step, terminal_slice
-from bsde_pipeline.planning.search import first_plan
+from bsde_pipeline.planning.start import first_plan
 from pipelines import cases
 
 

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.interval import Interval
 from bsde_pipeline.branching.paths import Paths
-from bsde_pipeline.branching.polynomials import FittedPolynomials, partition
+from bsde_pipeline.branching.pieces import partition
+from bsde_pipeline.branching.polynomials import FittedPolynomials
 from bsde_pipeline.branching.published import TreeLaw, generations
-from bsde_pipeline.planning.search import first_plan
+from bsde_pipeline.planning.start import first_plan
 from pipelines import cases
 
 

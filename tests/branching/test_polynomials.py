@@ -6,7 +6,8 @@ from scipy.integrate import quad
 
 from bsde_pipeline.branching.growth import safe_step, time_to_explode
 from bsde_pipeline.branching.kinks import find_kinks
-from bsde_pipeline.branching.polynomials import FittedPolynomials, SidedPolynomials, partition
+from bsde_pipeline.branching.pieces import partition
+from bsde_pipeline.branching.polynomials import FittedPolynomials, SidedPolynomials
 from tests.support import order, problem
 
 

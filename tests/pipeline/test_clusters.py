@@ -94,7 +94,7 @@ def test_a_step_that_waits_for_its_gradient_is_kept_when_the_next_one_fails(clie
 
 def test_a_run_leaves_no_task_on_the_cluster(client):
     bp.solve(problem(), bp.Settings(steps=8), client=client)
-    wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), "no tasks", 10)
     assert not any(client.has_what().values())
 
 

@@ -4,7 +4,7 @@ import pytest
 import s3fs
 
 import bsde_pipeline as bp
-from bsde_pipeline.storage.folders import S3Folder
+from bsde_pipeline.storage.s3 import S3Folder
 from tests.processes import free_port, listening, wait_until
 from tests.support import WAVE, assert_same_bits, settings_flags, solve_case
 
