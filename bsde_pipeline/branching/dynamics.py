@@ -22,6 +22,21 @@ class Affine:
 
 
 @dataclass(frozen=True)
+class SharedVariance:
+    """Heston's structure: one CIR coordinate sets every variance. Let v be its distance from its wall.
+
+    Each coordinate, or its logarithm if `lognormal`, has the drift level + slope·v and the noise √v·scale·dW.
+    """
+
+    axis: int
+    wall: float
+    level: Array  # (d,)
+    slope: Array  # (d,)
+    lognormal: Array  # (d,), booleans
+    scale: Array  # (d, d), for independent Brownian motions
+
+
+@dataclass(frozen=True)
 class Dynamics:
     problem: Problem
     limits: Array | None = None
@@ -33,6 +48,7 @@ class Dynamics:
     separable: bool = False
     """Whether σ is diagonal and each entry depends on no coordinate but its own."""
     affine: Affine | None = field(default=None, repr=False)
+    shared_variance: SharedVariance | None = field(default=None, repr=False)
 
     @cached_property
     def drift(self) -> Checked:

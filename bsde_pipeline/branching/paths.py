@@ -8,7 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.branching.dynamics import Dynamics
-from bsde_pipeline.branching.positivity import redraw_near_walls
+from bsde_pipeline.branching.positivity import redraw_near_walls, shared_variance_step
 from bsde_pipeline.branching.steppers import Stepper, stepper
 
 
@@ -24,7 +24,14 @@ class Paths:
 
     @cached_property
     def stepper(self) -> Stepper:
+        if self.scheme == "weak2" and self.dynamics.shared_variance:
+            return Stepper(shared_variance_step, self.dynamics.problem.dimension)
         return stepper(self.dynamics, self.scheme)
+
+    @property
+    def redraws(self) -> bool:
+        """Whether steps near a square-root wall are drawn a second time, so as to stay within it."""
+        return self.scheme == "weak2" and bool(self.dynamics.root_walls) and not self.dynamics.shared_variance
 
     def normals(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Iterator[Array]:
         """Independent noise for `advance`, one sub-step at a time."""
@@ -48,7 +55,7 @@ class Paths:
                 moved = np.empty(np.broadcast_shapes(x.shape, noise[: len(x)].shape, np.shape(dt)))
             else:
                 moved = self.stepper.step(self.dynamics, now, dt, x, noise)
-            if self.dynamics.root_walls and self.scheme == "weak2":
+            if self.redraws:
                 redraw_near_walls(self.dynamics, now, dt, x, noise, moved)
             x = self.dynamics.confine(moved)
         return x

@@ -49,6 +49,34 @@ def redraw_near_walls(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: 
         np.copyto(moved[axis], wall + inward * room * _unit_mean(ratio, inward * z), where=near)
 
 
+def shared_variance_step(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
+    """Andersen's step for Heston's structure: draw v, then the other coordinates given v's integral and increment."""
+    law = dynamics.shared_variance
+    assert law is not None
+    axis, own = law.axis, law.scale[law.axis]
+    inflow, rate, spread = law.level[axis], law.slope[axis], float(np.square(own).sum())
+    v, exponent = x[axis] - law.wall, np.asarray(rate * dt)
+    growth = dt * growth_ratio(exponent)
+    mean = v + (inflow + rate * v) * growth
+    variance = spread * growth * (v * (1 + rate * growth) + inflow * growth / 2)
+    z = np.einsum("j,j...->...", own / np.sqrt(spread), normals)
+    surprise = mean * (_unit_mean(np.maximum(variance / (mean**2 + 1e-200), 1e-30), z) - 1)
+    # The integral has its exact mean, by a series where the closed form cancels, and the trapezoid's noise.
+    bend = np.where(exponent > -1e-4, 0.5 + exponent / 6, (growth_ratio(exponent) - 1) / np.minimum(exponent, -1e-4))
+    integral = np.maximum(v * growth + inflow * dt * dt * bend + surprise * (dt / 2), 0)
+    martingale, root = surprise * (1 - exponent / 2), np.sqrt(integral)
+    moved = np.empty((len(x), *surprise.shape))
+    for row, scale in enumerate(law.scale):
+        if row == axis:
+            moved[row] = law.wall + mean + surprise
+            continue
+        share = (scale * own).sum() / spread
+        rest = np.einsum("j,j...->...", scale - share * own, normals)
+        change = law.level[row] * dt + law.slope[row] * integral + share * martingale + root * rest
+        moved[row] = x[row] * np.exp(change) if law.lognormal[row] else x[row] + change
+    return moved
+
+
 def _unit_mean(variance: Array, z: Array) -> Array:
     """A non-negative variable with mean 1 and this variance, as a function of a standard normal."""
     inverse = 2 / np.minimum(variance, 1.5)

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.branching.dynamics import Affine, Dynamics
+from bsde_pipeline.branching.dynamics import Affine, Dynamics, SharedVariance
 
 _ROUNDING = 1e-11
+_MOST_SHARING = 20
+"""Up to this dimension, a shared variance is looked for. Its step costs O(d²)."""
 
 
 def recognise(dynamics: Dynamics, t: Array, x: Array, breaks: Sequence[float]) -> Dynamics:
@@ -19,9 +21,11 @@ def recognise(dynamics: Dynamics, t: Array, x: Array, breaks: Sequence[float]) -
     if breaks:
         stretches = np.array([0, *breaks]) + np.diff([0, *breaks, dynamics.problem.horizon]) / 2
         t = np.where(np.arange(len(t)) % 2, t, np.resize(stretches, len(t)))
+    cir_axes = _cir_axes(dynamics, t, x)
     return replace(
         dynamics,
-        cir_axes=_cir_axes(dynamics, t, x),
+        cir_axes=cir_axes,
+        shared_variance=_shared_variance(dynamics, t, x, cir_axes[0]) if len(cir_axes) == 1 < len(x) else None,
         separable=_is_separable(dynamics, t, x),
         affine=_affine(dynamics, t, x),
     )
@@ -57,6 +61,27 @@ def _cir_axes(dynamics: Dynamics, t: Array, x: Array) -> tuple[int, ...]:
     variance = dynamics.volatility(dynamics.problem.diffusion(t, x), 1) ** 2
     linear = _lines(variance, x)[2] & _lines(dynamics.problem.drift(t, x), x)[2]
     return tuple(axis for axis, _ in dynamics.root_walls if linear[axis])
+
+
+def _shared_variance(dynamics: Dynamics, t: Array, x: Array, axis: int) -> SharedVariance | None:
+    problem, d = dynamics.problem, len(x)
+    if dynamics.limits is None or dynamics.root_walls != ((axis, 0),) or d > _MOST_SHARING:
+        return None
+    wall = float(dynamics.limits[axis, 0])
+    inner = (x[axis] > wall) & x.all(axis=0)
+    if inner.sum() < len(t) / 4:
+        return None
+    t, x = t[inner], x[:, inner]
+    v, sigma = x[axis] - wall, problem.diffusion(t, x)
+    rows = np.stack([dynamics.times(sigma, unit) / np.sqrt(v) + 0 * x for unit in dynamics.directions(1)], axis=1)
+    lognormal = ~np.asarray(_same(rows, rows[..., :1]).all(axis=1))
+    unit = np.where(lognormal[:, None], x, 1.0)
+    rows = rows / unit[:, None]
+    level, slope, linear = _lines(problem.drift(t, x) / unit, v + 0 * x)
+    if not (linear.all() and _same(rows, rows[..., :1]).all()) or lognormal[axis] or slope[axis] > 0:
+        return None
+    scale = rows[..., 0]
+    return SharedVariance(axis, wall, level, slope - lognormal * (scale**2).sum(axis=1) / 2, lognormal, scale)
 
 
 def _affine(dynamics: Dynamics, t: Array, x: Array) -> Affine | None:

@@ -24,7 +24,7 @@ def particle_seconds(grid: Grid | None, paths: Paths) -> float:
     if grid is not None:
         interpolation = grid.terms * (0.15 if grid.describe()["interpolation"] == "chebyshev" else 0.8)
     path = {"exact": 5 * d, "euler": 15 * d}.get(paths.scheme, 20 + 25 * d + 8 * paths.stepper.width)
-    path += 150 * len(dict(paths.dynamics.root_walls))
+    path += 150 * len(dict(paths.dynamics.root_walls)) * paths.redraws
     return 1e-9 * (
         35 + (4 if grid is None else 10) * d + interpolation + path * paths.substeps * (len(paths.breaks) + 1)
     )
