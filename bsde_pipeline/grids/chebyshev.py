@@ -15,6 +15,11 @@ from bsde_pipeline.grids.protocol import tensor_points
 
 MAX_POINTS = 1025
 """Per axis: fitting uses a dense matrix over one axis's points."""
+_CARRIED = 4
+"""Beyond a padded box, polynomials up to this degree go on. Higher ones would grow too fast, and keep their edge value.
+
+If all did that, the solution would get a layer at the edge, whose error a global interpolant spreads over the domain.
+"""
 
 
 def lobatto(fraction: Array) -> Array:
@@ -47,7 +52,9 @@ class ChebyshevSeries:
 
     def __call__(self, x: Array) -> Array:
         values = np.empty(x.shape[1:])
-        chebyshev_kernel(to_cube(self.axes, x), *self.tree, self.coefficients, values.reshape(-1))
+        padded = all(axis.padded for axis in self.axes)
+        unit = to_cube(self.axes, x, 1.0 if padded else 0.0)
+        chebyshev_kernel(unit, *self.tree, self.coefficients, _CARRIED * padded, values.reshape(-1))
         return values
 
 

@@ -124,11 +124,14 @@ def tensor_kernel(
 
 @kernel
 def chebyshev_kernel(
-    unit: Array, starts: Array, prefixes: Array, term_rows: Array, coefficients: Array, out: Array
+    unit: Array, starts: Array, prefixes: Array, term_rows: Array, coefficients: Array, carried: int, out: Array
 ) -> None:
-    """Sum products of Chebyshev polynomials at points of [-1, 1]^d, by walking a `ProductTree`."""
+    """Sum products of Chebyshev polynomials by walking a `ProductTree`.
+
+    Beyond [-1, 1], the polynomials up to degree `carried` go on, and the others keep their edge value.
+    """
     d, count = unit.shape
-    basis = np.ones((starts[d], BLOCK))
+    basis, s = np.ones((starts[d], BLOCK)), np.empty(BLOCK)
     products = np.ones((d + 1, BLOCK))
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
@@ -136,13 +139,14 @@ def chebyshev_kernel(
         for p in range(size):
             total[p] = 0.0
         for axis in range(d):
-            s = unit[axis, start : start + size]
-            for row in range(starts[axis], starts[axis + 1]):
-                new, old, older = basis[row], basis[row - 1], basis[row - 2 if row > starts[axis] + 1 else 0]
-                if row == starts[axis]:
+            own, first = unit[axis, start : start + size], starts[axis]
+            for limit, stop in ((1.0, starts[axis + 1]), (2.0, min(first + carried, starts[axis + 1]))):
+                if stop > first:
+                    new = basis[first]
                     for p in range(size):
-                        new[p] = s[p]
-                else:
+                        new[p] = s[p] = -limit if own[p] < -limit else (limit if own[p] > limit else own[p])
+                for row in range(first + 1, stop):
+                    new, old, older = basis[row], basis[row - 1], basis[row - 2 if row > first + 1 else 0]
                     for p in range(size):
                         new[p] = 2 * s[p] * old[p] - older[p]
         for prefix in range(len(prefixes)):

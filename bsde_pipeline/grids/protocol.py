@@ -30,7 +30,7 @@ class Grid(Protocol):
         """The number of basis functions that one evaluation sums."""
 
     def fit(self, values: Array) -> Function:
-        """The interpolant through values of shape (size,). Outside the box it takes the nearest value on it."""
+        """The interpolant through values of shape (size,). It has a value outside the box too."""
 
     def describe(self) -> dict[str, Any]:
         """JSON that rebuilds the grid, given its points."""

@@ -149,7 +149,9 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
             return max(gap(one, other, True) - found["grid"].error / 3, 0)
 
         ratio, near = knobs.steps / tried["steps"].knobs.steps, own("main", "steps")
-        order = {"euler": 1, "weak2": 2, "exact": 3}[knobs.path_scheme]
+        order, dynamics = {"euler": 1.0, "weak2": 2, "exact": 3}[knobs.path_scheme], plan.survey.dynamics
+        if knobs.path_scheme == "weak2" and {axis for axis, _ in dynamics.root_walls} - set(dynamics.cir_axes):
+            order = 1.3  # Steps next to such a wall converge slowly, and at first not even steadily.
         far = own("steps", "steps 2")
         found["time step"] = both = _extrapolate(near, far, ratio, order)
         if "paths" in tried:

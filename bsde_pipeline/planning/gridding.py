@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.branching.walls import cross_section
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, ChebyshevGrid, FullGrid, Grid, chebyshev
 from bsde_pipeline.planning.footprint import check_memory
@@ -125,7 +125,8 @@ def _axes(survey: Survey, recipe: GridRecipe) -> tuple[Axis, ...]:
     walls, box = survey.region.walls, _box(survey, recipe, recipe.edge)
     logarithmic = np.isfinite(walls.position[:, 0]) & (walls.position[:, 0] < box[:, 0]) & recipe.stretch
     logarithmic &= ~(walls.root | walls.void)[:, 0] & np.isinf(walls.position[:, 1])
+    padded = not survey.closed and bool(within(box, survey.region.box(3)).all())
     return tuple(
-        Axis(low, high, float(wall) if log else None)
+        Axis(low, high, float(wall) if log else None, padded)
         for (low, high), wall, log in zip(box.tolist(), walls.position[:, 0], logarithmic, strict=True)
     )
