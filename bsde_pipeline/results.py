@@ -1,7 +1,8 @@
 """A solution's values anywhere in its box and horizon."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline import grids
 from bsde_pipeline.arrays import Array, within
-from bsde_pipeline.errors import InputError, place, suggest
+from bsde_pipeline.errors import InputError, place, printable, suggest
 from bsde_pipeline.problem import Coefficient, Problem
 from bsde_pipeline.storage.layout import check_format
 
@@ -36,8 +37,9 @@ def grid_of(ds: "xr.Dataset") -> grids.Grid:
 def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u") -> Array:
     """The solution at any time and place, through the run's own interpolant.
 
-    Between stored times it is interpolated by a cubic. A time outside the horizon, a point outside the grid's box, or a
-    step that is not done raises `InputError`. The error bar holds on the domain; the padding is less accurate.
+    Between stored times it is interpolated by a cubic, which never spans a jump or a bend of a coefficient. A time
+    outside the horizon, a point outside the grid's box, or a step that is not done raises `InputError`. The error bar
+    holds on the domain; the padding is less accurate.
 
     Args:
         ds: A solution, from `solve`, `open_solution` or `xarray.open_zarr`.
@@ -63,7 +65,7 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
     require_inside(ds, grid.box, times.ravel(), points)
     if variable == "error":
         return np.full(times.shape, float(ds["error"]))[()]
-    values = _interpolate(ds[variable], grid, times.ravel(), points)
+    values = _interpolate(ds, variable, grid, times.ravel(), points)
     values = np.maximum(values, 0) if variable in _NON_NEGATIVE else values
     return values.reshape((-1, *times.shape) if variable == "z" else times.shape)[()]
 
@@ -80,47 +82,67 @@ def require_inside(ds: "xr.Dataset", box: Array, t: Array, x: Array) -> None:
         )
 
 
-def _interpolate(data: "xr.DataArray", grid: grids.Grid, t: Array, x: Array) -> Array:
+def _stencils(stored: Array, t: Array, bends: Sequence[float], jumps: Sequence[float]) -> tuple[Array, Array]:
+    """For each of t, the first and the last of the stored times to interpolate through, as indices.
+
+    They span none of `bends`. A stored time among `jumps` holds the value just after it, so it serves only later times.
+    """
+    after = np.clip(np.searchsorted(stored, t), 0, len(stored) - 1)
+    edges = np.union1d([0, len(stored) - 1], np.flatnonzero(np.isin(stored, bends)))
+    stretch = np.searchsorted(edges, after)
+    low, high = edges[np.maximum(stretch - 1, 0)], edges[stretch]
+    high = np.maximum(high - np.isin(stored[high], jumps), low)
+    first = np.maximum(np.minimum(after - 2, high - 3), low)
+    last = np.minimum(first + 3, high)
+    nearest = np.searchsorted((stored[1:] + stored[:-1]) / 2, t)
+    on = np.abs(stored[nearest] - t) <= _SLACK * stored[-1]
+    for missing in t[~on & ((t < stored[0]) | (t > stored[-1]))]:
+        raise InputError(f"t = {missing:g} is outside the times in this selection. Pass the whole dataset.")
+    return np.where(on, nearest, first), np.where(on, nearest, last)
+
+
+def _interpolate(ds: "xr.Dataset", variable: str, grid: grids.Grid, t: Array, x: Array) -> Array:
     """Shape (components, n)."""
+    data, breaks = ds[variable], ds.attrs.get("breaks", {})
     data = data if "time" in data.dims else data.expand_dims("time")
     space = ["point"] if grid.knots is None else [f"x{axis}" for axis in range(len(x))]
     data, stored = data.transpose("time", ..., *space), data["time"].values
-    nearest = np.searchsorted((stored[1:] + stored[:-1]) / 2, t)
-    between = np.abs(stored[nearest] - t) > _SLACK * stored[-1]
-    for missing in t[between & ((t < stored[0]) | (t > stored[-1]))]:
-        raise InputError(f"t = {missing:g} is outside the times in this selection. Pass the whole dataset.")
-    count = min(4, len(stored))
-    first = np.clip(np.searchsorted(stored, t) - 2, 0, len(stored) - count)
-    slices: dict[int, Array] = {}
+    first, last = _stencils(stored, t, breaks.get("any", []), breaks.get("diffusion", []) if variable == "z" else [])
 
+    @lru_cache(8)
     def read(index: int) -> Array:
-        if index not in slices:
-            try:
-                slices[index] = data[index].values.reshape(-1, grid.size)
-            except (ValueError, RuntimeError):  # A checksum failed.
-                slices[index] = np.full((1, grid.size), np.nan)
-            slices.pop(index - 2 * count, None)
-        return slices[index]
+        try:
+            return data[index].values.reshape(-1, grid.size)
+        except (ValueError, RuntimeError):  # A checksum failed.
+            return np.full((1, grid.size), np.nan)
 
     # In an unfinished run, times just after the last finished step look only forwards.
-    for start in np.unique(first[between]):
-        if start + count < len(stored) and np.isnan(read(start)).any():
-            first[(first == start) & (t > stored[start + 1])] += 1
-    result = np.zeros((data.sizes.get("component", 1), len(t)))
-    for index in np.unique([*nearest[~between], *(first[between, None] + np.arange(count)).ravel()]):
-        users = np.flatnonzero(np.where(between, (first <= index) & (index < first + count), nearest == index))
+    for start in np.unique(first[last > first + 1]):
+        if np.isnan(read(start)).any():
+            first[(first == start) & (last > first + 1) & (t > stored[start + 1])] += 1
+    # From a kink or a jump of g, the solution moves like the root of the time that is left.
+    power = 0.5 if breaks.get("terminal") else 1
+    at, nodes = (np.maximum(ds.attrs["problem"]["horizon"] - each, 0) ** power for each in (t, stored))
+    result, stencils = np.zeros((data.sizes.get("component", 1), len(t))), first[:, None] + np.arange(4)
+    stencils = np.where(stencils <= last[:, None], stencils, -1)
+    for index in np.unique(stencils[stencils >= 0]):
         if np.isnan(read(index)).any():
-            raise InputError(
-                f"The step at t = {stored[index]:.6g} is not done, or its data is missing or damaged. "
-                "Run the same 'bsde solve' again to finish the store."
-            )
-        others = stored[first[users, None] + np.arange(count)]
-        own = others == stored[index]
-        factors = np.where(own, 1.0, (t[users, None] - others) / np.where(own, 1.0, stored[index] - others))
-        weight = np.where(between[users], factors.prod(axis=1), 1.0)
+            raise _not_done(ds, stored[index])
+        users = np.flatnonzero((first <= index) & (index <= last))
+        others, unused = nodes[stencils[users]], np.isin(stencils[users], (index, -1))
+        factors = np.where(unused, 1.0, (at[users, None] - others) / np.where(unused, 1.0, nodes[index] - others))
         for component, values in zip(result, read(index), strict=True):
-            component[users] += weight * grid.fit(values)(x[:, users])
+            component[users] += factors.prod(axis=1) * grid.fit(values)(x[:, users])
     return result
+
+
+def _not_done(ds: "xr.Dataset", time: float) -> InputError:
+    if ds.attrs["status"] == "blow-up":
+        return InputError(f"There is no solution at t = {time:.6g}. {printable(ds.attrs['report']['warnings'][0])}")
+    return InputError(
+        f"The step at t = {time:.6g} is not done, or its data is missing or damaged. "
+        "Run the same 'bsde solve' again to finish the store."
+    )
 
 
 def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:

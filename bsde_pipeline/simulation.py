@@ -1,6 +1,7 @@
 """Paths of (X, Y, Z) through a solution."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,8 @@ def simulate(
         paths: How many to draw.
         times: Increasing times to report. By default, the stored ones.
         seed: For the paths' noise.
-        problem: Needed only if the solution's problem used Python functions, which a dataset cannot hold.
+        problem: The law of X; by default that of the solution. It is needed if that used Python functions, which a
+            dataset cannot hold. With another drift, paths follow that one, as for exposures in the real-world measure.
 
     Returns:
         A dataset with `X` (time, path, component), `Y` (time, path) and `Z` (time, path, component). A path that is
@@ -48,11 +50,16 @@ def simulate(
     stops = np.asarray(ds["time"].values if times is None else times, dtype=float)
     if len(x) not in (1, d) or any(np.ndim(each) for each in x):
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
-    if paths < 1 or stops.ndim != 1 or not len(stops) or (np.diff(stops) <= 0).any():
-        raise InputError("paths must be 1 or more, and times a list of increasing numbers.")
+    if not isinstance(paths, numbers.Real) or not (paths >= 1 and paths % 1 == 0):
+        raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")
+    paths = int(paths)
+    if stops.ndim != 1 or not len(stops) or (np.diff(stops) <= 0).any():
+        raise InputError("times: give a list of increasing numbers.")
     now, at = 0.0, np.broadcast_to(np.array(x, dtype=float)[:, None], (d, paths))
     require_inside(ds, grid.box, stops, at[:, :1])
     problem = problem or _stored_problem(ds.attrs["problem"])
+    if (problem.dimension, problem.horizon) != (d, ds.attrs["problem"]["horizon"]):
+        raise InputError("problem: its dimension or horizon is not that of the solution.")
     rng, states = Streams(seed).generator(), []
     with np.errstate(all="ignore"):
         facts = survey(problem, Settings(grid={"box": grid.box}))
@@ -60,9 +67,8 @@ def simulate(
         for stop in stops:
             if stop > now:
                 substeps = 1 if scheme == "exact" else math.ceil((stop - now) / settings["paths"]["step"] - 1e-9)
-                stepper = Paths(
-                    facts.dynamics, scheme, max(substeps, 1), breaks=tuple(t for t in facts.breaks if now < t < stop)
-                )
+                breaks = tuple(t for t in facts.timeline.paths.breaks if now < t < stop)
+                stepper = Paths(facts.dynamics, scheme, max(substeps, 1), breaks=breaks)
                 now, at = stop, stepper.advance(now, stop - now, at, stepper.normals(rng, (paths,)))
             states.append(at)
         position = np.stack(states, axis=1)

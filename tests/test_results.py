@@ -57,6 +57,27 @@ def test_evaluate_on_selections(call):
         bp.evaluate(call.where(call.in_domain, drop=True), 0, 100)
 
 
+def test_evaluate_just_before_a_kinked_payoff(call):
+    t, x = float(call.time[-2]) + np.diff(call.time[-2:]) * [[-0.5], [0.2]], np.linspace(80, 120, 41)
+    np.testing.assert_allclose(bp.evaluate(call, t, x), cases.load("call")[0].exact(t, x[None, None]), atol=0.02)
+
+
+def test_evaluate_does_not_interpolate_across_a_jump_in_time():
+    jumping = problem(driver="100*(0.5 < t < 0.51)", diffusion="where(t < 0.25, 0.2, 1)", terminal="x")
+    ds, t = bp.solve(jumping, bp.Settings(tolerance=1e-4)), np.linspace(0.001, 0.999, 200)
+    np.testing.assert_allclose(bp.evaluate(ds, t, 0), np.clip(100 * (0.51 - t), 0, 1), atol=1e-4)
+    np.testing.assert_allclose(bp.evaluate(ds, t, 0, variable="z")[0], np.where(t < 0.25, 0.2, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"paths": 2.5}, "whole number"), ({"times": [1, 0]}, "increasing"), ({"problem": problem(horizon=2)}, "horizon")],
+)
+def test_simulate_refuses(call, options, message):
+    with pytest.raises(bp.InputError, match=message):
+        bp.simulate(call, 100, **options)
+
+
 def test_simulated_paths_satisfy_the_bsde(call):
     paths = bp.simulate(call, 100, paths=2000, times=np.linspace(0, 1, 201))
     x, y, z = paths.X.values[..., 0], paths.Y.values, paths.Z.values[..., 0]

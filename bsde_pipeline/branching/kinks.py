@@ -1,28 +1,31 @@
 """Find where a function of one variable has a kink or a jump."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.problem import Coefficient
 
 _MOST = 1024
-_ROW = 128
-_TIME_NODES = 2**17
-"""Enough to see a window of a few hours in thirty years."""
+ROW = 128
 
 
-def find_kinks(function: Callable[[Array], Array], nodes: Array) -> Array:
+def blended(values: Array, count: int) -> Array:
+    """One row of `count` values that shows a kink in any entry of a number, vector or matrix."""
+    rows = (values + np.zeros(count)).reshape(-1, count)
+    return np.einsum("it,i->t", rows, np.linspace(1, 2, len(rows)))
+
+
+def find_kinks(function: Callable[[Array], Array], nodes: Array, values: Array | None = None) -> Array:
     """The kinks and jumps of `function` among evenly spaced nodes, each placed to a tiny part of their spacing.
 
     A fourth difference that dwarfs most of those around it marks a candidate. On finer and finer meshes a kink stays
-    like that and two close ones part, while a smooth feature spreads out. The count of nodes is a multiple of 128.
+    like that and two close ones part, while a smooth feature spreads out. The count of nodes is a multiple of ROW.
+    `values` are the function's at the nodes, if they are at hand.
     """
-    values, spacing = function(nodes), nodes[1] - nodes[0]
+    values, spacing = function(nodes) if values is None else values, nodes[1] - nodes[0]
     scale = np.abs(values[np.isfinite(values)]).max(initial=0)
-    centres = nodes[_peaks(np.pad(np.diff(values, 4), 2).reshape(-1, _ROW), scale).ravel()][:_MOST]
+    centres = nodes[_peaks(np.pad(np.diff(values, 4), 2).reshape(-1, ROW), scale).ravel()][:_MOST]
     for zoom in range(7):
         if not len(centres):
             break
@@ -53,18 +56,3 @@ def shared_kinks(found: Sequence[Array], gap: float, least: int) -> tuple[list[f
     groups = np.split(kinks, np.flatnonzero(np.diff(kinks) > gap) + 1) if len(kinks) else []
     shared = [float(np.median(group)) for group in groups if len(group) >= least]
     return shared, len(shared) < len(groups)
-
-
-def breaks_in_time(coefficients: Iterable[Coefficient], horizon: float, x: Array, y: Array) -> tuple[float, ...]:
-    """The times at which a coefficient jumps or bends, at two or more of the points x of shape (d, n) with levels y."""
-
-    def along(coefficient: Coefficient, point: Array, level: float, t: Array) -> Array:
-        values = (coefficient(t, point[:, None], np.array([level])) + 0 * t).reshape(-1, len(t))
-        return np.einsum("it,i->t", values, np.linspace(1, 2, len(values)))
-
-    found = []
-    for coefficient in (each for each in coefficients if "t" in each.uses):
-        entries = len(x) ** max(len(coefficient.shape), 1)
-        nodes = np.linspace(0, horizon, _ROW * min(max(2**21 // entries // _ROW, 1), _TIME_NODES // _ROW))
-        found += [find_kinks(partial(along, coefficient, *each), nodes) for each in zip(x.T, y, strict=True)]
-    return tuple(float(f"{each:.10g}") for each in shared_kinks(found, 1e-7 * horizon, 2)[0])

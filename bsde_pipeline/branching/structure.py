@@ -1,26 +1,27 @@
 """Recognise structure in the coefficients from their values, so that formulas and functions are treated alike."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.branching.dynamics import Affine, Dynamics, SharedVariance
+from bsde_pipeline.branching.timeline import Trace
 
 _ROUNDING = 1e-11
 _MOST_SHARING = 20
 """Up to this dimension, a shared variance is looked for. Its step costs O(d²)."""
 
 
-def recognise(dynamics: Dynamics, t: Array, x: Array, breaks: Sequence[float]) -> Dynamics:
+def recognise(dynamics: Dynamics, t: Array, x: Array, trace: Trace) -> Dynamics:
     """Add what holds at all the probes: times of shape (n,) and points of shape (d, n), spread over where paths go.
 
-    `breaks` are times at which the drift or σ changes abruptly, perhaps too briefly for any probe to meet.
+    `trace` tells of changes in the drift or σ over time, which may be too brief for any probe to meet.
     """
-    if breaks:
-        stretches = np.array([0, *breaks]) + np.diff([0, *breaks, dynamics.problem.horizon]) / 2
+    if trace.varies:
+        stretches = np.array([0, *trace.breaks]) + np.diff([0, *trace.breaks, dynamics.problem.horizon]) / 2
         t = np.where(np.arange(len(t)) % 2, t, np.resize(stretches, len(t)))
+        return replace(dynamics, separable=_is_separable(dynamics, t, x))
     cir_axes = _cir_axes(dynamics, t, x)
     return replace(
         dynamics,

@@ -26,9 +26,13 @@ def parse_points(texts: Sequence[str], dimension: int) -> Array:
     """Points of shape (d, n). A coordinate may be a constant formula, such as pi/2."""
     points = []
     for text in texts:
-        values = [
-            Scope({}).parse("--at", part).value for part in text.strip().removeprefix("[").removesuffix("]").split(",")
-        ]
+        parts = text.strip().removeprefix("[").removesuffix("]").split(",")
+        try:
+            values = [Scope({}).parse("--at", part).value for part in parts]
+        except InputError:
+            raise InputError(
+                f"--at {shorten(text)}: each coordinate must be a finite number, as in 1.5 or pi/2."
+            ) from None
         if len(values) not in (1, dimension) or any(value is None or value.ndim for value in values):
             raise InputError(
                 f"--at {shorten(text)}: a point here has {dimension} coordinate(s). Separate them with commas, write "

@@ -23,7 +23,8 @@ _CONFIDENCE = 3.5
 """Standard errors that the error bar covers."""
 _CHUNK_SECONDS = 0.1
 _MOST_TASKS = 512
-_USE_GRID = "Use 'bsde solve' (bp.solve), which takes short steps on a grid."
+_HOPELESS = 10
+_MOST_GRID_ADVICE = 10
 
 
 def estimate_points(
@@ -53,18 +54,25 @@ class _Estimation:
         self.plan, self.settings, self.streams, self.runner, self.observer = plan, settings, streams, runner, observer
         self.left = settings.budget or DEFAULT_BUDGET
         self.rounds = 0
+        self.instead = (
+            "Use 'bsde solve' (bp.solve), which takes short steps on a grid."
+            if len(plan.sampler.x) <= _MOST_GRID_ADVICE
+            else "This dimension is too high for the grid of 'bsde solve'. A multilevel Picard method may suit."
+        )
 
     def run(self) -> PointEstimate:
         try:
             return self._run()
         except _Runaway:
-            doubt = f"The trees ran away to infinity: the horizon is too long for one tree. {_USE_GRID}"
+            doubt = f"The trees ran away to infinity: the horizon is too long for one tree. {self.instead}"
             return PointEstimate(math.nan, math.inf, 0, {"sampling": math.inf}, self.settings.tolerance or 0.0, doubt)
 
     def _run(self) -> PointEstimate:
         tallies = self._first(coupled=False)
         sources = {"polynomial": self.plan.fit_error}
-        if self.plan.sampler.interval.paths.scheme != "exact" and not _heavy(tallies, self._tolerance(tallies)):
+        if self.plan.blurs_time:
+            sources["paths"] = math.inf
+        elif self.plan.sampler.interval.paths.scheme != "exact" and not _heavy(tallies, self._tolerance(tallies)):
             before = self.plan
             sources["paths"] = self._refine_paths(self._tolerance(tallies))
             tallies = tallies if self.plan is before else self._first(coupled=False)
@@ -122,7 +130,8 @@ class _Estimation:
         return particle_seconds(None, sampler.interval.paths) * particles * (1.5 if coupled else 1)
 
     def _first(self, coupled: bool) -> dict[str, Tally]:
-        tallies = dict.fromkeys(self.plan.sampler.terms, Tally())
+        unseen = 0.0 if coupled else self.plan.unseen
+        tallies = {term: Tally(unseen=0.0 if term == "trees" else unseen) for term in self.plan.sampler.terms}
         cap, least = self.settings.sampling.max_samples or math.inf, min(max(2048, 100 / self.plan.briefest), 2**22)
         self._sample(
             tallies,
@@ -141,6 +150,8 @@ class _Estimation:
         costs = {term: self._seconds(term, coupled) for term in tallies}
         # The cheapest way to a variance gives each term samples in proportion to its deviation over its cost's root.
         scale = 1.1 * sum(each.deviation * math.sqrt(costs[term]) for term, each in tallies.items()) / target**2
+        if (scale * target) ** 2 > _HOPELESS * self.left:  # That is the whole cost. The budget would not help.
+            share = min(share, 0.05)
         more = {
             term: min(max(scale * each.deviation / math.sqrt(costs[term]) - each.count, 0), 15 * each.count)
             for term, each in tallies.items()
@@ -174,21 +185,21 @@ class _Estimation:
         """Why the estimate is not to be trusted to the tolerance, if it is not."""
         error, largest = sum(sources.values()), max(sources, key=lambda name: sources[name])
         if self.plan.explodes:
-            return f"The driver makes the solution blow up, or nearly, within this horizon. {_USE_GRID}"
+            return f"The driver makes the solution blow up, or nearly, within this horizon. {self.instead}"
         if _heavy(tallies, tolerance) and self.plan.fit_error <= tolerance:
             index = min(each.tail_index for term, each in tallies.items() if term != "leaves")
             return (
                 f"The samples have heavy tails (index {index:.2g}, and a variance needs over 2): the horizon is too "
-                f"long for one tree, so the estimate may be far off. {_USE_GRID}"
+                f"long for one tree, so the estimate may be far off. {self.instead}"
             )
         if error <= tolerance:
             return None
         advice = {
             "polynomial": f"No polynomial of degree up to {self.settings.polynomials.degree or MOST_DEGREE} fits the "
-            f"driver well enough over the solution's range. {_USE_GRID}",
+            f"driver well enough over the solution's range. {self.instead}",
             "paths": "Its largest source is the paths' step. Lower solver.paths.step, or raise solver.budget.",
             "sampling": "Sampling ended at the budget or its cap. Raise solver.budget, solver.sampling.max_samples or "
-            f"solver.tolerance. In a low dimension a grid is faster. {_USE_GRID}",
+            "solver.tolerance." + (f" {self.instead}" if len(self.plan.sampler.x) <= 3 else ""),
         }["polynomial" if self.plan.fit_error > tolerance else largest]
         return f"The tolerance of {tolerance:.2g} was not met: the error may be {error:.2g}. {advice}"
 

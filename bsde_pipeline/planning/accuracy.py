@@ -45,7 +45,7 @@ def trials(plan: Plan, main: Outcome) -> dict[str, Plan]:
         if (coarsest := _coarser(coarse)) is not None:
             changed["grid 2"] = replace(knobs, grid=coarsest)
 
-    stretches = len(survey.breaks) + 1
+    stretches = len(survey.timeline.breaks) + 1
     for name, factor in (("steps", 2), ("steps 2", 4)) if knobs.steps >= 2 * stretches else (("more steps", 0.5),):
         if factor < 4 or knobs.steps >= max(12, 4 * stretches):  # Under three steps, no order shows.
             changed[name] = noise_scaled(replace(knobs, steps=round(knobs.steps / factor)), max(factor**2 / 2, 1))
@@ -152,6 +152,7 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
         order, dynamics = {"euler": 1.0, "weak2": 2, "exact": 3}[knobs.path_scheme], plan.survey.dynamics
         if knobs.path_scheme == "weak2" and {axis for axis, _ in dynamics.root_walls} - set(dynamics.cir_axes):
             order = 1.3  # Steps next to such a wall converge slowly, and at first not even steadily.
+        order = 0.5 if plan.survey.jumpy_paths else order
         far = own("steps", "steps 2")
         found["time step"] = both = _extrapolate(near, far, ratio, order)
         if "paths" in tried:
@@ -159,6 +160,9 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
             share = paths / (time + paths) if 0 < time + paths < math.inf else 0.5
             found["time step"] = both._replace(error=both.error * (1 - share) if share < 1 else 0.0)
             found["paths"] = both._replace(error=both.error * share if share else 0.0)
+
+    if plan.blurs_time:
+        found["paths"] = Source(math.inf)
 
     base = "grid" if "grid" in tried else "main"
     if "polynomials" in tried:

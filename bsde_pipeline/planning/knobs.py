@@ -64,7 +64,8 @@ def first_knobs(survey: Survey, settings: Settings) -> Knobs:
     # Noise falls fast with the step, so a high precision is cheaper with more steps than with more samples.
     needs = [0.7 * (survey.size / aim) ** (1 / 3) * (0.5 if large else 1), min(2 * horizon * survey.nonlinearity, 64)]
     needs.append(0 if scheme == "exact" else min(3 * horizon * survey.pull, 64))
-    steps = settings.steps or 4 * math.ceil(max(4 if large else 8, 4 * len(survey.breaks) + 4, *needs) / 4)
+    needs.append(min(max(survey.timeline.paths.steps, survey.timeline.driver.steps), 96))
+    steps = settings.steps or 4 * math.ceil(max(4 if large else 8, 4 * len(survey.timeline.breaks) + 4, *needs) / 4)
     if settings.estimator == "published":
         stderr, cap = (noise_target(aim, steps) if searching else 20 * aim), 200_000
     else:
@@ -124,13 +125,14 @@ def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw | None
 
 def with_steps(survey: Survey, settings: Settings, knobs: Knobs, steps: int, path_total: float) -> Knobs:
     """Set the steps, and paths of `path_total` or more sub-steps over the horizon if the user left that open."""
-    horizon, steps = survey.problem.horizon, max(steps, len(survey.breaks) + 1)
+    horizon, steps = survey.problem.horizon, max(steps, len(survey.timeline.breaks) + 1)
     if settings.paths.step is not None:
         path_total = horizon / settings.paths.step
     elif knobs.path_scheme == "exact":
         path_total = 1
     else:
-        path_total = max(path_total, 2 * survey.pull * horizon)  # Explicit schemes are unstable on longer steps.
+        stable = 2 * survey.pull * horizon  # Explicit schemes are unstable on longer steps.
+        path_total = max(path_total, stable, survey.timeline.paths.affordable_steps)
     if path_total / steps > _MOST_PATH_STEPS:
         raise InputError(f"solver.paths.step: paths would take over {_MOST_PATH_STEPS:,} sub-steps a step. Raise it.")
     return replace(knobs, steps=steps, path_steps=max(1, math.ceil(path_total / steps - 1e-9)))

@@ -55,13 +55,18 @@ class Plan:
 
     @cached_property
     def times(self) -> Array:
-        return self.scheme.times(self.survey.problem.horizon, self.survey.breaks)
+        return self.scheme.times(self.survey.problem.horizon, self.survey.timeline.breaks)
 
     @cached_property
     def paths(self) -> Paths:
         longest = np.diff(self.times[:: self.scheme.substeps]).max() * self.knobs.steps / self.times[-1]
         substeps = math.ceil(self.knobs.path_steps * (longest if self.settings.paths.step else 1) - 1e-6)
         return Paths(self.survey.dynamics, self.knobs.path_scheme, substeps)
+
+    @property
+    def blurs_time(self) -> bool:
+        """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
+        return self.survey.timeline.paths.blurred_by(self.knobs.steps * self.knobs.path_steps)
 
     @cached_property
     def in_domain(self) -> Array:
@@ -94,9 +99,13 @@ class Plan:
         survey, knobs = self.survey, self.knobs
         first, cap = knobs.min_samples, knobs.max_samples
         leaves, driver = Samples(first * (1 if survey.closed else 4), 16 * cap), Samples(first, cap)
+        if (pulses := 4 * survey.timeline.driver.steps / knobs.steps) > first:  # Samples must meet the driver's pulses.
+            least = min(4 ** math.ceil(math.log(pulses, 4)), 2**14)
+            driver = Samples(least, max(4 * least, cap))
         if survey.rough_terminal and step.terminal.time == self.scheme.last:
             least = max(leaves.first, {1: 8192, 2: 1024}.get(survey.problem.dimension, 256))
-            leaves, driver = Samples(least, max(64 * cap, least)), Samples(max(first, least // 32), 4 * cap)
+            leaves = Samples(least, max(64 * cap, least))
+            driver = Samples(max(driver.first, least // 32), 4 * driver.cap)
         if self.settings.sampling.max_samples or self.settings.estimator == "published":
             return leaves._replace(cap=cap), driver._replace(cap=cap)
         return leaves, driver

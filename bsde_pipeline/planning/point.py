@@ -8,23 +8,23 @@ from itertools import islice
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
-from bsde_pipeline.branching.direct import PointSampler
+from bsde_pipeline.branching.direct import MOST_WIDENED, PointSampler
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.finite import Checked
 from bsde_pipeline.branching.interval import Interval
-from bsde_pipeline.branching.kinks import breaks_in_time
 from bsde_pipeline.branching.paths import Paths
 from bsde_pipeline.branching.pieces import Partition
 from bsde_pipeline.branching.polynomials import FittedPolynomials
 from bsde_pipeline.branching.steppers import growth_ratio
 from bsde_pipeline.branching.structure import recognise
+from bsde_pipeline.branching.timeline import Timeline, scan
 from bsde_pipeline.branching.trees import Thinning
 from bsde_pipeline.branching.walls import find_walls
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.planning.knobs import THREE_DIGITS, path_scheme, tree_law
 from bsde_pipeline.planning.region import pilot, stiffness, walled
 from bsde_pipeline.planning.survey import check_finite
-from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem import Problem, payoff, without_exact
 from bsde_pipeline.settings import Settings
 
 MOST_DEGREE = 8
@@ -43,7 +43,11 @@ class PointPlan:
     explodes: bool
     """Whether the driver alone takes the mean of g to infinity before the start."""
     briefest: float
-    """The shortest stretch between two breaks of the driver, as a share of the time. Samples must meet it often."""
+    """The driver's shortest stretch or pulse, as a share of the time. Samples must meet it often."""
+    blurs_time: bool
+    """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
+    unseen: float
+    """If g is flat wherever plain paths went, how much it differs further out."""
 
     def with_substeps(self, substeps: int) -> "PointPlan":
         interval = self.sampler.interval
@@ -56,13 +60,13 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", start)
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
-        paths, tracks = _paths(problem, settings, start, x)
-        payoffs = _payoffs(paths, terminal, start, x)
+        paths, tracks, timeline = _paths(problem, settings, start, x)
+        payoffs = _payoffs(paths, terminal, start, x, 1)
     except NonFiniteError as error:
         raise InputError(f"{error} Paths go there, so define it for such points too.") from None
     times = np.linspace(start, problem.horizon, _STEPS + 1)
-    breaks = breaks_in_time([problem.driver], problem.horizon, tracks[:, -1, :2], payoffs[:2])
-    briefest = np.diff([start, *(each for each in breaks if each > start), problem.horizon]).min()
+    briefest = np.diff([start, *(each for each in timeline.driver.breaks if each > start), problem.horizon]).min()
+    briefest = min(briefest, problem.horizon / max(timeline.driver.steps / 4, 1))
     low, centre, high = flows = _flows(problem, times, tracks, payoffs)
     explodes = not np.isfinite(centre).all()
     centre = np.where(np.isfinite(centre), centre, payoffs.mean())
@@ -77,16 +81,23 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     interval = Interval(start, problem.horizon, paths, polynomial, terminal, partial(_centre, times, centre))
     duration = problem.horizon - start
     thinning = Thinning(significant(min(max(variation * duration, 0.5), 3), 2), 0.5)
-    sampler = PointSampler(interval, x, thinning, tree_law(settings, polynomial.degree, duration))
-    return PointPlan(sampler, size, fit_error, explodes, briefest / duration)
+    usual = float(np.median(payoffs))
+    sampler = PointSampler(interval, x, thinning, tree_law(settings, polynomial.degree, duration), usual)
+    unseen = 0.0
+    if np.count_nonzero(payoffs != usual) < 8 and (problem.dimension > MOST_WIDENED or sampler.law):
+        loud = _payoffs(paths, partial(payoff, problem), start, x, 2)
+        unseen = float(np.abs(loud[np.isfinite(loud)] - usual).max(initial=0))
+    steps = problem.horizon / settings.paths.step if settings.paths.step else timeline.paths.affordable_steps
+    blurs_time = timeline.paths.blurred_by(steps)
+    return PointPlan(sampler, size, fit_error, explodes, briefest / duration, blurs_time, unseen)
 
 
 def _centre(times: Array, values: Array, t: Time, x: Array) -> Array:
     return np.broadcast_to(np.interp(t, times, values), np.broadcast_shapes(np.shape(t), x.shape[1:]))
 
 
-def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Paths, Array]:
-    """The paths to use, and a few pilot paths of shape (d, times, tracks)."""
+def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Paths, Array, Timeline]:
+    """The paths to use, a few pilot paths of shape (d, times, tracks), and the timeline at two of their ends."""
     dynamics, duration, d = Dynamics(problem), problem.horizon - start, len(x)
     walls = find_walls(dynamics, np.column_stack([x, x]))
     if np.isfinite(walls.position).any():
@@ -99,26 +110,29 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
     visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
     t = np.broadcast_to(np.linspace(start, problem.horizon, _STEPS + 1)[:, None, None], visited.shape[1:]).ravel()
     chosen = fixed_generator().permutation(len(t))[: max(64, 2**22 // d ** len(problem.diffusion.shape or (d,)) // 8)]
-    breaks = breaks_in_time((problem.drift, problem.diffusion), problem.horizon, visited[:, -1, 0, :2], np.zeros(2))
-    dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen], breaks)
+    timeline = scan(problem, visited[:, -1, 0, :2], payoff(problem, visited[:, -1, 0, :2]))
+    dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen], timeline.paths)
 
     scheme, tracks = path_scheme(dynamics, settings), visited[:, :, 0]
     if scheme == "exact":
-        return Paths(replace(dynamics, limits=None, root_walls=()), scheme, 1), tracks
+        return Paths(replace(dynamics, limits=None, root_walls=()), scheme, 1), tracks, timeline
     pull = stiffness(dynamics, np.column_stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))]))[0]
     wanted = duration / settings.paths.step if settings.paths.step else max(4, 4 * pull * duration)
-    breaks = tuple(each for each in breaks if each > start)
-    substeps = wanted / (1 if settings.paths.step else len(breaks) + 1)
-    return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks), tracks
+    breaks = tuple(each for each in timeline.paths.breaks if each > start)
+    substeps = wanted
+    if not settings.paths.step:
+        longest = np.diff([start, *breaks, problem.horizon]).max()
+        substeps = max(wanted / (len(breaks) + 1), timeline.paths.affordable_steps * longest / problem.horizon)
+    return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks), tracks, timeline
 
 
-def _payoffs(paths: Paths, terminal: Function, start: float, x: Array) -> Array:
-    """A sample of g(X_T)."""
+def _payoffs(paths: Paths, terminal: Function, start: float, x: Array, loudness: float) -> Array:
+    """A sample of g(X_T), with a factor on the noise."""
     rng, duration = fixed_generator(), paths.dynamics.problem.horizon - start
     batch = min(max(2**17 // paths.stepper.width, 16), 4096)
     count = min(max(2**22 // (paths.stepper.width * paths.substeps), 2048), 65_536)
     ends = (
-        paths.advance(start, duration, x[:, None], paths.normals(rng, (batch,)))
+        paths.advance(start, duration, x[:, None], (loudness * each for each in paths.normals(rng, (batch,))))
         for _ in range(math.ceil(count / batch))
     )
     return np.concatenate([terminal(each) for each in ends])
@@ -183,7 +197,8 @@ def _polynomial(
         effect = float(np.nanmax(misfit) * duration * growth_ratio(np.minimum(slopes.max() * duration, 50)))
         candidates.append((fitted, effect, float(np.ptp(slopes))))
         if effect <= aim / 20:
-            break
-    # Where no degree will do, a high one would only add wild trees to a poor fit.
-    usable = [candidate for candidate in candidates if candidate[1] <= aim] or candidates[:3]
+            return candidates[-1]
+    # A fit that converges this slowly has large high coefficients, which make wild trees. So a fair fit will do.
+    fair = [candidate for candidate in candidates if candidate[1] <= 0.6 * aim][:1]
+    usable = fair or [candidate for candidate in candidates if candidate[1] <= aim] or candidates[:3]
     return min(usable, key=lambda candidate: candidate[1])

@@ -8,11 +8,12 @@ import numpy as np
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.branching.dynamics import Dynamics
 from bsde_pipeline.branching.finite import Checked
-from bsde_pipeline.branching.kinks import breaks_in_time, find_kinks, shared_kinks
 from bsde_pipeline.branching.structure import recognise
+from bsde_pipeline.branching.timeline import Timeline, scan
 from bsde_pipeline.branching.walls import cross_section
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.planning.region import Region, explore, probes, stiffness, walled
+from bsde_pipeline.planning.roughness import driver_kinks, jumps_in_space, rough_in_space
 from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
 from bsde_pipeline.settings import Settings
 
@@ -36,12 +37,13 @@ class Survey:
     """Values of y at which the driver has a kink or a jump, whatever t and x are."""
     moving_kinks: bool
     """Whether it has others, which move with t or x."""
-    breaks: tuple[float, ...]
-    """Times at which a coefficient jumps or bends."""
+    timeline: Timeline
     degenerate: bool
     """Whether some coordinate has no noise, so that nothing smooths a kink along it."""
     rough_terminal: bool
     rough_driver: bool
+    jumpy_paths: bool
+    """Whether the drift or σ jumps in space, which cuts the order of any path scheme."""
     nonlinearity: float
     """How much ∂f/∂y varies, which limits a step."""
     pull: float
@@ -79,13 +81,13 @@ def survey(problem: Problem, settings: Settings) -> Survey:
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
     likely = np.hstack([probes(domain, 256), region.ends])
     values = payoff(problem, likely)
-    coefficients = problem.drift, problem.diffusion, problem.driver
-    breaks = breaks_in_time(coefficients, problem.horizon, likely[:, 100:103], values[100:103])
-    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, breaks)
+    timeline = scan(problem, likely[:, 100:103], values[100:103])
+    dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, timeline.paths)
 
     size, span, nonlinearity = _sizes(problem, likely, values)
-    kinks, moving = _driver_kinks(problem, likely, span)
-    rough_terminal, rough_source = _rough_in_space(problem, region.box(3), float(np.median(values)))
+    kinks, moving = driver_kinks(problem, likely, span)
+    level = np.median(values, keepdims=True)
+    rough_source = rough_in_space(lambda x: problem.driver(problem.horizon / 2, x, level), region.box(3))
     return Survey(
         problem=problem,
         domain=domain,
@@ -96,12 +98,13 @@ def survey(problem: Problem, settings: Settings) -> Survey:
         span=span,
         kinks=kinks,
         moving_kinks=moving,
-        breaks=breaks,
+        timeline=timeline,
         degenerate=not cross_section(dynamics, domain, probes(domain, 9))[0].any(axis=(1, 2)).all(),
-        rough_terminal=rough_terminal,
+        rough_terminal=rough_in_space(partial(payoff, problem), region.box(3)),
         rough_driver=any(abs(kink - np.mean(span)) <= 0.75 * (span[1] - span[0]) for kink in kinks)
         or moving
         or rough_source,
+        jumpy_paths=dynamics.affine is None and jumps_in_space(problem, region.box(3)),
         nonlinearity=nonlinearity,
         pull=stiffness(dynamics, region.box(5))[0],
     )
@@ -161,42 +164,3 @@ def _sizes(problem: Problem, x: Array, values: Array) -> tuple[float, tuple[floa
     size = max(np.abs(y[:256]).max(), np.abs(y[256:]).mean(), 0.1 * np.abs(values[:256]).max()) or 1.0
     low, high = np.quantile(slopes, [0.02, 0.98])
     return significant(size), (float(np.min(seen)), float(np.max(seen))), significant(high - low)
-
-
-def _driver_kinks(problem: Problem, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool]:
-    """The kinks in y that several points of time and space share, and whether there are others."""
-    if "y" not in problem.driver.uses:
-        return (), False
-    centre, scale = (span[0] + span[1]) / 2, max(span[1] - span[0], 1e-3 * abs(span[1])) or 1.0
-    count = 6 if problem.driver.uses - {"y"} else 1
-    picks = fixed_generator().integers(x.shape[1], size=count)
-    found = []
-    for t, pick in zip(np.linspace(0.05, 0.95, count) * problem.horizon, picks, strict=True):
-
-        def along(nodes: Array, t: float = t, pick: int = pick) -> Array:
-            return np.broadcast_to(problem.driver(t, x[:, [pick]], centre + scale * np.sinh(nodes)), nodes.shape)
-
-        found.append(centre + scale * np.sinh(find_kinks(along, np.linspace(-4.01, 4, 4096))))
-    fixed, moving = shared_kinks(found, 1e-5 * scale, min(count, 2))
-    return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving
-
-
-def _rough_in_space(problem: Problem, box: Array, level: float) -> tuple[bool, bool]:
-    """Whether g, and whether the driver, has a kink or a jump on some lines across a box."""
-    rng, d = fixed_generator(), len(box)
-    rough = [False, False]
-    for line in range(1 if d == 1 else 2 * d + 2):
-        ends = rng.uniform(box[:, :1], box[:, 1:], (d, 2))
-        crossed = slice(None) if line >= 2 * d else line % d
-        ends[crossed] = box[crossed]
-
-        def along(nodes: Array, which: int, ends: Array = ends) -> Array:
-            x = ends[:, :1] + nodes * (ends[:, 1:] - ends[:, :1])
-            if which == 0:
-                return payoff(problem, x)
-            return np.broadcast_to(problem.driver(problem.horizon / 2, x, np.full(len(nodes), level)), nodes.shape)
-
-        nodes = np.linspace(0, 1, 4096 if d == 1 else 512)
-        for which in (0, 1):
-            rough[which] = rough[which] or bool(len(find_kinks(partial(along, which=which), nodes)))
-    return rough[0], rough[1]

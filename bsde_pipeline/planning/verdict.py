@@ -96,6 +96,8 @@ class Verdict:
             )
         if not self.sources and not survey.rough_terminal and (miss := misfit(survey, plan.grid)) > 0.02 * survey.size:
             said.append(f"The grid is too coarse: it misses g by {miss:.2g}. Refine it, or set solver.tolerance.")
+        if not self.sources and plan.blurs_time:
+            said.append("The drift or the diffusion changes faster than the paths' step. Lower solver.paths.step.")
         near, box = survey.region.box(2), plan.grid.box
         if not self.sources and ((near[:, 0] < box[:, 0]) | (near[:, 1] > box[:, 1])).any():
             said.append("Paths often leave solver.grid.box, so values near its edge are off. Widen it, or remove it.")

@@ -60,13 +60,16 @@ def variables(plan: Plan) -> dict[str, Variable]:
 
 def rows(plan: Plan, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
     """What the dataset holds at one time, given the step's values and ∇u."""
+    t = plan.times[index]
+    if t in plan.survey.timeline.diffusion_breaks:  # Z jumps here, and takes its value just after.
+        t += 1e-3 * (plan.times[index + 1] - t)
     with np.errstate(all="ignore"):
-        z = plan.survey.dynamics.z(plan.times[index], plan.grid.points, slopes)
+        z = plan.survey.dynamics.z(t, plan.grid.points, slopes)
     return {**values._asdict(), "z": np.nan_to_num(z, nan=0.0)}
 
 
 def attributes(plan: Plan, problem: Mapping[str, Any], status: str) -> dict[str, Any]:
-    survey = plan.survey
+    survey, timeline = plan.survey, plan.survey.timeline
     facts = {"dimension": survey.problem.dimension, "horizon": survey.problem.horizon, "domain": survey.domain.tolist()}
     return {
         "format": FORMAT,
@@ -75,6 +78,11 @@ def attributes(plan: Plan, problem: Mapping[str, Any], status: str) -> dict[str,
         "problem": {**problem, **facts},
         "settings": plan.in_force,
         "grid": plan.grid.describe(),
+        "breaks": {
+            "any": list(timeline.breaks),
+            "diffusion": list(timeline.diffusion_breaks),
+            "terminal": survey.rough_terminal,
+        },
         "versions": _versions(),
     }
 

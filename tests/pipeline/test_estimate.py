@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import bsde_pipeline as bp
 from pipelines import cases
@@ -59,6 +60,34 @@ def test_a_wave_is_right_or_flagged(horizon):
 def test_what_one_tree_cannot_do_points_to_the_grid(equation, x, reason):
     with pytest.warns(bp.AccuracyWarning, match=f"({reason}).*bsde solve"):
         assert not bp.estimate(equation, x, settings=bp.Settings(tolerance=2e-3)).trusted
+
+
+@pytest.mark.parametrize(
+    ("changes", "exact"),
+    [
+        ({"terminal": "x + 1e4*(x > 4.5)"}, 1e4 * ndtr(-4.5)),
+        ({"terminal": "1e4*(x[0] + x[1] > 4.5*sqrt(2))", "dimension": 2}, 1e4 * ndtr(-4.5)),
+        ({"terminal": 0, "driver": "1e4*(x > 4.5*sqrt(t))"}, 1e4 * ndtr(-4.5)),
+    ],
+)
+@pytest.mark.parametrize("paths", [{}, {"scheme": "euler", "step": 0.25}])
+def test_rare_events_are_met(changes, exact, paths):
+    settings = bp.Settings(tolerance=5e-3, paths=paths)
+    ds = bp.estimate(problem(**{"diffusion": 1, "driver": 0} | changes), 0, settings=settings)
+    assert abs(ds.u - exact) <= ds["error"] <= 5e-3
+
+
+def test_a_rare_event_that_no_sample_met_counts_in_the_error():
+    rare = problem(dimension=9, diffusion=1, driver=0, terminal="1e6*(sum(x) > 3*5.5)")
+    with pytest.warns(bp.AccuracyWarning, match="not met"):
+        ds = bp.estimate(rare, 0, settings=bp.Settings(tolerance=1e-3, budget=2))
+    assert abs(ds.u - 1e6 * ndtr(-5.5)) <= ds["error"]
+
+
+def test_a_mild_kink_in_the_driver_takes_a_low_degree():
+    mild = problem(diffusion=1, driver="-0.1*max(y, 0)", terminal="sin(sum(x)/sqrt(d))")
+    ds = bp.estimate(mild.replace(dimension=50), 0, settings=bp.Settings(tolerance=1e-2))
+    assert abs(ds.u - fd.solve_problem(mild, fd.even(-8, 8), 200)(0)) <= ds["error"] <= 1e-2
 
 
 def test_the_paths_error_is_counted():

@@ -88,6 +88,8 @@ def test_blow_up_is_reported(driver, horizon):
     assert ds.attrs["status"] == "blow-up"
     assert ds.u[0].isnull().all()
     assert ds.u[-2].notnull().all()
+    with pytest.raises(bp.InputError, match=r"no solution at t = 0\. The solution blows up"):
+        bp.evaluate(ds, 0, 0)
 
 
 def test_fast_growth_is_not_taken_for_blow_up():
@@ -113,6 +115,22 @@ def test_fast_growth_is_not_taken_for_blow_up():
 def test_the_bar_holds_for_every_method(fields):
     ds = quietly(bp.solve, cases.load("log")[0], bp.Settings(**{"tolerance": 3e-3} | fields))
     assert cases.true_error(ds, cases.truth("log")) <= 1.2 * ds["error"] < 0.1 + fields.get("tolerance", 0) * 1.2
+
+
+def test_a_padded_box_in_five_dimensions_leaves_no_layer():
+    bell = problem(dimension=5, driver="-0.1*y", terminal="exp(-sum(x**2)/20)")
+    ds = bp.solve(bell, bp.Settings(tolerance=1e-3))
+    assert cases.true_error(ds, lambda x: np.exp(-0.1 - (x * x).sum(axis=0) / 20.5) / 1.025**2.5) <= ds["error"]
+
+
+def test_the_bar_holds_where_the_diffusion_jumps_in_space():
+    """X/σ is a skew Brownian motion, which is positive with the chance 0.1/(0.4 + 0.1)."""
+    ds = quietly(
+        bp.solve,
+        problem(domain=[-0.1, 0.1], diffusion="where(x > 0, 0.4, 0.1)", driver=0, terminal="max(x, 0)"),
+        bp.Settings(tolerance=3e-2, budget=5),
+    )
+    assert abs(bp.evaluate(ds, 0, 0) - 0.2 * 0.4 * np.sqrt(2 / np.pi)) <= ds["error"]
 
 
 def test_a_narrow_spike_is_not_missed():
