@@ -68,7 +68,7 @@ def take_step(plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: R
         where = place(start, points[:, np.flatnonzero(~np.isfinite(rows).all(axis=0))[0]])
         raise NonFiniteError(
             f"The solution is not finite at {where}: the trees overflowed. It may blow up there, "
-            "or the steps are too long for this driver, in which case raise solver.steps."
+            f"or the steps are too long for this driver, in which case raise solver.steps.{_grid_doubt(plan)}"
         )
     value, stderr, samples, effort = rows[:4]
     bound = plan.bound(step)
@@ -125,4 +125,10 @@ def _check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
             f"The solution blows up near {place(end - times[worst], x[:, worst])}: it is {values[extremes][worst]:.3g} "
             f"at t = {end:.6g}, and the driver takes it to infinity within a step, so it is not finite before that "
             "time. Shorten the horizon or check the driver. If the solution does exist, raise solver.steps."
+            + _grid_doubt(plan)
         )
+
+
+def _grid_doubt(plan: Plan) -> str:
+    swings = " This kind of grid can also swing wildly if it is too coarse: refine it, or try 'bsde estimate'."
+    return "" if plan.knobs.grid.local else swings

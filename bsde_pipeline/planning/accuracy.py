@@ -13,6 +13,7 @@ import numpy as np
 from bsde_pipeline.arrays import root_mean_square
 from bsde_pipeline.grids import SparseGrid
 from bsde_pipeline.grids.refinement import refine
+from bsde_pipeline.planning.first_grid import misfit
 from bsde_pipeline.planning.gridding import GridRecipe
 from bsde_pipeline.planning.knobs import NOISE_MARGIN, Knobs, noise_scaled
 from bsde_pipeline.planning.outcome import Outcome
@@ -113,6 +114,20 @@ def _extrapolate(near: float, far: float, ratio: float, best_order: float) -> So
     return Source(_SAFETY * luck * near / (gain**0.9 - 1), math.log(gain, ratio))
 
 
+def _defect(plan: Plan, main: Outcome) -> float:
+    """About what interpolating g and the driver's values costs, measured off the grid. Diffusion fades g's part.
+
+    A sparse grid meets a product of many coordinates only at a high level, so its first levels can seem to converge.
+    Such products are largest in the box's corners, so levels do show them if the domain is the box and f is smooth.
+    """
+    if plan.survey.closed and not plan.survey.rough_driver:
+        return 0.0
+    problem, grid, x = plan.survey.problem, plan.grid, probes(plan.survey.domain, 1024)
+    on_grid = np.broadcast_to(problem.driver(0.0, grid.points, main.u), grid.size)
+    missed = np.abs(grid.fit(on_grid)(x) - problem.driver(0.0, x, grid.fit(main.u)(x))).max()
+    return float(np.nan_to_num(0.3 * misfit(plan.survey, grid) + problem.horizon * missed, nan=math.inf))
+
+
 def total(found: Mapping[str, Source]) -> float:
     """The error bar. Biases may all point one way, so they add; noise is independent of them."""
     bias = sum(source.error for name, source in found.items() if name != "sampling")
@@ -130,7 +145,9 @@ def sources(plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mappi
         unrefined = main.surpluses[main.surpluses <= (knobs.threshold or 0) / 8].max(initial=0)
         found["grid"] = Source(2 * gap("main", "finer grid") + float(unrefined))
     elif recipe.kind == "sparse":
-        found["grid"] = _extrapolate(gap("main", "grid"), gap("grid", "grid 2"), 2, _ORDERS[recipe.interpolation])
+        near = gap("main", "grid")
+        seen = _extrapolate(near, gap("grid", "grid 2"), 2, _ORDERS[recipe.interpolation])
+        found["grid"] = seen._replace(error=seen.error + min(_defect(plan, main), 2 * near))
     else:
         ratio = (recipe.points[0] - 1) / (tried["grid"].knobs.grid.points[0] - 1)
         order = _ORDERS[recipe.interpolation] * (1.5 if recipe.interpolation == "chebyshev" else 1)
