@@ -61,7 +61,7 @@ def wave(quick: bool, folder: Path) -> Lines:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     settings = {
         1: (2, ("solver.steps=12", "solver.grid.points=49"), 6e-5, (64, 256, 1024), (1e-3, 6e-5, 1e-6)),
-        3: (0.5, ("solver.steps=3", "solver.grid.points=21"), 1.1e-4, (26, 52, 104), (1e-3, 1.1e-4)),
+        3: (0.5, ("solver.steps=4", "solver.grid.points=21"), 1.1e-4, (26, 52, 104), (1e-3, 1.1e-4)),
     }
     for axes, d in zip(figure.subplots(1, 2), (1,) if quick else (1, 3), strict=False):
         horizon, by_hand, goal, cells, tolerances = settings[d]
@@ -94,13 +94,17 @@ def wave(quick: bool, folder: Path) -> Lines:
 
 def workers(quick: bool, folder: Path) -> Lines:
     """Two workers against one, and what Dask, Zarr, coordination and start-up take."""
+    start_up = time_command("sine", "solver.grid.level=1", "solver.steps=1").seconds
+    yield f"start-up, as a run with next to no work: {start_up:.1f} s"
     for d, level, steps in ((3, 1, 8),) if quick else ((5, 4, 16), (4, 4, 200)):
         run = "sine", f"problem.dimension={d}", f"solver.grid.level={level}", f"solver.steps={steps}"
         one, two = (time_command(*run, workers=count, watch=True) for count in (1, 2))
         times = f"one worker {one.seconds:.1f} s, two {two.seconds:.1f} s"
         yield f"sine, d = {d}, {steps} steps: {times}, {one.seconds / two.seconds:.2f} times faster"
-        idle = [1 - each.computing / (count * each.seconds) for count, each in enumerate((one, two), 1)]
-        yield f"share of the workers' time not spent in tasks: {idle[0]:.1%} with one, {idle[1]:.1%} with two"
+        for count, each in enumerate((one, two), 1):
+            lost = each.seconds - each.computing / count
+            shares = f"{lost / each.seconds:.1%} of the run, or {(lost - start_up) / each.seconds:.1%} without start-up"
+            yield f"{count} worker(s) outside tasks: {shares}"
 
 
 def growth(quick: bool, folder: Path) -> Lines:

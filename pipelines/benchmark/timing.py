@@ -26,9 +26,10 @@ class Timing(NamedTuple):
     coordinator_bytes: int = 0
 
 
-def time_process(*arguments: object, watch: bool = False, **environment: str) -> Timing:
-    """Run `python *arguments`. Watching its memory and its workers takes a little CPU."""
+def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timing:
+    """Run `python *arguments`. `watch` is the number of its workers to follow, which takes a little CPU."""
     threads: dict[tuple[int, int], float] = {}
+    workers: list[psutil.Process] = []
     worker_bytes = coordinator_bytes = 0
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
@@ -38,11 +39,12 @@ def time_process(*arguments: object, watch: bool = False, **environment: str) ->
         while watch and process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 coordinator_bytes = max(coordinator_bytes, process.memory_info().rss)
-                for worker in (each for each in process.children(recursive=True) if each.ppid() != process.pid):
+                if len(workers) < watch:  # Listing processes is the costly part.
+                    workers = [each for each in process.children(recursive=True) if each.ppid() != process.pid]
+                for worker in workers:
                     worker_bytes = max(worker_bytes, worker.memory_info().rss)
                     threads |= {(worker.pid, each.id): each.user_time + each.system_time for each in worker.threads()}
-            with contextlib.suppress(psutil.TimeoutExpired):
-                process.wait(0.25)
+            time.sleep(0.1)
         code, seconds = process.wait(), time.perf_counter() - started
         log.seek(0)
         output = log.read()
@@ -72,7 +74,7 @@ def time_command(name: str, *overrides: str, workers: int = 2, watch: bool = Fal
             "--workers",
             workers,
         )
-        timing = time_process(*command, *flags, watch=watch, **environment)
+        timing = time_process(*command, *flags, watch=watch * workers, **environment)
         return timing._replace(error=_error(bp.open_solution(store), name, overrides))
 
 

@@ -52,8 +52,9 @@ def draw(panels: dict[str, list[Run]], folder: Path, table: list[str]) -> Figure
                 axes.semilogy(errors, ".", label=run.label, markersize=2, rasterized=True)
         kind = "absolute" if runs[0].case == "toy" else "relative"
         axes.set(title=title, xlabel="x" if len(x) == 1 else "point number", ylabel=f"{kind} error")
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-9))
-        axes.legend(fontsize=6, ncols=1 + (len(runs) > 4), markerscale=1 if len(x) == 1 else 3)
+        bottom, top = (max(each, 1e-9) for each in axes.get_ylim())
+        axes.set_ylim(bottom, top * (top / bottom) ** 0.4)  # Leaves room for the legend.
+        axes.legend(loc="upper center", fontsize=6, ncols=1 + (len(runs) > 4), markerscale=1 if len(x) == 1 else 3)
     return figure
 
 

@@ -221,6 +221,13 @@ def test_stores_of_format_1_open_and_evaluate(name):
     assert cases.true_error(ds, cases.truth("sine", "problem.dimension=2")) < 2e-2
 
 
+def test_a_store_of_format_1_keeps_its_breaks_in_time():
+    """It solves for g = x, with σ = 0.2 before t = 0.25 and 0.5 after it, and a driver of 1 after t = 0.5."""
+    ds, t = bp.open_solution(FIXTURES / "padded_with_breaks.zarr"), [0.2, 0.4, 0.7]
+    np.testing.assert_allclose(bp.evaluate(ds, t, 0.3), [0.8, 0.8, 0.6], atol=1e-3)
+    np.testing.assert_allclose(bp.evaluate(ds, t, 0.3, variable="z")[0], [0.2, 0.5, 0.5], atol=1e-3)
+
+
 def test_the_same_command_resumes_even_with_overwrite(store):
     doomed = problem(driver="-4 - sqrt(y)", terminal=2), SMALL.replace(steps=20)
     stamps = []
