@@ -40,6 +40,22 @@ def warm_up() -> None:
             signal.signal(signal.SIGINT, handler)
 
 
+class _DashboardOnDemand:
+    """Sets the dashboard up when it is first visited. Loading Bokeh would take a fifth of every run's start-up."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler, self._visited = scheduler, False
+
+    def find_handler(self, request: Any, **options: Any) -> None:
+        """Having no handler, this passes the request on to the next application, which it has just added."""
+        if not self._visited:
+            self._visited = True
+            with contextlib.suppress(ImportError):  # The 'dashboard' extra is missing.
+                from distributed.dashboard.scheduler import connect
+
+                connect(self._scheduler.http_application, self._scheduler.http_server, self._scheduler)
+
+
 @contextlib.contextmanager
 def local_cluster(workers: int | None) -> Iterator[Any]:
     import dask
@@ -53,8 +69,11 @@ def local_cluster(workers: int | None) -> Iterator[Any]:
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
             memory_limit=None,
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
+        scheduler: Any = cluster.scheduler
+        scheduler.http_application.add_application(_DashboardOnDemand(scheduler))
         yield cluster

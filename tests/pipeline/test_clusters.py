@@ -129,6 +129,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_has_a_dashboard(processes,
     address = re.search(r"Dashboard: (http://127\.0\.0\.1:\d+/status)", run.output)[1]
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address) as page:
         assert page.status == 200
+        assert b"Bokeh.embed" in page.read()
 
 
 @pytest.mark.parametrize(
