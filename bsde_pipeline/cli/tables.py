@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -29,10 +30,9 @@ def parse_points(texts: Sequence[str], dimension: int) -> Array:
         parts = text.strip().removeprefix("[").removesuffix("]").split(",")
         try:
             values = [Scope({}).parse("--at", part).value for part in parts]
-        except InputError:
-            raise InputError(
-                f"--at {shorten(text)}: each coordinate must be a finite number, as in 1.5 or pi/2."
-            ) from None
+        except InputError as error:
+            cause = re.split(r"\.\s|\.$", str(error))[0]
+            raise InputError(f"{cause}. Each coordinate must be a finite number, as in 1.5 or pi/2.") from None
         if len(values) not in (1, dimension) or any(value is None or value.ndim for value in values):
             raise InputError(
                 f"--at {shorten(text)}: a point here has {dimension} coordinate(s). Separate them with commas, write "

@@ -1,8 +1,10 @@
+import contextlib
 import csv
 import io
 import json
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -132,13 +134,17 @@ def test_a_terminal_gets_a_bar(tmp_path):
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "bsde_pipeline", "solve", TOY, "--store", tmp_path / "out", "--workers", "0"]
     environment = {**os.environ, "TERM": "xterm"}
-    done = subprocess.run(
+    run = subprocess.Popen(
         [*command, *settings_flags("steps=8")], stderr=terminal, stdout=subprocess.PIPE, env=environment
     )
-    shown = os.read(reader, 100_000).decode(errors="ignore")
-    assert "━" in shown
-    assert "/8" in shown
-    assert done.stdout.startswith(b"store ")
+    os.close(terminal)
+    shown = b""
+    with contextlib.suppress(OSError):  # A terminal gives 4 kB at a time, and an error once its writer has gone.
+        while part := os.read(reader, 4096):
+            shown += part
+    assert "━" in shown.decode()
+    assert b"8/8" in re.sub(rb"\x1b\[[0-9;]*m", b"", shown)
+    assert run.communicate()[0].startswith(b"store ")
 
 
 def test_help_loads_no_numerical_library():
