@@ -4,13 +4,13 @@ The pieces P_j are built where a branching needs them, so no table over t and x 
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.branching.finite import Checked, all_finite, require_finite
+from bsde_pipeline.branching.nodes import gauss_nodes, to_powers
 from bsde_pipeline.branching.pieces import Partition
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.problem import Coefficient
@@ -50,7 +50,7 @@ class FittedPolynomials:
         return self._repaired(self._interpolate(t, x, centre, low, high - low), t, x, level, centre, high - low)
 
     def _nodes(self) -> Array:
-        return _gauss(self.degree)
+        return gauss_nodes(self.degree + 1)
 
     def _repaired(self, result: Array, t: Time, x: Array, level: Array, centre: Array, width: Array) -> Array:
         if not all_finite(result):
@@ -61,7 +61,7 @@ class FittedPolynomials:
 
     def _interpolate(self, t: Time, x: Array, centre: Array, low: Array, width: Array) -> Array:
         fractions = self._nodes()
-        nodes, matrix = low + width * column(fractions, centre.ndim + 1), _to_powers(tuple(fractions))
+        nodes, matrix = low + width * column(fractions, centre.ndim + 1), to_powers(tuple(fractions))
         nodes[...] = self.driver(t, x[:, None], nodes)
         _expand(nodes.reshape(len(nodes), -1), matrix, (centre - low).reshape(-1), width.reshape(-1))
         return nodes
@@ -133,17 +133,6 @@ def _pick(t: Time, x: Array, level: Array, centre: Array, flat: Array) -> tuple[
     index: tuple[Any, ...] = np.unravel_index(flat, level.shape)
     points = np.broadcast_to(x, (len(x), *level.shape))[(slice(None), *index)]
     return np.broadcast_to(t, level.shape)[index], np.ascontiguousarray(points), level[index], centre[index]
-
-
-@cache
-def _gauss(degree: int) -> Array:
-    return (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
-
-
-@cache
-def _to_powers(nodes: tuple[float, ...]) -> Array:
-    """The map from values at nodes in [0, 1] to coefficients of powers of (node - ½)."""
-    return np.linalg.inv(np.vander(np.array(nodes) - 0.5, increasing=True))
 
 
 @kernel

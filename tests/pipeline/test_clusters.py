@@ -37,11 +37,12 @@ def client():
         yield connected
 
 
-def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
-    def results(**options):
-        solved = [quietly(solve_case, *run, **options) for run in RUNS.values()]
-        return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
+def results(**options):
+    solved = [quietly(solve_case, *run, **options) for run in RUNS.values()]
+    return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
 
+
+def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
     # These grids are small. With the patches, their work travels as that of a middling one does, then of a large one.
     monkeypatch.setattr(recording, "_LEAST_ERRAND", 0)
     in_process, one = results(), results(client=client)
@@ -61,6 +62,14 @@ def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
         "gradient",
         "interpolant",
     }
+
+
+def test_the_same_bits_on_a_worker_with_other_blas_kernels(processes):
+    _, address = processes.scheduler()
+    processes.worker(address, OPENBLAS_CORETYPE="Nehalem")  # These have no fused multiply-add, so they round otherwise.
+    with Client(address, set_as_default=False) as other:
+        for here, there in zip(results(), results(client=other), strict=True):
+            assert_same_bits(here, there)
 
 
 @pytest.mark.parametrize("run", RUNS)
