@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from bsde_pipeline.api import estimate, open_solution, solve
+    from bsde_pipeline.api.estimating import estimate
+    from bsde_pipeline.api.simulating import simulate
+    from bsde_pipeline.api.solving import open_solution, solve
     from bsde_pipeline.errors import AccuracyWarning, InputError, RunError
-    from bsde_pipeline.files import load
     from bsde_pipeline.problem import Problem
-    from bsde_pipeline.results import evaluate
-    from bsde_pipeline.settings import Settings
-    from bsde_pipeline.simulation import simulate
+    from bsde_pipeline.problem.files import load
+    from bsde_pipeline.problem.settings import Settings
+    from bsde_pipeline.solution.evaluation import evaluate
 
 __all__ = [
     "AccuracyWarning",
@@ -29,13 +30,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("estimate", "open_solution", "solve"),
+    "api.estimating": ("estimate",),
+    "api.solving": ("open_solution", "solve"),
     "errors": ("AccuracyWarning", "InputError", "RunError"),
-    "files": ("load",),
+    "problem.files": ("load",),
     "problem": ("Problem",),
-    "results": ("evaluate",),
-    "settings": ("Settings",),
-    "simulation": ("simulate",),
+    "solution.evaluation": ("evaluate",),
+    "problem.settings": ("Settings",),
+    "api.simulating": ("simulate",),
 }
 
 if not TYPE_CHECKING:

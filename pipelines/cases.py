@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import bsde_pipeline as bp
-from tests import finite_differences as fd
+from pipelines import finite_differences as fd
 
 PROBLEMS = Path(__file__).parent / "problems"
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
-from bsde_pipeline.results import evaluate, stored_exact
+from bsde_pipeline.solution.evaluation import evaluate, stored_exact
 from bsde_pipeline.storage.reading import open_dataset
 
 _MOST_SLICES = 8

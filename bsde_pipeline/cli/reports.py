@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.analysis.probing import MAX_GRID_DIMENSION, analyse
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.analysis.residual import mismatches
+from bsde_pipeline.cli.estimate import point_lines
 from bsde_pipeline.cli.tables import warn
-from bsde_pipeline.errors import InputError, place, printable, shorten
-from bsde_pipeline.planning.footprint import as_bytes, memory_needed
-from bsde_pipeline.planning.knobs import controlled
-from bsde_pipeline.planning.plan import Plan
-from bsde_pipeline.planning.point import plan_point
-from bsde_pipeline.planning.region import probes
-from bsde_pipeline.planning.start import first_plan
-from bsde_pipeline.planning.survey import MAX_GRID_DIMENSION
+from bsde_pipeline.control.discretisation import controlled
+from bsde_pipeline.control.first_plan import first_plan
+from bsde_pipeline.control.memory import as_bytes, memory_needed
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.errors import place, printable, shorten
+from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem
-from bsde_pipeline.problem.residual import mismatches
-from bsde_pipeline.results import stored_exact
-from bsde_pipeline.settings import Settings
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.solution.evaluation import stored_exact
 from bsde_pipeline.storage.reading import read_attributes, read_start
 
 Lines = Iterable[tuple[str, str]]
@@ -88,7 +88,9 @@ def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None,
     start = read_start(store) if attributes["status"] in ("complete", "unmet") else None
     if start is not None:
         x = probes(np.array(facts["domain"]), 2048)
-        u, exact = start(x), stored_exact(facts) if problem is None else problem.exact
+        values, coordinates = start
+        u = restore(attributes["grid"], coordinates).fit(values)(x)
+        exact = stored_exact(facts) if problem is None else problem.exact
         yield "u(0, x)", f"from {u.min():.6g} to {u.max():.6g} on the domain"
         if exact is not None:
             yield "true error", f"{_size(np.abs(u - exact(0.0, x)).max())}, against the given exact solution"
@@ -105,48 +107,36 @@ def print_check(problem: Problem, settings: Settings) -> None:
     with np.errstate(all="ignore"):
         lines = [("problem", f"dimension {problem.dimension}, horizon {problem.horizon:g}")]
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
-            lines += _point_lines(problem, settings)
+            lines += point_lines(problem, settings)
         else:
-            lines += _plan_lines(first_plan(problem, settings))
+            lines += _plan_lines(first_plan(analyse(problem, settings), settings))
         _print([*lines, *_exact_lines(problem)])
 
 
-def _point_lines(problem: Problem, settings: Settings) -> Lines:
-    reason = "there is no domain" if problem.domain is None else "the dimension is too high"
-    yield "grid", f"none, since {reason}: use 'bsde estimate'"
-    x: Array = np.ones(problem.dimension) if problem.domain is None else problem.domain.mean(axis=1)
-    try:
-        plan = plan_point(problem, settings, 0.0, x)
-    except InputError as error:
-        yield "at a point", str(error)
-        return
-    effect = f"which changes u by up to {plan.fit_error:.1e}" if plan.fit_error else "exactly"
-    yield "driver", f"a polynomial of degree {plan.sampler.interval.polynomials.degree}, {effect}, at {place(None, x)}"
-    yield "paths", plan.sampler.interval.paths.scheme
-
-
 def _plan_lines(plan: Plan) -> Lines:
-    survey, safe = plan.survey, plan.safe_step
+    analysis, localisation = plan.analysis, plan.localisation
+    safe = localisation.safe_step
     yield (
         "domain",
-        f"{_box(survey.domain)}, which paths {'never leave' if survey.closed else 'leave, so the grid is padded'}",
+        f"{_box(analysis.domain)}, which paths {'never leave' if analysis.closed else 'leave, so the grid is padded'}",
     )
     if controlled(plan.settings):
         yield "first pass", "as below; the solver refines it until the tolerance is met"
     yield from _choices(plan.in_force, plan.grid.describe())
-    polynomials, t, x, levels = plan.driver_probes()
-    misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - survey.problem.driver(t, x, levels)).max()
+    polynomials, t, x, levels = localisation.probes()
+    misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - analysis.driver(t, x, levels)).max()
     yield "driver", f"approximation error up to {misfit:.1e}, for y from {levels.min():.4g} to {levels.max():.4g}"
-    step = plan.times[-1] / plan.knobs.steps
+    step = plan.times[-1] / plan.discretisation.steps
     yield (
         "h∘",
         f"{safe.step:.2e} is the step that the paper's proof needs; this run takes {step:.3g}, and may exceed it",
     )
     yield (
         "M_h∘",
-        f"{safe.bound:.4g} is the bound η(h∘), for M = {plan.assumed_bound:.4g} and C = {safe.coefficient_bound:.3g}",
+        f"{safe.bound:.4g} is the bound η(h∘), for M = {localisation.assumed_bound:.4g} "
+        f"and C = {safe.coefficient_bound:.3g}",
     )
-    d = survey.problem.dimension
+    d = analysis.problem.dimension
     need, kept = memory_needed(plan.grid.size, d), memory_needed(plan.grid.size, d, len(plan.times))
     yield "memory", f"{as_bytes(need)} of arrays projected, or {as_bytes(kept)} with no store"
 

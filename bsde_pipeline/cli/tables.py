@@ -12,7 +12,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError, printable, shorten
-from bsde_pipeline.problem.parser import Scope
+from bsde_pipeline.problem.formulas.parser import Scope
 
 Row = dict[str, Any]
 
@@ -48,7 +48,7 @@ def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
 
 
 def solution_rows(store: str, at: Sequence[str], time: float, with_z: bool) -> list[Row]:
-    from bsde_pipeline.results import evaluate
+    from bsde_pipeline.solution.evaluation import evaluate
     from bsde_pipeline.storage.reading import open_dataset
 
     ds = open_dataset(store)

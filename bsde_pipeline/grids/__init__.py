@@ -9,10 +9,20 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis
 from bsde_pipeline.grids.chebyshev import ChebyshevGrid
 from bsde_pipeline.grids.full import FullGrid
-from bsde_pipeline.grids.protocol import Grid, gradient
+from bsde_pipeline.grids.protocol import Grid, gradient, roughness
 from bsde_pipeline.grids.sparse import SPARSE_GRIDS, SparseGrid
 
-__all__ = ["SPARSE_GRIDS", "Axis", "ChebyshevGrid", "FullGrid", "Grid", "SparseGrid", "gradient", "restore"]
+__all__ = [
+    "SPARSE_GRIDS",
+    "Axis",
+    "ChebyshevGrid",
+    "FullGrid",
+    "Grid",
+    "SparseGrid",
+    "gradient",
+    "restore",
+    "roughness",
+]
 
 
 def restore(description: Mapping[str, Any], coordinates: Sequence[Array]) -> Grid:

@@ -9,9 +9,9 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis, to_cube
-from bsde_pipeline.grids.kernels import FAN, chebyshev_kernel
+from bsde_pipeline.grids.kernels import DENSE_TERM, FAN, chebyshev_kernel
 from bsde_pipeline.grids.products import ProductTree, product_tree
-from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.grids.protocol import tensor_coordinates, tensor_points
 
 MAX_POINTS = 1025
 """Per axis: fitting uses a dense matrix over one axis's points."""
@@ -61,6 +61,8 @@ class ChebyshevSeries:
 class ChebyshevGrid:
     """A full tensor grid of Lobatto points. One evaluation sums a term for every point."""
 
+    term_nanoseconds = DENSE_TERM
+
     def __init__(self, axes: tuple[Axis, ...], counts: tuple[int, ...]) -> None:
         self.axes, self.counts = axes, counts
         self.size = self.terms = math.prod(counts)
@@ -79,6 +81,9 @@ class ChebyshevGrid:
     @cached_property
     def _tree(self) -> ProductTree:
         return product_tree(np.indices(self.counts).reshape(len(self.counts), -1).T, FAN)
+
+    def coordinates(self) -> dict[str, tuple[str, Array]]:
+        return tensor_coordinates(self.knots)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "full", "interpolation": "chebyshev", "size": self.size, "axes": list(map(asdict, self.axes))}

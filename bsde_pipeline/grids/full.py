@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.grids.kernels import tensor_kernel
-from bsde_pipeline.grids.protocol import rows, tensor_points
+from bsde_pipeline.grids.kernels import SCATTERED_TERM, tensor_kernel
+from bsde_pipeline.grids.protocol import rows, tensor_coordinates, tensor_points
 
 _BUCKETS_PER_CELL = 16
 
@@ -30,6 +30,8 @@ class FullGrid:
     cell and axis, clipped to the cell's least and greatest value. It has order 3, or 2 where an extremum is clipped.
     """
 
+    term_nanoseconds = SCATTERED_TERM
+
     def __init__(self, knots: tuple[Array, ...], interpolation: str) -> None:
         self.knots = knots
         self.interpolation = interpolation
@@ -45,6 +47,9 @@ class FullGrid:
     @cached_property
     def points(self) -> Array:
         return tensor_points(self.knots)
+
+    def coordinates(self) -> dict[str, tuple[str, Array]]:
+        return tensor_coordinates(self.knots)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "full", "interpolation": self.interpolation, "size": self.size}

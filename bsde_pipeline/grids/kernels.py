@@ -16,6 +16,8 @@ from bsde_pipeline.jit import kernel
 BLOCK = 128
 FAN = 4
 """Terms that one pass over a block adds."""
+SCATTERED_TERM, DENSE_TERM = 0.8, 0.15
+"""Nanoseconds for a term whose coefficient differs between particles, and for one that they share."""
 
 
 def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any) -> tuple[Any, Any]:

@@ -29,6 +29,13 @@ class Grid(Protocol):
     def terms(self) -> int:
         """The number of basis functions that one evaluation sums."""
 
+    @property
+    def term_nanoseconds(self) -> float:
+        """The modelled cost of each."""
+
+    def coordinates(self) -> dict[str, tuple[str, Array]]:
+        """For each axis of a dataset on it: the dimension that it runs along, and its values."""
+
     def fit(self, values: Array) -> Function:
         """The interpolant through values of shape (size,). It has a value outside the box too."""
 
@@ -58,3 +65,17 @@ def gradient(function: Function, x: Array, box: Array) -> Array:
         ahead[axis], behind[axis] = np.minimum(x[axis] + step, high), np.maximum(x[axis] - step, low)
         slopes[axis] = (function(ahead) - function(behind)) / (ahead[axis] - behind[axis])
     return slopes
+
+
+def tensor_coordinates(knots: tuple[Array, ...]) -> dict[str, tuple[str, Array]]:
+    return {f"x{axis}": (f"x{axis}", row) for axis, row in enumerate(knots)}
+
+
+def roughness(grid: Grid, values: Array, weights: Array) -> Array:
+    """The largest weighted fourth difference along each axis of a full grid, or one zero if axes cannot be compared."""
+    shape = [*map(len, grid.knots or ())]
+    if len(shape) < 2 or min(shape) <= 4:
+        return np.zeros(1)
+    values, weights = values.reshape(shape), weights.reshape(shape)
+    inner = [weights.take(range(2, size - 2), axis) for axis, size in enumerate(shape)]
+    return np.array([np.abs(np.diff(values, 4, axis) * each).max() for axis, each in enumerate(inner)])

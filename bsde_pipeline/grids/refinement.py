@@ -9,10 +9,10 @@ from bsde_pipeline.grids.sparse import SparseGrid
 _NOISE_MARGIN = 6
 
 
-def significant_surpluses(grid: SparseGrid, values: Array, echoes: Array) -> Array:
-    """The size of each surplus, or 0 where noise could have made it. `echoes` holds draws of that noise, as rows."""
+def significant_surpluses(grid: SparseGrid, values: Array, replicates: Array) -> Array:
+    """The size of each surplus, or 0 where noise could have made it. `replicates` holds draws of that noise."""
     sizes = np.abs(grid.surpluses(values))
-    noise = root_mean_square(np.array([grid.surpluses(echo) for echo in echoes]))
+    noise = root_mean_square(np.array([grid.surpluses(replicate) for replicate in replicates]))
     return np.where(sizes > _NOISE_MARGIN * noise, sizes, 0.0)
 
 

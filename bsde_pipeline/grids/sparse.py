@@ -15,7 +15,7 @@ from bsde_pipeline.grids import hierarchy
 from bsde_pipeline.grids.axes import Axis, to_cube
 from bsde_pipeline.grids.chebyshev import ChebyshevSeries, lobatto, series_matrix
 from bsde_pipeline.grids.hierarchy import NodeIndex, cell_of, fraction_of, level_of, node_at
-from bsde_pipeline.grids.kernels import FAN, hierarchical_kernel
+from bsde_pipeline.grids.kernels import DENSE_TERM, FAN, SCATTERED_TERM, hierarchical_kernel
 from bsde_pipeline.grids.products import ProductTree, product_tree
 
 
@@ -25,6 +25,7 @@ class SparseGrid(ABC):
     interpolation: ClassVar[str]
     deepest: ClassVar[int]
     free_levels: ClassVar[int]
+    term_nanoseconds: ClassVar[float]
     knots = None
 
     def __init__(self, axes: tuple[Axis, ...], nodes: Array) -> None:
@@ -52,6 +53,9 @@ class SparseGrid(ABC):
     def points(self) -> Array:
         unit = self._unit(fraction_of(self.nodes.T))
         return np.stack([axis.from_unit(row) for axis, row in zip(self.axes, unit, strict=True)])
+
+    def coordinates(self) -> dict[str, tuple[str, Array]]:
+        return {f"x{axis}": ("point", row) for axis, row in enumerate(self.points)}
 
     def describe(self) -> dict[str, Any]:
         axes = list(map(asdict, self.axes))
@@ -95,6 +99,7 @@ class QuadraticSparseGrid(SparseGrid):
     interpolation = "quadratic"
     deepest = 14
     free_levels = 1
+    term_nanoseconds = SCATTERED_TERM
 
     @staticmethod
     def _unit(fraction: Array) -> Array:
@@ -155,6 +160,7 @@ class ChebyshevSparseGrid(SparseGrid):
     interpolation = "chebyshev"
     deepest = 10
     free_levels = 0
+    term_nanoseconds = DENSE_TERM
 
     @staticmethod
     def _unit(fraction: Array) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError, suggest
 from bsde_pipeline.problem.correlation import Correlation
-from bsde_pipeline.problem.expression import Formula, constant, describe, single, variable
+from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single, variable
+from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.functions import UserFunction
-from bsde_pipeline.problem.parser import Scope
 
 MAX_DIMENSION = 100_000
 
@@ -99,6 +99,11 @@ class Problem:
     @property
     def exact(self) -> Coefficient | None:
         return field_of(self, "exact", self._given["exact"]) if "exact" in self._given else None
+
+    @property
+    def coefficients(self) -> dict[str, Coefficient]:
+        """Every function that the solution depends on, by name."""
+        return {name: getattr(self, name) for name in ("drift", "diffusion", "driver", "terminal")}
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` are merged into the old."""

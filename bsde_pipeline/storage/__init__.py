@@ -1,1 +1,1 @@
-"""The dataset's layout, commits and resume checks. No other floor uses Zarr."""
+"""Arrays, attributes and commits. It knows a schema and no plan, computes nothing, and alone uses Zarr."""

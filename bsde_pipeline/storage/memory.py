@@ -1,91 +1,77 @@
-"""A run's results held in memory, and the protocol that it shares with a store."""
+"""A run's results held in memory."""
 
+from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.planning.footprint import check_memory
-from bsde_pipeline.planning.outcome import Result
-from bsde_pipeline.planning.plan import Plan
-from bsde_pipeline.planning.verdict import Verdict
-from bsde_pipeline.storage import layout
-from bsde_pipeline.storage.journals import Journal, Published, Remembered
+from bsde_pipeline.protocols.archive import Layout, Rows, Shelf
+from bsde_pipeline.storage.schema import root_attributes
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Archive(Protocol):
-    def shows(self, plan: Plan) -> bool:
-        """Whether the dataset is laid out for this pass."""
+class _Groups:
+    def __init__(self) -> None:
+        self._groups: dict[str, dict[str, Array]] = {}
 
-    @property
-    def settled(self) -> bool:
-        """Whether the dataset holds a finished result, which only a final pass may replace."""
+    def get(self, name: str) -> dict[str, Array] | None:
+        return self._groups.get(name)
 
-    def publish(self, plan: Plan) -> Journal:
-        """The journal of a pass that the dataset is to show."""
+    def put(self, name: str, arrays: Mapping[str, Any]) -> None:
+        self._groups[name] = {key: np.asarray(values) for key, values in arrays.items()}
 
-    def scratch(self, plan: Plan) -> Journal:
-        """The journal of a trial pass."""
-
-    def result(self, plan: Plan) -> Result | None: ...
-
-    def keep(self, plan: Plan, result: Result) -> None: ...
-
-    def finish(self, verdict: Verdict) -> None: ...
+    def clear(self) -> None:
+        self._groups.clear()
 
 
 class Memory:
+    durable = False
     settled = False
 
-    def __init__(self, problem: Mapping[str, Any]) -> None:
-        self._problem = problem
-        self._results: dict[str, Result] = {}
-        self._key: str | None = None
-        self._variables: dict[str, layout.Variable] = {}
+    def __init__(self) -> None:
+        self._layout = Layout("", {}, {})
+        self._shelves: defaultdict[str, _Groups] = defaultdict(_Groups)
         self._data: dict[str, Array] = {}
+        self._done: set[int] = set()
         self._attributes: dict[str, Any] = {}
 
-    def shows(self, plan: Plan) -> bool:
-        return plan.key == self._key
+    def shows(self, key: str) -> bool:
+        return key == self._layout.key
 
-    def publish(self, plan: Plan) -> Journal:
-        check_memory(plan.grid.size, len(plan.grid.box), len(plan.times))
-        self._key, self._variables = plan.key, layout.variables(plan)
+    def publish(self, layout: Layout) -> None:
+        self._layout, self._done = layout, set()
         self._data = {
-            name: np.full(each.shape, np.nan) for name, each in self._variables.items() if each.values is None
+            name: np.full(each.shape, np.nan) for name, each in layout.variables.items() if each.values is None
         }
-        return Published(plan, lambda index: None, self._commit, Remembered(plan))
 
-    def _commit(self, index: int, rows: Mapping[str, Array]) -> None:
+    def read(self, index: int) -> Rows | None:
+        timed = (name for name in self._data if self._layout.variables[name].dimensions[:1] == ("time",))
+        return {name: self._data[name][index] for name in timed} if index in self._done else None
+
+    def commit(self, index: int, rows: Rows) -> None:
         for name in rows.keys() & self._data.keys():
             self._data[name][index] = rows[name].reshape(self._data[name].shape[1:])
+        self._done.add(index)
 
-    def scratch(self, plan: Plan) -> Journal:
-        return Remembered(plan)
+    def shelf(self, name: str) -> Shelf:
+        return self._shelves[name]
 
-    def result(self, plan: Plan) -> Result | None:
-        return self._results.get(plan.key)
-
-    def keep(self, plan: Plan, result: Result) -> None:
-        self._results[plan.key] = result
-
-    def finish(self, verdict: Verdict) -> None:
-        self._attributes = layout.attributes(verdict.plan, self._problem, verdict.status) | {"report": verdict.report()}
-        if "error" in self._data:
-            self._data["error"][...] = verdict.error
+    def finish(self, status: str, report: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+        self._attributes = root_attributes(self._layout, status) | {"report": report}
+        for name in values.keys() & self._data.keys():
+            self._data[name][...] = values[name]
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
+        variables = self._layout.variables
         data = {
-            name: (self._variables[name].dimensions, values, {"long_name": layout.DESCRIPTIONS[name]})
+            name: (variables[name].dimensions, values, {"long_name": variables[name].description})
             for name, values in self._data.items()
         }
-        coordinates = {
-            name: (each.dimensions, each.values) for name, each in self._variables.items() if name not in data
-        }
+        coordinates = {name: (each.dimensions, each.values) for name, each in variables.items() if name not in data}
         return xr.Dataset(data, coordinates, self._attributes)

@@ -4,13 +4,12 @@ import json
 import os
 from typing import TYPE_CHECKING, Any
 
-from bsde_pipeline import grids
-from bsde_pipeline.arrays import Function
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.storage import layout
+from bsde_pipeline.storage import schema
+from bsde_pipeline.storage.chunks import ChunkedArrays
 from bsde_pipeline.storage.folders import Folder, LocalFolder, persevere
 from bsde_pipeline.storage.s3 import S3Folder
-from bsde_pipeline.storage.sheets import Sheets
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,22 +46,18 @@ def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
     root = read_root(folder)
     if root is None:
         raise InputError(f"store: there is no solution at {folder.location}. 'bsde solve' writes one.")
-    layout.check_format(root[0], folder.location)
+    schema.check_format(root[0], folder.location)
     return root[0]
 
 
-def read_start(location: str | os.PathLike[str]) -> Function | None:
-    """u(0, ·) of a finished store, or None if it is damaged. Unlike a dataset, this needs no slow import."""
+def read_start(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
+    """u(0, ·) and the grid's coordinates, or None if they are damaged. Unlike a dataset, this needs no slow import."""
     folder = folder_at(location)
     attributes, arrays = read_root(folder) or ({}, {})
-    sheets = Sheets(folder, arrays)
-    values = sheets.read("u", 0)
-    coordinates = [
-        row for axis in range(attributes["problem"]["dimension"]) if (row := sheets.read(f"x{axis}", ...)) is not None
-    ]
-    if values is None or len(coordinates) < attributes["problem"]["dimension"]:
-        return None
-    return grids.restore(attributes["grid"], coordinates).fit(values.ravel())
+    chunks, dimension = ChunkedArrays(folder, arrays), attributes["problem"]["dimension"]
+    values = chunks.read("u", 0)
+    coordinates = [row for axis in range(dimension) if (row := chunks.read(f"x{axis}", ...)) is not None]
+    return None if values is None or len(coordinates) < dimension else (values.ravel(), coordinates)
 
 
 def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":

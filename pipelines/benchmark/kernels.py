@@ -6,8 +6,8 @@ import timeit
 import numba
 import numpy as np
 
-from bsde_pipeline.branching import polynomials
-from bsde_pipeline.branching.pieces import Partition
+from bsde_pipeline.drivers import polynomials
+from bsde_pipeline.drivers.pieces import Partition
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, FullGrid, kernels
 
 KERNELS = (kernels.tensor_kernel, kernels.chebyshev_kernel, kernels.hierarchical_kernel, polynomials._expand)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.pipeline.clusters import cluster_runner
-from bsde_pipeline.pipeline.events import ignore
-from bsde_pipeline.pipeline.runners import InProcess
-from bsde_pipeline.pipeline.step import take_step, terminal_slice
-from bsde_pipeline.planning.start import first_plan
+from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.control.first_plan import first_plan
+from bsde_pipeline.execution.clusters import cluster_runner
+from bsde_pipeline.execution.runners import InProcess
+from bsde_pipeline.protocols.progress import ignore
+from bsde_pipeline.solvers.grid.schemes import scheme_of
+from bsde_pipeline.solvers.grid.step import take_step, terminal_slice
 from pipelines import cases
 
 
@@ -22,7 +24,7 @@ class DaskCosts(NamedTuple):
 def dask_costs(repeats: int) -> DaskCosts:
     """From graphs of tasks that do nothing."""
     seconds = []
-    with cluster_runner(2, None, None, ignore) as runner:
+    with cluster_runner(2, None, None, ignore, "bsde_pipeline.api.preload") as runner:
         runner.prepare()
         for tasks in (2, 34):
             started = time.perf_counter()
@@ -48,8 +50,9 @@ class _FirstTask(InProcess):
 def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
     """A step takes Dask's costs, the coordinator's serial work, and the busiest worker's chunks, Z included."""
     with np.errstate(all="ignore"):
-        plan, runner = first_plan(*cases.load(name, *overrides)), _FirstTask()
-        step, fitted = list(plan.scheme.sweep(0))[1], terminal_slice(plan)
+        problem, settings = cases.load(name, *overrides)
+        plan, runner = first_plan(analyse(problem, settings), settings), _FirstTask()
+        step, fitted = list(scheme_of(plan).sweep(0))[1], terminal_slice(plan)
         values = fitted.values
         plan.grid.fit(values.u)
         started = time.perf_counter()

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.figure import Figure
 
-from bsde_pipeline.branching.dynamics import Dynamics
-from bsde_pipeline.branching.interval import Interval
-from bsde_pipeline.branching.paths import Paths
-from bsde_pipeline.branching.pieces import partition
-from bsde_pipeline.branching.polynomials import FittedPolynomials
-from bsde_pipeline.branching.published import TreeLaw, generations
-from bsde_pipeline.planning.start import first_plan
+from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.control.first_plan import first_plan
+from bsde_pipeline.drivers.pieces import partition
+from bsde_pipeline.drivers.polynomials import FittedPolynomials
+from bsde_pipeline.estimators.interval import Interval
+from bsde_pipeline.estimators.published import TreeLaw, generations
+from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.sde.paths import Paths
 from pipelines import cases
 
 
@@ -86,7 +87,7 @@ def drivers() -> Figure:
 
     problem, settings = cases.load("toy_three_pieces")
     x = np.linspace(*problem.domain[0], 41)[None]
-    y, written = np.cos(x[0]), first_plan(problem, settings).written
+    y, written = np.cos(x[0]), first_plan(analyse(problem, settings), settings).localisation.written
     exact, error = problem.driver(1.0, x, y), _misfit(written, problem.driver, 1.0, x, y)
     top[3].plot(x[0], exact, "x", label="f(T, x, cos x)")
     top[3].plot(x[0], exact + error, "o", fillstyle="none", label="three pieces")

@@ -119,6 +119,6 @@ def test_any_refinement_still_interpolates_and_keeps_quadratics(seed, choice):
 
 def test_noise_makes_no_surplus_significant():
     grid, rng = QUADRATIC.regular((Axis(0, 1),) * 2, 4), np.random.default_rng(0)
-    noise, *echoes = 0.01 * rng.normal(size=(9, grid.size))
-    assert not significant_surpluses(grid, noise, np.array(echoes)).any()
-    assert significant_surpluses(grid, noise + (grid.points[0] > 0.3), np.array(echoes)).any()
+    noise, *replicates = 0.01 * rng.normal(size=(9, grid.size))
+    assert not significant_surpluses(grid, noise, np.array(replicates)).any()
+    assert significant_surpluses(grid, noise + (grid.points[0] > 0.3), np.array(replicates)).any()

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bsde_pipeline as bp
-from bsde_pipeline.storage import sheets
+from bsde_pipeline.storage import chunks
 from bsde_pipeline.storage.folders import LocalFolder
 from pipelines import cases
 from tests.processes import attributes
@@ -65,7 +65,7 @@ def test_a_store_holds_what_memory_holds(method, store):
 
 
 def test_large_steps_are_split_into_chunks(store, monkeypatch):
-    monkeypatch.setattr(sheets, "_CHUNK_VALUES", 20)
+    monkeypatch.setattr(chunks, "_CHUNK_VALUES", 20)
     plane = problem(dimension=2, terminal="cos(x[0] - x[1])")
     assert_same_bits(bp.solve(plane, SMALL, store=store), bp.solve(plane, SMALL))
     assert len(os.listdir(store / "u/c/0")) == 5

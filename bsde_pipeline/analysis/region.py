@@ -1,0 +1,154 @@
+"""Where paths from the domain go, found from pilot paths."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section, find_degenerate
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.errors import InputError, NonFiniteError
+from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.sde.paths import Paths
+
+LIKELY, FARTHEST = 3, 8
+"""In standard deviations: where paths go often enough for a kink to matter, and the widest padding."""
+
+_PATHS = 512
+_LEAST_STEPS, _MOST_STEPS, _FIRST_MOST_STEPS = 24, 2000, 500
+"""Of a pilot path. The rates of a first, wild box are not believed at once."""
+_STEPS_PER_DRIFT_RATE, _STEPS_PER_NOISE_RATE = 1.5, 24
+"""What keeps a pilot stable, with its noise turned up fourfold."""
+_CLEARANCE = 0.03
+"""Per standard deviation, as a share of what the drift sweeps."""
+_RANK, _RANK_DEVIATIONS = 5, 2.0  # The sixth of 512 paths, of which 40 % start on the face in question.
+
+
+@dataclass(frozen=True)
+class Region:
+    boxes: Array
+    """Shape (levels, d, 2). Box k holds paths out to k standard deviations; box 0 holds what the drift sweeps."""
+    boundaries: DegenerateBoundaries
+    ends: Array
+    """Shape (d, n): a sample of X_T."""
+
+    def box(self, reach: float) -> Array:
+        below = min(int(reach), len(self.boxes) - 1)
+        above = min(below + 1, len(self.boxes) - 1)
+        return self.boxes[below] + (reach - int(reach)) * (self.boxes[above] - self.boxes[below])
+
+    def distance(self, axis: int, x: Array) -> Array:
+        """How many standard deviations out a coordinate lies."""
+        levels = np.arange(len(self.boxes))
+        lows, highs = self.boxes[:, axis].T
+        below = np.where(x < lows[0], np.interp(-x, -lows, levels), 0)
+        return np.where(x > highs[0], np.interp(x, highs, levels), below)
+
+
+def probes(box: Array, count: int) -> Array:
+    """Points of shape (d, count) that fill a box evenly. A quarter lie on its corners, edges and faces."""
+    rng = fixed_generator()
+    unit = np.stack([rng.permutation(np.linspace(0, 1, count)) for _ in box])
+    if len(box) > 1:
+        snapped = rng.random(unit.shape) < np.linspace(4, -12, count).clip(0, 4) / 3
+        unit = np.where(snapped, unit.round(), unit)
+    return box[:, :1] * (1 - unit) + box[:, 1:] * unit
+
+
+def confined(dynamics: Dynamics, boundaries: DegenerateBoundaries, outer: Array) -> Dynamics:
+    """Hold paths within the boundaries and within an outer box."""
+    limits = np.column_stack(
+        [np.maximum(outer[:, 0], boundaries.position[:, 0]), np.minimum(outer[:, 1], boundaries.position[:, 1])]
+    )
+    roots = tuple(
+        (int(axis), int(side)) for axis, side in np.argwhere(boundaries.root & (limits == boundaries.position))
+    )
+    return replace(dynamics, limits=limits, root_boundaries=roots)
+
+
+def stiffness(dynamics: Dynamics, box: Array) -> tuple[float, float]:
+    """The rates, per unit of time, at which the drift and the noise change a path's coefficients within a box."""
+    problem, x = dynamics.problem, probes(box, 256)
+    other, width = 0.75 * x + 0.25 * np.roll(x, 1, axis=1), np.maximum(box[:, 1:] - box[:, :1], 1e-300)
+    t = np.linspace(0, problem.horizon, x.shape[1])
+
+    def slopes(here: Array, there: Array) -> Array:
+        change = np.linalg.norm(np.broadcast_to(here - there, x.shape) / width, axis=0)
+        return np.nan_to_num(change / np.linalg.norm((x - other) / width, axis=0), nan=0, posinf=0)
+
+    drift = slopes(problem.drift(t, x), problem.drift(t, other))
+    noise = slopes(*(dynamics.volatility(problem.diffusion(t, at), 1) for at in (x, other)))
+    return significant(drift.max()), significant(np.median(noise) ** 2)
+
+
+def pilot(dynamics: Dynamics, scheme: str, start: float, x: Array, noise_scale: Array, steps: int) -> Iterator[Array]:
+    """Follow paths from x of shape (d, n), once for each factor on their noise. Yields shape (d, factors, n)."""
+    paths, rng = Paths(dynamics, scheme, 1), fixed_generator()
+    dt, x = (dynamics.problem.horizon - start) / steps, np.repeat(x[:, None], len(noise_scale), axis=1)
+    for step in range(steps):
+        normals = rng.standard_normal((paths.stepper.width, 1, x.shape[-1]))
+        x = paths.advance(start + step * dt, dt, x, [normals * noise_scale[:, None]])
+        yield x
+
+
+def explore(dynamics: Dynamics, domain: Array) -> Region:
+    """Far tails are too rare to sample, so each box comes from paths whose noise is turned up to reach it."""
+    boundaries, horizon = find_degenerate(dynamics, domain), dynamics.problem.horizon
+    if (boundaries.position == domain).all() and not boundaries.void.any():
+        return Region(domain[None], boundaries, probes(domain, _PATHS))
+    width = domain[:, 1:] - domain[:, :1]
+    volatility, drift = cross_section(dynamics, domain, domain)
+    spread = width + volatility.max(axis=2) * np.sqrt(horizon) + np.abs(drift).max(axis=2) * horizon
+    dynamics = confined(dynamics, boundaries, domain + np.array([-1e9, 1e9]) * spread)
+    box, steps = domain, 0
+    for _ in range(3):
+        drift_rate, noise = stiffness(dynamics, box)
+        stable = math.ceil(horizon * max(_STEPS_PER_DRIFT_RATE * drift_rate, _STEPS_PER_NOISE_RATE * noise))
+        needed = min(max(_LEAST_STEPS, stable), _MOST_STEPS, max(8 * steps, _FIRST_MOST_STEPS))
+        if needed <= 1.5 * steps:
+            break
+        steps = needed
+        boxes, ends = _reach(dynamics, domain, steps)
+        box = boxes[min(4, len(boxes) - 1)]
+
+    # A strong inward drift lets paths out only for an instant, which the pilot's steps may not see.
+    instants = horizon / steps * 2.0 ** -np.arange(12)[:, None, None, None]
+    levels, outward = np.arange(len(boxes))[:, None, None, None, None], np.array([-1, 1])
+    excursion = levels * volatility * np.sqrt(instants) + outward[:, None] * drift * instants
+    padding = np.maximum(outward * (boxes - domain), excursion.max(axis=(1, 4))).clip(0)
+    # The box's edge puts a kink into the solution, which the drift carries inwards. It must stay clear of the domain.
+    swept = np.diff(boxes[0]) * (padding[0] > 0)
+    padding = np.maximum(padding, padding[0] + _CLEARANCE * levels[..., 0, 0] * swept)
+    padding = np.maximum.accumulate(np.where(padding > 0, np.maximum(padding, width / 100), 0))
+    boxes = np.clip(domain + outward * padding, boundaries.position[:, :1], boundaries.position[:, 1:])
+    boxes = np.where(boxes == boundaries.position, boxes, _tidy(boxes, domain, boundaries.position))
+    for axis, side in np.argwhere(boundaries.void & (boxes[min(3, len(boxes) - 1)] == boundaries.position)):
+        raise InputError(
+            f"drift or diffusion: the value is NaN beyond x[{axis}] = {boundaries.position[axis, side]:.6g}, and "
+            "paths go there. Define both for every x that paths reach, for example with max(...) or clip(...)."
+        )
+    return Region(boxes, boundaries, ends)
+
+
+def _tidy(boxes: Array, domain: Array, boundaries: Array) -> Array:
+    """Round each face's distance from the domain, or from its boundary if that is nearer."""
+    anchor = np.where(np.abs(boxes - boundaries) < np.abs(boxes - domain), boundaries, domain)
+    return anchor + np.vectorize(significant)(boxes - anchor)
+
+
+def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]:
+    starts = np.clip(fixed_generator().uniform(-2, 3, (len(domain), _PATHS)), 0, 1)
+    starts = domain[:, :1] + starts * (domain[:, 1:] - domain[:, :1])
+    for farthest in (FARTHEST, 5):
+        boxes = np.repeat(domain[None], farthest + 1, axis=0)
+        try:
+            for x in pilot(dynamics, "weak2", 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps):
+                ordered = np.sort(x, axis=-1).transpose(1, 0, 2)
+                boxes[..., 0] = np.minimum(boxes[..., 0], ordered[..., _RANK])
+                boxes[..., 1] = np.maximum(boxes[..., 1], ordered[..., -1 - _RANK])
+        except NonFiniteError as error:
+            failure = error
+        else:
+            return boxes, x[:, round(_RANK_DEVIATIONS)]
+    raise InputError(f"{failure} Paths from the domain go there, so define it for such points too.")

@@ -1,0 +1,67 @@
+"""Does a claimed solution satisfy the equation? Papers have misprints."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.problem.equation import Coefficient, Problem, payoff
+
+_PROBES = 200
+_RELATIVE = 1e-5
+
+
+class Mismatch(NamedTuple):
+    """The largest of a residual over the probes, and where it is."""
+
+    size: float
+    t: float
+    x: Array
+    significant: bool
+
+
+def mismatches(problem: Problem, exact: Coefficient) -> tuple[Mismatch, Mismatch]:
+    """The residual of the equation, by finite differences, and that of u(T, ·) = g."""
+    d, horizon, rng = problem.dimension, problem.horizon, fixed_generator()
+    box = np.tile([0.5, 1.5], (d, 1)) if problem.domain is None else problem.domain
+    width, count = box[:, 1:] - box[:, :1], max(8, min(_PROBES, 20_000 // d))
+    x = box[:, :1] + width * rng.uniform(0.03, 0.97, (d, count))
+    t = horizon * rng.uniform(0.02, 0.9, count)
+    (coarse, _), (fine, scale) = (_residual(problem, exact, t, x, width, step) for step in (2e-3, 1e-3))
+    residual = np.abs(4 * fine - coarse) / 3
+    # What changes with the differences' step is their own error, as it is next to a kink.
+    beyond = residual - np.abs(fine - coarse) - _RELATIVE * np.nanmax(scale)
+    g = payoff(problem, x)
+    at_end = exact(horizon, x) + np.zeros(count)
+    at_end = np.where(np.isnan(at_end), exact(horizon * (1 - 1e-15), x), at_end)
+    gap = np.abs(at_end - g)
+    return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(g).max(), np.full(count, horizon), x)
+
+
+def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:
+    index = int(np.argmax(beyond))  # NaN wins, and counts as a mismatch.
+    return Mismatch(float(sizes[index]), float(t[index]), x[:, index], not beyond[index] <= 0)
+
+
+def _residual(
+    problem: Problem, exact: Coefficient, t: Array, x: Array, width: Array, step: float
+) -> tuple[Array, Array]:
+    """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f, and the size of its terms."""
+    u, dt = exact(t, x) + np.zeros(len(t)), step * problem.horizon
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        """The first and the second derivative of u in a direction."""
+        length = step / np.maximum(np.abs(direction / width).max(axis=0), 1e-100)
+        ahead, behind = exact(t, x + length * direction), exact(t, x - length * direction)
+        return (ahead - behind) / (2 * length), (ahead + behind - 2 * u) / length**2
+
+    sigma, curvature = problem.diffusion(t, x), np.zeros(len(t))
+    for unit in problem.correlation.factor(len(x)).T[:, :, None]:
+        direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
+        curvature += along(direction + 0 * x)[1] / 2
+    in_time = (exact(t + dt, x) - exact(t - dt, x)) / (2 * dt)
+    terms = np.array(
+        np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, Driver(problem)(t, x, u))
+    )
+    return terms.sum(axis=0), np.abs(terms).sum(axis=0) + 1e-3 * np.abs(u) / problem.horizon

@@ -1,0 +1,101 @@
+"""What the coefficients do over time: where they jump or bend, and how short a step their seasons and pulses need.
+
+Passes with 12, 6 and 3 steps all meet a monthly season at one phase, and would agree on a wrong answer. So the step is
+taken from a dense scan, before any pass.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.analysis.kinks import ROW, blended, find_kinks, shared_kinks
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.problem import Coefficient, Problem
+
+_MOST_NODES = 2**17
+"""Enough to see a window of a few hours in thirty years."""
+_MOST_STEPS = 16_384
+_NEGLIGIBLE = 1e-6
+
+
+class Trace(NamedTuple):
+    """One or more coefficients over the horizon."""
+
+    breaks: tuple[float, ...] = ()
+    """Times of a jump or a bend."""
+    steps: int = 0
+    """Equal steps that resolve the rest, or 0 if it is slow enough for a few steps to show their own error."""
+    varies: bool = False
+
+    @property
+    def affordable_steps(self) -> int:
+        return min(self.steps, _MOST_STEPS)
+
+    def blurred_by(self, steps: float) -> bool:
+        """Whether so few steps over the horizon could miss a season or a pulse."""
+        return steps < self.steps / 2
+
+
+class Timeline(NamedTuple):
+    paths: Trace
+    driver: Trace
+    breaks: tuple[float, ...]
+    """Of any coefficient."""
+    diffusion_breaks: tuple[float, ...]
+
+
+def scan(problem: Problem, x: Array, y: Array) -> Timeline:
+    """Follow each coefficient at the points x of shape (d, n) with levels y. A break counts if two of them share it."""
+    gap = 1e-7 * problem.horizon
+    drift, diffusion, driver = (
+        [_line(each, problem.horizon, *at) for at in zip(x.T, y, strict=True)] if "t" in each.uses else []
+        for each in (problem.drift, problem.diffusion, Driver(problem))
+    )
+    breaks = tuple(float(f"{each:.10g}") for each in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
+
+    def joined(lines: list[Trace]) -> Trace:
+        kinks = np.concatenate([*_kinks(lines), []])
+        own = tuple(each for each in breaks if (np.abs(kinks - each) <= 2 * gap).any())
+        return Trace(own, max((line.steps for line in lines), default=0), any(line.varies for line in lines))
+
+    return Timeline(joined(drift + diffusion), joined(driver), breaks, joined(diffusion).breaks)
+
+
+def _kinks(lines: list[Trace]) -> list[Array]:
+    return [np.array(line.breaks) for line in lines]
+
+
+def _along(coefficient: Coefficient | Driver, point: Array, level: float, t: Array) -> Array:
+    return blended(coefficient(t, point[:, None], np.array([level])), len(t))
+
+
+def _line(coefficient: Coefficient | Driver, horizon: float, point: Array, level: float) -> Trace:
+    entries = len(point) ** max(len(coefficient.shape), 1)
+    nodes = np.linspace(0, horizon, min(max(2 ** int(math.log2(2**21 / entries)), ROW), _MOST_NODES))
+    function = partial(_along, coefficient, point, level)
+    values = function(nodes)
+    if not np.isfinite(values).all():
+        return Trace(tuple(find_kinks(function, nodes, values)), 0, True)
+    size = float(np.abs(values).mean())
+    if np.ptp(values) <= 1e-12 * size:
+        return Trace()
+    kinks = find_kinks(function, nodes, values)
+    bends = np.diff(values, 2)
+    # Breaks need no short steps, and nor does a jump at either end of the horizon.
+    rough = np.searchsorted(nodes, [0, *kinks, horizon])[:, None] + np.arange(-4, 3)
+    bends[np.clip(rough, 0, len(bends) - 1)] = 0
+    return Trace(tuple(kinks), _resolving_steps(np.pad(bends, (2, 0)).cumsum().cumsum(), size), True)
+
+
+def _resolving_steps(values: Array, size: float) -> int:
+    """Average over ever longer cells. While they resolve the values, a doubling bends the averages 4 times more."""
+    finer = 0.0
+    while len(values) >= 4:
+        bend = float(np.abs(np.diff(values, 2)).mean())
+        if _NEGLIGIBLE * size < bend < 2.1 * finer:
+            return 3 * len(values)
+        finer, values = bend, (values[::2] + values[1::2]) / 2
+    return 0

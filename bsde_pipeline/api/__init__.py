@@ -1,0 +1,1 @@
+"""The public functions, which join a solver to a cluster and a store."""

@@ -1,0 +1,94 @@
+"""Solve on a grid."""
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.api.common import checked, warned
+from bsde_pipeline.api.progress import show_progress
+from bsde_pipeline.control.first_plan import first_plan
+from bsde_pipeline.execution.clusters import runner_for
+from bsde_pipeline.problem import Problem, definition
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.progress import Notice, Observer
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.solvers.grid.identity import grid_identity
+from bsde_pipeline.solvers.grid.passes import solve_on_grid
+from bsde_pipeline.storage.memory import Memory
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+def solve(
+    problem: Problem,
+    settings: Settings | None = None,
+    *,
+    store: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Solve the problem on a grid, at all times.
+
+    Args:
+        problem: The equation. It needs a domain.
+        settings: By default the solver aims for three digits of the solution's size.
+        store: A folder or an s3:// address for the result. The same call resumes it. By default it stays in memory.
+        client: A Dask client. By default Dask's current one is used, or this process if there is none.
+        overwrite: Replace a store of bsde-pipeline that is already there.
+        progress: Whether to show progress on stderr. By default a log shows it only for runs that take a while.
+
+    Raises:
+        InputError: The input is bad, or the store belongs to another run. Nothing was changed.
+        RunError: The run stopped early. A store keeps its finished steps.
+
+    Warns:
+        AccuracyWarning: The tolerance was not met, the solution blows up, or sampling hit its cap.
+    """
+    settings = checked(problem, settings)
+    with show_progress(progress) as observer:
+        runner = runner_for(client, observer)
+        if store is None:
+            ds = _solve_in_memory(problem, settings, runner, observer)
+        else:
+            solve_into_store(problem, settings, store, overwrite, runner, observer)
+            ds = open_solution(store)
+    return warned(ds)
+
+
+def open_solution(store: str | os.PathLike[str]) -> "xr.Dataset":
+    """Open a store, finished or not. Values are read when they are used; steps not yet done are NaN."""
+    from bsde_pipeline.storage.reading import open_dataset
+
+    return open_dataset(store)
+
+
+def solve_into_store(
+    problem: Problem,
+    settings: Settings,
+    location: str | os.PathLike[str],
+    overwrite: bool,
+    runner: Runner,
+    observer: Observer,
+) -> None:
+    from bsde_pipeline.storage.store import Store
+
+    with np.errstate(all="ignore"):
+        first = first_plan(analyse(problem, settings), settings)
+        store = Store(location, grid_identity(first), overwrite)
+        if store.is_finished():
+            observer(Notice("The store holds this run's result already."))
+            return
+        with store.writing():
+            solve_on_grid(first, definition(problem), runner, store, observer)
+
+
+def _solve_in_memory(problem: Problem, settings: Settings, runner: Runner, observer: Observer) -> "xr.Dataset":
+    with np.errstate(all="ignore"):
+        first, memory = first_plan(analyse(problem, settings), settings), Memory()
+        solve_on_grid(first, definition(problem), runner, memory, observer)
+    return memory.dataset()

@@ -1,0 +1,26 @@
+"""The one rule that turns sources of error into an error bar, for both solvers."""
+
+import math
+from collections.abc import Mapping
+
+SAMPLING = "sampling"
+
+THREE_DIGITS = 1e-3
+"""The tolerance if none is given, as a share of the solution's size."""
+DEFAULT_BUDGET = 120.0
+"""In modelled core-seconds."""
+
+NOISE_MARGIN = 3
+"""Standard deviations of Monte Carlo error that a bar on a grid covers, at the point where they are largest."""
+POINT_MARGIN = 3.5
+"""The same at a single point, whose bar gains nothing from being the largest over a domain."""
+
+
+def error_bar(sources: Mapping[str, float]) -> float:
+    """Biases may all point one way, so they add. The sampling error is independent of them."""
+    return math.hypot(sum(size for name, size in sources.items() if name != SAMPLING), sources.get(SAMPLING, 0.0))
+
+
+def room_beside(spent: float, tolerance: float) -> float:
+    """What a tolerance leaves to the sampling error beside the biases, or to the biases beside it."""
+    return math.sqrt(max(tolerance**2 - spent**2, 0.0))

@@ -1,0 +1,70 @@
+"""Compare a main pass with trial passes in which one thing is changed.
+
+Trials share the main pass's seed, so that little noise enters their differences from it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.arrays import root_mean_square
+from bsde_pipeline.control.outcome import Outcome
+from bsde_pipeline.control.plan import Plan
+
+MAIN = "main"
+
+SAFETY = 1.2
+"""On an extrapolated error, which is right only in the limit."""
+
+_PROBES = 4096
+_USUAL_NOISE = 2
+"""Standard deviations: the gap that noise alone leaves between passes with other random numbers."""
+_UNSEEN_SHARE, _MOST_UNSEEN = 0.8, 1.6
+"""With two passes no order shows. This share of the method's is assumed, up to that order."""
+_LEAST_ORDER = 0.8
+"""Gaps that fall more slowly than this are mostly other errors, and would extrapolate to no useful bound."""
+_ORDER_DISCOUNT = 0.9
+"""An order seen on coarse passes is trusted to this share."""
+_LUCKY_GAIN, _MOST_LUCK = 4, 2
+"""A gap this many times smaller than the method's order allows may be a cancellation, and counts up to twice."""
+
+
+class Measured(NamedTuple):
+    error: float
+    order: float = 2.0
+    """How fast the error was seen to fall under refinement. On a sparse grid, per level as a power of 2."""
+
+
+class Comparison:
+    """Passes' values at time 0 on points all over the domain. A pass that failed is missing."""
+
+    def __init__(self, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> None:
+        self.plan, self.main, self.tried = plan, main, tried
+        inside = plan.grid.points[:, plan.in_domain]
+        x = np.hstack([probes(plan.analysis.domain, _PROBES), inside[:, :: max(1, inside.shape[1] // _PROBES)]])
+        self.values = {name: tried[name].grid.fit(outcome.u)(x) for name, outcome in results.items()}
+        self.values[MAIN] = plan.grid.fit(main.u)(x)
+        self.noise = root_mean_square(np.array([plan.grid.fit(each)(x) for each in main.replicates]))
+
+    def gap(self, one: str, other: str, noisy: bool = False) -> float:
+        """The largest difference between two passes; less the usual noise, if they share no random numbers."""
+        if one not in self.values or other not in self.values:
+            return math.inf
+        difference = np.abs(self.values[one] - self.values[other]) - (_USUAL_NOISE * self.noise if noisy else 0)
+        return max(float(difference.max()), 0.0)
+
+
+def extrapolate(near: float, far: float, ratio: float, best_order: float) -> Measured:
+    """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
+
+    The gaps' ratio shows the order, which is trusted only up to the method's own.
+    """
+    best = ratio**best_order
+    if not math.isfinite(far) or near == 0:
+        return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
+    gain = min(max(far / near, ratio**_LEAST_ORDER), best)
+    luck = min(max(far / near / (_LUCKY_GAIN * best), 1), _MOST_LUCK)
+    return Measured(SAFETY * luck * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))

@@ -1,0 +1,86 @@
+"""From an analysis and the settings to the first pass."""
+
+import math
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis, check_finite
+from bsde_pipeline.arrays import significant
+from bsde_pipeline.control.bar import THREE_DIGITS
+from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, path_scheme, whole_steps
+from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.sampling import sampling_for
+from bsde_pipeline.errors import InputError, NonFiniteError
+from bsde_pipeline.problem import payoff
+from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.settings import Settings
+
+_FIRST_PRECISION = 1e-4
+"""No first pass aims below this share of the solution's size. A tighter tolerance is approached in stages."""
+_STEPS_PER_ROOT = 0.7
+"""Times the cube root of size/aim. Noise falls fast with the step, so steps buy precision cheaper than samples do."""
+_STEPS_PER_NONLINEARITY, _STEPS_PER_DRIFT_RATE = 2, 3
+"""Per unit of each rate times the horizon: enough for a pass to be in the range where its order shows."""
+_MOST_FOR_RATES, _MOST_FOR_SEASONS = 64, 96
+"""Beyond these, the first pass would be costly on a guess. Its measured errors decide."""
+_SINGLE_PASS_PATH_STEPS = 10
+"""Per unit of the drift's rate times the horizon, since a single pass does not measure the paths' error."""
+_PICARD_SWEEPS = 12
+_LARGEST_START = 5000
+"""An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
+_MOST_CHECKED = 20_000
+
+
+def first_plan(analysis: Analysis, settings: Settings) -> Plan:
+    """The first pass. All that is wrong with the settings is raised here, before any work."""
+    problem, plan = analysis.problem, Plan(analysis, settings, _first_discretisation(analysis, settings))
+    if settings.prior is not None:
+        for t in (0.0, problem.horizon):
+            try:
+                Checked("solver.prior", plan.prior)(t, plan.grid.points)
+            except NonFiniteError as error:
+                raise InputError(f"{error} Make it finite on the whole box.") from None
+    while settings.grid.refine and not analysis.rough_terminal and plan.grid.size < _LARGEST_START:
+        finer = plan.adapted(np.abs(plan.sparse_grid.surpluses(payoff(problem, plan.grid.points))) * plan.relevance)
+        if finer is None:
+            break
+        plan = finer
+    check_finite(problem, plan.grid.points[:, :: 1 + plan.grid.size // _MOST_CHECKED], "Make it finite on the grid.")
+    _ = plan.key  # Resolves every other setting.
+    return plan
+
+
+def _first_discretisation(analysis: Analysis, settings: Settings) -> Discretisation:
+    searching, aim = controlled(settings), _FIRST_PRECISION * analysis.size
+    aim = max(settings.tolerance or THREE_DIGITS * analysis.size, aim) if searching else aim
+    scheme, sampling = path_scheme(analysis.dynamics, settings), sampling_for(analysis, settings)
+    grid = first_recipe(analysis, settings.grid, aim * GRID_SHARE, generous=not searching)
+    steps = settings.steps or _first_steps(analysis, aim, scheme, large=analysis.problem.dimension > 2 and grid.local)
+    threshold = significant(aim * (GRID_SHARE if searching else 1)) if settings.grid.refine else None
+    first = Discretisation(
+        grid=grid,
+        steps=steps,
+        sweeps=settings.sweeps or (_PICARD_SWEEPS if settings.method == "picard" else 1),
+        pieces=settings.polynomials.pieces or sampling.pieces,
+        path_scheme=scheme,
+        path_steps=1,
+        threshold=settings.grid.threshold or threshold,
+        **sampling.first_targets(aim, steps, grid.local)._asdict(),
+    )
+    path_total = math.ceil(_SINGLE_PASS_PATH_STEPS * analysis.drift_rate * analysis.problem.horizon)
+    return first.with_steps(analysis, settings, steps, 0 if searching else path_total)
+
+
+def _first_steps(analysis: Analysis, aim: float, scheme: str, large: bool) -> int:
+    """A `large` grid starts with half as many, since each step is costly."""
+    horizon, timeline, share = analysis.problem.horizon, analysis.timeline, 0.5 if large else 1
+    needs = (
+        2 * STEP_MULTIPLE * share,
+        STEP_MULTIPLE * (len(timeline.breaks) + 1),
+        _STEPS_PER_ROOT * (analysis.size / aim) ** (1 / 3) * share,
+        min(_STEPS_PER_NONLINEARITY * horizon * analysis.nonlinearity, _MOST_FOR_RATES),
+        0 if scheme == "exact" else min(_STEPS_PER_DRIFT_RATE * horizon * analysis.drift_rate, _MOST_FOR_RATES),
+        min(max(timeline.paths.steps, timeline.driver.steps), _MOST_FOR_SEASONS),
+    )
+    return whole_steps(max(needs))

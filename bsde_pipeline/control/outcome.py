@@ -1,0 +1,102 @@
+"""What one step and one whole pass yield."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, root_mean_square
+from bsde_pipeline.control.bar import NOISE_MARGIN
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.grids import roughness
+from bsde_pipeline.grids.refinement import significant_surpluses
+
+_CAP_MATTERS = 2
+"""In standard deviations. Further out, a point that misses the solver's own target does no harm."""
+_ROUNDING = 1e-13
+
+
+class Slice(NamedTuple):
+    """The solution at one time. Arrays run over the grid points."""
+
+    u: Array
+    stderr: Array
+    """The Monte Carlo error of this step alone."""
+    samples: Array
+    capped: Array
+    """1 where sampling stopped at the cap, short of its target."""
+    truncated: Array
+    """How much the truncation at M took off."""
+    effort: Array
+    """Particles simulated."""
+    replicates: Array
+    """Shape (k, points): draws of the Monte Carlo error built up since time T. k is 0 if it is not tracked."""
+
+
+@dataclass
+class Outcome:
+    """A pass's values at time 0 and its running totals."""
+
+    u: Array = field(default_factory=lambda: np.empty(0))
+    replicates: Array = field(default_factory=lambda: np.empty(0))
+    surpluses: Array = field(default_factory=lambda: np.empty(0))
+    """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
+    roughness: Array = field(default_factory=lambda: np.zeros(1))
+    """On a full grid, the largest fourth difference along each axis, summed over steps."""
+    steps: int = 0
+    effort: float = 0.0
+    """Summed over steps, of the mean over points."""
+    capped: int = 0
+    worst_stderr: float = 0.0
+    """Among the capped points, which count only where paths are likely to go."""
+    truncated: int = 0
+    truncation: float = 0.0
+    """Summed over steps, of the largest amount taken off, weighted by the chance to get there."""
+    changes: list[float] = field(default_factory=list)
+    """For each sweep after the first, its largest change from the one before."""
+    noises: list[float] = field(default_factory=list)
+    """For the same sweeps, the largest change that Monte Carlo noise explains."""
+
+    @property
+    def mean_effort(self) -> float:
+        return self.effort / max(self.steps, 1)
+
+    @property
+    def settled(self) -> bool:
+        return bool(self.changes) and self.changes[-1] <= self.noises[-1]
+
+    def begin_sweep(self, sweep: int) -> None:
+        self.capped, self.worst_stderr, self.truncated, self.truncation = 0, 0.0, 0, 0.0
+        self.surpluses = np.empty(0)
+        if sweep:
+            self.changes.append(0.0)
+            self.noises.append(0.0)
+
+    def add(self, plan: Plan, new: Slice, earlier_sweep: Slice | None) -> None:
+        self.u, self.replicates = new.u, new.replicates
+        self.steps += 1
+        self.effort += float(new.effort.mean())
+        likely = plan.out_to(_CAP_MATTERS)
+        capped = (new.capped > 0) & (likely | (plan.settings.sampling.stderr is not None))
+        self.capped += int(capped.sum())
+        self.worst_stderr = max(self.worst_stderr, float(new.stderr[capped].max(initial=0)))
+        if plan.settings.bound is not None:
+            self.truncated += int(np.count_nonzero(new.truncated))
+            self.truncation += float((new.truncated * plan.relevance**2).max())
+        if earlier_sweep is not None:
+            near = plan.out_to(0)
+            noise = (
+                NOISE_MARGIN * math.sqrt(2) * root_mean_square(new.replicates[:, near]).max()
+                + _ROUNDING * np.abs(new.u[near]).max()
+            )
+            self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
+            self.noises[-1] = max(self.noises[-1], float(noise))
+        self.roughness = self.roughness + roughness(plan.grid, new.u, plan.relevance**2)
+        if plan.settings.grid.refine and not plan.discretisation.trial:
+            sizes = significant_surpluses(plan.sparse_grid, new.u, new.replicates) * plan.relevance
+            self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes
+
+
+Result = Outcome | NonFiniteError

@@ -1,0 +1,165 @@
+"""One pass backwards in time, with every choice made."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.arrays import Array, significant, within
+from bsde_pipeline.control.discretisation import Discretisation, controlled
+from bsde_pipeline.control.localisation import Localisation
+from bsde_pipeline.control.sampling import Sampling, sampling_for
+from bsde_pipeline.control.timegrid import stored_times
+from bsde_pipeline.control.workload import Workload
+from bsde_pipeline.grids import Grid, SparseGrid
+from bsde_pipeline.grids.refinement import refine
+from bsde_pipeline.problem import Coefficient, field_of, plain
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.sde.paths import Paths
+
+_SUBSTEPS = {"A": 1, "B": 4, "picard": 2}
+_USUAL_SWEEPS = 4
+"""Sweeps mostly settle within this many, however many are allowed."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    analysis: Analysis
+    settings: Settings
+    """As the user gave them."""
+    discretisation: Discretisation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self.analysis, self.settings, self.discretisation)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.discretisation.grid.build(self.analysis)
+
+    @property
+    def sparse_grid(self) -> SparseGrid:
+        """The grid of a plan that refines it by surpluses."""
+        assert isinstance(self.grid, SparseGrid)
+        return self.grid
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return sampling_for(self.analysis, self.settings)
+
+    @cached_property
+    def localisation(self) -> Localisation:
+        pieces, fitted = self.discretisation.pieces, self.discretisation.fitted
+        return Localisation(self.analysis, self.settings, self.sampling, pieces, fitted)
+
+    @property
+    def substeps(self) -> int:
+        return self.settings.substeps or _SUBSTEPS[self.settings.method]
+
+    @cached_property
+    def times(self) -> Array:
+        analysis = self.analysis
+        return stored_times(
+            analysis.problem.horizon, self.discretisation.steps, self.substeps, analysis.timeline.breaks
+        )
+
+    @cached_property
+    def paths(self) -> Paths:
+        chosen = self.discretisation
+        longest = np.diff(self.times[:: self.substeps]).max() * chosen.steps / self.times[-1]
+        substeps = math.ceil(chosen.path_steps * (longest if self.settings.paths.step else 1) - 1e-6)
+        return Paths(self.analysis.dynamics, chosen.path_scheme, substeps)
+
+    @property
+    def blurs_time(self) -> bool:
+        """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
+        return self.analysis.timeline.paths.blurred_by(self.discretisation.steps * self.discretisation.path_steps)
+
+    @cached_property
+    def in_domain(self) -> Array:
+        return within(self.analysis.domain, self.grid.points)
+
+    @cached_property
+    def distance(self) -> Array:
+        """How many standard deviations each point lies beyond the domain."""
+        return np.max([self.analysis.region.distance(*axis) for axis in enumerate(self.grid.points)], axis=0)
+
+    def out_to(self, deviations: float) -> Array:
+        """Which points lie no further out than this; or the nearest, on a grid so coarse that none does."""
+        return self.distance <= max(deviations, self.distance.min())
+
+    @cached_property
+    def relevance(self) -> Array:
+        """How much an error at each point can matter on the domain: the root of the chance to get there."""
+        return np.exp(-(self.distance**2) / 4)
+
+    @cached_property
+    def targets(self) -> Array:
+        """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
+        eased = self.settings.sampling.stderr is None and self.discretisation.grid.local
+        easing = np.exp(self.distance**2 / 4) if eased else np.ones(self.grid.size)
+        return (self.discretisation.stderr or np.inf) * easing
+
+    @property
+    def tracks_noise(self) -> bool:
+        """Whether anything needs to know how Monte Carlo error builds up."""
+        checked = controlled(self.settings) or self.discretisation.threshold is not None
+        return self.discretisation.sweeps > 1 or (checked and not self.discretisation.trial)
+
+    @cached_property
+    def workload(self) -> Workload:
+        return Workload(self.grid, self.paths, self.sampling.effort(self.discretisation))
+
+    def seconds(self, effort: float | None = None, steps: int | None = None) -> float:
+        """The modelled core-seconds of some steps, or of the whole pass, given the particles per point and step."""
+        whole = (len(self.times) - 1) * min(self.discretisation.sweeps, _USUAL_SWEEPS)
+        return self.workload.step_seconds(effort) * (steps or whole)
+
+    @cached_property
+    def prior(self) -> Coefficient:
+        prior, problem = self.settings.prior, self.analysis.problem
+        return problem.terminal if prior is None else field_of(problem, "solver.prior", prior)
+
+    def adapted(self, surpluses: Array) -> "Plan | None":
+        """The plan with its adaptive grid refined once, or None if nothing is left to refine."""
+        threshold = self.discretisation.threshold
+        if threshold is None or not (surpluses > threshold).any():
+            return None
+        finer = self.with_children(surpluses > threshold)
+        return None if finer.grid.size(len(self.grid.box)) == self.grid.size else replace(self, discretisation=finer)
+
+    def with_children(self, marked: Array) -> Discretisation:
+        return self.discretisation.with_grid(
+            nodes=refine(self.sparse_grid, marked, str(self.settings.grid.refine)).nodes
+        )
+
+    @cached_property
+    def in_force(self) -> dict[str, Any]:
+        """Every setting as JSON, with the solver's choices filled in."""
+        chosen, recipe = self.discretisation, self.discretisation.grid
+        settings = plain(self.settings.model_dump())
+        settings |= {"steps": chosen.steps, "substeps": self.substeps, "sweeps": chosen.sweeps}
+        settings["grid"] |= recipe.in_force() | {
+            "interpolation": recipe.interpolation,
+            "box": self.grid.box.tolist(),
+            "stretch": recipe.stretch,
+            "threshold": chosen.threshold,
+        }
+        settings["polynomials"] |= self.localisation.in_force()
+        step = self.settings.paths.step or self.times[-1] / chosen.steps / chosen.path_steps
+        settings["paths"] = {"scheme": chosen.path_scheme, "step": float(step)}
+        return settings | self.sampling.in_force(chosen, self.localisation.degree)
+
+    @cached_property
+    def key(self) -> str:
+        """Names this pass among those of one problem and one request."""
+        chosen, points = self.discretisation, self.grid.points
+        facts = [{**self.in_force, "budget": None}, chosen.path_steps, chosen.trial, len(self.workload.chunks)]
+        # Weighted sums tell any two grids apart, and their rounding keeps a CPU's last bits out.
+        weights = np.linspace(1, 2, self.grid.size)
+        facts.append([self.grid.size, *(significant(float((np.abs(row) * weights).sum()), 9) for row in points)])
+        return hashlib.blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=8).hexdigest()

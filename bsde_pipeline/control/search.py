@@ -1,0 +1,127 @@
+"""Decide, from the reports so far, which pass to run next. The solver runs it and reports back."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bsde_pipeline.arrays import significant
+from bsde_pipeline.control import sources
+from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
+from bsde_pipeline.control.comparison import Comparison
+from bsde_pipeline.control.outcome import Outcome, Result
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.report import Report
+from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
+
+_PASS_SHARE = 0.6
+"""Of the budget that is left: what a main pass may take and still leave room for its trials."""
+_RETRIES, _RETRY_FACTOR, _RETRY_RESERVE = 4, 3, 8
+"""A pass that overflows is tried with thrice the steps, if the budget holds several such passes."""
+_STALLS, _PROGRESS = 3, 0.9
+"""The search ends after this many passes that each fail to bring the error to this share of the best."""
+_LARGEST_GAIN = 100
+"""One round aims at most this far below the last error, since orders measured on coarse passes carry no further."""
+_AIM = 0.9
+"""Of what the fixed settings leave of the tolerance."""
+_HOPELESS, _BESIDE_FIXED = 0.95, 0.3
+"""Where they take this share of it or more, the rest is only brought down to that share of their error."""
+_EASING, _WORTHWHILE = 1.5, 0.7
+"""An aim beyond the budget is eased by this factor, for as long as it stays below that share of the error."""
+_LEAST_SIZE = 1e-6
+"""Of the size that the analysis expected, for the default tolerance of a solution that vanishes on the domain."""
+_DEMAND_POWER = 1.2
+"""Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
+_LARGEST_GROWTH, _SMALL_GRID = 20, 1000
+"""No grid with more than this times the last one's points, and that many besides, is built just to be priced."""
+
+
+class Search:
+    def __init__(self, first: Plan) -> None:
+        self._budget = first.settings.budget or DEFAULT_BUDGET
+        self._work: dict[str, float] = {}
+        """Modelled core-seconds of each pass so far."""
+        self._best: Report | None = None
+        self._stalls = self._failures = 0
+
+    @property
+    def _left(self) -> float:
+        return self._budget - sum(self._work.values())
+
+    @property
+    def allowance(self) -> float:
+        """The modelled core-seconds that the next main pass may take. There must be one result, at any cost."""
+        return math.inf if self._best is None else _PASS_SHARE * self._left
+
+    def charge(self, plan: Plan, result: Result) -> None:
+        self._work[plan.key] = plan.seconds(result.mean_effort) if isinstance(result, Outcome) else plan.seconds()
+
+    def affords(self, plan: Plan, effort: float) -> bool:
+        return plan.seconds(effort) <= self._left
+
+    def out_of_budget(self) -> Report:
+        assert self._best is not None
+        return replace(self._best, stopped="budget")
+
+    def after_failure(self, plan: Plan, error: NonFiniteError) -> Plan | Report:
+        """Long steps can overflow where the solution itself is sound, so shorter ones are tried first."""
+        self._failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
+        steps = _RETRY_FACTOR * plan.discretisation.steps
+        longer = replace(plan, discretisation=plan.discretisation.with_steps(plan.analysis, plan.settings, steps, 0))
+        if plan.settings.steps is None and self._failures < _RETRIES and _RETRY_RESERVE * longer.seconds() < self._left:
+            return longer
+        if isinstance(error, BlowUpError):
+            return Report(plan, Outcome(), tolerance=plan.settings.tolerance, blow_up=str(error))
+        raise error
+
+    def after(self, report: Report) -> Plan | Report:
+        """The next main pass, or the last word."""
+        best = self._best
+        self._stalls = 0 if best is None or report.error < _PROGRESS * best.error else self._stalls + 1
+        self._best = best = report if best is None or report.met or report.error <= best.error else best
+        if report.met:
+            return best
+        following = "stalled" if self._stalls >= _STALLS else self._refined(report)
+        return replace(best, stopped=following) if isinstance(following, str) else following
+
+    def _refined(self, report: Report) -> Plan | str:
+        """A finer pass, or the reason why there is none."""
+        plan, found, tolerance = report.plan, report.sources, report.tolerance
+        assert tolerance is not None
+        free = {name: each for name, each in found.items() if sources.SOURCES[name].fixed_by(plan) is None}
+        held = sources.total({name: each for name, each in found.items() if name not in free})
+        aim = _AIM * (tolerance - held) if held < _HOPELESS * tolerance else _BESIDE_FIXED * held
+        if sources.total(free) <= aim:
+            return "fixed"
+        finite = sources.total({name: each for name, each in free.items() if math.isfinite(each.error)})
+        aim = max(aim, finite / _LARGEST_GAIN)
+        while True:
+            candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim))
+            if candidate.discretisation == plan.discretisation:
+                return "stalled"
+            if _forecast(candidate, report) <= self._left:
+                return candidate
+            aim *= _EASING
+            if aim > _WORTHWHILE * finite:
+                return "budget"
+
+
+def assess(passes: Comparison) -> Report:
+    plan, main = passes.plan, passes.main
+    size = max(float(np.abs(main.u[plan.out_to(0)]).max()), _LEAST_SIZE * plan.analysis.size)
+    return Report(plan, main, sources.measure(passes), plan.settings.tolerance or significant(THREE_DIGITS * size))
+
+
+def _forecast(plan: Plan, last: Report) -> float:
+    """The work of a main pass and its trials. Shorter steps need fewer samples and a lower target more."""
+    before, after = last.plan.discretisation, plan.discretisation
+    demand = after.min_samples / before.min_samples
+    if before.stderr and after.stderr:
+        demand = (before.stderr / after.stderr * (before.steps / after.steps) ** 2) ** _DEMAND_POWER
+    effort = plan.sampling.within_limits(after, last.outcome.mean_effort * demand)
+    if after.grid.size(plan.analysis.problem.dimension) > _LARGEST_GROWTH * last.plan.grid.size + _SMALL_GRID:
+        return math.inf
+    try:
+        return sum(each.seconds(effort) for each in (plan, *sources.trials(plan, last.outcome).values()))
+    except InputError:  # The grid would not fit in memory.
+        return math.inf

@@ -1,0 +1,144 @@
+"""Errors from the grid: its spacing, and its box's edge."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bsde_pipeline.analysis.region import FARTHEST, probes
+from bsde_pipeline.arrays import significant
+from bsde_pipeline.control.bar import SAMPLING
+from bsde_pipeline.control.comparison import MAIN, Comparison, Measured, extrapolate
+from bsde_pipeline.control.discretisation import Discretisation
+from bsde_pipeline.control.first_grid import first_recipe, misfit
+from bsde_pipeline.control.outcome import Outcome
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.recipes import FullRecipe, GridRecipe
+from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
+from bsde_pipeline.problem.settings import GridSettings
+
+_COARSE, _COARSEST, _FINER, _EDGE = "grid", "grid 2", "finer grid", "edge"
+
+_WEIGHT_PER_AXIS = 0.7
+_TRIAL_THRESHOLD = 8
+"""An adaptive grid's trial refines down to its threshold over this: the gain of one more quadratic level."""
+_LEAST_EFFORT = 14
+"""Particles per first sample. A pass that took more had samples of several sizes, whose noise does not cancel."""
+_FADED_SHARE = 0.3
+"""Of g's misfit: about what diffusion leaves of it at time 0."""
+_LEAST_SMOOTH_ORDER = 1.5
+"""Chebyshev polynomials that converge more slowly have met a solution that is not smooth."""
+_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 4.0, 2: 2.5}, 1.8
+"""By dimension, so that one refinement multiplies the points by about 4 to 10."""
+_AXIS_MARGIN = 1.2
+"""An axis that is nearly as rough as the roughest is refined as much."""
+_NARROWING = 0.75
+"""In standard deviations. That raises the edge's error by a factor of 10 or more."""
+_SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
+"""Of the gap to a trial with such a box: the narrower one holds most of the error, and the wider one least."""
+
+
+def on_cheap_grid(plan: Plan, earlier: Trials) -> Discretisation:
+    """Where other sources take their trials. They hardly depend on the grid, so the coarser one will do."""
+    return earlier.get(_COARSE, plan.discretisation)
+
+
+def gap_on_cheap_grid(passes: Comparison, trial: str, noisy: bool = False) -> float:
+    return passes.gap(_COARSE if _COARSE in passes.tried else MAIN, trial, noisy)
+
+
+class GridSpacing(Source):
+    name = "grid"
+
+    def weight(self, plan: Plan) -> float:
+        return _WEIGHT_PER_AXIS * plan.analysis.problem.dimension
+
+    def settings(self, plan: Plan) -> Mapping[str, object]:
+        given = plan.settings.grid
+        size = given.points or (None if given.refine else given.level)
+        return {plan.discretisation.grid.setting: size, "grid.threshold": given.threshold}
+
+    def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
+        chosen = plan.discretisation
+        if chosen.threshold and len(main.surpluses) == plan.grid.size:
+            return {_FINER: plan.with_children(main.surpluses > chosen.threshold / _TRIAL_THRESHOLD)}
+        if (coarse := chosen.grid.coarser()) is None:
+            return {_FINER: replace(chosen, grid=chosen.grid.finer())}
+        grids = {_COARSE: coarse, _COARSEST: coarse.coarser()}
+        return {name: replace(chosen, grid=grid) for name, grid in grids.items() if grid is not None}
+
+    def estimate(self, passes: Comparison, earlier: Found) -> Measured:
+        plan, main, gap = passes.plan, passes.main, passes.gap
+        chosen, recipe = plan.discretisation, plan.discretisation.grid
+        if _FINER in passes.tried:
+            unrefined = main.surpluses[main.surpluses <= (chosen.threshold or 0) / _TRIAL_THRESHOLD].max(initial=0)
+            return Measured(2 * gap(MAIN, _FINER) + float(unrefined))
+        near, far, coarse = gap(MAIN, _COARSE), gap(_COARSE, _COARSEST), passes.tried[_COARSE].discretisation.grid
+        ratio = recipe.ratio_to(coarse)
+        if not recipe.mixes_axes:
+            seen = extrapolate(near, far, ratio, recipe.order)
+            return seen._replace(error=seen.error + min(_defect(plan, main), 2 * near))
+        order = 1 if plan.analysis.degenerate and plan.analysis.rough_terminal else recipe.order
+        mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
+        return extrapolate((gap(MAIN, _COARSE, mixed) + near) / 2, far, ratio, order)
+
+    def refine(self, refinement: Refinement) -> None:
+        found, draft = refinement.found, refinement.draft
+        if not refinement.excess(self.name):
+            return
+        if refinement.excess(SAMPLING) and found[self.name].error < found[SAMPLING].error / 2:
+            return  # So much noise leaks into the grid's estimate that it says nothing yet.
+        if draft.threshold is not None:
+            lower = significant(draft.threshold / refinement.factor(self.name, 1, 4) ** 2)
+            refinement.draft = replace(draft, threshold=lower)
+        else:
+            refinement.draft = replace(draft, grid=self._finer(refinement, draft.grid))
+
+    def _finer(self, refinement: Refinement, recipe: GridRecipe) -> GridRecipe:
+        analysis, given = refinement.plan.analysis, refinement.plan.settings.grid
+        d, roughness = analysis.problem.dimension, refinement.main.roughness
+        if isinstance(recipe, FullRecipe):
+            most = refinement.factor(self.name, 3, _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE))
+            shares = np.nan_to_num(roughness / roughness.max(), nan=1.0) ** 0.25  # of fourth differences
+            return recipe.scaled(np.maximum(most * np.minimum(_AXIS_MARGIN * shares, 1), 1))
+        if refinement.found[self.name].order < _LEAST_SMOOTH_ORDER and given == GridSettings(box=given.box) and d < 5:
+            return first_recipe(analysis, GridSettings(kind="full", box=given.box), refinement.aim, generous=True)
+        return recipe.finer()
+
+
+def _defect(plan: Plan, main: Outcome) -> float:
+    """About what interpolating g and the driver's values costs, measured off the grid.
+
+    A sparse grid meets a product of many coordinates only at a high level, so its first levels can seem to converge.
+    Such products are largest in the box's corners, so levels do show them if the domain is the box and f is smooth.
+    """
+    analysis, grid = plan.analysis, plan.grid
+    if analysis.closed and not analysis.rough_driver:
+        return 0.0
+    x, on_grid = probes(analysis.domain, 1024), analysis.driver.each(0.0, grid.points, main.u)
+    missed = np.abs(grid.fit(on_grid)(x) - analysis.driver(0.0, x, grid.fit(main.u)(x))).max()
+    return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))
+
+
+class BoxEdge(Source):
+    name = "box edge"
+
+    def weight(self, plan: Plan) -> float:
+        return 0.2
+
+    def settings(self, plan: Plan) -> Mapping[str, object]:
+        return {"grid.box": plan.settings.grid.box}
+
+    def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
+        edge = plan.discretisation.grid.reach - _NARROWING if plan.analysis.fixed_box is None else FARTHEST - 2
+        return {} if plan.analysis.closed else {_EDGE: on_cheap_grid(plan, earlier).with_grid(edge=edge)}
+
+    def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
+        share = _SHARE_OF_NARROWER if passes.plan.analysis.fixed_box is None else _SHARE_OF_WIDER
+        return Measured(share * gap_on_cheap_grid(passes, _EDGE)) if _EDGE in passes.tried else None
+
+    def refine(self, refinement: Refinement) -> None:
+        if refinement.excess(self.name):
+            farthest = len(refinement.plan.analysis.region.boxes) - 1
+            refinement.draft = refinement.draft.with_grid(reach=min(refinement.draft.grid.reach + 1, farthest))

@@ -1,0 +1,106 @@
+"""Errors from steps in time: those of the scheme, and those of its paths."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from bsde_pipeline.control.comparison import MAIN, Comparison, Measured, extrapolate
+from bsde_pipeline.control.outcome import Outcome
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
+from bsde_pipeline.control.sources.space import GridSpacing
+
+_HALF, _QUARTER, _DOUBLE, _PATHS = "steps", "steps 2", "more steps", "paths"
+
+_FEWEST_FOR_ORDER = 12
+"""A quarter of fewer steps is under three, on which no order shows."""
+_SHARE_OF_FINER = 2.5
+"""Of the gap to a finer trial. That would be 2 for an error of order 1, and less for any higher order."""
+_GRID_LEAK = 3
+"""Each step interpolates, so fewer steps also change the grid's error, which is counted already: by it over this."""
+_ORDERS = {"euler": 1.0, "weak2": 2, "exact": 3}
+_ROOT_BOUNDARY_ORDER = 1.3
+"""Steps next to a square-root boundary converge slowly, and at first not even steadily."""
+_JUMP_ORDER = 0.5
+"""Of any scheme, where the drift or σ jumps in space."""
+_LEAST_ORDER, _MOST_FACTOR = 1.5, 4
+_MOST_STEPS_FOR_PATHS = 64
+"""Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
+those would add the noise of Lévy areas."""
+
+
+class TimeStep(Source):
+    name = "time step"
+
+    def settings(self, plan: Plan) -> Mapping[str, object]:
+        return {"steps": plan.settings.steps}
+
+    def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
+        chosen, stretches = plan.discretisation, len(plan.analysis.timeline.breaks) + 1
+        if chosen.steps < 2 * stretches:
+            return {_DOUBLE: replace(chosen, steps=2 * chosen.steps).noise_scaled(1)}
+        factors = {_HALF: 2, _QUARTER: 4} if chosen.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else {_HALF: 2}
+        # A trial's own error is factor² times the pass's, so it may be noisier by half of that.
+        longer = {
+            name: replace(chosen, steps=round(chosen.steps / factor)).noise_scaled(factor**2 / 2)
+            for name, factor in factors.items()
+        }
+        return {
+            name: plan.sampling.for_longer_steps(each, factors[name], main.mean_effort) for name, each in longer.items()
+        }
+
+    def estimate(self, passes: Comparison, earlier: Found) -> Measured:
+        return _split(passes, earlier)[0]
+
+    def refine(self, refinement: Refinement) -> None:
+        refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, _MOST_FACTOR)
+
+
+class PathStep(Source):
+    name = "paths"
+
+    def settings(self, plan: Plan) -> Mapping[str, object]:
+        return {"paths.step": plan.settings.paths.step}
+
+    def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
+        """Halving the steps doubles the paths' step too. Putting that back tells the two errors apart."""
+        twin = earlier.get(_HALF, plan.discretisation)
+        return {} if twin.path_scheme == "exact" else {_PATHS: replace(twin, path_steps=2 * twin.path_steps)}
+
+    def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
+        return Measured(math.inf) if passes.plan.blurs_time else _split(passes, earlier)[1]
+
+    def refine(self, refinement: Refinement) -> None:
+        if refinement.excess(self.name):
+            before = refinement.plan.discretisation
+            refinement.more_path_steps = factor = refinement.factor(self.name, _LEAST_ORDER, _MOST_FACTOR)
+            most = _MOST_STEPS_FOR_PATHS if refinement.plan.analysis.dynamics.separable else math.inf
+            wanted = min(before.steps * before.path_steps * factor, most)
+            refinement.more_steps = max(refinement.more_steps, wanted / before.steps)
+
+
+def _split(passes: Comparison, earlier: Found) -> tuple[Measured, Measured | None]:
+    """The error of the time step, and that of the paths if they have one."""
+    tried, gap = passes.tried, passes.gap
+    if _DOUBLE in tried:
+        time, paths = (Measured(_SHARE_OF_FINER * gap(MAIN, each, True)) for each in (_DOUBLE, _PATHS))
+        return time, paths if _PATHS in tried else None
+    leak = earlier[GridSpacing.name].error / _GRID_LEAK
+    near, far = (max(gap(*pair, True) - leak, 0) for pair in ((MAIN, _HALF), (_HALF, _QUARTER)))
+    ratio = passes.plan.discretisation.steps / tried[_HALF].discretisation.steps
+    both = extrapolate(near, far, ratio, _best_order(passes.plan))
+    if _PATHS not in tried:
+        return both, None
+    of_time, of_paths = gap(MAIN, _PATHS, True), gap(_PATHS, _HALF, True)
+    share = of_paths / (of_time + of_paths) if 0 < of_time + of_paths < math.inf else 0.5
+    time, paths = (both._replace(error=both.error * each if each else 0.0) for each in (1 - share, share))
+    return time, paths
+
+
+def _best_order(plan: Plan) -> float:
+    scheme, dynamics = plan.discretisation.path_scheme, plan.analysis.dynamics
+    if plan.analysis.jumpy_paths:
+        return _JUMP_ORDER
+    if scheme == "weak2" and {axis for axis, _ in dynamics.root_boundaries} - set(dynamics.cir_axes):
+        return _ROOT_BOUNDARY_ORDER
+    return _ORDERS[scheme]

@@ -1,0 +1,1 @@
+"""The driver behind one interface: its values, its tangent and its local polynomials."""

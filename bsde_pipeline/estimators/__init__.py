@@ -1,0 +1,1 @@
+"""Trees, their estimators and quadrature rules: functions of arrays and a generator."""

@@ -1,0 +1,1 @@
+"""Dask and clusters, and nothing numerical."""

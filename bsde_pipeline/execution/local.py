@@ -1,0 +1,79 @@
+"""A cluster on this machine that listens on loopback only, and starts fast.
+
+Workers are forked from one server process, which loads their libraries while the coordinator loads its own.
+"""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from typing import Any
+
+_FORKSERVER = "forkserver" in multiprocessing.get_all_start_methods()
+_ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_CONFIG = {
+    "distributed.worker.multiprocessing-method": "forkserver" if _FORKSERVER else "spawn",
+    "distributed.scheduler.allowed-failures": 10,
+    # At their defaults, these self-checks take about a twelfth of a core between them.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.large-graph-warning-threshold": "100GB",
+}
+
+
+def warm_up(preload: str) -> None:
+    """Start the server that workers will fork from. It ends with this process, whether it was used or not."""
+    os.environ.update(_ENVIRONMENT)
+    if _FORKSERVER:
+        from multiprocessing import forkserver
+
+        forkserver.set_forkserver_preload([preload])
+        # A terminal sends Ctrl-C to the workers too, but ending them is the coordinator's job. They inherit this.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            forkserver.ensure_running()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+
+
+class _DashboardOnDemand:
+    """Sets the dashboard up when it is first visited. Loading Bokeh would take a fifth of every run's start-up."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler, self._visited = scheduler, False
+
+    def find_handler(self, request: Any, **options: Any) -> None:
+        """Having no handler, this passes the request on to the next application, which it has just added."""
+        if not self._visited:
+            self._visited = True
+            with contextlib.suppress(ImportError):  # The 'dashboard' extra is missing.
+                from distributed.dashboard.scheduler import connect
+
+                connect(self._scheduler.http_application, self._scheduler.http_server, self._scheduler)
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int | None) -> Iterator[Any]:
+    import dask
+    from dask.system import CPU_COUNT
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set(_CONFIG),
+        LocalCluster(
+            n_workers=workers or CPU_COUNT,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        scheduler: Any = cluster.scheduler
+        scheduler.http_application.add_application(_DashboardOnDemand(scheduler))
+        yield cluster

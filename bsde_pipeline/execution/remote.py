@@ -1,0 +1,139 @@
+"""Graphs on a Dask cluster, which may lose workers, gain them, or have none yet."""
+
+import asyncio
+import concurrent.futures
+import copy
+import itertools
+import math
+import time
+import uuid
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from bsde_pipeline import __version__
+from bsde_pipeline.errors import InputError, RunError
+from bsde_pipeline.execution.serialisation import named_bytes, pack, task_function, unfit_workers, unpack
+from bsde_pipeline.protocols.progress import Notice, Observer
+from bsde_pipeline.protocols.runner import Arguments
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_INLINE_BYTES = 32_000_000
+"""Up to this total, each task carries its own copy of the shared data, which lets any free worker take it at once."""
+_LOST = "Lost the connection to the Dask scheduler."
+_RESUBMISSIONS = 5
+_TASK_SECONDS = 0.5
+_POLL = 0.5
+_RELEASE_DELAY = 0.03
+
+
+class OnCluster:
+    remote = True
+
+    def __init__(self, connect: Callable[[], "Client"], observer: Observer) -> None:
+        """`connect` is called only once there is work, so a run that has nothing to do starts no cluster."""
+        self._connect, self._observer = connect, observer
+        self._task = task_function()
+        self._waiting, self._counted = False, (0, -math.inf)
+
+    @cached_property
+    def _client(self) -> "Client":
+        return self._connect()
+
+    def prepare(self) -> None:
+        if self._client.status != "running":
+            raise InputError("client: this Dask client is closed. Give an open one.")
+        # A task, unlike a bare wait, makes an adaptive cluster scale up from zero.
+        if not self._threads():
+            self.map("hello", (), int, [()])
+        answers = self._client.run(self._task, __version__, on_error="ignore")
+        if unfit := [f"Worker {text}" for kind, text in answers.values() if kind == "unfit"]:
+            raise unfit_workers(unfit[:5])
+
+    def map(
+        self,
+        name: str,
+        key: tuple[int, ...],
+        function: Callable[..., Any],
+        arguments: Arguments,
+        seconds: float | None = None,
+    ) -> list[Any]:
+        from distributed import KilledWorker
+
+        # A task costs milliseconds, and a step waits for its last one. So each thread gets the same few long tasks.
+        count = len(arguments)
+        if seconds is not None and count > 2:
+            threads = self._recent_threads() or count
+            count = min(count, threads * math.ceil(count * seconds / threads / _TASK_SECONDS))
+        bounds = [len(arguments) * task // count for task in range(count + 1)]
+        shared, each = pack(function), [pack(arguments[first:end]) for first, end in itertools.pairwise(bounds)]
+        for _ in range(_RESUBMISSIONS):
+            try:
+                answers = self._gather(self._submit(name, key, shared, each))
+                return [result for answer in answers for result in unpack(*answer)]
+            except KilledWorker:
+                # Dask blames a task for the workers that die under it, though preemption is none of its doing.
+                self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
+        raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
+
+    def _submit(self, name: str, key: tuple[int, ...], shared: bytes, each: list[bytes]) -> list[Any]:
+        from dask.task_spec import Task, TaskRef
+
+        token = uuid.uuid4().hex
+        graph: dict[Any, Any] = {}
+        common: Any = named_bytes(shared, token)
+        if len(shared) * len(each) > _INLINE_BYTES:
+            # A task, unlike scattered data, is computed again if its worker dies.
+            source: Any = (f"interpolant-{token}", *map(int, key))
+            graph[source], common = Task(source, copy.copy, common), TaskRef(source)
+        keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
+        for one, data in zip(keys, each, strict=True):
+            graph[one] = Task(one, self._task, __version__, common, named_bytes(data, f"{token}-{one[-1]}"))
+        self._require_scheduler()
+        return self._client.get(graph, keys, sync=False)
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        """Wait for results, with an eye on the cluster: a worker can take one with it even after it is computed."""
+        loop: Any = self._client.loop
+        gathering = asyncio.run_coroutine_threadsafe(self._client.gather(futures, asynchronous=True), loop.asyncio_loop)
+        try:
+            while not concurrent.futures.wait([gathering], _POLL).done:
+                self._threads()
+            self._waiting = False
+            return gathering.result()
+        except (concurrent.futures.CancelledError, OSError) as error:
+            time.sleep(0.2)  # The client takes a moment to see that its connection is gone.
+            self._require_scheduler()
+            raise RunError(f"The Dask scheduler dropped the run's tasks: {error}") from None
+        finally:
+            gathering.cancel()
+            # Dask holds back a message that closely follows another. So the next step's graph goes first.
+            loop.add_callback(loop.call_later, _RELEASE_DELAY, _release, futures)
+
+    def _require_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise RunError(_LOST) from None
+
+    def _recent_threads(self) -> int:
+        """Asking takes as long as a task does, so an answer serves for a while."""
+        count, asked = self._counted
+        return count if time.monotonic() - asked < _POLL else self._threads()
+
+    def _threads(self) -> int:
+        """How many threads the cluster has now. Says so if it has none."""
+        self._require_scheduler()
+        try:
+            found = sum(self._client.sync(self._client.scheduler.ncores, callback_timeout=120).values())
+        except OSError:
+            raise RunError(_LOST) from None
+        if not found and not self._waiting:
+            self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
+        self._waiting, self._counted = not found, (found, time.monotonic())
+        return found
+
+
+def _release(futures: list[Any]) -> None:
+    for future in futures:
+        future.release()

@@ -1,0 +1,152 @@
+"""Problem files: TOML as people save it, with overrides from the command line."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.formulas.tokens import normal_name
+from bsde_pipeline.problem.settings import Settings
+
+MAX_BYTES = 1_000_000
+MAX_KEY_PARTS = 100
+
+_TABLES = ("problem", "parameters", "solver")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors put in place of spaces, minus signs and quotes; and marks that show nothing.
+_PLAIN = str.maketrans("\u00a0\u2007\u2009\u202f\u3000−–“”„‘’", '     --"""\'\'', "\ufeff\u200b\x1a")
+
+
+def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[Problem, Settings]:
+    """Read a problem file.
+
+    Args:
+        path: A TOML file with the tables [problem], [parameters] and [solver].
+        overrides: Changes to its keys, each written like "solver.grid.level=5".
+    """
+    tables = _fold(_parse(_decode(_read(Path(path)), path), path))
+    for override in overrides:
+        _override(tables, override)
+    for name, table in tables.items():
+        if name not in _TABLES or not isinstance(table, dict):
+            raise InputError(
+                f"{path}: '{shorten(name)}' is not a table of a problem file. {suggest(name, _TABLES)} "
+                "Every key goes under one of these headings, such as [problem]."
+            )
+    if "problem" not in tables:
+        raise InputError(f"{path}: there is no [problem] table. 'bsde init FILE' writes an example.")
+    for name, key in (("problem", "parameters"), ("problem", "self"), ("solver", "self")):
+        if key in tables.get(name, {}):
+            raise InputError(f"{name}: unknown key '{key}'. Names of your own go in a [parameters] table.")
+    return Problem(**tables["problem"], parameters=tables.get("parameters")), Settings(**tables.get("solver", {}))
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the problem file: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: the file is too large. The limit for a problem file is {MAX_BYTES:,} bytes.")
+    return data
+
+
+def _decode(data: bytes, path: object) -> str:
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:8]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    if encodings:
+        try:
+            text = data.decode(encodings[0])
+        except UnicodeDecodeError:
+            raise InputError(f"{path}: this is not a text file. Save the problem as UTF-8.") from None
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            # Under another code page only comments differ, or the formula parser names the odd sign.
+            text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).translate(_PLAIN)
+
+
+def _parse(text: str, path: object) -> dict[str, Any]:
+    # The TOML parser takes quadratic time and memory in the parts of a dotted key.
+    if any(
+        line.partition("=")[0].count(".") > MAX_KEY_PARTS
+        for line in re.findall(r"(?m)^\s*\[*[\w\"'].*", text)
+        if "," not in line.partition("=")[0]
+    ):
+        raise InputError(f"{path}: a key is nested too deep. The limit is {MAX_KEY_PARTS} parts.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: lists are nested too deep. A matrix needs two levels.") from None
+    except ValueError as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]).strip()
+        shown = printable(shorten(line, 120))
+        raise InputError(f"{path}: this is not valid TOML: {error}.\n    {shown}\n{_mend(line, error)}") from None
+
+
+def _mend(line: str, error: Exception) -> str:
+    if "overwrite" in str(error) or "twice" in str(error):
+        return "Each key and each table may stand only once."
+    if re.search(r"=\s*[-+]?\d+,\d", line):
+        return "Write decimals with a point, not a comma, and no thousands separator."
+    if re.search(r"[=,\[]\s*[-+]?\.\d|\d\.\s*($|[,\]])", line):
+        return "Put a digit on both sides of a decimal point, as in 0.5 and 1.0."
+    return 'Write key = value, with formulas and words in quotes, as in driver = "-0.05*y".'
+
+
+def _fold(table: dict[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Trim keys and put them in lower case. Parameters keep theirs, since K and k may differ."""
+    folded: dict[str, Any] = {}
+    for key, value in table.items():
+        name = normal_name(key) if path == ("parameters",) else key.strip().lower()
+        if name in folded:
+            raise InputError(f"{'.'.join([*path, name])}: this key stands twice, in two spellings. Keep one.")
+        folded[name] = _fold(value, (*path, name)) if isinstance(value, dict) and len(path) < 2 else value
+    return folded
+
+
+def _override(tables: dict[str, Any], override: str) -> None:
+    key, equals, text = (part.strip() for part in override.translate(_PLAIN).partition("="))
+    *path, last = (part.strip() for part in key.split("."))
+    path = [part.lower() for part in path]
+    if not equals or not path or path[0] not in _TABLES:
+        raise InputError(
+            f"--set {shorten(override)}: write TABLE.KEY=VALUE, where TABLE is problem, parameters or solver, "
+            "as in solver.steps=20."
+        )
+    table = tables
+    for part in path:
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {shorten(override)}: '{part}' holds a value, so it has no keys.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text
+    table[_parameter(normal_name(last), tables, text) if path == ["parameters"] else last.lower()] = value
+
+
+def _parameter(name: str, tables: dict[str, Any], text: str) -> str:
+    """The parameter that an override means. A misspelt one would otherwise change nothing, in silence."""
+    known = tables["parameters"]
+    other_case = [key for key in known if key.lower() == name.lower()]
+    if name not in known and len(other_case) == 1:
+        return other_case[0]
+    if name not in known and not re.search(rf"\b{re.escape(name)}\b", repr([tables.get("problem"), known])):
+        raise InputError(f"--set parameters.{name}={shorten(text)}: no formula uses '{name}'. {suggest(name, known)}")
+    return name

@@ -1,0 +1,1 @@
+"""Formulas, from text to NumPy calls."""

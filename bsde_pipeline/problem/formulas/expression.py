@@ -1,0 +1,137 @@
+"""Formulas as graphs of allowed operations: shapes are checked, constants folded and shared parts computed once."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Time, column
+from bsde_pipeline.problem.formulas.operations import OPERATIONS
+from bsde_pipeline.problem.formulas.tokens import FormulaError
+
+MAX_EXPANSION = 1_000_000
+MAX_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """One operation on earlier nodes, a variable (t, x or y) or a constant."""
+
+    operation: str
+    arguments: tuple["Node", ...]
+    shape: tuple[int, ...]
+    uses: frozenset[str]
+    digest: str
+    expansion: int = 1
+    value: Array | None = None
+
+
+def describe(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return f"a {shape[0]} by {shape[1]} matrix"
+    return f"a vector of {shape[0]}" if shape else "a number"
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=12).hexdigest()
+
+
+def constant(value: Array | float) -> Node:
+    array = np.asarray(value, dtype=float)
+    if not np.isfinite(array).all():
+        raise FormulaError("This gives NaN or a number too large to hold. Use finite numbers below 1e308.")
+    digest = _digest(array.shape, hashlib.blake2b(array.tobytes()).hexdigest())
+    return Node("constant", (), array.shape, frozenset(), digest, value=array)
+
+
+def variable(name: str, shape: tuple[int, ...] = ()) -> Node:
+    return Node(name, (), shape, frozenset({name}), _digest(name, shape))
+
+
+def apply(operation: str, arguments: Sequence[Node], shape: tuple[int, ...]) -> Node:
+    """The node of an operation whose result has a known shape."""
+    if len(shape) > 2 or np.prod(shape) > MAX_ENTRIES:
+        raise FormulaError(f"Lists nest two deep at most, and hold up to {MAX_ENTRIES:,} entries.")
+    if all(node.value is not None for node in arguments):
+        with np.errstate(all="ignore"):
+            return constant(_compute(operation, [np.asarray(node.value) for node in arguments], len(shape)))
+    expansion = 1 + sum(node.expansion for node in arguments)
+    if expansion > MAX_EXPANSION:
+        raise FormulaError(f"With its parameters written out, this passes the limit of {MAX_EXPANSION:,} operations.")
+    uses = frozenset().union(*(node.uses for node in arguments))
+    digest = _digest(operation, *(node.digest for node in arguments))
+    return Node(operation, tuple(arguments), shape, uses, digest, expansion)
+
+
+def elementwise(operation: str, *arguments: Node) -> Node:
+    if len({node.shape for node in arguments} - {()}) > 1:
+        arguments = tuple(map(single, arguments))
+    shapes = sorted({node.shape for node in arguments} - {()})
+    if len(shapes) > 1:
+        raise FormulaError(f"Cannot combine {describe(shapes[0])} with {describe(shapes[1])}. Give them one size.")
+    exponent = arguments[-1].value
+    if operation == "power" and exponent is not None and exponent.ndim == 0 and exponent in (2, 3, 4):
+        # Products are several times faster than NumPy's general power.
+        square = elementwise("square", arguments[0])
+        return square if exponent == 2 else elementwise("*", square, arguments[0] if exponent == 3 else square)
+    return apply(operation, arguments, shapes[0] if shapes else ())
+
+
+def single(node: Node) -> Node:
+    """A vector of one entry as a number, so that x stands for x[0] in one dimension."""
+    while node.shape and set(node.shape) == {1}:
+        node = apply("index", [node, constant(0)], node.shape[1:])
+    return node
+
+
+def stack(entries: Sequence[Node]) -> Node:
+    entries = [single(entry) for entry in entries]
+    if len({entry.shape for entry in entries}) != 1:
+        raise FormulaError("A list needs one or more entries of the same size: all numbers, or rows of equal length.")
+    return apply("stack", entries, (len(entries), *entries[0].shape))
+
+
+def _compute(operation: str, values: list[Array], ndim: int) -> Array:
+    if operation == "stack":
+        return column(np.stack(np.broadcast_arrays(*values)), ndim)
+    return OPERATIONS[operation](*values)
+
+
+class Formula:
+    """A node's graph in running order. It holds plain data only, so it pickles."""
+
+    def __init__(self, root: Node) -> None:
+        self.shape, self.uses, self.digest = root.shape, root.uses, root.digest
+        slots: dict[str, int] = {}
+        order: list[Node] = []
+        pending = [root]
+        while pending:
+            node = pending[-1]
+            missing = [argument for argument in node.arguments if argument.digest not in slots]
+            if missing:
+                pending += missing
+            elif pending.pop().digest not in slots:
+                slots[node.digest] = len(order)
+                order.append(node)
+        inputs = [[slots[argument.digest] for argument in node.arguments] for node in order]
+        last_use = {slot: index for index, used in enumerate(inputs) for slot in used}
+        self._program = [
+            (node.operation, node.value, len(node.shape), used, [slot for slot in used if last_use[slot] == index])
+            for index, (node, used) in enumerate(zip(order, inputs, strict=True))
+        ]
+
+    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
+        """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result."""
+        variables = {"t": t, "x": x, "y": y}
+        values: list = []
+        for operation, value, rank, used, spent in self._program:
+            if value is not None:
+                values.append(column(value, rank + x.ndim - 1) if rank else value)
+            elif used:
+                values.append(_compute(operation, [values[slot] for slot in used], rank + x.ndim - 1))
+            else:
+                values.append(variables[operation])
+            for slot in spent:
+                values[slot] = None
+        return np.asarray(values[-1])

@@ -1,0 +1,248 @@
+"""Parse formulas, and the parameters that they name, into expression graphs. No text is ever run as code."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
+from bsde_pipeline.problem.formulas.expression import (
+    Node,
+    apply,
+    constant,
+    describe,
+    elementwise,
+    single,
+    stack,
+    variable,
+)
+from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS, FUNCTIONS, REDUCTIONS
+from bsde_pipeline.problem.formulas.tokens import FormulaError, Token, normal_name, tokenize
+
+MAX_DEPTH = 100
+
+_RESERVED = ("t", "T", "d", "x", "y", "z", "pi")
+_BINDING = {"|": 1, "&": 2, **dict.fromkeys(COMPARISONS, 3), "+": 4, "-": 4, "*": 5, "/": 5, "@": 5, "**": 7}
+_SIGN_BINDING = 6
+
+
+class Scope:
+    """The names that a problem's formulas may use."""
+
+    def __init__(self, parameters: Mapping[str, object]) -> None:
+        self.names: dict[str, Node] = {"t": variable("t"), "y": variable("y"), "pi": constant(math.pi)}
+        self.parameters: dict[str, object] = {}
+        self.depth = 0
+        self._open: list[str] = []
+        for key, value in parameters.items():
+            name = normal_name(str(key))
+            if name in _RESERVED:
+                raise InputError(f"parameters.{name}: the name '{name}' is reserved. Choose another.")
+            if not name.isidentifier() or name in self.parameters:
+                raise InputError(f"parameters: '{shorten(name)}' needs a name of its own, in letters, digits and '_'.")
+            self.parameters[name] = value
+        if "e" not in self.parameters:
+            self.names["e"] = constant(math.e)
+
+    def parse(self, field: str, value: object) -> Node:
+        """The graph of a number, a formula or a list of them."""
+        try:
+            return self._parse(field, value)
+        except FormulaError as error:
+            where = _point_at(value, error.position) if isinstance(value, str) else ""
+            raise InputError(f"{field}: {error}{where}") from None
+
+    def _parse(self, field: str, value: object) -> Node:
+        if isinstance(value, str):
+            return _Parser(self, value).whole()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+            return constant(value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return constant(math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value))
+        if not isinstance(value, list | tuple):
+            raise FormulaError(f"Expected a number, a formula or a list of them, not {shorten(repr(value))}.")
+        self.descend()
+        node = stack([self.parse(f"{field}[{index}]", entry) for index, entry in enumerate(value)])
+        self.depth -= 1
+        return node
+
+    def descend(self) -> None:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise FormulaError(f"Brackets and parameters are nested too deep: the limit is {MAX_DEPTH} levels.")
+
+    def look_up(self, name: str) -> Node:
+        if name in self.names:
+            return self.names[name]
+        if name in self._open:
+            circle = " -> ".join([*self._open[self._open.index(name) :], name])
+            raise FormulaError(f"These parameters are defined in a circle: {circle}. Give one of them a value.")
+        if name in self.parameters:
+            self._open.append(name)
+            self.names[name] = self.parse(f"parameters.{name}", self.parameters[name])
+            self._open.pop()
+            return self.names[name]
+        if name == "z":
+            raise FormulaError("The name 'z' is reserved: drivers that depend on z are not supported.")
+        if name in _RESERVED:
+            raise FormulaError(f"'{name}' is not known yet at this point. Use a constant.")
+        known = {*self.names, *self.parameters}
+        other_case = [word for word in known if word.lower() == name.lower()]
+        if len(other_case) == 1 and other_case[0] not in self._open:
+            return self.look_up(other_case[0])
+        if name == "u":
+            raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
+        if name in FUNCTIONS or name in REDUCTIONS:
+            raise FormulaError(f"'{name}' is a function. Write {name}(...).")
+        if name[0] == "x" and name[1:].lstrip("_").isdigit():
+            raise FormulaError(f"Unknown name '{name}'. Coordinates are written x[0], x[1], ..., counting from 0.")
+        raise FormulaError(f"Unknown name '{shorten(name)}'. {suggest(name, known)} Define others under [parameters].")
+
+
+def _point_at(text: str, position: int) -> str:
+    start = max(0, position - 50)
+    shown = printable(text[start : position + 25])
+    return f"\n  at column {position + 1}:\n    {shown}\n    {' ' * (position - start)}^"
+
+
+class _Parser:
+    """Precedence climbing over one formula's tokens, with Python's precedence."""
+
+    def __init__(self, scope: Scope, text: str) -> None:
+        self.scope = scope
+        self.tokens = tokenize(text)
+        self.next = 0
+        self.blame = self.tokens[0]
+
+    def whole(self) -> Node:
+        try:
+            node = self.expression()
+            self.expect("")
+        except FormulaError as error:
+            raise FormulaError(str(error), self.blame.position) from None
+        return node
+
+    def peek(self) -> str:
+        return self.tokens[self.next].text
+
+    def take(self) -> Token:
+        self.blame = self.tokens[self.next]
+        self.next += 1
+        return self.blame
+
+    def expect(self, closing: str) -> None:
+        before, token = self.tokens[self.next - 1], self.take()
+        if token.text == closing:
+            return
+        after = self.tokens[min(self.next, len(self.tokens) - 1)]
+        if token.text == "," and before.kind == after.kind == "number":
+            raise FormulaError(f"A decimal comma? Use a point, {before.text}.{after.text}, and no thousands separator.")
+        if token.text in ("if", "else", "for"):
+            raise FormulaError(f"'{token.text}' is not allowed. Choose with where(condition, a, b).")
+        if token.kind in ("name", "number") or token.text == "(":
+            raise FormulaError(f"An operator is missing. For a product, write {before.text}*{token.text}.")
+        if token.kind == "end":
+            raise FormulaError(f"A bracket is left open. Add '{closing}'.")
+        raise FormulaError(f"Unexpected '{token.text}'. Check the brackets and commas.")
+
+    def expression(self, weakest: int = 1) -> Node:
+        self.scope.descend()
+        left = self.operand()
+        compared: Node | None = None
+        while _BINDING.get(self.peek(), 0) >= weakest:
+            token = self.take()
+            sign = token.text
+            right = self.expression(_SIGN_BINDING if sign == "**" else _BINDING[sign] + 1)
+            self.blame = token
+            if sign in COMPARISONS and compared is not None:  # a < b < c
+                left = elementwise("&", left, elementwise(sign, compared, right))
+            elif sign == "@":
+                left = _product(left, right)
+            else:
+                left = elementwise("power" if sign == "**" else sign, left, right)
+            compared = right if sign in COMPARISONS else None
+        self.scope.depth -= 1
+        return left
+
+    def operand(self) -> Node:
+        token = self.take()
+        if token.text in ("-", "+"):
+            node = self.expression(_SIGN_BINDING)
+            return elementwise("negative", node) if token.text == "-" else node
+        if token.kind == "number":
+            node = constant(float(token.text))
+        elif token.kind == "name":
+            node = self.call(token) if self.peek() == "(" else self.scope.look_up(token.text)
+        elif token.text == "(":
+            node = self.expression()
+            self.expect(")")
+        elif token.text == "[":
+            node = stack(self.listed("]"))
+        else:
+            found = f"'{token.text}'" if token.text else "the end"
+            raise FormulaError(f"Expected a number, a name or a bracket, but found {found}.")
+        while self.peek() == "[":
+            bracket = self.take()
+            positions = self.listed("]")
+            self.blame = bracket
+            node = reduce(_index, positions, node)
+        return node
+
+    def listed(self, closing: str) -> list[Node]:
+        entries = [self.expression()]
+        while self.peek() == ",":
+            self.take()
+            entries.append(self.expression())
+        self.expect(closing)
+        return entries
+
+    def call(self, token: Token) -> Node:
+        name = ALIASES.get(token.text.lower(), token.text.lower())
+        if name not in FUNCTIONS and name not in REDUCTIONS:
+            if token.text in self.scope.names or token.text in self.scope.parameters:
+                raise FormulaError(f"'{token.text}' is not a function. For a product, write {token.text}*(...).")
+            raise FormulaError(f"Unknown function '{shorten(token.text)}'. {suggest(name, [*FUNCTIONS, *REDUCTIONS])}")
+        self.take()
+        arguments = self.listed(")")
+        self.blame = token
+        if name in ("min", "max") and len(arguments) == 2:
+            name += "imum"
+        wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
+        if len(arguments) != wanted:
+            counts = "1 or 2" if name in ("min", "max") else wanted
+            raise FormulaError(
+                f"{name} takes {counts} argument(s), not {len(arguments)}. "
+                "A decimal comma counts as a separator: use a point."
+            )
+        if name in FUNCTIONS:
+            return elementwise(name, *arguments)
+        (vector,) = arguments
+        if vector.shape:
+            return apply(name, arguments, vector.shape[1:])
+        if name == "mean" or (name in ("sum", "prod") and self.scope.look_up("d").value == 1):
+            return vector
+        raise FormulaError(f"{name} with one argument runs over a vector, as in {name}(x), but this is a number.")
+
+
+def _index(vector: Node, position: Node) -> Node:
+    if not vector.shape:
+        raise FormulaError("Only a vector can be indexed. To group, use round brackets.")
+    index, size = single(position).value, vector.shape[0]
+    if index is None or index.ndim or index != round(float(index)):
+        raise FormulaError("An index must be a constant whole number, as in x[0].")
+    if not -size <= index < size:
+        raise FormulaError(
+            f"Index {float(index):g} is out of range for {describe(vector.shape)}. "
+            f"Counting starts at 0, so the last is [{size - 1}]; for x, that is x[d-1]."
+        )
+    return apply("index", [vector, constant(index % size)], vector.shape[1:])
+
+
+def _product(left: Node, right: Node) -> Node:
+    if len(right.shape) != 1 or left.shape[-1:] != right.shape:
+        raise FormulaError(f"'@' cannot multiply {describe(left.shape)} by {describe(right.shape)}. Write A @ x.")
+    if len(left.shape) == 1:
+        return apply("sum", [elementwise("*", left, right)], ())
+    return apply("@", [left, right], left.shape[:1])

@@ -1,0 +1,1 @@
+"""The forward equation: its coefficients, and the steps of its paths."""

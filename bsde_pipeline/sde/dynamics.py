@@ -1,0 +1,93 @@
+"""The forward equation dX = μ dt + σ dW, with what is known of its structure and of where it lives."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Time, column
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.finite import Checked
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Coordinates with known laws: μ_i = level_i + slope_i x_i, and σ's row i is constant or, if lognormal, ∝ x_i."""
+
+    level: Array  # (d,)
+    slope: Array  # (d,)
+    lognormal: Array  # (d,), booleans
+    scale: Array  # (d,) or (d, d): σ where each x_i is 1
+    variance: Array  # (d,): of each coordinate's noise there, per unit of time
+
+
+@dataclass(frozen=True)
+class SharedVariance:
+    """Heston's structure: one CIR coordinate sets every variance. Let v be its distance from its boundary.
+
+    Each coordinate, or its logarithm if `lognormal`, has the drift level + slope·v and the noise √v·scale·dW.
+    """
+
+    axis: int
+    boundary: float
+    level: Array  # (d,)
+    slope: Array  # (d,)
+    lognormal: Array  # (d,), booleans
+    scale: Array  # (d, d), for independent Brownian motions
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    problem: Problem
+    limits: Array | None = None
+    """Shape (d, 2). Discrete paths are held within these, since a coefficient may not exist beyond them."""
+    root_boundaries: tuple[tuple[int, int], ...] = ()
+    """The (axis, side) of each limit at which σ vanishes like a square root."""
+    cir_axes: tuple[int, ...] = ()
+    """Those of them on which σ² and the drift are linear in that coordinate alone."""
+    separable: bool = False
+    """Whether σ is diagonal and each entry depends on no coordinate but its own."""
+    affine: Affine | None = field(default=None, repr=False)
+    shared_variance: SharedVariance | None = field(default=None, repr=False)
+
+    @cached_property
+    def drift(self) -> Checked:
+        return Checked("drift", self.problem.drift)
+
+    @cached_property
+    def diffusion(self) -> Checked:
+        return Checked("diffusion", self.problem.diffusion)
+
+    def times(self, sigma: Array, vector: Array) -> Array:
+        """σ·vector, for a vector of shape (d, *batch)."""
+        if len(self.problem.diffusion.shape) < 2:
+            return sigma * vector
+        if len(vector) > 8:
+            return np.einsum("ij...,j...->i...", sigma, vector)
+        return sum((sigma[:, j] * vector[j] for j in range(1, len(vector))), sigma[:, 0] * vector[0])
+
+    def volatility(self, sigma: Array, batch_ndim: int) -> Array:
+        """The standard deviation of each coordinate's noise per root of time. It broadcasts to (d, *batch)."""
+        if len(self.problem.diffusion.shape) < 2:
+            return column(np.abs(sigma), batch_ndim) if sigma.ndim == 0 else np.abs(sigma)
+        if not self.problem.correlation.independent:
+            sigma = np.einsum("ij...,jk->ik...", sigma, self.problem.correlation.factor(len(sigma)))
+        return np.sqrt((sigma**2).sum(axis=1))
+
+    def directions(self, batch_ndim: int) -> Array:
+        """The columns of the correlation's factor, each shaped to broadcast over a batch."""
+        return column(self.problem.correlation.factor(self.problem.dimension).T, batch_ndim + 2)
+
+    def z(self, t: Time, x: Array, slopes: Array) -> Array:
+        """σᵀ∇u for slopes ∇u of shape (d, n). With a correlation, σ includes its Cholesky factor."""
+        sigma = self.problem.diffusion(t, x)
+        if self.problem.correlation.independent and len(self.problem.diffusion.shape) < 2:
+            return sigma * slopes
+        return np.stack([(self.times(sigma, unit) * slopes).sum(axis=0) for unit in self.directions(1)])
+
+    def confine(self, x: Array) -> Array:
+        """Clip a new array of points to the limits, in place."""
+        if self.limits is not None:
+            np.maximum(x, column(self.limits[:, 0], x.ndim), out=x)
+            np.minimum(x, column(self.limits[:, 1], x.ndim), out=x)
+        return x

@@ -1,0 +1,1 @@
+"""Reading a result: its values anywhere, and paths through it."""

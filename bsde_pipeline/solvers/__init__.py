@@ -1,0 +1,1 @@
+"""The two solvers. They reach clusters and stores through `protocols` alone."""

@@ -1,0 +1,112 @@
+"""Where a pass keeps its finished steps, and a run its finished passes, so that both can resume."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.outcome import Outcome, Result, Slice
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.errors import BlowUpError, NonFiniteError
+from bsde_pipeline.protocols.archive import RESULTS, Archive, Shelf
+from bsde_pipeline.solvers.grid import layout
+from bsde_pipeline.solvers.grid.schemes import Slot
+
+Slopes = Callable[[], Array]
+"""Gives ∇u at the grid's points. Only checkpoints that keep z call it."""
+
+
+class Checkpoints(Protocol):
+    def recall(self, slot: Slot) -> Slice | None:
+        """A finished step, or None if it is not there whole."""
+
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
+        """Keep a step."""
+
+
+def scratch(plan: Plan, archive: Archive) -> Checkpoints:
+    """For a pass that the dataset does not show."""
+    return Shelved(archive.shelf(plan.key)) if archive.durable else Remembered(plan)
+
+
+class Remembered:
+    """In memory, and only what a later sweep needs."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._needed = plan.discretisation.sweeps > 1
+        self._steps: dict[Slot, Slice] = {}
+
+    def recall(self, slot: Slot) -> Slice | None:
+        return self._steps.get(slot)
+
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
+        if self._needed:
+            self._steps[slot] = values
+            self._steps.pop(Slot(slot.sweep - 2, slot.time), None)
+
+
+class Shelved:
+    """On a shelf: every step of a pass, whole."""
+
+    def __init__(self, shelf: Shelf) -> None:
+        self._shelf = shelf
+
+    def recall(self, slot: Slot) -> Slice | None:
+        arrays = self._shelf.get(f"{slot.sweep}-{slot.time}")
+        return None if arrays is None else Slice(**arrays)
+
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
+        if not recalled:
+            self._shelf.put(f"{slot.sweep}-{slot.time}", values._asdict())
+
+
+class Published:
+    """In the dataset itself. A pass with error replicates or sweeps, which find no room there, resumes from a shelf."""
+
+    def __init__(self, plan: Plan, archive: Archive) -> None:
+        self._plan, self._archive = plan, archive
+        self._backing = scratch(plan, archive) if plan.tracks_noise else None
+
+    def recall(self, slot: Slot) -> Slice | None:
+        if self._backing is not None:
+            return self._backing.recall(slot)
+        rows = self._archive.read(slot.time)
+        if rows is None:
+            return None
+        fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
+        return Slice(**fields)._replace(replicates=np.empty((0, rows["u"].size)))
+
+    def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
+        if self._backing is not None:
+            self._backing.record(slot, values, slopes, recalled)
+        if self._backing is not None or not recalled:
+            self._archive.commit(slot.time, layout.rows(self._plan, slot.time, values, slopes()))
+
+
+class PassResults:
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self._shelf = archive, archive.shelf(RESULTS)
+
+    def get(self, plan: Plan) -> Result | None:
+        saved = self._shelf.get(plan.key)
+        if saved is None:
+            return None
+        if "failure" in saved:
+            return (BlowUpError if saved["blow_up"] else NonFiniteError)(str(saved["failure"]))
+        blank = Outcome()
+        fields: dict[str, Any] = {
+            name: values if isinstance(getattr(blank, name), np.ndarray) else values.tolist()
+            for name, values in saved.items()
+        }
+        return Outcome(**fields)
+
+    def keep(self, plan: Plan, result: Result) -> None:
+        if isinstance(result, Outcome):
+            saved = dataclasses.asdict(result)
+        else:
+            saved = {"failure": str(result), "blow_up": isinstance(result, BlowUpError)}
+        self._shelf.put(plan.key, saved)
+        if not self._archive.shows(plan.key):
+            self._archive.shelf(plan.key).clear()

@@ -1,0 +1,70 @@
+"""The variables, coordinates and attributes of a solution on a grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.discretisation import controlled
+from bsde_pipeline.control.outcome import Slice
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.protocols.archive import Layout, Variable
+
+_DESCRIPTIONS = {
+    "z": "volatility of the solution, sigma^T grad u",
+    "stderr": "Monte Carlo standard error of one step",
+    "samples": "samples drawn",
+    "capped": "1 where sampling stopped at its cap",
+    "truncated": "amount removed by truncation at the bound",
+    "u": "solution",
+    "error": "bound on the error of u at time 0, over the whole domain",
+}
+"""A step's variables are written in this order, so whoever sees its u sees the rest."""
+_JUST_AFTER = 1e-3
+"""Of a step."""
+
+
+def layout_of(plan: Plan, problem: Mapping[str, Any]) -> Layout:
+    analysis, timeline = plan.analysis, plan.analysis.timeline
+    facts = {"dimension": len(analysis.domain), "horizon": analysis.problem.horizon, "domain": analysis.domain.tolist()}
+    attributes = {
+        "problem": {**problem, **facts},
+        "settings": plan.in_force,
+        "grid": plan.grid.describe(),
+        "breaks": {
+            "any": list(timeline.breaks),
+            "diffusion": list(timeline.diffusion_breaks),
+            "terminal": analysis.rough_terminal,
+        },
+    }
+    return Layout(plan.key, _variables(plan), attributes)
+
+
+def _variables(plan: Plan) -> dict[str, Variable]:
+    times, axes = plan.times, plan.grid.coordinates()
+    sizes = {dimension: len(row) for dimension, row in axes.values()}
+    space, shape = tuple(sizes), tuple(sizes.values())
+    found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *space), (len(times), *shape)))
+    found["z"] = Variable(("time", "component", *space), (len(times), len(axes), *shape))
+    found["error"] = Variable((), ())
+    if plan.settings.bound is None:
+        del found["truncated"]
+    if not controlled(plan.settings):
+        del found["error"]
+    return {
+        **{name: each._replace(description=_DESCRIPTIONS[name]) for name, each in found.items()},
+        **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
+        "time": Variable(("time",), times.shape, times),
+        "in_domain": Variable(space, shape, plan.in_domain.reshape(shape)),
+    }
+
+
+def rows(plan: Plan, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
+    """What the dataset holds at one time, given the step's values and ∇u."""
+    t = plan.times[index]
+    if t in plan.analysis.timeline.diffusion_breaks:  # Z jumps here, and takes its value just after.
+        t += _JUST_AFTER * (plan.times[index + 1] - t)
+    with np.errstate(all="ignore"):
+        z = plan.analysis.dynamics.z(t, plan.grid.points, slopes)
+    return {**values._asdict(), "z": np.nan_to_num(z, nan=0.0)}
