@@ -1,8 +1,10 @@
 """The problem files in `problems/`, and their true solutions at time 0."""
 
+import csv
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -26,6 +28,28 @@ _MESHES = {
 
 def load(name: str, *overrides: str) -> tuple[bp.Problem, bp.Settings]:
     return bp.load(PROBLEMS / f"{name}.toml", overrides)
+
+
+class Reference(NamedTuple):
+    """u(0, x) from outside the solver, good to `within`; and the value in common use, as it is written."""
+
+    dimension: int
+    horizon: float
+    x: np.ndarray
+    u: float
+    published: str
+    within: float
+
+
+def references(name: str) -> list[Reference]:
+    found = []
+    for row in csv.DictReader((PROBLEMS / "references.csv").read_text().splitlines()):
+        if row["case"] == name:
+            d, last_digit = int(row["dimension"]), 10.0 ** -len(row["u"].partition(".")[2])
+            x = np.broadcast_to([float(each) for each in row["x"].split(";")], d)
+            within = float(row["within"] or 2 * last_digit)
+            found.append(Reference(d, float(row["horizon"]), x, float(row["u"]), row["published"], within))
+    return found
 
 
 @functools.cache

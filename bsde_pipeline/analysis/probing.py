@@ -67,6 +67,8 @@ class Analysis:
 
 def analyse(problem: Problem, settings: Settings) -> Analysis:
     problem, domain = without_exact(problem), problem.domain
+    if problem.has_conditions or Driver(problem).uses_gradient:
+        raise InputError("problem: this solver takes no gradient in the driver, obstacles, events or boundary.")
     if domain is None or problem.dimension > MAX_GRID_DIMENSION:
         reason = (
             "domain: a solution on a grid needs one. Add it, as in domain = [-1, 1]"

@@ -1,17 +1,35 @@
 """The driver f, as every part of the solver sees it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Time
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.sde.dynamics import Dynamics
+
+_NUDGE = 1e-6
+"""Of an argument's size. Central differences are then good to about 1e-10, and only the square of that matters."""
+
+
+class Tangent(NamedTuple):
+    """Near a point (y, ∇u), f is about value + rate·Δy + drift·Δ∇u."""
+
+    value: Array
+    rate: Array
+    drift: Array | None
+    """Shape (d, *batch), or None if f does not depend on the gradient."""
 
 
 @dataclass(frozen=True)
 class Driver:
-    """Points x have shape (d, *batch). t and y broadcast against the batch, and so do the results."""
+    """Points x have shape (d, *batch), as does `gradient`, which is ∇u and by default 0.
+
+    t and y broadcast against the batch, and so do the results.
+    """
 
     problem: Problem
     shape = ()
@@ -20,13 +38,56 @@ class Driver:
     def uses(self) -> frozenset[str]:
         return self.problem.driver.uses
 
-    def __call__(self, t: Time, x: Array, y: Array) -> Array:
-        return self.problem.driver(t, x, y)
+    @property
+    def uses_gradient(self) -> bool:
+        return bool(self.uses & {"z", "grad"})
 
-    def finite(self, t: Time, x: Array, y: Array) -> Array:
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.problem)
+
+    def __call__(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
+        if not self.uses_gradient:
+            return self.problem.driver(t, x, y)
+        if gradient is None:
+            z = gradient = column(np.zeros(len(x)), x.ndim)
+        else:
+            z = self._dynamics.z(t, x, gradient) if "z" in self.uses else gradient
+        return self.problem.driver(t, x, y, z=z, grad=gradient)
+
+    def finite(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
         """The same, but a value that is NaN or infinite raises, with its place."""
-        return require_finite("driver", self(t, x, y), t, x, y)
+        return require_finite("driver", self(t, x, y, gradient), t, x, y)
 
-    def each(self, t: Time, x: Array, y: Array) -> Array:
+    def each(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
         """One value for each y, even if the driver is constant."""
-        return np.broadcast_to(self(t, x, y), y.shape)
+        return np.broadcast_to(self(t, x, y, gradient), y.shape)
+
+    def tangent(self, t: Time, x: Array, y: Array, gradient: Array | None = None, size: float = 1.0) -> Tangent:
+        """By central differences, for y of the batch's shape. `size` is that of the solution, for where it is near 0.
+
+        On a kink this gives the mean of the two slopes. A slope that does not exist counts as 0.
+        """
+        value = np.broadcast_to(self.finite(t, x, y, gradient), y.shape)
+        signs, rate, drift = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape), None
+        if "y" in self.uses:
+            nudge = _NUDGE * (np.abs(y) + 1e-3 * size)
+            both = self.each(t, x[:, None], y + signs * nudge, None if gradient is None else gradient[:, None])
+            rate = _slope(both, value, nudge)
+        if self.uses_gradient and gradient is not None:
+            d = len(x)
+            widths = column(np.ones(d) if self.problem.domain is None else np.diff(self.problem.domain)[:, 0], x.ndim)
+            nudge = _NUDGE * (np.abs(gradient * widths).max(axis=0) + 1e-3 * size) / widths
+            moved = gradient[:, None, None] + column(np.eye(d)[:, None], x.ndim + 2) * (signs[:, None] * nudge)
+            both = np.broadcast_to(self(t, x[:, None, None], y, moved), (2, d, *y.shape))
+            drift = _slope(both, value, nudge)
+        return Tangent(value, rate, drift)
+
+
+def _slope(both: Array, value: Array, nudge: Array) -> Array:
+    """From the values a nudge up and a nudge down, or from the one of them that exists."""
+    slope = (both[0] - both[1]) / (2 * nudge)
+    if not np.isfinite(slope).all():
+        sided = np.where(np.isfinite(both[0]), both[0] - value, value - both[1]) / nudge
+        slope = np.nan_to_num(np.where(np.isfinite(slope), slope, sided), nan=0.0, posinf=0.0, neginf=0.0)
+    return slope

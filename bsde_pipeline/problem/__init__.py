@@ -1,14 +1,25 @@
 """The equation, its formulas and its coefficients."""
 
 from bsde_pipeline.problem.equation import (
-    Coefficient,
     Problem,
     box_of,
     definition,
     field_of,
+    holds_function,
     payoff,
     plain,
     without_exact,
 )
+from bsde_pipeline.problem.reader import Coefficient
 
-__all__ = ["Coefficient", "Problem", "box_of", "definition", "field_of", "payoff", "plain", "without_exact"]
+__all__ = [
+    "Coefficient",
+    "Problem",
+    "box_of",
+    "definition",
+    "field_of",
+    "holds_function",
+    "payoff",
+    "plain",
+    "without_exact",
+]

@@ -35,6 +35,15 @@ class Correlation:
         shared = column(self._below, noise.ndim) * noise
         return column(self._diagonal, noise.ndim) * noise + np.cumsum(shared, axis=0) - shared
 
+    def mix_transposed(self, vector: Array) -> Array:
+        """Lᵀ·vector, for a vector of shape (d, ...)."""
+        if self.independent:
+            return vector
+        if self.value.ndim:
+            return np.einsum("ji,j...->i...", self._factor, vector)
+        later = np.cumsum(vector[::-1], axis=0)[::-1] - vector
+        return column(self._diagonal, vector.ndim) * vector + column(self._below, vector.ndim) * later
+
     def factor(self, dimension: int) -> Array:
         """L itself, of shape (d, d)."""
         return self.mix(np.eye(dimension))

@@ -6,36 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, suggest
+from bsde_pipeline.problem.conditions import read_boundary, read_events
 from bsde_pipeline.problem.correlation import Correlation
-from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single, variable
-from bsde_pipeline.problem.formulas.parser import Scope
-from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.problem.reader import Coefficient, Reader
 
-MAX_DIMENSION = 100_000
-
-Coefficient = Formula | UserFunction
 Definition = float | str | Sequence[Any] | Array | Callable[..., Any]
 
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
+CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
 _EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"', "terminal": '"max(x - 100, 0)"'}
 
 
 class Problem:
-    """The equation ∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f(t, x, u) = 0 with u(T, ·) = g.
+    """The equation ∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f(t, x, u, σᵀ∇u) = 0 with u(T, ·) = g.
 
     A coefficient is a number, a formula, a list of those, or a NumPy function in which x has shape (d, n).
 
     Args:
         horizon: T.
         diffusion: σ(t, x), as one number for all coordinates, a diagonal or a d by d matrix.
-        driver: f(t, x, y).
+        driver: f(t, x, y). A formula may use z = σᵀ∇u and grad = ∇u. A function with a fourth argument gets z, of
+            shape (d, n), or ∇u if that argument is named `grad`.
         terminal: g(x).
         drift: μ(t, x), as one number for all coordinates or a vector.
         domain: Where the answer is wanted: an interval per coordinate, or one for a cube. `estimate` needs none.
         dimension: d. By default, the number of intervals in `domain`.
         correlation: Of the Brownian motions: one number for every pair, or a matrix.
+        obstacle: u stays at or above this function of (t, x), as under early exercise.
+        upper_obstacle: u stays at or below this one.
+        events: Dictionaries with `times` or `every`, a `state` (t, x) that X jumps to, and a `value` (t, x, y) that u
+            has just before, where y is u just after.
+        boundary: Conditions on faces of the domain, such as {"x0_low": {"value": 0}, "x0_high": {"derivative": 0},
+            "x1": "periodic"}. The key "all" names every other face.
         exact: A known solution u(t, x). Only error reports read it.
         parameters: Named numbers, lists and formulas for the formulas to use.
     """
@@ -53,12 +57,17 @@ class Problem:
         correlation: float | str | Sequence[Any] | Array | None = None,
         exact: Definition | None = None,
         parameters: Mapping[str, Any] | None = None,
+        obstacle: Definition | None = None,
+        upper_obstacle: Definition | None = None,
+        events: Sequence[Mapping[str, Any]] | None = None,
+        boundary: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            raise InputError(f"problem: unknown key '{key}'. {suggest(key, FIELDS)}")
+            raise InputError(f"problem: unknown key '{key}'. {suggest(key, FIELDS + CONDITIONS)}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
-        self._given = {field: value for field, value in zip(FIELDS, values, strict=True) if value is not None}
+        given = zip(FIELDS + CONDITIONS, (*values, obstacle, upper_obstacle, events, boundary), strict=True)
+        self._given = {field: value for field, value in given if value is not None}
         for field, example in _EXAMPLES.items():
             if field not in self._given:
                 raise InputError(f"{field}: this is missing from the problem. Add it, as in {field} = {example}.")
@@ -66,31 +75,24 @@ class Problem:
             raise InputError("parameters: give a table of names and values.")
         self._parameters = dict(parameters or {})
 
-        scope = Scope(self._parameters)
-        if dimension is not None:
-            scope.names["d"] = constant(_dimension(_number(scope, "dimension", dimension)))
-        self.horizon = _number(scope, "horizon", horizon)
-        if self.horizon <= 0:
-            raise InputError(f"horizon: it must be positive, not {self.horizon:g}.")
-        scope.names["T"] = constant(self.horizon)
-        intervals = None if domain is None else _constant(scope, "domain", domain)
-        if dimension is None:
-            scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
-        self.dimension = int(_number(scope, "dimension", "d"))
-        self.domain = None if intervals is None else _box("domain", intervals, self.dimension)
-
-        scope = self._scope()
-        self.drift = self._coefficient(scope, "drift", drift, ("t", "x"), rank=1)
-        self.diffusion = self._coefficient(scope, "diffusion", diffusion, ("t", "x"), rank=2)
-        self.driver = self._coefficient(scope, "driver", driver, ("t", "x", "y"))
-        self.terminal = self._coefficient(scope, "terminal", terminal, ("x",))
-        if exact is not None and not callable(exact):
-            self._coefficient(scope, "exact", exact, ("t", "x"))
-        self.correlation = Correlation(
-            np.asarray(0.0) if correlation is None else _constant(scope, "correlation", correlation), self.dimension
+        reader = self._reader()
+        self.dimension, self.horizon, self.domain = reader.dimension, reader.horizon, reader.domain
+        self.drift = reader.coefficient("drift", drift, ("t", "x"), rank=1)
+        self.diffusion = reader.coefficient("diffusion", diffusion, ("t", "x"), rank=2)
+        self.driver = reader.coefficient("driver", driver, ("t", "x", "y", "z", "grad"))
+        self.terminal = reader.coefficient("terminal", terminal, ("x",))
+        self.obstacle, self.upper_obstacle = (
+            reader.coefficient(name, self._given[name], ("t", "x")) if name in self._given else None
+            for name in ("obstacle", "upper_obstacle")
         )
-        for name in scope.parameters:
-            scope.parse("parameters", name)
+        self.events = () if events is None else read_events(reader, events)
+        self.boundary = () if boundary is None else read_boundary(reader, boundary)
+        if exact is not None and not callable(exact):
+            reader.coefficient("exact", exact, ("t", "x"))
+        self.correlation = Correlation(
+            np.asarray(0.0) if correlation is None else reader.constant("correlation", correlation), self.dimension
+        )
+        reader.check_parameters()
 
     def __repr__(self) -> str:
         arguments = {**self._given, **({"parameters": self._parameters} if self._parameters else {})}
@@ -103,46 +105,25 @@ class Problem:
     @property
     def coefficients(self) -> dict[str, Coefficient]:
         """Every function that the solution depends on, by name."""
-        return {name: getattr(self, name) for name in ("drift", "diffusion", "driver", "terminal")}
+        names = ("drift", "diffusion", "driver", "terminal", "obstacle", "upper_obstacle")
+        found = {name: getattr(self, name) for name in names}
+        for event in self.events:
+            found |= {f"{event.name}.state": event.state, f"{event.name}.value": event.value}
+        found |= {f"boundary.{face.name}.{face.kind}": face.function for face in self.boundary}
+        return {name: each for name, each in found.items() if each is not None}
+
+    @property
+    def has_conditions(self) -> bool:
+        """Whether it has obstacles, events or closed faces."""
+        return bool(self.obstacle or self.upper_obstacle or self.events or self.boundary)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
         return Problem(**{**self._given, **changes}, parameters=parameters)
 
-    def _scope(self) -> Scope:
-        scope = Scope(self._parameters)
-        scope.names |= {
-            "d": constant(self.dimension),
-            "T": constant(self.horizon),
-            "x": variable("x", (self.dimension,)),
-        }
-        return scope
-
-    def _coefficient(
-        self, scope: Scope, field: str, value: Any, variables: tuple[str, ...], rank: int = 0
-    ) -> Coefficient:
-        d = self.dimension
-        shapes = [(), (d,), (d, d)][: rank + 1]
-        if callable(value):
-            rng, count = fixed_generator(), 5 if d != 5 else 7
-            box = np.tile([0.5, 1.5], (d, 1)) if self.domain is None else self.domain
-            t, y = rng.uniform(0, self.horizon, count), rng.uniform(0.25, 0.75, count)
-            function = UserFunction(field, value, variables, t, rng.uniform(box[:, :1], box[:, 1:], (d, count)), y)
-            if function.shape not in shapes:
-                raise function.refusal(f"returned shape {(*function.shape, count)} for x of shape {(d, count)}")
-            return function
-        node = scope.parse(field, value)
-        node = single(node) if d == 1 else node
-        if node.shape not in shapes:
-            mend = "Pick a coordinate, as in x[0], or reduce with sum, mean, prod, min or max."
-            raise InputError(
-                f"{field}: this has the wrong shape. It is {describe(node.shape)}, but in dimension {d} it must be "
-                f"{' or '.join(map(describe, shapes))}. {'Give one entry per coordinate.' if rank else mend}"
-            )
-        for name in sorted(node.uses - {"t", *variables}):
-            raise InputError(f"{field}: only the driver may depend on {name}. Remove {name} from this formula.")
-        return Formula(node)
+    def _reader(self) -> Reader:
+        return Reader(self._parameters, *map(self._given.get, ("dimension", "horizon", "domain")))
 
 
 def definition(problem: Problem) -> dict[str, Any]:
@@ -172,44 +153,18 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
+def holds_function(written: Any) -> bool:
+    """Whether a part of a `definition` names a Python function, which it cannot hold."""
+    if isinstance(written, Mapping):
+        return "function" in written or any(map(holds_function, written.values()))
+    return isinstance(written, list) and any(map(holds_function, written))
+
+
 def field_of(problem: Problem, field: str, value: Any) -> Coefficient:
     """A further function of (t, x), such as a Picard prior, that may use the problem's parameters."""
-    return problem._coefficient(problem._scope(), field, value, ("t", "x"))
+    return problem._reader().coefficient(field, value, ("t", "x"))
 
 
 def box_of(problem: Problem, field: str, value: Any) -> Array:
     """A box of shape (d, 2), written like a domain."""
-    return _box(field, _constant(problem._scope(), field, value), problem.dimension)
-
-
-def _constant(scope: Scope, field: str, value: Any) -> Array:
-    node = scope.parse(field, value)
-    if node.value is None:
-        raise InputError(f"{field}: it must be constant, but it depends on {', '.join(sorted(node.uses))}.")
-    return node.value
-
-
-def _number(scope: Scope, field: str, value: Any) -> float:
-    array = _constant(scope, field, value)
-    if array.ndim:
-        raise InputError(f"{field}: it must be one number, not {describe(array.shape)}.")
-    return float(array)
-
-
-def _dimension(value: float) -> int:
-    if value != round(value) or not 1 <= value <= MAX_DIMENSION:
-        raise InputError(f"dimension: it must be a whole number from 1 to {MAX_DIMENSION:,}, not {value:g}.")
-    return int(value)
-
-
-def _box(field: str, intervals: Array, dimension: int) -> Array:
-    if intervals.shape not in ((2,), (1, 2), (dimension, 2)):
-        raise InputError(
-            f"{field}: this has the wrong shape for dimension {dimension}: it is {describe(intervals.shape)}. "
-            "Give one interval, [low, high], or one per coordinate, and write decimals with a point."
-        )
-    box = np.broadcast_to(intervals, (dimension, 2)).copy()
-    for axis in np.flatnonzero(box[:, 0] >= box[:, 1]):
-        low, high = box[axis]
-        raise InputError(f"{field}: [{low:g}, {high:g}] is empty, for x[{axis}]. Write [low, high] with low < high.")
-    return box
+    return problem._reader().box(field, value)

@@ -1,69 +1,80 @@
 """Users' NumPy functions as coefficients: checked once on probe points, then called on flat batches."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Time, column
+from bsde_pipeline.arrays import Array, Time, column, fixed_generator
 from bsde_pipeline.errors import InputError
 
 _EXAMPLES = {
     "x": "lambda x: np.maximum(np.mean(x, axis=0) - 1, 0)",
     "t, x": "lambda t, x: np.exp(-t) * x[0]",
     "t, x, y": "lambda t, x, y: np.where(y > 0, -y, np.sin(x[0]))",
+    "t, x, y, z": "lambda t, x, y, z: -y - np.sum(z**2, axis=0) / 2",
+    "t, x, y, grad": "lambda t, x, y, grad: -y * grad[0]",
 }
+_SHAPES = {"drift": "(d, n)", "state": "(d, n)", "diffusion": "(n,), (d, n) or (d, d, n)"}
+_VECTORS = ("z", "grad")
 
 
 class UserFunction:
-    """A function of `variables`, which gets x of shape (d, n), and t and y of shape (n,)."""
+    """A function of `variables`, which gets x, z and grad of shape (d, n), and t and y of shape (n,)."""
 
     def __init__(
         self, field: str, function: Callable[..., Any], variables: tuple[str, ...], t: Array, x: Array, y: Array
     ) -> None:
         """Learn the function's shape at probe points, whose count differs from the dimension."""
-        self.field, self.function, self.variables = field, function, variables
-        self.uses = frozenset(variables)
+        self.field, self.function = field, function
+        self.variables, self._keywords = _arguments(field, function, variables)
+        self.uses = frozenset(self.variables)
+        slopes = {name: fixed_generator().uniform(-0.5, 0.5, x.shape) for name in self.uses & set(_VECTORS)}
         self._check_signature()
         with np.errstate(all="ignore"):
-            result = self._probe(t, x, y)
+            result = self._probe({"t": t, "x": x, "y": y, **slopes})
             self._varies = result.shape[-1:] == t.shape
             shape = result.shape[:-1] if self._varies else result.shape
             if len(shape) > 2 or set(shape) - {len(x), 1}:
                 raise self.refusal(f"returned shape {result.shape} for x of shape {x.shape}")
             self.shape = () if set(shape) == {1} else shape
             # np.sum(x**2), without its axis, returns one number and would pass for a constant.
-            whole, part = self(t, x, y), self(t[:2], x[:, :2], y[:2])
+            whole, part = (
+                self(t, x, y, **slopes),
+                self(t[:2], x[:, :2], y[:2], **{name: each[:, :2] for name, each in slopes.items()}),
+            )
             if not np.allclose(whole[..., :2], part, rtol=1e-5, atol=1e-9 * np.abs(part).max(), equal_nan=True):
                 raise self.refusal("is not vectorised: its value at one point changes with the other points")
 
     def refusal(self, reason: str) -> InputError:
         arguments = ", ".join(self.variables)
-        shapes = {"drift": "(d, n)", "diffusion": "(n,), (d, n) or (d, d, n)"}.get(self.field, "(n,)")
+        shapes = _SHAPES.get(self.field.rpartition(".")[2], "(n,)")
         return InputError(
             f"{self.field}: the function {reason}. It is called as {self.field}({arguments}) on n points at once, "
-            f"with x of shape (d, n) and any other argument of shape (n,), and must return shape {shapes}. "
+            f"with x and any z of shape (d, n), and t and y of shape (n,), and must return shape {shapes}. "
             f"Use NumPy's functions, np.where for 'if', and axis=0 in sums. For example: {_EXAMPLES[arguments]}"
         )
 
     def _check_signature(self) -> None:
         try:
-            inspect.signature(self.function).bind(*self.variables)
+            inspect.signature(self.function).bind(
+                *self.variables[: len(self.variables) - len(self._keywords)], **dict.fromkeys(self._keywords)
+            )
         except TypeError:
             raise self.refusal("takes other arguments") from None
         except ValueError:
             pass  # Built-in functions may have no signature to inspect.
 
-    def _invoke(self, t: Any, x: Any, y: Any) -> Any:
-        given = {"t": t, "x": x, "y": y}
-        return self.function(*(given[name] for name in self.variables))
+    def _invoke(self, given: Mapping[str, Any]) -> Any:
+        positional = (given[name] for name in self.variables[: len(self.variables) - len(self._keywords)])
+        return self.function(*positional, **dict.fromkeys(self._keywords, given[self.variables[-1]]))
 
-    def _probe(self, t: Array, x: Array, y: Array) -> Array:
+    def _probe(self, given: Mapping[str, Array]) -> Array:
         try:
-            result = self._invoke(t.copy(), x.copy(), y.copy())
+            result = self._invoke({name: each.copy() for name, each in given.items()})
         except (TypeError, ValueError, IndexError) as error:
-            if isinstance(error, IndexError) or self._takes_one_point(t, x, y):
+            if isinstance(error, IndexError) or self._takes_one_point(given):
                 raise self.refusal(f"is not vectorised, or expects another shape ({error})") from error
             raise
         try:
@@ -71,28 +82,51 @@ class UserFunction:
         except (TypeError, ValueError) as error:
             raise self.refusal(f"returned something other than an array of real numbers ({error})") from error
 
-    def _takes_one_point(self, t: Array, x: Array, y: Array) -> bool:
-        for point in (x[:, 0].copy(), float(x[0, 0])):
+    def _takes_one_point(self, given: Mapping[str, Array]) -> bool:
+        numbers = {name: float(each.flat[0]) for name, each in given.items()}
+        vectors = {name: each[:, 0].copy() for name, each in given.items() if each.ndim > 1}
+        for point in (numbers | vectors, numbers):
             try:
-                self._invoke(float(t[0]), point, float(y[0]))
+                self._invoke(point)
             except Exception:
                 continue
             return True
         return False
 
-    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
-        t = t if "t" in self.uses else 0.0
-        level = 0.0 if y is None else y
-        batch = np.broadcast_shapes(np.shape(t), x.shape[1:], np.shape(level))
+    def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
+        numbers = {"t": t if "t" in self.uses else 0.0, "y": 0.0 if y is None else y}
+        vectors = {name: each for name, each in {"x": x, **vectors}.items() if name in self.uses}
+        batch = np.broadcast_shapes(*map(np.shape, numbers.values()), *(each.shape[1:] for each in vectors.values()))
         # Fresh copies, so that a function that writes to its arguments harms nothing.
-        times, levels, points = np.empty(batch), np.empty(batch), np.empty((len(x), *batch))
-        times[...], levels[...], points[...] = t, level, x
-        result = _as_array(self._invoke(times.ravel(), points.reshape(len(x), -1), levels.ravel()))
+        given: dict[str, Array] = {name: np.full(batch, each, float).ravel() for name, each in numbers.items()}
+        given |= {name: np.full((len(x), *batch), each, float).reshape(len(x), -1) for name, each in vectors.items()}
+        result, times = _as_array(self._invoke(given)), given["t"]
         if result.size == np.prod(self.shape, dtype=int) * times.size and (self._varies or not self.shape):
             return result.reshape(self.shape + batch)
         if result.size == np.prod(self.shape):
             return column(result.reshape(self.shape), len(self.shape) + len(batch))
         raise self.refusal(f"returned shape {result.shape} for {times.size} points")
+
+
+def _arguments(
+    field: str, function: Callable[..., Any], variables: tuple[str, ...]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Which of `variables` a function takes, and the name of the last one's parameter if that is keyword-only.
+
+    A driver gets a fourth only if it must have one. A condition may leave y out.
+    """
+    usual = tuple(name for name in variables if name not in _VECTORS)
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions may have no signature to inspect.
+        return usual, ()
+    if any(each.kind == each.VAR_POSITIONAL for each in parameters):
+        return usual, ()
+    needed = [each for each in parameters if each.default is each.empty and each.kind != each.VAR_KEYWORD]
+    if "z" in variables and len(needed) == len(usual) + 1:
+        last = needed[-1]
+        return (*usual, "grad" if last.name == "grad" else "z"), (last.name,) * (last.kind == last.KEYWORD_ONLY)
+    return (usual[:2] if field != "driver" and len(needed) == 2 else usual), ()
 
 
 def _as_array(result: Any) -> Array:

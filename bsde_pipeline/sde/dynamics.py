@@ -79,11 +79,10 @@ class Dynamics:
         return column(self.problem.correlation.factor(self.problem.dimension).T, batch_ndim + 2)
 
     def z(self, t: Time, x: Array, slopes: Array) -> Array:
-        """σᵀ∇u for slopes ∇u of shape (d, n). With a correlation, σ includes its Cholesky factor."""
+        """σᵀ∇u for slopes ∇u of shape (d, *batch). With a correlation, σ includes its Cholesky factor."""
         sigma = self.problem.diffusion(t, x)
-        if self.problem.correlation.independent and len(self.problem.diffusion.shape) < 2:
-            return sigma * slopes
-        return np.stack([(self.times(sigma, unit) * slopes).sum(axis=0) for unit in self.directions(1)])
+        plain = sigma * slopes if len(self.problem.diffusion.shape) < 2 else (sigma * slopes[:, None]).sum(axis=0)
+        return self.problem.correlation.mix_transposed(plain)
 
     def confine(self, x: Array) -> Array:
         """Clip a new array of points to the limits, in place."""

@@ -25,11 +25,12 @@ class Fingerprints:
         g, count = np.nan_to_num(payoff(problem, self._x)), len(self._t)
         wild = np.roll(g, 1)[_PROBES:] * rng.uniform(-1, 3, count - _PROBES)
         self._y = np.concatenate([g[:_PROBES], wild]) + rng.normal(0, 0.1, count)
+        self._slopes = rng.normal(0, 1, self._x.shape) * np.exp(rng.normal(0, 2, count))
 
     def __call__(self, coefficient: Coefficient) -> Any:
         if isinstance(coefficient, Formula):
             return coefficient.digest
-        values = coefficient(self._t, self._x, self._y) * np.ones(len(self._t))
+        values = coefficient(self._t, self._x, self._y, z=self._slopes, grad=self._slopes) * np.ones(len(self._t))
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(-1, len(self._t) // _PROBES, _PROBES)
         weights = fixed_generator().uniform(0.5, 1.5, (2, *values.shape))
         return [
@@ -43,8 +44,12 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     coefficients: Mapping[str, Any] = {name: mark(each) for name, each in problem.coefficients.items()}
     domain = None if problem.domain is None else problem.domain.tolist()
     constants = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}
+    dates: dict[str, list[float]] = {}
+    for event in problem.events:
+        dates.setdefault(f"{event.name}.times", []).append(event.time)
+    kinds = {f"boundary.{face.name}": face.kind for face in problem.boundary}
     return {
-        "problem": {**constants, "correlation": problem.correlation.value.tolist(), **coefficients},
+        "problem": {**constants, "correlation": problem.correlation.value.tolist(), **coefficients, **dates, **kinds},
         "solver": plain(settings.model_dump()),
         "parameters": definition(problem)["parameters"],
     }

@@ -9,6 +9,19 @@ import numpy as np
 from bsde_pipeline.errors import shorten
 
 _FREE_TO_CHANGE = ("solver.budget",)
+_COEFFICIENTS = (
+    "drift",
+    "diffusion",
+    "driver",
+    "terminal",
+    "obstacle",
+    "upper_obstacle",
+    "state",
+    "value",
+    "derivative",
+    "prior",
+    "coefficients",
+)
 
 
 def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
@@ -25,7 +38,7 @@ def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str
 
 def _is_coefficient(key: str) -> bool:
     table, name = key.partition(".")[0], key.rpartition(".")[2]
-    return table != "parameters" and name in ("drift", "diffusion", "driver", "terminal", "prior", "coefficients")
+    return table != "parameters" and name in _COEFFICIENTS
 
 
 def _show(value: Any) -> str:

@@ -33,14 +33,11 @@ def runs(quick: bool, folder: Path) -> Iterator[str]:
     for name, *overrides in () if quick else _SOLVES:
         timing = time_command(name, *overrides)
         yield _row(name, overrides, timing.error, timing.seconds)
-    references = [line.split(",") for line in (cases.PROBLEMS / "references.csv").read_text().splitlines()]
-    for name, d, horizon, x, value, _ in [each for each in references if each[0] == "allen_cahn"][
-        : 1 if quick else None
-    ]:
-        keys = f"problem.dimension={d}", f"problem.horizon={horizon}", f"solver.tolerance={5e-4 if d == '10' else 5e-5}"
+    for d, horizon, x, value, *_ in cases.references("allen_cahn")[: 1 if quick else 3]:
+        keys = f"problem.dimension={d}", f"problem.horizon={horizon}", f"solver.tolerance={5e-4 if d == 10 else 5e-5}"
         flags = [part for each in keys for part in ("--set", each)]
         timing = time_process(
-            "-m", "bsde_pipeline", "estimate", cases.PROBLEMS / f"{name}.toml", "--at", x, "--json", *flags
+            "-m", "bsde_pipeline", "estimate", cases.PROBLEMS / f"{name}.toml", "--at", x[0], "--json", *flags
         )
-        error = abs(json.loads(timing.output.splitlines()[-1])[0]["u"] - float(value))
+        error = abs(json.loads(timing.output.splitlines()[-1])[0]["u"] - value)
         yield _row(f"{name}, estimate", keys, error, timing.seconds)

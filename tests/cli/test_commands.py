@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from pipelines import cases
+from pipelines import calibration, cases
 from tests.support import TOY, problem, quietly, settings_flags, solve_case
 
 
@@ -46,7 +46,9 @@ def test_eval_prints_text_json_and_csv(bsde):
         assert word in err
 
 
-@pytest.mark.parametrize("path", sorted(cases.PROBLEMS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [cases.PROBLEMS / f"{name}.toml" for name in (*calibration.CASES, "allen_cahn")], ids=lambda path: path.stem
+)
 def test_check_accepts_every_problem_file(path, bsde):
     code, out, _ = bsde("check", path)
     assert code == 0

@@ -18,11 +18,12 @@ def test_the_tolerance_is_met_and_the_bar_is_not_far_off(name):
     assert run.true <= min(tolerance, 1.5 * run.reported)  # The bar is a 95 % bound; the calibration counts its misses.
 
 
-def test_the_references_agree_with_the_published_ones():
-    for line in (cases.PROBLEMS / "references.csv").read_text().splitlines()[1:]:
-        name, d, _, x, u, _ = line.split(",")
-        if name != "allen_cahn":
-            assert cases.truth(name)(np.full((int(d), 1), float(x))) == pytest.approx(float(u), abs=3e-5)
+@pytest.mark.parametrize("name", ["default_risk", "counterparty", "basket"])
+def test_finite_differences_agree_with_the_references_and_the_published_values(name):
+    for each in cases.references(name):
+        found = cases.truth(name)(each.x[:, None]).item()
+        assert found == pytest.approx(each.u, abs=3e-5)
+        assert not each.published or found == pytest.approx(float(each.published), abs=1e-3)
 
 
 def test_with_no_settings_it_aims_for_three_digits():

@@ -67,7 +67,7 @@ def test_a_formula_survives_pickling():
         ("sinn(y)", ["'sin'"]),
         ("rat*y", ["'rate'"]),
         ("x1", ["x[0]"]),
-        ("z", ["reserved"]),
+        ("z", ["vector of 2", "x[0]"]),
         ("max(y, 0,5)", ["decimal comma"]),
         ("y if y > 0 else 0", ["where("]),
         ("(y + 1", ["Add ')'"]),

@@ -16,7 +16,7 @@ MAX_ENTRIES = 4_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """One operation on earlier nodes, a variable (t, x or y) or a constant."""
+    """One operation on earlier nodes, a variable (t, x, y, z or grad) or a constant."""
 
     operation: str
     arguments: tuple["Node", ...]
@@ -121,9 +121,12 @@ class Formula:
             for index, (node, used) in enumerate(zip(order, inputs, strict=True))
         ]
 
-    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
-        """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result."""
-        variables = {"t": t, "x": x, "y": y}
+    def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
+        """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result.
+
+        A driver's `vectors`, z and grad, have as many axes as x.
+        """
+        variables = {"t": t, "x": x, "y": y, **vectors}
         values: list = []
         for operation, value, rank, used, spent in self._program:
             if value is not None:

@@ -46,6 +46,12 @@ class Scope:
         if "e" not in self.parameters:
             self.names["e"] = constant(math.e)
 
+    def define_space(self, dimension: int, horizon: float) -> None:
+        self.names |= {"d": constant(dimension), "T": constant(horizon)}
+        # A parameter hides a newer built-in name, in any case, since old files may spell it either way.
+        hidden = "grad" in map(str.lower, self.parameters)
+        self.names |= {name: variable(name, (dimension,)) for name in ("x", "z", *(() if hidden else ("grad",)))}
+
     def parse(self, field: str, value: object) -> Node:
         """The graph of a number, a formula or a list of them."""
         try:
@@ -84,8 +90,6 @@ class Scope:
             self.names[name] = self.parse(f"parameters.{name}", self.parameters[name])
             self._open.pop()
             return self.names[name]
-        if name == "z":
-            raise FormulaError("The name 'z' is reserved: drivers that depend on z are not supported.")
         if name in _RESERVED:
             raise FormulaError(f"'{name}' is not known yet at this point. Use a constant.")
         known = {*self.names, *self.parameters}

@@ -60,6 +60,8 @@ class PointPlan:
 
 def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> PointPlan:
     problem = without_exact(problem)
+    if problem.has_conditions or Driver(problem).uses_gradient:
+        raise InputError("problem: this solver takes no gradient in the driver, obstacles, events or boundary.")
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", start)
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:

@@ -1,0 +1,152 @@
+"""Dated events and boundary conditions, as users write them."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.problem.reader import Coefficient, Reader
+
+DIRICHLET, NEUMANN, PERIODIC = "value", "derivative", "periodic"
+SIDES = ("low", "high")
+
+MAX_DATES = 20_000
+_SAME_TIME = 1e-11
+"""As a share of the horizon. Dates this close differ only in how they were rounded, as 0.1 + 0.2 and 0.3 do."""
+_FACE_FORMS = 'Write { value = ... }, { derivative = ... }, "periodic" or "open".'
+
+
+class Event(NamedTuple):
+    """At `time`, X jumps to state(t, x), and u just before is value(t, x, u just after). None changes nothing."""
+
+    time: float
+    state: Coefficient | None
+    value: Coefficient | None
+    name: str
+
+
+class Face(NamedTuple):
+    """A closed face of the domain, at x[axis] = position."""
+
+    axis: int
+    side: int
+    position: float
+    kind: str
+    function: Coefficient | None
+    """u(t, x) on a Dirichlet face, or its outward derivative as a function of (t, x, y) on a Neumann one."""
+
+    @property
+    def outward(self) -> int:
+        return 2 * self.side - 1
+
+    @property
+    def name(self) -> str:
+        return f"x{self.axis}_{SIDES[self.side]}"
+
+
+def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
+    """One event for each date, in order of time and then as written."""
+    tables = [given] if isinstance(given, Mapping) else given
+    if isinstance(tables, str) or not isinstance(tables, Sequence):
+        raise InputError("events: give a list of tables, each with times, and a state or a value.")
+    events = []
+    for index, table in enumerate(tables):
+        name = f"events[{index}]"
+        keys = _table(name, table, ("times", "every", "state", "value"), "Give times, and a state or a value.")
+        if not keys.keys() & {"state", "value"}:
+            raise InputError(f'{name}: it changes nothing. Add a state or a value, as in value = "max(y, 100 - x)".')
+        state = reader.coefficient(f"{name}.state", keys["state"], ("t", "x"), rank=1) if "state" in keys else None
+        value = reader.coefficient(f"{name}.value", keys["value"], ("t", "x", "y")) if "value" in keys else None
+        events += [Event(time, state, value, name) for time in _dates(reader, name, keys)]
+    if len(events) > MAX_DATES:
+        raise InputError(f"events: there are {len(events):,} dates, and the limit is {MAX_DATES:,}.")
+    ends = np.array([0.0, reader.horizon])
+    times = np.unique([*ends, *(event.time for event in events)])
+    firsts = times[np.diff(times, prepend=-np.inf) > _SAME_TIME * reader.horizon]
+    merged = np.append(firsts[:-1], reader.horizon)
+    places = np.searchsorted(firsts, [event.time for event in events], side="right") - 1
+    dated = (event._replace(time=float(merged[place])) for event, place in zip(events, places, strict=True))
+    return tuple(sorted(dated, key=lambda event: event.time))
+
+
+def _dates(reader: Reader, name: str, keys: Mapping[str, Any]) -> Array:
+    horizon, slack = reader.horizon, _SAME_TIME * reader.horizon
+    if ("times" in keys) == ("every" in keys):
+        raise InputError(f'{name}: give its dates once, as times = [0.5, 1] or as every = "1/12".')
+    if "every" in keys:
+        period = reader.number(f"{name}.every", keys["every"])
+        if not horizon / MAX_DATES <= period <= horizon + slack:
+            raise InputError(f"{name}.every: give a period from {horizon / MAX_DATES:g} to the horizon, {horizon:g}.")
+        return np.minimum(period * np.arange(1, math.floor((horizon + slack) / period) + 1), horizon)
+    if isinstance(keys["times"], list | tuple | np.ndarray) and not len(keys["times"]):
+        return np.empty(0)
+    times = np.sort(reader.constant(f"{name}.times", keys["times"]), axis=None)
+    for late in times[(times < -slack) | (times > horizon + slack)]:
+        raise InputError(
+            f"{name}.times: {late:g} is outside the horizon. Give times in [0, {horizon:g}], in the horizon's unit, "
+            "or change the horizon."
+        )
+    for twice in times[1:][np.diff(times) <= slack]:
+        raise InputError(f"{name}.times: {twice:g} stands twice. Remove one, or write two events to apply it twice.")
+    return np.clip(times, 0, horizon)
+
+
+def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
+    """The closed faces, in order of axis and side."""
+    if not isinstance(given, Mapping):
+        raise InputError("boundary: give a table of faces, as in x0_low = { value = 0 }.")
+    if not given:
+        return ()
+    if reader.domain is None:
+        raise InputError("boundary: its faces are those of the domain, which is missing. Add it: domain = [0, 1].")
+    chosen: dict[tuple[int, int], tuple[str, Coefficient | None]] = {}
+    named = [(list(_faces(str(key), reader.dimension)), str(key), entry) for key, entry in given.items()]
+    for places, key, entry in sorted(named, key=lambda each: (each[1].strip().lower() != "all", -len(each[0]))):
+        chosen |= dict.fromkeys(places, _condition(reader, f"boundary.{shorten(key)}", entry))
+    faces = tuple(
+        Face(axis, side, float(reader.domain[axis, side]), kind, function)
+        for (axis, side), (kind, function) in sorted(chosen.items(), key=lambda item: item[0])
+        if kind != "open"
+    )
+    for face in faces:
+        if face.kind == PERIODIC and chosen.get((face.axis, 1 - face.side), ("open",))[0] != PERIODIC:
+            raise InputError(
+                f"boundary.{face.name}: a periodic face needs its twin, x{face.axis}_{SIDES[1 - face.side]}, to be "
+                f'periodic too. Write x{face.axis} = "periodic" for both.'
+            )
+    return faces
+
+
+def _faces(key: str, dimension: int) -> Iterator[tuple[int, int]]:
+    word = key.strip().lower()
+    found = re.fullmatch(r"x(\d{1,6})?(?:_(low|high))?", word)
+    if word == "all":
+        yield from ((axis, side) for axis in range(dimension) for side in (0, 1))
+    elif found and (int(found[1]) < dimension if found[1] else dimension == 1):
+        yield from ((int(found[1] or 0), side) for side in (0, 1) if found[2] in (None, SIDES[side]))
+    else:
+        known = [f"x{axis}{end}" for axis in range(min(dimension, 20)) for end in ("_low", "_high", "")]
+        raise InputError(f"boundary: '{shorten(key)}' is not a face. {suggest(key, [*known, 'all'])}")
+
+
+def _condition(reader: Reader, field: str, entry: Any) -> tuple[str, Coefficient | None]:
+    if isinstance(entry, str) and entry.strip().lower() in (PERIODIC, "open"):
+        return entry.strip().lower(), None
+    keys = _table(field, entry, (DIRICHLET, NEUMANN), _FACE_FORMS)
+    if len(keys) != 1:
+        raise InputError(f"{field}: give one condition. {_FACE_FORMS} For a Robin condition, use y in the derivative.")
+    ((kind, definition),) = keys.items()
+    return kind, reader.coefficient(f"{field}.{kind}", definition, ("t", "x", "y") if kind == NEUMANN else ("t", "x"))
+
+
+def _table(field: str, given: Any, known: tuple[str, ...], form: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{field}: {shorten(repr(given))} is not a table. {form}")
+    keys = {str(key).strip().lower(): value for key, value in given.items() if value is not None}
+    for key in keys.keys() - set(known):
+        raise InputError(f"{field}: unknown key '{shorten(key)}'. {suggest(key, known)} {form}")
+    return keys

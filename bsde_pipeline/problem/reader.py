@@ -1,0 +1,102 @@
+"""Turn what users write into constants, boxes and coefficients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
+from bsde_pipeline.problem.formulas.parser import Scope
+from bsde_pipeline.problem.functions import UserFunction
+
+MAX_DIMENSION = 100_000
+
+Coefficient = Formula | UserFunction
+
+
+class Reader:
+    """Reads the dimension, the horizon and the domain first, since every other formula may use them."""
+
+    def __init__(self, parameters: Mapping[str, Any], dimension: Any, horizon: Any, domain: Any) -> None:
+        self._scope = scope = Scope(parameters)
+        if dimension is not None:
+            scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))
+        self.horizon = self.number("horizon", horizon)
+        if self.horizon <= 0:
+            raise InputError(f"horizon: it must be positive, not {self.horizon:g}.")
+        scope.names["T"] = constant(self.horizon)
+        intervals = None if domain is None else self.constant("domain", domain)
+        if dimension is None:
+            scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
+        self.dimension = int(self.number("dimension", "d"))
+        self.domain = None if intervals is None else _box("domain", intervals, self.dimension)
+        self._scope = Scope(parameters)
+        self._scope.define_space(self.dimension, self.horizon)
+
+    def check_parameters(self) -> None:
+        """Refuse a faulty parameter even if no formula uses it."""
+        for name in self._scope.parameters:
+            self._scope.parse("parameters", name)
+
+    def constant(self, field: str, value: Any) -> Array:
+        node = self._scope.parse(field, value)
+        if node.value is None:
+            raise InputError(f"{field}: it must be constant, but it depends on {', '.join(sorted(node.uses))}.")
+        return node.value
+
+    def number(self, field: str, value: Any) -> float:
+        array = self.constant(field, value)
+        if array.ndim:
+            raise InputError(f"{field}: it must be one number, not {describe(array.shape)}.")
+        return float(array)
+
+    def box(self, field: str, value: Any) -> Array:
+        """Shape (d, 2), written like a domain."""
+        return _box(field, self.constant(field, value), self.dimension)
+
+    def coefficient(self, field: str, value: Any, variables: tuple[str, ...], rank: int = 0) -> Coefficient:
+        """A number, or up to a vector at rank 1 and a matrix at rank 2, that depends on some of `variables`."""
+        d = self.dimension
+        shapes = [(), (d,), (d, d)][: rank + 1]
+        if callable(value):
+            rng, count = fixed_generator(), 5 if d != 5 else 7
+            box = np.tile([0.5, 1.5], (d, 1)) if self.domain is None else self.domain
+            t, y = rng.uniform(0, self.horizon, count), rng.uniform(0.25, 0.75, count)
+            x = rng.uniform(box[:, :1], box[:, 1:], (d, count))
+            function = UserFunction(field, value, variables, t, x, y)
+            if function.shape not in shapes:
+                raise function.refusal(f"returned shape {(*function.shape, count)} for x of shape {(d, count)}")
+            return function
+        node = self._scope.parse(field, value)
+        node = single(node) if d == 1 else node
+        if node.shape not in shapes:
+            mend = "Pick a coordinate, as in x[0], or reduce with sum, mean, prod, min or max."
+            raise InputError(
+                f"{field}: this has the wrong shape. It is {describe(node.shape)}, but in dimension {d} it must be "
+                f"{' or '.join(map(describe, shapes))}. {'Give one entry per coordinate.' if rank else mend}"
+            )
+        for name in sorted(node.uses - {"t", *variables}):
+            users = "the driver, an event's value and a face's derivative" if name == "y" else "the driver"
+            raise InputError(f"{field}: only {users} may depend on {name}. Remove {name} from this formula.")
+        return Formula(node)
+
+
+def _dimension(value: float) -> int:
+    if value != round(value) or not 1 <= value <= MAX_DIMENSION:
+        raise InputError(f"dimension: it must be a whole number from 1 to {MAX_DIMENSION:,}, not {value:g}.")
+    return int(value)
+
+
+def _box(field: str, intervals: Array, dimension: int) -> Array:
+    if intervals.shape not in ((2,), (1, 2), (dimension, 2)):
+        raise InputError(
+            f"{field}: this has the wrong shape for dimension {dimension}: it is {describe(intervals.shape)}. "
+            "Give one interval, [low, high], or one per coordinate, and write decimals with a point."
+        )
+    box = np.broadcast_to(intervals, (dimension, 2)).copy()
+    for axis in np.flatnonzero(box[:, 0] >= box[:, 1]):
+        low, high = box[axis]
+        raise InputError(f"{field}: [{low:g}, {high:g}] is empty, for x[{axis}]. Write [low, high] with low < high.")
+    return box
