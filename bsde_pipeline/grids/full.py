@@ -11,6 +11,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.kernels import SCATTERED_TERM, tensor_kernel
 from bsde_pipeline.grids.protocol import rows, tensor_coordinates, tensor_points
+from bsde_pipeline.grids.splines import SplineAxis
 
 _BUCKETS_PER_CELL = 16
 
@@ -57,27 +58,23 @@ class FullGrid:
     def fit(self, values: Array) -> "TensorInterpolant":
         table = np.asarray(values, dtype=float).reshape(self._shape)
         if self.interpolation == "cubic":
-            for axis, solve in enumerate(self._solvers):
-                moved = np.moveaxis(table, axis, 0)
-                table = np.moveaxis(solve(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, axis)
-            return TensorInterpolant(self._layout, np.append(table, 0.0), np.empty((2, 0)))
+            coefficients = np.append(table, 0.0)
+            for axis, spline in enumerate(self._splines):
+                spline.solve(coefficients[:-1].reshape(math.prod(self._shape[:axis]), self._shape[axis], -1))
+            return TensorInterpolant(self._layout, coefficients, np.empty((2, 0)))
         bounds = [table, table]
         for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
         return TensorInterpolant(self._layout, np.append(table, 0.0), np.stack(bounds).reshape(2, -1))
 
     @cached_property
-    def _solvers(self) -> list[Any]:
-        from scipy.interpolate import BSpline
-        from scipy.sparse.linalg import splu
-
-        matrices = [BSpline.design_matrix(axis, _not_a_knot(axis), 3).tocsc() for axis in self.knots]
-        return [splu(matrix, permc_spec="NATURAL").solve for matrix in matrices]
+    def _splines(self) -> list[SplineAxis]:
+        return [SplineAxis(axis) for axis in self.knots]
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """The axes' cells as padded arrays, which the kernel takes."""
-        axes = [(_cubic_cells if self._taps == 4 else _quadratic_cells)(axis) for axis in self.knots]
+        axes = list(map(_cubic_cells, self._splines) if self._taps == 4 else map(_quadratic_cells, self.knots))
         d, most = len(axes), max(len(axis.first) for axis in axes)
         strides = [math.prod(self._shape[axis + 1 :]) for axis in range(d)]
         edges, first, powers = np.zeros((d, most + 1)), np.zeros((d, most), np.uint64), np.zeros((d, most, 4, 4))
@@ -103,20 +100,8 @@ class TensorInterpolant:
         return values
 
 
-def _not_a_knot(knots: Array) -> Array:
-    return np.concatenate([np.repeat(knots[0], 4), knots[2:-2], np.repeat(knots[-1], 4)])
-
-
-def _cubic_cells(knots: Array) -> _Cells:
-    from scipy.interpolate import BSpline
-
-    padded = _not_a_knot(knots)
-    edges = padded[3:-3]
-    first = np.arange(len(edges) - 1)
-    # B-splines four apart never overlap, so four sums of them hold all the pieces.
-    combs = BSpline(padded, (np.arange(len(knots))[:, None] % 4 == np.arange(4)).astype(float), 3)
-    taylor = np.stack([combs(edges[:-1], nu=order) / math.factorial(order) for order in range(4)], axis=-1)
-    return _Cells(edges, first, taylor[first[:, None], (first[:, None] + np.arange(4)) % 4])
+def _cubic_cells(spline: SplineAxis) -> _Cells:
+    return _Cells(spline.edges, np.arange(len(spline.powers)), spline.powers)
 
 
 def _quadratic_cells(knots: Array) -> _Cells:

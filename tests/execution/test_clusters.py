@@ -71,6 +71,11 @@ def test_the_same_bits_on_a_worker_with_other_blas_kernels(processes):
     with Client(address, set_as_default=False) as other:
         for here, there in zip(results(), results(client=other), strict=True):
             assert_same_bits(here, there)
+        # Small trials run whole on the worker, which so fits their splines too.
+        plane = "basket", "tolerance=0.3", "grid.interpolation=cubic"
+        here, there = solve_case(*plane), solve_case(*plane, client=other)
+        assert_same_bits(here, there)
+        assert here.attrs["report"] == there.attrs["report"]
 
 
 @pytest.mark.parametrize("run", RUNS)

@@ -51,9 +51,10 @@ class TestEveryGrid:
         np.testing.assert_array_equal(again.fit(values)(x), grid.fit(values)(x))
 
 
-def test_cubic_is_scipys_not_a_knot_spline():
-    knots = np.geomspace(1e-3, 1e3, 40)
-    values, x = np.sin(np.log(knots)), np.geomspace(1e-3, 1e3, 999)
+@pytest.mark.parametrize(("count", "reach"), [(4, 2), (5, 3), (6, 3), (40, 1e3)])
+def test_cubic_is_scipys_not_a_knot_spline(count, reach):
+    knots = np.geomspace(1 / reach, reach, count)
+    values, x = np.sin(np.log(knots)), np.geomspace(1 / reach, reach, 999)
     np.testing.assert_allclose(
         FullGrid((knots,), "cubic").fit(values)(x[None]), CubicSpline(knots, values)(x), atol=1e-11
     )
