@@ -1,104 +1,167 @@
-"""The dataset as Zarr arrays: their metadata, and reading and writing one time of them."""
+"""The dataset as Zarr arrays: their metadata, and reading and writing one time of them.
+
+Chunks are coded here, since importing Zarr, and its writer's work on each step, take longer than a small run does.
+"""
 
 import json
 import math
-from collections.abc import Mapping
-from functools import cached_property
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import zarr
 from numcodecs import Zstd
 from numpy.typing import ArrayLike
-from zarr.codecs import ZstdCodec
-from zarr.storage import StorePath
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.protocols.archive import Variable
+from bsde_pipeline.storage import schema
 from bsde_pipeline.storage.folders import Folder
 
 _CHUNK_VALUES = 2**20
 _ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
+_KEYS = {"name": "default", "configuration": {"separator": "/"}}
+_TYPES = {"bool": "?", "float64": "<f8"}
+
+
+def is_array(name: str) -> bool:
+    """Whether a run may have written an array of this name, and so may delete it."""
+    return name in schema.ARRAYS or re.fullmatch(r"x\d+", name) is not None
+
+
+def damaged(folder: Folder, part: str) -> InputError:
+    return InputError(
+        f"store: {part} of {folder.location} is missing or damaged. Run the same 'bsde solve' again to repair it."
+    )
 
 
 def array_metadata(variables: Mapping[str, Variable]) -> dict[str, Any]:
-    """Each array's zarr.json, built in memory so that the store can take them in a safe order."""
-    files: dict[str, Any] = {}
-    group = zarr.create_group(files)
+    """Each array's zarr.json."""
     extra = " ".join(
         name for name, each in variables.items() if each.values is not None and name not in each.dimensions
     )
-    for name, each in variables.items():
-        chunks = list(each.shape)
-        attributes: dict[str, Any] = {}
-        if each.values is None:
-            attributes = {"long_name": each.description} | ({"coordinates": extra} if chunks else {})
-        if each.values is None and chunks:
-            space = 2 if "component" in each.dimensions else 1
-            chunks[0] = 1
-            chunks[space] = math.ceil(chunks[space] / math.ceil(math.prod(chunks) / _CHUNK_VALUES))
-        flag = each.values is not None and each.values.dtype == bool
-        group.create_array(
-            name,
-            shape=each.shape,
-            chunks=tuple(chunks),
-            dtype=bool if flag else float,
-            fill_value=False if flag else np.nan,
-            compressors=ZstdCodec(**_ZSTD),
-            dimension_names=each.dimensions,
-            attributes=attributes,
-        )
-    return {name: json.loads(files[f"{name}/zarr.json"].to_bytes()) for name in variables}
+    return {name: _metadata(each, extra) for name, each in variables.items()}
 
 
-def root_metadata(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
-    """The group's zarr.json. It lists the arrays too, so that one write switches readers to a new layout."""
-    listing = {"kind": "inline", "must_understand": False, "metadata": arrays}
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": listing}
-    return json.dumps(group, allow_nan=False).encode()
+def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
+    chunks = [int(size) for size in variable.shape]
+    attributes: dict[str, Any] = {}
+    if variable.values is None:
+        attributes = {"long_name": variable.description} | ({"coordinates": coordinates} if chunks else {})
+    if variable.values is None and variable.dimensions[:1] == ("time",):
+        space, chunks[0] = 2 if "component" in variable.dimensions else 1, 1
+        parts = math.ceil(math.prod(chunks) / _CHUNK_VALUES)
+        chunks[space : space + 1] = [math.ceil(size / parts) for size in chunks[space : space + 1]]
+    kind = "bool" if variable.values is not None and variable.values.dtype == bool else "float64"
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [int(size) for size in variable.shape],
+        "data_type": kind,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
+        "chunk_key_encoding": _KEYS,
+        "fill_value": False if kind == "bool" else "NaN",
+        "codecs": _codecs(kind),
+        "attributes": attributes,
+        **({"dimension_names": list(variable.dimensions)} if chunks else {}),
+    }
+
+
+def _codecs(kind: str) -> list[dict[str, Any]]:
+    order = {} if kind == "bool" else {"configuration": {"endian": "little"}}
+    return [{"name": "bytes", **order}, {"name": "zstd", "configuration": _ZSTD}]
+
+
+def is_plain(metadata: Mapping[str, Any]) -> bool:
+    """Whether an array is coded as a run codes it. A copy that another tool wrote may not be."""
+    kind = str(metadata.get("data_type"))
+    return kind in _TYPES and metadata.get("codecs") == _codecs(kind) and metadata.get("chunk_key_encoding") == _KEYS
+
+
+def _chunk_shape(metadata: Mapping[str, Any]) -> list[int]:
+    return metadata["chunk_grid"]["configuration"]["chunk_shape"]
+
+
+def decode(data: bytes | None, metadata: Mapping[str, Any]) -> Array | None:
+    """A plain array's chunk, or None if it is missing, has the wrong size or fails its checksum."""
+    if not data:
+        return None
+    try:
+        return np.frombuffer(Zstd().decode(data), _TYPES[metadata["data_type"]]).reshape(_chunk_shape(metadata))
+    except (ValueError, RuntimeError, MemoryError, OverflowError):  # A damaged header may claim any size.
+        return None
+
+
+class RootWriter:
+    """The group's zarr.json. It lists the arrays too, so that one write switches readers to a new layout.
+
+    It is written after every step, so a value that is still the same object, such as a large table, is encoded once.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[str | None, tuple[Any, str]] = {}
+
+    def _text(self, key: str | None, value: Any) -> str:
+        if key not in self._known or self._known[key][0] is not value:
+            self._known[key] = value, json.dumps(value, allow_nan=False)
+        return self._known[key][1]
+
+    def __call__(self, attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+        entries = ", ".join(f"{json.dumps(key)}: {self._text(key, value)}" for key, value in attributes.items())
+        listing = f'{{"kind": "inline", "must_understand": false, "metadata": {self._text(None, arrays)}}}'
+        head = '"zarr_format": 3, "node_type": "group"'
+        return f'{{{head}, "attributes": {{{entries}}}, "consolidated_metadata": {listing}}}'.encode()
 
 
 class ChunkedArrays:
     def __init__(self, folder: Folder, arrays: Mapping[str, Any]) -> None:
-        self._folder, self._metadata = folder, arrays
+        self._folder = folder
+        self._metadata = {name: each for name, each in arrays.items() if is_array(name)}
         self._timed = [
             name
-            for name, each in arrays.items()
-            if "long_name" in each["attributes"] and (each.get("dimension_names") or ())[:1] == ["time"]
+            for name, each in self._metadata.items()
+            if "long_name" in each.get("attributes", {}) and (each.get("dimension_names") or ())[:1] == ["time"]
         ]
 
-    @cached_property
-    def _arrays(self) -> dict[str, zarr.Array]:
-        root = StorePath(self._folder.reader())
-        return {name: zarr.Array.from_dict(root / name, metadata) for name, metadata in self._metadata.items()}
+    def _blocks(self, name: str, index: int | None) -> Iterator[tuple[str, tuple[slice, ...]]]:
+        """The key of each chunk of a whole array, or of one time, and its place in that."""
+        chunk = _chunk_shape(self._metadata[name])
+        counts = [math.ceil(size / step) for size, step in zip(self._shape(name, index), chunk, strict=True)]
+        for position in np.ndindex(*counts):
+            key = position if index is None else (index, *position[1:])
+            place = tuple(slice(at * step, (at + 1) * step) for at, step in zip(position, chunk, strict=True))
+            yield "/".join([name, "c", *map(str, key)]), place
+
+    def _shape(self, name: str, index: int | None) -> list[int]:
+        shape = self._metadata[name]["shape"]
+        return shape if index is None else [1, *shape[1:]]
 
     def write(self, name: str, values: ArrayLike, index: int | None = None) -> None:
-        """Write a whole array, or one time of it.
-
-        Chunks are encoded here, since Zarr's writer takes longer over a small step than computing the step does.
-        """
+        """Write a whole array, or one time of it."""
         metadata = self._metadata[name]
-        shape, chunk = list(metadata["shape"]), metadata["chunk_grid"]["configuration"]["chunk_shape"]
-        shape[:1] = shape[:1] if index is None else [1]
-        table = np.asarray(values, "?" if metadata["data_type"] == "bool" else "<f8").reshape(shape)
-        if shortfalls := [(0, -size % step) for size, step in zip(shape, chunk, strict=True)]:
-            table = np.pad(table, shortfalls) if np.any(shortfalls) else table
-        for position in np.ndindex(*(size // step for size, step in zip(table.shape, chunk, strict=True))):
-            block = table[tuple(slice(at * step, (at + 1) * step) for at, step in zip(position, chunk, strict=True))]
-            key = position if index is None else (index, *position[1:])
-            self._folder.write("/".join([name, "c", *map(str, key)]), bytes(Zstd(**_ZSTD).encode(block.tobytes())))
+        table = np.asarray(values, _TYPES[metadata["data_type"]]).reshape(self._shape(name, index))
+        for key, place in self._blocks(name, index):
+            block, chunk = table[place], _chunk_shape(metadata)
+            if list(block.shape) != chunk:
+                block = np.pad(block, [(0, step - size) for size, step in zip(block.shape, chunk, strict=True)])
+            self._folder.write(key, bytes(Zstd(**_ZSTD).encode(block.tobytes())))
 
     def write_time(self, index: int, rows: Mapping[str, Array]) -> None:
         for name in self._timed:
             self.write(name, rows[name], index)
 
-    def read(self, name: str, where: Any) -> Array | None:
-        """None if a chunk is missing, which reads as NaN, or fails its checksum."""
-        try:
-            values = np.asarray(self._arrays[name][where])
-        except (ValueError, RuntimeError):
+    def read(self, name: str, index: int | None = None) -> Array | None:
+        """A whole array, or one time of it. None unless it is there whole, as a run wrote it."""
+        metadata = self._metadata.get(name, {})
+        if not is_plain(metadata) or (index is not None and _chunk_shape(metadata)[0] != 1):
             return None
-        return None if np.isnan(values).any() or (values.dtype == bool and not values.any()) else values
+        values = np.empty(self._shape(name, index), _TYPES[metadata["data_type"]])
+        for key, place in self._blocks(name, index):
+            if (block := decode(self._folder.read(key), metadata)) is None:
+                return None
+            values[place] = block[tuple(map(slice, values[place].shape))]
+        return None if np.isnan(values).any() else values if index is None else values[0]
 
     def read_time(self, index: int) -> dict[str, Array] | None:
         rows = {}
@@ -109,8 +172,8 @@ class ChunkedArrays:
         return rows
 
     def intact(self) -> bool:
-        fixed = all(self.read(name, ...) is not None for name in self._arrays if name not in self._timed)
-        return fixed and all(self.read_time(index) is not None for index in range(self.times))
+        fixed = all(self.read(name) is not None for name in self._metadata if name not in self._timed)
+        return bool(self._metadata) and fixed and all(self.read_time(index) is not None for index in range(self.times))
 
     @property
     def times(self) -> int:

@@ -7,10 +7,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
-from bsde_pipeline.errors import InputError, RunError
+from bsde_pipeline.errors import InputError, RunError, printable
 
+ROOT = "zarr.json"
 WORK = "_bsde"
 """The subfolder for the lock and for passes in progress. It also marks a store whose creation was cut short."""
 
@@ -38,9 +39,6 @@ class Folder(Protocol):
     def confirm(self) -> None:
         """Raise if another run has taken the lock."""
 
-    def reader(self) -> Any:
-        """A read-only Zarr store on the folder."""
-
 
 def persevere(folder: Folder, action: Callable[[], Result]) -> Result:
     """Do something to a store that may safely be done again, and retry it through a passing fault."""
@@ -63,20 +61,32 @@ def busy(location: str) -> InputError:
 
 class LocalFolder:
     def __init__(self, location: str) -> None:
-        self.location, self._root = location, Path(location).expanduser().absolute()
-        for part in (self._root, *self._root.parents):
-            if part.exists() and not part.is_dir():
-                raise InputError(f"store: {part} is a file, but a store is a folder. Choose another path.")
+        self.location, shown = location, printable(location)
+        try:
+            self._root = Path(location).expanduser().absolute()
+        except RuntimeError:
+            raise InputError(
+                f"store: {shown} starts with the home folder of an unknown user. For that very name, write ./{shown}."
+            ) from None
+        try:
+            with contextlib.suppress(FileNotFoundError), os.scandir(self._root):
+                pass
+        except NotADirectoryError:
+            file = next(part for part in (self._root, *self._root.parents) if os.path.exists(part))
+            raise InputError(f"store: {file} is a file, but a store is a folder. Choose another path.") from None
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", error)
+            raise InputError(f"store: cannot use {shown}: {reason}. Choose another path.") from None
 
     def read(self, name: str) -> bytes | None:
         try:
             return (self._root / name).read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:
         target, draft = self._root / name, self._root / WORK / f"draft-{threading.get_ident()}"
-        target.parent.mkdir(parents=True, exist_ok=True)
+        os.makedirs(target.parent, exist_ok=True)
         with draft.open("wb") as file:
             file.write(data)
             if durable:
@@ -113,8 +123,3 @@ class LocalFolder:
 
     def confirm(self) -> None:
         """The operating system holds the lock for as long as this process lives."""
-
-    def reader(self) -> Any:
-        from zarr.storage import LocalStore
-
-        return LocalStore(self._root, read_only=True)

@@ -1,67 +1,79 @@
-"""Find a store by its address, and read it."""
+"""Read a store."""
 
 import json
 import os
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.storage import schema
-from bsde_pipeline.storage.chunks import ChunkedArrays
-from bsde_pipeline.storage.folders import Folder, LocalFolder, persevere
-from bsde_pipeline.storage.s3 import S3Folder
+from bsde_pipeline.storage.addresses import folder_at
+from bsde_pipeline.storage.chunks import ChunkedArrays, damaged, is_array
+from bsde_pipeline.storage.folders import ROOT, WORK, Folder, persevere
 
 if TYPE_CHECKING:
     import xarray as xr
 
-ROOT = "zarr.json"
+Root = tuple[dict[str, Any], dict[str, Any]]
+"""The attributes, and each array's metadata."""
 
 
-def folder_at(location: str | os.PathLike[str]) -> Folder:
-    text = os.fspath(location)
-    scheme, separator, rest = text.partition("://")
-    if not separator or scheme == "file":
-        return LocalFolder(rest if separator else text)
-    if "@" in rest.partition("/")[0] or "?" in rest:
-        raise InputError("store: leave credentials out of the address. They are read from AWS's usual places.")
-    if scheme != "s3" or "/" not in rest.strip("/"):
-        raise InputError(f"store: cannot use {text}. Give a local path, or an address like s3://bucket/name.zarr.")
-    return S3Folder(text)
-
-
-def read_root(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]] | None:
-    """The attributes and the arrays' metadata, or None if the folder has no Zarr group."""
+def read_root(folder: Folder) -> Root | None:
+    """None if the folder has no Zarr group."""
     data = persevere(folder, lambda: folder.read(ROOT))
     if data is None:
         return None
     try:
         root = json.loads(data)
-        return dict(root["attributes"]), dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+        listing = root.get("consolidated_metadata")
+        members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder))
+        # Other tools list the work folder too, as a group.
+        return dict(root["attributes"]), {name: each for name, each in members.items() if each["node_type"] == "array"}
     except (ValueError, KeyError, TypeError, AttributeError):
         return {}, {}
 
 
-def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
-    folder = folder_at(location)
+def _unlisted(folder: Folder) -> dict[str, Any]:
+    files = {name: folder.read(f"{name}/{ROOT}") for name in folder.names() if is_array(name)}
+    return {name: json.loads(data) for name, data in files.items() if data}
+
+
+def _solution_root(folder: Folder) -> Root:
     root = read_root(folder)
     if root is None:
         raise InputError(f"store: there is no solution at {folder.location}. 'bsde solve' writes one.")
+    if root == ({}, {}) and ROOT in folder.names(WORK):
+        raise InputError(f"store: {folder.location} has a damaged {ROOT}. Solve into it again with --overwrite.")
     schema.check_format(root[0], folder.location)
-    return root[0]
+    return root
+
+
+def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
+    return _solution_root(folder_at(location))[0]
 
 
 def read_start(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
     """u(0, ·) and the grid's coordinates, or None if they are damaged. Unlike a dataset, this needs no slow import."""
     folder = folder_at(location)
-    attributes, arrays = read_root(folder) or ({}, {})
+    attributes, arrays = _solution_root(folder)
     chunks, dimension = ChunkedArrays(folder, arrays), attributes["problem"]["dimension"]
     values = chunks.read("u", 0)
-    coordinates = [row for axis in range(dimension) if (row := chunks.read(f"x{axis}", ...)) is not None]
+    coordinates = [row for axis in range(dimension) if (row := chunks.read(f"x{axis}")) is not None]
     return None if values is None or len(coordinates) < dimension else (values.ravel(), coordinates)
 
 
 def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
     import xarray as xr
 
-    read_attributes(location)
-    return xr.open_zarr(folder_at(location).reader(), chunks=None, zarr_format=3)
+    from bsde_pipeline.storage.view import RunView, witness
+
+    folder = folder_at(location)
+    seen = witness(folder)  # Before the root, so that a run which replaces the store in between is noticed.
+    ds = xr.open_zarr(RunView(folder, seen, _solution_root(folder)[1]), chunks=None, zarr_format=3)
+    for name in filter(is_array, map(str, ds.coords)):
+        values = ds[name].values  # A chunk that is missing reads as NaN, or as False.
+        if not (values.any() if values.dtype == bool else np.isfinite(values).all()):
+            raise damaged(folder, f"the coordinate {name}")
+    return ds

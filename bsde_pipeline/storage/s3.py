@@ -12,42 +12,69 @@ from bsde_pipeline.storage.folders import WORK, busy, persevere
 
 _HEARTBEAT = 1.0
 _LEASE = 6.0
+_MOST_DELETES = 1000
+"""In one request, by S3's rules."""
 
 
 class S3Folder:
     """S3 has no locks, so a run holds a lease: an object that it keeps rewriting, on condition that nobody else has."""
 
     def __init__(self, location: str) -> None:
-        self.location, self._root = location, location.removeprefix("s3://").rstrip("/")
+        self.location = location
+        self._bucket, _, prefix = location.removeprefix("s3://").rstrip("/").partition("/")
+        self._prefix = f"{prefix}/"
         self._files = require("s3fs", "s3", "A store on S3").S3FileSystem(
             use_listings_cache=False, skip_instance_cache=True
         )
         self._lease_tag: str | None = None
         self._renewing = threading.Lock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return S3Folder, (self.location,)
+
+    def _call(self, action: str, **options: Any) -> Any:
+        """S3's own calls take a key literally, while those of s3fs expand * and [ ], and cut it at ?versionId=."""
+        return self._files.call_s3(action, Bucket=self._bucket, **options)
+
     def read(self, name: str) -> bytes | None:
+        from fsspec.asyn import sync
+
         try:
-            return self._files.cat_file(f"{self._root}/{name}")
+            body = self._call("get_object", Key=self._prefix + name)["Body"]
         except FileNotFoundError:
             return None
+        try:
+            return sync(self._files.loop, body.read)
+        finally:
+            self._files.loop.call_soon_threadsafe(body.close)
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:
-        self._files.pipe_file(f"{self._root}/{name}", data)
+        self._call("put_object", Key=self._prefix + name, Body=data)
+
+    def _keys(self, prefix: str, **options: Any) -> Iterator[str]:
+        with contextlib.suppress(FileNotFoundError):  # There is no such bucket.
+            while True:
+                page = self._call("list_objects_v2", Prefix=prefix, **options)
+                yield from (each["Key"] for each in page.get("Contents", ()))
+                yield from (each["Prefix"] for each in page.get("CommonPrefixes", ()))
+                if not page.get("IsTruncated"):
+                    return
+                options["ContinuationToken"] = page["NextContinuationToken"]
 
     def names(self, under: str = "") -> list[str]:
-        try:
-            paths = self._files.ls(f"{self._root}/{under}".rstrip("/"), detail=False)
-        except FileNotFoundError:
-            return []
-        return [name for path in paths if (name := path.rpartition("/")[2])]
+        prefix = f"{self._prefix}{under}/" if under else self._prefix
+        return [name for key in self._keys(prefix, Delimiter="/") if (name := key.removeprefix(prefix).rstrip("/"))]
 
     def remove(self, name: str) -> None:
-        if paths := self._files.find(f"{self._root}/{name}"):
-            self._files.rm(paths)
+        top = self._prefix + name
+        keys = [{"Key": key} for key in self._keys(top) if key == top or key.startswith(f"{top}/")]
+        for first in range(0, len(keys), _MOST_DELETES):
+            answer = self._call("delete_objects", Delete={"Objects": keys[first : first + _MOST_DELETES]})
+            for refusal in answer.get("Errors", ()):  # What stays behind would pass for the next run's data.
+                raise OSError(f"cannot delete {refusal['Key']}: {refusal.get('Message')}")
 
     def _lease(self, call: str, **options: Any) -> str:
-        bucket, _, prefix = self._root.partition("/")
-        return self._files.call_s3(call, Bucket=bucket, Key=f"{prefix}/{WORK}/lock", **options)["ETag"]
+        return self._call(call, Key=f"{self._prefix}{WORK}/lock", **options)["ETag"]
 
     def _current_tag(self) -> str | None:
         try:
@@ -73,7 +100,7 @@ class S3Folder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        bucket = self._root.partition("/")[0]
+        bucket = self._bucket
         if not persevere(self, lambda: self._files.exists(bucket)):
             raise InputError(f"store: the bucket {bucket} does not exist, or these credentials cannot see it.")
         self._lease_tag, deadline = persevere(self, self._current_tag), time.monotonic() + _LEASE
@@ -100,13 +127,8 @@ class S3Folder:
             heart.join()
             with contextlib.suppress(Exception):  # A lease that stays behind runs out.
                 if self._renew():
-                    self._files.rm_file(f"{self._root}/{WORK}/lock")
+                    self._call("delete_object", Key=f"{self._prefix}{WORK}/lock")
 
     def confirm(self) -> None:
         if not self._renew():
             raise RunError(f"Another run took over the store at {self.location} while this one was stalled.")
-
-    def reader(self) -> Any:
-        from zarr.storage import FsspecStore
-
-        return FsspecStore.from_url(self.location, storage_options={"skip_instance_cache": True}, read_only=True)

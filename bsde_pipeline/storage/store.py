@@ -4,9 +4,9 @@ Every change ends in one write of the root's zarr.json, so a run killed at any m
 """
 
 import contextlib
+import hashlib
 import json
 import os
-import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -14,10 +14,11 @@ from typing import Any
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Rows, Shelf
 from bsde_pipeline.storage import schema
-from bsde_pipeline.storage.chunks import ChunkedArrays, array_metadata, root_metadata
-from bsde_pipeline.storage.folders import WORK, persevere
+from bsde_pipeline.storage.addresses import folder_at
+from bsde_pipeline.storage.chunks import ChunkedArrays, RootWriter, array_metadata, is_array
+from bsde_pipeline.storage.folders import ROOT, WORK, persevere
 from bsde_pipeline.storage.identity import differences
-from bsde_pipeline.storage.reading import ROOT, folder_at, read_root
+from bsde_pipeline.storage.reading import read_root
 from bsde_pipeline.storage.shelves import FolderShelf
 
 _FINISHED = ("complete", "unmet")
@@ -32,13 +33,14 @@ class Store:
         self._identity = json.loads(json.dumps(identity))
         self._attributes, self._arrays = self._inspect()
         self._chunks: ChunkedArrays | None = None
+        self._root_text = RootWriter()
 
     def _inspect(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What the store holds of this run: nothing, if it is new or to be overwritten."""
         folder, where = self._folder, f"store: {self._folder.location}"
         names, root = persevere(folder, folder.names), read_root(folder)
         if root is None or root[0].get("format") != schema.FORMAT:
-            begun = WORK in names and all(name == WORK or _is_array(name) for name in names if name != ROOT)
+            begun = WORK in names and all(name == WORK or is_array(name) for name in names if name != ROOT)
             if (names and not begun) or (root is not None and (root[0] or not self._overwrite)):
                 state = "is damaged: --overwrite replaces it" if begun else "exists and is not a store of bsde-pipeline"
                 raise InputError(f"{where} {state}. It was left as it is. Choose another path.")
@@ -46,6 +48,9 @@ class Store:
         schema.check_format(root[0], where)
         changed = differences(root[0].get("identity", {}), self._identity)
         if self._overwrite:
+            for name in filter(is_array, names):
+                if WORK in persevere(folder, partial(folder.names, name)):
+                    raise InputError(f"{where} holds another store, named {name}. Move that one out first.")
             # The same command must resume, also with this flag; but only formulas prove that the run is the same.
             cut_short = root[0].get("status") in ("running", "interrupted", "failed")
             return root if cut_short and not changed and '"function"' not in json.dumps(root[0]) else ({}, {})
@@ -80,7 +85,7 @@ class Store:
 
     def _mark(self, **changes: Any) -> None:
         attributes = self._attributes | changes
-        self._folder.write(ROOT, root_metadata(attributes, self._arrays), durable=True)
+        self._folder.write(ROOT, self._root_text(attributes, self._arrays), durable=True)
         self._attributes = attributes
 
     def shows(self, key: str) -> bool:
@@ -97,14 +102,17 @@ class Store:
         folder, variables, resumed = self._folder, layout.variables, self.shows(layout.key)
         folder.confirm()
         attributes = schema.root_attributes(layout, "running") | {"identity": self._identity}
+        if not resumed and folder.read(ROOT) is not None:  # Readers must lose sight of the old arrays before they go.
+            self._attributes, self._arrays = attributes, {}
+            self._mark()
+        # By this mark, a dataset that was opened earlier sees that the arrays are no longer its own.
+        run = hashlib.sha256(json.dumps([self._identity, layout.key, attributes["versions"]]).encode()).hexdigest()
+        folder.write(f"{WORK}/{ROOT}", RootWriter()({"run": run}, {}))
         if not resumed:
-            if folder.read(ROOT) is not None:  # Readers must lose sight of the old arrays before they go.
-                self._attributes, self._arrays = attributes, {}
-                self._mark()
-            for name in filter(_is_array, folder.names()):
+            for name in filter(is_array, folder.names()):
                 folder.remove(name)
-        arrays = array_metadata(variables)
-        folder.write(f"{WORK}/{ROOT}", root_metadata({}, {}))
+        added_by_user = {name: each for name, each in self._arrays.items() if not is_array(name)}
+        arrays = array_metadata(variables) | added_by_user
         self._chunks = ChunkedArrays(folder, arrays)
         for name, variable in variables.items():
             folder.write(f"{name}/{ROOT}", json.dumps(arrays[name]).encode())
@@ -147,7 +155,3 @@ class Store:
         for name in self._folder.names(WORK):
             if name not in ("lock", ROOT, spare):
                 self._folder.remove(f"{WORK}/{name}")
-
-
-def _is_array(name: str) -> bool:
-    return name in schema.ARRAYS or re.fullmatch(r"x\d+", name) is not None

@@ -6,7 +6,7 @@ import s3fs
 import bsde_pipeline as bp
 from bsde_pipeline.storage.s3 import S3Folder
 from tests.processes import free_port, listening, wait_until
-from tests.support import WAVE, assert_same_bits, settings_flags, solve_case
+from tests.support import WAVE, assert_same_bits, problem, settings_flags, solve_case
 
 KEY, SECRET = "made-up-access-key", "made-up-secret-key"
 STORE = "s3://results/runs/wave.zarr"
@@ -34,14 +34,14 @@ def files(processes, monkeypatch, tmp_path):
 
 
 def test_a_killed_run_resumes_and_leaks_no_credentials(files, processes):
-    command = "solve", WAVE, "--store", STORE, "--workers", 0, *settings_flags("steps=24")
+    command = "solve", WAVE, "--store", STORE, "--workers", 0, *settings_flags("steps=12")
     first = processes.bsde(*command)
-    wait_until(lambda: files.exists(f"{STORE}/u/c/20/0"), "a few steps")
+    wait_until(lambda: files.exists(f"{STORE}/u/c/9/0"), "a few steps")
     first.kill()
     assert not files.exists(f"{STORE}/u/c/0/0")
-    files.pipe_file(f"{STORE}/u/c/22/0", files.cat_file(f"{STORE}/u/c/22/0")[:20])
+    files.pipe_file(f"{STORE}/u/c/11/0", files.cat_file(f"{STORE}/u/c/11/0")[:20])
     log = processes.bsde(*command).finish() + first.output
-    assert_same_bits(bp.open_solution(STORE), solve_case("wave", "steps=24"))
+    assert_same_bits(bp.open_solution(STORE), solve_case("wave", "steps=12"))
     everything = log.encode() + b"".join(files.cat(files.find(STORE)).values())
     assert KEY.encode() not in everything
     assert SECRET.encode() not in everything
@@ -57,12 +57,21 @@ def test_a_live_lease_keeps_others_out_and_a_lost_one_stops_its_owner(files):
             folder.confirm()
 
 
-def test_overwriting_and_refusals(files):
-    solve_case("toy", "tolerance=1e-2", store=STORE)
-    assert_same_bits(solve_case("log", "steps=4", store=STORE, overwrite=True), solve_case("log", "steps=4"))
+def test_overwriting_touches_one_store_and_refusals_none(files):
+    pattern, short = "s3://results/runs/[sv]igma*2?.zarr", bp.Settings(steps=2, sampling={"stderr": 1})
+    neighbours = [f"results/runs/{name}/u/c/0/0" for name in ("sigma=0.25.zarr", "[sv]igma*2?.zarr2")]
+    for path in neighbours:
+        files.pipe_file(path, b"keep")
+    old = bp.solve(problem(), short, store=pattern)
+    other = problem(terminal="sin(x)")
+    assert_same_bits(bp.solve(other, short, store=pattern, overwrite=True), bp.solve(other, short))
+    assert [files.cat_file(path) for path in neighbours] == [b"keep", b"keep"]
+    with pytest.raises(bp.InputError, match="replaced"):
+        old.u.load()
     files.pipe_file("results/mine/notes.txt", b"keep")
     for address, message in {
         "s3://results/mine": "not a store",
+        "s3://results/out.zarr?aws_secret_access_key=" + SECRET: "leave credentials out",
         "s3://absent/out.zarr": "bucket absent",
         f"s3://{KEY}:{SECRET}@results/out.zarr": "leave credentials out",
     }.items():
