@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from bsde_pipeline.api.estimating import estimate
     from bsde_pipeline.api.simulating import simulate
     from bsde_pipeline.api.solving import open_solution, solve
-    from bsde_pipeline.errors import AccuracyWarning, InputError, RunError
+    from bsde_pipeline.errors import AccuracyWarning, InputError, InputWarning, RunError
     from bsde_pipeline.problem import Problem
     from bsde_pipeline.problem.files import load
     from bsde_pipeline.problem.settings import Settings
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "InputError",
+    "InputWarning",
     "Problem",
     "RunError",
     "Settings",
@@ -32,7 +33,7 @@ __all__ = [
 _HOMES = {
     "api.estimating": ("estimate",),
     "api.solving": ("open_solution", "solve"),
-    "errors": ("AccuracyWarning", "InputError", "RunError"),
+    "errors": ("AccuracyWarning", "InputError", "InputWarning", "RunError"),
     "problem.files": ("load",),
     "problem": ("Problem",),
     "solution.evaluation": ("evaluate",),

@@ -30,6 +30,10 @@ class AccuracyWarning(UserWarning):
     """The result may be less accurate than was asked."""
 
 
+class InputWarning(UserWarning):
+    """The input was read in a way that its author may not have meant."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, then lists the known ones."""
     by_lower = {word.lower(): word for word in sorted(known)}

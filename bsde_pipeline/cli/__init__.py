@@ -1,13 +1,16 @@
 """The `bsde` command: arguments, printing and plots. Each command imports what it needs, so --help is instant."""
 
 import atexit
+import contextlib
 import gc
 import signal
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from types import FrameType
+from typing import Any
 
-from bsde_pipeline.errors import InputError, NonFiniteError, RunError
+from bsde_pipeline.errors import InputError, InputWarning, NonFiniteError, RunError, printable
 
 
 class Interrupted(BaseException):
@@ -34,7 +37,8 @@ def run(arguments: Sequence[str]) -> int:
     try:
         from bsde_pipeline.cli.commands import app
 
-        app(list(arguments), prog_name="bsde")
+        with _plain_warnings():
+            app(list(arguments), prog_name="bsde")
     except SystemExit as done:
         return int(done.code or 0)
     except InputError as error:
@@ -45,6 +49,23 @@ def run(arguments: Sequence[str]) -> int:
         code, message = 130, f"Interrupted.{resume}"
     print(message, file=sys.stderr)
     return code
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each warning about the input once, and without a line of our source."""
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        usual, shown = warnings.showwarning, set()
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+            if not issubclass(category, InputWarning):
+                usual(message, category, *place, **options)
+            elif str(message) not in shown:
+                shown.add(str(message))
+                print(printable(f"Warning: {message}"), file=sys.stderr)
+
+        warnings.showwarning = show
+        yield
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

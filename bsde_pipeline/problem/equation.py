@@ -1,13 +1,14 @@
 """The equation to solve."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError, suggest
+from bsde_pipeline.errors import InputError, InputWarning, suggest
 from bsde_pipeline.problem.conditions import read_boundary, read_events
 from bsde_pipeline.problem.correlation import Correlation
 from bsde_pipeline.problem.reader import Coefficient, Reader
@@ -92,7 +93,10 @@ class Problem:
         self.correlation = Correlation(
             np.asarray(0.0) if correlation is None else reader.constant("correlation", correlation), self.dimension
         )
+        doubts = reader.doubts()  # Before the check, which uses every parameter.
         reader.check_parameters()
+        for text in doubts:
+            warnings.warn(text, InputWarning, stacklevel=2)
 
     def __repr__(self) -> str:
         arguments = {**self._given, **({"parameters": self._parameters} if self._parameters else {})}

@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column, fixed_generator
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.formulas.expression import aligned
 
 _EXAMPLES = {
     "x": "lambda x: np.maximum(np.mean(x, axis=0) - 1, 0)",
@@ -95,7 +96,8 @@ class UserFunction:
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         numbers = {"t": t if "t" in self.uses else 0.0, "y": 0.0 if y is None else y}
-        vectors = {name: each for name, each in {"x": x, **vectors}.items() if name in self.uses}
+        variables = aligned(numbers["t"], y, {"x": x, **vectors})
+        vectors = {name: variables[name] for name in ("x", *vectors) if name in self.uses}
         batch = np.broadcast_shapes(*map(np.shape, numbers.values()), *(each.shape[1:] for each in vectors.values()))
         # Fresh copies, so that a function that writes to its arguments harms nothing.
         given: dict[str, Array] = {name: np.full(batch, each, float).ravel() for name, each in numbers.items()}

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.errors import InputError
+from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
 from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.functions import UserFunction
 
 MAX_DIMENSION = 100_000
+_MEANINGS = {"d": "the dimension", "e": "Euler's number"}
 
 Coefficient = Formula | UserFunction
 
@@ -30,10 +31,29 @@ class Reader:
         intervals = None if domain is None else self.constant("domain", domain)
         if dimension is None:
             scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
-        self.dimension = int(self.number("dimension", "d"))
+        self.dimension = int(np.asarray(scope.names["d"].value))
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension)
         self._scope = Scope(parameters)
+        self._scope.used, self._scope.guessed = scope.used, scope.guessed
         self._scope.define_space(self.dimension, self.horizon)
+
+    def doubts(self) -> list[str]:
+        """A warning for each name in the formulas read so far that may not mean what its author meant."""
+        scope, found = self._scope, []
+        for written, read in scope.guessed.items():
+            if read != "pi":
+                meaning = "the parameter" if read in scope.parameters else _MEANINGS.get(read, "the variable")
+                found.append(
+                    f"'{shorten(written)}' is not defined, so it is read as {meaning} '{shorten(read)}'. If you meant "
+                    f"something else, define {shorten(written)} under [parameters]. Otherwise write {shorten(read)}."
+                )
+        for name in _MEANINGS:
+            if name in scope.used - scope.parameters.keys() and name.upper() in scope.parameters.keys() - scope.used:
+                found.append(
+                    f"'{name}' is {_MEANINGS[name]}, while no formula uses the parameter '{name.upper()}'. If you "
+                    f"meant that one, write {name.upper()}. Otherwise remove it from [parameters]."
+                )
+        return found
 
     def check_parameters(self) -> None:
         """Refuse a faulty parameter even if no formula uses it."""

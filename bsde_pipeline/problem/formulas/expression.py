@@ -1,8 +1,9 @@
 """Formulas as graphs of allowed operations: shapes are checked, constants folded and shared parts computed once."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +93,21 @@ def stack(entries: Sequence[Node]) -> Node:
     return apply("stack", entries, (len(entries), *entries[0].shape))
 
 
+def aligned(t: Time, y: Array | None, vectors: Mapping[str, Array]) -> dict[str, Any]:
+    """The variables by name, each with all the batch's axes, so that none of those can meet a vector's own axis."""
+    numbers = {"t": t, "y": y}
+    ranks = {name: getattr(each, "ndim", 0) for name, each in numbers.items()}
+    batch = max(*ranks.values(), vectors["x"].ndim - 1)
+    found: dict[str, Any] = {**numbers, **vectors}
+    for name, rank in ranks.items():
+        if 0 < rank < batch:
+            found[name] = found[name][(None,) * (batch - rank)]
+    for name, each in vectors.items():
+        if each is not None and each.ndim <= batch:
+            found[name] = each[(slice(None), *(None,) * (batch + 1 - each.ndim))]
+    return found
+
+
 def _compute(operation: str, values: list[Array], ndim: int) -> Array:
     if operation == "stack":
         return column(np.stack(np.broadcast_arrays(*values)), ndim)
@@ -126,7 +142,8 @@ class Formula:
 
         A driver's `vectors`, z and grad, have as many axes as x.
         """
-        variables = {"t": t, "x": x, "y": y, **vectors}
+        variables = aligned(t, y, {"x": x, **vectors})
+        x = variables["x"]
         values: list = []
         for operation, value, rank, used, spent in self._program:
             if value is not None:

@@ -35,6 +35,9 @@ class Scope:
         self.names: dict[str, Node] = {"t": variable("t"), "y": variable("y"), "pi": constant(math.pi)}
         self.parameters: dict[str, object] = {}
         self.depth = 0
+        self.used: set[str] = set()
+        self.guessed: dict[str, str] = {}
+        """Names that nobody defined, with the name in another case that each was read as."""
         self._open: list[str] = []
         for key, value in parameters.items():
             name = normal_name(str(key))
@@ -80,6 +83,7 @@ class Scope:
             raise FormulaError(f"Brackets and parameters are nested too deep: the limit is {MAX_DEPTH} levels.")
 
     def look_up(self, name: str) -> Node:
+        self.used.add(name)
         if name in self.names:
             return self.names[name]
         if name in self._open:
@@ -95,6 +99,7 @@ class Scope:
         known = {*self.names, *self.parameters}
         other_case = [word for word in known if word.lower() == name.lower()]
         if len(other_case) == 1 and other_case[0] not in self._open:
+            self.guessed[name] = other_case[0]
             return self.look_up(other_case[0])
         if name == "u":
             raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
