@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bsde_pipeline.errors import RunError
+
 if TYPE_CHECKING:
     from bsde_pipeline.problem import Problem
     from bsde_pipeline.problem.settings import Settings
@@ -23,7 +25,8 @@ Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the file: solver.steps=20.")
 ]
 Workers = Annotated[
-    int | None, typer.Option(min=0, metavar="N", help="Workers to start; by default one per core. 0 uses no cluster.")
+    int | None,
+    typer.Option(min=0, metavar="N", help="Workers to start, or 0. By default one per core, once work repays them."),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the Dask scheduler at this address.")]
 Gateway = Annotated[str | None, typer.Option(metavar="URL", help="Start a cluster on this Dask Gateway.")]
@@ -48,4 +51,7 @@ def running(workers: int | None, scheduler: str | None, gateway: str | None) -> 
     from bsde_pipeline.execution.clusters import cluster_runner
 
     with show_progress(True) as observer, cluster_runner(workers, scheduler, gateway, observer, _PRELOAD) as runner:
-        yield runner, observer
+        try:
+            yield runner, observer
+        except EOFError as error:  # Typer would take it for the end of a prompt, and say only "Aborted!".
+            raise RunError(f"A file or a connection ended too soon: {error!r}.") from error

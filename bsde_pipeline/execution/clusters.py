@@ -7,11 +7,13 @@ import re
 import signal
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from bsde_pipeline.errors import InputError, RunError, require
 from bsde_pipeline.execution import local
-from bsde_pipeline.execution.remote import OnCluster
+from bsde_pipeline.execution.on_demand import OnDemand
+from bsde_pipeline.execution.remote import OnCluster, inside_a_task
 from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
@@ -23,8 +25,8 @@ _GATEWAY_WORKERS = 2
 
 
 def runner_for(client: "Client | None", observer: Observer) -> Runner:
-    """The given client, else Dask's current one, else this process."""
-    if client is None and "distributed" in sys.modules:
+    """The given client, else Dask's current one, else this process. A Dask task has its own thread to use."""
+    if client is None and "distributed" in sys.modules and not inside_a_task():
         from distributed import Client
 
         try:
@@ -42,7 +44,8 @@ def cluster_runner(
 ) -> Iterator[Runner]:
     """A runner on the scheduler at an address, on a new Gateway cluster, or on a new local one.
 
-    Local workers start with the module named `preload` imported.
+    Local workers start with the module named `preload` imported. If their number is not given, they start only once
+    the work repays them.
     """
     if scheduler is not None and (workers is not None or gateway is not None):
         raise InputError("--scheduler uses a cluster that exists, so it goes with neither --workers nor --gateway.")
@@ -51,7 +54,8 @@ def cluster_runner(
             raise InputError("--workers: a Gateway cluster needs one worker or more.")
         yield InProcess()
         return
-    if scheduler is None and gateway is None:
+    here = scheduler is None and gateway is None
+    if here and workers is not None:
         local.warm_up(preload)
     with contextlib.ExitStack() as stack:
 
@@ -69,7 +73,12 @@ def cluster_runner(
                 observer(Notice(f"Dashboard: {_public(client.dashboard_link)}"))
             return client
 
-        yield OnCluster(connect, observer)
+        cluster = OnCluster(connect, observer)
+        yield (
+            OnDemand(cluster, partial(local.warm_up, preload), local.cores, observer)
+            if here and not workers
+            else cluster
+        )
 
 
 def _public(address: str) -> str:
@@ -125,16 +134,15 @@ def _stop(gateway: Any, name: str) -> None:
 def _uninterrupted() -> Iterator[None]:
     """Put off the signals that end a run until the block is done."""
     caught: list[int] = []
-    handlers = {
-        each: signal.signal(each, lambda number, _: caught.append(number)) for each in (signal.SIGINT, signal.SIGTERM)
-    }
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    handlers = {each: signal.signal(each, lambda number, _: caught.append(number)) for each in numbers}
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    if caught:
-        signal.raise_signal(caught[0])
+    for each in caught:  # The first may be one that is ignored, as under nohup.
+        signal.raise_signal(each)
 
 
 def _local(workers: int | None, stack: contextlib.ExitStack) -> "Client":

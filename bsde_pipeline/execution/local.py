@@ -8,9 +8,14 @@ import logging
 import multiprocessing
 import os
 import signal
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
+from bsde_pipeline.errors import InputError
+
+_LONGEST_FOLDER = 70
+"""In bytes. A socket's path may have 103 on any system, and multiprocessing adds 32 to the folder's."""
 _FORKSERVER = "forkserver" in multiprocessing.get_all_start_methods()
 _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _CONFIG = {
@@ -31,6 +36,7 @@ def warm_up(preload: str) -> None:
     if _FORKSERVER:
         from multiprocessing import forkserver
 
+        _choose_socket_folder()
         forkserver.set_forkserver_preload([preload])
         # A terminal sends Ctrl-C to the workers too, but ending them is the coordinator's job. They inherit this.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -38,6 +44,29 @@ def warm_up(preload: str) -> None:
             forkserver.ensure_running()
         finally:
             signal.signal(signal.SIGINT, handler)
+
+
+def _choose_socket_folder() -> None:
+    """Have multiprocessing make its temporary folder, where the server listens, under a path that is short enough."""
+    from multiprocessing.util import get_temp_dir
+
+    usual = tempfile.gettempdir()
+    short = (each for each in (usual, "/tmp", "/var/tmp", "/dev/shm") if len(os.fsencode(each)) <= _LONGEST_FOLDER)
+    folder = next((each for each in short if os.access(each, os.W_OK)), None)
+    if folder is None:
+        raise InputError(f"Workers need a TMPDIR of {_LONGEST_FOLDER} characters at most. Set one, or --workers 0.")
+    tempfile.tempdir = folder
+    try:
+        get_temp_dir()
+    finally:
+        tempfile.tempdir = usual
+
+
+def cores() -> int:
+    """Those that this process may use, also in a container."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
 
 
 class _DashboardOnDemand:
@@ -59,13 +88,12 @@ class _DashboardOnDemand:
 @contextlib.contextmanager
 def local_cluster(workers: int | None) -> Iterator[Any]:
     import dask
-    from dask.system import CPU_COUNT
     from distributed import LocalCluster
 
     with (
         dask.config.set(_CONFIG),
         LocalCluster(
-            n_workers=workers or CPU_COUNT,
+            n_workers=workers or cores(),
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",

@@ -2,18 +2,29 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
 import copy
 import itertools
 import math
+import operator
+import pkgutil
+import platform
 import time
 import uuid
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError, RunError
-from bsde_pipeline.execution.serialisation import named_bytes, pack, task_function, unfit_workers, unpack
+from bsde_pipeline.execution.serialisation import (
+    ENTRY,
+    named_bytes,
+    pack,
+    python_series,
+    unfit_workers,
+    unpack,
+    versions,
+)
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Arguments
 
@@ -35,7 +46,6 @@ class OnCluster:
     def __init__(self, connect: Callable[[], "Client"], observer: Observer) -> None:
         """`connect` is called only once there is work, so a run that has nothing to do starts no cluster."""
         self._connect, self._observer = connect, observer
-        self._task = task_function()
         self._waiting, self._counted = False, (0, -math.inf)
 
     @cached_property
@@ -45,12 +55,34 @@ class OnCluster:
     def prepare(self) -> None:
         if self._client.status != "running":
             raise InputError("client: this Dask client is closed. Give an open one.")
+        if inside_a_task():
+            from distributed import secede
+
+            with contextlib.suppress(KeyError):  # It has given its thread up already.
+                secede()  # Our tasks may need the very thread that waits for them.
         # A task, unlike a bare wait, makes an adaptive cluster scale up from zero.
         if not self._threads():
-            self.map("hello", (), int, [()])
-        answers = self._client.run(self._task, __version__, on_error="ignore")
-        if unfit := [f"Worker {text}" for kind, text in answers.values() if kind == "unfit"]:
-            raise unfit_workers(unfit[:5])
+            self._gather([self._client.submit(int, key=f"hello-{uuid.uuid4().hex}")])
+        self._check_workers()
+
+    def _check_workers(self) -> None:
+        """Asks only through functions of the standard library, which travel by name."""
+        package, python = versions()
+        run = partial(self._client.run, on_error="return")
+        reasons = {}
+        for name, wanted in ((f"{ENTRY}.__name__", "execute"), ("bsde_pipeline:__version__", package)):
+            for address, found in run(pkgutil.resolve_name, name).items():
+                if isinstance(found, str) and found != wanted:
+                    reasons[address] = f"has version {found} of bsde-pipeline"
+                elif isinstance(found, Exception) and not isinstance(found, OSError):  # That one has only left.
+                    reasons[address] = f"cannot import bsde_pipeline ({found})"
+        for address, found in run(platform.python_version).items():
+            if isinstance(found, str) and python_series(found) != python:
+                reasons[address] = f"runs Python {found}"
+        if reasons:
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
+            named = [f"Worker {workers.get(at, {}).get('name', '')} at {at} {why}" for at, why in reasons.items()]
+            raise unfit_workers(named[:5])
 
     def map(
         self,
@@ -72,6 +104,8 @@ class OnCluster:
         for _ in range(_RESUBMISSIONS):
             try:
                 answers = self._gather(self._submit(name, key, shared, each))
+                if any(kind == "unfit" for kind, _ in answers):  # It joined after the run began.
+                    self._check_workers()
                 return [result for answer in answers for result in unpack(*answer)]
             except KilledWorker:
                 # Dask blames a task for the workers that die under it, though preemption is none of its doing.
@@ -89,8 +123,9 @@ class OnCluster:
             source: Any = (f"interpolant-{token}", *map(int, key))
             graph[source], common = Task(source, copy.copy, common), TaskRef(source)
         keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
+        entry = Task(None, pkgutil.resolve_name, ENTRY)
         for one, data in zip(keys, each, strict=True):
-            graph[one] = Task(one, self._task, __version__, common, named_bytes(data, f"{token}-{one[-1]}"))
+            graph[one] = Task(one, operator.call, entry, versions(), common, named_bytes(data, f"{token}-{one[-1]}"))
         self._require_scheduler()
         return self._client.get(graph, keys, sync=False)
 
@@ -107,6 +142,9 @@ class OnCluster:
             time.sleep(0.2)  # The client takes a moment to see that its connection is gone.
             self._require_scheduler()
             raise RunError(f"The Dask scheduler dropped the run's tasks: {error}") from None
+        except (ImportError, AttributeError, TypeError):  # A task did not find its entry, or found another release's.
+            self._check_workers()
+            raise
         finally:
             gathering.cancel()
             # Dask holds back a message that closely follows another. So the next step's graph goes first.
@@ -132,6 +170,16 @@ class OnCluster:
             self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
         self._waiting, self._counted = not found, (found, time.monotonic())
         return found
+
+
+def inside_a_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def _release(futures: list[Any]) -> None:

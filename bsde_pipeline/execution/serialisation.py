@@ -3,8 +3,8 @@
 import io
 import marshal
 import pickle
+import platform
 import types
-from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -14,38 +14,27 @@ from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.protocols.runner import run_task
 
-
-def task_function() -> Callable[..., tuple[str, Any]]:
-    """The function of every task. Being local, it pickles by value and so runs where this package is missing."""
-
-    def task(version: str, function: Any = None, arguments: Any = None, dask_worker: Any = None) -> tuple[str, Any]:
-        from distributed import get_worker
-
-        try:
-            import bsde_pipeline
-
-            found = f"has version {bsde_pipeline.__version__} of bsde-pipeline"
-            if bsde_pipeline.__version__ == version:
-                from bsde_pipeline.execution.serialisation import execute
-
-                found = ""
-        except Exception as error:
-            found = f"cannot import bsde_pipeline ({error})"
-        if found:
-            worker = dask_worker or get_worker()
-            return "unfit", f"{worker.name} at {worker.address} {found}"
-        return execute(function.data, arguments.data) if function else ("done", None)
-
-    # Spares Dask from pickling this function thrice in every graph, only to hash it.
-    task.__dict__["__dask_tokenize__"] = "bsde-task".lower
-    return task
+ENTRY = f"{__name__}:execute"
+"""Tasks look their function up by this name. So a graph holds no bytecode, which would crash another version of Python,
+and a scheduler needs none of this package."""
 
 
-def execute(function: bytes, arguments: bytes) -> tuple[str, Any]:
+def python_series(version: str) -> str:
+    """3.11 for 3.11.7. Bytecode is the same within a series."""
+    return ".".join(version.split(".")[:2])
+
+
+def versions() -> tuple[str, str]:
+    return __version__, python_series(platform.python_version())
+
+
+def execute(wanted: tuple[str, str], function: Any, arguments: Any) -> tuple[str, Any]:
     """Run a task on a worker. An exception comes back as a result, so that no worker logs it a second time."""
+    if wanted != versions():
+        return "unfit", None
     try:
         try:
-            call, calls = pickle.loads(function), pickle.loads(arguments)
+            call, calls = pickle.loads(function.data), pickle.loads(arguments.data)
         except ImportError as error:
             raise InputError(
                 f"A worker cannot load the problem's functions: {error}. Install that module on the workers, "
@@ -85,12 +74,13 @@ def named_bytes(data: bytes, token: str) -> types.SimpleNamespace:
 
 
 def unfit_workers(reasons: list[str]) -> InputError:
-    return InputError(f"{'; '.join(reasons)}. Install bsde-pipeline {__version__} on every worker.")
+    package, python = versions()
+    return InputError(f"{'; '.join(reasons)}. Every worker needs bsde-pipeline {package} on Python {python}, as here.")
 
 
 def unpack(kind: str, value: Any) -> Any:
     if kind == "unfit":
-        raise unfit_workers([f"Worker {value}"])
+        raise unfit_workers(["A worker has another version of bsde-pipeline or of Python"])
     if kind == "raised":
         raise pickle.loads(value[0]).with_traceback(tblib.Traceback.from_dict(value[1]).as_traceback())
     return value

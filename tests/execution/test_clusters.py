@@ -1,3 +1,4 @@
+import os
 import re
 import signal
 import sys
@@ -6,13 +7,15 @@ import traceback
 import urllib.request
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, LocalCluster, get_client, get_task_stream
 
 import bsde_pipeline as bp
-from bsde_pipeline.execution import remote
+from bsde_pipeline.execution import clusters, remote
+from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.solvers.grid import recording
 from pipelines import cases
 from tests.processes import alive, free_port, listening, wait_for_times, wait_until
@@ -135,7 +138,10 @@ def test_an_exception_in_a_function_arrives_once_with_its_traceback(on_cluster, 
 
 
 def test_a_local_cluster_listens_on_loopback_only_and_has_a_dashboard(processes, tmp_path):
-    run = processes.bsde("solve", WAVE, "--store", "out", *settings_flags("steps=5000"))
+    (deep := tmp_path / ("deep" * 25)).mkdir()  # No socket's path may be this long.
+    run = processes.bsde(
+        "solve", WAVE, "--store", "out", "--workers", 2, *settings_flags("steps=5000"), TMPDIR=str(deep)
+    )
     wait_for_times(tmp_path / "out", 3)
     family = [psutil.Process(run.popen.pid), *run.children()]
     hosts = [each.laddr.ip for one in family for each in one.net_connections() if each.status == "LISTEN"]
@@ -147,18 +153,52 @@ def test_a_local_cluster_listens_on_loopback_only_and_has_a_dashboard(processes,
         assert b"Bokeh.embed" in page.read()
 
 
-@pytest.mark.parametrize(
-    ("stand_in", "message"),
-    [("raise ImportError('not here')", "cannot import bsde_pipeline"), ("__version__ = '0.0.7'", "has version 0.0.7")],
-)
-def test_an_unfit_worker_is_named_before_work_starts(stand_in, message, processes, tmp_path):
-    (tmp_path / "elsewhere/bsde_pipeline").mkdir(parents=True)
-    (tmp_path / "elsewhere/bsde_pipeline/__init__.py").write_text(stand_in)
+UNFIT = {
+    "lacking": ("bsde_pipeline/__init__.py", "raise ImportError('not here')", "cannot import bsde_pipeline"),
+    "older": ("bsde_pipeline/__init__.py", "__version__ = '0.0.7'", "has version 0.0.7"),
+    "python": ("sitecustomize.py", "import platform; platform.python_version = lambda: '3.99.1'", "runs Python 3.99.1"),
+}
+
+
+def test_unfit_workers_are_named_before_work_starts_and_when_they_join_later(processes, tmp_path, bsde):
     _, address = processes.scheduler()
-    processes.worker(address, name="odd-one", PYTHONPATH=str(tmp_path / "elsewhere")).wait_for("Registered to")
-    output = processes.bsde("solve", TOY, "--store", "out", "--scheduler", address).finish(2)
-    assert re.search(f"odd-one at tcp://127.0.0.1.* {message}", output)
-    assert not (tmp_path / "out/u").exists()
+    for name, (file, text, _) in UNFIT.items():
+        (tmp_path / name / file).parent.mkdir(parents=True)
+        (tmp_path / name / file).write_text(text)
+        processes.worker(address, name=name, PYTHONPATH=os.pathsep.join([str(tmp_path / name), *sys.path]))
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(len(UNFIT))
+        code, _, err = bsde("solve", TOY, "--store", "out", "--scheduler", address)
+        assert code == 2
+        assert not (tmp_path / "out/u").exists()
+        for name, (_, _, reason) in UNFIT.items():
+            assert re.search(rf"{name} at tcp://127.0.0.1:\d+ {reason}", err)
+            with dask.annotate(workers=[name]), pytest.raises(bp.InputError, match=reason):
+                remote.OnCluster(lambda: client, ignore).map("sample", (), int, [()])
+
+
+@pytest.mark.parametrize("passed", [False, True])
+def test_a_task_that_has_used_a_client_can_solve(passed, client):
+    run = problem(), bp.Settings(steps=2, sampling={"stderr": 1})
+
+    def task():
+        own = get_client()
+        return bp.solve(*run, client=own if passed else None)
+
+    assert_same_bits(client.submit(task).result(60), bp.solve(*run))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_waits_while_a_cluster_starts_or_stops(number):
+    events = []
+    usual = signal.signal(number, lambda *_: events.append("signal"))
+    try:
+        with clusters._uninterrupted():
+            signal.raise_signal(number)
+            events.append("stopped")
+    finally:
+        signal.signal(number, usual)
+    assert events == ["stopped", "signal"]
 
 
 def test_a_gateway_cluster_is_used_and_shut_down_on_every_exit(processes, tmp_path):

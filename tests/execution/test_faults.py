@@ -57,7 +57,7 @@ def test_sigkill_of_the_coordinator(overrides, processes, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_no_worker_outlives_the_coordinator(number, processes, tmp_path):
-    run = processes.bsde(*command(LONG))
+    run = processes.bsde(*command(LONG, "--workers", 2))
     wait_for_times(tmp_path / "out", 5)
     children = run.children()
     if number == signal.SIGINT:

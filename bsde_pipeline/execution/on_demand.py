@@ -1,0 +1,105 @@
+"""Run graphs in this process until workers would repay their start, and after that each graph where it ends sooner.
+
+This is the only choice that reads a clock. Tasks are pure, so it cannot change a bit of the result.
+"""
+
+import time
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from bsde_pipeline.protocols.progress import Notice, Observer
+from bsde_pipeline.protocols.runner import Arguments, Runner, run_task
+
+_START_SECONDS = 1.5
+"""About what starting workers holds a run up. They start once they would have saved that much, so that neither a run
+which ends just then nor one which goes on loses more."""
+_WARM_UP_SECONDS = 1.5
+"""What the workers' server takes to load its libraries. Short tasks go on here meanwhile."""
+_GRAPH_SECONDS, _TASK_SECONDS = 0.015, 0.004
+"""The measured cost of a graph on a local cluster, and of each of its tasks."""
+
+
+class OnDemand:
+    def __init__(
+        self, cluster: Runner, warm_up: Callable[[], None], cores: Callable[[], int], observer: Observer
+    ) -> None:
+        """`warm_up` begins in the background what `cluster.prepare` waits for."""
+        self._cluster, self._warm_up, self._count_cores, self._observer = cluster, warm_up, cores, observer
+        self._forgone = 0.0
+        """The seconds that workers would have saved so far."""
+        self._warm_at: float | None = None
+        self._started = self._failed = self.remote = False
+        self._pace: dict[tuple[str, bool], float] = {}
+        """For each kind of task, the seconds that it last took: as a multiple of its hint, if it has one."""
+
+    def prepare(self) -> None:
+        """This process is always ready."""
+
+    def map(
+        self,
+        name: str,
+        key: tuple[int, ...],
+        function: Callable[..., Any],
+        arguments: Arguments,
+        seconds: float | None = None,
+    ) -> list[Any]:
+        kind, unit = (name, bool(seconds)), seconds or 1.0
+        # With no hint and no past, a task is taken for short while there are no workers, and for long once there are.
+        each = unit * self._pace.get(kind, 1.0 if seconds or self._started else 0.0)
+        results: list[Any] = []
+        times: list[float] = []
+        while len(results) < len(arguments):
+            left = arguments[len(results) :]
+            if self._wants_workers(len(left), each, self._saving(len(times), each)):
+                began, self.remote = time.perf_counter(), True
+                results += self._cluster.map(name, key, function, left, seconds)
+                busy = time.perf_counter() - began - self._overhead(len(left))
+                self._pace[kind] = max(busy, 0) * min(self._cores, len(left)) / len(left) / unit
+                return results
+            began = time.perf_counter()
+            results.append(run_task(function, left[0]))
+            times.append(time.perf_counter() - began)
+            # The first task of a kind also loads kernels and libraries, so it says little about the rest.
+            if len(times) > 1 or kind in self._pace:
+                each = min(times[-2:])
+        if len(times) > 1:
+            each = (sum(times) / len(times)) if kind in self._pace else sum(times[1:]) / len(times[1:])
+            self._pace[kind], self.remote = each / unit, False
+            self._forgone += self._saving(len(times), each)
+        return results
+
+    @cached_property
+    def _cores(self) -> int:
+        return self._count_cores()
+
+    def _overhead(self, tasks: int) -> float:
+        return _GRAPH_SECONDS + _TASK_SECONDS * min(tasks, self._cores)
+
+    def _saving(self, tasks: int, each: float) -> float:
+        """The seconds that workers would save on one graph."""
+        if tasks < 2 or tasks * each < 2 * _GRAPH_SECONDS:
+            return 0.0
+        rounds = -(-tasks // self._cores)
+        return max((tasks - rounds) * each - self._overhead(tasks), 0.0)
+
+    def _wants_workers(self, tasks: int, each: float, forgone: float) -> bool:
+        """For the tasks that are left of a graph, given what was `forgone` on the others. Starts them if so."""
+        saving = self._saving(tasks, each)
+        if self._failed or not saving:
+            return False
+        if self._started:
+            return True
+        if self._forgone + forgone + saving < _START_SECONDS:
+            return False
+        try:
+            if self._warm_at is None:
+                self._warm_up()
+                self._warm_at = time.perf_counter() + _WARM_UP_SECONDS
+            if time.perf_counter() + each > self._warm_at:
+                self._cluster.prepare()
+                self._started = True
+        except Exception as error:  # Nobody asked for workers, and the run can do without.
+            self._failed = True
+            self._observer(Notice(f"Could not start workers, so the run goes on without: {error}", urgent=True))
+        return self._started
