@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv/oldest
+QUICK := tests/problem tests/grids tests/storage tests/solution tests/api tests/cli tests/execution/test_on_demand.py
 
-.PHONY: demo test lint experiments calibration benchmark
+.PHONY: demo test test-oldest lint experiments calibration benchmark
 
 demo: $(VENV)/.demo  ## Solve a problem on a local cluster; leave a store and a plot in output/
-	$(BIN)/bsde solve pipelines/problems/counterparty.toml --set solver.tolerance=2e-3 --store output/demo.zarr --overwrite
+	$(BIN)/bsde solve pipelines/problems/counterparty.toml --set solver.tolerance=2e-3 --workers 2 --store output/demo.zarr --overwrite
 	$(BIN)/bsde plot output/demo.zarr -o output/demo.png
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-oldest: $(OLDEST)/.installed  ## The quick tests, with each dependency at its lower bound. Use Python 3.11.
+	$(OLDEST)/bin/python -m pytest -n 2 --dist worksteal $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,3 +35,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dashboard,dev,gateway,kubernetes,plot,s3]"
 	touch $@ $(VENV)/.demo
+
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n '/^dependencies/,/^dev =/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/bounds.txt --editable ".[dashboard,gateway,plot,s3]" \
+		"aiobotocore[boto3]" flask flask-cors hypothesis ipykernel "moto[s3]" pytest pytest-xdist QuantLib
+	touch $@

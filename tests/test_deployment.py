@@ -5,13 +5,19 @@ import re
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jsonschema
 import pytest
 import yaml
+from distributed import Client
 
 import bsde_pipeline as bp
+from bsde_pipeline.execution.remote import OnCluster
+from bsde_pipeline.protocols.progress import ignore
 from tests.processes import attributes, free_port, listening, wait_for_times, wait_until
 
 DEPLOYMENT = Path(__file__).parents[1] / "deployment"
@@ -71,33 +77,84 @@ def test_manifests_name_each_other():
     if "ConfigMap" in job:
         assert problem["configMap"]["name"] == job["ConfigMap"]["metadata"]["name"]
         assert list(job["ConfigMap"]["data"]) == ["problem.toml"]
-    assert spec["job"]["spec"]["restartPolicy"] == "OnFailure"
 
 
-@pytest.mark.parametrize("folder", ["cluster", "job"])
-def test_the_manifests_commands_run_and_a_restart_resumes(folder, processes, tmp_path):
-    job, port = manifests("job")["DaskJob"]["spec"], free_port()
-    cluster = (job["cluster"] if folder == "job" else manifests("cluster")["DaskCluster"])["spec"]
-    # What the operator sets, and where the volumes are mounted.
+def test_the_batch_job_outlives_an_eviction_and_not_bad_input():
+    from kubernetes.client import V1JobSpec
+
+    batch, job = manifests("batch"), manifests("job")["DaskJob"]
+    spec = batch["Job"]["spec"]
+    assert set(spec) <= set(V1JobSpec.attribute_map.values())
+    pod = job["spec"]["job"]["spec"] = spec["template"]["spec"]
+    validate(job)
+    eviction, bad_input = spec["podFailurePolicy"]["rules"]
+    assert (eviction["action"], eviction["onPodConditions"][0]["type"]) == ("Ignore", "DisruptionTarget")
+    assert (bad_input["action"], bad_input["onExitCodes"]["values"]) == ("FailJob", [2])
+    (container,) = pod["containers"]
+    assert bad_input["onExitCodes"]["containerName"] == container["name"]
+    cluster = manifests("cluster")["DaskCluster"]["metadata"]["name"]
+    assert container["env"][0]["value"] == f"tcp://{cluster}-scheduler:8786"
+    assert pod["volumes"][1]["persistentVolumeClaim"]["claimName"] == batch["PersistentVolumeClaim"]["metadata"]["name"]
+
+
+@pytest.mark.parametrize(
+    ("folder", "codes", "final"),
+    [("job", [0], 0), ("job", [3], 0), ("job", [2], 2), ("job", [1, 137, 0], 0), ("job", [1] * 5, 1)]
+    + [("batch", [code], final) for code, final in ((0, 0), (3, 0), (2, 2), (1, 1))],
+)
+def test_a_pod_ends_with_its_run_and_tries_again_only_what_may_pass(folder, codes, final):
+    found = manifests(folder)
+    pod = (found["DaskJob"]["spec"]["job"] if folder == "job" else found["Job"]["spec"]["template"])["spec"]
+    assert pod["restartPolicy"] == "Never"
+    *shell, script = pod["containers"][0]["args"]
+    scripted = "sleep() { :; }; bsde() { echo tried; read code; return $code; }\n"
+    given = "".join(f"{code}\n" for code in codes)
+    run = subprocess.run([*shell, scripted + script], input=given, capture_output=True, text=True)
+    assert (run.returncode, run.stdout.count("tried")) == (final, len(codes))
+
+
+@pytest.fixture
+def start(processes, tmp_path):
+    """Starts a pod's command, with what the operator sets, and with local folders for its volumes."""
+    port = free_port()
     environment = {"DASK_SCHEDULER_ADDRESS": f"tcp://127.0.0.1:{port}", "DASK_WORKER_NAME": "worker-0"}
     mounts = {" /problem/": f" {DEPLOYMENT}/kubernetes/job/", " /results/": f" {tmp_path}/"}
     loopback = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"
 
-    def start(pod, *extra):
-        (container,) = pod["spec"]["containers"]
+    def pod(given, *extra):
+        (container,) = given["spec"]["containers"]
         arguments = [re.sub(r"\$\((\w+)\)", lambda found: environment[found[1]], each) for each in container["args"]]
         arguments = [re.sub("|".join(mounts), lambda found: mounts[found[0]], each) for each in arguments]
-        return processes.start(*arguments, *extra, **environment)
+        own = {each["name"]: each["value"] for each in container.get("env", ())}
+        return processes.start(*arguments, *extra, **own | environment)
 
-    start(cluster["scheduler"], *loopback, "--port", port)
-    wait_until(lambda: listening(port), "the scheduler")
-    start(cluster["worker"], *loopback)
-    first, store = start(job["job"]), tmp_path / "solution.zarr"
-    wait_for_times(store, 3)
+    def cluster(spec):
+        pod(spec["scheduler"], *loopback, "--port", port)
+        wait_until(lambda: listening(port), "the scheduler")
+        pod(spec["worker"], *loopback)
+        return environment["DASK_SCHEDULER_ADDRESS"]
+
+    return SimpleNamespace(pod=pod, cluster=cluster)
+
+
+def test_the_jobs_commands_run_and_a_new_pod_resumes(start, tmp_path):
+    job = manifests("job")["DaskJob"]["spec"]
+    start.cluster(job["cluster"]["spec"])
+    first, store = start.pod(manifests("batch")["Job"]["spec"]["template"]), tmp_path / "solution.zarr"
+    wait_for_times(store, 1)
     first.kill()
     assert attributes(store)["status"] == "running"
-    start(job["job"]).finish()
+    start.pod(job["job"]).finish()
     assert bp.open_solution(store)["error"] <= 2e-2
+
+
+def test_a_step_of_two_seconds_makes_the_autoscaler_ask_for_workers(start):
+    address = start.cluster(manifests("cluster")["DaskCluster"]["spec"])
+    with Client(address, set_as_default=False) as client, ThreadPoolExecutor(1) as thread:
+        client.wait_for_workers(1)
+        step = thread.submit(OnCluster(lambda: client, ignore).map, "sample", (0,), time.sleep, [(0.1,)] * 20, 0.1)
+        wait_until(lambda: client.sync(client.scheduler.adaptive_target) >= 4, "a target of four workers", 10)
+        assert len(step.result()) == 20
 
 
 def test_the_image_is_not_root_and_has_a_writable_cache():

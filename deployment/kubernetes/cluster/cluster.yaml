@@ -10,6 +10,10 @@ spec:
         - name: scheduler
           image: bsde-pipeline
           args: [dask, scheduler]
+          env:
+            # The autoscaler asks for one worker for each this much of pending work, and only one step is ever pending.
+            # At Dask's 5 s it would stay at one worker.
+            - {name: DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION, value: 250ms}
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
             - {name: http-dashboard, containerPort: 8787, protocol: TCP}

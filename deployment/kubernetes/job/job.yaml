@@ -2,20 +2,29 @@ apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
   name: bsde-job
+  annotations:
+    cluster-autoscaler.kubernetes.io/safe-to-evict: "false"
 spec:
   job:
+    # The operator does not replace this pod. Where nodes may be preempted, use ../batch.
     spec:
-      # A restart runs the same command on the same store, and so resumes.
-      restartPolicy: OnFailure
+      # The operator frees the cluster only when this pod ends, which a pod that restarts on bad input never does.
+      restartPolicy: Never
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
       containers:
         - name: coordinator
           image: bsde-pipeline
-          # Exit code 3 is a finished run with a warning, which a restart would not change.
+          # Each attempt resumes. Exit code 3 is a finished run with a warning, and 2 is bad input: neither would change.
           args:
             - sh
             - -c
-            - bsde solve /problem/problem.toml --store /results/solution.zarr --scheduler "$DASK_SCHEDULER_ADDRESS" || [ $? -eq 3 ]
+            - |
+              for attempt in 1 2 3 4 5; do
+                bsde solve /problem/problem.toml --store /results/solution.zarr --scheduler "$DASK_SCHEDULER_ADDRESS"
+                case $? in 0|3) exit 0;; 2) exit 2;; esac
+                sleep $attempt
+              done
+              exit 1
           volumeMounts:
             - {name: problem, mountPath: /problem, readOnly: true}
             - {name: results, mountPath: /results}

@@ -1,0 +1,50 @@
+# Unlike a DaskJob, a Job replaces a pod that was evicted. The new one runs the same command, and so resumes.
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: bsde-batch
+spec:
+  backoffLimit: 6
+  podReplacementPolicy: Failed  # The old pod must have let go of the store.
+  podFailurePolicy:
+    rules:
+      - action: Ignore  # An eviction is no failure of the run.
+        onPodConditions: [{type: DisruptionTarget, status: "True"}]
+      - action: FailJob  # Bad input stays bad.
+        onExitCodes: {containerName: coordinator, operator: In, values: [2]}
+  template:
+    spec:
+      restartPolicy: Never
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+      containers:
+        - name: coordinator
+          image: bsde-pipeline
+          env:
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://bsde-scheduler:8786"}
+          # Exit code 3 is a finished run with a warning.
+          args:
+            - sh
+            - -c
+            - |
+              bsde solve /problem/problem.toml --store /results/solution.zarr --scheduler "$DASK_SCHEDULER_ADDRESS"
+              code=$?
+              [ $code -eq 3 ] || exit $code
+          volumeMounts:
+            - {name: problem, mountPath: /problem, readOnly: true}
+            - {name: results, mountPath: /results}
+          resources:
+            requests: {cpu: "1", memory: "2Gi"}
+      volumes:
+        - name: problem
+          configMap: {name: bsde-batch-problem}
+        - name: results
+          persistentVolumeClaim: {claimName: bsde-batch-results}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: bsde-batch-results
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: "10Gi"}
