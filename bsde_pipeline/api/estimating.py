@@ -1,20 +1,42 @@
 """Estimate at points, with no grid."""
 
-from typing import TYPE_CHECKING
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from bsde_pipeline.api.common import checked, warned
 from bsde_pipeline.api.progress import show_progress
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.solvers.pathwise.dataset import estimate_dataset, points_of
-from bsde_pipeline.solvers.pathwise.one_tree import estimate_points
+from bsde_pipeline.protocols.archive import RESULTS, Variable
+from bsde_pipeline.protocols.progress import Notice, Observer
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.solvers.pathwise.dataset import empty_layout, estimate_identity, full_layout, points_of
+from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+
+Location = str | os.PathLike[str]
+
+
+class Estimates(NamedTuple):
+    """A dataset's contents. The command prints from these, and so need not import xarray."""
+
+    variables: Mapping[str, Variable]
+    attributes: Mapping[str, Any]
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        data = {name: (each.dimensions, each.values) for name, each in self.variables.items()}
+        return xr.Dataset(data, attrs=self.attributes).set_coords(["time", "x"])
 
 
 def estimate(
@@ -22,30 +44,86 @@ def estimate(
     *x: ArrayLike,
     time: float = 0,
     settings: Settings | None = None,
+    store: Location | None = None,
     client: "Client | None" = None,
+    overwrite: bool = False,
     progress: bool | None = None,
 ) -> "xr.Dataset":
-    """Estimate u at single points with no grid, in any dimension, if the horizon is short enough for one tree.
+    """Estimate u and z at single points with no grid, in any dimension and over any horizon.
+
+    It takes one tree where that will do, and regression along paths where not.
 
     Args:
-        problem: The equation. Its domain is not used.
+        problem: The equation. Its domain only places the faces of its boundary, which must give values.
         *x: One argument per coordinate, which broadcast together; or one number for all; or one vector of d numbers.
         time: When.
         settings: `tolerance`, `seed`, `budget` and the settings for paths, polynomials and sampling apply.
+        store: A folder or an s3:// address for the result and its surrogate. The same call resumes it.
         client: As for `solve`.
+        overwrite: As for `solve`.
         progress: As for `solve`.
 
     Returns:
-        A dataset with `u`, its total `error`, `stderr`, `samples` and `trusted`.
+        A dataset with `u`, its total `error` and the sources of that, `stderr`, `samples`, `trusted`, `z` with
+        `z_stderr`, and the bounds `lower` and `upper`, which are infinite where there are none.
 
     Warns:
         AccuracyWarning: An estimate is not to be trusted to the tolerance.
     """
-
     settings = checked(problem, settings)
     points = points_of(x, problem.dimension)
     with show_progress(progress) as observer:
-        found = estimate_points(
-            problem, settings, time, points.reshape(len(points), -1), runner_for(client, observer), observer
-        )
-    return warned(estimate_dataset(problem, settings, time, points, found))
+        found = estimate_at(problem, settings, time, points, store, overwrite, runner_for(client, observer), observer)
+    return warned(found.dataset())
+
+
+def estimate_at(
+    problem: Problem,
+    settings: Settings,
+    time: float,
+    points: Array,
+    location: Location | None,
+    overwrite: bool,
+    runner: Runner,
+    observer: Observer,
+) -> Estimates:
+    """`points` has shape (d,) or (d, n)."""
+    prepared, empty = (
+        prepare_points(problem, settings, time, points.reshape(len(points), -1)),
+        empty_layout(problem, settings),
+    )
+    if location is None:
+        layout, report = full_layout(empty, time, points, list(estimate_points(prepared, runner, observer, None)))
+        return Estimates(layout.variables, {"status": _status(report), **layout.attributes, "report": report})
+    from bsde_pipeline.storage.reading import read_attributes
+    from bsde_pipeline.storage.store import Store
+
+    with np.errstate(all="ignore"):
+        store = Store(location, estimate_identity(problem, settings, time, points), overwrite)
+    if store.is_finished():
+        observer(Notice("The store holds this run's result already."))
+        return stored_estimates(location)
+    with store.writing():
+        if not store.settled:
+            store.publish(empty)
+        found = list(estimate_points(prepared, runner, observer, store.shelf(RESULTS)))
+        layout, report = full_layout(empty, time, points, found)
+        store.publish(layout)
+        store.finish(_status(report), report, {})
+    return Estimates(layout.variables, read_attributes(location))
+
+
+def stored_estimates(location: Location) -> Estimates:
+    from bsde_pipeline.storage.reading import open_dataset
+
+    ds = open_dataset(location)
+    variables = {
+        str(name): Variable(tuple(map(str, each.dims)), each.shape, each.values) for name, each in ds.variables.items()
+    }
+    samples = variables["samples"]
+    assert samples.values is not None
+    return Estimates({**variables, "samples": samples._replace(values=samples.values.astype(int))}, ds.attrs)
+
+
+def _status(report: Mapping[str, Any]) -> str:
+    return "unmet" if report["warnings"] else "complete"

@@ -1,7 +1,8 @@
 """The command that needs no grid, and what `check` says of it."""
 
+import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,9 +20,10 @@ from bsde_pipeline.cli.options import (
     load_file,
     running,
 )
-from bsde_pipeline.errors import InputError, place
+from bsde_pipeline.errors import InputError, place, printable
 
 if TYPE_CHECKING:
+    from bsde_pipeline.api.estimating import Estimates
     from bsde_pipeline.problem import Problem
     from bsde_pipeline.problem.settings import Settings
 
@@ -30,10 +32,14 @@ def estimate(
     file: File,
     at: At,
     time: Time = 0.0,
+    store: Annotated[
+        str | None, typer.Option(metavar="PATH", help="A folder or an s3:// address, to resume from.")
+    ] = None,
     overrides: Overrides = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     gateway: Gateway = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a store that is there.")] = False,
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
@@ -43,30 +49,108 @@ def estimate(
     problem, settings = load_file(file, overrides)
     style, points = tables.style(as_json, as_csv), tables.parse_points(at, problem.dimension)
     with running(workers, scheduler, gateway) as (runner, observer):
-        from bsde_pipeline.solvers.pathwise.dataset import doubts
-        from bsde_pipeline.solvers.pathwise.one_tree import estimate_points
+        from bsde_pipeline.api.estimating import estimate_at
 
-        found = estimate_points(problem, settings, time, points, runner, observer)
-    rows = [tables.row(time, x, each.u, each.error) for x, each in zip(points.T, found, strict=True)]
-    tables.print_rows(rows, style)
-    if warnings := doubts(time, points, found):
-        tables.warn(warnings)
+        found = estimate_at(problem, settings, time, points, store, overwrite, runner, observer)
+    print_estimates(found, style)
+    if found.attributes["status"] != "complete":
         raise typer.Exit(UNTRUSTED)
+
+
+def print_estimates(found: "Estimates", style: str = "text") -> None:
+    from bsde_pipeline.cli import tables
+
+    rows = list(_rows(found))
+    if style == "json":
+        tables.print_rows(rows, style)
+    elif style == "csv":
+        tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style)
+    else:
+        for row in rows:
+            tables.print_rows([{name: row[name] for name in _CSV[:4] if name in row}], style)
+            for label, text in _details(row):
+                print(printable(f"  {label:<12} {text}"))
+    tables.warn(found.attributes["report"]["warnings"])
+
+
+_CSV = ("time", "x", "u", "error", "z", "z_stderr")
+
+
+def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
+    """One for each point, with nothing in it that JSON cannot hold."""
+    import numpy as np
+
+    from bsde_pipeline.cli import tables
+    from bsde_pipeline.solvers.pathwise.dataset import SOURCES
+
+    points = found.attributes["report"]["points"]
+    time = float(np.asarray(found.variables["time"].values))
+    columns = {
+        name: np.reshape(np.asarray(each.values), (-1, len(points)))
+        for name, each in found.variables.items()
+        if name not in ("time", "surrogate")
+    }
+    for index, facts in enumerate(points):
+        own = {name: values[:, index] for name, values in columns.items()}
+        row = tables.row(time, own["x"], own["u"][0], own["error"][0])
+        row |= {name: own[name].tolist() for name in ("z", "z_stderr") if np.isfinite(own[name]).all()}
+        row |= {
+            name: float(own[name][0]) for name in ("stderr", "tolerance", "lower", "upper") if np.isfinite(own[name][0])
+        }
+        sizes = {name: float(own[f"error_{name}"][0]) for name in SOURCES}
+        row["sources"] = {name: size if math.isfinite(size) else None for name, size in sizes.items() if size}
+        yield {**row, "trusted": bool(own["trusted"][0]), **facts}
+
+
+def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    def listed(values: list[float], digits: int) -> str:
+        shown = [f"{value:.{digits}g}" for value in values]
+        return f"[{', '.join(shown if len(shown) <= 6 else [*shown[:3], '...', shown[-1]])}]"
+
+    if row["u"] is None:
+        return
+    if "z" in row:
+        yield "z", f"{listed(row['z'], 4)}, with standard errors {listed(row['z_stderr'], 2)}"
+    if "tangent_run" in row:
+        yield (
+            "method",
+            f"{row['method']}, {row['steps']} steps, {row['features']} feature{'s' * (row['features'] != 1)}",
+        )
+        yield "value", f"tangent run {row['tangent_run']:.8g}, remainder {row['remainder']:.2g}"
+    elif row["sources"]:
+        yield "method", row["method"]
+    if row["sources"]:
+        parts = (
+            f"{name} {'unbounded' if size is None else format(size, '.2g')}" for name, size in row["sources"].items()
+        )
+        yield "error", f"{', '.join(parts)}; for a tolerance of {row['tolerance']:.2g}"
+    if bounds := [f"{name} {row[name]:.8g}" for name in ("lower", "upper") if name in row]:
+        yield "bounds", ", ".join(bounds)
+    yield from (("note", note) for note in row.get("notes", []))
 
 
 def point_lines(problem: "Problem", settings: "Settings") -> Iterator[tuple[str, str]]:
     import numpy as np
 
-    from bsde_pipeline.solvers.pathwise.tree_plan import plan_point
+    from bsde_pipeline.solvers.pathwise.estimating import prepare_points
 
     reason = "there is no domain" if problem.domain is None else "the dimension is too high"
     yield "grid", f"none, since {reason}: use 'bsde estimate'"
     x = np.ones(problem.dimension) if problem.domain is None else problem.domain.mean(axis=1)
     try:
-        plan = plan_point(problem, settings, 0.0, x)
+        (point,) = prepare_points(problem, settings, 0.0, x[:, None])
     except InputError as error:
         yield "at a point", str(error)
         return
-    effect = f"which changes u by up to {plan.fit_error:.1e}" if plan.fit_error else "exactly"
-    yield "driver", f"a polynomial of degree {plan.sampler.interval.polynomials.degree}, {effect}, at {place(None, x)}"
-    yield "paths", plan.sampler.interval.paths.scheme
+    if (plan := point.plan) is not None:
+        effect = f"which changes u by up to {plan.fit_error:.1e}" if plan.fit_error else "exactly"
+        degree = plan.sampler.interval.polynomials.degree
+        yield "method", "one tree, and regression along paths if that will not do"
+        yield "driver", f"a polynomial of degree {degree}, {effect}, at {place(None, x)}"
+        yield "paths", plan.sampler.interval.paths.scheme
+    elif (pilot := point.pilot) is not None:
+        yield "method", f"regression along paths, from {pilot.mesh.steps} steps, at {place(None, x)}"
+        yield "paths", pilot.model.motion.scheme
+        yield from (("note", note) for note in pilot.notes)
+    elif point.known is not None and point.known.doubt:
+        yield "at a point", point.known.doubt

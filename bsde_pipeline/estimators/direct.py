@@ -21,6 +21,16 @@ MOST_WIDENED = 4
 """Above this dimension, wide paths hardly ever go far in the one direction that matters and in no other."""
 
 
+BUMP = 0.05
+"""The half-width of a central difference, in deviations of the paths over the time left."""
+
+
+def random_bumps(rng: np.random.Generator, scales: Array) -> tuple[Array, Array]:
+    """Shifts s of shape (d, n) and their duals, such that dual·(s·p) has the mean p. `scales` suit one axis alone."""
+    signs = (2.0 * rng.integers(0, 2, scales.shape, dtype=np.int8) - 1) / math.sqrt(len(scales))
+    return signs * scales, signs * len(scales) / np.where(scales > 0, scales, np.inf)
+
+
 @dataclass(frozen=True)
 class Tally:
     """All that is kept of any number of samples."""
@@ -107,7 +117,7 @@ class PointSampler:
     def terms(self) -> tuple[str, ...]:
         return ("leaves", "trees") if self.law is None else ("product",)
 
-    def __call__(self, term: str, count: int, streams: Streams, coupled: bool) -> Tally:
+    def __call__(self, streams: Streams, term: str, count: int, coupled: bool) -> Tally:
         """If `coupled`, the samples are differences from the same trees on paths with half the sub-steps."""
         paths, tally = self.interval.paths, Tally()
         coarse = replace(self.interval, paths=replace(paths, substeps=paths.substeps // 2, merged=2))
@@ -117,6 +127,19 @@ class PointSampler:
             values = self._draw(self.interval, *arguments)
             tally += Tally.of(values - self._draw(coarse, *arguments) if coupled else values)
         return tally
+
+    def slopes(self, streams: Streams, count: int, scales: Array) -> Iterator[Array]:
+        """Samples of z in blocks of shape (d, n), each from the same tree on both sides of the point."""
+        paths, rng, d = self.interval.paths, streams.generator(), len(self.x)
+        forest, size = Forest(self.interval, rng, self.thinning), min(max(_BLOCK_VALUES // d // 2, 16), 4096)
+        problem, start, point = paths.dynamics.problem, self.interval.start, self.x[:, None]
+        for first in range(0, count, size):
+            shift, dual = random_bumps(rng, np.repeat(scales[:, None], min(size, count - first), axis=1))
+            node = forest.node(np.full((shift.shape[1], 1), start), point[..., None] + shift[..., None] * [1, -1])
+            up, down = (node.centre + forest.deviation(node, paths.normals(rng, shift.shape[1:]))).T
+            sigma, gradient = problem.diffusion(start, point), dual * (up - down) / 2
+            exposure = sigma * gradient if sigma.ndim < 3 else np.einsum("ij...,i...->j...", sigma, gradient)
+            yield problem.correlation.mix_transposed(exposure)
 
     def _draw(self, interval: Interval, term: str, count: int, streams: Streams) -> Array:
         rng = streams.generator()

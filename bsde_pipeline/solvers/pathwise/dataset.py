@@ -1,33 +1,23 @@
-"""Grid-free estimates as a dataset."""
+"""Grid-free estimates as a dataset, and the run that fills an archive with one."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.bar import error_bar
 from bsde_pipeline.errors import InputError, place
 from bsde_pipeline.problem import Problem, definition, plain
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.archive import Layout, Variable
+from bsde_pipeline.solvers.identity import Fingerprints, identity
+from bsde_pipeline.solvers.pathwise.keeping import flattened
+from bsde_pipeline.solvers.pathwise.result import PointEstimate
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-
-class PointEstimate(NamedTuple):
-    u: float
-    stderr: float
-    samples: int
-    sources: Mapping[str, float]
-    tolerance: float
-    doubt: str | None = None
-    """Why it is not to be trusted to the tolerance."""
-
-    @property
-    def error(self) -> float:
-        return error_bar(self.sources)
+KIND = "estimate"
+SOURCES = ("sampling", "polynomial", "paths", "remainder", "time")
 
 
 def points_of(x: Sequence[ArrayLike], dimension: int) -> Array:
@@ -46,29 +36,45 @@ def points_of(x: Sequence[ArrayLike], dimension: int) -> Array:
     return points
 
 
-def doubts(time: float, points: Array, found: Sequence[PointEstimate]) -> list[str]:
-    return [f"At {place(time, x)}: {each.doubt}" for x, each in zip(points.T, found, strict=True) if each.doubt]
+def estimate_identity(problem: Problem, settings: Settings, time: float, points: Array) -> dict[str, Any]:
+    columns = points.reshape(len(points), -1)
+    box, size = np.column_stack([columns.min(axis=1), columns.max(axis=1)]), np.abs(columns).max(axis=1, keepdims=True)
+    mark = Fingerprints(problem, [box + (size + (size == 0)) * [-reach, reach] for reach in (0.1, 0.9, 5)])
+    return {**identity(problem, settings, mark), KIND: {"time": float(time), "points": points.tolist()}}
 
 
-def estimate_dataset(
-    problem: Problem, settings: Settings, time: float, points: Array, found: Sequence[PointEstimate]
-) -> "xr.Dataset":
-    import xarray as xr
+def empty_layout(problem: Problem, settings: Settings) -> Layout:
+    """Of a run that has no result yet."""
+    facts = {**definition(problem), "dimension": problem.dimension, "horizon": problem.horizon}
+    return Layout("sampling", {}, {"kind": KIND, "problem": facts, "settings": plain(settings.model_dump())})
 
-    columns = {
-        name: [getattr(each, name) for each in found] for name in ("u", "error", "stderr", "samples", "tolerance")
-    }
+
+def full_layout(
+    empty: Layout, time: float, points: Array, found: Sequence[PointEstimate]
+) -> tuple[Layout, dict[str, Any]]:
+    """The dataset with all its values, and its report. `points` has shape (d,) or (d, n)."""
+    names = ("u", "error", "stderr", "samples", "tolerance", "lower", "upper")
+    columns: dict[str, list[Any]] = {name: [getattr(each, name) for each in found] for name in names}
     columns["trusted"] = [each.doubt is None for each in found]
-    for source in ("sampling", "polynomial", "paths"):
-        columns[f"error_{source}"] = [each.sources.get(source, 0.0) for each in found]
-    dimensions, warnings = ("point",)[: points.ndim - 1], doubts(time, points.reshape(len(points), -1), found)
-    return xr.Dataset(
-        {name: (dimensions, np.reshape(values, points.shape[1:])) for name, values in columns.items()},
-        coords={"time": float(time), "x": (("component", *dimensions), points)},
-        attrs={
-            "status": "unmet" if warnings else "complete",
-            "problem": definition(problem),
-            "settings": plain(settings.model_dump()),
-            "report": {"warnings": warnings},
-        },
-    )
+    columns |= {f"error_{source}": [each.sources.get(source, 0.0) for each in found] for source in SOURCES}
+    along = ("point",)[: points.ndim - 1]
+    tables = {name: (along, np.reshape(values, points.shape[1:])) for name, values in columns.items()}
+    for name in ("z", "z_stderr"):
+        vectors = np.column_stack([np.broadcast_to(getattr(each, name), len(points)) for each in found])
+        tables[name] = ("component", *along), vectors.reshape(points.shape)
+    tables |= {"time": ((), np.array(float(time))), "x": (("component", *along), points)}
+    rows, shapes = zip(*(flattened(each.surrogate) for each in found), strict=True)
+    if longest := max(map(len, rows)):
+        padded = np.array([np.pad(row, (0, longest - len(row))) for row in rows])
+        tables["surrogate"] = (*along, "entry"), padded.reshape(*points.shape[1:], longest)
+    places = points.reshape(len(points), -1).T
+    report = {
+        "warnings": [f"At {place(time, x)}: {each.doubt}" for x, each in zip(places, found, strict=True) if each.doubt],
+        "points": [{"method": each.method, **_finite(each.facts)} for each in found],
+    }
+    variables = {name: Variable(dimensions, values.shape, values) for name, (dimensions, values) in tables.items()}
+    return Layout(KIND, variables, {**empty.attributes, "surrogate_shapes": plain(shapes)}), report
+
+
+def _finite(facts: Any) -> dict[str, Any]:
+    return {name: each for name, each in facts.items() if not isinstance(each, float) or math.isfinite(each)}

@@ -8,10 +8,9 @@ from itertools import islice
 import numpy as np
 
 from bsde_pipeline.analysis.degenerate import find_degenerate
-from bsde_pipeline.analysis.probing import check_finite
 from bsde_pipeline.analysis.region import confined, pilot, stiffness
 from bsde_pipeline.analysis.structure import recognise
-from bsde_pipeline.analysis.timeline import Timeline, scan
+from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
 from bsde_pipeline.control.bar import THREE_DIGITS
 from bsde_pipeline.control.discretisation import path_scheme
@@ -19,16 +18,17 @@ from bsde_pipeline.control.sampling import tree_law
 from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.drivers.pieces import Partition
 from bsde_pipeline.drivers.polynomials import FittedPolynomials
-from bsde_pipeline.errors import InputError, NonFiniteError
-from bsde_pipeline.estimators.direct import MOST_WIDENED, PointSampler
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.estimators.direct import BUMP, MOST_WIDENED, PointSampler
 from bsde_pipeline.estimators.interval import Interval
 from bsde_pipeline.estimators.trees import Thinning
-from bsde_pipeline.problem import Problem, payoff, without_exact
+from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.sde.paths import Paths
 from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.solvers.pathwise.flows import flows, timeline_of
 
 MOST_DEGREE = 8
 
@@ -45,12 +45,18 @@ class PointPlan:
     """A bound on what replacing the driver by its polynomial does to u."""
     explodes: bool
     """Whether the driver alone takes the mean of g to infinity before the start."""
+    blows_up: bool
+    """Whether it takes every value of g there, so that the solution surely blows up."""
+    promising: bool
+    """Whether one tree is worth a try."""
     briefest: float
     """The driver's shortest stretch or pulse, as a share of the time. Samples must meet it often."""
     blurs_time: bool
     """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
     unseen: float
     """If g is flat wherever plain paths went, how much it differs further out."""
+    bumps: Array
+    """For each coordinate, the half-width of the central difference that gives z."""
 
     def with_substeps(self, substeps: int) -> "PointPlan":
         interval = self.sampler.interval
@@ -58,24 +64,23 @@ class PointPlan:
         return replace(self, sampler=replace(self.sampler, interval=interval))
 
 
-def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> PointPlan:
-    problem = without_exact(problem)
-    if problem.has_conditions or Driver(problem).uses_gradient:
-        raise InputError("problem: this solver takes no gradient in the driver, obstacles, events or boundary.")
-    check_finite(problem, x[:, None], "Make it finite there, or choose another point.", start)
+def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> PointPlan | None:
+    """For a driver of (t, x, y) and no conditions. None if paths reach an edge past which the dynamics do not exist."""
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
         paths, tracks, timeline = _paths(problem, settings, start, x)
         payoffs = _payoffs(paths, terminal, start, x, 1)
-    except NonFiniteError as error:
-        raise InputError(f"{error} Paths go there, so define it for such points too.") from None
+    except NonFiniteError:  # The regression method stops paths there, or refuses the problem.
+        return None
     times = np.linspace(start, problem.horizon, _STEPS + 1)
     briefest = np.diff([start, *(each for each in timeline.driver.breaks if each > start), problem.horizon]).min()
     briefest = min(briefest, problem.horizon / max(timeline.driver.steps / 4, 1))
-    low, centre, high = flows = _flows(problem, times, tracks, payoffs)
+    low, centre, high = reached = flows(problem, times, tracks, payoffs)
     explodes = not np.isfinite(centre).all()
+    last = reached[:, np.isfinite(reached).all(axis=0)][:, 0]
+    blows_up = np.isnan(reached[:, 0]).all() and _runs_off(problem, start, x, last)
     centre = np.where(np.isfinite(centre), centre, payoffs.mean())
-    known = flows[np.isfinite(flows)]
+    known = reached[np.isfinite(reached)]
     size = 0.1 * float(np.abs(payoffs).mean()) or float(np.abs(known).max()) * 0.1 or 1e-6
     aim = settings.tolerance or THREE_DIGITS * max(abs(centre[0]), size)
     span = (float(known.min()), float(known.max()))
@@ -95,7 +100,24 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
         unseen = float(np.abs(widened[np.isfinite(widened)] - usual).max(initial=0))
     steps = problem.horizon / settings.paths.step if settings.paths.step else timeline.paths.affordable_steps
     blurs_time = timeline.paths.blurred_by(steps)
-    return PointPlan(sampler, size, fit_error, explodes, briefest / duration, blurs_time, unseen)
+    # The polynomial was fitted at a few times, and one tree meets a brief change of the driver's slope too seldom.
+    pulsed = briefest < duration / _STEPS and "y" in problem.driver.uses
+    promising = not (explodes or pulsed) and fit_error < aim
+    room = np.abs(x[:, None] - (np.inf if paths.dynamics.limits is None else paths.dynamics.limits)).min(axis=1)
+    spread = tracks[:, -1].std(axis=1)
+    bumps = np.minimum(BUMP * np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0)), room / 2)
+    if paths.dynamics.affine is not None:
+        bumps = np.where(paths.dynamics.affine.lognormal, np.minimum(bumps, BUMP * np.abs(x)), bumps)
+    return PointPlan(
+        sampler, size, fit_error, explodes, bool(blows_up), promising, briefest / duration, blurs_time, unseen, bumps
+    )
+
+
+def _runs_off(problem: Problem, t: float, x: Array, levels: Array) -> bool:
+    """Whether the driver pushes all these levels the same way, and ever harder far out."""
+    far = np.sign(levels[1]) * np.abs(levels).max() * np.array([1, 1e3, 1e6])
+    pushes = Driver(problem).each(t, x[:, None], np.concatenate([levels, far])) * np.sign(levels[1])
+    return bool((pushes > 0).all() and pushes[-1] >= 2e3 * pushes[-2])
 
 
 def _centre(times: Array, values: Array, t: Time, x: Array) -> Array:
@@ -116,7 +138,7 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
     visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
     t = np.broadcast_to(np.linspace(start, problem.horizon, _STEPS + 1)[:, None, None], visited.shape[1:]).ravel()
     chosen = fixed_generator().permutation(len(t))[: max(64, 2**22 // d ** len(problem.diffusion.shape or (d,)) // 8)]
-    timeline = scan(problem, visited[:, -1, 0, :2], payoff(problem, visited[:, -1, 0, :2]))
+    timeline = timeline_of(problem, np.linspace(start, problem.horizon, _STEPS + 1), visited[:, :, 0])
     dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen], timeline.paths)
 
     scheme, tracks = path_scheme(dynamics, settings), visited[:, :, 0]
@@ -142,26 +164,6 @@ def _payoffs(paths: Paths, terminal: Function, start: float, x: Array, noise_sca
         for _ in range(math.ceil(count / batch))
     )
     return np.concatenate([terminal(each) for each in ends])
-
-
-def _flows(problem: Problem, times: Array, tracks: Array, payoffs: Array) -> Array:
-    """Solve dy/ds = f backwards from the least, the mean and the greatest g, with f's least, mean and greatest value.
-
-    By the comparison principle, the first and the last row bracket the solution wherever paths are likely to be.
-    """
-    flows = np.empty((3, len(times)))
-    flows[:, -1] = y = np.array([payoffs.min(), payoffs.mean(), payoffs.max()])
-    for index in reversed(range(len(times) - 1)):
-
-        def push(t: float, y: Array, x: Array = tracks[:, None, index + 1]) -> Array:
-            values = np.broadcast_to(Driver(problem)(t, x, y[:, None]), (3, x.shape[-1]))
-            return np.array([values[0].min(), values[1].mean(), values[2].max()])
-
-        for t in np.linspace(times[index + 1], times[index], 4, endpoint=False):
-            dt = (times[index + 1] - times[index]) / 4
-            y = y + dt * push(t - dt / 2, y + dt / 2 * push(t, y))
-        flows[:, index] = y
-    return np.where(np.abs(flows) < 1e6 * (np.abs(flows[:, -2:]).max() + 1), flows, np.nan)
 
 
 def _polynomial(

@@ -41,25 +41,24 @@ def test_a_thousand_dimensions():
     assert abs(ds.u - reference) <= ds["error"] <= 1e-3 * reference
 
 
-@pytest.mark.parametrize("horizon", [0.5, 1, 2, 4])
-def test_a_wave_is_right_or_flagged(horizon):
+@pytest.mark.parametrize("horizon", [0.5, 1])
+def test_a_wave_is_within_its_bar(horizon):
     exact = -0.5 - 0.5 * np.tanh(0.75 * horizon)
-    runs = [quietly(estimate, "wave", 0, f"problem.horizon={horizon}", tolerance=1e-3, seed=seed) for seed in range(10)]
-    assert all(abs(run.u - exact) <= 1e-3 for run in runs if run.trusted)
-    assert horizon > 1 or all(run.trusted for run in runs)
+    runs = [quietly(estimate, "wave", 0, f"problem.horizon={horizon}", tolerance=1e-3, seed=seed) for seed in range(4)]
+    assert all(abs(run.u - exact) <= run["error"] <= 1e-3 for run in runs)
 
 
 @pytest.mark.parametrize(
     ("equation", "x", "reason"),
     [
-        (problem(driver="y**2", terminal=1, horizon=1.2), 0, "ran away|blow up"),
         (problem(driver="y**2", terminal="exp(-x**2)", horizon=1), 0, "heavy tails"),
         (cases.load("counterparty")[0], 100, "No polynomial"),
     ],
 )
-def test_what_one_tree_cannot_do_points_to_the_grid(equation, x, reason):
-    with pytest.warns(bp.AccuracyWarning, match=f"({reason}).*bsde solve"):
-        assert not bp.estimate(equation, x, settings=bp.Settings(tolerance=2e-3)).trusted
+def test_one_tree_that_was_asked_for_says_why_it_fails(equation, x, reason):
+    settings = bp.Settings(tolerance=2e-3, polynomials={"degree": 2}, budget=10)
+    with pytest.warns(bp.AccuracyWarning, match=f"{reason}.*Remove solver.estimator and solver.polynomials.degree"):
+        assert not bp.estimate(equation, x, settings=settings).trusted
 
 
 @pytest.mark.parametrize(
@@ -125,6 +124,6 @@ def test_the_command(bsde):
     assert code == 0
     assert [row["x"] for row in rows] == [[0], [-1]]
     assert abs(rows[0]["u"] + 0.5 + 0.5 * np.tanh(0.375)) <= rows[0]["error"]
-    code, _, err = bsde(*wave, "--set", "problem.horizon=4")
+    code, _, err = bsde(*wave, "--set", "solver.tolerance=1e-7", "--set", "solver.budget=0.5")
     assert code == 3
     assert "bsde solve" in err

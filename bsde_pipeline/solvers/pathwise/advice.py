@@ -1,0 +1,58 @@
+"""When to send a user to the grid, and problems that no sampling can settle."""
+
+import math
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import cross_section
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.sde.dynamics import Dynamics
+
+_GRID_DIMENSION = 3
+"""Up to here a grid serves within the usual budget. Above, 'solve' may send the user straight back."""
+_DISTANCES = 2.0 ** np.arange(-6, 24.1, 0.25)
+"""In the point's own sizes."""
+_REACHABLE = 6.0
+"""Standard deviations."""
+_MOST_AXES = 12
+
+
+def grid_advice(problem: Problem) -> str:
+    """A sentence that points to `solve`, or none if a grid would not serve."""
+    if problem.dimension > _GRID_DIMENSION:
+        return ""
+    domain = "Give the problem a domain, and use" if problem.domain is None else "Use"
+    return f"{domain} 'bsde solve' (bp.solve), which takes short steps on a grid."
+
+
+def escape(problem: Problem, x: Array, duration: float) -> str | None:
+    """Why the payoff's mean cannot be sampled, if X is a strict local martingale and g grows with it.
+
+    That is so if σ outgrows the coordinate, with no drift to hold it. Every discrete path is a true martingale, so
+    all steps agree on another solution of the equation than the expectation.
+    """
+    if "x" not in problem.diffusion.uses:
+        return None
+    box, size, dynamics = np.column_stack([x, x]), np.abs(x) + (x == 0), Dynamics(problem)
+    for outward in (1, -1):
+        positions = x[:, None] + outward * size[:, None] * _DISTANCES
+        volatility, drift = (each.max(axis=2) for each in cross_section(dynamics, box, positions))
+        far, near = np.abs(positions[:, -1]), np.abs(positions[:, -21])
+        power = np.log(volatility[:, -1] / volatility[:, -21]) / np.log(far / near)
+        held = -outward * drift[:, -1] * far / volatility[:, -1] ** 2 > 0.1
+        deviations = (np.abs(np.diff(positions)) / volatility[:, 1:]).sum(axis=1) / math.sqrt(duration)
+        for axis in np.flatnonzero((power > 1.02) & ~held & (deviations < _REACHABLE))[:_MOST_AXES]:
+            if any(face.axis == axis and face.outward == outward for face in problem.boundary):
+                continue
+            points = np.repeat(x[:, None], 2, axis=1)
+            points[axis] = positions[axis, [-21, -1]]
+            less, more = np.abs(payoff(problem, points))
+            if more > less * (far[axis] / near[axis]) ** 0.9:
+                return (
+                    f"The volatility of x[{axis}] grows like its power {power[axis]:.3g}, so it is a strict local "
+                    "martingale (a bubble), and the terminal value grows with it. The equation then has many "
+                    "solutions, and simulated paths tend to the wrong one. Bound the terminal value, as in "
+                    "min(payoff, cap), or let the volatility grow no faster than x."
+                )
+    return None

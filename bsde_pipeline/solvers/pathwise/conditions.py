@@ -1,0 +1,57 @@
+"""What happens to u at one instant: obstacles, and any events."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.problem.conditions import Event
+from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.solvers.pathwise.coefficients import Field
+from bsde_pipeline.solvers.pathwise.motion import Motion
+
+_NUDGE = 1e-7
+_STEEPEST = 1e3
+"""A difference that is steeper than this has met a jump."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    time: float
+    events: tuple[Event, ...]
+    lower: Field | None
+    upper: Field | None
+
+    def states(self, motion: Motion, x: Array) -> list[Array]:
+        """X before each event, and after the last."""
+        states = [x]
+        for event in self.events:
+            if event.state is not None:
+                after = require_finite("state", event.state(self.time, x), self.time, x)
+                x = motion.dynamics.confine(np.broadcast_to(after, x.shape).copy())
+            states.append(x)
+        return states
+
+    def before(self, states: list[Array], after: Array) -> Array:
+        """u before the instant, from u after it, of shape (m, n)."""
+        y = self._clipped(states[-1], after)
+        for event, x in zip(self.events[::-1], states[-2::-1], strict=True):
+            if event.value is not None:
+                y = require_finite("value", event.value(self.time, x[:, None], y), self.time, x[:, None], y)
+        return np.broadcast_to(self._clipped(states[0], y) if self.events else y, after.shape)
+
+    def _clipped(self, x: Array, y: Array) -> Array:
+        y = y if self.lower is None else np.maximum(y, self.lower(self.time, x))
+        return y if self.upper is None else np.minimum(y, self.upper(self.time, x))
+
+    def tangent(self, states: list[Array], after: Array, size: float) -> tuple[Array, Array]:
+        """(kept, paid), such that u before is about paid + kept·(u after). For an exercise right, this is a policy."""
+        if not self.events:
+            value = self.before(states, after[None])[0]
+            kept = (value == after).astype(float)
+        else:
+            nudge = _NUDGE * (np.abs(after) + size)
+            value, nudged = self.before(states, np.stack([after, after + nudge]))
+            kept = ((nudged - value) / nudge).round(6)
+            kept = np.where(np.abs(kept) < _STEEPEST, kept, 0.0)
+        return kept, value - kept * after

@@ -1,0 +1,126 @@
+"""Estimates at points: one tree where that will do, and the regression method where not."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import check_finite
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.bar import DEFAULT_BUDGET
+from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.errors import InputError, NonFiniteError, place
+from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.archive import Shelf
+from bsde_pipeline.protocols.progress import Observer
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.solvers.pathwise.advice import escape
+from bsde_pipeline.solvers.pathwise.barriers import barriers_of
+from bsde_pipeline.solvers.pathwise.instant import instant_value
+from bsde_pipeline.solvers.pathwise.one_tree import OneTree
+from bsde_pipeline.solvers.pathwise.pilot import Pilot, explore
+from bsde_pipeline.solvers.pathwise.regression import Regression, rough_surrogate
+from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate
+from bsde_pipeline.solvers.pathwise.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.tree_plan import PointPlan, plan_point
+from bsde_pipeline.streams import Streams
+
+_PATIENCE = 10.0
+"""Core-seconds. If one tree needs more, the regression method is tried, at a cost of a few."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """All that is known before any sampling. Bad input has been refused by then."""
+
+    problem: Problem
+    settings: Settings
+    time: float
+    x: Array
+    known: PointEstimate | None = None
+    plan: PointPlan | None = None
+    """If one tree may do."""
+    pilot: Pilot | None = None
+
+    def explored(self) -> Pilot:
+        return self.pilot or _explored(self.problem, self.settings, self.time, self.x)
+
+
+def prepare_points(problem: Problem, settings: Settings, time: float, points: Array) -> list[Point]:
+    """For points of shape (d, n)."""
+    if not 0 <= time <= problem.horizon:
+        raise InputError(f"time: {time:g} is outside the horizon. Give a time in [0, {problem.horizon:g}].")
+    problem = without_exact(problem)
+    with np.errstate(all="ignore"):
+        return [_prepared(problem, settings, time, x) for x in points.T]
+
+
+def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Point:
+    barriers = barriers_of(problem)
+    if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
+        face = problem.boundary[outside.argmax()]
+        raise InputError(
+            f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
+            "Choose a point in the domain."
+        )
+    if (known := instant_value(problem, settings, barriers, time, x)) is not None:
+        return Point(problem, settings, time, x, known)
+    check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
+    if (reason := escape(problem, x, problem.horizon - time)) is not None:
+        return Point(problem, settings, time, x, no_estimate(REGRESSION, settings.tolerance, reason))
+    plan = None
+    if not (problem.has_conditions or Driver(problem).uses_gradient):
+        plan = plan_point(problem, settings, time, x)
+    if plan is not None and plan.blows_up:
+        reason = "The driver makes the solution blow up within this horizon. Shorten the horizon, or give a later time."
+        return Point(problem, settings, time, x, no_estimate(TREE, settings.tolerance, reason))
+    if plan is not None and (plan.promising or _wants_tree(settings)):
+        return Point(problem, settings, time, x, plan=plan)
+    return Point(problem, settings, time, x, pilot=_explored(problem, settings, time, x))
+
+
+def _explored(problem: Problem, settings: Settings, time: float, x: Array) -> Pilot:
+    try:
+        return explore(problem, settings, time, x)
+    except NonFiniteError as error:
+        raise InputError(f"{error} Paths go there, so define it for such points too.") from None
+
+
+def _wants_tree(settings: Settings) -> bool:
+    return settings.estimator == "published" or settings.polynomials.degree is not None
+
+
+def estimate_points(
+    points: list[Point], runner: Runner, observer: Observer, shelf: Shelf | None
+) -> Iterator[PointEstimate]:
+    """Each is independent of the others. With a shelf they resume, and each has a surrogate."""
+    if any(point.known is None for point in points):
+        runner.prepare()
+    for index, point in enumerate(points):
+        streams, budget = Streams(point.settings.seed, (index,)), point.settings.budget or DEFAULT_BUDGET
+        rounds = Rounds(runner, observer, shelf, streams, budget)
+        with np.errstate(all="ignore"):
+            found = point.known or _estimated(point, rounds)
+            if shelf is not None and point.known is None and not found.surrogate and math.isfinite(found.error):
+                found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
+        yield found
+
+
+def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
+    if point.plan is None:
+        return Regression(point.explored(), point.settings, rounds).run()
+    tree = OneTree(point.plan, point.settings, rounds)
+    if _wants_tree(point.settings):
+        return tree.run(math.inf)
+    first = tree.run(_PATIENCE)
+    if first.doubt is None or tree.capped:
+        return first
+    if rounds.left <= 0.1 * rounds.budget:
+        return first
+    regression = Regression(point.explored(), point.settings, rounds)
+    if tree.seconds_needed < min(regression.seconds_needed, 10 * rounds.left):
+        return tree.run(math.inf)
+    second = regression.run()
+    return first if first.error < second.error else second

@@ -1,0 +1,190 @@
+"""A few paths from the point, and what they tell: the dynamics' structure, the features, and a first mesh."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import find_degenerate
+from bsde_pipeline.analysis.region import confined, stiffness
+from bsde_pipeline.analysis.structure import recognise
+from bsde_pipeline.analysis.timeline import Timeline
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.control.discretisation import path_scheme
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.solvers.pathwise.barriers import Barriers, barriers_of
+from bsde_pipeline.solvers.pathwise.coefficients import Field, Reaction, graph_of
+from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.edges import Edges
+from bsde_pipeline.solvers.pathwise.elementary import normals
+from bsde_pipeline.solvers.pathwise.features import find_features
+from bsde_pipeline.solvers.pathwise.flows import timeline_of
+from bsde_pipeline.solvers.pathwise.index import Chart
+from bsde_pipeline.solvers.pathwise.mesh import Mesh
+from bsde_pipeline.solvers.pathwise.model import Model
+from bsde_pipeline.solvers.pathwise.motion import Motion
+
+_STEPS = 16
+_PILOT_VALUES = 2**17
+_FEWEST_STEPS = 16
+_MOST_WIDTH = 100
+"""A step of order 2 for a general σ takes d²/2 normals. Beyond this many, Euler's step and extrapolation cost less."""
+_RARE, _CLIFF = 8, 20
+"""If wider paths meet a payment over 20 times the eighth largest that plain ones met, samples may miss it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    model: Model
+    mesh: Mesh
+    """To start with."""
+    order: int | None
+    """Of the error in time. None if there is no such error."""
+    timeline: Timeline
+    unseen: float
+    """The size of a payment that lies beyond where plain paths went, if it dwarfs those that they met."""
+    learns: bool
+    """Whether the formulas gave too few features to start without the learnt index."""
+    notes: list[str]
+
+
+def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
+    barriers, d, duration = barriers_of(problem), len(x), problem.horizon - start
+    motion, timeline = _motion(problem, settings, start, x, barriers)
+    count = min(max(_PILOT_VALUES // d, 128), 2048)
+    times, tracks = _tracks(motion, barriers, start, x, count, 1.0)
+    ends, middle = tracks[-1], tracks[_STEPS // 2][:, :64]
+    terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
+    lower, upper = (
+        None if each is None else Field.of(name, each, times[_STEPS // 2], middle)
+        for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
+    )
+    payoffs, spread = terminal(problem.horizon, ends), ends.std(axis=1)
+    spread = np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0))
+    size = float(np.abs(payoffs).mean()) or 1.0
+    slopes = fixed_generator().standard_normal(middle.shape) * (size / spread[:, None] / math.sqrt(d))
+    reaction = Reaction.of(motion, times[_STEPS // 2], middle, payoffs[:64], slopes)
+
+    events = tuple(event for event in problem.events if event.time >= start)
+    graphs = [each.graph for each in (terminal, lower, upper) if each is not None]
+    at = {"t": times[_STEPS // 2], "x": middle, "y": payoffs[:64]}
+    for value in {id(event.value): event.value for event in events if event.value is not None}.values():
+        graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
+    graphs.append(reaction.graph)
+    learns = any(graph is None for graph in graphs)
+    for each in (problem.drift, problem.diffusion):
+        graphs += filter(None, [graph_of(each, at, each(at["t"], middle))])
+    features = find_features(graphs, [] if barriers is None else np.unique(barriers.axis).tolist(), times, tracks)
+    chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
+    model = Model(
+        start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
+    )
+
+    exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
+    order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
+    steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
+    if motion.scheme != "exact":
+        box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
+        steps = max(steps, min(4 * stiffness(motion.dynamics, box)[0] * duration, 256))
+    step = settings.paths.step or duration / (steps if order else _FEWEST_STEPS / 2)
+    marks = {*timeline.breaks, *(event.time for event in events)}
+    marked = (start, *sorted(each for each in marks if start < each < problem.horizon), problem.horizon)
+    unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
+    cells = tuple(unit * math.ceil(significant((end - first) / step / unit, 6)) for first, end in pairwise(marked))
+    return Pilot(
+        model,
+        Mesh(marked, cells),
+        order,
+        timeline,
+        _unseen(model, times, tracks),
+        learns or not features,
+        _notes(model, ends),
+    )
+
+
+def _unseen(model: Model, times: Array, tracks: Array) -> float:
+    problem, count = model.motion.dynamics.problem, tracks.shape[-1]
+    level, still = np.full(count, np.median(payoff(problem, tracks[-1]))), np.zeros(tracks[0].shape)
+
+    def payments(paths: Array) -> Array:
+        running = sum(model.reaction(t, x, level, still) for t, x in zip(times[1::2], paths[1::2], strict=True))
+        total = payoff(problem, paths[-1]) + running * 2 * (times[1] - times[0])
+        return total[np.isfinite(total)]
+
+    try:
+        plain, wide = (
+            payments(tracks),
+            payments(_tracks(model.motion, model.barriers, model.start, model.x, count, 2.0)[1]),
+        )
+    except NonFiniteError:
+        return 0.0
+    if len(plain) < _RARE:
+        return 0.0
+    usual = np.median(plain)
+    largest = float(np.abs(wide - usual).max(initial=0))
+    return largest if largest > _CLIFF * np.sort(np.abs(plain - usual))[-_RARE] else 0.0
+
+
+def _notes(model: Model, ends: Array) -> list[str]:
+    if model.motion.edges is None:
+        return []
+    stopped = model.motion.edges.stopped(ends)
+    axes = np.flatnonzero(stopped.any(axis=1))
+    if not len(axes):
+        return []
+    first, others = axes[0], f", and likewise {len(axes) - 1} more coordinates" if len(axes) > 1 else ""
+    edge = round(float(ends[first][stopped[first]][0]), 4 - math.ceil(math.log10(abs(model.x[first]) or 1))) + 0.0
+    return [
+        f"x[{first}] stops at {edge:g}, past which the drift or the diffusion does not exist{others}. "
+        f"About {stopped.any(axis=0).mean():.1%} of paths get there."
+    ]
+
+
+def _motion(
+    problem: Problem, settings: Settings, start: float, x: Array, barriers: Barriers | None
+) -> tuple[Motion, Timeline]:
+    dynamics, edges = Dynamics(problem), None
+    faces = find_degenerate(dynamics, np.column_stack([x, x]))
+    if np.isfinite(faces.position).any():
+        dynamics = confined(dynamics, faces, faces.position)
+    if faces.void.any():
+        edges = Edges(np.where(faces.void, faces.position, [-np.inf, np.inf]))
+    rough = Motion(dynamics, "euler", edges)
+    (times, plain), (_, loud) = (_tracks(rough, barriers, start, x, 24, loudness) for loudness in (1.0, 2.0))
+    timeline = timeline_of(problem, times, plain.transpose(1, 0, 2))
+    probes = np.concatenate([*plain, *loud], axis=1)
+    most = max(64, 2**19 // len(x) ** len(problem.diffusion.shape or x.shape))
+    chosen = fixed_generator().permutation(probes.shape[1])[:most]
+    dynamics = recognise(dynamics, np.tile(np.repeat(times, 24), 2)[chosen], probes[:, chosen], timeline.paths)
+    scheme = path_scheme(dynamics, settings.replace(paths={"step": None}))
+    if scheme == "exact":
+        return Motion(replace(dynamics, limits=None, root_boundaries=()), scheme), timeline
+    motion = Motion(dynamics, scheme, edges)
+    costly = motion.width > max(_MOST_WIDTH, 2 * len(x)) and not settings.paths.scheme
+    return Motion(dynamics, "euler", edges) if costly else motion, timeline
+
+
+def _tracks(
+    motion: Motion, barriers: Barriers | None, start: float, x: Array, count: int, loudness: float
+) -> tuple[Array, Array]:
+    """Times, and paths of shape (times, d, count) with a factor on their noise. They wait where they meet a barrier."""
+    problem, rng = motion.dynamics.problem, fixed_generator()
+    times = np.linspace(start, problem.horizon, _STEPS + 1)
+    stride = 1
+    if motion.scheme != "exact":
+        pull = stiffness(motion.dynamics, np.column_stack([x, x + 1e-3 * (np.abs(x) + 1e-3)]))[0]
+        stride = min(max(math.ceil(2 * pull * (times[1] - start)), 2), 200)
+    tracks = [at := np.repeat(x[:, None], count, axis=1)]
+    for first, end in pairwise(times):
+        for event in problem.events:
+            if first <= event.time < end:
+                at = Conditions(event.time, (event,), None, None).states(motion, at)[-1]
+        for t in np.linspace(first, end, stride, endpoint=False):
+            moved = motion.step(t, (end - first) / stride, at, loudness * normals(rng, motion.width, count)).x
+            at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
+        tracks.append(at)
+    return times, np.stack(tracks)

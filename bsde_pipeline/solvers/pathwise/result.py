@@ -1,0 +1,42 @@
+"""What either method says of one point."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.bar import error_bar
+
+TREE, REGRESSION = "one tree", "regression"
+
+
+class PointEstimate(NamedTuple):
+    u: float
+    stderr: float
+    samples: int
+    sources: Mapping[str, float]
+    tolerance: float
+    method: str
+    doubt: str | None = None
+    """Why it is not to be trusted to the tolerance."""
+    z: Array | float = math.nan
+    z_stderr: Array | float = math.nan
+    lower: float = -math.inf
+    upper: float = math.inf
+    """Bounds that need no estimate of the remainder's size, only its sign."""
+    facts: Mapping[str, Any] = {}
+    """What the summary tells: the choices that were made, and `notes`."""
+    surrogate: Mapping[str, Array] = {}
+
+    @property
+    def error(self) -> float:
+        return error_bar(self.sources)
+
+
+def no_estimate(method: str, tolerance: float | None, doubt: str) -> PointEstimate:
+    return PointEstimate(math.nan, math.inf, 0, {"sampling": math.inf}, tolerance or 0.0, method, doubt)
+
+
+def shortfall(tolerance: float, error: float, advice: str) -> str:
+    size = f"may be {error:.2g}" if math.isfinite(error) else "cannot be bounded"
+    return f"The tolerance of {tolerance:.2g} was not met: the error {size}. {advice}".strip()

@@ -1,0 +1,68 @@
+"""Graphs of tasks, one after another. Their results are shelved, so that a resumed run replays them for free."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.protocols.archive import Shelf
+from bsde_pipeline.protocols.progress import Observer, Progress
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.streams import Streams
+
+TASK_SECONDS = 0.2
+MOST_TASKS = 8192
+
+
+class Rounds:
+    def __init__(
+        self, runner: Runner, observer: Observer, shelf: Shelf | None, streams: Streams, budget: float
+    ) -> None:
+        self._runner, self._observer, self._shelf, self._streams = runner, observer, shelf, streams
+        self.budget, self.spent, self._number, self._history = budget, 0.0, 0, repr(streams)
+
+    @property
+    def left(self) -> float:
+        """In modelled core-seconds, like the budget."""
+        return self.budget - self.spent
+
+    def run(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        jobs: Sequence[tuple[Any, ...]],
+        merge: Callable[[list[Any]], Mapping[str, Any]],
+        detail: object = None,
+    ) -> dict[str, Array]:
+        """Merge the results of `function(streams, *job)`, where each job has streams of its own.
+
+        The jobs, `detail` and the rounds before must determine the result, since they name it on the shelf.
+        """
+        self._number += 1
+        self._history = hashlib.blake2b(repr((self._history, label, jobs, detail)).encode(), digest_size=10).hexdigest()
+        if self._shelf is not None and (shelved := self._shelf.get(self._history)) is not None:
+            return shelved
+        title = f"point {self._streams.key[0] + 1}, round {self._number} ({label})"
+        tasks = [(self._streams.under(self._number, index), *job) for index, job in enumerate(jobs)]
+        self._observer(Progress(title, 0, len(tasks)))
+        results = self._runner.map("estimate", (*self._streams.key, self._number), function, tasks)
+        self._observer(Progress(title, len(tasks), len(tasks)))
+        merged = {name: np.array(values, order="C") for name, values in merge(results).items()}
+        if self._shelf is not None:
+            self._shelf.put(self._history, merged)
+        return merged
+
+
+def chunks(count: int, seconds: float, most: int = MOST_TASKS) -> list[int]:
+    """Divide samples that take so long in all among tasks. Their number is even, so that two workers share fairly."""
+    tasks = min(2 * math.ceil(seconds / TASK_SECONDS / 2), most, max(count // 16, 1)) if seconds > 0.02 else 1
+    return [(count + task) // tasks for task in range(tasks)]
+
+
+def blocks(count: int, size: int) -> list[int]:
+    """Divide a task's samples into blocks of about one size."""
+    number = max(round(count / size), 1)
+    return [(count + block) // number for block in range(number)]

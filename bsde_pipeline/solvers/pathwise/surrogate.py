@@ -1,0 +1,88 @@
+"""The rough solution (û, ∇û) at which the driver's tangent is taken: one fit for each station of a mesh."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.solvers.pathwise.basis import Basis
+from bsde_pipeline.solvers.pathwise.elementary import dot
+from bsde_pipeline.solvers.pathwise.features import Pullback
+from bsde_pipeline.solvers.pathwise.model import Model
+
+
+class View(NamedTuple):
+    """The surrogate at n points."""
+
+    value: Array
+    gradient: Array
+    bend: Array
+    """û's second-order change along a step is about bend·(∇û·step)²/2."""
+    link: Array
+    """∂û/∂p₀, where p₀ is the leading feature."""
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The first axis of each array runs over the stations. A fit is of u after any conditions, before the reaction."""
+
+    shape: Array
+    """The numbers that make its `Basis`."""
+    times: Array
+    closing: Array
+    """Whether a station ends a stretch, so that its fit is of u just before that time."""
+    left: Array
+    """The time for which features look ahead."""
+    weights: Array
+    """Of the learnt index. Its second axis is empty if there is none."""
+    centre: Array
+    frame: Array
+    """p = frame·(features - centre)."""
+    span: Array
+    coefficients: Array
+    bounds: Array
+    """The least and the greatest value that û may take."""
+
+    @property
+    def basis(self) -> Basis:
+        return Basis(*map(int, self.shape))
+
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def features(self, model: Model, station: int, x: Array) -> tuple[Array, list[tuple[int, Pullback]]]:
+        parts = [feature(self.times[station], self.left[station], x) for feature in model.features]
+        if self.weights.shape[1]:
+            parts.append(model.chart.feature(self.weights[station], x))
+        values = np.concatenate([values for values, _ in parts])
+        return _finite(values), [(len(values), pullback) for values, pullback in parts]
+
+    def whitened(self, station: int, features: Array) -> Array:
+        return np.einsum("ij,jn->in", self.frame[station], features - self.centre[station][:, None], order="C")
+
+    def view(self, model: Model, station: int, x: Array) -> View:
+        features, pullbacks = self.features(model, station, x)
+        p = self.whitened(station, features)
+        value, slopes, second = self.basis.evaluate(p, self.span[station], self.coefficients[station])
+        by_feature, first = np.einsum("ij,in->jn", self.frame[station], slopes), 0
+        gradient: Array = np.zeros(())
+        for count, pullback in pullbacks:
+            part = pullback(by_feature[first : first + count])
+            gradient, first = gradient + part if first else part, first + count
+        steepness = dot(slopes, slopes)
+        bend = second * slopes[0] ** 2 / (steepness * steepness + 1e-280)
+        return View(value.clip(*self.bounds[station]), np.broadcast_to(_finite(gradient), x.shape), bend, slopes[0])
+
+    def at(self, times: Array, closing: Array) -> "Surrogate":
+        """For other stations, each with the nearest fit that lies in its own stretch."""
+        nudged = times + np.where(closing, -1e-9, 1e-9) * (self.times[-1] - self.times[0])
+        stretch = np.searchsorted(self.times[self.closing], nudged).clip(max=self.closing.sum() - 1)
+        own = np.cumsum(self.closing) - self.closing == stretch[:, None]
+        nearest = np.where(own, np.abs(self.times - nudged[:, None]), np.inf).argmin(axis=1)
+        taken = {name: values[nearest] for name, values in self.arrays().items() if name != "shape"}
+        return replace(self, **taken)
+
+
+def _finite(values: Array) -> Array:
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values, nan=0, posinf=0, neginf=0)

@@ -1,0 +1,119 @@
+"""Passes of the regression until the surrogate settles, and the ladder of meshes that it then serves."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsde_pipeline.solvers.pathwise.basis import Basis
+from bsde_pipeline.solvers.pathwise.fitting import fit
+from bsde_pipeline.solvers.pathwise.index import POWERS
+from bsde_pipeline.solvers.pathwise.mesh import Mesh
+from bsde_pipeline.solvers.pathwise.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.surrogate import Surrogate
+from bsde_pipeline.solvers.pathwise.tangent import Scheme
+from bsde_pipeline.solvers.pathwise.workload import fit_seconds
+
+_BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
+"""For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
+_FIRST_PATHS, _MORE_PATHS = 4096, 3
+_MOST_PASSES = 12
+_SETTLED = 0.85
+"""A pass that keeps more than this share of the loss has settled."""
+_DIVERGED = 30.0
+_FEW_COORDINATES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    pilot: Pilot
+    mesh: Mesh
+    grade: int = 0
+    learns: bool = False
+    """Whether the learnt index is among the features."""
+    surrogates: tuple[Surrogate, ...] = ()
+    """For the mesh. With an obstacle also for its half and its quarter, since each has its own policy."""
+    loss: float = math.inf
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        return [self.mesh.scaled(0.5**level) for level in range(3 if self.pilot.order else 1)]
+
+    @property
+    def schemes(self) -> tuple[Scheme, ...]:
+        own = [self.surrogates[min(level, len(self.surrogates) - 1)] for level in range(3)]
+        return tuple(self._scheme(mesh, each) for mesh, each in zip(self.meshes, own, strict=False))
+
+    @property
+    def can_improve(self) -> bool:
+        return self.grade + 1 < len(_BASES)
+
+    @property
+    def seconds(self) -> float:
+        """About what `trained` takes."""
+        scheme = self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
+        return (5 if self.pilot.model.has_obstacle else 3) * self._paths * fit_seconds(scheme, self._basis(self.learns))
+
+    def finer(self, factor: int) -> "Training":
+        return replace(self, mesh=self.mesh.scaled(factor))
+
+    def richer(self) -> "Training":
+        learns = self.learns or (self.grade == 0 and len(self.pilot.model.x) > _FEW_COORDINATES)
+        return replace(self, grade=self.grade + 1, learns=learns)
+
+    def trained(self, rounds: Rounds) -> "Training":
+        if not self.pilot.model.has_obstacle:
+            surrogate, loss, learns = self._settle(rounds, self.mesh, next(iter(self.surrogates), None), self.learns)
+            return replace(self, surrogates=(surrogate,), loss=loss, learns=learns)
+        found: list[Surrogate] = []
+        learns, loss = self.learns, math.inf
+        for mesh in reversed(self.meshes):
+            known = [each for each in self.surrogates if len(each.times) == len(mesh.stations)]
+            surrogate, loss, learns = self._settle(rounds, mesh, next(iter([*known, *found]), None), learns)
+            found.insert(0, surrogate)
+        return replace(self, surrogates=tuple(found), loss=loss, learns=learns)
+
+    @property
+    def _paths(self) -> int:
+        return _FIRST_PATHS * _MORE_PATHS**self.grade
+
+    def _basis(self, indexed: bool) -> Basis:
+        return Basis(sum(feature.count for feature in self.pilot.model.features) + indexed, *_BASES[self.grade])
+
+    def _scheme(self, mesh: Mesh, surrogate: Surrogate | None) -> Scheme:
+        return Scheme(self.pilot.model, mesh, None if surrogate is None else surrogate.at(mesh.times, mesh.closing))
+
+    def _settle(
+        self, rounds: Rounds, mesh: Mesh, surrogate: Surrogate | None, learns: bool
+    ) -> tuple[Surrogate, float, bool]:
+        """The surrogate, its loss, and whether the learnt index earns its cost."""
+        model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
+        weights = np.zeros((len(mesh.stations), 0, len(model.x)))
+        if learns and scheme.surrogate is not None:
+            weights = scheme.surrogate.weights
+        if not model.features and not weights.size:
+            weights = np.zeros((len(mesh.stations), POWERS, len(model.x)))
+        on_trial = learns and not weights.size and not self.pilot.learns
+        least = (3 if surrogate is None else 2) + (on_trial or (learns and surrogate is None))
+        least += surrogate is None and (model.has_obstacle or bool(model.events))
+        losses: list[float] = []
+        fits: list[Surrogate | None] = [scheme.surrogate]
+        while len(losses) < _MOST_PASSES:
+            found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns)
+            losses.append(found.loss)
+            # A pass tells the loss of the surrogate that it followed, which is the one before its own.
+            if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):
+                break
+            fits.append(found.surrogate)
+            scheme = Scheme(model, mesh, found.surrogate)
+            if on_trial and len(losses) == 3 and losses[2] > _SETTLED * losses[1]:
+                return fits[1] or found.surrogate, losses[1], False
+            weights = found.weights if found.weights.size else weights
+            settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
+            if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or rounds.left <= 0:
+                return found.surrogate, found.loss, learns
+        best = min(
+            (k for k in range(len(losses)) if fits[k] is not None), key=lambda k: np.nan_to_num(losses[k], nan=math.inf)
+        )
+        return fits[best] or found.surrogate, losses[best], learns
