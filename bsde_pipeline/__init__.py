@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bsde_pipeline.problem.files import load
     from bsde_pipeline.problem.settings import Settings
     from bsde_pipeline.solution.evaluation import evaluate
+    from bsde_pipeline.solution.export import export
 
 __all__ = [
     "AccuracyWarning",
@@ -24,6 +25,7 @@ __all__ = [
     "Settings",
     "estimate",
     "evaluate",
+    "export",
     "load",
     "open_solution",
     "simulate",
@@ -37,6 +39,7 @@ _HOMES = {
     "problem.files": ("load",),
     "problem": ("Problem",),
     "solution.evaluation": ("evaluate",),
+    "solution.export": ("export",),
     "problem.settings": ("Settings",),
     "api.simulating": ("simulate",),
 }

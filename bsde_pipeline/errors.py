@@ -5,6 +5,8 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+from bsde_pipeline.vocabulary import translations
+
 
 class InputError(ValueError):
     """The problem, the settings or the store cannot be used as given. Nothing was changed."""
@@ -35,8 +37,13 @@ class InputWarning(UserWarning):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, then lists the known ones."""
+    """A sentence that offers our word for another tool's, or the nearest known name, then lists the known ones."""
     by_lower = {word.lower(): word for word in sorted(known)}
+    for ours, note in translations(name):
+        if ours in by_lower:
+            return f"Did you mean '{ours}'? {note} Known: {shorten(', '.join(by_lower.values()), 400)}.".replace(
+                "  ", " "
+            )
     near = difflib.get_close_matches(name[:80].lower(), by_lower, n=1, cutoff=0.6)
     near = near or [word for word in by_lower if len(name) > 2 and word.startswith(name.lower())]
     guess = f"Did you mean '{by_lower[near[0]]}'? " if near else ""

@@ -4,6 +4,7 @@ FROM python:3.12-slim
 
 COPY pyproject.toml README.md /source/
 COPY bsde_pipeline /source/bsde_pipeline
+COPY pipelines/problems /source/pipelines/problems
 RUN pip install --no-cache-dir "/source[dashboard,gateway,plot,s3]" && rm -r /source
 
 # Kernels are compiled for the CPU that they run on, so the cache is filled at run time, by whatever user that is.

@@ -61,7 +61,10 @@ def solve(
 
 
 def open_solution(store: str | os.PathLike[str]) -> "xr.Dataset":
-    """Open a store, finished or not. Values are read when they are used; steps not yet done are NaN."""
+    """Open a store, finished or not. Steps not yet done are NaN. A netCDF file from `export` opens too.
+
+    A store's values are read when they are used, so call `load()` on a dataset that is to outlive its store.
+    """
     from bsde_pipeline.storage.reading import open_dataset
 
     return open_dataset(store)

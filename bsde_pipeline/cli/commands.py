@@ -1,7 +1,5 @@
 """The commands."""
 
-import shlex
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +22,8 @@ from bsde_pipeline.cli.options import (
     load_file,
     running,
 )
-from bsde_pipeline.errors import InputError, require
+from bsde_pipeline.cli.starting import init
+from bsde_pipeline.errors import require
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -47,22 +46,7 @@ def overview(
     """
 
 
-@app.command()
-def init(file: File) -> None:
-    """Write a commented problem file to start from."""
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("x", encoding="utf-8") as new:
-            new.write(
-                resources.files(__package__).joinpath("starter.toml").read_text("utf-8").replace("FILE", _shown(file))
-            )
-    except OSError as error:
-        raise InputError(f"{file}: cannot create this file: {error.strerror}. Choose another name.") from None
-    print(f"Wrote {file}. Edit it, then run: bsde solve {_shown(file)} --store result.zarr")
-
-
-def _shown(file: Path) -> str:
-    return shlex.quote(str(file)) if str(file).isprintable() else "FILE"
+app.command()(init)
 
 
 @app.command()
@@ -133,4 +117,21 @@ def plot(
     from bsde_pipeline.cli.plots import draw
 
     draw(store, output, time)
+    print(f"Wrote {output}")
+
+
+@app.command()
+def export(
+    store: StorePath,
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .nc or .csv file.")],
+) -> None:
+    """Write a solution as one netCDF or CSV file."""
+    from bsde_pipeline.cli.tables import warn
+    from bsde_pipeline.solution import export
+    from bsde_pipeline.storage.reading import open_dataset
+
+    ds = open_dataset(store)
+    export.export(ds, output)
+    unfinished = ["This run is not finished: steps are missing, and the others may come from a first, coarse pass."]
+    warn(ds.attrs["report"]["warnings"] if "report" in ds.attrs else unfinished)
     print(f"Wrote {output}")

@@ -20,7 +20,9 @@ _PRELOAD = "bsde_pipeline.api.preload"
 
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A problem file.")]
-StorePath = Annotated[str, typer.Argument(metavar="STORE", help="A folder or an s3:// address that 'solve' wrote.")]
+StorePath = Annotated[
+    str, typer.Argument(metavar="STORE", help="A folder or an s3:// address that 'solve' wrote, or its netCDF export.")
+]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the file: solver.steps=20.")
 ]

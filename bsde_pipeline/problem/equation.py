@@ -11,7 +11,10 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, suggest
 from bsde_pipeline.problem.conditions import read_boundary, read_events
 from bsde_pipeline.problem.correlation import Correlation
+from bsde_pipeline.problem.formulas.knots import Knots, merged
 from bsde_pipeline.problem.reader import Coefficient, Reader
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.tables.sources import read_tables, stored_tables
 
 Definition = float | str | Sequence[Any] | Array | Callable[..., Any]
 
@@ -43,6 +46,8 @@ class Problem:
             "x1": "periodic"}. The key "all" names every other face.
         exact: A known solution u(t, x). Only error reports read it.
         parameters: Named numbers, lists and formulas for the formulas to use.
+        tables: Named data that formulas call, as in vol(t, x): an `xarray.DataArray`, the path of a CSV file, or a
+            tuple (knots, ..., values). Interpolation is multilinear, and flat beyond the ends.
     """
 
     def __init__(
@@ -62,10 +67,14 @@ class Problem:
         upper_obstacle: Definition | None = None,
         events: Sequence[Mapping[str, Any]] | None = None,
         boundary: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            raise InputError(f"problem: unknown key '{key}'. {suggest(key, FIELDS + CONDITIONS)}")
+            mend = suggest(key, (*FIELDS, *CONDITIONS, "parameters", "tables"))
+            if key in Settings.model_fields:
+                mend = "It is a setting: put it under [solver], or in bp.Settings."
+            raise InputError(f"problem: unknown key '{key}'. {mend}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
         given = zip(FIELDS + CONDITIONS, (*values, obstacle, upper_obstacle, events, boundary), strict=True)
         self._given = {field: value for field, value in given if value is not None}
@@ -75,6 +84,7 @@ class Problem:
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters: give a table of names and values.")
         self._parameters = dict(parameters or {})
+        self.tables = {} if tables is None else read_tables(tables)
 
         reader = self._reader()
         self.dimension, self.horizon, self.domain = reader.dimension, reader.horizon, reader.domain
@@ -100,6 +110,9 @@ class Problem:
 
     def __repr__(self) -> str:
         arguments = {**self._given, **({"parameters": self._parameters} if self._parameters else {})}
+        arguments |= (
+            {"tables": {name: table.values.shape for name, table in self.tables.items()}} if self.tables else {}
+        )
         return f"Problem({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
 
     @property
@@ -117,22 +130,32 @@ class Problem:
         return {name: each for name, each in found.items() if each is not None}
 
     @property
+    def knots(self) -> Knots:
+        """Where tables, interp and heaviside make any coefficient bend or jump, by variable: "t", "y", "x0", ...
+
+        Each coefficient has `knots` of its own. They may lie beyond the horizon and the domain.
+        """
+        return merged(each.knots for each in self.coefficients.values())
+
+    @property
     def has_conditions(self) -> bool:
         """Whether it has obstacles, events or closed faces."""
         return bool(self.obstacle or self.upper_obstacle or self.events or self.boundary)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed. New `parameters` are merged into the old."""
+        """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
-        return Problem(**{**self._given, **changes}, parameters=parameters)
+        tables = {**self.tables, **read_tables(changes.pop("tables", {}))}
+        return Problem(**{**self._given, **changes}, parameters=parameters, tables=tables)
 
     def _reader(self) -> Reader:
-        return Reader(self._parameters, *map(self._given.get, ("dimension", "horizon", "domain")))
+        return Reader(self._parameters, self.tables, *map(self._given.get, ("dimension", "horizon", "domain")))
 
 
 def definition(problem: Problem) -> dict[str, Any]:
     """The problem's arguments as JSON. A function appears by its name alone."""
-    return plain({**problem._given, "parameters": problem._parameters})
+    tables = {"tables": stored_tables(problem.tables)} if problem.tables else {}
+    return plain({**problem._given, "parameters": problem._parameters, **tables})
 
 
 def without_exact(problem: Problem) -> Problem:

@@ -1,6 +1,5 @@
 """Problem files: TOML as people save it, with overrides from the command line."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -12,31 +11,24 @@ from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.formulas.tokens import normal_name
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.tables.sources import beside
+from bsde_pipeline.problem.text import plain_signs, read_text
 
 MAX_BYTES = 1_000_000
 MAX_KEY_PARTS = 100
 
-_TABLES = ("problem", "parameters", "solver")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# What word processors put in place of spaces, minus signs and quotes; and marks that show nothing.
-_PLAIN = str.maketrans("\u00a0\u2007\u2009\u202f\u3000−–“”„‘’", '     --"""\'\'', "\ufeff\u200b\x1a")
+_TABLES = ("problem", "parameters", "tables", "solver")
 
 
 def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[Problem, Settings]:
     """Read a problem file.
 
     Args:
-        path: A TOML file with the tables [problem], [parameters] and [solver].
+        path: A TOML file with the tables [problem], [parameters], [tables] and [solver].
         overrides: Changes to its keys, each written like "solver.grid.level=5".
     """
-    tables = _fold(_parse(_decode(_read(Path(path)), path), path))
-    for override in overrides:
-        _override(tables, override)
+    tables = _fold(_parse(read_text(Path(path), str(path), "problem file", MAX_BYTES), path))
+    typed = [_override(tables, override) for override in overrides]
     for name, table in tables.items():
         if name not in _TABLES or not isinstance(table, dict):
             raise InputError(
@@ -48,36 +40,14 @@ def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[P
     for name, key in (("problem", "parameters"), ("problem", "self"), ("solver", "self")):
         if key in tables.get(name, {}):
             raise InputError(f"{name}: unknown key '{key}'. Names of your own go in a [parameters] table.")
-    return Problem(**tables["problem"], parameters=tables.get("parameters")), Settings(**tables.get("solver", {}))
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read the problem file: {error.strerror}.") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: the file is too large. The limit for a problem file is {MAX_BYTES:,} bytes.")
-    return data
-
-
-def _decode(data: bytes, path: object) -> str:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:8]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    if encodings:
-        try:
-            text = data.decode(encodings[0])
-        except UnicodeDecodeError:
-            raise InputError(f"{path}: this is not a text file. Save the problem as UTF-8.") from None
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            # Under another code page only comments differ, or the formula parser names the odd sign.
-            text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).translate(_PLAIN)
+    if "tables" in tables["problem"]:
+        raise InputError("problem: unknown key 'tables'. Data files go in a [tables] table of their own.")
+    files = {
+        name: beside(Path(path).parent, name, written, trusted=("tables", name) in typed)
+        for name, written in tables.get("tables", {}).items()
+    }
+    problem = Problem(**tables["problem"], parameters=tables.get("parameters"), tables=files)
+    return problem, Settings(**tables.get("solver", {}))
 
 
 def _parse(text: str, path: object) -> dict[str, Any]:
@@ -110,23 +80,24 @@ def _mend(line: str, error: Exception) -> str:
 
 
 def _fold(table: dict[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Trim keys and put them in lower case. Parameters keep theirs, since K and k may differ."""
+    """Trim keys and put them in lower case. Parameters and tables keep theirs, since K and k may differ."""
     folded: dict[str, Any] = {}
     for key, value in table.items():
-        name = normal_name(key) if path == ("parameters",) else key.strip().lower()
+        name = normal_name(key) if path in (("parameters",), ("tables",)) else key.strip().lower()
         if name in folded:
             raise InputError(f"{'.'.join([*path, name])}: this key stands twice, in two spellings. Keep one.")
         folded[name] = _fold(value, (*path, name)) if isinstance(value, dict) and len(path) < 2 else value
     return folded
 
 
-def _override(tables: dict[str, Any], override: str) -> None:
-    key, equals, text = (part.strip() for part in override.translate(_PLAIN).partition("="))
+def _override(tables: dict[str, Any], override: str) -> tuple[str, ...]:
+    """Apply it, and give the key that it set."""
+    key, equals, text = (part.strip() for part in plain_signs(override).partition("="))
     *path, last = (part.strip() for part in key.split("."))
     path = [part.lower() for part in path]
     if not equals or not path or path[0] not in _TABLES:
         raise InputError(
-            f"--set {shorten(override)}: write TABLE.KEY=VALUE, where TABLE is problem, parameters or solver, "
+            f"--set {shorten(override)}: write TABLE.KEY=VALUE, where TABLE is problem, parameters, tables or solver, "
             "as in solver.steps=20."
         )
     table = tables
@@ -138,15 +109,19 @@ def _override(tables: dict[str, Any], override: str) -> None:
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         value = text
-    table[_parameter(normal_name(last), tables, text) if path == ["parameters"] else last.lower()] = value
+    name = _own_name(path[0], normal_name(last), tables, text) if path in (["parameters"], ["tables"]) else last.lower()
+    table[name] = value
+    return *path, name
 
 
-def _parameter(name: str, tables: dict[str, Any], text: str) -> str:
-    """The parameter that an override means. A misspelt one would otherwise change nothing, in silence."""
-    known = tables["parameters"]
+def _own_name(table: str, name: str, tables: dict[str, Any], text: str) -> str:
+    """The parameter or table that an override means. A misspelt one would otherwise change nothing, in silence."""
+    known = tables[table]
     other_case = [key for key in known if key.lower() == name.lower()]
     if name not in known and len(other_case) == 1:
         return other_case[0]
-    if name not in known and not re.search(rf"\b{re.escape(name)}\b", repr([tables.get("problem"), known])):
-        raise InputError(f"--set parameters.{name}={shorten(text)}: no formula uses '{name}'. {suggest(name, known)}")
+    if name not in known and not re.search(
+        rf"\b{re.escape(name)}\b", repr([tables.get("problem"), tables.get("parameters")])
+    ):
+        raise InputError(f"--set {table}.{name}={shorten(text)}: no formula uses '{name}'. {suggest(name, known)}")
     return name

@@ -31,6 +31,7 @@ class UserFunction:
         self.field, self.function = field, function
         self.variables, self._keywords = _arguments(field, function, variables)
         self.uses = frozenset(self.variables)
+        self.knots: dict[str, Array] = {}
         slopes = {name: fixed_generator().uniform(-0.5, 0.5, x.shape) for name in self.uses & set(_VECTORS)}
         self._check_signature()
         with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """Turn what users write into constants, boxes and coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
+from bsde_pipeline.problem.formulas.knots import solved
 from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.problem.tables.table import Table
 
 MAX_DIMENSION = 100_000
 _MEANINGS = {"d": "the dimension", "e": "Euler's number"}
@@ -20,8 +22,10 @@ Coefficient = Formula | UserFunction
 class Reader:
     """Reads the dimension, the horizon and the domain first, since every other formula may use them."""
 
-    def __init__(self, parameters: Mapping[str, Any], dimension: Any, horizon: Any, domain: Any) -> None:
-        self._scope = scope = Scope(parameters)
+    def __init__(
+        self, parameters: Mapping[str, Any], tables: Mapping[str, Table], dimension: Any, horizon: Any, domain: Any
+    ) -> None:
+        self._scope = scope = Scope(parameters, tables)
         if dimension is not None:
             scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))
         self.horizon = self.number("horizon", horizon)
@@ -33,7 +37,7 @@ class Reader:
             scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
         self.dimension = int(np.asarray(scope.names["d"].value))
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension)
-        self._scope = Scope(parameters)
+        self._scope = Scope(parameters, tables)
         self._scope.used, self._scope.guessed = scope.used, scope.guessed
         self._scope.define_space(self.dimension, self.horizon)
 
@@ -53,7 +57,21 @@ class Reader:
                     f"'{name}' is {_MEANINGS[name]}, while no formula uses the parameter '{name.upper()}'. If you "
                     f"meant that one, write {name.upper()}. Otherwise remove it from [parameters]."
                 )
-        return found
+        return found + list(dict.fromkeys(self._tables_out_of_range()))
+
+    def _tables_out_of_range(self) -> Iterator[str]:
+        """A table whose arguments are swapped, or in other units, is flat wherever it counts, and would pass unseen."""
+        ranges = {f"x{axis}": ends for axis, ends in enumerate(() if self.domain is None else self.domain)}
+        for name, arguments in self._scope.table_calls:
+            for number, (argument, axis) in enumerate(zip(arguments, self._scope.tables[name].axes, strict=True), 1):
+                for variable, knots in (each for found in solved(argument, axis) for each in found.items()):
+                    low, high = (0, self.horizon) if variable == "t" else ranges.get(variable, (-np.inf, np.inf))
+                    if len(knots) == len(axis) > 1 and (knots.max() < low or knots.min() > high):
+                        yield (
+                            f"tables.{name}: the knots of argument {number} all lie outside [{low:g}, {high:g}], the "
+                            f"range of {variable}, so the table is flat there. Check the units, and the order of the "
+                            "arguments: it is that of the columns, or a matrix's first column and then its first row."
+                        )
 
     def check_parameters(self) -> None:
         """Refuse a faulty parameter even if no formula uses it."""

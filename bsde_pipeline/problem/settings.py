@@ -1,5 +1,6 @@
 """How to solve: the `[solver]` table. A field left at None is the solver's to choose."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.vocabulary import translations
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
@@ -28,7 +30,7 @@ class _Table(BaseModel):
         tidy = {}
         for key, value in given.items():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{shorten(str(key))}'. {suggest(str(key), cls.model_fields)}")
+                raise ValueError(f"unknown key '{shorten(str(key))}'. {cls._suggest(str(key))}")
             if isinstance(value, bool) and key != "stretch":
                 raise ValueError(f"{key} cannot be true or false.")
             if isinstance(value, np.ndarray | np.generic):
@@ -38,6 +40,17 @@ class _Table(BaseModel):
                 value = word.upper() if word in ("a", "b") else word
             tidy[key] = value
         return tidy
+
+    @classmethod
+    def _suggest(cls, key: str) -> str:
+        """The key that was meant may lie in a table within this one."""
+        words = [key, *(ours for ours, _ in translations(key))]
+        if not any(word in cls.model_fields for word in (*words, f"{key}s")):
+            for table, field in cls.model_fields.items():
+                inner = type(field.default).model_fields if isinstance(field.default, _Table) else ()
+                for word in (word for word in words if word in inner):
+                    return f"Did you mean '{table}.{word}'? In Python, that is {table}={{'{word}': ...}}."
+        return suggest(key, cls.model_fields)
 
 
 class GridSettings(_Table):
@@ -108,10 +121,34 @@ class TreeSettings(_Table):
         return self
 
 
-class Settings(_Table):
-    """The solver's settings; see docs/settings.md. Most runs need only `tolerance`.
+class _Brief(type(BaseModel)):  # type: ignore[misc]
+    def __dir__(cls) -> list[str]:
+        """What `help` lists, in place of five hundred lines on Pydantic."""
+        return ["replace"]
 
-    The tables `grid`, `polynomials`, `paths`, `sampling` and `trees` are given as dictionaries.
+
+class Settings(_Table, metaclass=_Brief):
+    """How to solve. Most runs need only `tolerance`, and what is left open is the solver's to choose.
+
+    Args:
+        tolerance: The largest absolute error of u(0, x) on the domain. By default, a thousandth of its size.
+        budget: The work allowed for meeting it, in modelled core-seconds.
+        seed: For the random numbers.
+        steps: The number of time steps. Without `tolerance`, there is then one pass and no error bar.
+        bound: Values are clipped to ±bound.
+        method: "A", "B" or "picard".
+        substeps: Inner times in each step, for "B" and "picard".
+        sweeps: The most sweeps over the horizon, counting the first.
+        prior: The first guess of "picard": a formula or a function of (t, x).
+        estimator: "reduced", or the paper's "published".
+        grid: A dictionary, like the four below. kind: "full" or "sparse". interpolation: "cubic", "quadratic" or
+            "chebyshev". points: on each axis of a full grid. level: of a sparse one. box: what it covers. stretch:
+            whether points follow the volatility. refine: "local" or "dimension". threshold: the surplus to refine at.
+        polynomials: The driver's local ones. degree: 2 or 3. pieces: their number. breakpoints: values of y that must
+            be edges. coefficients: pieces of your own.
+        paths: scheme: "exact", "weak2" or "euler". step: the longest step of a path.
+        sampling: stderr: the standard error to reach at each point and step. max_samples: the cap there.
+        trees: For the published estimator. lifetime_rate: of a particle. offspring: the odds of 0, 1, ... children.
     """
 
     tolerance: Positive | None = None
@@ -153,6 +190,14 @@ class Settings(_Table):
             old = fields.get(key)
             fields[key] = {**old, **value} if isinstance(old, dict) and isinstance(value, Mapping) else value
         return Settings(**fields)
+
+
+Settings.__signature__ = inspect.Signature(
+    [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default={} if isinstance(value, _Table) else value)
+        for name, value in Settings()
+    ]
+)
 
 
 def _explain(error: ValidationError) -> str:

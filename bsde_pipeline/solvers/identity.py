@@ -8,7 +8,8 @@ import numpy as np
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.problem import Coefficient, Problem, definition, payoff, plain
-from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.problem.formulas.expression import Formula, constant
+from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.settings import Settings
 
 _PROBES = 512
@@ -48,8 +49,10 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     for event in problem.events:
         dates.setdefault(f"{event.name}.times", []).append(event.time)
     kinds = {f"boundary.{face.name}": face.kind for face in problem.boundary}
+    tables = {name: constant(pack(*table)).digest for name, table in problem.tables.items()}
     return {
         "problem": {**constants, "correlation": problem.correlation.value.tolist(), **coefficients, **dates, **kinds},
         "solver": plain(settings.model_dump()),
         "parameters": definition(problem)["parameters"],
+        **({"tables": tables} if tables else {}),
     }

@@ -25,10 +25,10 @@ _COEFFICIENTS = (
 
 
 def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
-    """A phrase for each thing that differs. Parameters count only through the coefficients that use them."""
+    """A phrase for each thing that differs. Parameters and tables count only through the coefficients that use them."""
     old, new = dict(_flatten(stored)), dict(_flatten(asked))
     keys = [key for key in {**new, **old} if key not in _FREE_TO_CHANGE and not _agree(key, old.get(key), new.get(key))]
-    if all(key.startswith("parameters.") for key in keys):
+    if all(key.startswith(("parameters.", "tables.")) for key in keys):
         return []
     return [
         key if _is_coefficient(key) else f"{key} (stored: {_show(old.get(key))}; now: {_show(new.get(key))})"
@@ -38,7 +38,7 @@ def differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str
 
 def _is_coefficient(key: str) -> bool:
     table, name = key.partition(".")[0], key.rpartition(".")[2]
-    return table != "parameters" and name in _COEFFICIENTS
+    return table == "tables" or (table != "parameters" and name in _COEFFICIENTS)
 
 
 def _show(value: Any) -> str:

@@ -2,13 +2,15 @@
 
 import json
 import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.storage import schema
+from bsde_pipeline.storage import netcdf, schema
 from bsde_pipeline.storage.addresses import folder_at
 from bsde_pipeline.storage.chunks import ChunkedArrays, damaged, is_array
 from bsde_pipeline.storage.folders import ROOT, WORK, Folder, persevere
@@ -46,16 +48,36 @@ def _solution_root(folder: Folder) -> Root:
         raise InputError(f"store: there is no solution at {folder.location}. 'bsde solve' writes one.")
     if root == ({}, {}) and ROOT in folder.names(WORK):
         raise InputError(f"store: {folder.location} has a damaged {ROOT}. Solve into it again with --overwrite.")
-    schema.check_format(root[0], folder.location)
+    _check(root[0], folder.location)
     return root
 
 
+def _check(attributes: Mapping[str, Any], where: str) -> None:
+    schema.check_format(attributes, where)
+    if not isinstance(attributes.get("problem", {}).get("tables", []), list):  # Any other form could name files.
+        raise InputError(f"store: the tables in {where} are not as bsde-pipeline writes them.")
+
+
+def _exported(location: str | os.PathLike[str]) -> "xr.Dataset | None":
+    """The dataset at a location that is a netCDF file."""
+    if not isinstance(location, str | os.PathLike) or not netcdf.is_netcdf(path := Path(os.path.expanduser(location))):
+        return None
+    ds = netcdf.read(path)
+    _check(ds.attrs, str(location))
+    return ds
+
+
 def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
-    return _solution_root(folder_at(location))[0]
+    ds = _exported(location)
+    return _solution_root(folder_at(location))[0] if ds is None else ds.attrs
 
 
 def read_start(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
     """u(0, ·) and the grid's coordinates, or None if they are damaged. Unlike a dataset, this needs no slow import."""
+    if (ds := _exported(location)) is not None:
+        rows = [ds[f"x{axis}"].values for axis in range(ds.attrs["problem"]["dimension"])]
+        first = ds["u"].values[0].ravel()
+        return (first, rows) if ds["time"].values.flat[0] == 0 and first.size == ds.attrs["grid"]["size"] else None
     folder = folder_at(location)
     attributes, arrays = _solution_root(folder)
     chunks, dimension = ChunkedArrays(folder, arrays), attributes["problem"]["dimension"]
@@ -69,6 +91,8 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
 
     from bsde_pipeline.storage.view import RunView, witness
 
+    if (ds := _exported(location)) is not None:
+        return ds
     folder = folder_at(location)
     seen = witness(folder)  # Before the root, so that a run which replaces the store in between is noticed.
     ds = xr.open_zarr(RunView(folder, seen, _solution_root(folder)[1]), chunks=None, zarr_format=3)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column
+from bsde_pipeline.problem.formulas.knots import knots_of
 from bsde_pipeline.problem.formulas.operations import OPERATIONS
 from bsde_pipeline.problem.formulas.tokens import FormulaError
 
@@ -65,18 +66,24 @@ def apply(operation: str, arguments: Sequence[Node], shape: tuple[int, ...]) -> 
     return Node(operation, tuple(arguments), shape, uses, digest, expansion)
 
 
-def elementwise(operation: str, *arguments: Node) -> Node:
+def common_shape(arguments: Sequence[Node]) -> tuple[Sequence[Node], tuple[int, ...]]:
+    """The arguments of an elementwise operation, and the shape of its result."""
     if len({node.shape for node in arguments} - {()}) > 1:
         arguments = tuple(map(single, arguments))
     shapes = sorted({node.shape for node in arguments} - {()})
     if len(shapes) > 1:
         raise FormulaError(f"Cannot combine {describe(shapes[0])} with {describe(shapes[1])}. Give them one size.")
+    return arguments, shapes[0] if shapes else ()
+
+
+def elementwise(operation: str, *given: Node) -> Node:
+    arguments, shape = common_shape(given)
     exponent = arguments[-1].value
     if operation == "power" and exponent is not None and exponent.ndim == 0 and exponent in (2, 3, 4):
         # Products are several times faster than NumPy's general power.
         square = elementwise("square", arguments[0])
         return square if exponent == 2 else elementwise("*", square, arguments[0] if exponent == 3 else square)
-    return apply(operation, arguments, shapes[0] if shapes else ())
+    return apply(operation, arguments, shape)
 
 
 def single(node: Node) -> Node:
@@ -130,6 +137,7 @@ class Formula:
             elif pending.pop().digest not in slots:
                 slots[node.digest] = len(order)
                 order.append(node)
+        self.knots = knots_of(order)
         inputs = [[slots[argument.digest] for argument in node.arguments] for node in order]
         last_use = {slot: index for index, used in enumerate(inputs) for slot in used}
         self._program = [

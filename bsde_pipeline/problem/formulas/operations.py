@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.problem.formulas.lookup import lookup
 
 Operation = Callable[..., Any]
 
@@ -41,6 +42,7 @@ FUNCTIONS: dict[str, tuple[Operation, int]] = {
     "normcdf": (_special("ndtr"), 1),
     "normpdf": (lambda a: np.exp(-0.5 * a * a) / np.sqrt(2 * np.pi), 1),
     "arctan2": (np.arctan2, 2),
+    "heaviside": (np.heaviside, 2),
     "hypot": (np.hypot, 2),
     "mod": (np.mod, 2),
     "power": (np.power, 2),
@@ -88,6 +90,7 @@ OPERATIONS: dict[str, Operation] = {
     "&": _as_number(np.logical_and),
     "|": _as_number(np.logical_or),
     "@": lambda matrix, vector: sum(matrix[:, j] * entry for j, entry in enumerate(vector)),
+    "lookup": lookup,
     "negative": np.negative,
     "index": lambda value, position: value[int(position)],
 }

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from bsde_pipeline.errors import InputError, printable, shorten, suggest
+from bsde_pipeline.problem.formulas.calls import BUILT_IN, built_in, looked_up
 from bsde_pipeline.problem.formulas.expression import (
     Node,
     apply,
@@ -18,8 +19,10 @@ from bsde_pipeline.problem.formulas.expression import (
     stack,
     variable,
 )
-from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS, FUNCTIONS, REDUCTIONS
+from bsde_pipeline.problem.formulas.lookup import pack
+from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS
 from bsde_pipeline.problem.formulas.tokens import FormulaError, Token, normal_name, tokenize
+from bsde_pipeline.problem.tables.table import Table
 
 MAX_DEPTH = 100
 
@@ -31,7 +34,7 @@ _SIGN_BINDING = 6
 class Scope:
     """The names that a problem's formulas may use."""
 
-    def __init__(self, parameters: Mapping[str, object]) -> None:
+    def __init__(self, parameters: Mapping[str, object], tables: Mapping[str, Table] | None = None) -> None:
         self.names: dict[str, Node] = {"t": variable("t"), "y": variable("y"), "pi": constant(math.pi)}
         self.parameters: dict[str, object] = {}
         self.depth = 0
@@ -48,6 +51,21 @@ class Scope:
             self.parameters[name] = value
         if "e" not in self.parameters:
             self.names["e"] = constant(math.e)
+        self.tables = tables or {}
+        self.table_calls: list[tuple[str, list[Node]]] = []
+        self._packed = {name: constant(pack(*table)) for name, table in self.tables.items()}
+        for name in self.tables:
+            if name in (*_RESERVED, *self.parameters, *BUILT_IN, *ALIASES):
+                raise InputError(f"tables.{name}: a parameter or a built-in has the name '{name}'. Choose another.")
+
+    def call_table(self, name: str, arguments: list[Node]) -> Node:
+        if len(arguments) != (count := len(self.tables[name].axes)):
+            raise FormulaError(
+                f"The table '{name}' takes {count} argument(s), not {len(arguments)}. Its file has a column for each "
+                "and then the value, or is a matrix of two with an empty corner cell."
+            )
+        self.table_calls.append((name, arguments))
+        return looked_up(self._packed[name], arguments)
 
     def define_space(self, dimension: int, horizon: float) -> None:
         self.names |= {"d": constant(dimension), "T": constant(horizon)}
@@ -96,6 +114,8 @@ class Scope:
             return self.names[name]
         if name in _RESERVED:
             raise FormulaError(f"'{name}' is not known yet at this point. Use a constant.")
+        if name in self.tables:
+            raise FormulaError(f"'{name}' is a table. Call it with its argument(s), as in {name}(t).")
         known = {*self.names, *self.parameters}
         other_case = [word for word in known if word.lower() == name.lower()]
         if len(other_case) == 1 and other_case[0] not in self._open:
@@ -103,7 +123,7 @@ class Scope:
             return self.look_up(other_case[0])
         if name == "u":
             raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
-        if name in FUNCTIONS or name in REDUCTIONS:
+        if name in BUILT_IN:
             raise FormulaError(f"'{name}' is a function. Write {name}(...).")
         if name[0] == "x" and name[1:].lstrip("_").isdigit():
             raise FormulaError(f"Unknown name '{name}'. Coordinates are written x[0], x[1], ..., counting from 0.")
@@ -208,31 +228,18 @@ class _Parser:
         return entries
 
     def call(self, token: Token) -> Node:
-        name = ALIASES.get(token.text.lower(), token.text.lower())
-        if name not in FUNCTIONS and name not in REDUCTIONS:
-            if token.text in self.scope.names or token.text in self.scope.parameters:
-                raise FormulaError(f"'{token.text}' is not a function. For a product, write {token.text}*(...).")
-            raise FormulaError(f"Unknown function '{shorten(token.text)}'. {suggest(name, [*FUNCTIONS, *REDUCTIONS])}")
+        scope, text = self.scope, token.text
+        name = ALIASES.get(text.lower(), text.lower())
+        if name not in BUILT_IN and text not in scope.tables:
+            if text in scope.names or text in scope.parameters:
+                raise FormulaError(f"'{text}' is not a function. For a product, write {text}*(...).")
+            raise FormulaError(f"Unknown function '{shorten(text)}'. {suggest(text, [*BUILT_IN, *scope.tables])}")
         self.take()
         arguments = self.listed(")")
         self.blame = token
-        if name in ("min", "max") and len(arguments) == 2:
-            name += "imum"
-        wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
-        if len(arguments) != wanted:
-            counts = "1 or 2" if name in ("min", "max") else wanted
-            raise FormulaError(
-                f"{name} takes {counts} argument(s), not {len(arguments)}. "
-                "A decimal comma counts as a separator: use a point."
-            )
-        if name in FUNCTIONS:
-            return elementwise(name, *arguments)
-        (vector,) = arguments
-        if vector.shape:
-            return apply(name, arguments, vector.shape[1:])
-        if name == "mean" or (name in ("sum", "prod") and self.scope.look_up("d").value == 1):
-            return vector
-        raise FormulaError(f"{name} with one argument runs over a vector, as in {name}(x), but this is a number.")
+        if text in scope.tables:
+            return scope.call_table(text, arguments)
+        return built_in(name, arguments, "d" in scope.names and scope.names["d"].value == 1)
 
 
 def _index(vector: Node, position: Node) -> Node:

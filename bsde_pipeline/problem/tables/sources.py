@@ -1,0 +1,76 @@
+"""The `tables` of a problem: what a user may give for each, and the form in which a store keeps them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bsde_pipeline.errors import InputError, printable, shorten
+from bsde_pipeline.problem.formulas.tokens import normal_name
+from bsde_pipeline.problem.tables.spreadsheet import read_table
+from bsde_pipeline.problem.tables.table import MAX_VALUES, Table, checked_table, too_large
+
+
+def read_tables(given: Any) -> dict[str, Table]:
+    """From a mapping of names, or from the list that `stored_tables` gave, which can name no file."""
+    if isinstance(given, list):
+        try:
+            given = {each["name"]: (*each["axes"], each["values"]) for each in given}
+        except (KeyError, TypeError):
+            given = None
+    if not isinstance(given, Mapping):
+        raise InputError('tables: give a table of names and files, as in vol = "surface.csv".')
+    tables: dict[str, Table] = {}
+    size = 0
+    for key, source in given.items():
+        name = normal_name(str(key))
+        field = f"tables.{printable(shorten(name))}"
+        if not name.isidentifier() or name in tables:
+            raise InputError(f"{field}: a table needs a name of its own, in letters, digits and '_'.")
+        tables[name] = _table(field, name, source)
+        if (size := size + tables[name].values.size) > MAX_VALUES:
+            raise too_large(field)
+    return tables
+
+
+def stored_tables(tables: Mapping[str, Table]) -> list[dict[str, Any]]:
+    return [{"name": name, **table._asdict()} for name, table in tables.items()]
+
+
+def _table(field: str, name: str, source: Any) -> Table:
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, str | os.PathLike):
+        where = f"{field}: {printable(shorten(os.fspath(source), 200))}"
+        if os.path.exists(source) and not os.path.isfile(source):  # Reading a pipe or a device may never end.
+            raise InputError(f"{where}: this is not a plain file. Name a CSV file.")
+        return read_table(Path(source), where, name)
+    if isinstance(source, tuple | list) and source:
+        return checked_table(field, source[:-1], source[-1])
+    if hasattr(source, "dims") and hasattr(source, "dtype"):  # An xarray.DataArray
+        for bare in (each for each in source.dims if each not in source.coords):
+            raise InputError(f"{field}: its dimension '{bare}' has no knots. Give them with assign_coords.")
+        return checked_table(field, [source[each].values for each in source.dims], source.values)
+    if hasattr(source, "axes") and hasattr(source, "to_numpy"):  # A pandas Series, or a DataFrame as a matrix
+        return checked_table(field, [each.tolist() for each in source.axes], source.to_numpy())
+    raise InputError(f"{field}: give the path of a CSV file, an xarray.DataArray, or a tuple (knots, ..., values).")
+
+
+def beside(folder: Path, name: str, written: Any, trusted: bool) -> Path:
+    """The file that a problem file in `folder` names. Unless the user typed it, it must lie within that folder."""
+    field = f"tables.{printable(shorten(name))}"
+    if not isinstance(written, str) or not written.strip() or "\0" in written:
+        raise InputError(f'{field}: give the name of a CSV file, as in vol = "surface.csv".')
+    path = folder / os.path.expanduser(written.strip().replace("\\", "/"))
+    parts = Path(os.path.relpath(os.path.realpath(path), os.path.realpath(folder))).parts
+    if not trusted and any(part.startswith(".") and not _is_mounted(part) for part in parts):
+        raise InputError(
+            f"{field}: {printable(shorten(written, 200))} is hidden or lies outside the problem file's folder, where a "
+            f"problem file may not read. Copy it into that folder, or name it yourself: --set {field}=PATH."
+        )
+    return path
+
+
+def _is_mounted(part: str) -> bool:
+    """Kubernetes keeps the files of a ConfigMap in a folder named like ..2026_01_31_12_00_00.123."""
+    return part.startswith("..") and part[2:3].isdigit()

@@ -1,0 +1,92 @@
+"""A result as one file for other tools: netCDF, or CSV with a row for each time and point."""
+
+import csv
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.storage import netcdf
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+"""A spreadsheet runs a cell that starts with one of these."""
+
+
+def export(ds: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write a result to one file, in place of any file of that name.
+
+    Args:
+        ds: From `solve`, `open_solution`, `estimate` or `simulate`, or a selection of that.
+        path: A name that ends in .nc for netCDF, which `open_solution` reads back, or in .csv.
+    """
+    if not hasattr(ds, "data_vars"):
+        raise InputError("ds: expected a dataset. For a store, pass bp.open_solution(path).")
+    target, shown = Path(os.path.expanduser(path)), printable(os.fspath(path))
+    writer = {".nc": netcdf.write, ".netcdf": netcdf.write, ".csv": _write_csv}.get(target.suffix.lower())
+    if writer is None or "://" in shown:
+        raise InputError(f"{shown}: give a local file whose name ends in .nc for netCDF, or in .csv.")
+    _require_whole(ds)
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            writer(ds, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{shown}: cannot write this file: {error.strerror}. Choose another name.") from None
+
+
+def _require_whole(ds: "xr.Dataset") -> None:
+    """A finished store's lost chunk reads as NaN, which the file would pass on as if the run had left it so."""
+    if ds.attrs.get("status") not in ("complete", "unmet"):
+        return
+    for name, each in ds.data_vars.items():
+        from_store = "chunks" in each.encoding and "time" in each.dims
+        if from_store and any(np.isnan(part.values).any() for part in each.transpose("time", ...)):
+            raise InputError(f"ds: some of '{name}' is missing. Run the same 'bsde solve' again to repair the store.")
+
+
+def _write_csv(ds: "xr.Dataset", path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if "time" in ds.dims else [ds]
+        for index, part in enumerate(parts):
+            columns = dict(_columns(part))
+            if not index:
+                writer.writerow(map(_cell, columns))
+            writer.writerows(zip(*([_cell(value) for value in each] for each in columns.values()), strict=True))
+
+
+def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
+    """The coordinates, then the data with u first. A vector has a column for each component."""
+    if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and not ds["error"].ndim:
+        ds = ds.assign(error=ds["error"].where((ds["time"] == 0) & ds["in_domain"]))  # It bounds nothing else.
+    sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
+    sizes = dict(sorted(sizes.items(), key=lambda item: item[0] != "time"))
+    counted = [name for name in sizes if not any(each.dims == (name,) for each in ds.coords.values())]
+    coordinates = sorted(ds.coords, key=lambda name: (name != "time", len(str(name)), str(name)))
+    data = sorted(ds.data_vars, key=lambda name: (name != "u", name != "error", name != "z", str(name)))
+    flags = [name for name in coordinates if ds[name].dtype == bool]
+    for name in dict.fromkeys([*counted, *(name for name in coordinates if name not in flags), *data, *flags]):
+        variable = ds[name].variable
+        if "component" not in variable.dims:
+            yield str(name), variable.set_dims(sizes).values.ravel().tolist()
+        elif name != "component":
+            for axis in range(ds.sizes["component"]):
+                yield f"{name}{axis}", variable.isel(component=axis).set_dims(sizes).values.ravel().tolist()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float):
+        return "" if value != value else value
+    text = printable(str(value))
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text

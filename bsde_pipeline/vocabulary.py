@@ -1,0 +1,59 @@
+"""Other tools' words for our keys and functions, so that a message can name ours. They are never read as ours."""
+
+import re
+
+_OTHER_WORDS = {
+    "horizon": "t maturity expiry tmax tend tfinal finaltime endtime totaltime trange tspan duration timehorizon",
+    "diffusion": "sigma vol volatility noise",
+    "drift": "mu trend",
+    "driver": "f generator source sourceterm reaction nonlinearity forcing rhs",
+    "terminal": "g payoff final finalcondition terminalcondition",
+    "initial": "ic ics u0 init initialcondition initialvalue",
+    "domain": "bounds range interval region limits xrange xspan",
+    "dimension": "d dim ndim dims assets nassets",
+    "correlation": "rho corr",
+    "exact": "solution analytic analytical reference truth",
+    "obstacle": "american exercise earlyexercise exercisevalue lowerobstacle",
+    "boundary": "bc bcs boundaries boundarycondition boundaryconditions barrier",
+    "events": "dividends coupons bermudan exercisedates schedule",
+    "coordinates": "variables axes names",
+    "parameters": "params consts constants",
+    "solver": "settings options numerics engine",
+    "problem": "pde equation model",
+    "tolerance": "tol atol abstol eps epsilon accuracy precision requiredtolerance absolutetolerance",
+    "steps": "nt nsteps numsteps timesteps tgrid numtimeinterval",
+    "seed": "randomstate randomseed rng key",
+    "budget": "timeout maxtime timelimit",
+    "grid": "mesh",
+    "points": "n nx xgrid npoints nodes resolution shape",
+    "max_samples": "samples nsamples npaths numpaths batchsize",
+    "sweeps": "iterations maxiter niter",
+    "times": "dates at",
+    "every": "period",
+    "value": "dirichlet rebate payoff",
+    "derivative": "neumann robin",
+    "state": "jump",
+    "where": "if ifelse iif piecewise",
+    "heaviside": "step unitstep theta",
+    "interp": "interp1 interp1d interpolate lerp approx",
+    "normcdf": "n phi cdf pnorm normsdist",
+    "normpdf": "pdf dnorm",
+}
+
+_RELATIVES = {
+    "diffusivity diffusioncoefficient viscosity conductivity": ("diffusion", "It is σ, so D·Δu needs sqrt(2*D)."),
+    "variance covariance": ("diffusion", "It is σ, the root of the variance."),
+    "advection convection velocity": ("drift", "A velocity v in a transport equation is a drift of -v."),
+    "r rate discount discountrate interestrate riskfreerate": ("driver", 'Discounting at r is driver = "-r*y".'),
+    "dt timestep": ("steps", "It is their number, the horizon over dt."),
+    "rtol reltol": ("tolerance", "It is absolute, in the units of u."),
+    "flux": ("derivative", "It is the outward normal derivative of u."),
+}
+"""Words for which one of ours needs another value, and how."""
+
+
+def translations(word: str) -> list[tuple[str, str]]:
+    """Each of our words that this one may stand for, with a sentence on how they differ, if they do."""
+    bare = re.sub(r"[\W_]", "", word[:80].lower())
+    same = [(ours, "") for ours, others in _OTHER_WORDS.items() if bare in others.split()]
+    return same + [relative for others, relative in _RELATIVES.items() if bare in others.split()]
