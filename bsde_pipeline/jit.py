@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Fused multiply-adds only: the other fast-math flags would let NaN slip through, or reorder sums.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
@@ -15,8 +16,11 @@ class _ExpendableCache(FunctionCache):
     """A cache that is damaged, or on a full disk, costs a compilation and not the run."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba's own method first imports all that compiling needs, which takes a third of a second.
+        # Compiled code on numbers and arrays needs only the runtime.
+        rtsys.initialize(target_context)
         try:
-            return super().load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # Unpickling a damaged file can raise anything.
             with contextlib.suppress(OSError):
                 self.flush()

@@ -17,6 +17,9 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
     if wanted is False:
         yield ignore
         return
+    if not sys.stderr.isatty() and "IPython" not in sys.modules:  # A log has no need to load Rich.
+        yield _Lines(patient=wanted is None)
+        return
     from rich import progress
     from rich.console import Console
 

@@ -26,8 +26,10 @@ class OnDemand:
     ) -> None:
         """`warm_up` begins in the background what `cluster.prepare` waits for."""
         self._cluster, self._warm_up, self._count_cores, self._observer = cluster, warm_up, cores, observer
-        self._forgone = 0.0
-        """The seconds that workers would have saved so far."""
+        self._shareable = self._forgone = 0.0
+        """The seconds of graphs with several tasks that have run here, and what workers would have saved of them."""
+        self._uncounted: list[tuple[int, float]] = []
+        """The tasks, and the seconds of each, of graphs that `_forgone` does not count yet."""
         self._warm_at: float | None = None
         self._started = self._failed = self.remote = False
         self._pace: dict[tuple[str, bool], float] = {}
@@ -51,7 +53,7 @@ class OnDemand:
         times: list[float] = []
         while len(results) < len(arguments):
             left = arguments[len(results) :]
-            if self._wants_workers(len(left), each, self._saving(len(times), each)):
+            if self._wants_workers(len(left), len(times), each):
                 began, self.remote = time.perf_counter(), True
                 results += self._cluster.map(name, key, function, left, seconds)
                 busy = time.perf_counter() - began - self._overhead(len(left))
@@ -66,7 +68,8 @@ class OnDemand:
         if len(times) > 1:
             each = (sum(times) / len(times)) if kind in self._pace else sum(times[1:]) / len(times[1:])
             self._pace[kind], self.remote = each / unit, False
-            self._forgone += self._saving(len(times), each)
+            self._shareable += len(times) * each
+            self._uncounted.append((len(times), each))
         return results
 
     @cached_property
@@ -78,19 +81,22 @@ class OnDemand:
 
     def _saving(self, tasks: int, each: float) -> float:
         """The seconds that workers would save on one graph."""
-        if tasks < 2 or tasks * each < 2 * _GRAPH_SECONDS:
+        if tasks * each < _GRAPH_SECONDS:
             return 0.0
         rounds = -(-tasks // self._cores)
         return max((tasks - rounds) * each - self._overhead(tasks), 0.0)
 
-    def _wants_workers(self, tasks: int, each: float, forgone: float) -> bool:
-        """For the tasks that are left of a graph, given what was `forgone` on the others. Starts them if so."""
-        saving = self._saving(tasks, each)
-        if self._failed or not saving:
+    def _wants_workers(self, left: int, done: int, each: float) -> bool:
+        """For the tasks that are left of a graph. Starts them if so."""
+        if not self._started and self._shareable + (left + done) * each < _START_SECONDS:
+            return False  # Even counting the cores takes a slow import.
+        self._forgone += sum(self._saving(*graph) for graph in self._uncounted)
+        self._uncounted.clear()
+        if self._failed or not (saving := self._saving(left, each)):
             return False
         if self._started:
             return True
-        if self._forgone + forgone + saving < _START_SECONDS:
+        if self._forgone + self._saving(done, each) + saving < _START_SECONDS:
             return False
         try:
             if self._warm_at is None:

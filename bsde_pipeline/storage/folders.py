@@ -85,14 +85,18 @@ class LocalFolder:
             return None
 
     def write(self, name: str, data: bytes, durable: bool = False) -> None:
-        target, draft = self._root / name, self._root / WORK / f"draft-{threading.get_ident()}"
-        os.makedirs(target.parent, exist_ok=True)
-        with draft.open("wb") as file:
+        # Plain strings, since a step is several of these writes and pathlib would add a third to each.
+        target, draft = f"{self._root}/{name}", f"{self._root}/{WORK}/draft-{threading.get_ident()}"
+        with open(draft, "wb") as file:
             file.write(data)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        draft.replace(target)
+        try:
+            os.replace(draft, target)
+        except FileNotFoundError:
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            os.replace(draft, target)
 
     def names(self, under: str = "") -> list[str]:
         return os.listdir(self._root / under) if (self._root / under).is_dir() else []

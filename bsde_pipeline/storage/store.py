@@ -7,6 +7,8 @@ import contextlib
 import hashlib
 import json
 import os
+import threading
+import time
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -22,6 +24,8 @@ from bsde_pipeline.storage.reading import read_root
 from bsde_pipeline.storage.shelves import FolderShelf
 
 _FINISHED = ("complete", "unmet")
+_MARK_SECONDS = 0.05
+"""The least time between two counts of finished steps in the root, whose flush takes longer than a small step."""
 
 
 class Store:
@@ -33,7 +37,8 @@ class Store:
         self._identity = json.loads(json.dumps(identity))
         self._attributes, self._arrays = self._inspect()
         self._chunks: ChunkedArrays | None = None
-        self._root_text = RootWriter()
+        self._root_text, self._marked, self._resumed = RootWriter(), 0.0, False
+        self._counting = threading.Lock()  # Steps are read in one thread, and committed in another.
 
     def _inspect(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What the store holds of this run: nothing, if it is new or to be overwritten."""
@@ -86,7 +91,12 @@ class Store:
     def _mark(self, **changes: Any) -> None:
         attributes = self._attributes | changes
         self._folder.write(ROOT, self._root_text(attributes, self._arrays), durable=True)
-        self._attributes = attributes
+        self._attributes, self._marked = attributes, time.monotonic()
+
+    def _count(self, index: int) -> None:
+        """Note that this time is done. The next mark writes that down."""
+        assert self._chunks is not None
+        self._attributes["times_done"] = max(self._attributes["times_done"], self._chunks.times - index)
 
     def shows(self, key: str) -> bool:
         return self._attributes.get("pass") == key
@@ -118,22 +128,29 @@ class Store:
             folder.write(f"{name}/{ROOT}", json.dumps(arrays[name]).encode())
             if variable.values is not None:
                 self._chunks.write(name, variable.values)
-        done = self._attributes.get("times_done", 0) if resumed else 0
+        done, self._resumed = self._attributes.get("times_done", 0) if resumed else 0, resumed
         self._attributes, self._arrays = attributes | {"times_done": done}, arrays
         self._mark(**{"pass": layout.key})
 
     def read(self, index: int) -> Rows | None:
         assert self._chunks is not None
-        if self._chunks.times - index > self._attributes["times_done"]:
+        # A run that was killed may have finished more steps than it had counted.
+        if self._chunks.times - index > self._attributes["times_done"] and not self._resumed:
             return None
-        return persevere(self._folder, partial(self._chunks.read_time, index))
+        if (rows := persevere(self._folder, partial(self._chunks.read_time, index))) is not None:
+            with self._counting:
+                self._count(index)
+        return rows
 
     def commit(self, index: int, rows: Rows) -> None:
         def write() -> None:
             assert self._chunks is not None
             self._folder.confirm()
             self._chunks.write_time(index, rows)
-            self._mark(times_done=max(self._attributes["times_done"], self._chunks.times - index))
+            with self._counting:
+                self._count(index)
+                if not index or time.monotonic() - self._marked > _MARK_SECONDS:
+                    self._mark()
 
         persevere(self._folder, write)
 

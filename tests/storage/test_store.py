@@ -86,6 +86,7 @@ def test_a_crash_at_any_write_resumes_to_the_same_bits(method, tmp_path, monkeyp
         write(self, *arguments, **options)
 
     monkeypatch.setattr(LocalFolder, "write", failing)
+    monkeypatch.setattr("bsde_pipeline.storage.store._MARK_SECONDS", np.inf if method == "B" else 0)  # No clock.
     whole = quietly(bp.solve, problem(), METHODS[method], store=tmp_path / "whole")
     writes = 10**9 - left[0]
     for allowed in range(0, writes, 1 if method == "A" else writes // 8):
@@ -96,6 +97,18 @@ def test_a_crash_at_any_write_resumes_to_the_same_bits(method, tmp_path, monkeyp
             xr.open_zarr(store).load()
         left[0] = 10**9
         assert_same_bits(quietly(bp.solve, problem(), METHODS[method], store=store), whole)
+
+
+def test_steps_that_a_killed_run_had_not_counted_are_kept(store):
+    driver = Counted()
+    whole = bp.solve(problem(driver=driver), SMALL, store=store).load()
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"] |= {"status": "running", "times_done": 1}
+    (store / "zarr.json").write_text(json.dumps(root))
+    driver.times.clear()
+    resumed = bp.solve(problem(driver=driver), SMALL, store=store)
+    assert_same_bits(resumed, whole)
+    assert (driver.times, resumed.attrs["times_done"]) == (set(), 5)
 
 
 @pytest.mark.parametrize("name", ["u/c/2/0", "z/c/2/0/0", "samples/c/2/0"])
