@@ -16,6 +16,8 @@ _START_SECONDS = 1.5
 which ends just then nor one which goes on loses more."""
 _WARM_UP_SECONDS = 1.5
 """What the workers' server takes to load its libraries. Short tasks go on here meanwhile."""
+_LOADING_SECONDS = 1.5
+"""As much of the first task of a kind may go on loading kernels and libraries, which says nothing about the rest."""
 _GRAPH_SECONDS, _TASK_SECONDS = 0.015, 0.004
 """The measured cost of a graph on a local cluster, and of each of its tasks."""
 
@@ -62,9 +64,8 @@ class OnDemand:
             began = time.perf_counter()
             results.append(run_task(function, left[0]))
             times.append(time.perf_counter() - began)
-            # The first task of a kind also loads kernels and libraries, so it says little about the rest.
-            if len(times) > 1 or kind in self._pace:
-                each = min(times[-2:])
+            first = len(times) == 1 and kind not in self._pace
+            each = max(each, times[0] - _LOADING_SECONDS) if first else min(times[-2:])
         if len(times) > 1:
             each = (sum(times) / len(times)) if kind in self._pace else sum(times[1:]) / len(times[1:])
             self._pace[kind], self.remote = each / unit, False
@@ -92,17 +93,16 @@ class OnDemand:
             return False  # Even counting the cores takes a slow import.
         self._forgone += sum(self._saving(*graph) for graph in self._uncounted)
         self._uncounted.clear()
-        if self._failed or not (saving := self._saving(left, each)):
-            return False
-        if self._started:
-            return True
-        if self._forgone + self._saving(done, each) + saving < _START_SECONDS:
+        repays = self._saving(left, each) > 0
+        if self._started or self._failed:
+            return self._started and repays
+        if self._forgone + self._saving(left + done, each) < _START_SECONDS:
             return False
         try:
             if self._warm_at is None:
                 self._warm_up()
                 self._warm_at = time.perf_counter() + _WARM_UP_SECONDS
-            if time.perf_counter() + each > self._warm_at:
+            if repays and time.perf_counter() + each > self._warm_at:
                 self._cluster.prepare()
                 self._started = True
         except Exception as error:  # Nobody asked for workers, and the run can do without.

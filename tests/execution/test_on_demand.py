@@ -56,7 +56,9 @@ def test_one_core_starts_no_workers(monkeypatch):
     assert machine.started_at is None
 
 
-@pytest.mark.parametrize(("times", "hint", "latest"), [([0.25] * 240, None, 2.1), ([5.0] * 12, 5.0, 0)])
+@pytest.mark.parametrize(
+    ("times", "hint", "latest"), [([0.25] * 240, None, 2.1), ([5.0] * 12, 5.0, 0), ([4.0] * 13, None, 4)]
+)
 def test_a_minutes_work_gets_workers_at_once(times, hint, latest, machine):
     machine.run("estimate", times, hint)
     assert machine.started_at <= latest
