@@ -102,7 +102,7 @@ def test_any_text_is_a_table_or_is_refused_without_being_quoted(tmp_path_factory
 @given(st.lists(st.integers(2, 6), min_size=1, max_size=4), st.integers(0, 99))
 def test_interpolation_is_multilinear_and_flat_beyond_the_ends(shape, seed):
     rng = np.random.default_rng(seed)
-    axes, values, x = [np.cumsum(rng.random(size)) for size in shape], rng.random(shape), rng.uniform(-1, 4, (4, 50))
+    axes, values, x = [np.cumsum(rng.random(size)) for size in shape], rng.random(shape), rng.uniform(-1, 4, (4, 600))
     call = f"f({', '.join(f'x[{axis}]' for axis in range(len(shape)))})"
     terminal = problem(dimension=4, domain=None, terminal=call, tables={"f": (*axes, values)}).terminal
     inside = [np.clip(row, axis[0], axis[-1]) for row, axis in zip(x, axes, strict=False)]
