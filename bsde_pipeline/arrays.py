@@ -19,6 +19,11 @@ def column(values: Array, ndim: int) -> Array:
     return values.reshape(values.shape + (1,) * (ndim - values.ndim))
 
 
+def clipped(x: Array, box: Array) -> Array:
+    """The nearest points of a box of shape (d, 2), for x of shape (d, *batch)."""
+    return np.minimum(np.maximum(x, column(box[:, 0], x.ndim)), column(box[:, 1], x.ndim))
+
+
 def within(box: Array, x: Array) -> Array:
     """Which points x, of shape (d, n), lie in a box of shape (d, 2), up to rounding."""
     slack = 1e-9 * np.diff(box)

@@ -11,6 +11,10 @@ _PROBES = 16
 _ONE_BY_ONE = 12
 """In a higher dimension all axes are scanned at once, which is exact when the coordinates do not interact."""
 _DISTANCES = 2.0 ** np.arange(-12, 20, 0.25)  # in widths of the starting box
+_PEAK = 1.5
+"""A maximum of σ this far above its values in the box may be a pole."""
+_GROWTH = 1.2
+"""A coefficient that grows by this factor over the last factor of 100 in the distance is singular."""
 
 
 class DegenerateBoundaries(NamedTuple):
@@ -19,6 +23,7 @@ class DegenerateBoundaries(NamedTuple):
     position: Array  # ±inf where there is none
     root: Array  # σ vanishes more slowly than the distance, so paths may touch the boundary
     void: Array  # the coefficients cease to exist there, though nothing holds paths back
+    singular: Array  # they grow without bound towards it, or σ vanishes and the drift points out
 
 
 def cross_section(dynamics: Dynamics, box: Array, positions: Array) -> tuple[Array, Array]:
@@ -45,7 +50,7 @@ def find_degenerate(dynamics: Dynamics, box: Array) -> DegenerateBoundaries:
     return DegenerateBoundaries(*(np.stack(parts, axis=1) for parts in zip(*sides, strict=True)))
 
 
-def _scan(dynamics: Dynamics, box: Array, side: int) -> tuple[Array, Array, Array]:
+def _scan(dynamics: Dynamics, box: Array, side: int) -> tuple[Array, ...]:
     outward, face, rows = 2 * side - 1, box[:, side], np.arange(len(box))
     width = np.where(box[:, 1] > box[:, 0], box[:, 1] - box[:, 0], np.abs(face) + (face == 0))
 
@@ -61,25 +66,32 @@ def _scan(dynamics: Dynamics, box: Array, side: int) -> tuple[Array, Array, Arra
     ladder = outward * np.sort(outward * ladder, axis=1)
     size, _ = look(ladder)
 
-    # A boundary lies where the volatility first is zero, or ceases to exist, or has a sharp minimum.
+    # A boundary lies where the volatility first is zero, or ceases to exist, or has a sharp minimum or a pole.
     padded = np.pad(size, ((0, 0), (1, 1)), mode="edge")
     dips = (size <= 1e-12 * typical[:, None]) | ((size < padded[:, :-2]) & (size < padded[:, 2:]))
+    peaks = (size > _PEAK * typical[:, None]) & (size > padded[:, :-2]) & (size > padded[:, 2:])
+    dips |= peaks
     first = dips.argmax(axis=1)
     boundary = ladder[rows, first]
     search = dips.any(axis=1) & (first > 0) & ~((boundary == 0) & (size[rows, first] == 0))
     near, far = ladder[rows, np.maximum(first - 1, 0)], ladder[rows, np.minimum(first + 1, size.shape[1] - 1)]
     for _ in range(18 if search.any() else 0):
         zoom = np.linspace(near, far, 17, axis=1)
-        best = np.maximum(look(zoom)[0], 0).argmin(axis=1)
+        sizes = look(zoom)[0]
+        best = np.where(peaks[rows, first, None] & (sizes > 0), 1 / sizes, np.maximum(sizes, 0)).argmin(axis=1)
         near, far = zoom[rows, np.maximum(best - 1, 0)], zoom[rows, np.minimum(best + 1, 16)]
     boundary = np.where(search, np.where(np.abs(near) < 1e-12 * width, 0.0, near), boundary)
 
-    nudges = outward * width[:, None] * np.array([0, -1e-6, -1e-4, 1e-9])
+    nudges = outward * width[:, None] * np.array([0, -1e-6, -1e-4, 1e-9, -1e-11])
     size, push = look(boundary[:, None] + nudges)
-    closed = (
-        dips.any(axis=1) & (size[:, 0] <= 1e-4 * typical) & (size[:, 0] >= 0) & (push[:, 0] <= 1e-9 * typical_drift)
+    found, (exists, near, far, beyond, _) = dips.any(axis=1), size.T
+    pole = (near > _GROWTH * far) & (far > typical)
+    pole |= (np.abs(push[:, 1]) > _GROWTH * np.abs(push[:, 2])) & (np.abs(push[:, 2]) > typical_drift)
+    closed = found & ~pole & (exists <= 1e-4 * typical) & (exists >= 0) & (push[:, 0] <= 1e-9 * typical_drift)
+    void = found & ~closed & ((exists < 0) | (beyond < 0))
+    singular = found & (pole | (void & (far > _GROWTH * near) & (push[:, 1] > 0)))
+    boundary = np.where(
+        singular, boundary + nudges[:, 4], np.where(void & (exists < 0), boundary + nudges[:, 1], boundary)
     )
-    void = dips.any(axis=1) & ~closed & (size[:, [0, 3]] < 0).any(axis=1)
-    boundary = np.where(void & (size[:, 0] < 0), boundary + nudges[:, 1], boundary)
-    root = closed & (size[:, 2] < 60 * size[:, 1])
-    return np.where(closed | void, boundary, outward * np.inf), root, void
+    root = closed & (far < 60 * near)  # Over a factor of 100 in the distance, σ grows like a power below 0.9.
+    return np.where(closed | void | singular, boundary, outward * np.inf), root, void & ~singular, singular

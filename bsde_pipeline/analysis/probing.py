@@ -1,22 +1,28 @@
 """What the solver learns about a problem before any work. Bad coefficients are refused here."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
-from bsde_pipeline.analysis.roughness import driver_kinks, jumps_in_space, rough_in_space
+from bsde_pipeline.analysis.roughness import driver_kinks, payoff_roughness, roughness
+from bsde_pipeline.analysis.scales import scales
+from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
-from bsde_pipeline.analysis.timeline import Timeline, scan
-from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.analysis.timeline import SAME_BREAK, Timeline, Trace, scan
+from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.drivers.driver import Driver
-from bsde_pipeline.errors import InputError, NonFiniteError
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
-from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.conditions import PERIODIC, Face
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.sde.conditions import Conditions
 from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.sde.images import ABSORBING, REFLECTING
 
 MAX_GRID_DIMENSION = 20
 
@@ -24,6 +30,11 @@ _LEAST_REACH = 4
 """In standard deviations. A coefficient must exist at least this far out."""
 _IN_DOMAIN = 256
 """Of the points at which the solution's scales are probed, the first lie in the domain and the rest where paths end."""
+_STIFF = 8
+"""For the variation of ∂f/∂y times the horizon. Beyond it, the first steps could not follow that slope."""
+_FEW_STEPS = 8
+_SCANNED = 6
+"""Points at which the driver is followed through time."""
 _NEAR_SPAN = 0.75
 """A kink within this many spans of their middle may be met, since the span is only a guess."""
 
@@ -54,10 +65,38 @@ class Analysis:
     """How much ∂f/∂y varies, which limits a step."""
     drift_rate: float
     """The drift's largest rate of change in the box, which limits a path's step."""
+    growth: float
+    """The largest ∂f/∂y, or 0."""
+    plain_rate: float
+    """r, if the driver seems to be r·y, and else 0."""
+    jumpy_driver: bool
+    """Whether it jumps in x or y."""
+    faces: tuple[Face, ...]
+    """The problem's closed faces, and one at each singular edge that paths reach."""
+    rough_times: frozenset[float]
+    """Just before these, the solution may have a kink or a jump."""
+    features: tuple[tuple[float, ...], ...]
+    """For each axis, where kinks, jumps and layers lie across it."""
+    narrowest: float
+    """The narrowest spike of g or of an event, as the root of the time that the noise takes to cross it."""
+    least_steps: int
+    """Over the horizon, for a step not to span the domain between two faces nor to outrun the drift that z adds."""
 
-    @property
+    @cached_property
     def driver(self) -> Driver:
         return Driver(self.problem)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.problem, self.timeline.driver.breaks)
+
+    @property
+    def stiff(self) -> bool:
+        return self.nonlinearity * self.problem.horizon > _STIFF
+
+    @property
+    def outruns_trees(self) -> bool:
+        return bool(self.dynamics.edges) or self.region.far_rates is not None
 
     @property
     def closed(self) -> bool:
@@ -67,8 +106,6 @@ class Analysis:
 
 def analyse(problem: Problem, settings: Settings) -> Analysis:
     problem, domain = without_exact(problem), problem.domain
-    if problem.has_conditions or Driver(problem).uses_gradient:
-        raise InputError("problem: this solver takes no gradient in the driver, obstacles, events or boundary.")
     if domain is None or problem.dimension > MAX_GRID_DIMENSION:
         reason = (
             "domain: a solution on a grid needs one. Add it, as in domain = [-1, 1]"
@@ -79,71 +116,124 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     fixed_box = None if settings.grid.box is None else box_of(problem, "solver.grid.box", settings.grid.box)
     if fixed_box is not None and (np.array([-1, 1]) * (fixed_box - domain) < -1e-12 * np.abs(domain)).any():
         raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
-    check_finite(problem, _grid_probes(domain), "Make it finite on the whole domain, or change the domain.")
+    check_finite(problem, grid_probes(domain), "Make it finite on the whole domain, or change the domain.")
+    for face in problem.boundary if fixed_box is not None else ():
+        fixed_box[face.axis, face.side] = face.position  # type: ignore[index]
     if fixed_box is not None:
-        check_finite(problem, _grid_probes(fixed_box), "Make it finite there, or narrow solver.grid.box.")
+        check_finite(problem, grid_probes(fixed_box), "Make it finite there, or narrow solver.grid.box.")
 
-    dynamics, driver = Dynamics(problem), Driver(problem)
-    region = _where_defined(problem, explore(dynamics, domain), fixed_box)
-    dynamics = confined(dynamics, region.boundaries, region.boxes[-1])
-    if fixed_box is not None and dynamics.limits is not None:
-        outer = np.sort(np.hstack([dynamics.limits, fixed_box]), axis=1)[:, [0, -1]]
-        roots = tuple(boundary for boundary in dynamics.root_boundaries if outer[boundary] == dynamics.limits[boundary])
-        dynamics = replace(dynamics, limits=outer, root_boundaries=roots)
+    driver, region = Driver(problem), explore(Dynamics(problem), domain)
+    if driver.uses_gradient:
+        region = region.joined(explore(Dynamics(steered(problem)), domain))
+    region = _where_defined(problem, region, fixed_box)
+    check_conditions(problem, region.box(_LEAST_REACH))
+    dynamics, faces = _bounded(problem, region, fixed_box)
+    likely, near = np.hstack([probes(domain, _IN_DOMAIN), region.ends]), region.box(LIKELY)
+    found = scales(driver, Conditions(problem), likely, payoff(problem, likely), _IN_DOMAIN)
+    timeline = scan(problem, *_scanned(driver, likely, found.levels))
     spread = np.hstack([probes(box, 1024) for box in (domain, region.box(2), region.box(5))])
-    likely = np.hstack([probes(domain, _IN_DOMAIN), region.ends])
-    values = payoff(problem, likely)
-    timeline = scan(problem, likely[:, 100:103], values[100:103])
     dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, timeline.paths)
 
-    size, span, nonlinearity = _sizes(driver, likely, values)
-    kinks, moving = driver_kinks(driver, likely, span)
-    level = np.median(values, keepdims=True)
-    rough_source = rough_in_space(lambda x: driver(problem.horizon / 2, x, level), region.box(LIKELY))
+    kinks, moving, jumps_in_y = driver_kinks(driver, likely, found.span)
+    level = np.median(found.levels[0], keepdims=True)
+    source = roughness(lambda x: driver(problem.horizon / 2, x, level), near)
+    volatility = cross_section(dynamics, domain, probes(domain + np.diff(domain) * [0.01, -0.01], 9))[0]
+    typical = np.median(volatility.max(axis=2), axis=1)
+    terminal, *dated = payoff_roughness(problem, near, typical * np.sqrt(problem.horizon))
+    features = [
+        {*source.places[axis], *(x for each in (terminal, *dated) for x in each.places[axis])}
+        for axis in range(len(domain))
+    ]
+    for face in (each for each in faces if each.kind != PERIODIC):
+        features[face.axis].add(face.position)
+    rough_times = {event.time for event in problem.events}
+    rough_times |= {problem.horizon, *timeline.driver.breaks} if problem.has_conditions or faces else set()
+    middle, span = np.mean(found.span), np.ptp(found.span)
     return Analysis(
         problem=problem,
         domain=domain,
         fixed_box=fixed_box,
         dynamics=dynamics,
         region=region,
-        size=size,
-        span=span,
+        size=found.size,
+        span=found.span,
         kinks=kinks,
         moving_kinks=moving,
         timeline=timeline,
-        degenerate=not cross_section(dynamics, domain, probes(domain, 9))[0].any(axis=(1, 2)).all(),
-        rough_terminal=rough_in_space(partial(payoff, problem), region.box(LIKELY)),
-        rough_driver=any(abs(kink - np.mean(span)) <= _NEAR_SPAN * (span[1] - span[0]) for kink in kinks)
-        or moving
-        or rough_source,
-        jumpy_paths=dynamics.affine is None and jumps_in_space(problem, region.box(LIKELY)),
-        nonlinearity=nonlinearity,
+        degenerate=not volatility.any(axis=(1, 2)).all(),
+        rough_terminal=terminal.rough,
+        rough_driver=any(abs(kink - middle) <= _NEAR_SPAN * span for kink in kinks) or moving or source.rough,
+        jumpy_paths=dynamics.affine is None and _jumpy(problem, near, region),
+        nonlinearity=found.nonlinearity,
         drift_rate=stiffness(dynamics, region.box(5))[0],
+        growth=found.growth,
+        plain_rate=found.plain_rate,
+        jumpy_driver=jumps_in_y or source.jumps,
+        faces=faces,
+        rough_times=frozenset(rough_times | ({problem.horizon} if terminal.rough else set())),
+        features=tuple(tuple(sorted(each)) for each in features),
+        narrowest=float(np.min([each.narrowest / typical for each in (terminal, *dated)])),
+        least_steps=_least_steps(driver, faces, volatility.max(axis=(1, 2)), likely),
     )
 
 
-def _grid_probes(box: Array) -> Array:
-    """Even probes, and the centre and the origin, where singularities like to sit."""
-    return np.column_stack([probes(box, 513), box.mean(axis=1), np.clip(0, box[:, 0], box[:, 1])])
+def rescanned(analysis: Analysis, x: Array, y: Array, gradient: Array) -> Analysis:
+    """With the breaks and pulses in time that show at points and values which a pass has reached. The same if none
+    do."""
+    if "t" not in analysis.driver.uses or analysis.driver.uses == {"t"}:
+        return analysis
+    known, seen = analysis.timeline, scan(analysis.problem, x, y, gradient, only_driver=True).driver
+    gap = SAME_BREAK * analysis.problem.horizon
+    new = [each for each in seen.breaks if not (np.abs(np.array(known.breaks) - each) <= 2 * gap).any()]
+    if not new and seen.steps <= 2 * max(known.driver.steps, _FEW_STEPS):
+        return analysis
+    trace = Trace(tuple(sorted({*known.driver.breaks, *new})), max(known.driver.steps, seen.steps), True)
+    return replace(analysis, timeline=known._replace(driver=trace, breaks=tuple(sorted({*known.breaks, *new}))))
 
 
-def check_finite(problem: Problem, x: Array, mend: str, start: float = 0.0) -> None:
-    """Refuse a coefficient that is not finite at some of the points x, of shape (d, n)."""
-    horizon, driver = problem.horizon, Driver(problem)
-    try:
-        values = np.broadcast_to(Checked("terminal", problem.terminal)(horizon, x), x.shape[1:])
-        for t in (horizon, (start + horizon) / 2, start):
-            Checked("drift", problem.drift)(t, x)
-            Checked("diffusion", problem.diffusion)(t, x)
-            # The solution is not known yet, so the driver may be undefined at some levels, but not at all of them.
-            levels = values + np.array([0, 1e-6, -1e-6] if t == horizon else [0, 1, -1, -0.5, -0.99])[:, None] * (
-                np.abs(values) + 1e-6
-            )
-            finite = np.isfinite(driver.each(t, x[:, None], levels)).any(axis=0)
-            if not finite.all():
-                driver.finite(t, x[:, ~finite], values[~finite])
-    except NonFiniteError as error:
-        raise InputError(f"{error} {mend}") from None
+def _bounded(problem: Problem, region: Region, fixed_box: Array | None) -> tuple[Dynamics, tuple[Face, ...]]:
+    """Paths that are held within the region, but free to overshoot a face; and those faces."""
+    dynamics = confined(Dynamics(problem, edges=region.edges), region.boundaries, region.boxes[-1])
+    assert dynamics.limits is not None
+    limits, roots, faces = dynamics.limits.copy(), dynamics.root_boundaries, list(problem.boundary)
+    if fixed_box is not None:
+        limits = np.sort(np.hstack([limits, fixed_box]), axis=1)[:, [0, -1]]
+        roots = tuple(each for each in roots if limits[each] == dynamics.limits[each])
+    support = np.tile([-np.inf, np.inf], (problem.dimension, 1))
+    for face in problem.boundary:
+        support[face.axis, face.side] = face.position
+    for edge in region.edges:
+        if np.isinf(support[edge.axis, edge.side]):
+            faces.append(Face(edge.axis, edge.side, edge.position, REFLECTING if edge.repels else ABSORBING, None))
+    for face in faces:
+        if (face.axis, face.side) not in roots:
+            limits[face.axis, face.side] = face.outward * np.inf
+    bounded = replace(dynamics, limits=limits, root_boundaries=roots, support=support if problem.boundary else None)
+    return bounded, tuple(faces)
+
+
+def _scanned(driver: Driver, x: Array, levels: Array) -> tuple[Array, Array, Array]:
+    """Points, values and gradients at which to follow the driver: the extremes that it may meet, and some between."""
+    rng, count = fixed_generator(), 3 if driver.uses <= {"t", "x"} else _SCANNED
+    points, steps = 100 + np.arange(count), np.linspace(0, len(levels) - 1, count).astype(int)
+    if count > 3:
+        for place, flat in zip((-1, -2), (levels.argmax(), levels.argmin()), strict=True):
+            steps[place], points[place] = np.unravel_index(flat, levels.shape)
+    return x[:, points], levels[steps, points], rng.standard_normal((len(x), count)) * driver.uses_gradient
+
+
+def _jumpy(problem: Problem, box: Array, region: Region) -> bool:
+    inner = box + np.diff(box) * [1e-3, -1e-3] * region.boundaries.singular
+    varying = (each for each in (problem.drift, problem.diffusion) if "x" in each.uses)
+    return any(roughness(partial(each, problem.horizon / 2), inner).jumps for each in varying)
+
+
+def _least_steps(driver: Driver, faces: tuple[Face, ...], volatility: Array, x: Array) -> int:
+    problem = driver.problem
+    assert problem.domain is not None
+    between = [face.axis for face in faces if face.side and any(each[:2] == (face.axis, 0) for each in faces)]
+    crossings = problem.horizon * (2 * volatility / np.diff(problem.domain)[:, 0])[between] ** 2
+    return max(math.ceil(crossings.max(initial=0)), steps_for_steering(problem, x) if driver.uses_gradient else 0)
 
 
 def _where_defined(problem: Problem, region: Region, fixed_box: Array | None) -> Region:
@@ -151,7 +241,7 @@ def _where_defined(problem: Problem, region: Region, fixed_box: Array | None) ->
     mend = "Paths from the domain go there. Make it finite there, or keep them out with solver.grid.box."
     for level in reversed(range(len(region.boxes))):
         try:
-            check_finite(problem, _grid_probes(region.boxes[level]), mend)
+            check_finite(problem, grid_probes(region.boxes[level]), mend)
         except InputError:
             if fixed_box is None and level <= _LEAST_REACH:
                 raise
@@ -159,22 +249,3 @@ def _where_defined(problem: Problem, region: Region, fixed_box: Array | None) ->
             return replace(region, boxes=region.boxes[: level + 1])
     assert fixed_box is not None
     return replace(region, boxes=fixed_box[None])
-
-
-def _sizes(driver: Driver, x: Array, values: Array) -> tuple[float, tuple[float, float], float]:
-    """Follow dy/ds = f from g at fixed points, which ignores the noise but shows the scales."""
-    steps, y, horizon = 16, values.astype(float), driver.problem.horizon
-    dt, seen, slopes = horizon / steps, [y], []
-    for step in range(steps):
-        t, nudge = horizon - (step + 0.5) * dt, 1e-4 * np.abs(y).mean() + 1e-200
-        push = driver(t, x, y)
-        slope = np.nan_to_num((driver(t, x, y + nudge) - push) / nudge + 0 * y, posinf=0, neginf=0)
-        slopes.append(slope)
-        # A linearly implicit step, which neither a stiff nor an explosive driver can throw far.
-        y = y + np.nan_to_num(push * dt / (1 + np.abs(slope) * dt), posinf=0, neginf=0)
-        seen.append(y)
-    size = (
-        max(np.abs(y[:_IN_DOMAIN]).max(), np.abs(y[_IN_DOMAIN:]).mean(), 0.1 * np.abs(values[:_IN_DOMAIN]).max()) or 1.0
-    )
-    low, high = np.quantile(slopes, [0.02, 0.98])
-    return significant(size), (float(np.min(seen)), float(np.max(seen))), significant(high - low)

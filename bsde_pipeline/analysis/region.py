@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section, find_degenerate
+from bsde_pipeline.analysis.edges import far_field, singular_edges
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
-from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.sde.conditions import Conditions
+from bsde_pipeline.sde.dynamics import Dynamics, Edge
 from bsde_pipeline.sde.paths import Paths
 
 LIKELY, FARTHEST = 3, 8
@@ -32,11 +34,31 @@ class Region:
     boundaries: DegenerateBoundaries
     ends: Array
     """Shape (d, n): a sample of X_T."""
+    far_rates: Array | None = None
+    """Shape (levels,): (σ/x)² at each box's edge, if a volatility that outgrows x ends it there."""
+    edges: tuple[Edge, ...] = ()
 
     def box(self, reach: float) -> Array:
         below = min(int(reach), len(self.boxes) - 1)
         above = min(below + 1, len(self.boxes) - 1)
         return self.boxes[below] + (reach - int(reach)) * (self.boxes[above] - self.boxes[below])
+
+    def far_steps(self, reach: float, horizon: float) -> float:
+        """Steps that move x by at most half of itself, out to this reach."""
+        rates = self.far_rates
+        return 0.0 if rates is None else 4 * horizon * float(np.interp(reach, np.arange(len(rates)), rates))
+
+    def joined(self, other: "Region") -> "Region":
+        """Where paths of either kind go. A boundary must hold both."""
+        levels = range(max(len(self.boxes), len(other.boxes)))
+        both = np.array([[each.box(level) for level in levels] for each in (self, other)])
+        boxes = np.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
+        own = self.boundaries
+        holds = (np.abs(own.position - other.boundaries.position) <= 1e-6 * np.diff(boxes[0])) | own.void | own.singular
+        boundaries = own._replace(position=np.where(holds, own.position, [-np.inf, np.inf]), root=own.root & holds)
+        boxes = np.clip(boxes, boundaries.position[:, :1], boundaries.position[:, 1:])
+        ends = np.hstack([self.ends[:, ::2], other.ends[:, ::2]])
+        return replace(self, boxes=boxes, boundaries=boundaries, ends=ends)
 
     def distance(self, axis: int, x: Array) -> Array:
         """How many standard deviations out a coordinate lies."""
@@ -70,6 +92,11 @@ def confined(dynamics: Dynamics, boundaries: DegenerateBoundaries, outer: Array)
 def stiffness(dynamics: Dynamics, box: Array) -> tuple[float, float]:
     """The rates, per unit of time, at which the drift and the noise change a path's coefficients within a box."""
     problem, x = dynamics.problem, probes(box, 256)
+    for edge in dynamics.edges:  # Steps freeze the coefficients there.
+        depth = np.interp(problem.horizon / _LEAST_STEPS, edge.longest_steps, edge.depths)
+        x[edge.axis] = (np.minimum if edge.side else np.maximum)(
+            x[edge.axis], edge.position + (1 - 2 * edge.side) * depth
+        )
     other, width = 0.75 * x + 0.25 * np.roll(x, 1, axis=1), np.maximum(box[:, 1:] - box[:, :1], 1e-300)
     t = np.linspace(0, problem.horizon, x.shape[1])
 
@@ -84,23 +111,41 @@ def stiffness(dynamics: Dynamics, box: Array) -> tuple[float, float]:
 
 def pilot(dynamics: Dynamics, scheme: str, start: float, x: Array, noise_scale: Array, steps: int) -> Iterator[Array]:
     """Follow paths from x of shape (d, n), once for each factor on their noise. Yields shape (d, factors, n)."""
-    paths, rng = Paths(dynamics, scheme, 1), fixed_generator()
     dt, x = (dynamics.problem.horizon - start) / steps, np.repeat(x[:, None], len(noise_scale), axis=1)
+    paths, rng = Paths(dynamics, scheme, 1).for_step(dt), fixed_generator()
     for step in range(steps):
         normals = rng.standard_normal((paths.stepper.width, 1, x.shape[-1]))
         x = paths.advance(start + step * dt, dt, x, [normals * noise_scale[:, None]])
         yield x
 
 
+def _with_jumps(dynamics: Dynamics, states: Iterator[Array], steps: int) -> Iterator[Array]:
+    """Pilot paths from time 0, moved in place by each event's jump at the end of the step that holds it."""
+    conditions, events = (
+        Conditions(dynamics.problem),
+        [each for each in reversed(dynamics.problem.events) if each.state],
+    )
+    for step, x in enumerate(states, 1):
+        yield x
+        while events and events[-1].time <= step / steps * dynamics.problem.horizon:
+            x[...] = dynamics.confine(conditions.jump(events.pop(), x))
+            yield x
+
+
 def explore(dynamics: Dynamics, domain: Array) -> Region:
     """Far tails are too rare to sample, so each box comes from paths whose noise is turned up to reach it."""
-    boundaries, horizon = find_degenerate(dynamics, domain), dynamics.problem.horizon
+    boundaries, horizon = _bounds(dynamics, domain), dynamics.problem.horizon
+    edges = singular_edges(dynamics, domain, boundaries)
     if (boundaries.position == domain).all() and not boundaries.void.any():
-        return Region(domain[None], boundaries, probes(domain, _PATHS))
+        return Region(domain[None], boundaries, probes(domain, _PATHS), edges=edges)
+    cuts, far_rates = far_field(dynamics, domain, FARTHEST + 1)
     width = domain[:, 1:] - domain[:, :1]
-    volatility, drift = cross_section(dynamics, domain, domain)
+    volatility, drift = cross_section(
+        dynamics, domain, np.where(boundaries.position == domain, domain.mean(axis=1, keepdims=True), domain)
+    )
     spread = width + volatility.max(axis=2) * np.sqrt(horizon) + np.abs(drift).max(axis=2) * horizon
-    dynamics = confined(dynamics, boundaries, domain + np.array([-1e9, 1e9]) * spread)
+    outer = np.clip(domain + np.array([-1e9, 1e9]) * spread, cuts[-1, :, :1], cuts[-1, :, 1:])
+    dynamics = confined(replace(dynamics, edges=edges), boundaries, outer)
     box, steps = domain, 0
     for _ in range(3):
         drift_rate, noise = stiffness(dynamics, box)
@@ -121,14 +166,43 @@ def explore(dynamics: Dynamics, domain: Array) -> Region:
     swept = np.diff(boxes[0]) * (padding[0] > 0)
     padding = np.maximum(padding, padding[0] + _CLEARANCE * levels[..., 0, 0] * swept)
     padding = np.maximum.accumulate(np.where(padding > 0, np.maximum(padding, width / 100), 0))
-    boxes = np.clip(domain + outward * padding, boundaries.position[:, :1], boundaries.position[:, 1:])
+    boxes, cuts, far_rates = domain + outward * padding, cuts[: len(boxes)], far_rates[: len(boxes)]
+    # However rarely paths get to such a far field, a payoff that grows like x can owe much of its value to it.
+    reached = (outward * (boxes - cuts) >= 0)[LIKELY:].any(axis=0)
+    boxes[1:] = np.where(reached, outward * np.minimum(outward * boxes, outward * cuts), boxes)[1:]
+    boxes[LIKELY:] = np.where(reached, cuts, boxes)[LIKELY:]
+    boxes = np.clip(boxes, boundaries.position[:, :1], boundaries.position[:, 1:])
+    boxes = np.where(np.abs(boxes - boundaries.position) <= 1e-13 * np.abs(domain), boundaries.position, boxes)
     boxes = np.where(boxes == boundaries.position, boxes, _tidy(boxes, domain, boundaries.position))
     for axis, side in np.argwhere(boundaries.void & (boxes[min(3, len(boxes) - 1)] == boundaries.position)):
         raise InputError(
             f"drift or diffusion: the value is NaN beyond x[{axis}] = {boundaries.position[axis, side]:.6g}, and "
-            "paths go there. Define both for every x that paths reach, for example with max(...) or clip(...)."
+            "paths go there. Define both for every x that paths reach, for example with max(...) or clip(...); or end "
+            "the domain there and give that face a condition in [problem.boundary]."
         )
-    return Region(boxes, boundaries, ends)
+    touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
+    return Region(boxes, boundaries, ends, (far_rates * reached).max(axis=(1, 2)) if reached.any() else None, touched)
+
+
+def _bounds(dynamics: Dynamics, domain: Array) -> DegenerateBoundaries:
+    """The degenerate boundaries that no event jumps across, and the closed faces in their place."""
+    found, problem, outward = find_degenerate(dynamics, domain), dynamics.problem, np.array([-1, 1])
+    position, kept = found.position.copy(), np.ones(domain.shape, bool)
+    jumps = {event.name: event for event in problem.events if event.state}
+    for event in jumps.values():
+        near = np.where(np.isfinite(position), position, domain)
+        moved = np.nan_to_num(event.state(event.time, probes(near, 64)) + np.zeros((len(domain), 64)))  # type: ignore[misc]
+        extremes = np.column_stack([moved.min(axis=1), moved.max(axis=1)])
+        kept &= (outward * (extremes - position) <= 1e-9 * np.diff(domain)) | found.root | found.void | found.singular
+    position = np.where(kept, position, outward * np.inf)
+    for face in problem.boundary:
+        place = face.axis, face.side
+        kept[place], position[place] = (
+            abs(position[place] - face.position) <= 1e-9 * np.ptp(domain[face.axis]),
+            face.position,
+        )
+        found.void[place] = False
+    return DegenerateBoundaries(position, found.root & kept, found.void, found.singular & kept)
 
 
 def _tidy(boxes: Array, domain: Array, boundaries: Array) -> Array:
@@ -143,7 +217,8 @@ def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]
     for farthest in (FARTHEST, 5):
         boxes = np.repeat(domain[None], farthest + 1, axis=0)
         try:
-            for x in pilot(dynamics, "weak2", 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps):
+            states = pilot(dynamics, "weak2", 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps)
+            for x in _with_jumps(dynamics, states, steps):
                 ordered = np.sort(x, axis=-1).transpose(1, 0, 2)
                 boxes[..., 0] = np.minimum(boxes[..., 0], ordered[..., _RANK])
                 boxes[..., 1] = np.maximum(boxes[..., 1], ordered[..., -1 - _RANK])

@@ -1,15 +1,20 @@
 """Does a claimed solution satisfy the equation? Papers have misprints."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.problem.conditions import DIRICHLET, Face
 from bsde_pipeline.problem.equation import Coefficient, Problem, payoff
+from bsde_pipeline.sde.conditions import Conditions
 
 _PROBES = 200
 _RELATIVE = 1e-5
+_INWARDS = 1e-5
+"""As a share of the domain: the step of a difference at a face."""
 
 
 class Mismatch(NamedTuple):
@@ -32,11 +37,33 @@ def mismatches(problem: Problem, exact: Coefficient) -> tuple[Mismatch, Mismatch
     residual = np.abs(4 * fine - coarse) / 3
     # What changes with the differences' step is their own error, as it is next to a kink.
     beyond = residual - np.abs(fine - coarse) - _RELATIVE * np.nanmax(scale)
-    g = payoff(problem, x)
+    g = Conditions(problem).before(horizon, lambda x: payoff(problem, x))(x)
     at_end = exact(horizon, x) + np.zeros(count)
     at_end = np.where(np.isnan(at_end), exact(horizon * (1 - 1e-15), x), at_end)
     gap = np.abs(at_end - g)
     return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(g).max(), np.full(count, horizon), x)
+
+
+def face_mismatches(problem: Problem, exact: Coefficient) -> Iterator[tuple[Face, Mismatch]]:
+    """How far it is from the condition on each closed face."""
+    for face in problem.boundary:
+        assert problem.domain is not None
+        rng, width = fixed_generator(), np.diff(problem.domain)
+        x, t = (
+            problem.domain[:, :1] + width * rng.random((len(width), _PROBES)),
+            problem.horizon * rng.uniform(0, 0.9, _PROBES),
+        )
+        x[face.axis], step = face.position, width * (np.arange(len(x)) == face.axis)[:, None] * face.outward
+        u, near, far, twin = (
+            exact(t, x - share * step) + np.zeros(_PROBES) for share in (0, _INWARDS, 2 * _INWARDS, 1)
+        )
+        if face.function is None:
+            gap = u - twin
+        elif face.kind == DIRICHLET:
+            gap = u - Conditions(problem).constrained(t, x, u)
+        else:
+            gap = (3 * u - 4 * near + far) / (2 * _INWARDS) - face.function(t, x, u) * width[face.axis]
+        yield face, _worst(np.abs(gap), np.abs(gap) - _RELATIVE * np.abs([u, twin]).max() - 1e-9, t, x)
 
 
 def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:
@@ -60,8 +87,15 @@ def _residual(
     for unit in problem.correlation.factor(len(x)).T[:, :, None]:
         direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
         curvature += along(direction + 0 * x)[1] / 2
+    driver, axes = Driver(problem), np.eye(len(x))[:, :, None] + 0 * x
+    slopes = np.array([along(axis)[0] for axis in axes]) if driver.uses_gradient else None
     in_time = (exact(t + dt, x) - exact(t - dt, x)) / (2 * dt)
     terms = np.array(
-        np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, Driver(problem)(t, x, u))
+        np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, driver(t, x, u, slopes))
     )
-    return terms.sum(axis=0), np.abs(terms).sum(axis=0) + 1e-3 * np.abs(u) / problem.horizon
+    # Where it meets an obstacle, the equation need only push towards it.
+    held = Conditions(problem).between_obstacles(t, x, u + problem.horizon * terms.sum(axis=0)) - u
+    free = problem.obstacle is None and problem.upper_obstacle is None
+    return terms.sum(axis=0) if free else held / problem.horizon, np.abs(terms).sum(axis=0) + 1e-3 * np.abs(
+        u
+    ) / problem.horizon

@@ -1,37 +1,60 @@
 """Kinks and jumps of the coefficients, in y and in space."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.analysis.kinks import blended, find_kinks, shared_kinks
-from bsde_pipeline.arrays import Array, Function, fixed_generator
+from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
 from bsde_pipeline.drivers.driver import Driver
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.sde.conditions import Conditions
+
+_NODES, _NODES_ALONE = 512, 4096
+_NARROW = 0.03
+"""In standard deviations over the horizon. The rule of a first step could straddle a smooth feature narrower than
+this."""
 
 
-def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool]:
-    """The kinks in y that several points of time and space share, and whether there are others."""
+def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool, bool]:
+    """The kinks in y that several points of time and space share, whether there are others, and whether any is a
+    jump."""
     if "y" not in driver.uses:
-        return (), False
+        return (), False, False
     centre, scale = (span[0] + span[1]) / 2, max(span[1] - span[0], 1e-3 * abs(span[1])) or 1.0
     count = 6 if driver.uses - {"y"} else 1
     picks = fixed_generator().integers(x.shape[1], size=count)
-    found = []
+    found, jumps = [], False
     for t, pick in zip(np.linspace(0.05, 0.95, count) * driver.problem.horizon, picks, strict=True):
 
         def along(nodes: Array, t: float = t, pick: int = pick) -> Array:
             return driver.each(t, x[:, [pick]], centre + scale * np.sinh(nodes))
 
-        found.append(centre + scale * np.sinh(find_kinks(along, np.linspace(-4.01, 4, 4096))))
+        kinks = find_kinks(along, np.linspace(-4.01, 4, 4096))
+        found.append(centre + scale * np.sinh(kinks))
+        jumps |= _jumps(along, kinks)
     fixed, moving = shared_kinks(found, 1e-5 * scale, min(count, 2))
-    return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving
+    return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving, jumps
 
 
-def _crossings(function: Function, box: Array) -> Iterator[tuple[Function, Array]]:
-    """The function on some lines across a box, each as a function on [0, 1], with its kinks and jumps."""
+class Roughness(NamedTuple):
+    """What lines across a box meet of a function."""
+
+    rough: bool
+    jumps: bool
+    places: tuple[tuple[float, ...], ...]
+    """For each axis, where a kink, a jump or a spike lies across it, whatever the other coordinates are."""
+    narrowest: Array
+    """For each axis, the width of the narrowest spike or of the closest pair of kinks; inf if there is none."""
+
+
+def roughness(function: Function, box: Array, spreads: Array | None = None) -> Roughness:
+    """A spike counts if it is far narrower than `spreads`, each coordinate's standard deviation over the horizon."""
     rng, d = fixed_generator(), len(box)
+    nodes, found = np.linspace(0, 1, _NODES_ALONE if d == 1 else _NODES), []
+    jumps, narrowest = False, np.full(d, np.inf)
     for line in range(1 if d == 1 else 2 * d + 2):
         ends = rng.uniform(box[:, :1], box[:, 1:], (d, 2))
         crossed = slice(None) if line >= 2 * d else line % d
@@ -40,18 +63,47 @@ def _crossings(function: Function, box: Array) -> Iterator[tuple[Function, Array
         def along(nodes: Array, ends: Array = ends) -> Array:
             return blended(function(ends[:, :1] + nodes * np.diff(ends)), len(nodes))
 
-        yield along, find_kinks(along, np.linspace(0, 1, 4096 if d == 1 else 512))
+        values = along(nodes)
+        kinks = find_kinks(along, nodes, values)
+        jumps |= _jumps(along, kinks[(kinks > 1e-4) & (kinks < 1 - 1e-4)])
+        if line < 2 * d and spreads is not None:
+            length = np.ptp(box[line % d])
+            kinks, width = _spikes(values, nodes, kinks, spreads[line % d] / length)
+            narrowest[line % d] = min(narrowest[line % d], width * length)
+        found.append(kinks)
+    shared = [found[0] if d == 1 else shared_kinks(found[axis : 2 * d : d], 1e-5, 2)[0] for axis in range(d)]
+    places = tuple(
+        tuple(significant(low + each * (high - low), 7) for each in own)
+        for own, (low, high) in zip(shared, box, strict=True)
+    )
+    return Roughness(any(map(len, found)), jumps, places, narrowest)
 
 
-def rough_in_space(function: Function, box: Array) -> bool:
-    return any(len(kinks) for _, kinks in _crossings(function, box))
+def _jumps(function: Function, kinks: Array) -> bool:
+    if not len(kinks):
+        return False
+    near, far = (np.abs(function(kinks + gap) - function(kinks - gap)) for gap in (1e-6, 1e-4))
+    return bool(((near > far / 2) & (near > 1e-3 * np.abs(function(kinks)))).any())
 
 
-def jumps_in_space(problem: Problem, box: Array) -> bool:
-    for coefficient in (each for each in (problem.drift, problem.diffusion) if "x" in each.uses):
-        for along, kinks in _crossings(partial(coefficient, problem.horizon / 2), box):
-            if len(kinks := kinks[(kinks > 1e-4) & (kinks < 1 - 1e-4)]):
-                near, far = (np.abs(along(kinks + gap) - along(kinks - gap)) for gap in (1e-6, 1e-4))
-                if ((near > far / 2) & (near > 1e-3 * np.abs(along(kinks)))).any():
-                    return True
-    return False
+def _spikes(values: Array, nodes: Array, kinks: Array, spread: float) -> tuple[Array, float]:
+    """The kinks, with any smooth feature that is as good as one, and the narrowest width among them."""
+    width, stride = float(np.diff(kinks).min(initial=np.inf)), max(round(_NARROW * spread / nodes[1]), 1)
+    if len(kinks) or 4 * stride >= len(nodes) or not np.isfinite(values).all():
+        return kinks, width
+    bends = np.abs(values[: -2 * stride] - 2 * values[stride:-stride] + values[2 * stride :])
+    if bends.max() <= np.ptp(values) / 2 or np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return kinks, width
+    return nodes[[stride + bends.argmax()]], float(np.ptp(values) / np.abs(np.diff(values)).max() * nodes[1])
+
+
+def payoff_roughness(problem: Problem, box: Array, spreads: Array) -> list[Roughness]:
+    """That of g; then of each obstacle, and of each table of events as it acts on a smooth continuation value."""
+    conditions = Conditions(problem)
+    functions: list[Callable[..., Array]] = [partial(payoff, problem)]
+    functions += [partial(each, problem.horizon) for each in (problem.obstacle, problem.upper_obstacle) if each]
+    for event in {each.name: each for each in problem.events if each.value}.values():
+        # Against a very low and a very high continuation value, only the kinks that do not depend on it show.
+        for level in np.array([-1e6, 1e6]) * (np.abs(payoff(problem, box)).max() + 1):
+            functions.append(lambda x, event=event, level=level: conditions.paid(event, x, np.full(x.shape[1:], level)))
+    return [roughness(function, box, spreads) for function in functions]

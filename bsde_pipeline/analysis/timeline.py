@@ -5,6 +5,7 @@ taken from a dense scan, before any pass.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,12 +14,17 @@ import numpy as np
 from bsde_pipeline.analysis.kinks import ROW, blended, find_kinks, shared_kinks
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.drivers.driver import Driver
-from bsde_pipeline.problem import Coefficient, Problem
+from bsde_pipeline.problem import Problem
 
 _MOST_NODES = 2**17
 """Enough to see a window of a few hours in thirty years."""
 _MOST_STEPS = 16_384
 _NEGLIGIBLE = 1e-6
+SAME_BREAK = 1e-7
+"""As a share of the horizon."""
+_NEIGHBOUR = 1 - 1e-3
+_PLAIN_LINES = 3
+"""For the drift and σ, which do not depend on the solution."""
 
 
 class Trace(NamedTuple):
@@ -47,14 +53,37 @@ class Timeline(NamedTuple):
     diffusion_breaks: tuple[float, ...]
 
 
-def scan(problem: Problem, x: Array, y: Array) -> Timeline:
-    """Follow each coefficient at the points x of shape (d, n) with levels y. A break counts if two of them share it."""
-    gap = 1e-7 * problem.horizon
-    drift, diffusion, driver = (
-        [_line(each, problem.horizon, *at) for at in zip(x.T, y, strict=True)] if "t" in each.uses else []
-        for each in (problem.drift, problem.diffusion, Driver(problem))
+def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, only_driver: bool = False) -> Timeline:
+    """Follow each coefficient at the points x of shape (d, n), where the solution has these values and gradients.
+
+    A break counts if two points share it. Dates of events are breaks too. Obstacles and faces count with the driver.
+    """
+    horizon, gap = problem.horizon, SAME_BREAK * problem.horizon
+    slopes = np.zeros(x.shape) if gradient is None else gradient
+
+    def lines(function: Callable[..., Array], uses: frozenset[str], rank: int, most: int | None) -> list[Trace]:
+        chosen = range(len(y))[: most if uses - {"t"} else 1] if "t" in uses and not only_driver else ()
+        found = [_line(partial(_along, function, x[:, [k]], y[[k]]), horizon, len(x) ** max(rank, 1)) for k in chosen]
+        return found if uses - {"t"} else 2 * found
+
+    drift, diffusion = (
+        lines(each, each.uses, len(each.shape), _PLAIN_LINES) for each in (problem.drift, problem.diffusion)
     )
-    breaks = tuple(float(f"{each:.10g}") for each in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
+    driver, whole = [], Driver(problem)
+    for k in range(len(y) if whole.uses - {"t"} else 2) if "t" in whole.uses else ():
+        along = partial(_along, partial(whole, gradient=slopes[:, [k]]), x[:, [k]], y[[k]])
+        driver.append(_line(along, horizon, len(x)))
+        if driver[-1].breaks and (
+            only_driver or k >= _PLAIN_LINES
+        ):  # It may show here alone, so a neighbour must bear it out.
+            twin = partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR)
+            driver.append(_line(partial(_along, twin, x[:, [k]] * _NEIGHBOUR, y[[k]] * _NEIGHBOUR), horizon, len(x)))
+    for each in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
+        driver += [] if each is None else lines(each, each.uses, 0, None)
+    dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
+    found = (float(f"{each:.10g}") for each in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
+    own = [each for each in found if gap < each < horizon - gap and not (np.abs(dates - each) <= 2 * gap).any()]
+    breaks = tuple(sorted([*own, *dates.tolist()]))
 
     def joined(lines: list[Trace]) -> Trace:
         kinks = np.concatenate([*_kinks(lines), []])
@@ -68,14 +97,13 @@ def _kinks(lines: list[Trace]) -> list[Array]:
     return [np.array(line.breaks) for line in lines]
 
 
-def _along(coefficient: Coefficient | Driver, point: Array, level: float, t: Array) -> Array:
-    return blended(coefficient(t, point[:, None], np.array([level])), len(t))
+def _along(function: Callable[..., Array], point: Array, level: Array, t: Array) -> Array:
+    return blended(function(t, point, level), len(t))
 
 
-def _line(coefficient: Coefficient | Driver, horizon: float, point: Array, level: float) -> Trace:
-    entries = len(point) ** max(len(coefficient.shape), 1)
+def _line(function: Callable[[Array], Array], horizon: float, entries: int) -> Trace:
+    """`entries` is the number of values that the coefficient may compute for each time."""
     nodes = np.linspace(0, horizon, min(max(2 ** int(math.log2(2**21 / entries)), ROW), _MOST_NODES))
-    function = partial(_along, coefficient, point, level)
     values = function(nodes)
     if not np.isfinite(values).all():
         return Trace(tuple(find_kinks(function, nodes, values)), 0, True)

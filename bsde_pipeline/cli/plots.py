@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
-from bsde_pipeline.solution.evaluation import evaluate, stored_exact
+from bsde_pipeline.solution.datasets import stored_exact
+from bsde_pipeline.solution.evaluation import evaluate
 from bsde_pipeline.storage.reading import open_dataset
 
 _MOST_SLICES = 8
@@ -124,12 +125,55 @@ def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) 
         axes.legend(fontsize=8)
     times = np.linspace(view.times[0], view.times[-1], 101) if len(view.times) > 3 else view.times
     _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", "x", "t"))
+    _exercise_in_time(history, view)
     _errors(errors, view, x[0], {"on the domain": x}, "x")
+
+
+def _exercise_in_time(axes: Axes, view: _View) -> None:
+    """The exercise boundary: a curve for an obstacle, and at each event's date the stretch on which it ends the
+    claim."""
+    if "exercise" not in view.ds:
+        return
+    x, marks, times = view.ds["x0"].values, view.ds["exercise"].values[-len(view.times) :], view.times
+    order, dated = np.argsort(x), np.isin(times, view.ds.attrs["breaks"]["events"])
+    x, marks, steady = x[order], marks[:, order], ~dated & (times < times[-1])
+    edges = [(x[1:] + x[:-1])[np.diff(row) != 0] / 2 for row in marks[steady]]
+    low, high = view.domain[0]
+    if any(map(len, edges)):
+        axes.contour(x, times[steady], marks[steady], [-0.5, 0.5], colors="C3", linewidths=1.5, linestyles="solid")
+        axes.plot([], [], color="C3", label="exercise boundary")
+        nearest = [row[np.abs(row - (low + high) / 2).argmin()] for row in edges if len(row)]
+        low, high = min(low, min(nearest) - (high - low) / 10), max(high, max(nearest) + (high - low) / 10)
+        wide = np.linspace(max(low, x[0]), min(high, x[-1]), 401)
+        if (low, high) != tuple(view.domain[0]):  # The boundary lies in the padding, so the map goes on to it.
+            image: Any = axes.collections[0]
+            values = view.u(times[:, None], wide[None, None])
+            axes.pcolormesh(wide, times, values, shading="gouraud", rasterized=True, norm=image.norm, zorder=0)
+            image.set_clim(values.min(), values.max())
+    for number, (t, row) in enumerate(zip(times[dated], marks[dated], strict=True)):
+        axes.plot(x, np.where(row, t, np.nan), color="C1", linewidth=2, label=None if number else "exercise at a date")
+    axes.set_xlim(max(low, x[0]), min(high, x[-1]))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8)
+
+
+def _exercise_in_space(axes: Axes, view: _View, x: Array) -> None:
+    """At the view's time; or, if only dates allow exercise, at the next of them."""
+    if "exercise" not in view.ds:
+        return
+    facts, later = view.ds.attrs["problem"], [t for t in view.ds.attrs["breaks"]["events"] if t >= view.time]
+    t = view.time if "obstacle" in facts or "upper_obstacle" in facts or not later else later[0]
+    marks = evaluate(view.ds, t, *x, variable="exercise")
+    if np.ptp(marks):
+        axes.contour(x[0], x[1], marks, [-0.5, 0.5], colors="C3", linewidths=1.5, linestyles="solid")
+        axes.plot([], [], color="C3", label=f"exercise boundary at t = {t:.3g}")
+        axes.legend(fontsize=8)
 
 
 def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
     x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
     _map(solution, x[0], x[1], view.u(view.time, x), (f"u {when}", "x[0]", "x[1]"))
+    _exercise_in_space(solution, view, x)
     for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
         _map(axes, x[0], x[1], z, (f"Z[{index}] {when}", "x[0]", "x[1]"))
     if view.exact is None:
@@ -164,3 +208,4 @@ def _slices(view: _View, curves: Axes, plane: Axes, slopes: Axes, errors: Axes) 
     _along_axes(view, errors, _errors)
     x = view.spanning(0, 1, count=81)
     _map(plane, x[0], x[1], view.u(view.time, x), (f"u {when}, other coordinates at the centre", "x[0]", "x[1]"))
+    _exercise_in_space(plane, view, x)

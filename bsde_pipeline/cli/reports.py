@@ -7,18 +7,21 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import MAX_GRID_DIMENSION, analyse
 from bsde_pipeline.analysis.region import probes
-from bsde_pipeline.analysis.residual import mismatches
+from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.cli.estimate import point_lines
 from bsde_pipeline.cli.tables import warn
 from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.first_plan import first_plan
 from bsde_pipeline.control.memory import as_bytes, memory_needed
+from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.report import Report
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.solution.evaluation import stored_exact
+from bsde_pipeline.solution.datasets import stored_exact
 from bsde_pipeline.storage.reading import read_attributes, read_start
 
 Lines = Iterable[tuple[str, str]]
@@ -34,7 +37,7 @@ def _box(box: Iterable[Iterable[float]]) -> str:
     return f"{intervals[0]}^{len(intervals)}" if len(set(intervals)) == 1 < len(intervals) else " x ".join(intervals)
 
 
-def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any]) -> Lines:
+def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any], step: Mapping[str, Any]) -> Lines:
     inner = f" of {settings['substeps']}" if settings["substeps"] > 1 else ""
     sweeps = f", up to {settings['sweeps']} sweeps" if settings["sweeps"] > 1 else ""
     yield "method", f"{settings['method']}, {settings['steps']} steps{inner}{sweeps}, {settings['estimator']} estimator"
@@ -42,7 +45,11 @@ def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any]) -> Lines:
     pieces = settings["polynomials"]
     cuts = f", breakpoints at {', '.join(f'{cut:g}' for cut in pieces['breakpoints'])}" if pieces["breakpoints"] else ""
     kind = "as written" if pieces["coefficients"] else f"{pieces['pieces']} pieces of degree {pieces['degree']}"
-    yield "polynomials", kind + cuts
+    if step.get("rule") == "gauss":
+        chains = " and ".join(map(str, step["inner_steps"])) + " inner step(s) in each"
+        yield "quadrature", f"{step['nodes']} nodes, {chains}{', extrapolated' if len(step['inner_steps']) > 1 else ''}"
+    else:
+        yield "polynomials", kind + cuts
     yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
 
 
@@ -64,15 +71,18 @@ def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None,
     if detailed:
         given = {
             name: facts[name]
-            for name in ("drift", "diffusion", "correlation", "driver", "terminal", "exact")
+            for name in ("drift", "diffusion", "correlation", "driver", "terminal", *CONDITIONS, "exact")
             if name in facts
         }
         for name, value in (given | facts["parameters"]).items():
             yield (
                 f"  {name}",
-                f"Python function {value['function']}" if isinstance(value, dict) else shorten(str(value), 200),
+                f"Python function {value['function']}"
+                if isinstance(value, dict) and "function" in value
+                else shorten(str(value), 200),
             )
-    yield from _choices(settings, attributes["grid"])
+    yield from _choices(settings, attributes["grid"], attributes.get("step", {}))
+    yield from (("note", text) for text in report.get("notes", []))
     if report.get("sources"):
         yield (
             "error",
@@ -122,7 +132,8 @@ def _plan_lines(plan: Plan) -> Lines:
     )
     if controlled(plan.settings):
         yield "first pass", "as below; the solver refines it until the tolerance is met"
-    yield from _choices(plan.in_force, plan.grid.describe())
+    yield from _choices(plan.in_force, plan.grid.describe(), plan.describe())
+    yield from (("note", text) for text in Report(plan, Outcome()).notes())
     polynomials, t, x, levels = localisation.probes()
     misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - analysis.driver(t, x, levels)).max()
     yield "driver", f"approximation error up to {misfit:.1e}, for y from {levels.min():.4g} to {levels.max():.4g}"
@@ -155,5 +166,11 @@ def _exact_lines(problem: Problem) -> Lines:
             "exact",
             f"does NOT match the terminal condition: it is off by {terminal.size:.2g} at {place(None, terminal.x)}",
         )
-    if not (equation.significant or terminal.significant):
+    faces = [(face, each) for face, each in face_mismatches(problem, exact) if each.significant]
+    for face, each in faces:
+        yield (
+            "exact",
+            f"does NOT meet the condition on {face.name}: it is off by {each.size:.2g} at {place(each.t, each.x)}",
+        )
+    if not (equation.significant or terminal.significant or faces):
         yield "exact", f"satisfies the equation and the terminal condition (residual {equation.size:.1e})"

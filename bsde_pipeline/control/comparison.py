@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.analysis.region import probes
-from bsde_pipeline.arrays import root_mean_square
+from bsde_pipeline.arrays import Function
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.problem.functions import UserFunction
 
 MAIN = "main"
 
@@ -44,10 +45,12 @@ class Comparison:
     def __init__(self, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> None:
         self.plan, self.main, self.tried = plan, main, tried
         inside = plan.grid.points[:, plan.in_domain]
-        x = np.hstack([probes(plan.analysis.domain, _PROBES), inside[:, :: max(1, inside.shape[1] // _PROBES)]])
-        self.values = {name: tried[name].grid.fit(outcome.u)(x) for name, outcome in results.items()}
-        self.values[MAIN] = plan.grid.fit(main.u)(x)
-        self.noise = root_mean_square(np.array([plan.grid.fit(each)(x) for each in main.replicates]))
+        stride = max(1, inside.shape[1] // _PROBES)
+        between = (inside[:, 1:] + inside[:, :-1])[:, ::stride] / 2  # Cells may be narrower than the probes' spacing.
+        x = np.hstack([probes(plan.analysis.domain, _PROBES), inside[:, ::stride], between])
+        self.values = {name: _at_start(tried[name], outcome)(x) for name, outcome in results.items()}
+        self.values[MAIN] = _at_start(plan, main)(x)
+        self.noise = main.noise([plan.grid.fit(each)(x) for each in main.replicates])
 
     def gap(self, one: str, other: str, noisy: bool = False) -> float:
         """The largest difference between two passes; less the usual noise, if they share no random numbers."""
@@ -55,6 +58,15 @@ class Comparison:
             return math.inf
         difference = np.abs(self.values[one] - self.values[other]) - (_USUAL_NOISE * self.noise if noisy else 0)
         return max(float(difference.max()), 0.0)
+
+
+def _at_start(plan: Plan, outcome: Outcome) -> Function:
+    """As `evaluate` will give it, which can apply an event at time 0 only if that is a formula."""
+    conditions = plan.analysis.conditions
+    events = conditions.events.get(0.0, [])
+    if any(isinstance(each, UserFunction) for event in events for each in (event.state, event.value)):
+        return plan.grid.fit(outcome.u)
+    return conditions.before(0.0, plan.grid.fit(outcome.continuation))
 
 
 def extrapolate(near: float, far: float, ratio: float, best_order: float) -> Measured:

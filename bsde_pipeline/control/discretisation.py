@@ -7,6 +7,7 @@ from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control.bar import NOISE_MARGIN
 from bsde_pipeline.control.recipes import GridRecipe
+from bsde_pipeline.control.timegrid import TimeMesh
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
@@ -40,6 +41,8 @@ class Discretisation:
     """Whether the pass serves only to measure another's error."""
     fitted: bool = False
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
+    mesh: TimeMesh | None = None
+    """None for even steps."""
 
     def noise_scaled(self, factor: float) -> "Discretisation":
         return self if self.stderr is None else replace(self, stderr=significant(self.stderr * factor))

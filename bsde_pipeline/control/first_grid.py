@@ -1,5 +1,6 @@
 """Choose the grid to start with."""
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -37,19 +38,23 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
 
     `generous` is for a single pass, which gets no second chance.
     """
-    d, smooth = analysis.problem.dimension, not analysis.rough_terminal
+    d, smooth = analysis.problem.dimension, not analysis.rough_times
+    if analysis.faces:
+        _require_full(analysis, wanted)
     stretch = wanted.stretch
     if stretch is None:
         laid_out = wanted.box is not None and (wanted.points is not None or wanted.level is not None)
-        stretch = not laid_out and not analysis.closed
-    reach = min(_REACH_LOW if d < 3 else _REACH_HIGH, len(analysis.region.boxes) - 1)
+        stretch = not laid_out and (not analysis.closed or any(analysis.features))
+    # Next to a payoff that keeps growing, the edge's error is about the chance to get there times the size.
+    reach = max(_REACH_LOW, math.ceil(math.sqrt(2 * math.log(max(analysis.size / accuracy, 1))) + 0.5)) if d == 1 else 0
+    reach = min(reach or (_REACH_LOW if d < 3 else _REACH_HIGH), len(analysis.region.boxes) - 1)
 
     full = full_recipe(wanted.interpolation or "cubic", stretch, reach)
     if wanted.points is not None:
         return _given_full(full, wanted.points, d)
     if wanted.level is not None or wanted.refine is not None:
         return _given_sparse(SparseRecipe(wanted.interpolation or "quadratic", stretch, reach), wanted, d)
-    if wanted.kind == "full" or wanted.interpolation == "cubic" or (wanted.kind is None and d < 3):
+    if wanted.kind == "full" or wanted.interpolation == "cubic" or (wanted.kind is None and d < 3) or analysis.faces:
         return _fitted(analysis, _smallest_full(full, d, generous, smooth), accuracy)
     interpolation = wanted.interpolation or ("chebyshev" if smooth or d > _MOST_QUADRATIC_DIMENSIONS else "quadratic")
     level = (2 if d > 10 else 3) + (generous and d < 5)
@@ -62,6 +67,19 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
     if suited and misfit(analysis, sparse.build(analysis)) <= slack * accuracy:
         return sparse
     return _fitted(analysis, _smallest_full(full, d, generous, smooth), accuracy)
+
+
+def _require_full(analysis: Analysis, wanted: GridSettings) -> None:
+    """The layer at a face is corrected along lines of grid points, which only a local interpolant keeps to itself."""
+    keys = {
+        'kind = "sparse"': wanted.kind == "sparse",
+        "level": wanted.level,
+        "refine": wanted.refine,
+        'interpolation = "chebyshev"': wanted.interpolation == "chebyshev",
+    }
+    what = "boundary conditions need" if analysis.problem.boundary else "an edge at which paths stop needs"
+    for key in (key for key, given in keys.items() if given):
+        raise InputError(f"solver.grid: {what} a full grid with cubic or quadratic pieces. Remove {key}.")
 
 
 def _given_sparse(recipe: SparseRecipe, wanted: GridSettings, d: int) -> SparseRecipe:

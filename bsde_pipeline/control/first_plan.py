@@ -1,15 +1,18 @@
 """From an analysis and the settings to the first pass."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import Analysis, check_finite
+from bsde_pipeline.analysis.checks import check_finite
+from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control.bar import THREE_DIGITS
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, path_scheme, whole_steps
 from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan, first_targets, takes_quadrature
 from bsde_pipeline.control.sampling import sampling_for
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.problem import payoff
@@ -26,6 +29,8 @@ _MOST_FOR_RATES, _MOST_FOR_SEASONS = 64, 96
 """Beyond these, the first pass would be costly on a guess. Its measured errors decide."""
 _SINGLE_PASS_PATH_STEPS = 10
 """Per unit of the drift's rate times the horizon, since a single pass does not measure the paths' error."""
+_FIRST_INNER_STEPS = {1: 16, 2: 12}
+"""By dimension: enough for a quarter of them to show an order, where steps are cheap."""
 _PICARD_SWEEPS = 12
 _LARGEST_START = 5000
 """An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
@@ -34,7 +39,7 @@ _MOST_CHECKED = 20_000
 
 def first_plan(analysis: Analysis, settings: Settings) -> Plan:
     """The first pass. All that is wrong with the settings is raised here, before any work."""
-    problem, plan = analysis.problem, Plan(analysis, settings, _first_discretisation(analysis, settings))
+    problem, plan = analysis.problem, _first_pass(analysis, settings)
     if settings.prior is not None:
         for t in (0.0, problem.horizon):
             try:
@@ -51,10 +56,11 @@ def first_plan(analysis: Analysis, settings: Settings) -> Plan:
     return plan
 
 
-def _first_discretisation(analysis: Analysis, settings: Settings) -> Discretisation:
+def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
     searching, aim = controlled(settings), _FIRST_PRECISION * analysis.size
     aim = max(settings.tolerance or THREE_DIGITS * analysis.size, aim) if searching else aim
     scheme, sampling = path_scheme(analysis.dynamics, settings), sampling_for(analysis, settings)
+    quadrature = takes_quadrature(analysis, settings)
     grid = first_recipe(analysis, settings.grid, aim * GRID_SHARE, generous=not searching)
     steps = settings.steps or _first_steps(analysis, aim, scheme, large=analysis.problem.dimension > 2 and grid.local)
     threshold = significant(aim * (GRID_SHARE if searching else 1)) if settings.grid.refine else None
@@ -68,8 +74,26 @@ def _first_discretisation(analysis: Analysis, settings: Settings) -> Discretisat
         threshold=settings.grid.threshold or threshold,
         **sampling.first_targets(aim, steps, grid.local)._asdict(),
     )
+    if quadrature:
+        first = replace(first, **first_targets(analysis, settings, aim, grid.local)._asdict())
+        plan = QuadraturePlan(analysis, settings, first)
+        return replace(
+            plan, discretisation=plan.with_total(first, settings.steps or _first_total(analysis, aim, scheme))
+        )
     path_total = math.ceil(_SINGLE_PASS_PATH_STEPS * analysis.drift_rate * analysis.problem.horizon)
-    return first.with_steps(analysis, settings, steps, 0 if searching else path_total)
+    return Plan(analysis, settings, first.with_steps(analysis, settings, steps, 0 if searching else path_total))
+
+
+def _first_total(analysis: Analysis, aim: float, scheme: str) -> float:
+    """The inner steps of a first pass by quadrature, to which a stable reaction is no limit."""
+    horizon, d = analysis.problem.horizon, analysis.problem.dimension
+    return max(
+        _FIRST_INNER_STEPS.get(d, 2 * STEP_MULTIPLE),
+        2 * analysis.least_steps,  # Half of them must serve for a trial.
+        min(_STEPS_PER_NONLINEARITY * horizon * min(analysis.nonlinearity, 2 * analysis.growth), _MOST_FOR_RATES),
+        0 if scheme == "exact" else min(_STEPS_PER_DRIFT_RATE * horizon * analysis.drift_rate, _MOST_FOR_RATES),
+        min(2 * max(analysis.timeline.paths.steps, analysis.timeline.driver.steps), 4 * _MOST_FOR_SEASONS),
+    )
 
 
 def _first_steps(analysis: Analysis, aim: float, scheme: str, large: bool) -> int:

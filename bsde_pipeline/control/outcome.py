@@ -1,6 +1,7 @@
 """What one step and one whole pass yield."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,12 +11,14 @@ from bsde_pipeline.arrays import Array, root_mean_square
 from bsde_pipeline.control.bar import NOISE_MARGIN
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.grids import roughness
 from bsde_pipeline.grids.refinement import significant_surpluses
+from bsde_pipeline.grids.roughness import roughness
 
 _CAP_MATTERS = 2
 """In standard deviations. Further out, a point that misses the solver's own target does no harm."""
 _ROUNDING = 1e-13
+_SETTLED = 1e-8
+"""As a share of the size: a change between sweeps that no longer counts, where there is no noise to hide it."""
 
 
 class Slice(NamedTuple):
@@ -33,6 +36,10 @@ class Slice(NamedTuple):
     """Particles simulated."""
     replicates: Array
     """Shape (k, points): draws of the Monte Carlo error built up since time T. k is 0 if it is not tracked."""
+    continuation: Array
+    """The value just after any event at this time."""
+    chains: Array
+    """Shape (k, points): what each chain of a pass by quadrature goes on from. k is 0 for trees."""
 
 
 @dataclass
@@ -40,14 +47,19 @@ class Outcome:
     """A pass's values at time 0 and its running totals."""
 
     u: Array = field(default_factory=lambda: np.empty(0))
+    continuation: Array = field(default_factory=lambda: np.empty(0))
     replicates: Array = field(default_factory=lambda: np.empty(0))
     surpluses: Array = field(default_factory=lambda: np.empty(0))
     """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
     roughness: Array = field(default_factory=lambda: np.zeros(1))
-    """On a full grid, the largest fourth difference along each axis, summed over steps."""
+    """On a full grid, for each knot of each axis in turn, about its share in the error of interpolation."""
     steps: int = 0
     effort: float = 0.0
     """Summed over steps, of the mean over points."""
+    variance: float = 0.0
+    """Of the noise in u(0, ·) that no error replicates hold."""
+    extremes: Array = field(default_factory=lambda: np.empty((0, 2)))
+    """The grid point and the value, at each step, of the least and of the greatest u where paths are likely to go."""
     capped: int = 0
     worst_stderr: float = 0.0
     """Among the capped points, which count only where paths are likely to go."""
@@ -67,18 +79,26 @@ class Outcome:
     def settled(self) -> bool:
         return bool(self.changes) and self.changes[-1] <= self.noises[-1]
 
+    def noise(self, replicates: Sequence[Array]) -> Array:
+        """The standard deviation of the Monte Carlo error, given the error replicates at some points."""
+        return root_mean_square(np.array(replicates)) if len(replicates) else np.sqrt([self.variance])
+
     def begin_sweep(self, sweep: int) -> None:
         self.capped, self.worst_stderr, self.truncated, self.truncation = 0, 0.0, 0, 0.0
-        self.surpluses = np.empty(0)
+        self.surpluses, self.variance = np.empty(0), 0.0
         if sweep:
             self.changes.append(0.0)
             self.noises.append(0.0)
 
-    def add(self, plan: Plan, new: Slice, earlier_sweep: Slice | None) -> None:
-        self.u, self.replicates = new.u, new.replicates
+    def add(self, plan: Plan, t: float, new: Slice, earlier_sweep: Slice | None) -> None:
+        self.u, self.continuation, self.replicates = new.u, new.continuation, new.replicates
+        self.variance += plan.noise_at_start(t, new.stderr)
         self.steps += 1
         self.effort += float(new.effort.mean())
         likely = plan.out_to(_CAP_MATTERS)
+        if not plan.discretisation.trial:
+            reached = np.flatnonzero(likely)[[new.u[likely].argmin(), new.u[likely].argmax()]]
+            self.extremes = np.vstack([self.extremes, np.column_stack([reached, new.u[reached]])])
         capped = (new.capped > 0) & (likely | (plan.settings.sampling.stderr is not None))
         self.capped += int(capped.sum())
         self.worst_stderr = max(self.worst_stderr, float(new.stderr[capped].max(initial=0)))
@@ -88,14 +108,23 @@ class Outcome:
         if earlier_sweep is not None:
             near = plan.out_to(0)
             noise = (
-                NOISE_MARGIN * math.sqrt(2) * root_mean_square(new.replicates[:, near]).max()
+                NOISE_MARGIN * math.sqrt(2) * self.noise(list(new.replicates[:, near])).max()
                 + _ROUNDING * np.abs(new.u[near]).max()
+                + (0 if plan.tracks_noise else plan.discretisation.stderr or _SETTLED * plan.analysis.size)
             )
             self.changes[-1] = max(self.changes[-1], float(np.abs(new.u - earlier_sweep.u)[near].max()))
             self.noises[-1] = max(self.noises[-1], float(noise))
-        self.roughness = self.roughness + roughness(plan.grid, new.u, plan.relevance**2)
+        if not plan.discretisation.trial and plan.grid.knots is not None:
+            self.roughness = self.roughness + roughness(
+                plan.grid.knots, new.continuation, plan.interpolation_weights(t)
+            )
         if plan.settings.grid.refine and not plan.discretisation.trial:
-            sizes = significant_surpluses(plan.sparse_grid, new.u, new.replicates) * plan.relevance
+            sizes = (
+                significant_surpluses(
+                    plan.sparse_grid, new.u, new.replicates if plan.tracks_noise else new.stderr[None]
+                )
+                * plan.relevance
+            )
             self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes
 
 

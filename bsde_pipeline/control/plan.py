@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.arrays import Array, significant, within
-from bsde_pipeline.control.discretisation import Discretisation, controlled
+from bsde_pipeline.analysis.probing import Analysis, rescanned
+from bsde_pipeline.arrays import Array, fixed_generator, significant, within
+from bsde_pipeline.control.discretisation import Discretisation, controlled, whole_steps
 from bsde_pipeline.control.localisation import Localisation
 from bsde_pipeline.control.sampling import Sampling, sampling_for
-from bsde_pipeline.control.timegrid import stored_times
+from bsde_pipeline.control.timegrid import TimeMesh, even_mesh
 from bsde_pipeline.control.workload import Workload
 from bsde_pipeline.grids import Grid, SparseGrid
 from bsde_pipeline.grids.refinement import refine
@@ -23,6 +23,8 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.paths import Paths
 
 _SUBSTEPS = {"A": 1, "B": 4, "picard": 2}
+_DEMAND_POWER = 1.2
+"""Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
 _USUAL_SWEEPS = 4
 """Sweeps mostly settle within this many, however many are allowed."""
 
@@ -35,7 +37,7 @@ class Plan:
     discretisation: Discretisation
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Plan, (self.analysis, self.settings, self.discretisation)
+        return type(self), (self.analysis, self.settings, self.discretisation)
 
     @cached_property
     def grid(self) -> Grid:
@@ -60,12 +62,15 @@ class Plan:
     def substeps(self) -> int:
         return self.settings.substeps or _SUBSTEPS[self.settings.method]
 
+    @property
+    def mesh(self) -> TimeMesh:
+        chosen, analysis = self.discretisation, self.analysis
+        return chosen.mesh or even_mesh(analysis.problem.horizon, chosen.steps, analysis.timeline.breaks)
+
     @cached_property
     def times(self) -> Array:
-        analysis = self.analysis
-        return stored_times(
-            analysis.problem.horizon, self.discretisation.steps, self.substeps, analysis.timeline.breaks
-        )
+        """The stored ones."""
+        return self.mesh.at(np.arange(self.discretisation.steps * self.substeps + 1) / self.substeps)
 
     @cached_property
     def paths(self) -> Paths:
@@ -98,6 +103,29 @@ class Plan:
         return np.exp(-(self.distance**2) / 4)
 
     @cached_property
+    def cell_times(self) -> Array:
+        """Shape (d, points): how long the noise takes to cross the cell at each point, along each axis."""
+        if not self.discretisation.grid.local:
+            return np.full(self.grid.points.shape, np.inf)
+        cells = np.stack(np.meshgrid(*map(np.gradient, self.grid.knots or ()), indexing="ij"))
+        dynamics = self.paths.for_step(self.times[-1] / self.discretisation.steps).dynamics
+        volatility = dynamics.spread(self.times[-1] / 2, self.grid.points)
+        return np.nan_to_num((cells.reshape(volatility.shape) / volatility) ** 2, nan=np.inf, posinf=np.inf)
+
+    def cell_chances(self, t: float) -> Array:
+        """Shape (d, points): along each axis, the largest chance that a path is in a point's cell at time t."""
+        return np.sqrt(np.minimum(self.cell_times / (2 * np.pi * t + 1e-300), 1))
+
+    def interpolation_weights(self, t: float) -> Array:
+        """Shape (d, points): how much of an interpolant's error at time t reaches u(0, ·) on the domain.
+
+        Later errors swing in sign from cell to cell, so they count by the square of the chance to meet them.
+        """
+        if t == 0:
+            return np.broadcast_to(self.in_domain, self.grid.points.shape)
+        return self.cell_chances(t) ** 2 * (self.workload.inner_steps * self.relevance**2 / 2)
+
+    @cached_property
     def targets(self) -> Array:
         """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
         eased = self.settings.sampling.stderr is None and self.discretisation.grid.local
@@ -109,6 +137,39 @@ class Plan:
         """Whether anything needs to know how Monte Carlo error builds up."""
         checked = controlled(self.settings) or self.discretisation.threshold is not None
         return self.discretisation.sweeps > 1 or (checked and not self.discretisation.trial)
+
+    @property
+    def resumes_from_dataset(self) -> bool:
+        """Whether the dataset holds all that the next step needs."""
+        return not self.tracks_noise
+
+    @property
+    def takes_polynomials(self) -> bool:
+        return True
+
+    def noise_at_start(self, t: float, stderr: Array) -> float:
+        """The variance that a step to time t adds to u(0, ·), if no error replicates carry it there."""
+        return 0.0
+
+    def forecast_effort(self, last: "Plan", effort: float) -> float:
+        """Given that of an earlier pass. Shorter steps need fewer samples, and a lower target more."""
+        before, after = last.discretisation, self.discretisation
+        demand = after.min_samples / before.min_samples
+        if before.stderr and after.stderr:
+            demand = (before.stderr / after.stderr * (before.steps / after.steps) ** 2) ** _DEMAND_POWER
+        return self.sampling.within_limits(after, effort * demand)
+
+    def finer_in_time(self, draft: Discretisation, more_steps: float, more_path_steps: float) -> Discretisation:
+        """A draft of the next pass, with these factors on this one's steps and on its paths' steps."""
+        before, given = self.discretisation, self.settings
+        steps = given.steps or whole_steps(before.steps * more_steps)
+        if given.sampling.stderr is None:
+            draft = draft.noise_scaled(math.sqrt(before.steps / steps))
+        return draft.with_steps(self.analysis, given, steps, before.steps * before.path_steps * more_path_steps)
+
+    def describe(self) -> dict[str, Any]:
+        """How a step is taken, as JSON."""
+        return {"rule": "trees"}
 
     @cached_property
     def workload(self) -> Workload:
@@ -123,6 +184,13 @@ class Plan:
     def prior(self) -> Coefficient:
         prior, problem = self.settings.prior, self.analysis.problem
         return problem.terminal if prior is None else field_of(problem, "solver.prior", prior)
+
+    def rescanned(self, extremes: Array) -> Analysis:
+        """The analysis, checked again at the least and the greatest values that this pass reached, and at its last."""
+        rows = extremes[np.array([extremes[:, 1].argmin(), extremes[:, 1].argmax(), len(extremes) // 2, -1])]
+        x, y = self.grid.points[:, rows[:, 0].astype(int)], rows[:, 1]
+        slopes = fixed_generator().standard_normal(x.shape) * self.analysis.size / np.diff(self.analysis.domain)
+        return rescanned(self.analysis, x, y, slopes)
 
     def adapted(self, surpluses: Array) -> "Plan | None":
         """The plan with its adaptive grid refined once, or None if nothing is left to refine."""
@@ -159,6 +227,7 @@ class Plan:
         """Names this pass among those of one problem and one request."""
         chosen, points = self.discretisation, self.grid.points
         facts = [{**self.in_force, "budget": None}, chosen.path_steps, chosen.trial, len(self.workload.chunks)]
+        facts += [self.describe(), chosen.min_samples, significant(float(np.square(self.times).sum()), 9)]
         # Weighted sums tell any two grids apart, and their rounding keeps a CPU's last bits out.
         weights = np.linspace(1, 2, self.grid.size)
         facts.append([self.grid.size, *(significant(float((np.abs(row) * weights).sum()), 9) for row in points)])

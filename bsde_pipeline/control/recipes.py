@@ -2,15 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.memory import check_memory
-from bsde_pipeline.control.spacing import cube_axes, spaced_knots
+from bsde_pipeline.control.spacing import Crowding, cube_axes, graded, spaced_knots
 from bsde_pipeline.grids import SPARSE_GRIDS, ChebyshevGrid, FullGrid, Grid, chebyshev
 
 _TRIAL_RATIO = 1.5
@@ -71,13 +72,17 @@ class FullRecipe(GridRecipe):
     """A tensor grid with piecewise polynomials."""
 
     points: tuple[int, ...] = ()
+    crowding: tuple[Crowding, ...] = field(default=(), repr=False)
+    """For each axis, what earlier passes have shown to need more knots."""
 
     local = True
     setting = "grid.points"
     most_points: ClassVar[int] = 2**31
 
     def _build(self, analysis: Analysis) -> Grid:
-        return FullGrid(spaced_knots(analysis, self.points, self.stretch, self.reach, self.edge), self.interpolation)
+        return FullGrid(
+            spaced_knots(analysis, self.points, self.stretch, self.reach, self.edge, self.crowding), self.interpolation
+        )
 
     def size(self, dimension: int) -> int:
         return math.prod(self.points)
@@ -88,6 +93,17 @@ class FullRecipe(GridRecipe):
         counts = 2 * np.where(np.asarray(factor) > 1, np.ceil(halves), np.floor(halves)) + 1
         least = 5 if self.interpolation == "cubic" else 3
         return replace(self, points=tuple(map(int, np.clip(counts, least, self.most_points))))
+
+    def denser(self, knots: tuple[Array, ...], factors: Sequence[Array]) -> Self:
+        """With the spacing at each of its knots divided by a factor."""
+        crowding, means = [], []
+        for axis, (row, factor) in enumerate(zip(knots, factors, strict=True)):
+            wanted = graded(row, np.gradient(row) / factor)
+            factor = np.gradient(row) / wanted
+            earlier = np.interp(row, *self.crowding[axis]) if self.crowding else 1
+            crowding.append(Crowding(tuple(row), tuple(significant(each) for each in factor * earlier)))
+            means.append(significant(float(factor.mean()), 2))
+        return replace(self.scaled(np.array(means)), crowding=tuple(crowding))
 
     def finer(self) -> Self:
         return self.scaled(_SIZING_RATIO)

@@ -1,16 +1,26 @@
 """The result of a search: which pass to keep, how good it is, and what the user must be told."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bsde_pipeline.control.bar import DEFAULT_BUDGET
+import numpy as np
+
+from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.control import sources
+from bsde_pipeline.control.bar import DEFAULT_BUDGET, NOISE_MARGIN
+from bsde_pipeline.control.comparison import Measured
 from bsde_pipeline.control.first_grid import misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.sources import SOURCES, total
 from bsde_pipeline.control.sources.base import Found
+from bsde_pipeline.errors import place
+from bsde_pipeline.sde.images import ABSORBING
 
+CROSS_CHECK = "cross-check"
+
+_CONTRADICTION = 2
+"""Three points need not hold the largest error."""
 _NOTABLE_TRUNCATION, _NOTABLE_MISFIT = 1e-3, 0.02
 """Shares of the solution's size above which a single pass warns: three digits, and plainly visible in a plot."""
 _VERBS = {
@@ -31,14 +41,16 @@ class Report:
     stopped: str | None = None
     """Why the search ended short of its aim: "budget", "fixed" or "stalled"."""
     blow_up: str | None = None
+    contradiction: str | None = None
+    """What the cross-check found, if it disagrees."""
 
     @property
     def error(self) -> float:
-        return total(self.sources) if self.sources else math.nan
+        return sources.total(self.sources) if self.sources else math.nan
 
     @property
     def met(self) -> bool:
-        return self.tolerance is not None and self.error <= self.tolerance
+        return self.tolerance is not None and self.error <= self.tolerance and not self.contradiction
 
     @property
     def status(self) -> str:
@@ -47,6 +59,36 @@ class Report:
     @property
     def largest(self) -> str:
         return max(self.sources, key=lambda name: self.sources[name].error)
+
+    def contradicted(self, x: Array, solved: float, sampled: float, stderr: float) -> "Report":
+        """With what fresh paths from x have shown, which the bar must then cover."""
+        found = {
+            **self.sources,
+            CROSS_CHECK: Measured(_CONTRADICTION * (abs(sampled - solved) + NOISE_MARGIN * stderr)),
+        }
+        doubt = (
+            f"Fresh paths from {place(0, x)} give {sampled:.6g} ± {stderr:.2g} (one standard error), but the grid "
+            f"gives {solved:.6g}. All passes have missed something, such as a brief event, a narrow spike or a far "
+            "payoff, so do not rely on this result. Write a brief event under [[problem.events]], give a spike enough "
+            "solver.grid.points, or widen solver.grid.box; 'bsde estimate' gives a second opinion."
+        )
+        return replace(self, sources=found, contradiction=doubt)
+
+    def notes(self) -> list[str]:
+        """What the solver made of coefficients that leave the problem open."""
+        analysis, said = self.plan.analysis, []
+        for face in (each for each in analysis.faces if each.kind == ABSORBING):
+            at = significant(face.position + face.outward * 1e-11 * float(np.ptp(analysis.domain[face.axis])), 8)
+            said.append(
+                f"The drift or the diffusion is singular or undefined at x[{face.axis}] = {round(at, 12) + 0.0:g}, "
+                "which paths reach. They are stopped there: that coordinate stays at the edge up to the horizon."
+            )
+        if analysis.region.far_rates is not None:
+            said.append(
+                "The volatility grows faster than x, so the far field matters and the equation may have several "
+                "solutions. This is the one that is an expectation over paths."
+            )
+        return said
 
     def brief(self) -> str:
         size = f"{self.plan.grid.size:,} points, {self.plan.discretisation.steps} steps"
@@ -62,12 +104,13 @@ class Report:
             "capped": outcome.capped,
             "truncated": outcome.truncated,
             "sweep_changes": outcome.changes,
+            "notes": self.notes(),
             "warnings": self.warnings(),
         }
 
     def warnings(self) -> list[str]:
-        if self.blow_up:
-            return [self.blow_up]
+        if fatal := self.blow_up or self.contradiction:
+            return [fatal]
         plan, outcome, said = self.plan, self.outcome, []
         analysis, given = plan.analysis, plan.settings
         if self.status == "unmet":
@@ -102,11 +145,16 @@ class Report:
 
     def _shortfall(self) -> str:
         plan, name = self.plan, self.largest
-        setting = SOURCES[name].blamed(plan, self.outcome)
-        if setting is not None:
+        setting = sources.of(plan)[name].blamed(plan, self.outcome)
+        if name == "box edge" and plan.analysis.region.far_rates is not None and plan.analysis.fixed_box is None:
+            advice = (
+                "The volatility grows faster than x, so the far field decides this much of the answer. Raise "
+                "solver.tolerance above the error; or for a payoff that grows like x, solve for a bounded one."
+            )
+        elif setting is not None:
             advice = f"{_VERBS.get(setting, 'Raise')} solver.{setting}, or remove it so that the solver chooses."
         else:
-            key = next(iter(SOURCES[name].settings(plan)))
+            key = next(iter(sources.of(plan)[name].settings(plan)))
             budget = plan.settings.budget or DEFAULT_BUDGET
             advice = (
                 f"Refining it would pass the budget of {budget:g} core-seconds. Raise solver.budget or solver.tolerance"

@@ -12,7 +12,7 @@ from bsde_pipeline.control.comparison import Comparison
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.report import Report
-from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError
+from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
 _PASS_SHARE = 0.6
 """Of the budget that is left: what a main pass may take and still leave room for its trials."""
@@ -30,10 +30,10 @@ _EASING, _WORTHWHILE = 1.5, 0.7
 """An aim beyond the budget is eased by this factor, for as long as it stays below that share of the error."""
 _LEAST_SIZE = 1e-6
 """Of the size that the analysis expected, for the default tolerance of a solution that vanishes on the domain."""
-_DEMAND_POWER = 1.2
-"""Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
 _LARGEST_GROWTH, _SMALL_GRID = 20, 1000
 """No grid with more than this times the last one's points, and that many besides, is built just to be priced."""
+_LARGEST_GRID = 4_000_000
+"""Points, which take about 2 GB. The machine's own memory has no say, since it would change the result."""
 
 
 class Search:
@@ -59,6 +59,11 @@ class Search:
     def affords(self, plan: Plan, effort: float) -> bool:
         return plan.seconds(effort) <= self._left
 
+    def restart(self, first: Plan) -> Plan:
+        """Forget the passes so far, which a new analysis has shown to be blind. Their work still counts."""
+        self._best, self._stalls = None, 0
+        return first
+
     def out_of_budget(self) -> Report:
         assert self._best is not None
         return replace(self._best, stopped="budget")
@@ -66,8 +71,7 @@ class Search:
     def after_failure(self, plan: Plan, error: NonFiniteError) -> Plan | Report:
         """Long steps can overflow where the solution itself is sound, so shorter ones are tried first."""
         self._failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
-        steps = _RETRY_FACTOR * plan.discretisation.steps
-        longer = replace(plan, discretisation=plan.discretisation.with_steps(plan.analysis, plan.settings, steps, 0))
+        longer = replace(plan, discretisation=plan.finer_in_time(plan.discretisation, _RETRY_FACTOR, 0))
         if plan.settings.steps is None and self._failures < _RETRIES and _RETRY_RESERVE * longer.seconds() < self._left:
             return longer
         if isinstance(error, BlowUpError):
@@ -88,7 +92,7 @@ class Search:
         """A finer pass, or the reason why there is none."""
         plan, found, tolerance = report.plan, report.sources, report.tolerance
         assert tolerance is not None
-        free = {name: each for name, each in found.items() if sources.SOURCES[name].fixed_by(plan) is None}
+        free = {name: each for name, each in found.items() if sources.of(plan)[name].fixed_by(plan) is None}
         held = sources.total({name: each for name, each in found.items() if name not in free})
         aim = _AIM * (tolerance - held) if held < _HOPELESS * tolerance else _BESIDE_FIXED * held
         if sources.total(free) <= aim:
@@ -113,15 +117,9 @@ def assess(passes: Comparison) -> Report:
 
 
 def _forecast(plan: Plan, last: Report) -> float:
-    """The work of a main pass and its trials. Shorter steps need fewer samples and a lower target more."""
-    before, after = last.plan.discretisation, plan.discretisation
-    demand = after.min_samples / before.min_samples
-    if before.stderr and after.stderr:
-        demand = (before.stderr / after.stderr * (before.steps / after.steps) ** 2) ** _DEMAND_POWER
-    effort = plan.sampling.within_limits(after, last.outcome.mean_effort * demand)
-    if after.grid.size(plan.analysis.problem.dimension) > _LARGEST_GROWTH * last.plan.grid.size + _SMALL_GRID:
+    """The work of a main pass and its trials."""
+    size = plan.discretisation.grid.size(plan.analysis.problem.dimension)
+    if size > min(_LARGEST_GROWTH * last.plan.grid.size + _SMALL_GRID, _LARGEST_GRID):
         return math.inf
-    try:
-        return sum(each.seconds(effort) for each in (plan, *sources.trials(plan, last.outcome).values()))
-    except InputError:  # The grid would not fit in memory.
-        return math.inf
+    effort = plan.forecast_effort(last.plan, last.outcome.mean_effort)
+    return sum(each.seconds(effort) for each in (plan, *sources.trials(plan, last.outcome).values()))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,16 @@ _THINNING_DISTANCE = 2.4
 """In standard deviations. Knots are twice as far apart here as in the domain, and ever further beyond."""
 _FLOOR_OF_LEAST, _FLOOR_OF_MOST, _FLOOR_IF_VANISHING = 0.3, 0.01, 0.1
 """Shares of the volatility in the domain below which it no longer crowds the knots, as it would next to a zero."""
+_MOST_VOLATILITY = 2
+_CROWDING = 0.5
+"""Knots are twice as dense this many standard deviations from a kink or a layer, and ever denser towards it, as its
+width shrinks towards the horizon."""
+_CORES, _WIDEST_CORE, _NARROWEST_CORE = {1: 1 / 32, 2: 1 / 8}, 1 / 4, 1 / 1024
+"""By dimension, the distance within which that stops, in standard deviations. A spike may ask for less."""
+_MOST_FEATURES = 16
 _ADDED_GROWTH = 0.1
 """Each cell added beyond a box is wider than the last by this share."""
+_GRADING = 0.3
 _SLIVER = 0.3
 """Of the neighbouring cell. A narrower one at the box's edge would make the spline swing."""
 _LEAST_KNOTS = 5
@@ -25,13 +34,36 @@ _DIGITS = 6
 """Of the narrowest cell. Knots are rounded to these, so that they do not hang on a CPU's last bits."""
 
 
+class Crowding(NamedTuple):
+    """A factor on the density of knots along one axis, linear between some places."""
+
+    places: tuple[float, ...]
+    factors: tuple[float, ...]
+
+
+def graded(places: Array, cells: Array) -> Array:
+    """The widest cells within these whose neighbours differ so little that a spline keeps its accuracy."""
+    rising, falling = cells - _GRADING * places, cells + _GRADING * places
+    return np.minimum(
+        np.minimum.accumulate(rising) + _GRADING * places,
+        np.minimum.accumulate(falling[::-1])[::-1] - _GRADING * places,
+    )
+
+
 def spaced_knots(
-    analysis: Analysis, counts: tuple[int, ...], stretch: bool, reach: float, edge: float | None
+    analysis: Analysis,
+    counts: tuple[int, ...],
+    stretch: bool,
+    reach: float,
+    edge: float | None,
+    crowding: tuple[Crowding, ...],
 ) -> tuple[Array, ...]:
     """A full grid's knots. With an `edge`, the inner ones stay and the box ends at that reach."""
     box = _box(analysis, reach, None)
     knots = [
-        _stretched(analysis, box, axis, count) if stretch else np.linspace(box[axis, 0], box[axis, 1], count)
+        _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None)
+        if stretch or crowding
+        else np.linspace(box[axis, 0], box[axis, 1], count)
         for axis, count in enumerate(counts)
     ]
     if edge is not None:
@@ -77,19 +109,42 @@ def _refit(knots: Array, low: float, high: float) -> Array:
     return knots
 
 
-def _stretched(analysis: Analysis, box: Array, axis: int, count: int) -> Array:
-    """Space the knots like the local volatility, and ever more widely where paths seldom go."""
+def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: list[float]) -> Array:
+    """Knots are spaced like the local volatility, more closely at kinks, and more widely where paths seldom go."""
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
-    marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
-    mesh = np.unique(np.concatenate([np.linspace(*ends, _MESH) for ends in itertools.pairwise(marks)]))
     positions = np.repeat(analysis.domain.mean(axis=1, keepdims=True), len(mesh), axis=1)
     positions[axis] = mesh
     volatility = cross_section(analysis.dynamics, analysis.domain, positions)[0][axis].max(axis=1)
     inside = volatility[(mesh >= inner_low) & (mesh <= inner_high)]
+    inside = np.minimum(inside, _MOST_VOLATILITY**4 * np.median(inside) or np.inf)  # The domain may end at a pole.
     share = _FLOOR_IF_VANISHING if inside.min() == 0 else _FLOOR_OF_MOST
     floor = max(_FLOOR_OF_LEAST * inside.min(), share * inside.max()) or 1.0
     thinning = 1 + (analysis.region.distance(axis, mesh) / _THINNING_DISTANCE) ** 2
+    spread = inside.max() * np.sqrt(analysis.problem.horizon) or np.ptp(analysis.region.box(0)[axis]) / 4
+    # Cells may grow at most geometrically, however fast the volatility does.
+    beyond = np.maximum(np.maximum(inner_low - mesh, mesh - inner_high), 0)
+    volatility = np.minimum(np.nan_to_num(volatility, nan=np.inf), inside.max() * (_MOST_VOLATILITY + beyond / spread))
     density = 1 / (np.hypot(volatility, floor) * thinning)
+    crowding = np.ones(len(mesh))
+    for place in features:
+        local = min(np.interp(place, mesh, np.hypot(volatility, floor)) * np.sqrt(analysis.problem.horizon), spread)
+        local = min(local, high - low)
+        core = local * _CORES.get(len(box), _WIDEST_CORE)
+        core = max(min(core, analysis.narrowest * inside.max() or np.inf), local * _NARROWEST_CORE)
+        crowding += _CROWDING * local / np.hypot(core, mesh - place) / math.sqrt(len(features))
+    return density * crowding
+
+
+def _placed(analysis: Analysis, box: Array, axis: int, count: int, stretch: bool, crowding: Crowding | None) -> Array:
+    (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
+    marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
+    features = [each for each in analysis.features[axis] if low <= each <= high][:_MOST_FEATURES]
+    around = np.add.outer(features, np.outer([-1, 1], (inner_high - inner_low) * 4.0 ** np.arange(-5, 1)).ravel())
+    marks = np.unique(np.clip([*marks, *features, *around.ravel()], low, high))
+    mesh = np.unique(np.concatenate([np.linspace(*ends, _MESH) for ends in itertools.pairwise(marks)]))
+    mesh = np.union1d(mesh, np.clip(crowding.places, low, high)) if crowding else mesh
+    density = _density(analysis, box, axis, mesh, features) if stretch else np.ones(len(mesh))
+    density *= np.interp(mesh, *crowding) if crowding else 1
     mass = np.concatenate([[0], np.cumsum(np.diff(mesh) * (density[1:] + density[:-1]) / 2)])
     mass *= (count - 1) / mass[-1]
     # The domain's ends become knots, unless that would squeeze the cells between them.

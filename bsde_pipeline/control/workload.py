@@ -22,11 +22,11 @@ _PARTICLE_NANOSECONDS, _AXIS_NANOSECONDS, _GRID_AXIS_NANOSECONDS = 35, 4, 10
 """Measured costs of a particle: in all, for each coordinate, and for each coordinate with its lookup in a grid."""
 
 
-def particle_seconds(grid: Grid | None, paths: Paths) -> float:
+def particle_seconds(grid: Grid | None, paths: Paths, interpolants: int = 1) -> float:
     """A model of one particle's core-seconds. It uses no clock, so that a budget acts alike on every machine."""
     d, interpolation = paths.dynamics.problem.dimension, 0.0 if grid is None else grid.terms * grid.term_nanoseconds
     per_axis = _AXIS_NANOSECONDS if grid is None else _GRID_AXIS_NANOSECONDS
-    return 1e-9 * (_PARTICLE_NANOSECONDS + per_axis * d + interpolation + paths.nanoseconds)
+    return 1e-9 * (_PARTICLE_NANOSECONDS + (per_axis * d + interpolation) * interpolants + paths.nanoseconds)
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,20 @@ class Workload:
     paths: Paths
     effort: float
     """A guess of the particles that one point will take, made before any are drawn."""
+    inner_steps: int = 1
+    """In a stored step. Each takes that effort, and is a graph of its own."""
+    interpolants: int = 1
+    """That each particle calls."""
+    fixed_seconds: float = _STEP_SECONDS
 
     @cached_property
     def _sweep_seconds(self) -> float:
         """One particle from every point."""
-        return self.grid.size * particle_seconds(self.grid, self.paths)
+        return self.grid.size * particle_seconds(self.grid, self.paths, self.interpolants)
 
     def step_seconds(self, effort: float | None = None) -> float:
-        return _STEP_SECONDS * (2 + self.paths.substeps) / 3 + (effort or self.effort) * self._sweep_seconds
+        fixed = self.fixed_seconds * (2 + self.paths.substeps) / 3
+        return self.inner_steps * (fixed + (effort or self.effort) * self._sweep_seconds)
 
     @property
     def gradient_seconds(self) -> float:

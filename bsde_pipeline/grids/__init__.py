@@ -9,7 +9,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis
 from bsde_pipeline.grids.chebyshev import ChebyshevGrid
 from bsde_pipeline.grids.full import FullGrid
-from bsde_pipeline.grids.protocol import Grid, gradient, roughness
+from bsde_pipeline.grids.protocol import Grid, gradient
 from bsde_pipeline.grids.sparse import SPARSE_GRIDS, SparseGrid
 
 __all__ = [
@@ -21,7 +21,6 @@ __all__ = [
     "SparseGrid",
     "gradient",
     "restore",
-    "roughness",
 ]
 
 

@@ -69,13 +69,3 @@ def gradient(function: Function, x: Array, box: Array) -> Array:
 
 def tensor_coordinates(knots: tuple[Array, ...]) -> dict[str, tuple[str, Array]]:
     return {f"x{axis}": (f"x{axis}", row) for axis, row in enumerate(knots)}
-
-
-def roughness(grid: Grid, values: Array, weights: Array) -> Array:
-    """The largest weighted fourth difference along each axis of a full grid, or one zero if axes cannot be compared."""
-    shape = [*map(len, grid.knots or ())]
-    if len(shape) < 2 or min(shape) <= 4:
-        return np.zeros(1)
-    values, weights = values.reshape(shape), weights.reshape(shape)
-    inner = [weights.take(range(2, size - 2), axis) for axis, size in enumerate(shape)]
-    return np.array([np.abs(np.diff(values, 4, axis) * each).max() for axis, each in enumerate(inner)])

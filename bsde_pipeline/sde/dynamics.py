@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Time, column
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.arrays import Array, Time, clipped, column
+from bsde_pipeline.problem import Coefficient, Problem
 from bsde_pipeline.problem.finite import Checked
 
 
@@ -37,6 +37,39 @@ class SharedVariance:
 
 
 @dataclass(frozen=True)
+class Edge:
+    """A place where σ or the drift is singular, or where σ vanishes and the drift points out."""
+
+    axis: int
+    side: int
+    position: float
+    depths: Array
+    longest_steps: Array
+    """The longest step that can follow the coefficients at each of these distances from it, and further in."""
+    repels: bool
+    """Whether paths never get there. Otherwise they are absorbed."""
+
+
+class Extended(Checked):
+    """A coefficient that is read only within a box. Beyond it, it goes on by reflection in a point, with no kink."""
+
+    def __init__(self, name: str, coefficient: Coefficient, box: Array, frozen: Array | None = None) -> None:
+        """Beyond `frozen` it keeps its value."""
+        super().__init__(name, coefficient)
+        self._box, self._frozen = box, frozen
+
+    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
+        if "x" not in self.coefficient.uses:
+            return super().__call__(t, x, y)
+        x = x if self._frozen is None else clipped(x, self._frozen)
+        inside = clipped(x, self._box)
+        values = super().__call__(t, inside, y)
+        if np.array_equal(inside, x):
+            return values
+        return 2 * values - super().__call__(t, clipped(2 * inside - x, self._box), y)
+
+
+@dataclass(frozen=True)
 class Dynamics:
     problem: Problem
     limits: Array | None = None
@@ -49,14 +82,35 @@ class Dynamics:
     """Whether σ is diagonal and each entry depends on no coordinate but its own."""
     affine: Affine | None = field(default=None, repr=False)
     shared_variance: SharedVariance | None = field(default=None, repr=False)
+    edges: tuple[Edge, ...] = field(default=(), repr=False)
+    support: Array | None = None
+    """Shape (d, 2), infinite at open faces. Paths may overshoot it, but coefficients are read only within it."""
+    step: float = 0.0
+    """Next to an edge, coefficients are frozen where a step of this length could no longer follow them."""
+    polynomial_draws: bool = False
+    """Whether a draw next to a square-root boundary must be a polynomial in its normal, as Gauss rules need."""
 
     @cached_property
     def drift(self) -> Checked:
-        return Checked("drift", self.problem.drift)
+        return self._read("drift", self.problem.drift)
 
     @cached_property
     def diffusion(self) -> Checked:
-        return Checked("diffusion", self.problem.diffusion)
+        return self._read("diffusion", self.problem.diffusion)
+
+    def _read(self, name: str, coefficient: Coefficient) -> Checked:
+        if self.support is None and not self.edges:
+            return Checked(name, coefficient)
+        frozen = np.tile([-np.inf, np.inf], (self.problem.dimension, 1))
+        support = frozen.copy() if self.support is None else self.support
+        for edge in self.edges:
+            depth = np.interp(self.step, edge.longest_steps, edge.depths)
+            frozen[edge.axis, edge.side] = edge.position + (1 - 2 * edge.side) * depth
+        return Extended(name, coefficient, support, frozen if self.edges else None)
+
+    def spread(self, t: Time, x: Array) -> Array:
+        """The `volatility` at the points x, in their shape."""
+        return np.broadcast_to(self.volatility(self.diffusion(t, x), x.ndim - 1), x.shape)
 
     def times(self, sigma: Array, vector: Array) -> Array:
         """σ·vector, for a vector of shape (d, *batch)."""

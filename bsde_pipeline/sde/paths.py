@@ -1,7 +1,7 @@
 """Paths of X, as equal sub-steps of one scheme."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,10 @@ class Paths:
         step = {"exact": 5 * d, "euler": 15 * d}.get(self.scheme, 20 + 25 * d + 8 * self.stepper.width)
         step += 150 * len(dict(self.dynamics.root_boundaries)) * self.redraws
         return step * self.substeps * (len(self.breaks) + 1)
+
+    def for_step(self, duration: float) -> "Paths":
+        """The same, with coefficients that such a step can follow up to any singular edge."""
+        return replace(self, dynamics=replace(self.dynamics, step=duration)) if self.dynamics.edges else self
 
     def normals(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Iterator[Array]:
         """Independent noise for `advance`, one sub-step at a time."""

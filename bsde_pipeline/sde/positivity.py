@@ -6,7 +6,7 @@ Clipping a step at the boundary would shift its mean, and cut the order to 1 or 
 import numpy as np
 from scipy.special import log_ndtr
 
-from bsde_pipeline.arrays import Array, Time
+from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.sde.steppers import growth_ratio
 
@@ -46,7 +46,7 @@ def redraw_near_boundaries(dynamics: Dynamics, t: Time, dt: Time, x: Array, norm
         plain = len(dynamics.problem.diffusion.shape) < 2 and sigma.min() >= 0
         z = z[axis] if plain else dynamics.times(sigma, z)[axis] / (after + 1e-200)
         near = True if axis in dynamics.cir_axes else ratio > _NEAR**-2
-        np.copyto(moved[axis], boundary + inward * room * _unit_mean(ratio, inward * z), where=near)
+        np.copyto(moved[axis], boundary + inward * room * _unit_mean(dynamics, ratio, inward * z), where=near)
 
 
 def shared_variance_step(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:
@@ -59,8 +59,14 @@ def shared_variance_step(dynamics: Dynamics, t: Time, dt: Time, x: Array, normal
     growth = dt * growth_ratio(exponent)
     mean = v + (inflow + rate * v) * growth
     variance = spread * growth * (v * (1 + rate * growth) + inflow * growth / 2)
+    if (
+        dynamics.polynomial_draws
+    ):  # A reflection makes the first normal v's, so that a rule's symmetries hold for the rest.
+        mirror = own / np.sqrt(spread) - np.eye(len(own))[0]
+        mirror *= np.sqrt(2 / (np.square(mirror).sum() + 1e-200))
+        normals = normals - column(mirror, normals.ndim) * np.einsum("j,j...->...", mirror, normals)
     z = np.einsum("j,j...->...", own / np.sqrt(spread), normals)
-    surprise = mean * (_unit_mean(np.maximum(variance / (mean**2 + 1e-200), 1e-30), z) - 1)
+    surprise = mean * (_unit_mean(dynamics, np.maximum(variance / (mean**2 + 1e-200), 1e-30), z) - 1)
     # The integral has its exact mean, by a series where the closed form cancels, and the trapezoid's noise.
     bend = np.where(exponent > -1e-4, 0.5 + exponent / 6, (growth_ratio(exponent) - 1) / np.minimum(exponent, -1e-4))
     integral = np.maximum(v * growth + inflow * dt * dt * bend + surprise * (dt / 2), 0)
@@ -77,12 +83,21 @@ def shared_variance_step(dynamics: Dynamics, t: Time, dt: Time, x: Array, normal
     return moved
 
 
-def _unit_mean(variance: Array, z: Array) -> Array:
-    """A non-negative variable with mean 1 and this variance, as a function of a standard normal."""
-    inverse = 2 / np.minimum(variance, 1.5)
+def _unit_mean(dynamics: Dynamics, variance: Array, z: Array) -> Array:
+    """A non-negative variable with mean 1 and this variance, as a function of a standard normal.
+
+    It is a shifted square, up to a variance of 2 at the most. Beyond Andersen's 1.5 it is his exponential with an atom
+    at 0; or, as a polynomial, a blend of z² and z⁴/3, whose variance is 2 + 4w + 14w²/3 for a weight w up to 1.
+    """
+    switch = 2.0 if dynamics.polynomial_draws else 1.5
+    inverse = 2 / np.minimum(variance, switch)
     shift = inverse - 1 + np.sqrt(inverse * (inverse - 1))
     draw = (np.sqrt(shift) + z) ** 2 / (1 + shift)
-    if (wide := variance > 1.5).any():
-        scale = (variance + 1) / 2
-        np.copyto(draw, np.maximum(-np.log(scale) - log_ndtr(-z), 0) * scale, where=wide)
+    if not (wide := variance > switch).any():
+        return draw
+    if dynamics.polynomial_draws:
+        weight = np.minimum((np.sqrt(1 + 7 / 6 * np.maximum(variance - 2, 0)) - 1) * (3 / 7), 1)
+        return draw * (1 + weight * (z * z / 3 - 1))
+    scale = (variance + 1) / 2
+    np.copyto(draw, np.maximum(-np.log(scale) - log_ndtr(-z), 0) * scale, where=wide)
     return draw

@@ -23,6 +23,8 @@ class Stepper(NamedTuple):
     step: Callable[[Dynamics, Time, Time, Array, Array], Array]
     width: int
     """Normals per step. The first d drive the increment of the Brownian motion."""
+    areas: int = 0
+    """How many of them, the last, stand for Lévy areas."""
 
 
 def stepper(dynamics: Dynamics, scheme: str) -> Stepper:
@@ -34,7 +36,7 @@ def stepper(dynamics: Dynamics, scheme: str) -> Stepper:
         return Stepper(_separable, d)
     if d > _MOST_COLUMNS and problem.correlation.independent and len(problem.diffusion.shape) < 2:
         return Stepper(_trapezoidal, 2 * d)
-    return Stepper(_general, d * (d + 1) // 2)
+    return Stepper(_general, d * (d + 1) // 2, d * (d - 1) // 2)
 
 
 def _start(t: Time, dt: Time) -> Time:
@@ -56,11 +58,11 @@ def _exact(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> A
     if not (law.lognormal.any() or law.slope.any()):
         return (x + level * dt if law.level.any() else x) + noise * np.sqrt(dt)
     geometric = gaussian = x
+    if law.lognormal.all():
+        return x * np.exp((slope - column(law.variance, x.ndim) / 2) * dt + noise * np.sqrt(dt))
     if law.lognormal.any():
         exponent = (slope - column(law.variance, x.ndim) / 2) * dt + noise * np.sqrt(dt)
-        geometric = x * np.exp(exponent if law.lognormal.all() else exponent * lognormal)
-    if law.lognormal.all():
-        return geometric
+        geometric = x * np.exp(exponent * lognormal)
     gaussian = x + (level + slope * x) * (dt * growth_ratio(slope * dt))
     gaussian = gaussian + noise * np.sqrt(dt * growth_ratio(2 * slope * dt))
     return np.where(lognormal, geometric, gaussian) if law.lognormal.any() else gaussian

@@ -10,9 +10,24 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 only adds to version 1, so both are read alike."""
 
-ARRAYS = ("u", "z", "stderr", "samples", "capped", "truncated", "error", "time", "in_domain")
+ARRAYS = (
+    "u",
+    "z",
+    "stderr",
+    "samples",
+    "capped",
+    "truncated",
+    "error",
+    "time",
+    "in_domain",
+    "exercise",
+    "continuation",
+    "obstacle",
+    "upper_obstacle",
+)
 """With x0, x1, ...: the names that a store may hold, and so the only ones that a run may delete."""
 
 

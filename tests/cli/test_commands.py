@@ -16,15 +16,15 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from pipelines import calibration, cases
-from tests.support import TOY, problem, quietly, settings_flags, solve_case
+from pipelines import cases
+from tests.support import TOY, WORKED, problem, quietly, settings_flags, solve_case
 
 
 def test_the_starter_file_solves_as_it_stands(bsde):
     assert bsde("init", "new/problem.toml")[0] == 0
     code, out, err = bsde("solve", "new/problem.toml", "--store", "out", "--workers", 0)
     assert code == 0
-    assert all(word in out for word in ("complete", "sampling", "grid", "time step", "polynomials", "box edge"))
+    assert all(word in out for word in ("complete", "sampling", "grid", "time step", "box edge"))
     assert "pass 1" in err
     assert "\x1b" not in err
     assert bsde("init", "new/problem.toml")[0] == 2
@@ -47,7 +47,7 @@ def test_eval_prints_text_json_and_csv(bsde):
 
 
 @pytest.mark.parametrize(
-    "path", [cases.PROBLEMS / f"{name}.toml" for name in (*calibration.CASES, "allen_cahn")], ids=lambda path: path.stem
+    "path", [cases.PROBLEMS / f"{name}.toml" for name in (*WORKED, "allen_cahn")], ids=lambda path: path.stem
 )
 def test_check_accepts_every_problem_file(path, bsde):
     code, out, _ = bsde("check", path)

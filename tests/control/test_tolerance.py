@@ -2,20 +2,15 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from pipelines import calibration, cases
-from tests.support import assert_same_bits, problem, quietly, solve_case
-
-# These take their looser tolerance here. The calibration takes both.
-SLOW = ("early_exercise", "twisted", "cir_bond", "variance_call", "strong_drift", "pension", "tiny", "digital")
+from pipelines import cases
+from tests.support import WORKED, assert_same_bits, problem, quietly, solve_case
 
 
-@pytest.mark.parametrize("name", calibration.CASES)
-def test_the_tolerance_is_met_and_the_bar_is_not_far_off(name):
-    tolerance = calibration.CASES[name][0][0 if name in SLOW else 1]
-    (run,) = calibration.run_case(name, tolerance, seeds=1)
-    assert run.met
-    assert run.reported <= tolerance
-    assert run.true <= min(tolerance, 1.5 * run.reported)  # The bar is a 95 % bound; the calibration counts its misses.
+@pytest.mark.parametrize("name", WORKED)
+def test_the_tolerance_is_met_and_the_bar_holds(name):
+    (_, tolerance), overrides = WORKED[name]
+    ds = bp.solve(cases.load(name, *overrides)[0], bp.Settings(tolerance=tolerance))
+    assert cases.true_error(ds, cases.truth(name, *overrides)) <= ds["error"] <= tolerance
 
 
 @pytest.mark.parametrize("name", ["default_risk", "counterparty", "basket"])

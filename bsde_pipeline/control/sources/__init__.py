@@ -6,32 +6,38 @@ from dataclasses import replace
 
 from bsde_pipeline.control.bar import SAMPLING, error_bar, room_beside
 from bsde_pipeline.control.comparison import Comparison, Measured
-from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation, whole_steps
+from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source
 from bsde_pipeline.control.sources.driver import Polynomials, Sweeps, Truncation
 from bsde_pipeline.control.sources.noise import Noise
 from bsde_pipeline.control.sources.space import BoxEdge, GridSpacing
-from bsde_pipeline.control.sources.time import PathStep, TimeStep
+from bsde_pipeline.control.sources.time import InnerStep, PathStep, TimeStep
 
-_ORDER = (Noise(), GridSpacing(), TimeStep(), PathStep(), Polynomials(), BoxEdge(), Sweeps(), Truncation())
-SOURCES: Mapping[str, Source] = {source.name: source for source in _ORDER}
+_OF_TREES = (Noise(), GridSpacing(), TimeStep(), PathStep(), Polynomials(), BoxEdge(), Sweeps(), Truncation())
+_OF_QUADRATURE = (Noise(), GridSpacing(), InnerStep(), BoxEdge(), Sweeps(), Truncation())
+_SOURCES: Mapping[type[Plan], tuple[Source, ...]] = {Plan: _OF_TREES, QuadraturePlan: _OF_QUADRATURE}
 
 _NOISE_RESERVE, _BIAS_RESERVE = 1.3, 1.2
 """A source within its allowance keeps this multiple of its error, which may grow when others are refined."""
 
 
+def of(plan: Plan) -> dict[str, Source]:
+    return {source.name: source for source in _SOURCES[type(plan)]}
+
+
 def trials(plan: Plan, main: Outcome) -> dict[str, Plan]:
     changed: dict[str, Discretisation] = {}
-    for source in SOURCES.values():
+    for source in of(plan).values():
         changed |= source.trials(plan, main, changed)
     return {name: replace(plan, discretisation=replace(each, trial=True)) for name, each in changed.items()}
 
 
 def measure(passes: Comparison) -> dict[str, Measured]:
     found: dict[str, Measured] = {}
-    for name, source in SOURCES.items():
+    for name, source in of(passes.plan).items():
         if (measured := source.estimate(passes, found)) is not None:
             found[name] = measured
     return {name: each._replace(error=math.inf) if math.isnan(each.error) else each for name, each in found.items()}
@@ -43,21 +49,17 @@ def total(found: Found) -> float:
 
 def refined(plan: Plan, main: Outcome, free: Found, aim: float) -> Discretisation:
     """What should bring the bar of the `free` sources within `aim`."""
-    before, given = plan.discretisation, plan.settings
-    refinement = Refinement(plan, main, free, aim, _allowances(plan, free, aim), before)
-    for name in sorted(SOURCES, key=SAMPLING.__eq__):  # The noise follows from the steps, so it comes last.
-        SOURCES[name].refine(refinement)
-    draft, steps = refinement.draft, given.steps or whole_steps(before.steps * refinement.more_steps)
-    if given.sampling.stderr is None:
-        draft = draft.noise_scaled(math.sqrt(before.steps / steps))
-    return draft.with_steps(plan.analysis, given, steps, before.steps * before.path_steps * refinement.more_path_steps)
+    refinement = Refinement(plan, main, free, aim, _allowances(plan, free, aim), plan.discretisation)
+    for name in sorted(of(plan), key=SAMPLING.__eq__):  # The noise follows from the steps, so it comes last.
+        of(plan)[name].refine(refinement)
+    return plan.finer_in_time(refinement.draft, refinement.more_steps, refinement.more_path_steps)
 
 
 def _allowances(plan: Plan, found: Found, aim: float) -> dict[str, float]:
     """Share an error among the sources. What one does not need goes to the others."""
     allowed = {SAMPLING: NOISE_SHARE * aim}
     noise = min(allowed[SAMPLING], _NOISE_RESERVE * found[SAMPLING].error) if SAMPLING in found else 0.0
-    left, weights = room_beside(noise, aim), {name: SOURCES[name].weight(plan) for name in found}
+    left, weights = room_beside(noise, aim), {name: of(plan)[name].weight(plan) for name in found}
     biases = sorted(found.keys() - {SAMPLING}, key=lambda name: (found[name].error / weights[name], name))
     for index, name in enumerate(biases):
         allowed[name] = left * weights[name] / sum(weights[each] for each in biases[index:])

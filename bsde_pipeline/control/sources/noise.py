@@ -53,7 +53,7 @@ class Noise(Source):
     def _economise(self, refinement: Refinement) -> None:
         ample = refinement.allowed[self.name] / _AMPLE * refinement.more_steps**_STEP_ORDER
         found, draft = refinement.found.get(self.name), refinement.draft
-        if found and found.error < ample and not refinement.plan.analysis.rough_driver:
+        if found and found.error < ample and refinement.plan.tracks_noise and not refinement.plan.analysis.rough_driver:
             refinement.draft = replace(draft, min_samples=max(draft.min_samples // _SAMPLES_FACTOR, LEAST_SAMPLES))
 
     def _raise_samples(self, refinement: Refinement, excess: float) -> None:
@@ -67,7 +67,7 @@ class Noise(Source):
 
     def _lower_target(self, refinement: Refinement, excess: float) -> None:
         draft, factor = refinement.draft, _MARGIN / min(excess, _MOST_LOWERING)
-        if refinement.main.capped:
+        if refinement.main.capped and refinement.plan.tracks_noise:
             # Shorter steps cut the noise far faster than more samples do. The cap let it through, not the target.
             refinement.more_steps = max(refinement.more_steps, min(excess**_STEPS_POWER, 3))
             due = noise_target(refinement.allowed[self.name] / NOISE_SHARE, draft.steps)

@@ -31,12 +31,18 @@ _LEAST_SMOOTH_ORDER = 1.5
 """Chebyshev polynomials that converge more slowly have met a solution that is not smooth."""
 _MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 4.0, 2: 2.5}, 1.8
 """By dimension, so that one refinement multiplies the points by about 4 to 10."""
+_MOST_AT_KINK = 3
+"""Times that, where the error is so local that refining it adds few points."""
 _AXIS_MARGIN = 1.2
 """An axis that is nearly as rough as the roughest is refined as much."""
 _NARROWING = 0.75
 """In standard deviations. That raises the edge's error by a factor of 10 or more."""
 _SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
 """Of the gap to a trial with such a box: the narrower one holds most of the error, and the wider one least."""
+_GAIN_PER_DEVIATION = 30
+_FAR_RATIO, _SHARE_IN_FAR_FIELD = 1.5, 2
+"""Where the volatility outgrows x, the error falls only as the square of the reach, and is 0.8 of the gap in the
+limit."""
 
 
 def on_cheap_grid(plan: Plan, earlier: Trials) -> Discretisation:
@@ -99,9 +105,20 @@ class GridSpacing(Source):
         analysis, given = refinement.plan.analysis, refinement.plan.settings.grid
         d, roughness = analysis.problem.dimension, refinement.main.roughness
         if isinstance(recipe, FullRecipe):
-            most = refinement.factor(self.name, 3, _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE))
+            knots = refinement.plan.grid.knots or ()
             shares = np.nan_to_num(roughness / roughness.max(), nan=1.0) ** 0.25  # of fourth differences
-            return recipe.scaled(np.maximum(most * np.minimum(_AXIS_MARGIN * shares, 1), 1))
+            by_axis = np.split(np.minimum(_AXIS_MARGIN * shares, 1), np.cumsum([*map(len, knots)])[:-1])
+            most = refinement.factor(self.name, 3, _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE))
+            overall = np.maximum(most * np.array([each.max() for each in by_axis]), 1)
+            if not recipe.local or given.stretch is False:
+                return recipe.scaled(overall)
+            # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
+            peak = refinement.factor(self.name, 1, _MOST_AT_KINK * most)
+            order = min(max(refinement.found[self.name].order, 1), 4)
+            local = [np.maximum(most * each, peak * each ** (4 / order)) for each in by_axis]
+            return recipe.denser(
+                knots, [np.maximum(each, np.sqrt(least)) for each, least in zip(local, overall, strict=True)]
+            )
         if refinement.found[self.name].order < _LEAST_SMOOTH_ORDER and given == GridSettings(box=given.box) and d < 5:
             return first_recipe(analysis, GridSettings(kind="full", box=given.box), refinement.aim, generous=True)
         return recipe.finer()
@@ -130,15 +147,25 @@ class BoxEdge(Source):
     def settings(self, plan: Plan) -> Mapping[str, object]:
         return {"grid.box": plan.settings.grid.box}
 
+    def fixed_by(self, plan: Plan) -> str | None:
+        """No setting helps once the box is as wide as steps can follow a far field."""
+        spent = plan.analysis.region.far_rates is not None and plan.discretisation.grid.reach >= FARTHEST
+        return super().fixed_by(plan) or ("tolerance" if spent else None)
+
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
-        edge = plan.discretisation.grid.reach - _NARROWING if plan.analysis.fixed_box is None else FARTHEST - 2
+        reach, far = plan.discretisation.grid.reach, plan.analysis.region.far_rates is not None
+        edge = (reach / _FAR_RATIO if far else reach - _NARROWING) if plan.analysis.fixed_box is None else FARTHEST - 2
         return {} if plan.analysis.closed else {_EDGE: on_cheap_grid(plan, earlier).with_grid(edge=edge)}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
-        share = _SHARE_OF_NARROWER if passes.plan.analysis.fixed_box is None else _SHARE_OF_WIDER
+        analysis = passes.plan.analysis
+        share = _SHARE_OF_NARROWER if analysis.fixed_box is None else _SHARE_OF_WIDER
+        share = share if analysis.region.far_rates is None else _SHARE_IN_FAR_FIELD
         return Measured(share * gap_on_cheap_grid(passes, _EDGE)) if _EDGE in passes.tried else None
 
     def refine(self, refinement: Refinement) -> None:
         if refinement.excess(self.name):
             farthest = len(refinement.plan.analysis.region.boxes) - 1
-            refinement.draft = refinement.draft.with_grid(reach=min(refinement.draft.grid.reach + 1, farthest))
+            more = 1 + (refinement.excess(self.name) > _GAIN_PER_DEVIATION)
+            more = more if refinement.plan.analysis.region.far_rates is None else FARTHEST
+            refinement.draft = refinement.draft.with_grid(reach=min(refinement.draft.grid.reach + more, farthest))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from bsde_pipeline.control.comparison import MAIN, Comparison, Measured, extrapolate
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.control.sources.space import GridSpacing
 
@@ -21,6 +22,11 @@ _GRID_LEAK = 3
 _ORDERS = {"euler": 1.0, "weak2": 2, "exact": 3}
 _ROOT_BOUNDARY_ORDER = 1.3
 """Steps next to a square-root boundary converge slowly, and at first not even steadily."""
+_EXTRAPOLATED_ORDERS = {1: 1.5, 2: 3.0}
+"""By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
+_ORDER_AT_FACES = 2
+"""Extrapolation removes the error of order 2 inside, but not all of it in a layer."""
+_MOST_CHEAP_FACTOR = 8
 _JUMP_ORDER = 0.5
 """Of any scheme, where the drift or σ jumps in space."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
@@ -54,6 +60,33 @@ class TimeStep(Source):
 
     def refine(self, refinement: Refinement) -> None:
         refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, _MOST_FACTOR)
+
+
+class InnerStep(TimeStep):
+    """The steps of a pass by quadrature, each of which is one step of its paths too."""
+
+    def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
+        assert isinstance(plan, QuadraturePlan)
+        longer = {
+            name: each for name, factor in ((_HALF, 2), (_QUARTER, 4)) if (each := plan.with_longer_steps(factor))
+        }
+        return longer or {_DOUBLE: replace(plan.discretisation, path_steps=2 * plan.discretisation.path_steps)}
+
+    def estimate(self, passes: Comparison, earlier: Found) -> Measured:
+        plan, gap = passes.plan, passes.gap
+        assert isinstance(plan, QuadraturePlan)
+        if plan.blurs_time:
+            return Measured(math.inf)
+        if _DOUBLE in passes.tried:
+            return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
+        analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order]
+        order = min(order, _ORDER_AT_FACES) if analysis.faces or analysis.dynamics.root_boundaries else order
+        order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
+        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order)
+
+    def refine(self, refinement: Refinement) -> None:
+        most = _MOST_CHEAP_FACTOR if refinement.plan.analysis.problem.dimension == 1 else _MOST_FACTOR
+        refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, most)
 
 
 class PathStep(Source):

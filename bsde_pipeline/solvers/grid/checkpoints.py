@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,10 +10,15 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.control.outcome import Outcome, Result, Slice
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.errors import BlowUpError, NonFiniteError
-from bsde_pipeline.protocols.archive import RESULTS, Archive, Shelf
+from bsde_pipeline.errors import BlowUpError, NonFiniteError, RunError
+from bsde_pipeline.problem import payoff
+from bsde_pipeline.protocols.archive import RESULTS, Archive, Rows, Shelf
 from bsde_pipeline.solvers.grid import layout
 from bsde_pipeline.solvers.grid.schemes import Slot
+from bsde_pipeline.solvers.grid.surface import Surface
+
+_MOST_KEPT = 2_000_000
+"""Values of u that stay in memory for the cross-check, which otherwise reads them back from the dataset."""
 
 Slopes = Callable[[], Array]
 """Gives ∇u at the grid's points. Only checkpoints that keep z call it."""
@@ -63,11 +69,12 @@ class Shelved:
 
 
 class Published:
-    """In the dataset itself. A pass with error replicates or sweeps, which find no room there, resumes from a shelf."""
+    """In the dataset itself. A pass whose state finds no room there resumes from a shelf."""
 
     def __init__(self, plan: Plan, archive: Archive) -> None:
         self._plan, self._archive = plan, archive
-        self._backing = scratch(plan, archive) if plan.tracks_noise else None
+        self._kept: dict[int, Rows] | None = {} if plan.grid.size * len(plan.times) <= _MOST_KEPT else None
+        self._backing = None if plan.resumes_from_dataset else scratch(plan, archive)
 
     def recall(self, slot: Slot) -> Slice | None:
         if self._backing is not None:
@@ -76,13 +83,39 @@ class Published:
         if rows is None:
             return None
         fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
-        return Slice(**fields)._replace(replicates=np.empty((0, rows["u"].size)))
+        nothing = np.empty((0, rows["u"].size))
+        return Slice(**fields)._replace(replicates=nothing, continuation=fields["u"], chains=nothing)
 
     def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._backing is not None:
             self._backing.record(slot, values, slopes, recalled)
         if self._backing is not None or not recalled:
             self._archive.commit(slot.time, layout.rows(self._plan, slot.time, values, slopes()))
+        if self._kept is not None:
+            self._kept[slot.time] = {"u": values.u, "continuation": values.continuation}
+
+    def surface(self) -> Surface:
+        """The finished pass."""
+        analysis, problem = self._plan.analysis, self._plan.analysis.problem
+        return Surface(
+            grid=self._plan.grid,
+            times=self._plan.times,
+            read=self._read,
+            held=lambda name, index: True,
+            breaks=analysis.timeline.breaks,
+            rough=analysis.rough_times,
+            jumps=(),
+            dates=analysis.conditions.events,
+            conditions=analysis.conditions,
+            whole=True,
+            terminal=partial(payoff, problem),
+        )
+
+    def _read(self, name: str, index: int) -> Array:
+        rows = self._archive.read(index) if self._kept is None else self._kept[index]
+        if rows is None:
+            raise RunError(f"The step at t = {self._plan.times[index]:.6g} has gone from the store. Run again.")
+        return rows[name].reshape(1, -1)
 
 
 class PassResults:

@@ -27,7 +27,7 @@ def backward_induction(
             values = recorder.recall(slot)
             if values is None:
                 raise RunError(f"The step at t = {plan.times[slot.time]:.6g} has gone from the store. Run again.")
-            recent[slot] = Fitted(values, plan.grid.fit(values.u))
+            recent[slot] = Fitted(plan, slot.time, values)
         return recent[slot]
 
     with Recorder(plan, runner, checkpoints) as recorder, np.errstate(all="ignore"):
@@ -41,8 +41,13 @@ def backward_induction(
                 if recalled and not outcome.steps:
                     observer(Notice(f"{name}: resuming from the steps in the store"))
                 values = recalled or take_step(plan, step, fetch, runner, recorder.side_task)
-                recent[step.slot] = fitted = Fitted(values, plan.grid.fit(values.u))
-                outcome.add(plan, values, fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None)
+                recent[step.slot] = fitted = Fitted(plan, step.slot.time, values)
+                outcome.add(
+                    plan,
+                    plan.times[step.slot.time],
+                    values,
+                    fetch(Slot(sweep - 1, step.slot.time)).values if sweep else None,
+                )
                 recorder.add(step.slot, fitted, recalled is not None)
                 for slot in [slot for slot in recent if not 0 <= slot.time - step.slot.time < scheme.substeps]:
                     del recent[slot]

@@ -1,6 +1,7 @@
 """The variables, coordinates and attributes of a solution on a grid."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.outcome import Slice
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.protocols.archive import Layout, Variable
+from bsde_pipeline.solvers.grid.exercise import exercise
+from bsde_pipeline.solvers.grid.step import Fitted
 
 _DESCRIPTIONS = {
     "z": "volatility of the solution, sigma^T grad u",
@@ -17,6 +21,10 @@ _DESCRIPTIONS = {
     "samples": "samples drawn",
     "capped": "1 where sampling stopped at its cap",
     "truncated": "amount removed by truncation at the bound",
+    "exercise": "1 where stopping is optimal and raises u, -1 where it lowers u",
+    "continuation": "solution just after any event at this time",
+    "obstacle": "lower obstacle",
+    "upper_obstacle": "upper obstacle",
     "u": "solution",
     "error": "bound on the error of u at time 0, over the whole domain",
 }
@@ -36,7 +44,11 @@ def layout_of(plan: Plan, problem: Mapping[str, Any]) -> Layout:
             "any": list(timeline.breaks),
             "diffusion": list(timeline.diffusion_breaks),
             "terminal": analysis.rough_terminal,
+            "events": sorted(analysis.conditions.events),
+            "rough": sorted(analysis.rough_times),
         },
+        "time_mesh": {name: np.array(row).tolist() for name, row in asdict(plan.mesh).items()},
+        "step": plan.describe(),
     }
     return Layout(plan.key, _variables(plan), attributes)
 
@@ -48,10 +60,16 @@ def _variables(plan: Plan) -> dict[str, Variable]:
     found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *space), (len(times), *shape)))
     found["z"] = Variable(("time", "component", *space), (len(times), len(axes), *shape))
     found["error"] = Variable((), ())
-    if plan.settings.bound is None:
-        del found["truncated"]
-    if not controlled(plan.settings):
-        del found["error"]
+    problem = plan.analysis.problem
+    wanted = {
+        "truncated": plan.settings.bound is not None,
+        "error": controlled(plan.settings),
+        "exercise": bool(problem.obstacle or problem.upper_obstacle or any(each.value for each in problem.events)),
+        "continuation": bool(problem.events),
+        "obstacle": isinstance(problem.obstacle, UserFunction),
+        "upper_obstacle": isinstance(problem.upper_obstacle, UserFunction),
+    }
+    found = {name: each for name, each in found.items() if wanted.get(name, True)}
     return {
         **{name: each._replace(description=_DESCRIPTIONS[name]) for name, each in found.items()},
         **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
@@ -67,4 +85,16 @@ def rows(plan: Plan, index: int, values: Slice, slopes: Array) -> dict[str, Arra
         t += _JUST_AFTER * (plan.times[index + 1] - t)
     with np.errstate(all="ignore"):
         z = plan.analysis.dynamics.z(t, plan.grid.points, slopes)
-    return {**values._asdict(), "z": np.nan_to_num(z, nan=0.0)}
+        found = {**values._asdict(), "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0)}
+        return found | _conditions(plan, index, values) if plan.analysis.problem.has_conditions else found
+
+
+def _conditions(plan: Plan, index: int, values: Slice) -> dict[str, Array]:
+    """An obstacle that is a Python function is kept on the grid. Far from the solution it is cut off, to keep it
+    tame."""
+    problem, t, room = plan.analysis.problem, plan.times[index], plan.analysis.size
+    found = {"exercise": exercise(plan, index, values, Fitted(plan, index, values).continuation)}
+    for name, obstacle in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle)):
+        if isinstance(obstacle, UserFunction):
+            found[name] = np.clip(obstacle(t, plan.grid.points), values.u - room, values.u + room)
+    return found

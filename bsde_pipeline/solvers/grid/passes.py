@@ -7,6 +7,7 @@ from functools import partial
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.comparison import Comparison
 from bsde_pipeline.control.discretisation import controlled
+from bsde_pipeline.control.first_plan import first_plan
 from bsde_pipeline.control.memory import check_memory
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
@@ -17,9 +18,11 @@ from bsde_pipeline.protocols.archive import Archive
 from bsde_pipeline.protocols.progress import Notice, Observer, Progress, ignore
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, PassResults, Published, Remembered, scratch
+from bsde_pipeline.solvers.grid.crosscheck import crosscheck
 from bsde_pipeline.solvers.grid.induction import backward_induction
 from bsde_pipeline.solvers.grid.layout import layout_of
 
+_RESCANS = 3
 _SMALL_PASS = 1.5
 """In modelled core-seconds. A trial pass below this is one task, since a graph per step would cost more than it."""
 
@@ -31,7 +34,11 @@ def solve_on_grid(
     runner.prepare()
     passes, search = _Passes(problem, runner, archive, observer), Search(first)
     report = _to_tolerance(first, passes, search) if controlled(first.settings) else _once(first, passes, search)
-    passes.show(report.plan)
+    shown = passes.show(report.plan)
+    if math.isfinite(report.error):
+        analysis = report.plan.analysis
+        if found := crosscheck(analysis.problem, analysis.faces, shown.surface(), report.error, first.settings.seed):
+            report = report.contradicted(*found)
     archive.finish(report.status, report.as_json(), {"error": report.error})
 
 
@@ -42,7 +49,7 @@ def _once(plan: Plan, passes: "_Passes", search: Search) -> Report:
 
 def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
     following: Plan | Report = first
-    number = 0
+    number = rescans = 0
     while isinstance(following, Plan):
         number += 1
         label = f"pass {number}"
@@ -53,6 +60,12 @@ def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
         except NonFiniteError as error:
             if isinstance(following := search.after_failure(following, error), Plan):
                 passes.observer(Notice(f"{label}: a value was not finite; trying shorter steps"))
+            continue
+        if (analysis := plan.rescanned(main.extremes)) is not plan.analysis and rescans < _RESCANS:
+            passes.observer(
+                Notice(f"{label}: the driver changes in time at values that this pass reached; starting anew")
+            )
+            following, rescans = search.restart(first_plan(analysis, plan.settings)), rescans + 1
             continue
         tried = sources.trials(plan, main)
         results = passes.trials(tried, main.mean_effort, label)
@@ -99,12 +112,13 @@ class _Passes:
     def __init__(self, problem: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer) -> None:
         self.problem, self.runner, self.archive, self.observer = problem, runner, archive, observer
         self._results = PassResults(archive)
-        self._shown: str | None = None
-        """The key of the pass that this run has brought to its end in the dataset."""
+        self._shown: dict[str, Published] = {}
+        """The one pass that this run has brought to its end in the dataset, by its key."""
 
-    def show(self, plan: Plan) -> None:
-        if self._shown != plan.key:
+    def show(self, plan: Plan) -> Published:
+        if plan.key not in self._shown:
             self._publish(plan, "best pass", math.inf)
+        return self._shown[plan.key]
 
     def main(self, plan: Plan, label: str, allowance: float) -> Result:
         """A pass that may become the solution. Raises OverBudgetError once it has taken `allowance`."""
@@ -139,6 +153,10 @@ class _Passes:
     def _publish(self, plan: Plan, label: str, allowance: float) -> Result:
         if not self.archive.durable:
             check_memory(plan.grid.size, len(plan.grid.box), len(plan.times))
-        self._shown = plan.key
         self.archive.publish(layout_of(plan, self.problem))
-        return _attempt(plan, self.runner, Published(plan, self.archive), self.observer, label, allowance)
+        self._shown = {plan.key: Published(plan, self.archive)}
+        try:
+            return _attempt(plan, self.runner, self._shown[plan.key], self.observer, label, allowance)
+        except OverBudgetError:
+            self._shown = {}
+            raise

@@ -4,6 +4,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.control.outcome import Slice
 from bsde_pipeline.control.plan import Plan
@@ -52,9 +54,12 @@ class Recorder:
 
     def add(self, slot: Slot, fitted: Fitted, recalled: bool) -> None:
         plan, load = self._plan, self._plan.workload
-        step = _Finished(slot, fitted.values, partial(gradient, fitted.function, box=plan.grid.box), recalled)
+        if plan.discretisation.trial:  # It has no gradient to compute, so a thread would only slow it down.
+            self._checkpoints.record(slot, fitted.values, lambda: np.empty(0), recalled)
+            return
+        step = _Finished(slot, fitted.values, partial(gradient, fitted.continuation, box=plan.grid.box), recalled)
         self._release()
-        here = recalled or plan.discretisation.trial or not self._runner.remote
+        here = recalled or not self._runner.remote
         if here or load.gradient_seconds < _LEAST_SIDE_TASK or slot.time == len(plan.times) - 1:
             self._write(step, None)
         elif load.gradient_seconds < _LEAST_GRAPH:

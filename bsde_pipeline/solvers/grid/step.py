@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,34 +11,49 @@ from bsde_pipeline.arrays import Array, Function, Time
 from bsde_pipeline.control.localisation import NARROWEST
 from bsde_pipeline.control.outcome import Slice
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.drivers.growth import time_to_explode
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.drivers.polynomials import LocalDriver
-from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
+from bsde_pipeline.errors import NonFiniteError, place
 from bsde_pipeline.estimators.interval import Interval, Localiser
 from bsde_pipeline.estimators.sampler import ChunkSampler
 from bsde_pipeline.problem.finite import Checked, all_finite
 from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.solvers.grid.blow_up import check_growth, grid_doubt
+from bsde_pipeline.solvers.grid.quadrature_step import quadrature_step
 from bsde_pipeline.solvers.grid.schemes import Slot, Step, TimeInterpolant
 from bsde_pipeline.streams import Streams
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A finished time, with the interpolant that later steps call."""
+    """A finished time, with the functions that later steps call."""
 
+    plan: Plan
+    index: int
     values: Slice
-    function: Function
+
+    @cached_property
+    def continuation(self) -> Function:
+        """At time T, steps call g itself and not its interpolant."""
+        last = self.index == len(self.plan.times) - 1
+        return _terminal(self.plan) if last else self.plan.grid.fit(self.values.continuation)
+
+    @property
+    def function(self) -> Function:
+        return self.plan.analysis.conditions.before(float(self.plan.times[self.index]), self.continuation)
+
+
+def _terminal(plan: Plan) -> Function:
+    problem = plan.analysis.problem
+    return partial(Checked("terminal", problem.terminal).spread, problem.horizon)
 
 
 def terminal_slice(plan: Plan) -> Fitted:
-    """At time T, steps call g itself and not its interpolant."""
-    problem = plan.analysis.problem
-    function = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
-    zeros = np.zeros(plan.grid.size)
-    values = Slice(
-        np.array(function(plan.grid.points)), zeros, zeros, zeros, zeros, zeros, np.empty((0, plan.grid.size))
-    )
-    return Fitted(values, function)
+    conditions, horizon, points = plan.analysis.conditions, plan.analysis.problem.horizon, plan.grid.points
+    u, after = conditions.before(horizon, _terminal(plan))(points), conditions.after(horizon, _terminal(plan), points)
+    zeros, nothing = np.zeros(plan.grid.size), np.empty((0, plan.grid.size))
+    values = Slice(np.array(u), zeros, zeros, zeros, zeros, zeros, nothing, np.array(after), nothing)
+    return Fitted(plan, len(plan.times) - 1, values)
 
 
 class SideTask(NamedTuple):
@@ -52,15 +67,64 @@ def take_step(
     plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner, side_task: SideTask | None
 ) -> Slice:
     start, end = plan.times[step.slot.time], plan.times[step.terminal.time]
+    check_growth(plan, start, end, fetch(step.terminal).values.u)
+    if isinstance(plan, QuadraturePlan):
+        values = _by_quadrature(plan, step, fetch, runner)
+    else:
+        values = _by_trees(plan, step, fetch, runner, side_task)
+    if not all_finite(values.u):
+        where = place(start, plan.grid.points[:, np.flatnonzero(~np.isfinite(values.u))[0]])
+        raise NonFiniteError(
+            f"The solution is not finite at {where}: the step overflowed. It may blow up there, "
+            f"or the steps are too long for this driver, in which case raise solver.steps.{grid_doubt(plan)}"
+        )
+    bound = plan.localisation.safe_step.bound if step.inner and plan.settings.bound else plan.settings.bound
+    if bound is None:
+        return values
+    u, continuation, chains = (np.clip(each, -bound, bound) for each in (values.u, values.continuation, values.chains))
+    return values._replace(u=u, continuation=continuation, chains=chains, truncated=np.abs(values.u - u))
+
+
+def _by_quadrature(plan: QuadraturePlan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
+    start, conditions, points = float(plan.times[step.slot.time]), plan.analysis.conditions, plan.grid.points
+    later = [*map(plan.grid.fit, fetch(step.terminal).values.chains)] or [_terminal(plan)] * len(plan.chains)
+    guess = None if step.localiser == (step.terminal,) else partial(_localiser(plan, step, fetch)[0], start)
+    stepped = quadrature_step(plan, (step.slot.time, step.terminal.time), later, guess, runner, step.slot)
+    # Each chain is constrained first, so that the extrapolation meets the obstacle exactly where both do.
+    after = partial(conditions.constrained, conditions.side(start, 1), points)
+    continuation = after(
+        np.sum([weight * after(chain) for (_, weight), chain in zip(plan.chains, stepped.chains, strict=True)], axis=0)
+    )
+    u = (
+        conditions.before(start, plan.grid.fit(continuation))(points)
+        if start in plan.analysis.rough_times
+        else continuation
+    )
+    capped, nothing = (stepped.stderr > plan.targets).astype(float), np.empty((0, len(u)))
+    return Slice(
+        u,
+        stepped.stderr,
+        stepped.samples,
+        capped,
+        np.zeros(len(u)),
+        stepped.effort,
+        nothing,
+        continuation,
+        stepped.chains,
+    )
+
+
+def _by_trees(
+    plan: Plan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner, side_task: SideTask | None
+) -> Slice:
+    start, end = plan.times[step.slot.time], plan.times[step.terminal.time]
     terminal, points = fetch(step.terminal), plan.grid.points
     localiser, levels = _localiser(plan, step, fetch)
-    _check_growth(plan, start, end, terminal.values.u)
     interval = Interval(start, end, plan.paths, _polynomials(plan, start, end, levels), terminal.function, localiser)
     replicates = tuple(map(plan.grid.fit, terminal.values.replicates)) if plan.tracks_noise else None
-    streams = Streams(plan.settings.seed, step.slot)
     from_rough = plan.analysis.rough_terminal and step.terminal.time == len(plan.times) - 1
     estimator = plan.sampling.estimator(plan.discretisation, plan.localisation.degree, end - start, from_rough)
-    sampler = ChunkSampler(interval, replicates, estimator, streams)
+    sampler = ChunkSampler(interval, replicates, estimator, Streams(plan.settings.seed, step.slot))
 
     load, task = plan.workload, partial(_sample, sampler, side_task.function if side_task else None)
     chunks = [(index, points[:, chunk], plan.targets[chunk]) for index, chunk in enumerate(load.chunks)]
@@ -68,16 +132,9 @@ def take_step(
     if side_task:
         side_task.deliver(list(extras))
     rows = load.joined(parts)
-    if not all_finite(rows):
-        where = place(start, points[:, np.flatnonzero(~np.isfinite(rows).all(axis=0))[0]])
-        raise NonFiniteError(
-            f"The solution is not finite at {where}: the trees overflowed. It may blow up there, "
-            f"or the steps are too long for this driver, in which case raise solver.steps.{_grid_doubt(plan)}"
-        )
-    value, stderr, samples, effort = rows[:4]
-    bound = plan.localisation.safe_step.bound if step.inner and plan.settings.bound else plan.settings.bound
-    u = value if bound is None else np.clip(value, -bound, bound)
-    return Slice(u, stderr, samples, (stderr > plan.targets).astype(float), np.abs(value - u), effort, rows[4:])
+    u, stderr, samples, effort = np.where(np.isfinite(rows).all(axis=0), rows[:4], np.nan)
+    capped = (stderr > plan.targets).astype(float)
+    return Slice(u, stderr, samples, capped, np.zeros(len(u)), effort, rows[4:], u, rows[:0])
 
 
 def _sample(
@@ -118,23 +175,3 @@ def _polynomials(plan: Plan, start: float, end: float, levels: Array) -> LocalDr
     margin = max((least or NARROWEST * plan.analysis.size) - (high - low), 0.0) / 2
     core = (low - margin, high + margin)
     return plan.localisation.polynomials(core, (min(levels.min(), core[0]), max(levels.max(), core[1])))
-
-
-def _check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
-    """Past an explosion, trees can still return plausible numbers, so look for one before the step."""
-    extremes = np.array([values.argmin(), values.argmax()])
-    x = plan.grid.points[:, extremes]
-    times = time_to_explode(plan.analysis.driver, (start + end) / 2, x, values[extremes])
-    if times.min() <= end - start:
-        worst = times.argmin()
-        raise BlowUpError(
-            f"The solution blows up near {place(end - times[worst], x[:, worst])}: it is {values[extremes][worst]:.3g} "
-            f"at t = {end:.6g}, and the driver takes it to infinity within a step, so it is not finite before that "
-            "time. Shorten the horizon or check the driver. If the solution does exist, raise solver.steps."
-            + _grid_doubt(plan)
-        )
-
-
-def _grid_doubt(plan: Plan) -> str:
-    swings = " This kind of grid can also swing wildly if it is too coarse: refine it, or try 'bsde estimate'."
-    return "" if plan.discretisation.grid.local else swings

@@ -1,0 +1,231 @@
+"""A pass whose steps are taken by quadrature: when that is chosen, and its inner steps, chains and rules."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, noise_target
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.sampling import Targets
+from bsde_pipeline.control.timegrid import even_mesh
+from bsde_pipeline.control.workload import Workload
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.estimators.cubature import Cubature, cubature
+from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator, ShiftedNets
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.streams import Streams
+
+_MOST_DIMENSIONS = 5
+"""Above this, trees serve where they can: a Gauss rule then has as many nodes as they need samples."""
+_MOST_STEPS_FOR_PULSES = 512
+"""A driver that needs more to resolve its pulses is cheaper with trees, which meet them at random times."""
+_MOST_STORED = 64
+"""Beyond this many steps, further ones are inner steps, which are not stored."""
+_EVEN_SHARES = 8
+"""Among many dates, no stored step is longer than the horizon over this."""
+_STEP_SECONDS = 3e-4
+_NOISE_SHARE = 0.2
+"""Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
+_BISECTION_SHARE = 0.1
+"""Of the noise's target, for each panel: that error is a bias."""
+_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**16
+
+
+def takes_quadrature(analysis: Analysis, settings: Settings) -> bool:
+    """Always where trees cannot serve. Otherwise, if the solver is free to choose and the integrands are tame."""
+    needs = {
+        "a driver that depends on z or grad": analysis.driver.uses_gradient,
+        "obstacles, events or boundary conditions": analysis.problem.has_conditions,
+        "coefficients that paths can follow to a singularity or to infinity": analysis.outruns_trees,
+    }
+    for reason in (reason for reason, needed in needs.items() if needed):
+        if settings.estimator == "published":
+            raise InputError(
+                f"solver.estimator: the published estimator is a product of polynomials in y along free paths, so it "
+                f'cannot take {reason}. Use "reduced", the default.'
+            )
+        if settings.polynomials.coefficients is not None:
+            raise InputError(f"solver.polynomials.coefficients: written pieces do not go with {reason}. Remove them.")
+        return True
+    plain = Settings(tolerance=settings.tolerance, budget=settings.budget, seed=settings.seed, grid=settings.grid)
+    tame = (
+        not (analysis.jumpy_paths or analysis.jumpy_driver) and analysis.timeline.driver.steps <= _MOST_STEPS_FOR_PULSES
+    )
+    return settings == plain and not settings.grid.refine and tame and analysis.problem.dimension <= _MOST_DIMENSIONS
+
+
+def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
+    given, stderr = settings.sampling, _NOISE_SHARE * noise_target(aim, max(len(analysis.rough_times), 1))
+    if local_grid or analysis.problem.dimension == 1:
+        return Targets(given.stderr or significant(stderr), _FIRST_SAMPLES, given.max_samples or _MOST_SAMPLES)
+    return Targets(given.stderr, _SHARED_SAMPLES, given.max_samples or _MOST_SAMPLES)
+
+
+@dataclass(frozen=True)
+class QuadraturePlan(Plan):
+    """A stored step holds `path_steps` inner ones. With extrapolation, a second chain takes twice as many."""
+
+    @property
+    def order(self) -> int:
+        """Of one chain. Exercise at the inner steps' ends alone misses a value of order h."""
+        problem = self.analysis.problem
+        return 1 if problem.obstacle or problem.upper_obstacle else 2
+
+    @cached_property
+    def chains(self) -> tuple[tuple[int, float], ...]:
+        """For each: its inner steps in a stored one, and its weight in Richardson's extrapolation."""
+        inner, gain = self.discretisation.path_steps, 2**self.order
+        if self.order > 1 and not controlled(self.settings):
+            return ((inner, 1.0),)
+        return (inner, -1 / (gain - 1)), (2 * inner, gain / (gain - 1))
+
+    @cached_property
+    def inner_times(self) -> Array:
+        """Those of the finest chain, as many to a stored step as it has inner steps."""
+        count = self.substeps * self.chains[-1][0]
+        return self.mesh.at(np.arange(self.discretisation.steps * count + 1) / count)
+
+    @cached_property
+    def paths(self) -> Paths:
+        return Paths(replace(self.analysis.dynamics, polynomial_draws=True), self.discretisation.path_scheme, 1)
+
+    @cached_property
+    def rule(self) -> Cubature:
+        """A draw next to a square-root boundary has a variance of degree 8."""
+        _, width, areas = self.paths.stepper
+        return cubature(width - areas, areas, bool(self.analysis.dynamics.root_boundaries) and width - areas == 3)
+
+    def integrator(self, paths: Paths, end: float, duration: float, streams: Streams) -> Integrator:
+        analysis, chosen = self.analysis, self.discretisation
+        if end not in analysis.rough_times:
+            return Gauss(self.rule)
+        if paths.stepper.width == 1:
+            return Bisection(analysis.narrowest / math.sqrt(duration))
+        shared = not chosen.grid.local
+        return ShiftedNets(paths, streams, min(chosen.min_samples, chosen.max_samples), chosen.max_samples, shared)
+
+    def influence(self, t: float) -> Array:
+        """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
+        return self.cell_chances(t).prod(axis=0) * self.relevance**2
+
+    def noise_targets(self, t: float) -> Array:
+        """For a rough step to time t. Neighbours' errors are independent, so a point with less influence may err
+        more."""
+        target = self.discretisation.stderr or np.inf
+        if self.paths.stepper.width == 1:
+            return _BISECTION_SHARE * target / self.relevance**2
+        return target / np.sqrt(self.influence(t)) if self.settings.sampling.stderr is None else self.targets
+
+    @cached_property
+    def targets(self) -> Array:
+        return np.full(self.grid.size, self.settings.sampling.stderr or np.inf)
+
+    def noise_at_start(self, t: float, stderr: Array) -> float:
+        if not stderr.any():
+            return 0.0
+        weighted = self.influence(t) * stderr**2
+        return float(min(weighted.max(), (self.influence(t) * weighted).sum()))
+
+    @property
+    def tracks_noise(self) -> bool:
+        return False
+
+    @property
+    def resumes_from_dataset(self) -> bool:
+        return False
+
+    @property
+    def takes_polynomials(self) -> bool:
+        return False
+
+    @property
+    def blurs_time(self) -> bool:
+        timeline, steps = self.analysis.timeline, self.discretisation.steps * self.chains[-1][0]
+        return timeline.paths.blurred_by(steps) or timeline.driver.blurred_by(steps)
+
+    @cached_property
+    def workload(self) -> Workload:
+        analysis = self.analysis
+        fields = 1 + (not analysis.plain_rate) + analysis.problem.dimension * analysis.driver.uses_gradient
+        inner = sum(count for count, _ in self.chains)
+        return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, _STEP_SECONDS)
+
+    def forecast_effort(self, last: Plan, effort: float) -> float:
+        """The Gauss rule's nodes, and the rough steps' further samples, which grow as their target falls."""
+        before, after = last.discretisation, self.discretisation
+        demand = (
+            before.stderr / after.stderr if before.stderr and after.stderr else after.min_samples / before.min_samples
+        )
+        rough = max(effort - last.workload.effort, 0) * before.steps * before.path_steps
+        return self.workload.effort + rough * demand / (after.steps * after.path_steps)
+
+    def finer_in_time(self, draft: Discretisation, more_steps: float, more_path_steps: float) -> Discretisation:
+        return self.with_total(draft, self.discretisation.steps * self.discretisation.path_steps * more_steps)
+
+    def with_total(self, draft: Discretisation, total: float) -> Discretisation:
+        """With at least so many inner steps over the horizon, on a mesh that is graded to suit the draft's grid."""
+        analysis, given = self.analysis, self.settings
+        horizon, breaks = analysis.problem.horizon, analysis.timeline.breaks
+        total = max(total, horizon / given.paths.step if given.paths.step else _stable_steps(analysis, draft))
+        if given.steps:
+            steps, unit = max(given.steps, len(breaks) + 1), 1
+            inner = math.ceil(total / steps - 1e-9)
+        else:
+            steps, inner, unit = _divided(total, np.diff([0, *breaks, horizon]) / horizon)
+        draft = replace(draft, steps=steps, path_steps=inner, mesh=even_mesh(horizon, steps, breaks, unit))
+        even = replace(self, discretisation=draft)
+        mesh = even.mesh.graded(analysis.rough_times, even._shortest_step(), even.chains[-1][0], self.order == 1)
+        return replace(draft, mesh=mesh)
+
+    def _shortest_step(self) -> float:
+        """After a shorter step, a kink would still be narrower than a cell, and the grid would alias it."""
+        if not self.analysis.rough_times:
+            return math.inf
+        points, times, kinked = self.grid.points, self.cell_times, []
+        for axis, places in enumerate(self.analysis.features):
+            for place in places:
+                gaps = (
+                    np.where(self.out_to(0) | (len(points) == 1), 0, self.distance) + np.abs(points[axis] - place) * 1e9
+                )
+                kinked.append(np.median(times[axis, gaps <= gaps.min() * (1 + 1e-12)]))
+        finite = [each for each in kinked if math.isfinite(each)]
+        return float(max(finite) if finite else np.median(times[:, self.out_to(0)], axis=1).min())
+
+    def with_longer_steps(self, factor: int) -> Discretisation | None:
+        """A trial on every second or fourth of the same inner times, if the mesh allows it."""
+        chosen, shared = self.discretisation, math.gcd(self.discretisation.path_steps, factor)
+        stride = factor // shared
+        if any(count % stride for count in self.mesh.counts):
+            return None
+        mesh = self.mesh.coarsened(stride)
+        return replace(chosen, steps=chosen.steps // stride, path_steps=chosen.path_steps // shared, mesh=mesh)
+
+    def describe(self) -> dict[str, Any]:
+        inner = [count for count, _ in self.chains]
+        return {"rule": "gauss", "nodes": len(self.rule.weights), "inner_steps": inner}
+
+
+def _stable_steps(analysis: Analysis, draft: Discretisation) -> float:
+    """What the paths and the driver need over the horizon, however loose the tolerance."""
+    timeline, horizon = analysis.timeline, analysis.problem.horizon
+    explicit = 0 if draft.path_scheme == "exact" else 2 * analysis.drift_rate * horizon
+    far = analysis.region.far_steps(draft.grid.reach, horizon)
+    return max(explicit, far, analysis.least_steps, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
+
+
+def _divided(total: float, lengths: Array) -> tuple[int, int, int]:
+    """Stored steps, inner steps in each, and the multiple of stored steps in each stretch that lets trials quarter
+    them."""
+    least = len(lengths) if len(lengths) <= STEP_MULTIPLE else int(np.ceil(_EVEN_SHARES * lengths - 1e-9).sum())
+    for inner in (1, 2):
+        unit = STEP_MULTIPLE // inner
+        if (steps := unit * max(math.ceil(total / STEP_MULTIPLE - 1e-9), least)) <= _MOST_STORED:
+            return steps, inner, unit
+    inner = STEP_MULTIPLE * math.ceil(total / (STEP_MULTIPLE * max(_MOST_STORED, least)) - 1e-9)
+    return max(math.ceil(total / inner - 1e-9), least), inner, 1

@@ -1,0 +1,157 @@
+"""Rebuild a solution from a dataset, which may have been selected, sorted, masked or damaged since it was written."""
+
+import json
+import math
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bsde_pipeline import grids
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.timegrid import TimeMesh, even_mesh
+from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.problem import Coefficient, Problem, holds_function, payoff
+from bsde_pipeline.problem.equation import CONDITIONS
+from bsde_pipeline.sde.conditions import Conditions
+from bsde_pipeline.solvers.grid.surface import SLACK, Surface
+from bsde_pipeline.storage.schema import check_format
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_REPAIR = "Run the same 'bsde solve' again to finish or repair the store."
+_ROUNDING = 1e-9
+
+
+def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
+    """The dataset with its axes in increasing order, and its grid."""
+    if not hasattr(ds, "data_vars"):
+        raise InputError("ds: expected a solution's whole dataset. For a store, pass bp.open_solution(path).")
+    check_format(ds.attrs, "This dataset")
+    if "grid" not in ds.attrs:
+        raise InputError("ds: this is an estimate at single points, which has no values elsewhere.")
+    names, described = [f"x{axis}" for axis in range(ds.attrs["problem"]["dimension"])], ds.attrs["grid"]
+    selected = InputError("The interpolant needs every grid point. Pass the whole dataset, not a selection in space.")
+    if not all(name in ds.coords and ds[name].ndim == 1 for name in names):
+        raise selected
+    for name in names:
+        if not np.isfinite(ds[name].values).all():
+            raise InputError(f"The coordinate {name} is missing, masked or damaged. {_REPAIR}")
+        if name in ds.dims and (np.diff(ds[name].values) < 0).any():
+            ds = ds.sortby(name)
+    coordinates = [ds[name].values for name in names]
+    distinct = math.prod(len(np.unique(row)) for row in coordinates)
+    if (np.unique(coordinates, axis=1).shape[1] if "point" in ds.dims else distinct) != described["size"]:
+        raise selected
+    grid, box = grids.restore(described, coordinates), np.array(ds.attrs["settings"]["grid"]["box"])
+    rebuilt = (row for _, row in grid.coordinates().values())
+    moved = [
+        np.abs(row - given).max() if row.shape == given.shape else np.inf
+        for row, given in zip(rebuilt, coordinates, strict=True)
+    ]
+    if (np.maximum(moved, np.abs(grid.box - box).max(axis=1)) > _ROUNDING * np.abs(box).max(axis=1)).any():
+        raise InputError("The dataset's coordinates are no longer those of its grid. Pass it as it was solved.")
+    return ds, grid
+
+
+def stored_times(attributes: Mapping[str, Any]) -> Array:
+    """All the times that the run stored. Format 1 has even steps between breaks."""
+    settings, horizon = attributes["settings"], attributes["problem"]["horizon"]
+    if "time_mesh" in attributes:
+        mesh = TimeMesh(**attributes["time_mesh"])
+    else:
+        mesh = even_mesh(horizon, settings["steps"], attributes.get("breaks", {}).get("any", []))
+    return mesh.at(np.arange(settings["steps"] * settings["substeps"] + 1) / settings["substeps"])
+
+
+def surface_of(ds: "xr.Dataset") -> Surface:
+    ds, grid = grid_of(ds)
+    facts, breaks, times = ds.attrs["problem"], ds.attrs.get("breaks", {}), stored_times(ds.attrs)
+    reader, problem, dates = _Reader(ds, grid, times), _formulas(json.dumps(facts)), breaks.get("events", [])
+    return Surface(
+        grid=grid,
+        times=times,
+        read=reader.read,
+        held=reader.held,
+        breaks=breaks.get("any", []),
+        rough=breaks.get("rough", [facts["horizon"]] if breaks.get("terminal") else []),
+        jumps=[*breaks.get("diffusion", []), *dates],
+        dates=dates,
+        conditions=Conditions(problem, tuple(breaks.get("any", []))),
+        whole=not any(holds_function(facts.get(name)) for name in CONDITIONS),
+        terminal=None if holds_function(facts["terminal"]) else partial(payoff, problem),
+    )
+
+
+@lru_cache(4)
+def _formulas(written: str) -> Problem:
+    """A problem with the terminal and the conditions that a dataset holds as formulas, and no more."""
+    facts = json.loads(written)
+    kept = {name: value for name, value in facts.items() if name == "parameters" or not holds_function(value)}
+    return Problem(**{"terminal": 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None})
+
+
+def stored_problem(facts: Mapping[str, Any]) -> Problem:
+    """The problem that a dataset was solved for, rebuilt from its formulas."""
+    arguments = {name: value for name, value in facts.items() if name != "exact"}
+    for name, value in arguments.items():
+        if name != "parameters" and holds_function(value):
+            raise InputError(f"problem: its {name} is a Python function, which a dataset cannot hold. Pass problem=.")
+    return Problem(**arguments)
+
+
+def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:
+    """The exact solution in a dataset's `problem` attribute, if it was given as a formula."""
+    if "exact" not in facts or holds_function(facts["exact"]):
+        return None
+    return _formulas(json.dumps(facts)).replace(exact=facts["exact"]).exact
+
+
+class _Reader:
+    def __init__(self, ds: "xr.Dataset", grid: grids.Grid, times: Array) -> None:
+        if "time" not in ds.coords:
+            raise InputError("The dataset has lost its time coordinate. Pass the whole dataset, or ds.sel(time=...).")
+        own = np.atleast_1d(ds["time"].values)
+        if not np.isfinite(own).all():
+            raise InputError(f"The coordinate time is missing or damaged. {_REPAIR}")
+        nearest = np.searchsorted((times[1:] + times[:-1]) / 2, own)
+        if (np.abs(times[nearest] - own) > SLACK * times[-1]).any():
+            raise InputError("The dataset's times are not those that were solved for. Pass it as it was solved.")
+        self._ds, self._grid, self._times = ds, grid, times
+        self._positions = dict(zip(nearest.tolist(), range(len(own)), strict=True))
+        self._space = tuple(dict.fromkeys(dimension for dimension, _ in grid.coordinates().values()))
+        self._load = lru_cache(8)(self._slice)
+
+    def _slice(self, name: str, index: int) -> Array:
+        if name not in self._ds:
+            raise InputError(
+                f"This selection lacks the variable '{name}', which is needed here. Pass the whole dataset."
+            )
+        data = self._ds[name]
+        data = data.isel(time=self._positions[index]) if "time" in data.dims else data
+        try:
+            return data.transpose(..., *self._space).values.reshape(-1, self._grid.size).astype(float)
+        except InputError:
+            raise
+        except (ValueError, RuntimeError):  # A checksum failed.
+            return np.full((1, self._grid.size), np.nan)
+
+    def held(self, name: str, index: int) -> bool:
+        return index in self._positions and not np.isnan(self._load(name, index)).any()
+
+    def read(self, name: str, index: int) -> Array:
+        attributes, when = self._ds.attrs, f"t = {self._times[index]:.6g}"
+        if index not in self._positions:
+            raise InputError(f"This needs the stored time {when}, which this selection lacks. Pass the whole dataset.")
+        if self.held(name, index):
+            return self._load(name, index)
+        if attributes["status"] == "blow-up":
+            raise InputError(f"There is no solution at {when}. {printable(attributes['report']['warnings'][0])}")
+        if not np.isnan(self._load(name, index)).all():
+            raise InputError(
+                f"Some values at {when} are NaN, and the interpolant needs all, the padding's too. If where() masked "
+                f"them, pass the dataset without it. Otherwise a chunk is missing or damaged. {_REPAIR}"
+            )
+        raise InputError(f"The step at {when} is not done, or its data is missing or damaged. {_REPAIR}")

@@ -1,0 +1,156 @@
+"""Hold a solution against fresh paths over the whole horizon, which share neither its grid nor its analysis.
+
+All passes can agree and be wrong. Along any path, u(0, x) is the mean of g plus the integral of f along the solution.
+The paths here are plain Euler steps of the coefficients as written, each read at a random time, so they see what a scan
+or a box has missed. They are crude: the check finds errors above about a hundredth of the solution's size.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Function, clipped
+from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.grids import gradient
+from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.sde.conditions import Conditions
+from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.sde.faces import meet_faces
+from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.solvers.grid.surface import Surface
+from bsde_pipeline.streams import Streams
+
+_ROUNDS = ((16, 256), (64, 512), (256, 1024))
+"""Steps and paths per point. A further round runs only while the last one disagrees."""
+_SHARES = (0.02, 0.5, 0.98)
+"""Of the way along the domain's diagonal."""
+_READINGS = 32
+"""Of a driver that depends on time, in each step. A one-day event in ten years is then met some thirty times."""
+_DOUBT, _PROOF = 2.5, 5.0
+"""Standard errors that call for another round, and that make a disagreement clear."""
+_CRUDENESS = 5e-3
+"""Of the solution's size: what Euler steps and interpolation in time may cost."""
+_PERSISTENCE = 0.3
+"""A disagreement that changes by more than this share under four times the steps is the check's own bias."""
+_NUDGE = 1e-6
+
+
+class Disagreement(NamedTuple):
+    x: Array
+    solved: float
+    sampled: float
+    stderr: float
+
+
+def crosscheck(
+    problem: Problem, faces: tuple[Face, ...], surface: Surface, bar: float, seed: int
+) -> Disagreement | None:
+    """The clearest disagreement beyond the error bar, if there is one."""
+    assert problem.domain is not None
+    x = problem.domain[:, :1] + np.diff(problem.domain) * _SHARES
+    solved, earlier, earlier_noise = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1]), np.zeros(x.shape[1])
+    for number, (steps, paths) in enumerate(_ROUNDS):
+        walk = _Walk(problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator())
+        samples = walk.values(steps).reshape(-1, paths)
+        gaps, stderr = samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
+        excess = np.abs(gaps) - bar - _CRUDENESS * np.maximum(np.abs(solved).max(), np.abs(solved + gaps))
+        if not (excess > _DOUBT * stderr).any():
+            return None
+        persists = np.abs(gaps - earlier) <= _PERSISTENCE * np.abs(gaps) + _DOUBT * np.minimum(
+            earlier_noise, 2 * stderr
+        )
+        earlier, earlier_noise = gaps, stderr
+    clear = np.flatnonzero(persists & (excess > _PROOF * stderr))
+    if not len(clear):
+        return None
+    worst = clear[np.abs(gaps[clear]).argmax()]
+    return Disagreement(x[:, worst], float(solved[worst]), float(solved[worst] + gaps[worst]), float(stderr[worst]))
+
+
+class _Walk:
+    """Paths that gather payments, discounted at ∂f/∂y so that a stiff driver does not magnify the solution's error."""
+
+    def __init__(
+        self, problem: Problem, faces: tuple[Face, ...], surface: Surface, x: Array, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.faces, self.surface, self.x, self.rng = problem, faces, surface, x, rng
+        self.conditions, self.dynamics, self.driver = Conditions(problem), Dynamics(problem), Driver(problem)
+        self.total, self.discount = np.zeros(x.shape[1]), np.ones(x.shape[1])
+
+    def values(self, steps: int) -> Array:
+        stored = self.surface.times
+        dated = np.flatnonzero(np.isin(stored, list(self.conditions.events)))
+        if steps < len(stored):  # Stored times need no interpolation.
+            times = stored[np.union1d(np.linspace(0, len(stored) - 1, steps + 1).round().astype(int), dated)]
+        else:
+            parts = -(-steps // (len(stored) - 1))
+            times = np.interp(np.arange((len(stored) - 1) * parts + 1) / parts, np.arange(len(stored)), stored)
+        for start, end in itertools.pairwise(times.tolist()):
+            self._step(start, end, self._events(start))
+        self._events(self.problem.horizon)
+        final = self.conditions.constrained(self.problem.horizon, self.x, payoff(self.problem, self.x))
+        return self.total + np.where(self.discount, self.discount * final, 0)
+
+    def _solution(self, t: float, after: bool) -> Function:
+        surface, index = self.surface, int(np.searchsorted(self.surface.times, t))
+        if surface.times[index] != t:
+            return lambda x: surface.u(np.full(x.shape[1], t), x)
+        function = surface.after(index) if after else surface.before(index)
+        return lambda x: self.conditions.constrained(t, x, function(x))
+
+    def _stop(self, which: Array, value: Array) -> None:
+        self.total += np.where(which & (self.discount != 0), self.discount * value, 0)
+        self.discount[which] = 0
+
+    def _events(self, t: float) -> Function:
+        """Each pays its tangent in y. Gives the solution just after them."""
+        conditions, events, solution = self.conditions, self.conditions.events.get(t, []), self._solution(t, True)
+        states = [self.x]
+        for event in events:
+            states.append(conditions.jump(event, states[-1]))
+        y, added, factor = solution(states[-1]), np.zeros(len(self.total)), np.ones(len(self.total))
+        nudge = _NUDGE * (np.abs(y).max() + 1e-200)
+        for event, x in zip(reversed(events), reversed(states[:-1]), strict=True):
+            value, nudged = (conditions.constrained(t, x, conditions.paid(event, x, each)) for each in (y, y + nudge))
+            slope = (nudged - value) / nudge
+            y, added, factor = value, value + slope * (added - y), slope * factor
+        self.total += self.discount * added
+        self.x, self.discount = states[-1], self.discount * factor
+        return solution
+
+    def _step(self, start: float, end: float, solution: Function) -> None:
+        x, dt, rng, problem, box = self.x, end - start, self.rng, self.problem, self.surface.grid.box
+        y, slopes = solution(x), gradient(solution, clipped(x, box), box) if self.driver.uses_gradient else None
+        nudge = _NUDGE * (np.abs(y).max() + 1e-200)
+        lowest, highest = (self.conditions.constrained(start, x, np.full(len(y), each)) for each in (-np.inf, np.inf))
+        self._stop((y <= lowest) | (y >= highest), y)
+
+        now, t = self.driver.each(start, x, y, slopes), start + dt * rng.random(len(y))
+        rate = _finite((self.driver.each(start, x, y + nudge, slopes) - now) / nudge)
+        rate = np.where(np.abs(rate) * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # Not the slope of a jump.
+        if "t" in self.driver.uses:
+            readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
+            both = self.driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
+            now = np.broadcast_to(both, readings.shape).mean(axis=0)
+        self.total += self.discount * dt * growth_ratio(rate * dt) * _finite(now - rate * y)
+        self.discount *= np.exp(rate * dt)
+
+        sigma, centre = _finite(problem.diffusion(t, x)), x + _finite(problem.drift(t, x)) * dt
+        noise = self.dynamics.times(sigma, problem.correlation.mix(rng.standard_normal(x.shape))) * np.sqrt(dt)
+        later = self._solution(end, False)
+        self.total -= self.discount * _finite(later(centre + noise) - later(centre - noise)) / 2  # Its mean is 0.
+        variance = np.broadcast_to(self.dynamics.volatility(sigma, 1) ** 2 * dt, x.shape)
+        move = meet_faces(self.faces, x, centre + noise, variance, rng)
+        self.x = np.where(self.discount, self.conditions.wrapped(move.x), x)
+        for face, push in move.pushes:
+            if face.function is not None:
+                feet = (x + move.x) / 2
+                feet[face.axis] = face.position
+                self.total += self.discount * push * face.function(t, feet, (solution(feet) + later(feet)) / 2)
+
+
+def _finite(values: Array) -> Array:
+    """Where a coefficient does not exist, it moves nothing."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -1,0 +1,200 @@
+"""One stored step by quadrature: its inner steps on each chain, and the extrapolation between chains."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
+from bsde_pipeline.estimators.quadrature import Quadrature, Roots
+from bsde_pipeline.protocols.runner import Runner, Serial
+from bsde_pipeline.sde.conditions import INSTANT
+from bsde_pipeline.sde.images import Images
+from bsde_pipeline.solvers.grid.layers import impose
+from bsde_pipeline.streams import Streams
+
+_DIFFERENCE_SPAN = 0.7
+"""In standard deviations of a step. Over this span a difference is good to order h, which is all that the step needs of
+∇φ, and it stays bounded at a jump and on a grid far finer than the rule."""
+_LEAST_SPAN = 1e-5
+"""As a share of the domain, along an axis with no noise."""
+_NEGLIGIBLE = 1e-11
+
+
+class Stepped(NamedTuple):
+    chains: Array
+    """Shape (chains, points): each chain's continuation value, before any condition."""
+    stderr: Array
+    samples: Array
+    effort: Array
+
+
+def quadrature_step(
+    plan: QuadraturePlan,
+    positions: tuple[int, int],
+    later: Sequence[Function],
+    guess: Function | None,
+    runner: Runner,
+    key: tuple[int, ...],
+) -> Stepped:
+    """Between two stored times, from each chain's continuation value at the later one.
+
+    `guess` is the method's localiser at the earlier one, if that is not simply the value one inner step later.
+    """
+    if len(plan.workload.chunks) > 1 or not runner.remote:
+        return _chains(plan, positions, later, guess, runner, key)
+    # A graph for each inner step would cost far more than the step.
+    seconds = plan.seconds(steps=1)
+    return runner.map("sample", key, partial(_chains, plan, positions, later, guess, Serial(), key), [()], seconds)[0]
+
+
+def _chains(
+    plan: QuadraturePlan,
+    positions: tuple[int, int],
+    later: Sequence[Function],
+    guess: Function | None,
+    runner: Runner,
+    key: tuple[int, ...],
+) -> Stepped:
+    chains: list[Array] = []
+    variance = effort = np.zeros(plan.grid.size)
+    for (count, weight), continuation in zip(plan.chains, later, strict=True):
+        finest = plan.chains[-1][0]
+        times = plan.inner_times[
+            positions[0] * finest : positions[1] * finest + 1 : (positions[1] - positions[0]) * finest // count
+        ].tolist()
+        nodal = None
+        for inner in reversed(range(count)):
+            streams = Streams(plan.settings.seed, (positions[0], len(chains), inner))
+            step = _InnerStep(plan, times[inner], times[inner + 1], continuation, nodal, streams)
+            values, stderr, samples = step.take(None if inner else guess, runner, (*key, len(chains), inner))
+            continuation, nodal = plan.grid.fit(values) if inner else continuation, values
+            variance, effort = variance + (weight * stderr) ** 2, effort + samples
+        chains.append(values)
+    return Stepped(np.array(chains), np.sqrt(variance), samples, effort / plan.workload.inner_steps)
+
+
+@dataclass(frozen=True)
+class _InnerStep:
+    plan: QuadraturePlan
+    start: float
+    end: float
+    continuation: Function
+    nodal: Array | None
+    """Its values at the grid's points, if they are at hand."""
+    streams: Streams
+
+    def take(self, guess: Function | None, runner: Runner, key: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        plan, analysis, duration = self.plan, self.plan.analysis, self.end - self.start
+        conditions, x, rough = analysis.conditions, plan.grid.points, self.end in analysis.rough_times
+        instant = min(INSTANT * analysis.problem.horizon, duration / 4)
+        paths = plan.paths.for_step(duration)
+        later = conditions.before(self.end, self.continuation)
+        level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
+        gradient = self._gradient(later, paths.dynamics.spread)
+        fields = self._fields(later, level, gradient, self.end - instant, rough)
+        if guess is not None:
+            level, gradient = guess(x), self._gradient(guess, paths.dynamics.spread)
+        integrator = plan.integrator(paths, self.end, duration, self.streams)
+        step = Quadrature(
+            self.start,
+            duration,
+            self.start + instant,
+            paths,
+            analysis.driver,
+            self._images(fields),
+            analysis.plain_rate,
+            fields.source is None,
+            analysis.faces,
+            integrator,
+            analysis.size,
+            analysis.stiff,
+        )
+        targets = plan.noise_targets(self.start) if rough else plan.targets
+        roots, load = Roots(np.arange(len(level)), x, level, gradient, targets), plan.workload
+        if len(load.chunks) == 1:
+            rows = step(roots)
+        else:
+            parts = runner.map("sample", key, step, [(roots.only(chunk),) for chunk in load.chunks], load.chunk_seconds)
+            rows = load.joined(parts)
+        if analysis.faces:
+            rows[0] = impose(
+                conditions, analysis.faces, plan.grid, conditions.side(self.start, 1), rows[0], rows[3:], rough
+            )
+        return rows[0], rows[1], rows[2]
+
+    def _images(self, fields: Callable[[Array], Array]) -> Images:
+        analysis = self.plan.analysis
+        return Images(
+            analysis.conditions, analysis.faces, self.plan.grid.box, analysis.conditions.side(self.end, -1), fields
+        )
+
+    def _gradient(self, function: Function, spread: Callable[[float, Array], Array]) -> Array | None:
+        """At the grid's points, if the driver needs it. A difference stops at an open face of the box."""
+        analysis, grid = self.plan.analysis, self.plan.grid
+        if not analysis.driver.uses_gradient:
+            return None
+        x, duration, extended = grid.points, self.end - self.start, self._images(_Fields(function))
+        spans = _DIFFERENCE_SPAN * np.sqrt(duration) * spread(self.start + duration / 2, x)
+        spans, reach = np.maximum(spans, _LEAST_SPAN * np.diff(analysis.domain)), grid.box.copy()
+        for face in analysis.faces:
+            reach[face.axis, face.side] = face.outward * np.inf
+        gradient = np.empty(x.shape)
+        for axis, span in enumerate(spans):
+            both = np.stack([x, x], axis=1)
+            both[axis] = np.clip(both[axis] + [[1], [-1]] * span, *reach[axis])
+            values = extended(both)[0]
+            gradient[axis] = (values[0] - values[1]) / (both[axis, 0] - both[axis, 1])
+        return gradient
+
+    def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> "_Fields":
+        """The driver's values are interpolated, which keeps a stiff one from amplifying the error of φ's
+        interpolant."""
+        analysis, grid = self.plan.analysis, self.plan.grid
+        source = analysis.driver.finite(t, grid.points, level, gradient) - analysis.plain_rate * level
+        steady = gradient is None and "t" not in analysis.driver.uses
+        if (
+            steady
+            and not analysis.nonlinearity
+            and np.abs(source).max() <= _NEGLIGIBLE * abs(analysis.plain_rate) * analysis.size
+        ):
+            return _Fields(later)
+        fields = _Fields(later, None, () if gradient is None else tuple(map(grid.fit, gradient)))
+        if rough:
+            return replace(
+                fields, source=partial(_direct_source, analysis.driver.finite, analysis.plain_rate, t, grid.box)
+            )
+        return replace(fields, source=partial(_fitted_source, grid.fit(source)))
+
+
+@dataclass(frozen=True)
+class _Fields:
+    """The rows that `Quadrature` takes at its leaves."""
+
+    value: Function
+    source: Callable[[Array, Array, Array | None], Array] | None = None
+    slopes: tuple[Function, ...] = ()
+
+    def __call__(self, x: Array) -> Array:
+        if self.source is None:
+            return np.require(self.value(x)[None], requirements="W")
+        rows = np.empty((2 + len(self.slopes), *x.shape[1:]))
+        for row, function in zip((0, *range(2, len(rows))), (self.value, *self.slopes), strict=True):
+            rows[row] = function(x)
+        rows[1] = self.source(x, rows[0], rows[2:] if self.slopes else None)
+        return rows
+
+
+def _fitted_source(function: Function, x: Array, y: Array, gradient: Array | None) -> Array:
+    return function(x)
+
+
+def _direct_source(
+    driver: Callable[..., Array], rate: float, t: float, box: Array, x: Array, y: Array, gradient: Array | None
+) -> Array:
+    """No interpolant could follow the driver across a jump of φ."""
+    low, high = box.T.reshape(2, -1, *(1,) * (x.ndim - 1))
+    return driver(t, np.clip(x, low, high), y, gradient) - rate * y
