@@ -1,0 +1,135 @@
+"""A random problem for each seed, with an answer that owes nothing to the solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import bsde_pipeline as bp
+from pipelines import finite_differences as fd
+from pipelines import implicit
+from pipelines.calibration import lines, manufactured
+from pipelines.calibration.lines import Generator, Line, between, short
+
+FAMILIES = (*lines.FAMILIES, "manufactured")
+
+_GRID_DIMENSIONS = (1, 1, 1, 2, 2, 3, 4)
+_DIGITS = {1: (2, 6), 2: (2, 4.5), 3: (2, 3.5), 4: (2, 3)}
+"""By dimension, the range of the tolerance in digits of the solution's size."""
+_LEAST_VARIATION = 0.02
+"""Of its size. A solution that varies less over the domain is flat, and too easy."""
+_REFERENCE_SHARE = 0.03
+"""Of the tolerance. A reference that changes by more between its meshes is too rough to judge by."""
+_FAR = 9
+
+
+class Drawn(NamedTuple):
+    family: str
+    problem: bp.Problem
+    tolerance: float
+    truth: Callable[[np.ndarray], np.ndarray]
+    """u(0, x) for x of shape (d, n)."""
+    doubt: float
+    """The truth's own error."""
+
+
+def draw(seed: int) -> Drawn:
+    """Seeds go through the families in turn. A draw that cannot be judged is followed by another."""
+    family, rng = FAMILIES[seed % len(FAMILIES)], np.random.default_rng(seed)
+    while True:
+        d = 1 if family == "boundaries" else int(rng.choice(_GRID_DIMENSIONS))
+        problem, truth, doubt = _manufactured(rng, d) if family == "manufactured" else _lifted(rng, family, d)
+        values = truth(rng.uniform(problem.domain[:, :1], problem.domain[:, 1:], (d, 500)))
+        size = np.abs(values).max()
+        tolerance = float(f"{size * 10 ** -rng.uniform(*_DIGITS[d]):.2g}")
+        if np.ptp(values) > _LEAST_VARIATION * size and doubt <= _REFERENCE_SHARE * tolerance:
+            return Drawn(family, problem, tolerance, truth, doubt)
+
+
+def _manufactured(rng: Generator, d: int) -> tuple[bp.Problem, Callable, float]:
+    problem = manufactured.draw(rng, d)
+    return problem, lambda x: problem.exact(0.0, x), 0.0
+
+
+def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Callable, float]:
+    line = lines.FAMILIES[family](rng, lines.ANY if d == 1 else ("gaussian", "lognormal"))
+    half = between(rng, 0.3, 1.5) * line.spread
+    positive = line.kind in ("lognormal", "root")
+    ends = (
+        line.centre * np.exp(np.array([-half, half]) / line.centre)
+        if positive
+        else line.centre + np.array([-half, half])
+    )
+    single = _single(line, [short(each) for each in ends])
+    found = implicit.reference(single, _mesh(line, single.domain[0]))
+    if d == 1:
+        return single, lambda x: found.u(x[0]), found.error
+    keys, reduce = (_geometric if line.kind == "lognormal" else _directed)(rng, line, d)
+    problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d, domain=single.domain[0])
+    return problem, lambda x: found.u(reduce(x)), found.error
+
+
+def _single(line: Line, domain: list[float]) -> bp.Problem:
+    jumped = f"s*exp(-{line.shift})" if line.kind == "lognormal" else f"s - {line.shift}"
+    names = {"s": "x[0]", "slope": "grad[0]", "noise": "z[0]", "jumped": jumped}
+    drift = f"{line.level} + {line.rate}*s"
+    return bp.Problem(
+        **line.keys, horizon=line.horizon, domain=domain, drift=drift, diffusion=line.diffusion, parameters=names
+    )
+
+
+def _mesh(line: Line, domain: np.ndarray) -> implicit.Mesh:
+    jumps = line.shift * sum(len(each["times"]) for each in line.keys.get("events", ()) if "state" in each)
+    if line.kind == "root":
+        return fd.gathered(0, domain[1] + _FAR * line.spread * (1 + 2 * line.spread / line.centre), 0, line.centre / 4)
+    logarithmic = line.kind == "lognormal"
+    spread = line.spread / line.centre if logarithmic else line.spread * (1.8 if line.kind == "local" else 1)
+    near = np.log(domain) if logarithmic else domain
+    far = np.where(line.closed, near, near + _FAR * spread * np.array([-1, 1]) - [jumps, 0])
+    mesh = fd.gathered(*far, near.mean(), spread)
+    return (lambda unit: np.exp(mesh(unit))) if logarithmic else mesh
+
+
+def _mixture(rng: Generator, line: Line, d: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Weights that sum to 1, and volatilities and a correlation that give their mixture the line's volatility."""
+    weights, volatilities, rho = (
+        rng.dirichlet(np.full(d, 3.0)),
+        rng.uniform(0.6, 1.4, d),
+        short(rng.uniform(-0.5 / d, 0.7)),
+    )
+    if line.kind == "gaussian" and rng.random() < 0.2:
+        volatilities[rng.integers(d)] = 0  # degenerate noise
+    own = weights * volatilities
+    return weights, volatilities * line.volatility / np.sqrt((1 - rho) * (own**2).sum() + rho * own.sum() ** 2), rho
+
+
+def _directed(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
+    weights, volatilities, rho = _mixture(rng, line, d)
+    names = {
+        "w": weights,
+        "s": "sum(w*x)",
+        "slope": "sum(grad)",
+        "noise": f"{line.volatility}*slope",
+        "jumped": f"x - {line.shift}",
+    }
+    keys = {
+        "drift": f"{line.level} + {line.rate}*x",
+        "diffusion": volatilities,
+        "correlation": rho,
+        "parameters": names,
+    }
+    return keys, lambda x: weights @ x
+
+
+def _geometric(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
+    weights, volatilities, rho = _mixture(rng, line, d)
+    names = {
+        "w": weights,
+        "vol": volatilities,
+        "growth": line.rate + (volatilities**2 - line.volatility**2) / 2,
+        "s": "exp(sum(w*log(x)))",
+        "noise": f"{line.volatility}*sum(x*grad)",
+        "jumped": f"x*exp(-{line.shift})",
+    }
+    keys = {"drift": "growth*x", "diffusion": "vol*x", "correlation": rho, "parameters": names}
+    return keys, lambda x: np.exp(weights @ np.log(x))
