@@ -52,7 +52,7 @@ class Edges:
         mean = np.maximum(room + np.minimum(inward * dynamics.drift(t, x) * h, room + reach), 0) * (room > 0)
         variance = np.minimum(usual**2, 2 * mean * reach)
         normal = dynamics.times(dynamics.diffusion(t, x), noise[:, paths]) * (inward * root / (usual + 1e-300))
-        distance = mean * _unit_mean(np.maximum(variance / (mean**2 + 1e-200), 1e-30), normal)
+        distance = mean * _unit_mean(dynamics, np.maximum(variance / (mean**2 + 1e-200), 1e-30), normal)
         moved[:, paths] = np.where(near, edge + inward * distance, moved[:, paths])
         damping[:, paths] = np.where(near, np.sqrt(variance) / (usual + 1e-300), 1.0)
         return dynamics.confine(moved), damping
