@@ -38,6 +38,9 @@ _OTHER_WORDS = {
     "interp": "interp1 interp1d interpolate lerp approx",
     "normcdf": "n phi cdf pnorm normsdist",
     "normpdf": "pdf dnorm",
+    "gradient": "delta grad",
+    "hessian": "gamma",
+    "time_derivative": "theta dudt",
 }
 
 _RELATIVES = {

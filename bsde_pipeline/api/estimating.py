@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsde_pipeline.api.common import checked, warned
+from bsde_pipeline.api.framing import worded_report
 from bsde_pipeline.api.progress import show_progress
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.execution.clusters import runner_for
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.protocols.archive import RESULTS, Variable
+from bsde_pipeline.protocols.archive import RESULTS, Layout, Shelf, Variable
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.dataset import empty_layout, estimate_identity, full_layout, points_of
@@ -42,7 +43,7 @@ class Estimates(NamedTuple):
 def estimate(
     problem: Problem,
     *x: ArrayLike,
-    time: float = 0,
+    time: float | None = None,
     settings: Settings | None = None,
     store: Location | None = None,
     client: "Client | None" = None,
@@ -56,7 +57,7 @@ def estimate(
     Args:
         problem: The equation. Its domain only places the faces of its boundary, which must give values.
         *x: One argument per coordinate, which broadcast together; or one number for all; or one vector of d numbers.
-        time: When.
+        time: When. By default 0, or the horizon for a problem with `initial`.
         settings: `tolerance`, `seed`, `budget` and the settings for paths, polynomials and sampling apply.
         store: A folder or an s3:// address for the result and its surrogate. The same call resumes it.
         client: As for `solve`.
@@ -80,7 +81,7 @@ def estimate(
 def estimate_at(
     problem: Problem,
     settings: Settings,
-    time: float,
+    time: float | None,
     points: Array,
     location: Location | None,
     overwrite: bool,
@@ -88,26 +89,33 @@ def estimate_at(
     observer: Observer,
 ) -> Estimates:
     """`points` has shape (d,) or (d, n)."""
-    prepared, empty = (
-        prepare_points(problem, settings, time, points.reshape(len(points), -1)),
-        empty_layout(problem, settings),
-    )
+    frame, empty = problem.frame, empty_layout(problem, settings)
+    asked = frame.answer_time if time is None else time
+    start = float(frame.solver_times(np.array(asked, dtype=float), "time"))
+    with frame.wording():
+        prepared = prepare_points(problem, settings, start, points.reshape(len(points), -1))
+
+    def run(shelf: Shelf | None) -> tuple[Layout, dict[str, Any]]:
+        with frame.wording():
+            layout, report = full_layout(empty, start, points, list(estimate_points(prepared, runner, observer, shelf)))
+        variables = {**layout.variables, "time": Variable((), (), np.array(float(asked)))}
+        return layout._replace(variables=variables), worded_report(frame, report)
+
     if location is None:
-        layout, report = full_layout(empty, time, points, list(estimate_points(prepared, runner, observer, None)))
+        layout, report = run(None)
         return Estimates(layout.variables, {"status": _status(report), **layout.attributes, "report": report})
     from bsde_pipeline.storage.reading import read_attributes
     from bsde_pipeline.storage.store import Store
 
     with np.errstate(all="ignore"):
-        store = Store(location, estimate_identity(problem, settings, time, points), overwrite)
+        store = Store(location, estimate_identity(backward(problem), settings, asked, points), overwrite)
     if store.is_finished():
         observer(Notice("The store holds this run's result already."))
         return stored_estimates(location)
     with store.writing():
         if not store.settled:
             store.publish(empty)
-        found = list(estimate_points(prepared, runner, observer, store.shelf(RESULTS)))
-        layout, report = full_layout(empty, time, points, found)
+        layout, report = run(store.shelf(RESULTS))
         store.publish(layout)
         store.finish(_status(report), report, {})
     return Estimates(layout.variables, read_attributes(location))

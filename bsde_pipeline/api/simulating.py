@@ -2,11 +2,16 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem
+from bsde_pipeline.solution.datasets import frame_of
 from bsde_pipeline.solution.simulation import simulate_on_grid
 from bsde_pipeline.solution.surrogate_paths import simulate_through_surrogate
+from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.solvers.pathwise.dataset import KIND
 
 if TYPE_CHECKING:
@@ -23,6 +28,8 @@ def simulate(
 ) -> "xr.Dataset":
     """Paths of (X, Y, Z) from one point at time 0, with Y = u(t, X) and Z = z(t, X).
 
+    For a problem with `initial`, paths start at the horizon and run towards time 0, as in the Feynman–Kac formula.
+
     Args:
         ds: A finished solution, or a dataset of `estimate` that has a surrogate. Paths then start at its time.
         *x: The starting point: one number per coordinate, or one for all.
@@ -36,7 +43,31 @@ def simulate(
         A dataset with `X` (time, path, component), `Y` (time, path) and `Z` (time, path, component). A path that is
         outside the grid's box takes Y and Z from the nearest point of it, and is marked in `outside`. From an
         estimate, Y and Z are the surrogate's, which no error bar covers, and `outside` marks where it extrapolates.
+        On a grid, a problem with obstacles, events or faces also gets `stopped` (time, path), and `stop_time` (path),
+        which is NaN if a path never stops. From then on X stays, Y is what the path was paid, and Z is 0.
     """
-    if getattr(ds, "attrs", {}).get("kind") == KIND:
-        return simulate_through_surrogate(ds, x, paths, times, seed, problem)
-    return simulate_on_grid(ds, x, paths, times, seed, problem)
+    frame = frame_of(ds)
+    if problem is not None and problem.frame.forward != frame.forward:
+        raise InputError(f"problem: it has {problem.frame.condition}, but the solution is one for {frame.condition}.")
+    asked = None if times is None else _times(times)
+    stops = None if asked is None else np.sort(frame.solver_times(asked, "times", SLACK))
+    if ds.attrs.get("kind") == KIND:
+        started = ds.assign_coords(time=frame.flipped(ds["time"].values)) if "time" in ds.coords else ds
+        with frame.wording():
+            found = simulate_through_surrogate(started, x, paths, stops, seed, problem)
+    else:
+        found = simulate_on_grid(ds, x, paths, stops, seed, problem)
+    if not frame.forward:
+        return found
+    found = found.isel(time=slice(None, None, -1))
+    found = (
+        found.assign(stop_time=("path", frame.flipped(found["stop_time"].values))) if "stop_time" in found else found
+    )
+    return found.assign_coords(time=frame.flipped(found["time"].values) if asked is None else asked)
+
+
+def _times(given: ArrayLike) -> Array:
+    times = np.asarray(given)
+    if times.dtype.kind not in "fiu" or times.ndim != 1 or not len(times) or not (times[1:] > times[:-1]).all():
+        raise InputError("times: give a list of increasing numbers.")
+    return times.astype(float)

@@ -7,11 +7,14 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.api.common import checked, warned
+from bsde_pipeline.api.framing import Framed
 from bsde_pipeline.api.progress import show_progress
 from bsde_pipeline.control.first_plan import first_plan
+from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, definition
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.archive import Archive
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.grid.identity import grid_identity
@@ -81,17 +84,27 @@ def solve_into_store(
     from bsde_pipeline.storage.store import Store
 
     with np.errstate(all="ignore"):
-        first = first_plan(analyse(problem, settings), settings)
+        first = _first_plan(problem, settings)
         store = Store(location, grid_identity(first), overwrite)
         if store.is_finished():
             observer(Notice("The store holds this run's result already."))
             return
         with store.writing():
-            solve_on_grid(first, definition(problem), runner, store, observer)
+            _run(problem, first, runner, store, observer)
 
 
 def _solve_in_memory(problem: Problem, settings: Settings, runner: Runner, observer: Observer) -> "xr.Dataset":
     with np.errstate(all="ignore"):
-        first, memory = first_plan(analyse(problem, settings), settings), Memory()
-        solve_on_grid(first, definition(problem), runner, memory, observer)
+        first, memory = _first_plan(problem, settings), Memory()
+        _run(problem, first, runner, memory, observer)
     return memory.dataset()
+
+
+def _first_plan(problem: Problem, settings: Settings) -> Plan:
+    with problem.frame.wording():
+        return first_plan(analyse(problem, settings), settings)
+
+
+def _run(problem: Problem, first: Plan, runner: Runner, archive: Archive, observer: Observer) -> None:
+    with problem.frame.wording():
+        solve_on_grid(first, definition(problem), runner, Framed(archive, problem.frame), observer)

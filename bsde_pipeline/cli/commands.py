@@ -91,16 +91,17 @@ def info(store: StorePath) -> None:
 def evaluate(
     store: StorePath,
     at: At,
-    time: Time = 0.0,
+    time: Time = None,
     z: Annotated[bool, typer.Option("--z", help="Print Z too.")] = False,
+    greeks: Annotated[bool, typer.Option("--greeks", help="Print the gradient, the Hessian and ∂u/∂t too.")] = False,
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
     """Print a solution's value at some points."""
     from bsde_pipeline.cli import tables
+    from bsde_pipeline.cli.values import print_values
 
-    style = tables.style(as_json, as_csv)
-    tables.print_rows(tables.solution_rows(store, at, time, z), style)
+    print_values(store, at, time, z, greeks, tables.style(as_json, as_csv))
 
 
 app.command()(estimate)
@@ -110,7 +111,7 @@ app.command()(estimate)
 def plot(
     store: StorePath,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .png, .svg or .pdf file.")],
-    time: Annotated[float | None, typer.Option(metavar="T", help="The time; by default the earliest done.")] = None,
+    time: Annotated[float | None, typer.Option(metavar="T", help="The time; by default the last one solved.")] = None,
 ) -> None:
     """Draw a solution, its Z and, if the problem has an exact solution, its error."""
     require("matplotlib", "plot", "'bsde plot'")

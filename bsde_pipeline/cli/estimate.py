@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def estimate(
     file: File,
     at: At,
-    time: Time = 0.0,
+    time: Time = None,
     store: Annotated[
         str | None, typer.Option(metavar="PATH", help="A folder or an s3:// address, to resume from.")
     ] = None,
@@ -47,7 +47,7 @@ def estimate(
     from bsde_pipeline.cli import tables
 
     problem, settings = load_file(file, overrides)
-    style, points = tables.style(as_json, as_csv), tables.parse_points(at, problem.dimension)
+    style, points = tables.style(as_json, as_csv), tables.parse_points(at, problem.frame.dimensions(problem.dimension))
     with running(workers, scheduler, gateway) as (runner, observer):
         from bsde_pipeline.api.estimating import estimate_at
 
@@ -60,14 +60,14 @@ def estimate(
 def print_estimates(found: "Estimates", style: str = "text") -> None:
     from bsde_pipeline.cli import tables
 
-    rows = list(_rows(found))
+    rows, names = list(_rows(found)), found.attributes["problem"].get("coordinates", ())
     if style == "json":
         tables.print_rows(rows, style)
     elif style == "csv":
-        tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style)
+        tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style, names)
     else:
         for row in rows:
-            tables.print_rows([{name: row[name] for name in _CSV[:4] if name in row}], style)
+            tables.print_rows([{name: row[name] for name in _CSV[:4] if name in row}], style, names)
             for label, text in _details(row):
                 print(printable(f"  {label:<12} {text}"))
     tables.warn(found.attributes["report"]["warnings"])

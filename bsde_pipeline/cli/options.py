@@ -34,9 +34,11 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use the 
 Gateway = Annotated[str | None, typer.Option(metavar="URL", help="Start a cluster on this Dask Gateway.")]
 At = Annotated[
     list[str],
-    typer.Option(metavar="X", help="A point, as comma-separated coordinates, or one number for all. May repeat."),
+    typer.Option(metavar="X", help="A point, as in 100,0.04 or S=100,v=0.04, or one number for all. May repeat."),
 ]
-Time = Annotated[float, typer.Option(metavar="T", help="The time.")]
+Time = Annotated[
+    float | None, typer.Option(metavar="T", help="By default 0, or the horizon for a problem with initial.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 

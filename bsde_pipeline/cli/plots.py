@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
-from bsde_pipeline.solution.datasets import stored_exact
+from bsde_pipeline.problem.frame import Frame
+from bsde_pipeline.solution.datasets import frame_of, stored_exact, surface_of
 from bsde_pipeline.solution.evaluation import evaluate
 from bsde_pipeline.storage.reading import open_dataset
 
@@ -24,15 +25,20 @@ _MOST_SLICES = 8
 class _View:
     ds: Any
     times: Array
-    """Those that are done."""
+    """Those that are done, from the one that was solved last to that of g."""
     time: float
     domain: Array
     exact: Coefficient | None
+    frame: Frame
 
     @property
     def bar(self) -> float:
         """The error bar, or NaN if this time has none."""
-        return float(self.ds["error"]) if "error" in self.ds and self.time == 0 else np.nan
+        return float(self.ds["error"]) if "error" in self.ds and self.time == self.frame.answer_time else np.nan
+
+    @property
+    def plane(self) -> tuple[str, str]:
+        return self.frame.label(0), self.frame.label(1)
 
     def u(self, t: Any, x: Array) -> Array:
         return evaluate(self.ds, t, *x)
@@ -54,16 +60,19 @@ class _View:
 
 def draw(store: str, output: Path, time: float | None) -> None:
     ds = open_dataset(store)
-    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", 0)
+    frame, surface = frame_of(ds), surface_of(ds)
+    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface.times))
     if done < 2:
         raise InputError(f"store: {store} has no finished step to draw yet.")
-    times = ds["time"].values[-done:]
-    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts))
+    times = np.sort(ds["time"].values)[:: -1 if frame.forward else 1][-done:]
+    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts), frame)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
         figure = Figure(figsize=(10, 7), layout="constrained")
         layouts: dict[int, Callable[..., None]] = {1: _line, 2: _plane}
         layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
-        formulas = [f"{name} = {facts[name]}" for name in ("driver", "terminal") if not isinstance(facts[name], dict)]
+        formulas = [
+            f"{name} = {facts[name]}" for name in ("driver", frame.condition) if not isinstance(facts[name], dict)
+        ]
         state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
         figure.suptitle(f"{Path(store).name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
         if output.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
@@ -98,7 +107,9 @@ def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], lab
     sources = {name: size for name, size in view.ds.attrs.get("report", {}).get("sources", {}).items() if size}
     if view.exact is None and sources:
         axes.barh(list(sources)[::-1], list(sources.values())[::-1])
-        axes.set(title=f"Sources of the error at t = 0, {float(view.ds['error']):.1e} in all")
+        axes.set(
+            title=f"Sources of the error at t = {view.frame.answer_time:.3g}, {float(view.ds['error']):.1e} in all"
+        )
     else:
         for name, x in lines.items():
             values = (
@@ -113,20 +124,20 @@ def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], lab
 
 
 def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) -> None:
-    x = view.spanning(0, count=401)
+    x, name = view.spanning(0, count=401), (*view.frame.names, "x")[0]
     spaced = view.times[np.linspace(0, len(view.times) - 1, 4).round().astype(int)]
-    for t in (view.time, *np.unique(spaced[spaced > view.time])):
+    for t in (view.time, *dict.fromkeys(spaced[view.frame.flipped(spaced) > view.frame.flipped(view.time)])):
         curves.plot(x[0], view.u(t, x), label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
-        if t < view.times[-1] or t == view.time:
+        if t != view.times[-1] or t == view.time:
             slopes.plot(x[0], view.z(t, x)[0], label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
     _band(curves, view, x[0], view.u(view.time, x))
-    for axes, title in ((curves, "u(t, x)"), (slopes, "Z = σ ∂u/∂x")):
-        axes.set(title=title, xlabel="x")
+    for axes, title in ((curves, f"u(t, {name})"), (slopes, f"Z = σ ∂u/∂{name}")):
+        axes.set(title=title, xlabel=name)
         axes.legend(fontsize=8)
     times = np.linspace(view.times[0], view.times[-1], 101) if len(view.times) > 3 else view.times
-    _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", "x", "t"))
+    _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", name, "t"))
     _exercise_in_time(history, view)
-    _errors(errors, view, x[0], {"on the domain": x}, "x")
+    _errors(errors, view, x[0], {"on the domain": x}, name)
 
 
 def _exercise_in_time(axes: Axes, view: _View) -> None:
@@ -134,9 +145,10 @@ def _exercise_in_time(axes: Axes, view: _View) -> None:
     claim."""
     if "exercise" not in view.ds:
         return
-    x, marks, times = view.ds["x0"].values, view.ds["exercise"].values[-len(view.times) :], view.times
+    x, times = view.ds[view.frame.dimensions(1)[0]].values, view.times
+    marks = view.ds["exercise"].sel(time=times).values
     order, dated = np.argsort(x), np.isin(times, view.ds.attrs["breaks"]["events"])
-    x, marks, steady = x[order], marks[:, order], ~dated & (times < times[-1])
+    x, marks, steady = x[order], marks[:, order], ~dated & (times != times[-1])
     edges = [(x[1:] + x[:-1])[np.diff(row) != 0] / 2 for row in marks[steady]]
     low, high = view.domain[0]
     if any(map(len, edges)):
@@ -161,7 +173,8 @@ def _exercise_in_space(axes: Axes, view: _View, x: Array) -> None:
     """At the view's time; or, if only dates allow exercise, at the next of them."""
     if "exercise" not in view.ds:
         return
-    facts, later = view.ds.attrs["problem"], [t for t in view.ds.attrs["breaks"]["events"] if t >= view.time]
+    facts, flipped = view.ds.attrs["problem"], view.frame.flipped
+    later = sorted((t for t in view.ds.attrs["breaks"]["events"] if flipped(t) >= flipped(view.time)), key=flipped)
     t = view.time if "obstacle" in facts or "upper_obstacle" in facts or not later else later[0]
     marks = evaluate(view.ds, t, *x, variable="exercise")
     if np.ptp(marks):
@@ -172,21 +185,22 @@ def _exercise_in_space(axes: Axes, view: _View, x: Array) -> None:
 
 def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
     x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
-    _map(solution, x[0], x[1], view.u(view.time, x), (f"u {when}", "x[0]", "x[1]"))
+    _map(solution, x[0], x[1], view.u(view.time, x), (f"u {when}", *view.plane))
     _exercise_in_space(solution, view, x)
     for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
-        _map(axes, x[0], x[1], z, (f"Z[{index}] {when}", "x[0]", "x[1]"))
+        _map(axes, x[0], x[1], z, (f"Z[{index}] {when}", *view.plane))
     if view.exact is None:
         _along_axes(view, errors, _errors)
     else:
         bar = f" (error bar {view.bar:.1e})" if np.isfinite(view.bar) else ""
-        _map(errors, x[0], x[1], view.miss(view.time, x), (f"u − exact {when}{bar}", "x[0]", "x[1]"), signed=True)
+        _map(errors, x[0], x[1], view.miss(view.time, x), (f"u − exact {when}{bar}", *view.plane), signed=True)
 
 
 def _along_axes(view: _View, axes: Axes, panel: Callable[[Axes, _View, Array, dict[str, Array], str], None]) -> None:
     across = np.linspace(0, 1, 201)
     lines = {
-        f"along x[{axis}]": view.spanning(axis, count=len(across)) for axis in range(len(view.domain))[:_MOST_SLICES]
+        f"along {view.frame.label(axis)}": view.spanning(axis, count=len(across))
+        for axis in range(len(view.domain))[:_MOST_SLICES]
     }
     lines["diagonal"] = view.domain[:, :1] + np.diff(view.domain) * across
     panel(axes, view, across, lines, "way across the domain, through its centre")
@@ -207,5 +221,5 @@ def _slices(view: _View, curves: Axes, plane: Axes, slopes: Axes, errors: Axes) 
     _along_axes(view, curves, values)
     _along_axes(view, errors, _errors)
     x = view.spanning(0, 1, count=81)
-    _map(plane, x[0], x[1], view.u(view.time, x), (f"u {when}, other coordinates at the centre", "x[0]", "x[1]"))
+    _map(plane, x[0], x[1], view.u(view.time, x), (f"u {when}, other coordinates at the centre", *view.plane))
     _exercise_in_space(plane, view, x)

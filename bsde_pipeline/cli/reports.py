@@ -8,7 +8,7 @@ import numpy as np
 from bsde_pipeline.analysis.probing import MAX_GRID_DIMENSION, analyse
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
-from bsde_pipeline.cli.estimate import point_lines
+from bsde_pipeline.cli.estimate import point_lines, print_estimates
 from bsde_pipeline.cli.tables import warn
 from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.first_plan import first_plan
@@ -18,11 +18,12 @@ from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.report import Report
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.equation import CONDITIONS
+from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solution.datasets import stored_exact
-from bsde_pipeline.storage.reading import read_attributes, read_start
+from bsde_pipeline.storage.reading import read_answer, read_attributes
 
 Lines = Iterable[tuple[str, str]]
 
@@ -56,22 +57,36 @@ def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any], step: Mapping
 def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> str:
     """Print what a store holds, and return its status."""
     attributes = read_attributes(store)
+    if "grid" not in attributes:
+        return _print_estimate(store, attributes)
     with np.errstate(all="ignore"):
         _print(_summary(store, attributes, problem, detailed))
     warn(attributes.get("report", {}).get("warnings", []))
     return attributes["status"]
 
 
+def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
+    from bsde_pipeline.api.estimating import stored_estimates
+
+    facts, status = attributes["problem"], attributes["status"]
+    outline = _outline(facts["dimension"], Frame.of(facts))
+    _print([("store", store), ("status", f"{status}, an estimate at points"), ("problem", outline)])
+    if "report" in attributes:
+        print_estimates(stored_estimates(store))
+    return status
+
+
 def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None, detailed: bool) -> Lines:
     settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
-    times = settings["steps"] * settings["substeps"] + 1
+    frame, times = Frame.of(facts), settings["steps"] * settings["substeps"] + 1
+    answer = f"u({frame.answer_time:g}, {', '.join(frame.names) or 'x'})"
     yield "store", store
     yield "status", f"{attributes['status']}, {attributes.get('times_done', 0)} of {times} times done"
-    yield "problem", f"dimension {facts['dimension']}, horizon {facts['horizon']:g}, domain {_box(facts['domain'])}"
+    yield "problem", f"{_outline(facts['dimension'], frame)}, domain {_box(facts['domain'])}"
     if detailed:
         given = {
             name: facts[name]
-            for name in ("drift", "diffusion", "correlation", "driver", "terminal", *CONDITIONS, "exact")
+            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, "exact")
             if name in facts
         }
         for name, value in (given | facts["parameters"]).items():
@@ -86,27 +101,47 @@ def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None,
     if report.get("sources"):
         yield (
             "error",
-            f"{_size(report['error'])} in u(0, x) on the domain, for a tolerance of {report['tolerance']:.2g}",
+            f"{_size(report['error'])} in {answer} on the domain, for a tolerance of {report['tolerance']:.2g}",
         )
         yield from ((f"  {name}", _size(size)) for name, size in report["sources"].items())
+        yield from _estimates(report.get("estimates", {}), frame)
     elif attributes["status"] == "complete":
         yield "error", "not estimated; set solver.tolerance for an error bar"
     if report.get("sweep_changes"):
         yield "sweeps", "change per sweep: " + ", ".join(map(_size, report["sweep_changes"]))
     if report.get("truncated"):
         yield "truncation", f"at M = {settings['bound']:g}, it changed {report['truncated']:,} values"
-    start = read_start(store) if attributes["status"] in ("complete", "unmet") else None
+    start = read_answer(store) if attributes["status"] in ("complete", "unmet") else None
     if start is not None:
         x = probes(np.array(facts["domain"]), 2048)
         values, coordinates = start
         u = restore(attributes["grid"], coordinates).fit(values)(x)
         exact = stored_exact(facts) if problem is None else problem.exact
-        yield "u(0, x)", f"from {u.min():.6g} to {u.max():.6g} on the domain"
+        yield answer, f"from {u.min():.6g} to {u.max():.6g} on the domain"
         if exact is not None:
-            yield "true error", f"{_size(np.abs(u - exact(0.0, x)).max())}, against the given exact solution"
+            yield (
+                "true error",
+                f"{_size(np.abs(u - exact(frame.answer_time, x)).max())}, against the given exact solution",
+            )
     if detailed:
         versions = ", ".join(f"{name} {version}" for name, version in attributes["versions"].items())
         yield "written by", f"{versions}; format version {attributes['format_version']}"
+
+
+def _outline(dimension: int, frame: Frame) -> str:
+    names = f" ({shorten(', '.join(frame.names))})" if frame.names else ""
+    return f"dimension {dimension}{names}, horizon {frame.horizon:g}{', forward in time' * frame.forward}"
+
+
+def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
+    if not found:
+        return
+    largest = {name: _size(None if None in np.ravel(each) else np.max(each)) for name, each in found.items()}
+    yield (
+        "other errors",
+        f"estimated at t = {frame.answer_time:g}: gradient {largest['gradient']}, Hessian {largest['hessian']}, time "
+        f"derivative {largest['time_derivative']}; u at other times {largest['later_times']}",
+    )
 
 
 def _size(value: float | None) -> str:
@@ -114,13 +149,14 @@ def _size(value: float | None) -> str:
 
 
 def print_check(problem: Problem, settings: Settings) -> None:
-    with np.errstate(all="ignore"):
-        lines = [("problem", f"dimension {problem.dimension}, horizon {problem.horizon:g}")]
+    problem, frame = backward(problem), problem.frame
+    with np.errstate(all="ignore"), frame.wording():
+        lines = [("problem", _outline(problem.dimension, frame))]
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
             lines += point_lines(problem, settings)
         else:
             lines += _plan_lines(first_plan(analyse(problem, settings), settings))
-        _print([*lines, *_exact_lines(problem)])
+        _print((label, frame.worded(text)) for label, text in [*lines, *_exact_lines(problem)])
 
 
 def _plan_lines(plan: Plan) -> Lines:

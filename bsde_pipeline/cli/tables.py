@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, within
-from bsde_pipeline.errors import InputError, printable, shorten
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem.formulas.parser import Scope
 
 Row = dict[str, Any]
@@ -23,23 +23,44 @@ def style(as_json: bool, as_csv: bool) -> str:
     return "json" if as_json else "csv" if as_csv else "text"
 
 
-def parse_points(texts: Sequence[str], dimension: int) -> Array:
+def parse_points(texts: Sequence[str], axes: Sequence[str]) -> Array:
     """Points of shape (d, n). A coordinate may be a constant formula, such as pi/2."""
     points = []
     for text in texts:
         parts = text.strip().removeprefix("[").removesuffix("]").split(",")
+        parts = _in_order(text, parts, axes) if "=" in text else parts
         try:
             values = [Scope({}).parse("--at", part).value for part in parts]
         except InputError as error:
             cause = re.split(r"\.\s|\.$", str(error))[0]
             raise InputError(f"{cause}. Each coordinate must be a finite number, as in 1.5 or pi/2.") from None
-        if len(values) not in (1, dimension) or any(value is None or value.ndim for value in values):
+        if len(values) not in (1, len(axes)) or any(value is None or value.ndim for value in values):
             raise InputError(
-                f"--at {shorten(text)}: a point here has {dimension} coordinate(s). Separate them with commas, write "
+                f"--at {shorten(text)}: a point here has {len(axes)} coordinate(s). Separate them with commas, write "
                 "decimals with a point, and repeat --at for more points."
             )
-        points.append(np.broadcast_to(np.array(values, dtype=float), dimension))
+        points.append(np.broadcast_to(np.array(values, dtype=float), len(axes)))
     return np.stack(points, axis=1)
+
+
+def _in_order(text: str, parts: Sequence[str], axes: Sequence[str]) -> list[str]:
+    """The values of parts such as S=100, in the order of the axes. No two names differ only in case."""
+    where, known = printable(f"--at {shorten(text)}"), {name.lower(): axis for axis, name in enumerate(axes)}
+    known |= {"x": 0} if len(axes) == 1 else {}
+    form = printable(f"Give each coordinate once, as in {shorten(','.join(f'{name}=1.5' for name in axes))}.")
+    values: dict[int, str] = {}
+    for name, equals, value in ((each.strip() for each in part.partition("=")) for part in parts):
+        if not equals:
+            raise InputError(f"{where}: a value has no name. {form} Write decimals with a point.")
+        if name.lower() not in known:
+            mend = "Give the time with --time." if name.lower() in ("t", "time") else suggest(name, axes)
+            raise InputError(printable(f"{where}: there is no coordinate '{shorten(name)}'. {mend}"))
+        if known[name.lower()] in values:
+            raise InputError(f"{where}: {name} stands twice. {form} Repeat --at for more points.")
+        values[known[name.lower()]] = value
+    for missing in (name for axis, name in enumerate(axes) if axis not in values):
+        raise InputError(f"{where}: {printable(missing)} is missing. {form}")
+    return [values[axis] for axis in range(len(axes))]
 
 
 def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
@@ -47,39 +68,17 @@ def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
     return {"time": time, "x": x.tolist(), "u": float(u) if math.isfinite(u) else None, **known}
 
 
-def solution_rows(store: str, at: Sequence[str], time: float, with_z: bool) -> list[Row]:
-    from bsde_pipeline.solution.evaluation import evaluate
-    from bsde_pipeline.storage.reading import open_dataset
-
-    ds = open_dataset(store)
-    points, domain = parse_points(at, ds.attrs["problem"]["dimension"]), np.array(ds.attrs["problem"]["domain"])
-    values = evaluate(ds, time, *points)
-    inside = within(domain, points)
-    error = float(ds["error"]) if "error" in ds and time == 0 else math.nan
-    rows = [
-        row(time, x, u, error if covered else math.nan) for x, u, covered in zip(points.T, values, inside, strict=True)
-    ]
-    if with_z:
-        for each, z in zip(rows, evaluate(ds, time, *points, variable="z").T, strict=True):
-            each["z"] = z.tolist()
-    warn(ds.attrs.get("report", {}).get("warnings", []))
-    if "report" not in ds.attrs:
-        warn(["This run is not finished, so these values may come from a first, coarse pass."])
-    if not inside.all():
-        warn(["A point lies outside the domain, in the grid's padding, where values are less accurate."])
-    return rows
-
-
 def warn(texts: Iterable[str]) -> None:
     for text in texts:
         print(printable(f"Warning: {text}"), file=sys.stderr)
 
 
-def print_rows(rows: Sequence[Row], style: str) -> None:
+def print_rows(rows: Sequence[Row], style: str, names: Sequence[str] = ()) -> None:
+    """`names` are those that the user gave the coordinates."""
     if style == "json":
         print(json.dumps(rows))
     elif style == "csv":
-        flat = [dict(_columns(each)) for each in rows]
+        flat = [{name: value for key in each for name, value in _columns(key, each[key], names)} for each in rows]
         writer = csv.DictWriter(sys.stdout, max(([*each] for each in flat), key=len), lineterminator="\n")
         writer.writeheader()
         writer.writerows(flat)
@@ -87,18 +86,22 @@ def print_rows(rows: Sequence[Row], style: str) -> None:
         for each in rows:
             value = "no estimate" if each["u"] is None else f"{each['u']:.8g}"
             error = f" ± {each['error']:.2g}" if "error" in each else ""
-            z = f", z = [{_listed(each['z'])}]" if "z" in each else ""
-            print(f"u({each['time']:g}, [{_listed(each['x'])}]) = {value}{error}{z}")
+            z = f", z = [{listed(each['z'])}]" if "z" in each else ""
+            point = listed(each["x"], names) if names else f"[{listed(each['x'])}]"
+            print(f"u({each['time']:g}, {point}) = {value}{error}{z}")
 
 
-def _listed(values: Sequence[float]) -> str:
-    shown = [f"{value:.6g}" for value in values]
+def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:
+    shown = [f"{names[axis]}={value:.6g}" if names else f"{value:.6g}" for axis, value in enumerate(values)]
     return ", ".join(shown if len(shown) <= 8 else [*shown[:2], "...", shown[-1]])
 
 
-def _columns(values: Row) -> Iterable[tuple[str, Any]]:
-    for name, value in values.items():
-        if isinstance(value, list):
-            yield from ((f"{name}{index}", entry) for index, entry in enumerate(value))
-        else:
-            yield name, value
+def _columns(key: str, value: Any, names: Sequence[str]) -> Iterable[tuple[str, Any]]:
+    """A vector has a column for each entry, as in z0, and a matrix too, as in hessian0_1."""
+    if not isinstance(value, list):
+        yield key, value
+    elif key == "x" and names:
+        yield from zip(names, value, strict=True)
+    else:
+        for index, entry in enumerate(value):
+            yield from _columns(f"{key}{index}{'_' * isinstance(entry, list)}", entry, ())

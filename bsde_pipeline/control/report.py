@@ -81,7 +81,7 @@ class Report:
             at = significant(face.position + face.outward * 1e-11 * float(np.ptp(analysis.domain[face.axis])), 8)
             said.append(
                 f"The drift or the diffusion is singular or undefined at x[{face.axis}] = {round(at, 12) + 0.0:g}, "
-                "which paths reach. They are stopped there: that coordinate stays at the edge up to the horizon."
+                "which paths reach. They are stopped there: that coordinate stays at the edge from then on."
             )
         if analysis.region.far_rates is not None:
             said.append(

@@ -2,6 +2,7 @@
 
 from bsde_pipeline.problem.equation import (
     Problem,
+    backward,
     box_of,
     definition,
     field_of,
@@ -15,6 +16,7 @@ from bsde_pipeline.problem.reader import Coefficient
 __all__ = [
     "Coefficient",
     "Problem",
+    "backward",
     "box_of",
     "definition",
     "field_of",

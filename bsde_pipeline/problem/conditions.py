@@ -38,6 +38,8 @@ class Face(NamedTuple):
     kind: str
     function: Coefficient | None
     """u(t, x) on a Dirichlet face, or its outward derivative as a function of (t, x, y) on a Neumann one."""
+    coordinate: str = ""
+    """The user's name for the axis."""
 
     @property
     def outward(self) -> int:
@@ -45,7 +47,7 @@ class Face(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"x{self.axis}_{SIDES[self.side]}"
+        return f"{self.coordinate or f'x{self.axis}'}_{SIDES[self.side]}"
 
 
 def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
@@ -104,32 +106,37 @@ def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
     if reader.domain is None:
         raise InputError("boundary: its faces are those of the domain, which is missing. Add it: domain = [0, 1].")
     chosen: dict[tuple[int, int], tuple[str, Coefficient | None]] = {}
-    named = [(list(_faces(str(key), reader.dimension)), str(key), entry) for key, entry in given.items()]
+    axes = reader.frame.dimensions(reader.dimension)
+    named = [(list(_faces(str(key), axes)), str(key), entry) for key, entry in given.items()]
     for places, key, entry in sorted(named, key=lambda each: (each[1].strip().lower() != "all", -len(each[0]))):
         chosen |= dict.fromkeys(places, _condition(reader, f"boundary.{shorten(key)}", entry))
     faces = tuple(
-        Face(axis, side, float(reader.domain[axis, side]), kind, function)
+        Face(axis, side, float(reader.domain[axis, side]), kind, function, axes[axis])
         for (axis, side), (kind, function) in sorted(chosen.items(), key=lambda item: item[0])
         if kind != "open"
     )
     for face in faces:
         if face.kind == PERIODIC and chosen.get((face.axis, 1 - face.side), ("open",))[0] != PERIODIC:
             raise InputError(
-                f"boundary.{face.name}: a periodic face needs its twin, x{face.axis}_{SIDES[1 - face.side]}, to be "
-                f'periodic too. Write x{face.axis} = "periodic" for both.'
+                f"boundary.{face.name}: a periodic face needs its twin, {face.coordinate}_{SIDES[1 - face.side]}, to "
+                f'be periodic too. Write {face.coordinate} = "periodic" for both.'
             )
     return faces
 
 
-def _faces(key: str, dimension: int) -> Iterator[tuple[int, int]]:
-    word = key.strip().lower()
-    found = re.fullmatch(r"x(\d{1,6})?(?:_(low|high))?", word)
+def _faces(key: str, axes: Sequence[str]) -> Iterator[tuple[int, int]]:
+    """Beside the user's names, x0, x1, ... still serve, unless those names look the same."""
+    word, known_axes = key.strip().lower(), {name.lower(): axis for axis, name in enumerate(axes)}
+    if not any(re.fullmatch(r"x\d+", name) for name in known_axes):
+        known_axes |= {f"x{axis}": axis for axis in range(len(axes))}
+    known_axes |= {"x": 0} if len(axes) == 1 else {}
+    stem, _, end = word.rpartition("_") if word.endswith(("_low", "_high")) else (word, "", "")
     if word == "all":
-        yield from ((axis, side) for axis in range(dimension) for side in (0, 1))
-    elif found and (int(found[1]) < dimension if found[1] else dimension == 1):
-        yield from ((int(found[1] or 0), side) for side in (0, 1) if found[2] in (None, SIDES[side]))
+        yield from ((axis, side) for axis in range(len(axes)) for side in (0, 1))
+    elif stem in known_axes:
+        yield from ((known_axes[stem], side) for side in (0, 1) if end in ("", SIDES[side]))
     else:
-        known = [f"x{axis}{end}" for axis in range(min(dimension, 20)) for end in ("_low", "_high", "")]
+        known = [f"{name}{end}" for name in axes[:20] for end in ("_low", "_high", "")]
         raise InputError(f"boundary: '{shorten(key)}' is not a face. {suggest(key, [*known, 'all'])}")
 
 

@@ -19,12 +19,15 @@ from bsde_pipeline.problem.tables.sources import read_tables, stored_tables
 Definition = float | str | Sequence[Any] | Array | Callable[..., Any]
 
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
+FRAME = ("initial", "coordinates")
 CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
-_EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"', "terminal": '"max(x - 100, 0)"'}
+_EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"'}
 
 
 class Problem:
     """The equation ∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f(t, x, u, σᵀ∇u) = 0 with u(T, ·) = g.
+
+    With `initial` in place of `terminal`, it is ∂u/∂t = μ·∇u + ½ Tr(σσᵀD²u) + f with u(0, ·) = g.
 
     A coefficient is a number, a formula, a list of those, or a NumPy function in which x has shape (d, n).
 
@@ -33,15 +36,17 @@ class Problem:
         diffusion: σ(t, x), as one number for all coordinates, a diagonal or a d by d matrix.
         driver: f(t, x, y). A formula may use z = σᵀ∇u and grad = ∇u. A function with a fourth argument gets z, of
             shape (d, n), or ∇u if that argument is named `grad`.
-        terminal: g(x).
+        terminal: g(x), which is u at the horizon.
+        initial: Or g(x) as u at time 0. A term D·Δu is diffusion="sqrt(2*D)".
         drift: μ(t, x), as one number for all coordinates or a vector.
         domain: Where the answer is wanted: an interval per coordinate, or one for a cube. `estimate` needs none.
         dimension: d. By default, the number of intervals in `domain`.
+        coordinates: Names for the axes, such as ["S", "v"], for formulas, boundary keys and the dataset.
         correlation: Of the Brownian motions: one number for every pair, or a matrix.
         obstacle: u stays at or above this function of (t, x), as under early exercise.
         upper_obstacle: u stays at or below this one.
         events: Dictionaries with `times` or `every`, a `state` (t, x) that X jumps to, and a `value` (t, x, y) that u
-            has just before, where y is u just after.
+            has just before, where y is u just after. With `initial`, "before" and "after" change places.
         boundary: Conditions on faces of the domain, such as {"x0_low": {"value": 0}, "x0_high": {"derivative": 0},
             "x1": "periodic"}. The key "all" names every other face.
         exact: A known solution u(t, x). Only error reports read it.
@@ -68,36 +73,42 @@ class Problem:
         events: Sequence[Mapping[str, Any]] | None = None,
         boundary: Mapping[str, Any] | None = None,
         tables: Mapping[str, Any] | None = None,
+        initial: Definition | None = None,
+        coordinates: Sequence[str] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            mend = suggest(key, (*FIELDS, *CONDITIONS, "parameters", "tables"))
+            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, "parameters", "tables"))
             if key in Settings.model_fields:
                 mend = "It is a setting: put it under [solver], or in bp.Settings."
             raise InputError(f"problem: unknown key '{key}'. {mend}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
-        given = zip(FIELDS + CONDITIONS, (*values, obstacle, upper_obstacle, events, boundary), strict=True)
+        given = zip(
+            FIELDS + FRAME + CONDITIONS,
+            (*values, initial, coordinates, obstacle, upper_obstacle, events, boundary),
+            strict=True,
+        )
         self._given = {field: value for field, value in given if value is not None}
         for field, example in _EXAMPLES.items():
             if field not in self._given:
                 raise InputError(f"{field}: this is missing from the problem. Add it, as in {field} = {example}.")
+        if (terminal is None) == (initial is None):
+            raise InputError(
+                f"terminal: this is {'missing from the problem' if terminal is None else 'given beside initial'}. Give "
+                'either u at the horizon, as in terminal = "max(x - 100, 0)", or u at time 0, as in initial = "cos(x)".'
+            )
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters: give a table of names and values.")
         self._parameters = dict(parameters or {})
         self.tables = {} if tables is None else read_tables(tables)
 
+        self._reversed = False
         reader = self._reader()
         self.dimension, self.horizon, self.domain = reader.dimension, reader.horizon, reader.domain
-        self.drift = reader.coefficient("drift", drift, ("t", "x"), rank=1)
-        self.diffusion = reader.coefficient("diffusion", diffusion, ("t", "x"), rank=2)
-        self.driver = reader.coefficient("driver", driver, ("t", "x", "y", "z", "grad"))
-        self.terminal = reader.coefficient("terminal", terminal, ("x",))
-        self.obstacle, self.upper_obstacle = (
-            reader.coefficient(name, self._given[name], ("t", "x")) if name in self._given else None
-            for name in ("obstacle", "upper_obstacle")
-        )
+        self._read_coefficients(reader)
         self.events = () if events is None else read_events(reader, events)
-        self.boundary = () if boundary is None else read_boundary(reader, boundary)
+        self.frame = reader.frame._replace(dates=tuple(sorted({event.time for event in self.events})))
+        self._given |= {"coordinates": list(self.frame.names)} if self.frame.names else {}
         if exact is not None and not callable(exact):
             reader.coefficient("exact", exact, ("t", "x"))
         self.correlation = Correlation(
@@ -107,6 +118,18 @@ class Problem:
         reader.check_parameters()
         for text in doubts:
             warnings.warn(text, InputWarning, stacklevel=2)
+
+    def _read_coefficients(self, reader: Reader) -> None:
+        given, condition = self._given, reader.frame.condition
+        self.drift = reader.coefficient("drift", given.get("drift"), ("t", "x"), rank=1)
+        self.diffusion = reader.coefficient("diffusion", given["diffusion"], ("t", "x"), rank=2)
+        self.driver = reader.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad"))
+        self.terminal = reader.coefficient(condition, given[condition], ("x",))
+        self.obstacle, self.upper_obstacle = (
+            reader.coefficient(name, given[name], ("t", "x")) if name in given else None
+            for name in ("obstacle", "upper_obstacle")
+        )
+        self.boundary = read_boundary(reader, given["boundary"]) if "boundary" in given else ()
 
     def __repr__(self) -> str:
         arguments = {**self._given, **({"parameters": self._parameters} if self._parameters else {})}
@@ -146,10 +169,12 @@ class Problem:
         """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
         tables = {**self.tables, **read_tables(changes.pop("tables", {}))}
-        return Problem(**{**self._given, **changes}, parameters=parameters, tables=tables)
+        kept = {**self._given, self.frame.condition: None} if changes.keys() & {"terminal", "initial"} else self._given
+        return Problem(**{**kept, **changes}, parameters=parameters, tables=tables)
 
     def _reader(self) -> Reader:
-        return Reader(self._parameters, self.tables, *map(self._given.get, ("dimension", "horizon", "domain")))
+        reader = Reader(self._parameters, self.tables, self._given)
+        return reader.reversed() if self._reversed else reader
 
 
 def definition(problem: Problem) -> dict[str, Any]:
@@ -158,9 +183,23 @@ def definition(problem: Problem) -> dict[str, Any]:
     return plain({**problem._given, "parameters": problem._parameters, **tables})
 
 
+def backward(problem: Problem) -> Problem:
+    """The problem in the solvers' time, in which g is given at the horizon. Its `frame` leads back to the user's."""
+    frame = problem.frame
+    if not frame.forward or problem._reversed:
+        return problem
+    mirror = copy.copy(problem)
+    mirror._reversed = True
+    mirror._read_coefficients(reader := mirror._reader())
+    if problem.events:  # Of two at one time, the first that is written acts on u first.
+        events = read_events(reader.reversed(frame.dates), problem._given["events"])
+        mirror.events = tuple(event._replace(time=frame.flipped(event.time)) for event in reversed(events))
+    return mirror
+
+
 def without_exact(problem: Problem) -> Problem:
-    """The problem as the solver and its workers see it."""
-    blind = copy.copy(problem)
+    """The problem as the solver and its workers see it: in their time, and with no known solution."""
+    blind = copy.copy(backward(problem))
     blind._given = {field: value for field, value in problem._given.items() if field != "exact"}
     return blind
 

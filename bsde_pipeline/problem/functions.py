@@ -25,10 +25,20 @@ class UserFunction:
     """A function of `variables`, which gets x, z and grad of shape (d, n), and t and y of shape (n,)."""
 
     def __init__(
-        self, field: str, function: Callable[..., Any], variables: tuple[str, ...], t: Array, x: Array, y: Array
+        self,
+        field: str,
+        function: Callable[..., Any],
+        variables: tuple[str, ...],
+        t: Array,
+        x: Array,
+        y: Array,
+        clock: Callable[[Array], Array] | None = None,
     ) -> None:
-        """Learn the function's shape at probe points, whose count differs from the dimension."""
-        self.field, self.function = field, function
+        """Learn the function's shape at probe points, whose count differs from the dimension.
+
+        `clock` gives the time that the function expects, from the one that this is called with.
+        """
+        self.field, self.function, self._clock = field, function, clock
         self.variables, self._keywords = _arguments(field, function, variables)
         self.uses = frozenset(self.variables)
         self.knots: dict[str, Array] = {}
@@ -69,6 +79,8 @@ class UserFunction:
             pass  # Built-in functions may have no signature to inspect.
 
     def _invoke(self, given: Mapping[str, Any]) -> Any:
+        if self._clock and "t" in self.variables:
+            given = {**given, "t": self._clock(given["t"])}
         positional = (given[name] for name in self.variables[: len(self.variables) - len(self._keywords)])
         return self.function(*positional, **dict.fromkeys(self._keywords, given[self.variables[-1]]))
 

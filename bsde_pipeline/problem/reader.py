@@ -1,15 +1,18 @@
 """Turn what users write into constants, boxes and coefficients."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError, shorten
+from bsde_pipeline.problem.coordinates import read_coordinates
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
 from bsde_pipeline.problem.formulas.knots import solved
 from bsde_pipeline.problem.formulas.parser import Scope
+from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.tables.table import Table
 
@@ -22,10 +25,11 @@ Coefficient = Formula | UserFunction
 class Reader:
     """Reads the dimension, the horizon and the domain first, since every other formula may use them."""
 
-    def __init__(
-        self, parameters: Mapping[str, Any], tables: Mapping[str, Table], dimension: Any, horizon: Any, domain: Any
-    ) -> None:
+    def __init__(self, parameters: Mapping[str, Any], tables: Mapping[str, Table], given: Mapping[str, Any]) -> None:
         self._scope = scope = Scope(parameters, tables)
+        self._clock: Callable[[Array], Array] | None = None
+        names = read_coordinates(given["coordinates"], {*scope.parameters, *tables}) if "coordinates" in given else ()
+        dimension, horizon, domain = given.get("dimension", len(names) or None), given["horizon"], given.get("domain")
         if dimension is not None:
             scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))
         self.horizon = self.number("horizon", horizon)
@@ -36,10 +40,30 @@ class Reader:
         if dimension is None:
             scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
         self.dimension = int(np.asarray(scope.names["d"].value))
-        self.domain = None if intervals is None else _box("domain", intervals, self.dimension)
+        rows = len(intervals) if intervals is not None and intervals.ndim == 2 and len(intervals) > 1 else len(names)
+        if names and (count := rows if self.dimension == len(names) else self.dimension) != len(names):
+            raise InputError(
+                f"coordinates: there are {len(names)} name(s) for {count} dimension(s). Give one for each."
+            )
+        self.frame = Frame(self.horizon, "initial" in given, names)
+        self.domain = None if intervals is None else _box("domain", intervals, self.dimension, self.frame)
         self._scope = Scope(parameters, tables)
         self._scope.used, self._scope.guessed = scope.used, scope.guessed
-        self._scope.define_space(self.dimension, self.horizon)
+        self._scope.define_space(self.dimension, self.frame)
+
+    def reversed(self, dates: tuple[float, ...] = ()) -> Self:
+        """A reader of coefficients that take the time left to the horizon, and see the time that the user means.
+
+        Those that are called only at some `dates` see these exactly, so that t == 0.3 holds there despite rounding.
+        """
+        other, frame = copy.copy(self), self.frame._replace(dates=dates)
+        other._scope, other._clock = (
+            Scope(self._scope.parameters, self._scope.tables),
+            frame.shown if dates else frame.flipped,
+        )
+        other._scope.define_space(self.dimension, frame)
+        other._scope.reverse_time(frame)
+        return other
 
     def doubts(self) -> list[str]:
         """A warning for each name in the formulas read so far that may not mean what its author meant."""
@@ -62,6 +86,7 @@ class Reader:
     def _tables_out_of_range(self) -> Iterator[str]:
         """A table whose arguments are swapped, or in other units, is flat wherever it counts, and would pass unseen."""
         ranges = {f"x{axis}": ends for axis, ends in enumerate(() if self.domain is None else self.domain)}
+        labels = dict(zip(ranges, self.frame.names, strict=False))
         for name, arguments in self._scope.table_calls:
             for number, (argument, axis) in enumerate(zip(arguments, self._scope.tables[name].axes, strict=True), 1):
                 for variable, knots in (each for found in solved(argument, axis) for each in found.items()):
@@ -69,8 +94,9 @@ class Reader:
                     if len(knots) == len(axis) > 1 and (knots.max() < low or knots.min() > high):
                         yield (
                             f"tables.{name}: the knots of argument {number} all lie outside [{low:g}, {high:g}], the "
-                            f"range of {variable}, so the table is flat there. Check the units, and the order of the "
-                            "arguments: it is that of the columns, or a matrix's first column and then its first row."
+                            f"range of {labels.get(variable, variable)}, so the table is flat there. Check the units, "
+                            "and the order of the arguments: it is that of the columns, or a matrix's first column "
+                            "and then its first row."
                         )
 
     def check_parameters(self) -> None:
@@ -92,7 +118,7 @@ class Reader:
 
     def box(self, field: str, value: Any) -> Array:
         """Shape (d, 2), written like a domain."""
-        return _box(field, self.constant(field, value), self.dimension)
+        return _box(field, self.constant(field, value), self.dimension, self.frame)
 
     def coefficient(self, field: str, value: Any, variables: tuple[str, ...], rank: int = 0) -> Coefficient:
         """A number, or up to a vector at rank 1 and a matrix at rank 2, that depends on some of `variables`."""
@@ -103,7 +129,7 @@ class Reader:
             box = np.tile([0.5, 1.5], (d, 1)) if self.domain is None else self.domain
             t, y = rng.uniform(0, self.horizon, count), rng.uniform(0.25, 0.75, count)
             x = rng.uniform(box[:, :1], box[:, 1:], (d, count))
-            function = UserFunction(field, value, variables, t, x, y)
+            function = UserFunction(field, value, variables, t, x, y, self._clock)
             if function.shape not in shapes:
                 raise function.refusal(f"returned shape {(*function.shape, count)} for x of shape {(d, count)}")
             return function
@@ -127,7 +153,7 @@ def _dimension(value: float) -> int:
     return int(value)
 
 
-def _box(field: str, intervals: Array, dimension: int) -> Array:
+def _box(field: str, intervals: Array, dimension: int, frame: Frame) -> Array:
     if intervals.shape not in ((2,), (1, 2), (dimension, 2)):
         raise InputError(
             f"{field}: this has the wrong shape for dimension {dimension}: it is {describe(intervals.shape)}. "
@@ -136,5 +162,7 @@ def _box(field: str, intervals: Array, dimension: int) -> Array:
     box = np.broadcast_to(intervals, (dimension, 2)).copy()
     for axis in np.flatnonzero(box[:, 0] >= box[:, 1]):
         low, high = box[axis]
-        raise InputError(f"{field}: [{low:g}, {high:g}] is empty, for x[{axis}]. Write [low, high] with low < high.")
+        raise InputError(
+            f"{field}: [{low:g}, {high:g}] is empty, for {frame.label(int(axis))}. Write [low, high] with low < high."
+        )
     return box

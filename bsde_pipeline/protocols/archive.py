@@ -22,8 +22,10 @@ class Layout(NamedTuple):
     key: str
     """Names the pass that fills it."""
     variables: Mapping[str, Variable]
-    """Data whose first dimension is "time" is committed one time after another, from the last, and in this order."""
+    """Data whose first dimension is "time" is committed one time after another, and in this order."""
     attributes: Mapping[str, Any]
+    forward: bool = False
+    """Whether times are committed from the first, and not from the last."""
 
 
 class Shelf(Protocol):

@@ -12,8 +12,10 @@ from bsde_pipeline import grids
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.control.timegrid import TimeMesh, even_mesh
 from bsde_pipeline.errors import InputError, printable
-from bsde_pipeline.problem import Coefficient, Problem, holds_function, payoff
+from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, payoff
+from bsde_pipeline.problem.conditions import NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS
+from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.sde.conditions import Conditions
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format
@@ -25,14 +27,19 @@ _REPAIR = "Run the same 'bsde solve' again to finish or repair the store."
 _ROUNDING = 1e-9
 
 
-def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
-    """The dataset with its axes in increasing order, and its grid."""
+def frame_of(ds: "xr.Dataset") -> Frame:
     if not hasattr(ds, "data_vars"):
         raise InputError("ds: expected a solution's whole dataset. For a store, pass bp.open_solution(path).")
     check_format(ds.attrs, "This dataset")
+    return Frame.of(ds.attrs["problem"])
+
+
+def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
+    """The dataset with its axes in increasing order, and its grid."""
+    frame = frame_of(ds)
     if "grid" not in ds.attrs:
         raise InputError("ds: this is an estimate at single points, which has no values elsewhere.")
-    names, described = [f"x{axis}" for axis in range(ds.attrs["problem"]["dimension"])], ds.attrs["grid"]
+    names, described = frame.dimensions(ds.attrs["problem"]["dimension"]), ds.attrs["grid"]
     selected = InputError("The interpolant needs every grid point. Pass the whole dataset, not a selection in space.")
     if not all(name in ds.coords and ds[name].ndim == 1 for name in names):
         raise selected
@@ -57,7 +64,7 @@ def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
 
 
 def stored_times(attributes: Mapping[str, Any]) -> Array:
-    """All the times that the run stored. Format 1 has even steps between breaks."""
+    """All the times that the run stored, as the solver counts them. Format 1 has even steps between breaks."""
     settings, horizon = attributes["settings"], attributes["problem"]["horizon"]
     if "time_mesh" in attributes:
         mesh = TimeMesh(**attributes["time_mesh"])
@@ -66,31 +73,57 @@ def stored_times(attributes: Mapping[str, Any]) -> Array:
     return mesh.at(np.arange(settings["steps"] * settings["substeps"] + 1) / settings["substeps"])
 
 
+def stored_breaks(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
+    """The lists in the attribute `breaks`, in the solver's time."""
+    frame, given = Frame.of(attributes["problem"]), attributes.get("breaks", {})
+    found = {"any": [], "diffusion": [], "events": [], "rough": [frame.horizon] if given.get("terminal") else []}
+    found |= {name: given[name] for name in found if name in given}
+    if not frame.forward:
+        return found
+    times = stored_times(attributes)
+    return {name: nearest(frame.flipped(np.array(each[::-1])), times).tolist() for name, each in found.items()}
+
+
 def surface_of(ds: "xr.Dataset") -> Surface:
+    """It runs in the solver's time."""
     ds, grid = grid_of(ds)
-    facts, breaks, times = ds.attrs["problem"], ds.attrs.get("breaks", {}), stored_times(ds.attrs)
-    reader, problem, dates = _Reader(ds, grid, times), _formulas(json.dumps(facts)), breaks.get("events", [])
+    facts, breaks, times = _readable_faces(ds.attrs["problem"]), stored_breaks(ds.attrs), stored_times(ds.attrs)
+    reader, problem, dates = _Reader(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
     return Surface(
         grid=grid,
         times=times,
         read=reader.read,
         held=reader.held,
-        breaks=breaks.get("any", []),
-        rough=breaks.get("rough", [facts["horizon"]] if breaks.get("terminal") else []),
-        jumps=[*breaks.get("diffusion", []), *dates],
+        breaks=breaks["any"],
+        rough=breaks["rough"],
+        jumps=[*breaks["diffusion"], *dates],
         dates=dates,
-        conditions=Conditions(problem, tuple(breaks.get("any", []))),
+        conditions=Conditions(problem, tuple(breaks["any"])),
         whole=not any(holds_function(facts.get(name)) for name in CONDITIONS),
-        terminal=None if holds_function(facts["terminal"]) else partial(payoff, problem),
+        terminal=None if holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
     )
 
 
+def _readable_faces(facts: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Reading a solution needs no face's derivative, so one that was a Python function is no loss."""
+    faces = facts.get("boundary", {}).items()
+    idle = {key: {NEUMANN: 0} for key, face in faces if holds_function(face) and NEUMANN in map(str.lower, face)}
+    return {**facts, "boundary": {**facts["boundary"], **idle}} if idle else facts
+
+
 @lru_cache(4)
+def _solved(written: str) -> Problem:
+    return backward(_formulas(written))
+
+
 def _formulas(written: str) -> Problem:
-    """A problem with the terminal and the conditions that a dataset holds as formulas, and no more."""
+    """A problem with the g and the conditions that a dataset holds as formulas, and no more."""
     facts = json.loads(written)
     kept = {name: value for name, value in facts.items() if name == "parameters" or not holds_function(value)}
-    return Problem(**{"terminal": 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None})
+    kept["boundary"] = {
+        key: "open" if holds_function(face) else face for key, face in facts.get("boundary", {}).items()
+    }
+    return Problem(**{Frame.of(facts).condition: 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None})
 
 
 def stored_problem(facts: Mapping[str, Any]) -> Problem:
@@ -113,15 +146,16 @@ class _Reader:
     def __init__(self, ds: "xr.Dataset", grid: grids.Grid, times: Array) -> None:
         if "time" not in ds.coords:
             raise InputError("The dataset has lost its time coordinate. Pass the whole dataset, or ds.sel(time=...).")
-        own = np.atleast_1d(ds["time"].values)
+        self._frame = frame = frame_of(ds)
+        own = frame.flipped(np.atleast_1d(ds["time"].values))
         if not np.isfinite(own).all():
             raise InputError(f"The coordinate time is missing or damaged. {_REPAIR}")
-        nearest = np.searchsorted((times[1:] + times[:-1]) / 2, own)
-        if (np.abs(times[nearest] - own) > SLACK * times[-1]).any():
+        indices = np.searchsorted((times[1:] + times[:-1]) / 2, own)
+        if (np.abs(times[indices] - own) > SLACK * times[-1]).any():
             raise InputError("The dataset's times are not those that were solved for. Pass it as it was solved.")
         self._ds, self._grid, self._times = ds, grid, times
-        self._positions = dict(zip(nearest.tolist(), range(len(own)), strict=True))
-        self._space = tuple(dict.fromkeys(dimension for dimension, _ in grid.coordinates().values()))
+        self._positions = dict(zip(indices.tolist(), range(len(own)), strict=True))
+        self._space = ["point"] if grid.knots is None else frame.dimensions(len(grid.box))
         self._load = lru_cache(8)(self._slice)
 
     def _slice(self, name: str, index: int) -> Array:
@@ -142,7 +176,7 @@ class _Reader:
         return index in self._positions and not np.isnan(self._load(name, index)).any()
 
     def read(self, name: str, index: int) -> Array:
-        attributes, when = self._ds.attrs, f"t = {self._times[index]:.6g}"
+        attributes, when = self._ds.attrs, f"t = {self._frame.flipped(self._times[index]):.6g}"
         if index not in self._positions:
             raise InputError(f"This needs the stored time {when}, which this selection lacks. Pass the whole dataset.")
         if self.held(name, index):

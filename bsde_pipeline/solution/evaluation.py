@@ -1,5 +1,7 @@
 """A solution's values anywhere in its box and horizon."""
 
+import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,69 +9,88 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError, place, suggest
-from bsde_pipeline.solution.datasets import surface_of
+from bsde_pipeline.grids import FullGrid
+from bsde_pipeline.problem.frame import Frame, nearest
+from bsde_pipeline.solution import greeks
+from bsde_pipeline.solution.datasets import frame_of, surface_of
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
 if TYPE_CHECKING:
     import xarray as xr
 
+GREEKS = ("gradient", "hessian", "time_derivative")
 _NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
+_SPLINE_KNOTS = 4
 
 
 def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u") -> Array:
-    """The solution at any time and place, through the run's own interpolant.
+    """The solution or its derivatives at any time and place, through the run's own interpolant.
 
     Between stored times it is interpolated by a cubic, which never spans an event, or a jump or a bend of a
-    coefficient. At an event's time it gives the value just before. It keeps to the obstacles, and is exact on a
-    Dirichlet face and at the horizon, where those are formulas. A time outside the horizon, a point outside the grid's
-    box, or a step that is not done raises `InputError`. The error bar holds on the domain; the padding is less
-    accurate.
+    coefficient. At an event's time it includes the event: it is the value just before, or with `initial` just after.
+    It keeps to the obstacles, and is exact on a Dirichlet face and where g is given, if those are formulas. A time
+    outside the horizon, a point outside the grid's box, or a step that is not done raises `InputError`. The error bar
+    holds on the domain; the padding is less accurate.
 
     Args:
         ds: A solution, from `solve`, `open_solution` or `xarray.open_zarr`.
         t: Times.
         *x: One argument per coordinate. All of them and `t` broadcast together.
-        variable: "u", "z" or another variable of the dataset.
+        variable: "u", "gradient", "hessian", "time_derivative", "z" or another variable of the dataset.
 
     Returns:
-        An array of the broadcast shape. For "z", the components lie on an extra first axis, as coordinates do in x.
+        An array of the broadcast shape. The components of "z" and "gradient" lie on an extra first axis, as coordinates
+        do in x, and those of "hessian" on two.
     """
-    surface = surface_of(ds)
-    grid = surface.grid
-    if variable not in ds.data_vars:
-        raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, map(str, ds.data_vars))}")
-    if len(x) != len(grid.box):
-        raise InputError(
-            f"x: this solution has {len(grid.box)} coordinate(s), so give one argument each, not {len(x)}."
-        )
+    surface, frame = surface_of(ds), frame_of(ds)
+    box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS]
+    if variable not in known:
+        raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, known)}")
+    if len(x) != len(box):
+        raise InputError(f"x: this solution has {len(box)} coordinate(s), so give one argument each, not {len(x)}.")
     try:
-        times, *coordinates = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in (t, *x)))
+        asked, *coordinates = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in (t, *x)))
     except (TypeError, ValueError) as error:
         raise InputError(f"t and x must be numbers, or arrays that broadcast together: {error}") from None
-    points = np.stack(coordinates).reshape(len(x), -1)
-    require_inside(ds, grid.box, times.ravel(), points)
-    if variable == "error":
-        return np.full(times.shape, _error_bar(ds, times, points))[()]
+    times, points = frame.solver_times(asked.ravel(), "t", SLACK), np.stack(coordinates).reshape(len(x), -1)
+    require_inside(frame, box, points)
     with np.errstate(all="ignore"):
-        if variable == "u":
-            return solution_at(ds, surface, times.ravel(), points).reshape(times.shape)[()]
-        if variable == "exercise":  # A mark is that of the nearest stored time and grid point.
-            times = surface.times[np.searchsorted((surface.times[1:] + surface.times[:-1]) / 2, times)]
-        values = surface.values(variable, times.ravel(), points)
-    values = np.clip(values.round(), -1, 1) + 0.0 if variable == "exercise" else values
-    values = np.maximum(values, 0) if variable in _NON_NEGATIVE else values
-    return values.reshape((-1, *times.shape) if variable == "z" else times.shape)[()]
+        values = _values(ds, surface, variable, times, points)
+    return values.reshape(values.shape[:-1] + asked.shape)[()]
 
 
-def require_inside(ds: "xr.Dataset", box: Array, t: Array, x: Array) -> None:
-    horizon = ds.attrs["problem"]["horizon"]
-    for late in t[~((t >= -SLACK * horizon) & (t <= (1 + SLACK) * horizon))]:
-        raise InputError(f"t = {late:g} is outside the horizon. Give a time in [0, {horizon:g}].")
+def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Array) -> Array:
+    """In the solver's time. The last axis is that of t."""
+    if variable == "u":
+        return solution_at(ds, surface, t, x)
+    if variable == "error":
+        return np.full(len(t), _error_bar(ds, t, x))
+    if variable in GREEKS:
+        return _derivative(ds, surface, variable, t, x)
+    if variable == "exercise":
+        return np.clip(surface.values(variable, nearest(t, surface.times), x)[0].round(), -1, 1) + 0.0
+    values = surface.values(variable, t, x)
+    return values if variable == "z" else np.maximum(values[0], 0) if variable in _NON_NEGATIVE else values[0]
+
+
+def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Array) -> Array:
+    grid = surface.grid
+    if isinstance(grid, FullGrid) and min(map(len, grid.knots)) >= _SPLINE_KNOTS:
+        # The paper's quadratics have corners, and are flat where they are clipped.
+        surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic"))
+    u = partial(solution_at, ds, surface)
+    if variable == "time_derivative":
+        return greeks.in_time(u, surface, t, x) * (-1 if frame_of(ds).forward else 1) + 0.0
+    gradient, hessian = greeks.in_space(u, grid, np.array(ds.attrs["problem"]["domain"]), t, x, variable == "hessian")
+    return hessian if variable == "hessian" else gradient
+
+
+def require_inside(frame: Frame, box: Array, x: Array) -> None:
     for index in np.flatnonzero(~within(box, x)):
         axis = np.argmax(np.maximum(box[:, 0] - x[:, index], x[:, index] - box[:, 1]) / np.diff(box)[:, 0])
         raise InputError(
-            f"{place(None, x[:, index])} is outside the grid's box, where x[{axis}] runs from {box[axis, 0]:.6g} to "
-            f"{box[axis, 1]:.6g}. Solve on a domain that holds this point."
+            f"{frame.worded(place(None, x[:, index]))} is outside the grid's box, where {frame.label(int(axis))} runs "
+            f"from {box[axis, 0]:.6g} to {box[axis, 1]:.6g}. Solve on a domain that holds this point."
         )
 
 
@@ -82,10 +103,10 @@ def solution_at(ds: "xr.Dataset", surface: Surface, t: Array, x: Array) -> Array
 
 
 def _error_bar(ds: "xr.Dataset", t: Array, x: Array) -> float:
-    if (t > SLACK * ds.attrs["problem"]["horizon"]).any() or not within(
-        np.array(ds.attrs["problem"]["domain"]), x
-    ).all():
+    frame = frame_of(ds)
+    if (t > SLACK * frame.horizon).any() or not within(np.array(ds.attrs["problem"]["domain"]), x).all():
         raise InputError(
-            "error: the bar covers u at time 0 on the domain. There is none at other times or in the padding."
+            f"error: the bar covers u at time {frame.answer_time:g} on the domain. There is none at other times or in "
+            "the padding."
         )
     return float(ds["error"].max())  # where() spreads it over the grid.

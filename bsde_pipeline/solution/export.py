@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.storage import netcdf
 
 if TYPE_CHECKING:
@@ -69,11 +70,15 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
 def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
     """The coordinates, then the data with u first. A vector has a column for each component."""
     if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and not ds["error"].ndim:
-        ds = ds.assign(error=ds["error"].where((ds["time"] == 0) & ds["in_domain"]))  # It bounds nothing else.
+        answer_time = Frame.of(ds.attrs["problem"]).answer_time if "problem" in ds.attrs else np.nan
+        covered = (ds["time"] == answer_time) & ds["in_domain"]
+        ds = ds.assign(error=ds["error"].where(covered))
     sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
     sizes = dict(sorted(sizes.items(), key=lambda item: item[0] != "time"))
     counted = [name for name in sizes if not any(each.dims == (name,) for each in ds.coords.values())]
-    coordinates = sorted(ds.coords, key=lambda name: (name != "time", len(str(name)), str(name)))
+    axes = ds.attrs.get("problem", {}).get("coordinates", [])
+    rank = {name: index for index, name in enumerate(["time", *axes])}
+    coordinates = sorted(ds.coords, key=lambda name: (rank.get(name, len(rank)), len(str(name)), str(name)))
     data = sorted(ds.data_vars, key=lambda name: (name != "u", name != "error", name != "z", str(name)))
     flags = [name for name in coordinates if ds[name].dtype == bool]
     for name in dict.fromkeys([*counted, *(name for name in coordinates if name not in flags), *data, *flags]):
@@ -82,7 +87,8 @@ def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
             yield str(name), variable.set_dims(sizes).values.ravel().tolist()
         elif name != "component":
             for axis in range(ds.sizes["component"]):
-                yield f"{name}{axis}", variable.isel(component=axis).set_dims(sizes).values.ravel().tolist()
+                heading = axes[axis] if name == "x" and len(axes) == ds.sizes["component"] else f"{name}{axis}"
+                yield heading, variable.isel(component=axis).set_dims(sizes).values.ravel().tolist()
 
 
 def _cell(value: Any) -> Any:

@@ -6,16 +6,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bsde_pipeline.analysis.probing import Analysis, analyse
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem import Problem, backward, payoff
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.faces import meet_faces
 from bsde_pipeline.sde.paths import Paths
-from bsde_pipeline.solution.datasets import stored_problem, surface_of
+from bsde_pipeline.solution.datasets import frame_of, stored_problem, surface_of
 from bsde_pipeline.solution.evaluation import require_inside, solution_at
 from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
@@ -31,27 +30,26 @@ _TOUCHING = 1e-3
 
 
 def simulate_on_grid(
-    ds: "xr.Dataset", x: Sequence[float], paths: int, times: ArrayLike | None, seed: int, problem: Problem | None
+    ds: "xr.Dataset", x: Sequence[float], paths: int, times: Array | None, seed: int, problem: Problem | None
 ) -> "xr.Dataset":
-    """The arguments and the result are those of `bp.simulate`."""
+    """The arguments and the result are those of `bp.simulate`, in the solvers' time."""
     import xarray as xr
 
     surface = surface_of(ds)
     box, d = surface.grid.box, len(surface.grid.box)
-    stops = np.asarray(surface.times if times is None else times, dtype=float)
+    stops = surface.times if times is None else times
     if len(x) not in (1, d) or any(np.ndim(each) for each in x):
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
     if not isinstance(paths, numbers.Real) or not (paths >= 1 and paths % 1 == 0):
         raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")
-    if stops.ndim != 1 or not len(stops) or (np.diff(stops) <= 0).any():
-        raise InputError("times: give a list of increasing numbers.")
     start = np.repeat(np.broadcast_to(np.array(x, dtype=float)[:, None], (d, 1)), int(paths), axis=1)
-    require_inside(ds, box, stops, start[:, :1])
-    problem = problem or stored_problem(ds.attrs["problem"])
+    require_inside(frame_of(ds), box, start[:, :1])
+    problem = backward(problem or stored_problem(ds.attrs["problem"]))
     if (problem.dimension, problem.horizon) != (d, ds.attrs["problem"]["horizon"]):
         raise InputError("problem: its dimension or horizon is not that of the solution.")
     with np.errstate(all="ignore"):
-        analysis = analyse(problem, Settings(grid={"box": box}))
+        with problem.frame.wording():
+            analysis = analyse(problem, Settings(grid={"box": box}))
         walk = _Walk(ds, surface, analysis, start, Streams(seed).generator())
         position = np.stack(walk.through(stops), axis=1)
         inside, t = clipped(position, box), np.repeat(stops, start.shape[1])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
-from bsde_pipeline.problem import Problem, holds_function
+from bsde_pipeline.problem import Problem, backward, holds_function
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.elementary import normals
 from bsde_pipeline.solvers.pathwise.keeping import restored, unflattened
@@ -37,7 +37,7 @@ def simulate_through_surrogate(
         if stops.ndim != 1 or not len(stops) or not (np.diff(stops) > 0).all():
             raise InputError("times: give a list of increasing numbers.")
         if not start <= stops[0] <= stops[-1] <= horizon * (1 + 1e-12):
-            raise InputError(f"times: give times from the estimate's, {start:g}, to the horizon, {horizon:g}.")
+            raise InputError(f"times: give times between the estimate's, t = {start:g}, and t = {horizon:g}.")
         rows = list(_follow(scheme, law, stops.clip(max=horizon), int(paths), Streams(seed).generator()))
     position, y, z, outside, stopped = (np.array(each) for each in zip(*rows, strict=True))
     if stops[0] == start:  # The estimate itself is far better than its surrogate.
@@ -82,7 +82,8 @@ def _restore(ds: "xr.Dataset", x: Sequence[float], problem: Problem | None) -> t
         raise InputError("problem: its dimension or horizon is not that of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
     model, law = (
-        explore(each, Settings(), float(ds["time"]), points[:, index]).model for each in (solved, problem or solved)
+        explore(backward(each), Settings(), float(ds["time"]), points[:, index]).model
+        for each in (solved, problem or solved)
     )
     return own, restored(model, unflattened(row, shapes)), law
 

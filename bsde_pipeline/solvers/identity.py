@@ -42,12 +42,16 @@ class Fingerprints:
 
 def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[str, Any]:
     """JSON that pins the problem and the settings that the user gave."""
-    coefficients: Mapping[str, Any] = {name: mark(each) for name, each in problem.coefficients.items()}
+    frame = problem.frame
+    coefficients: Mapping[str, Any] = {
+        frame.condition if name == "terminal" else name: mark(each) for name, each in problem.coefficients.items()
+    }
     domain = None if problem.domain is None else problem.domain.tolist()
-    constants = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}
+    constants: dict[str, Any] = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}
+    constants |= {"coordinates": list(frame.names)} if frame.names else {}
     dates: dict[str, list[float]] = {}
     for event in problem.events:
-        dates.setdefault(f"{event.name}.times", []).append(event.time)
+        dates.setdefault(f"{event.name}.times", []).append(float(frame.shown(event.time)))
     kinds = {f"boundary.{face.name}": face.kind for face in problem.boundary}
     tables = {name: constant(pack(*table)).digest for name, table in problem.tables.items()}
     return {

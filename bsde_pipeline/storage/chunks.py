@@ -5,7 +5,6 @@ Chunks are coded here, since importing Zarr, and its writer's work on each step,
 
 import json
 import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -23,11 +22,6 @@ _CHUNK_VALUES = 2**20
 _ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
 _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 _TYPES = {"bool": "?", "float64": "<f8"}
-
-
-def is_array(name: str) -> bool:
-    """Whether a run may have written an array of this name, and so may delete it."""
-    return name in schema.ARRAYS or re.fullmatch(r"x\d+", name) is not None
 
 
 def damaged(folder: Folder, part: str) -> InputError:
@@ -115,9 +109,9 @@ class RootWriter:
 
 
 class ChunkedArrays:
-    def __init__(self, folder: Folder, arrays: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Folder, arrays: Mapping[str, Any], identity: Mapping[str, Any] | None = None) -> None:
         self._folder = folder
-        self._metadata = {name: each for name, each in arrays.items() if is_array(name)}
+        self._metadata = {name: each for name, each in arrays.items() if schema.is_array(name, identity or {})}
         self._timed = [
             name
             for name, each in self._metadata.items()

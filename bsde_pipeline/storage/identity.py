@@ -14,6 +14,7 @@ _COEFFICIENTS = (
     "diffusion",
     "driver",
     "terminal",
+    "initial",
     "obstacle",
     "upper_obstacle",
     "state",

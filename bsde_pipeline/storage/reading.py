@@ -12,7 +12,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.storage import netcdf, schema
 from bsde_pipeline.storage.addresses import folder_at
-from bsde_pipeline.storage.chunks import ChunkedArrays, damaged, is_array
+from bsde_pipeline.storage.chunks import ChunkedArrays, damaged
 from bsde_pipeline.storage.folders import ROOT, WORK, Folder, persevere
 
 if TYPE_CHECKING:
@@ -30,15 +30,16 @@ def read_root(folder: Folder) -> Root | None:
     try:
         root = json.loads(data)
         listing = root.get("consolidated_metadata")
-        members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder))
+        members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder, root["attributes"]))
         # Other tools list the work folder too, as a group.
         return dict(root["attributes"]), {name: each for name, each in members.items() if each["node_type"] == "array"}
     except (ValueError, KeyError, TypeError, AttributeError):
         return {}, {}
 
 
-def _unlisted(folder: Folder) -> dict[str, Any]:
-    files = {name: folder.read(f"{name}/{ROOT}") for name in folder.names() if is_array(name)}
+def _unlisted(folder: Folder, attributes: Mapping[str, Any]) -> dict[str, Any]:
+    own = (name for name in folder.names() if schema.is_array(name, attributes.get("identity", {})))
+    files = {name: folder.read(f"{name}/{ROOT}") for name in own}
     return {name: json.loads(data) for name, data in files.items() if data}
 
 
@@ -72,18 +73,24 @@ def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
     return _solution_root(folder_at(location))[0] if ds is None else ds.attrs
 
 
-def read_start(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
-    """u(0, ·) and the grid's coordinates, or None if they are damaged. Unlike a dataset, this needs no slow import."""
+def read_answer(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
+    """u at the time that was solved last, and the grid's coordinates; or None if they are damaged.
+
+    Unlike a dataset, this needs no slow import.
+    """
     if (ds := _exported(location)) is not None:
-        rows = [ds[f"x{axis}"].values for axis in range(ds.attrs["problem"]["dimension"])]
-        first = ds["u"].values[0].ravel()
-        return (first, rows) if ds["time"].values.flat[0] == 0 and first.size == ds.attrs["grid"]["size"] else None
+        facts, names = ds.attrs["problem"], schema.axes(ds.attrs)
+        if not {"u", "time", *names} <= ds.variables.keys():
+            return None
+        wanted = np.atleast_1d(ds["time"]) == (facts["horizon"] if "initial" in facts else 0)
+        u = ds["u"].values.reshape(len(wanted), -1)[wanted].ravel()
+        return (u, [ds[name].values for name in names]) if u.size == ds.attrs["grid"]["size"] else None
     folder = folder_at(location)
     attributes, arrays = _solution_root(folder)
-    chunks, dimension = ChunkedArrays(folder, arrays), attributes["problem"]["dimension"]
-    values = chunks.read("u", 0)
-    coordinates = [row for axis in range(dimension) if (row := chunks.read(f"x{axis}")) is not None]
-    return None if values is None or len(coordinates) < dimension else (values.ravel(), coordinates)
+    chunks, names = ChunkedArrays(folder, arrays, attributes.get("identity")), schema.axes(attributes)
+    values = chunks.read("u", chunks.times - 1 if "initial" in attributes["problem"] else 0)
+    coordinates = [row for name in names if (row := chunks.read(name)) is not None]
+    return None if values is None or len(coordinates) < len(names) else (values.ravel(), coordinates)
 
 
 def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
@@ -96,7 +103,7 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
     folder = folder_at(location)
     seen = witness(folder)  # Before the root, so that a run which replaces the store in between is noticed.
     ds = xr.open_zarr(RunView(folder, seen, _solution_root(folder)[1]), chunks=None, zarr_format=3)
-    for name in filter(is_array, map(str, ds.coords)):
+    for name in (name for name in map(str, ds.coords) if schema.is_array(name, ds.attrs.get("identity", {}))):
         values = ds[name].values  # A chunk that is missing reads as NaN, or as False.
         if not (values.any() if values.dtype == bool else np.isfinite(values).all()):
             raise damaged(folder, f"the coordinate {name}")

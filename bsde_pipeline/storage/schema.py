@@ -1,34 +1,37 @@
 """The format's name and version, and what every dataset carries."""
 
 import importlib.metadata
+import re
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
 FORMAT_VERSION = 2
 """Version 2 only adds to version 1, so both are read alike."""
 
-ARRAYS = (
-    "u",
-    "z",
-    "stderr",
-    "samples",
-    "capped",
-    "truncated",
-    "error",
-    "time",
-    "in_domain",
-    "exercise",
-    "continuation",
-    "obstacle",
-    "upper_obstacle",
-)
-"""With x0, x1, ...: the names that a store may hold, and so the only ones that a run may delete."""
+
+def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
+    """Whether a run with one of these identities may have written an array of this name, and so may delete it."""
+    if name in ARRAYS or re.fullmatch(r"x\d+", name):
+        return True
+    return any(
+        ESTIMATE_ARRAYS.fullmatch(name)
+        if "estimate" in each
+        else AXIS_NAME.fullmatch(name) and name in each.get("problem", {}).get("coordinates", ())
+        for each in identities
+    )
+
+
+def axes(attributes: Mapping[str, Any]) -> list[str]:
+    """The names of a solution's coordinates in space."""
+    facts = attributes["problem"]
+    return facts.get("coordinates") or [f"x{axis}" for axis in range(facts["dimension"])]
 
 
 def root_attributes(layout: Layout, status: str) -> dict[str, Any]:
@@ -45,6 +48,9 @@ def check_format(found: Mapping[str, Any], where: str) -> None:
             f"{where} has format_version {version}, which is newer than this release of bsde-pipeline can read "
             f"(version {FORMAT_VERSION}). Upgrade the package."
         )
+    names = found.get("problem", {}).get("coordinates", [])
+    if not (isinstance(names, list) and all(isinstance(name, str) and AXIS_NAME.fullmatch(name) for name in names)):
+        raise InputError(f"{where} has names of coordinates that bsde-pipeline does not write.")
 
 
 @cache

@@ -17,7 +17,7 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Rows, Shelf
 from bsde_pipeline.storage import schema
 from bsde_pipeline.storage.addresses import folder_at
-from bsde_pipeline.storage.chunks import ChunkedArrays, RootWriter, array_metadata, is_array
+from bsde_pipeline.storage.chunks import ChunkedArrays, RootWriter, array_metadata
 from bsde_pipeline.storage.folders import ROOT, WORK, persevere
 from bsde_pipeline.storage.identity import differences
 from bsde_pipeline.storage.reading import read_root
@@ -35,25 +35,34 @@ class Store:
         """Check that the run with this identity may use the location. Nothing is written yet."""
         self._folder, self._overwrite = folder_at(location), overwrite
         self._identity = json.loads(json.dumps(identity))
+        self._found: Mapping[str, Any] = {}
+        """The identity of the run that was in the store, whose arrays may have other names."""
         self._attributes, self._arrays = self._inspect()
         self._chunks: ChunkedArrays | None = None
         self._root_text, self._marked, self._resumed = RootWriter(), 0.0, False
+        self._forward = False
         self._counting = threading.Lock()  # Steps are read in one thread, and committed in another.
+
+    def _owns(self, name: str) -> bool:
+        return schema.is_array(name, self._identity, self._found)
 
     def _inspect(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """What the store holds of this run: nothing, if it is new or to be overwritten."""
         folder, where = self._folder, f"store: {self._folder.location}"
         names, root = persevere(folder, folder.names), read_root(folder)
         if root is None or root[0].get("format") != schema.FORMAT:
-            begun = WORK in names and all(name == WORK or is_array(name) for name in names if name != ROOT)
+            begun = WORK in names and all(name == WORK or self._owns(name) for name in names if name != ROOT)
             if (names and not begun) or (root is not None and (root[0] or not self._overwrite)):
                 state = "is damaged: --overwrite replaces it" if begun else "exists and is not a store of bsde-pipeline"
                 raise InputError(f"{where} {state}. It was left as it is. Choose another path.")
             return {}, {}
         schema.check_format(root[0], where)
-        changed = differences(root[0].get("identity", {}), self._identity)
+        self._found = root[0].get("identity", {})
+        changed = differences(self._found, self._identity)
         if self._overwrite:
-            for name in filter(is_array, names):
+            for name in (name for name in names if self._owns(name) and not schema.is_array(name, self._found)):
+                raise InputError(f"{where} holds '{name}', which its run did not write. Move that out first.")
+            for name in filter(self._owns, names):
                 if WORK in persevere(folder, partial(folder.names, name)):
                     raise InputError(f"{where} holds another store, named {name}. Move that one out first.")
             # The same command must resume, also with this flag; but only formulas prove that the run is the same.
@@ -72,7 +81,7 @@ class Store:
         warned = bool(self._attributes.get("report", {}).get("warnings"))
         if status not in _FINISHED or (warned and budget != self._identity["solver"]["budget"]):
             return False
-        return persevere(self._folder, ChunkedArrays(self._folder, self._arrays).intact)
+        return persevere(self._folder, ChunkedArrays(self._folder, self._arrays, self._identity).intact)
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -93,10 +102,14 @@ class Store:
         self._folder.write(ROOT, self._root_text(attributes, self._arrays), durable=True)
         self._attributes, self._marked = attributes, time.monotonic()
 
+    def _turn(self, index: int) -> int:
+        """How many times are done once this one is."""
+        assert self._chunks is not None
+        return index + 1 if self._forward else self._chunks.times - index
+
     def _count(self, index: int) -> None:
         """Note that this time is done. The next mark writes that down."""
-        assert self._chunks is not None
-        self._attributes["times_done"] = max(self._attributes["times_done"], self._chunks.times - index)
+        self._attributes["times_done"] = max(self._attributes["times_done"], self._turn(index))
 
     def shows(self, key: str) -> bool:
         return self._attributes.get("pass") == key
@@ -106,6 +119,7 @@ class Store:
         return self._attributes.get("status") in _FINISHED
 
     def publish(self, layout: Layout) -> None:
+        self._forward = layout.forward
         persevere(self._folder, partial(self._lay_out, layout))
 
     def _lay_out(self, layout: Layout) -> None:
@@ -119,11 +133,11 @@ class Store:
         run = hashlib.sha256(json.dumps([self._identity, layout.key, attributes["versions"]]).encode()).hexdigest()
         folder.write(f"{WORK}/{ROOT}", RootWriter()({"run": run}, {}))
         if not resumed:
-            for name in filter(is_array, folder.names()):
+            for name in filter(self._owns, folder.names()):
                 folder.remove(name)
-        added_by_user = {name: each for name, each in self._arrays.items() if not is_array(name)}
+        added_by_user = {name: each for name, each in self._arrays.items() if not self._owns(name)}
         arrays = array_metadata(variables) | added_by_user
-        self._chunks = ChunkedArrays(folder, arrays)
+        self._chunks = ChunkedArrays(folder, arrays, self._identity)
         for name, variable in variables.items():
             folder.write(f"{name}/{ROOT}", json.dumps(arrays[name]).encode())
             if variable.values is not None:
@@ -135,7 +149,7 @@ class Store:
     def read(self, index: int) -> Rows | None:
         assert self._chunks is not None
         # A run that was killed may have finished more steps than it had counted.
-        if self._chunks.times - index > self._attributes["times_done"] and not self._resumed:
+        if self._turn(index) > self._attributes["times_done"] and not self._resumed:
             return None
         if (rows := persevere(self._folder, partial(self._chunks.read_time, index))) is not None:
             with self._counting:
@@ -149,7 +163,7 @@ class Store:
             self._chunks.write_time(index, rows)
             with self._counting:
                 self._count(index)
-                if not index or time.monotonic() - self._marked > _MARK_SECONDS:
+                if self._turn(index) == self._chunks.times or time.monotonic() - self._marked > _MARK_SECONDS:
                     self._mark()
 
         persevere(self._folder, write)

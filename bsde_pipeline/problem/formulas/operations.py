@@ -10,6 +10,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.problem.formulas.lookup import lookup
+from bsde_pipeline.problem.frame import nearest
 
 Operation = Callable[..., Any]
 
@@ -91,6 +92,7 @@ OPERATIONS: dict[str, Operation] = {
     "|": _as_number(np.logical_or),
     "@": lambda matrix, vector: sum(matrix[:, j] * entry for j, entry in enumerate(vector)),
     "lookup": lookup,
+    "nearest": nearest,
     "negative": np.negative,
     "index": lambda value, position: value[int(position)],
 }

@@ -22,6 +22,7 @@ from bsde_pipeline.problem.formulas.expression import (
 from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS
 from bsde_pipeline.problem.formulas.tokens import FormulaError, Token, normal_name, tokenize
+from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.tables.table import Table
 
 MAX_DEPTH = 100
@@ -37,6 +38,7 @@ class Scope:
     def __init__(self, parameters: Mapping[str, object], tables: Mapping[str, Table] | None = None) -> None:
         self.names: dict[str, Node] = {"t": variable("t"), "y": variable("y"), "pi": constant(math.pi)}
         self.parameters: dict[str, object] = {}
+        self.coordinates: tuple[str, ...] = ()
         self.depth = 0
         self.used: set[str] = set()
         self.guessed: dict[str, str] = {}
@@ -67,11 +69,18 @@ class Scope:
         self.table_calls.append((name, arguments))
         return looked_up(self._packed[name], arguments)
 
-    def define_space(self, dimension: int, horizon: float) -> None:
-        self.names |= {"d": constant(dimension), "T": constant(horizon)}
+    def define_space(self, dimension: int, frame: Frame) -> None:
+        self.names |= {"d": constant(dimension), "T": constant(frame.horizon)}
         # A parameter hides a newer built-in name, in any case, since old files may spell it either way.
         hidden = "grad" in map(str.lower, self.parameters)
         self.names |= {name: variable(name, (dimension,)) for name in ("x", "z", *(() if hidden else ("grad",)))}
+        self.names |= {name: _index(self.names["x"], constant(axis)) for axis, name in enumerate(frame.names)}
+        self.coordinates = frame.names
+
+    def reverse_time(self, frame: Frame) -> None:
+        """From now on t is the horizon less the time that a formula is called with, or the date nearest to that."""
+        t = elementwise("-", constant(frame.horizon), variable("t"))
+        self.names["t"] = apply("nearest", [t, constant(np.array(frame.dates))], ()) if frame.dates else t
 
     def parse(self, field: str, value: object) -> Node:
         """The graph of a number, a formula or a list of them."""
@@ -125,9 +134,12 @@ class Scope:
             raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
         if name in BUILT_IN:
             raise FormulaError(f"'{name}' is a function. Write {name}(...).")
-        if name[0] == "x" and name[1:].lstrip("_").isdigit():
+        if name[0] == "x" and name[1:].lstrip("_").isdigit() and not self.coordinates:
             raise FormulaError(f"Unknown name '{name}'. Coordinates are written x[0], x[1], ..., counting from 0.")
-        raise FormulaError(f"Unknown name '{shorten(name)}'. {suggest(name, known)} Define others under [parameters].")
+        mend = "" if self.coordinates else f', or name the axes, as in coordinates = ["{shorten(name, 20)}"]'
+        raise FormulaError(
+            f"Unknown name '{shorten(name)}'. {suggest(name, known)} Define others under [parameters]{mend}."
+        )
 
 
 def _point_at(text: str, position: int) -> str:

@@ -37,7 +37,7 @@ def check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
             raise BlowUpError(
                 f"The solution blows up near {place(end - times[peak], x[:, peak])}: it is "
                 f"{values[extremes[peak]]:.3g} at t = {end:.6g}, and the driver takes it to infinity within a step, so "
-                "it is not finite before that time. Shorten the horizon or check the driver. If the solution does "
+                "it is not finite beyond that time. Shorten the horizon or check the driver. If the solution does "
                 f"exist, raise solver.steps.{grid_doubt(plan)}"
             )
 

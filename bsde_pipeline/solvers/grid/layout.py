@@ -22,11 +22,11 @@ _DESCRIPTIONS = {
     "capped": "1 where sampling stopped at its cap",
     "truncated": "amount removed by truncation at the bound",
     "exercise": "1 where stopping is optimal and raises u, -1 where it lowers u",
-    "continuation": "solution just after any event at this time",
+    "continuation": "solution just {side} any event at this time",
     "obstacle": "lower obstacle",
     "upper_obstacle": "upper obstacle",
     "u": "solution",
-    "error": "bound on the error of u at time 0, over the whole domain",
+    "error": "bound on the error of u at time {answer_time:g}, over the whole domain",
 }
 """A step's variables are written in this order, so whoever sees its u sees the rest."""
 _JUST_AFTER = 1e-3
@@ -70,8 +70,9 @@ def _variables(plan: Plan) -> dict[str, Variable]:
         "upper_obstacle": isinstance(problem.upper_obstacle, UserFunction),
     }
     found = {name: each for name, each in found.items() if wanted.get(name, True)}
+    words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
     return {
-        **{name: each._replace(description=_DESCRIPTIONS[name]) for name, each in found.items()},
+        **{name: each._replace(description=_DESCRIPTIONS[name].format(**words)) for name, each in found.items()},
         **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
         "time": Variable(("time",), times.shape, times),
         "in_domain": Variable(space, shape, plan.in_domain.reshape(shape)),

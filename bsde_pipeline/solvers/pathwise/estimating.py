@@ -50,8 +50,6 @@ class Point:
 
 def prepare_points(problem: Problem, settings: Settings, time: float, points: Array) -> list[Point]:
     """For points of shape (d, n)."""
-    if not 0 <= time <= problem.horizon:
-        raise InputError(f"time: {time:g} is outside the horizon. Give a time in [0, {problem.horizon:g}].")
     problem = without_exact(problem)
     with np.errstate(all="ignore"):
         return [_prepared(problem, settings, time, x) for x in points.T]
@@ -74,7 +72,7 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     if not (problem.has_conditions or Driver(problem).uses_gradient):
         plan = plan_point(problem, settings, time, x)
     if plan is not None and plan.blows_up:
-        reason = "The driver makes the solution blow up within this horizon. Shorten the horizon, or give a later time."
+        reason = "The driver makes the solution blow up. Shorten the horizon, or give a time nearer the terminal value."
         return Point(problem, settings, time, x, no_estimate(TREE, settings.tolerance, reason))
     if plan is not None and (plan.promising or _wants_tree(settings)):
         return Point(problem, settings, time, x, plan=plan)

@@ -1,0 +1,28 @@
+"""The names in a dataset. A run may delete arrays of these names only, and a coordinate may take none of them."""
+
+import re
+
+ARRAYS = (
+    "u",
+    "z",
+    "stderr",
+    "samples",
+    "capped",
+    "truncated",
+    "error",
+    "time",
+    "in_domain",
+    "exercise",
+    "continuation",
+    "obstacle",
+    "upper_obstacle",
+)
+"""Of a solution on a grid, besides its axes."""
+
+ESTIMATE_ARRAYS = re.compile(r"x|tolerance|lower|upper|trusted|z_stderr|surrogate|error_[a-z_]+")
+"""What an estimate at points has besides those."""
+
+DIMENSIONS = ("component", "point")
+
+AXIS_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+"""Safe as a folder, as a key on S3, and in Zarr and netCDF."""

@@ -1,0 +1,107 @@
+"""The user's terms beside the solvers': the direction of time, and the names of the coordinates.
+
+Solvers know only terminal-value problems in x[0], x[1], ... So a problem with `initial` has its time reversed once, as
+it enters one, and whatever comes out is put back into the user's terms here.
+"""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError, RunError
+
+Times = TypeVar("Times", float, Array)
+
+_ROUNDING = 1e-13
+"""As a share of the horizon: more than reversing a time twice can move it, and less than lies between two dates."""
+_PRINTED_DIGITS = 6
+_PHRASES = re.compile(
+    r"\bt = (?P<time>-?[\d.]*\d(?:e[-+]\d+)?)|\bx = \[(?P<point>[^\]]*)\]|\bx\[(?P<axis>\d+)\]"
+    r"|(?P<terminal>^terminal(?=:)|\bterminal(?= value| condition))"
+)
+"""How messages name a time, a point, an axis and g. `errors.place` writes the first two."""
+
+
+class Frame(NamedTuple):
+    horizon: float
+    forward: bool = False
+    names: tuple[str, ...] = ()
+    """Of the coordinates, if the user gave any."""
+    dates: tuple[float, ...] = ()
+    """Of events, in increasing order of the user's time."""
+
+    @classmethod
+    def of(cls, facts: Mapping[str, Any]) -> "Frame":
+        """From a dataset's `problem` attribute."""
+        return cls(facts["horizon"], "initial" in facts, tuple(facts.get("coordinates", ())))
+
+    @property
+    def answer_time(self) -> float:
+        """The user's time that the tolerance and the error bar are about."""
+        return self.flipped(0.0)
+
+    @property
+    def condition(self) -> str:
+        """The key that holds g."""
+        return "initial" if self.forward else "terminal"
+
+    def flipped(self, t: Times) -> Times:
+        """The solvers' time from the user's, or the user's from the solvers'."""
+        return self.horizon - t if self.forward else t
+
+    def shown(self, t: Any) -> Array:
+        """The user's times from the solvers', with each event's date exactly as it was written."""
+        times = np.asarray(self.flipped(np.asarray(t, dtype=float)))
+        if not (self.forward and self.dates):
+            return times
+        dates = nearest(times, np.array(self.dates))
+        return np.where(np.abs(dates - times) <= _ROUNDING * self.horizon, dates, times)
+
+    def solver_times(self, t: Array, field: str = "t", slack: float = 0.0) -> Array:
+        """From times that a user asks for, which may miss the horizon by the share `slack` of it."""
+        for late in t[~((t >= -slack * self.horizon) & (t <= (1 + slack) * self.horizon))]:
+            raise InputError(f"{field}: {late:g} is outside the horizon. Give a time in [0, {self.horizon:g}].")
+        return self.flipped(t)
+
+    def dimensions(self, count: int) -> list[str]:
+        """What a dataset calls its axes."""
+        return list(self.names) or [f"x{axis}" for axis in range(count)]
+
+    def label(self, axis: int) -> str:
+        """What a formula calls a coordinate."""
+        return self.names[axis] if self.names else f"x[{axis}]"
+
+    def worded(self, message: str) -> str:
+        """A solver's message in the user's terms. Lines after the first quote the user already."""
+        first, newline, rest = message.partition("\n")
+        return _PHRASES.sub(self._phrase, first) + newline + rest
+
+    def _phrase(self, found: re.Match[str]) -> str:
+        if found["time"] and self.forward:
+            decimals = _PRINTED_DIGITS - 1 - math.floor(math.log10(self.horizon))
+            return f"t = {round(self.horizon - float(found['time']), decimals) + 0.0:.{_PRINTED_DIGITS}g}"
+        if found["terminal"]:
+            return self.condition
+        if found["point"] and len(values := found["point"].split(", ")) == len(self.names):
+            return ", ".join(f"{name} = {value}" for name, value in zip(self.names, values, strict=True))
+        return self.names[int(found["axis"])] if found["axis"] and int(found["axis"]) < len(self.names) else found[0]
+
+    @contextlib.contextmanager
+    def wording(self) -> Iterator[None]:
+        """Around a solver, whose errors then come out in the user's terms."""
+        try:
+            yield
+        except (InputError, RunError) as error:
+            error.args = (self.worded(str(error)),)
+            raise
+
+
+def nearest(t: Array, dates: Array) -> Array:
+    """For each of t, the nearest of some increasing dates."""
+    dates = dates.ravel()
+    return dates[np.searchsorted((dates[1:] + dates[:-1]) / 2, t)]

@@ -1,0 +1,73 @@
+"""Derivatives of a solution, by differences that never reach across a kink, an event or the edge of the box."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids import Grid
+from bsde_pipeline.solvers.grid.surface import SLACK, Surface
+
+Field = Callable[[Array, Array], Array]
+"""Of times of shape (n,) and points of shape (d, n)."""
+
+_OF_A_CELL = 1e-2
+"""The step in space. Rounding is then a millionth of a second derivative, with a thousand cells on an axis."""
+_FEWEST_CELLS = 50
+"""Polynomials bend within their few wide cells, so no cell counts as wider than this part of the domain."""
+_OF_A_STEP = 1e-3
+"""The step in time, as a share of the time between two stored ones."""
+_KINK = 2
+"""A central second difference that is this many times a neighbour's has met a kink, or is near 0 anyway."""
+
+
+def in_space(u: Field, grid: Grid, domain: Array, t: Array, x: Array, mixed: bool) -> tuple[Array, Array]:
+    """The gradient (d, n) and the Hessian (d, d, n), whose off-diagonal entries are 0 unless `mixed`.
+
+    Each axis takes the smoothest of three stencils, as essentially non-oscillatory schemes do.
+    """
+    d, n = x.shape
+    steps, shifts, columns = _steps(grid, domain, x), np.zeros(x.shape), np.arange(n)
+    gradient, hessian, units = np.empty(x.shape), np.zeros((d, d, n)), np.eye(d)[:, :, None]
+    for axis, (step, (low, high)) in enumerate(zip(steps, grid.box, strict=True)):
+        points = x[:, None] + units[axis][:, None] * step * np.arange(-2, 3)[:, None]
+        inside = (low <= points[axis]) & (points[axis] <= high)
+        points[axis] = np.clip(points[axis], low, high)
+        values = u(np.tile(t, 5), points.reshape(d, -1)).reshape(5, n)
+        bends = np.diff(values, 2, axis=0)
+        roughness = np.where(inside[:-2] & inside[2:], np.abs(bends) * [[_KINK], [1], [_KINK]], np.inf)
+        first = np.where(roughness[1] <= roughness.min(axis=0), 1, roughness.argmin(axis=0))
+        bend, shifts[axis] = bends[first, columns], first - 1
+        gradient[axis] = ((values[first + 2, columns] - values[first, columns]) / 2 - shifts[axis] * bend) / step
+        hessian[axis, axis] = bend / step**2
+    for one, other in zip(*np.triu_indices(d if mixed else 0, 1), strict=True):
+        centre = x + (units[one] + units[other]) * shifts * steps
+        corners = (a * b * u(t, centre + (a * units[one] + b * units[other]) * steps) for a in (1, -1) for b in (1, -1))
+        hessian[one, other] = hessian[other, one] = sum(corners) / (4 * steps[one] * steps[other])
+    return gradient, hessian
+
+
+def _steps(grid: Grid, domain: Array, x: Array) -> Array:
+    cells = []
+    for knots, row, (low, high) in zip(grid.knots or map(np.unique, grid.points), x, domain, strict=True):
+        widths = np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, row)]
+        cells.append(np.minimum(widths, (high - low) / _FEWEST_CELLS))
+    return _OF_A_CELL * np.array(cells)
+
+
+def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:
+    """∂u/∂t, from the side of earlier times, except at time 0.
+
+    At a time from which u moves like a root, the slope at a kink is infinite. So that time gets the last step's mean.
+    """
+    times, slack = surface.times, SLACK * surface.times[-1]
+    later = np.clip(np.searchsorted(times, t - slack), 1, len(times) - 1)
+    low, high = times[later - 1], times[later]
+    step = np.maximum(_OF_A_STEP * (high - low), 2 * slack)
+    centre = np.clip(t, low + 2 * step, high - 2 * step)
+    before, middle, after = (u(centre + way * step, x) for way in (-1, 0, 1))
+    slope = ((after - before) / 2 + (t - centre) / step * (before - 2 * middle + after)) / step
+    if (rough := np.isin(high, list(surface.rough)) & (t > centre + step)).any():
+        start = (low + step)[rough]
+        slope[rough] = (u(high[rough], x[:, rough]) - u(start, x[:, rough])) / (high[rough] - start)
+    return slope
