@@ -58,6 +58,8 @@ class Analysis:
     degenerate: bool
     """Whether some coordinate has no noise, so that nothing smooths a kink along it."""
     rough_terminal: bool
+    jumpy_data: bool
+    """Whether g, an obstacle, an event or the driver jumps in space."""
     rough_driver: bool
     jumpy_paths: bool
     """Whether the drift or σ jumps in space, which cuts the order of any path scheme."""
@@ -69,6 +71,8 @@ class Analysis:
     """The largest ∂f/∂y, or 0."""
     plain_rate: float
     """r, if the driver seems to be r·y, and else 0."""
+    discounts_only: bool
+    """Whether it is sure to be."""
     jumpy_driver: bool
     """Whether it jumps in x or y."""
     faces: tuple[Face, ...]
@@ -162,12 +166,14 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         timeline=timeline,
         degenerate=not volatility.any(axis=(1, 2)).all(),
         rough_terminal=terminal.rough,
+        jumpy_data=any(each.jumps for each in (source, terminal, *dated)),
         rough_driver=any(abs(kink - middle) <= _NEAR_SPAN * span for kink in kinks) or moving or source.rough,
         jumpy_paths=dynamics.affine is None and _jumpy(problem, near, region),
         nonlinearity=found.nonlinearity,
         drift_rate=stiffness(dynamics, region.box(5))[0],
         growth=found.growth,
         plain_rate=found.plain_rate,
+        discounts_only=found.discounts_only,
         jumpy_driver=jumps_in_y or source.jumps,
         faces=faces,
         rough_times=frozenset(rough_times | ({problem.horizon} if terminal.rough else set())),

@@ -27,6 +27,8 @@ class Scales(NamedTuple):
     """The largest ∂f/∂y, or 0."""
     plain_rate: float
     """r, if the driver seems to be r·y, and else 0."""
+    discounts_only: bool
+    """Whether it is a formula that is r·y for values of any size and sign."""
     levels: Array
     """Shape (steps + 1, n): what the solution might be at each point, from the horizon back to time 0."""
 
@@ -57,7 +59,10 @@ def scales(driver: Driver, conditions: Conditions, x: Array, values: Array, in_d
     span, spread = (float(np.min(seen)), float(np.max(seen))), significant(high - low)
     rate = _plain_rate(driver, x, np.linspace(1, 2, x.shape[1]))
     spread = spread if spread > _LINEAR * max(abs(low), abs(high)) else 0.0
-    return Scales(significant(max(sizes) or 1.0), span, spread, max(high, 0.0), rate, np.array(seen))
+    size = significant(max(sizes) or 1.0)
+    wide = size * np.outer([-1, 1], np.geomspace(1e-9, 1e9, 512)).ravel()
+    linear = driver.uses <= {"y"} and np.allclose(driver(0.0, x[:, :1], wide), rate * wide, _LINEAR, 0)
+    return Scales(size, span, spread, max(high, 0.0), rate, linear, np.array(seen))
 
 
 def _plain_rate(driver: Driver, x: Array, y: Array) -> float:

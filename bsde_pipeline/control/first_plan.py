@@ -9,6 +9,7 @@ from bsde_pipeline.analysis.checks import check_finite
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control.bar import THREE_DIGITS
+from bsde_pipeline.control.direct_plan import DirectPlan, steps_directly
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, path_scheme, whole_steps
 from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe
 from bsde_pipeline.control.plan import Plan
@@ -76,7 +77,8 @@ def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
     )
     if quadrature:
         first = replace(first, **first_targets(analysis, settings, aim, grid.local)._asdict())
-        plan = QuadraturePlan(analysis, settings, first)
+        direct = steps_directly(analysis, settings, first, settings.tolerance or aim)
+        plan = (DirectPlan if direct else QuadraturePlan)(analysis, settings, first)
         return replace(
             plan, discretisation=plan.with_total(first, settings.steps or _first_total(analysis, aim, scheme))
         )

@@ -84,6 +84,11 @@ class Plan:
         """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
         return self.analysis.timeline.paths.blurred_by(self.discretisation.steps * self.discretisation.path_steps)
 
+    @property
+    def meets_edge(self) -> bool:
+        """Whether a path can leave the box and land on an interpolant."""
+        return not self.analysis.closed
+
     @cached_property
     def in_domain(self) -> Array:
         return within(self.analysis.domain, self.grid.points)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.control.bar import THREE_DIGITS
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, noise_target
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.sampling import Targets
@@ -16,7 +17,9 @@ from bsde_pipeline.control.timegrid import even_mesh
 from bsde_pipeline.control.workload import Workload
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.estimators.cubature import Cubature, cubature
-from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator, ShiftedNets
+from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
+from bsde_pipeline.estimators.nets import ShiftedNets
+from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.paths import Paths
 from bsde_pipeline.streams import Streams
@@ -30,11 +33,13 @@ _MOST_STORED = 64
 _EVEN_SHARES = 8
 """Among many dates, no stored step is longer than the horizon over this."""
 _STEP_SECONDS = 3e-4
-_NOISE_SHARE = 0.2
+_NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
-_BISECTION_SHARE = 0.1
-"""Of the noise's target, for each panel: that error is a bias."""
-_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**16
+_BISECTION_SHARE = 1e-4
+"""Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
+_SPLINE_DECAY = 0.3
+"""A cubic spline feels each further knot this much less."""
+_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
 def takes_quadrature(analysis: Analysis, settings: Settings) -> bool:
@@ -53,11 +58,16 @@ def takes_quadrature(analysis: Analysis, settings: Settings) -> bool:
         if settings.polynomials.coefficients is not None:
             raise InputError(f"solver.polynomials.coefficients: written pieces do not go with {reason}. Remove them.")
         return True
-    plain = Settings(tolerance=settings.tolerance, budget=settings.budget, seed=settings.seed, grid=settings.grid)
     tame = (
         not (analysis.jumpy_paths or analysis.jumpy_driver) and analysis.timeline.driver.steps <= _MOST_STEPS_FOR_PULSES
     )
-    return settings == plain and not settings.grid.refine and tame and analysis.problem.dimension <= _MOST_DIMENSIONS
+    return free_to_choose(settings) and tame and analysis.problem.dimension <= _MOST_DIMENSIONS
+
+
+def free_to_choose(settings: Settings) -> bool:
+    """Whether the user has left open how a step is taken."""
+    plain = Settings(tolerance=settings.tolerance, budget=settings.budget, seed=settings.seed, grid=settings.grid)
+    return settings == plain and not settings.grid.refine
 
 
 def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
@@ -101,26 +111,50 @@ class QuadraturePlan(Plan):
         _, width, areas = self.paths.stepper
         return cubature(width - areas, areas, bool(self.analysis.dynamics.root_boundaries) and width - areas == 3)
 
-    def integrator(self, paths: Paths, end: float, duration: float, streams: Streams) -> Integrator:
+    def integrator(self, paths: Paths, start: float, end: float, streams: Streams) -> Integrator:
         analysis, chosen = self.analysis, self.discretisation
         if end not in analysis.rough_times:
             return Gauss(self.rule)
         if paths.stepper.width == 1:
-            return Bisection(analysis.narrowest / math.sqrt(duration))
-        shared = not chosen.grid.local
-        return ShiftedNets(paths, streams, min(chosen.min_samples, chosen.max_samples), chosen.max_samples, shared)
+            return Bisection(analysis.narrowest / math.sqrt(end - start))
+        first = min(chosen.min_samples, chosen.max_samples)
+        return ShiftedNets(paths, streams, first, chosen.max_samples, not chosen.grid.local, start == 0)
 
     def influence(self, t: float) -> Array:
         """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
-        return self.cell_chances(t).prod(axis=0) * self.relevance**2
+        return self.cell_chances(t).prod(axis=0) * self.relevance**2 if t else self.spline_weights**2
+
+    @cached_property
+    def spline_weights(self) -> Array:
+        """How much each point's value counts in the interpolant on the domain."""
+        if not self.discretisation.grid.local:
+            return np.ones(self.grid.size)
+        beyond = [
+            np.cumsum(knots > high) + np.cumsum(knots[::-1] < low)[::-1]
+            for knots, (low, high) in zip(self.grid.knots or (), self.analysis.domain, strict=True)
+        ]
+        return np.maximum(_SPLINE_DECAY ** tensor_points(tuple(beyond)).sum(axis=0), 1e-100)
 
     def noise_targets(self, t: float) -> Array:
         """For a rough step to time t. Neighbours' errors are independent, so a point with less influence may err
         more."""
         target = self.discretisation.stderr or np.inf
         if self.paths.stepper.width == 1:
-            return _BISECTION_SHARE * target / self.relevance**2
-        return target / np.sqrt(self.influence(t)) if self.settings.sampling.stderr is None else self.targets
+            return (
+                min(
+                    target,
+                    _BISECTION_SHARE * (self.settings.tolerance or np.inf),
+                    _BISECTION_SHARE * THREE_DIGITS * self.analysis.size,
+                )
+                / self.relevance**2
+            )
+        if self.settings.sampling.stderr is not None:
+            return self.targets
+        eased = self.eased_targets(t, target)
+        return np.minimum(eased, max(eased.min(), THREE_DIGITS * self.analysis.size) / self.relevance**2)
+
+    def eased_targets(self, t: float, target: float) -> Array:
+        return target / np.sqrt(self.influence(t))
 
     @cached_property
     def targets(self) -> Array:
@@ -153,6 +187,7 @@ class QuadraturePlan(Plan):
     def workload(self) -> Workload:
         analysis = self.analysis
         fields = 1 + (not analysis.plain_rate) + analysis.problem.dimension * analysis.driver.uses_gradient
+        fields *= self.meets_edge or self.analysis.closed
         inner = sum(count for count, _ in self.chains)
         return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, _STEP_SECONDS)
 
@@ -180,10 +215,11 @@ class QuadraturePlan(Plan):
             steps, inner, unit = _divided(total, np.diff([0, *breaks, horizon]) / horizon)
         draft = replace(draft, steps=steps, path_steps=inner, mesh=even_mesh(horizon, steps, breaks, unit))
         even = replace(self, discretisation=draft)
-        mesh = even.mesh.graded(analysis.rough_times, even._shortest_step(), even.chains[-1][0], self.order == 1)
+        mesh = even.mesh.graded(analysis.rough_times, even.shortest_step, even.chains[-1][0], self.order == 1)
         return replace(draft, mesh=mesh)
 
-    def _shortest_step(self) -> float:
+    @property
+    def shortest_step(self) -> float:
         """After a shorter step, a kink would still be narrower than a cell, and the grid would alias it."""
         if not self.analysis.rough_times:
             return math.inf

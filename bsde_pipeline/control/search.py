@@ -24,6 +24,8 @@ _LARGEST_GAIN = 100
 """One round aims at most this far below the last error, since orders measured on coarse passes carry no further."""
 _AIM = 0.9
 """Of what the fixed settings leave of the tolerance."""
+_AFTER_MISS = 2
+"""Each pass that was meant to meet the tolerance and did not lowers the next aim by this, lest the search creep."""
 _HOPELESS, _BESIDE_FIXED = 0.95, 0.3
 """Where they take this share of it or more, the rest is only brought down to that share of their error."""
 _EASING, _WORTHWHILE = 1.5, 0.7
@@ -42,7 +44,9 @@ class Search:
         self._work: dict[str, float] = {}
         """Modelled core-seconds of each pass so far."""
         self._best: Report | None = None
-        self._stalls = self._failures = 0
+        self._stalls = self._failures = self._misses = 0
+        self._aimed = False
+        """Whether the last pass was meant to meet the tolerance."""
 
     @property
     def _left(self) -> float:
@@ -98,7 +102,9 @@ class Search:
         if sources.total(free) <= aim:
             return "fixed"
         finite = sources.total({name: each for name, each in free.items() if math.isfinite(each.error)})
-        aim = max(aim, finite / _LARGEST_GAIN)
+        self._misses += self._aimed
+        aim = max(aim / _AFTER_MISS**self._misses, finite / _LARGEST_GAIN)
+        self._aimed = aim > finite / _LARGEST_GAIN
         while True:
             candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim))
             if candidate.discretisation == plan.discretisation:

@@ -23,6 +23,9 @@ width shrinks towards the horizon."""
 _CORES, _WIDEST_CORE, _NARROWEST_CORE = {1: 1 / 32, 2: 1 / 8}, 1 / 4, 1 / 1024
 """By dimension, the distance within which that stops, in standard deviations. A spike may ask for less."""
 _MOST_FEATURES = 16
+_KINK_OFFSET, _CELLS_TO_SHIFT = (3 - math.sqrt(3)) / 6, 3
+"""Interpolation adds no mass to a kink that lies at this share of its cell, nor to a jump in the middle of one. Knots
+are shifted so, where that many cells can take up the shift."""
 _ADDED_GROWTH = 0.1
 """Each cell added beyond a box is wider than the last by this share."""
 _GRADING = 0.3
@@ -153,7 +156,12 @@ def _placed(analysis: Analysis, box: Array, axis: int, count: int, stretch: bool
     whole[1], whole[2] = max(whole[1], exact[1] > 0), min(whole[2], count - 1 - (inner_high < high))
     if whole[2] - whole[1] < 1:
         whole = exact
-    knots = np.interp(np.interp(np.arange(count), whole, exact), mass, mesh)
+    anchors = dict(zip(exact.tolist(), whole.tolist(), strict=True))
+    for place in np.interp(features, mesh, mass).tolist():
+        if min(abs(place - each) for each in anchors) > _CELLS_TO_SHIFT:
+            offsets = math.floor(place) + np.array([0.5] if analysis.jumpy_data else [_KINK_OFFSET, 1 - _KINK_OFFSET])
+            anchors[place] = offsets[np.abs(offsets - place).argmin()]
+    knots = np.interp(np.interp(np.arange(count), *np.array(sorted(anchors.items())).T[::-1]), mass, mesh)
     knots = np.round(knots, _DIGITS - int(np.floor(np.log10(np.diff(knots).min()))))
     pinned = [0, -1] if whole is exact else whole.astype(int)
     knots[pinned] = (low, high) if whole is exact else (low, inner_low, inner_high, high)

@@ -10,9 +10,6 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.estimators.cubature import Cubature
 from bsde_pipeline.estimators.interval import BATCH
-from bsde_pipeline.estimators.rules import LARGEST_NET, Rule
-from bsde_pipeline.sde.paths import Paths
-from bsde_pipeline.streams import Streams
 
 Integrand = Callable[[Array | slice, Array], Array]
 """For some of the n points and normals of shape (width, nodes, those points or 1): shape (rows, nodes, those points).
@@ -31,7 +28,7 @@ class Integrator(Protocol):
         """`index` numbers the n points among the grid's, and `target` is the error to reach at each."""
 
 
-def _weighted(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:
+def weighted_sums(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:
     """Sums over nodes, in batches. `weights` has shape (sums, nodes), and the result (rows, sums, points)."""
     width = max(BATCH // normals.shape[1], 1)
     parts = [
@@ -50,7 +47,7 @@ class Gauss:
         if count * nodes <= BATCH:
             rows = np.einsum("k,rkp->rp", self.rule.weights, integrand(slice(None), self.rule.normals[:, :, None]))
         else:
-            rows = _weighted(integrand, np.arange(count), self.rule.normals, self.rule.weights[None])[:, 0]
+            rows = weighted_sums(integrand, np.arange(count), self.rule.normals, self.rule.weights[None])[:, 0]
         return Means(rows, np.zeros(count), np.full(count, nodes))
 
 
@@ -73,7 +70,7 @@ class Bisection:
         count, spacing = len(index), _SCREEN_SPACING / _SCREENS
         nodes = np.arange(-_REACH, _REACH + spacing / 2, spacing)
         weights = _density(nodes) * (np.arange(len(nodes)) % _SCREENS == np.arange(_SCREENS)[:, None])
-        screens = _weighted(integrand, np.arange(count), nodes[None], weights / weights.sum(axis=1, keepdims=True))
+        screens = weighted_sums(integrand, np.arange(count), nodes[None], weights / weights.sum(axis=1, keepdims=True))
         rows, samples = screens.mean(axis=1), np.full(count, float(len(nodes)))
         target = np.maximum(target, _ROUNDING * np.abs(rows[0]))
         rough = np.flatnonzero((np.ptp(screens[0], axis=0) > target) | (self.narrowest < spacing))
@@ -121,60 +118,3 @@ def _nested_rules() -> tuple[Array, Array, Array]:
     even = np.arange(0, order + 1, 2)
     weights = np.einsum("k,kj->j", halved[even] / (1.0 - even**2), series[even])
     return (1 - np.cos(angles)) / 2, weights, weights + series[-2:] / order
-
-
-_POOL = 16
-"""Shifts of a net. Neighbouring points take different ones, so that later steps average their errors away."""
-_FASTEST_GAIN = 0.8
-"""The power of the sample's size by which a net's error falls, at the least, across a jump in a few dimensions."""
-_SHARED_SHIFTS = 8
-
-
-@dataclass(frozen=True)
-class ShiftedNets:
-    """In more dimensions: randomly shifted Sobol' nets, which have no bias at a kink."""
-
-    paths: Paths
-    streams: Streams
-    first: int
-    cap: int
-    shared: bool
-    """Whether all points take the first sample and the same shifts, as a global interpolant needs."""
-
-    def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
-        points, size = np.arange(len(index)), self.first
-        rows, stderr = self._sample(integrand, points, index, size)
-        samples = np.full(len(index), float(size))
-        wanted = size * (2 * stderr / target) ** (1 / _FASTEST_GAIN)  # Two shifts often understate the error.
-        while not self.shared and 4 * size <= self.cap and (wanted > size).any():
-            last = 16 * size > self.cap
-            chosen, size = points[(wanted > size) & ((wanted <= 4 * size) | last)], 4 * size
-            if len(chosen):
-                rows[:, chosen], stderr[chosen] = self._sample(integrand, chosen, index[chosen], size)
-                samples[chosen] += size
-        return Means(rows, stderr, samples)
-
-    def _sample(self, integrand: Integrand, points: Array, index: Array, size: int) -> tuple[Array, Array]:
-        shifts = max(_SHARED_SHIFTS if self.shared else 2, size // (2 * LARGEST_NET))
-        pool = shifts if self.shared else max(_POOL, shifts)
-        normals, weights = self._nets(pool, max(size // (2 * shifts), 1))
-        start = np.zeros_like(index) if self.shared else (index * 2654435761 >> 13) % pool  # Knuth's hash
-        width, estimates = max(BATCH // normals.shape[1], 1), []
-        for shift in range(shifts):
-            parts = []
-            for first in range(0, len(points), width):
-                own = (start[first : first + (1 if self.shared else width)] + shift) % pool
-                values = integrand(points[first : first + width], normals[:, :, own])
-                parts.append((values * weights[:, own]).sum(axis=1))
-            estimates.append(np.hstack(parts))
-        return np.mean(estimates, axis=0), np.std(estimates, axis=0, ddof=1)[0] / np.sqrt(shifts)
-
-    def _nets(self, pool: int, pairs: int) -> tuple[Array, Array]:
-        """Normals of shape (width, nodes, pool) and weights of shape (nodes, pool), each net exact on quadratics."""
-        rule, rng = Rule(self.paths, timed=False, controlled=True), self.streams.under(pairs).generator()
-        draw, weights, lead = rule.draw(rule.shifts(rng, pool), slice(0, pairs), rng)
-        weights, anchors = weights.reshape(pool, pairs), rule.anchors().normals[0]
-        correction = rule.correction(weights, weights, lead.reshape(-1, pool, pairs))
-        normals = np.concatenate([draw.normals[0].reshape(-1, pool, pairs), np.stack([anchors] * pool, axis=1)], axis=2)
-        weights = np.hstack([weights / pairs, correction]) / 2
-        return np.concatenate([normals, -normals], axis=2).transpose(0, 2, 1), np.hstack([weights, weights]).T

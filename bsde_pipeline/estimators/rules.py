@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.sde.paths import Paths
 
 LARGEST_NET = 2**14
 _NET_DIMENSIONS = 32
 _BITS = 32
+_CANDIDATES = 96
 _AXIS_ANCHOR, _CROSS_ANCHOR, _ANCHOR_TIME = 3.0, 1.5, 0.75  # The first two are squared coordinates.
 
 
@@ -39,6 +40,9 @@ class Rule:
     """Whether the integrand takes a branching time. If it is controlled too, it must vanish at time 0."""
     controlled: bool
     child: bool = False
+    lattice: bool = False
+    """Whether to shift a rank-1 lattice instead. In a few dimensions its error across a kink is several times
+    smaller."""
 
     @property
     def _dimension(self) -> int:
@@ -74,11 +78,14 @@ class Rule:
         d, each = self._dimension, len(self._ranks)
         needed = self.timed + each * (1 + self.child)
         taken = min(needed, _NET_DIMENSIONS)
-        bits = _net(pairs.stop)[:taken, None, pairs] ^ shifts[:taken]
+        if self.lattice:
+            bits = _lattice(taken, pairs.stop)[:, None, pairs] + shifts[:taken]
+        else:
+            bits = _net(pairs.stop)[:taken, None, pairs] ^ shifts[:taken]
         uniform = (bits.reshape(taken, -1) + 0.5) / 2.0**_BITS
         fraction = uniform[0]
         normals = np.concatenate([ndtri(uniform[self.timed :]), rng.standard_normal((needed - taken, len(fraction)))])
-        widen = 1 + (0.3 if self.child else 0.8) / d
+        widen = 1 + (0.3 if self.child else 1 if self.lattice else 0.8) / d
         weight = widen**d * np.exp((1 - widen**2) / 2 * (normals[:d] ** 2).sum(axis=0))
         normals[:d] *= widen
         if not self.child:
@@ -123,3 +130,17 @@ def _sobol() -> Array:
 
     points = qmc.Sobol(_NET_DIMENSIONS, scramble=False, bits=_BITS).random(LARGEST_NET)
     return np.ascontiguousarray((points.T * 2.0**_BITS).astype(np.uint32))
+
+
+@cache
+def _lattice(dimensions: int, points: int) -> Array:
+    """The same for a lattice. Each multiplier is the candidate that does best on products of Bernoulli polynomials."""
+    index, golden = np.arange(points), (np.sqrt(5) - 1) / 2
+    bernoulli = 1 + np.pi**2 * ((index / points) ** 2 - index / points + 1 / 6)
+    candidates = np.unique((np.arange(1, _CANDIDATES) * golden % 1 * points).astype(int) | 1)
+    rows, product = [index], bernoulli
+    for _ in range(dimensions - 1):
+        errors = [significant((product * bernoulli[index * each % points]).sum(), 12) for each in candidates]
+        rows.append(index * candidates[np.argmin(errors)] % points)
+        product = product * bernoulli[rows[-1]]
+    return (np.array(rows) * (2**_BITS // points)).astype(np.uint32)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from bsde_pipeline.control.bar import SAMPLING, error_bar, room_beside
 from bsde_pipeline.control.comparison import Comparison, Measured
+from bsde_pipeline.control.direct_plan import DirectPlan
 from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
@@ -18,7 +19,11 @@ from bsde_pipeline.control.sources.time import InnerStep, PathStep, TimeStep
 
 _OF_TREES = (Noise(), GridSpacing(), TimeStep(), PathStep(), Polynomials(), BoxEdge(), Sweeps(), Truncation())
 _OF_QUADRATURE = (Noise(), GridSpacing(), InnerStep(), BoxEdge(), Sweeps(), Truncation())
-_SOURCES: Mapping[type[Plan], tuple[Source, ...]] = {Plan: _OF_TREES, QuadraturePlan: _OF_QUADRATURE}
+_SOURCES: Mapping[type[Plan], tuple[Source, ...]] = {
+    Plan: _OF_TREES,
+    QuadraturePlan: _OF_QUADRATURE,
+    DirectPlan: (Noise(), GridSpacing(), BoxEdge()),
+}
 
 _NOISE_RESERVE, _BIAS_RESERVE = 1.3, 1.2
 """A source within its allowance keeps this multiple of its error, which may grow when others are refined."""

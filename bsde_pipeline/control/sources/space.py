@@ -80,7 +80,8 @@ class GridSpacing(Source):
         if _FINER in passes.tried:
             unrefined = main.surpluses[main.surpluses <= (chosen.threshold or 0) / _TRIAL_THRESHOLD].max(initial=0)
             return Measured(2 * gap(MAIN, _FINER) + float(unrefined))
-        near, far, coarse = gap(MAIN, _COARSE), gap(_COARSE, _COARSEST), passes.tried[_COARSE].discretisation.grid
+        near, far = (gap(*pair, main.variance > 0) for pair in ((MAIN, _COARSE), (_COARSE, _COARSEST)))
+        coarse = passes.tried[_COARSE].discretisation.grid
         ratio = recipe.ratio_to(coarse)
         if not recipe.mixes_axes:
             seen = extrapolate(near, far, ratio, recipe.order)
@@ -155,7 +156,7 @@ class BoxEdge(Source):
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         reach, far = plan.discretisation.grid.reach, plan.analysis.region.far_rates is not None
         edge = (reach / _FAR_RATIO if far else reach - _NARROWING) if plan.analysis.fixed_box is None else FARTHEST - 2
-        return {} if plan.analysis.closed else {_EDGE: on_cheap_grid(plan, earlier).with_grid(edge=edge)}
+        return {_EDGE: on_cheap_grid(plan, earlier).with_grid(edge=edge)} if plan.meets_edge else {}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
         analysis = passes.plan.analysis

@@ -96,7 +96,9 @@ class _Walk:
     def _solution(self, t: float, after: bool) -> Function:
         surface, index = self.surface, int(np.searchsorted(self.surface.times, t))
         if surface.times[index] != t:
-            return lambda x: surface.u(np.full(x.shape[1], t), x)
+            share = (surface.times[index] - t) / (surface.times[index] - surface.times[index - 1])
+            earlier, later = surface.after(index - 1), surface.before(index)
+            return lambda x: self.conditions.constrained(t, x, share * earlier(x) + (1 - share) * later(x))
         function = surface.after(index) if after else surface.before(index)
         return lambda x: self.conditions.constrained(t, x, function(x))
 

@@ -98,7 +98,7 @@ class _InnerStep:
         fields = self._fields(later, level, gradient, self.end - instant, rough)
         if guess is not None:
             level, gradient = guess(x), self._gradient(guess, paths.dynamics.spread)
-        integrator = plan.integrator(paths, self.end, duration, self.streams)
+        integrator = plan.integrator(paths, self.start, self.end, self.streams)
         step = Quadrature(
             self.start,
             duration,

@@ -1,0 +1,71 @@
+"""A pass with no error in time: with exact paths and a driver that only discounts, one step spans a whole stretch."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.analysis.region import FARTHEST, probes
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.discretisation import Discretisation
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan, free_to_choose
+from bsde_pipeline.control.timegrid import even_mesh
+from bsde_pipeline.problem import payoff
+from bsde_pipeline.problem.settings import Settings
+
+_TAIL_REACH, _TAIL_MASS, _TAIL_SHARE = 7, 1.3e-12, 0.01
+"""One step sees this many standard deviations. What g is worth beyond them must be below that share of the
+tolerance."""
+_STORED, _CUBIC, _MOST_CUBICS = {1: 16, 2: 8}, 4, 16
+"""By dimension, the least stored steps over the horizon. Each stretch has enough for a cubic, unless there are many."""
+_EASING = 8
+"""Of the noise's target at the stored times within a stretch, from which no step goes on."""
+
+
+def steps_directly(analysis: Analysis, settings: Settings, first: Discretisation, tolerance: float) -> bool:
+    """Smooth data is left to short steps, whose Gauss rules are cheaper than a rule for one long one."""
+    problem, region = analysis.problem, analysis.region
+    if not (analysis.discounts_only and analysis.rough_times and first.path_scheme == "exact" and first.grid.local):
+        return False
+    if problem.obstacle or problem.upper_obstacle or analysis.faces or len(region.boxes) <= FARTHEST:
+        return False
+    tail = np.abs(payoff(problem, probes(region.box(_TAIL_REACH), 256))).max() * _TAIL_MASS
+    return free_to_choose(settings) and bool(tail <= _TAIL_SHARE * tolerance)
+
+
+@dataclass(frozen=True)
+class DirectPlan(QuadraturePlan):
+    """As in Method B, each stored time takes its own step to the end of its stretch."""
+
+    @cached_property
+    def chains(self) -> tuple[tuple[int, float], ...]:
+        return ((1, 1.0),)
+
+    @property
+    def substeps(self) -> int:
+        stretches, least = self.discretisation.steps, _STORED.get(self.analysis.problem.dimension, _CUBIC)
+        count = _CUBIC * math.ceil(least / _CUBIC / stretches) if stretches <= _MOST_CUBICS else 2
+        return count // 2 if self.discretisation.trial else count
+
+    @property
+    def meets_edge(self) -> bool:
+        return self.discretisation.steps > 1
+
+    def eased_targets(self, t: float, target: float) -> Array:
+        return super().eased_targets(t, target) if t in self.mesh.ends else super().eased_targets(0, _EASING * target)
+
+    def noise_at_start(self, t: float, stderr: Array) -> float:
+        return super().noise_at_start(t, stderr) if t in self.mesh.ends else 0.0
+
+    def interpolation_weights(self, t: float) -> Array:
+        return super().interpolation_weights(t) * (t in self.mesh.ends)
+
+    def with_total(self, draft: Discretisation, total: float) -> Discretisation:
+        breaks, horizon = self.analysis.timeline.breaks, self.analysis.problem.horizon
+        draft = replace(draft, steps=len(breaks) + 1, path_steps=1, mesh=even_mesh(horizon, len(breaks) + 1, breaks))
+        even = replace(self, discretisation=draft)
+        return replace(
+            draft, mesh=even.mesh.graded(self.analysis.rough_times, even.shortest_step, even.substeps, False)
+        )

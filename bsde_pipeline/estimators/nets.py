@@ -1,0 +1,101 @@
+"""Means across kinks and jumps in two or more dimensions, by randomly shifted nets, which have no bias there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.estimators.interval import BATCH
+from bsde_pipeline.estimators.means import Integrand, Means
+from bsde_pipeline.estimators.rules import LARGEST_NET, Rule
+from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.streams import Streams
+
+_POOL = 16
+"""Shifts of a net. Neighbouring points take different ones, so that later steps average their errors away."""
+_FEW_SHIFTS, _MANY_SHIFTS = 2, 8
+"""Two often understate the error, which does no harm only where later steps average over many points."""
+_GROWTH = 4
+_LATTICE_DIMENSIONS = 4
+_PILOT_POINTS, _PILOT_PAIRS = 8, 1024
+"""These find a kink's normal to about a hundredth of a radian."""
+_SQUARINGS = 8
+
+
+@dataclass(frozen=True)
+class ShiftedNets:
+    paths: Paths
+    streams: Streams
+    first: int
+    cap: int
+    shared: bool
+    """Whether all points take the first sample and the same shifts, as a global interpolant needs."""
+    last: bool
+    """Whether the means are read as they are, with no later step to average their errors."""
+
+    def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
+        """Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink."""
+        points, size, mirror = np.arange(len(index)), self.first, None
+        rows, stderr = self._sample(integrand, points, index, size, mirror)
+        samples = np.full(len(index), float(size))
+        while not self.shared and _GROWTH * size <= self.cap:
+            wanted = stderr / target * (_FEW_SHIFTS if size == self.first and not self.last else 1)
+            if not len(points := points[wanted[points] > 1]):
+                break
+            if mirror is None and len(points) * size >= _PILOT_POINTS * _PILOT_PAIRS:
+                mirror = self._mirror(integrand, points[np.argsort(wanted[points], kind="stable")[-_PILOT_POINTS:]])
+            size *= _GROWTH
+            rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
+            samples[points] += size
+        return Means(rows, stderr, samples)
+
+    def _sample(
+        self, integrand: Integrand, points: Array, index: Array, size: int, mirror: Array | None
+    ) -> tuple[Array, Array]:
+        shifts = _MANY_SHIFTS if self.shared or self.last else _FEW_SHIFTS if size == self.first else 2 * _FEW_SHIFTS
+        shifts = max(shifts, size // (2 * LARGEST_NET))
+        pool = shifts if self.shared else max(_POOL, shifts)
+        normals, weights = self._nets(pool, max(size // (2 * shifts), 1))
+        if mirror is not None:
+            normals = normals - mirror[:, None, None] * np.einsum("i,i...->...", mirror, normals)
+        start = np.zeros_like(index) if self.shared else (index * 2654435761 >> 13) % pool  # Knuth's hash
+        width, estimates = max(BATCH // normals.shape[1], 1), []
+        for first in np.unique(start).tolist():
+            group, parts = np.flatnonzero(start == first), []
+            for own in (first + np.arange(shifts)) % pool:
+                nodes, weight = normals[:, :, own, None].copy(), weights[:, own].copy()
+                batches = (points[group[at : at + width]] for at in range(0, len(group), width))
+                parts.append(np.hstack([np.einsum("k,rkp->rp", weight, integrand(each, nodes)) for each in batches]))
+            estimates.append(np.array(parts))
+        found = np.concatenate(estimates, axis=2)[..., np.argsort(np.argsort(start, kind="stable"))]
+        return found.mean(axis=0), found[:, 0].std(axis=0, ddof=1) / np.sqrt(shifts)
+
+    def _mirror(self, integrand: Integrand, points: Array) -> Array:
+        """m, such that n - m(m·n) takes the first axis to the direction in which the integrand bends most.
+
+        A net is far more even along one axis than across several. By Stein's identity, the mean Hessian is that of the
+        integrand times nnᵀ - I.
+        """
+        normals, weights = (each[..., 0] for each in self._nets(1, _PILOT_PAIRS))
+        values, axes = integrand(points, normals[:, :, None])[0], np.eye(len(normals))
+        values = (values - np.einsum("k,kp->p", weights, values)) * weights[:, None]
+        hessians = np.einsum("ijk,kp->pij", normals[:, None] * normals, values)
+        bends = np.einsum("pij,pjk->ik", hessians, hessians)
+        for _ in range(_SQUARINGS):  # The power method, since LAPACK's last bits vary between workers.
+            bends = np.einsum("ij,jk->ik", *[bends / (np.trace(bends) + 1e-300)] * 2)
+        direction = bends[np.diag(bends).argmax()]
+        if not (length := np.sqrt(np.square(direction).sum())) > 0:
+            return np.zeros(len(normals))
+        mirror = direction / np.copysign(length, direction[0]) + axes[0]
+        return mirror * np.sqrt(2 / np.square(mirror).sum())
+
+    def _nets(self, pool: int, pairs: int) -> tuple[Array, Array]:
+        """Normals of shape (width, nodes, pool) and weights of shape (nodes, pool), each net exact on quadratics."""
+        few = self.paths.dynamics.problem.dimension <= _LATTICE_DIMENSIONS
+        rule, rng = Rule(self.paths, timed=False, controlled=True, lattice=few), self.streams.under(pairs).generator()
+        draw, weights, lead = rule.draw(rule.shifts(rng, pool), slice(0, pairs), rng)
+        weights, anchors = weights.reshape(pool, pairs), rule.anchors().normals[0]
+        correction = rule.correction(weights, weights, lead.reshape(-1, pool, pairs))
+        normals = np.concatenate([draw.normals[0].reshape(-1, pool, pairs), np.stack([anchors] * pool, axis=1)], axis=2)
+        weights = np.hstack([weights / pairs, correction]) / 2
+        return np.concatenate([normals, -normals], axis=2).transpose(0, 2, 1), np.hstack([weights, weights]).T
