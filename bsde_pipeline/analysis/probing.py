@@ -99,6 +99,11 @@ class Analysis:
         return self.nonlinearity * self.problem.horizon > _STIFF
 
     @property
+    def keeps_kinks(self) -> bool:
+        """Whether the solution can stay rough somewhere, for want of noise or through a jump in a coefficient."""
+        return self.degenerate or self.jumpy_paths or self.outruns_trees
+
+    @property
     def outruns_trees(self) -> bool:
         return bool(self.dynamics.edges) or self.region.far_rates is not None
 

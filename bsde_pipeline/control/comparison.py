@@ -69,7 +69,9 @@ def _at_start(plan: Plan, outcome: Outcome) -> Function:
     return conditions.before(0.0, plan.grid.fit(outcome.continuation))
 
 
-def extrapolate(near: float, far: float, ratio: float, best_order: float) -> Measured:
+def extrapolate(
+    near: float, far: float, ratio: float, best_order: float, least_order: float = _LEAST_ORDER
+) -> Measured:
     """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
 
     The gaps' ratio shows the order, which is trusted only up to the method's own.
@@ -77,6 +79,6 @@ def extrapolate(near: float, far: float, ratio: float, best_order: float) -> Mea
     best = ratio**best_order
     if not math.isfinite(far) or near == 0:
         return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
-    gain = min(max(far / near, ratio**_LEAST_ORDER), best)
+    gain = min(max(far / near, ratio**least_order), best)
     luck = min(max(far / near / (_LUCKY_GAIN * best), 1), _MOST_LUCK)
     return Measured(SAFETY * luck * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))

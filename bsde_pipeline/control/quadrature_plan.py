@@ -33,6 +33,7 @@ _MOST_STORED = 64
 _EVEN_SHARES = 8
 """Among many dates, no stored step is longer than the horizon over this."""
 _STEP_SECONDS = 3e-4
+"""What an inner step costs however few its points; and as much again for z, for faces and for a stiff driver."""
 _NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
 _BISECTION_SHARE = 1e-4
@@ -130,7 +131,7 @@ class QuadraturePlan(Plan):
         if not self.discretisation.grid.local:
             return np.ones(self.grid.size)
         beyond = [
-            np.cumsum(knots > high) + np.cumsum(knots[::-1] < low)[::-1]
+            np.maximum(np.cumsum(knots >= high) + np.cumsum(knots[::-1] <= low)[::-1] - 1, 0)
             for knots, (low, high) in zip(self.grid.knots or (), self.analysis.domain, strict=True)
         ]
         return np.maximum(_SPLINE_DECAY ** tensor_points(tuple(beyond)).sum(axis=0), 1e-100)
@@ -188,8 +189,9 @@ class QuadraturePlan(Plan):
         analysis = self.analysis
         fields = 1 + (not analysis.plain_rate) + analysis.problem.dimension * analysis.driver.uses_gradient
         fields *= self.meets_edge or self.analysis.closed
+        fixed = _STEP_SECONDS * (1 + analysis.driver.uses_gradient + bool(analysis.faces) + analysis.stiff)
         inner = sum(count for count, _ in self.chains)
-        return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, _STEP_SECONDS)
+        return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, fixed)
 
     def forecast_effort(self, last: Plan, effort: float) -> float:
         """The Gauss rule's nodes, and the rough steps' further samples, which grow as their target falls."""

@@ -74,14 +74,18 @@ class FullRecipe(GridRecipe):
     points: tuple[int, ...] = ()
     crowding: tuple[Crowding, ...] = field(default=(), repr=False)
     """For each axis, what earlier passes have shown to need more knots."""
+    parent: tuple[int, ...] = ()
+    """For a trial, the points of its pass. Its knots are those thinned evenly, though that takes them off the domain's
+    ends."""
 
     local = True
     setting = "grid.points"
     most_points: ClassVar[int] = 2**31
 
     def _build(self, analysis: Analysis) -> Grid:
+        counts = tuple(zip(self.points, self.parent or self.points, strict=True))
         return FullGrid(
-            spaced_knots(analysis, self.points, self.stretch, self.reach, self.edge, self.crowding), self.interpolation
+            spaced_knots(analysis, counts, self.stretch, self.reach, self.edge, self.crowding), self.interpolation
         )
 
     def size(self, dimension: int) -> int:
@@ -109,7 +113,7 @@ class FullRecipe(GridRecipe):
         return self.scaled(_SIZING_RATIO)
 
     def coarser(self) -> Self | None:
-        coarse = self.scaled(1 / _TRIAL_RATIO)
+        coarse = replace(self.scaled(1 / _TRIAL_RATIO), parent=self.parent or self.points)
         return coarse if all(few < many for few, many in zip(coarse.points, self.points, strict=True)) else None
 
     def ratio_to(self, coarser: Self) -> float:

@@ -55,18 +55,21 @@ def graded(places: Array, cells: Array) -> Array:
 
 def spaced_knots(
     analysis: Analysis,
-    counts: tuple[int, ...],
+    counts: tuple[tuple[int, int], ...],
     stretch: bool,
     reach: float,
     edge: float | None,
     crowding: tuple[Crowding, ...],
 ) -> tuple[Array, ...]:
-    """A full grid's knots. With an `edge`, the inner ones stay and the box ends at that reach."""
+    """A full grid's knots. With an `edge`, the inner ones stay and the box ends at that reach.
+
+    Each axis has two `counts`: its own, and that of the grid whose knots it thins.
+    """
     box = _box(analysis, reach, None)
     knots = [
         _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None)
         if stretch or crowding
-        else np.linspace(box[axis, 0], box[axis, 1], count)
+        else np.linspace(box[axis, 0], box[axis, 1], count[0])
         for axis, count in enumerate(counts)
     ]
     if edge is not None:
@@ -138,7 +141,9 @@ def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: l
     return density * crowding
 
 
-def _placed(analysis: Analysis, box: Array, axis: int, count: int, stretch: bool, crowding: Crowding | None) -> Array:
+def _placed(
+    analysis: Analysis, box: Array, axis: int, counts: tuple[int, int], stretch: bool, crowding: Crowding | None
+) -> Array:
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
     features = [each for each in analysis.features[axis] if low <= each <= high][:_MOST_FEATURES]
@@ -149,13 +154,16 @@ def _placed(analysis: Analysis, box: Array, axis: int, count: int, stretch: bool
     density = _density(analysis, box, axis, mesh, features) if stretch else np.ones(len(mesh))
     density *= np.interp(mesh, *crowding) if crowding else 1
     mass = np.concatenate([[0], np.cumsum(np.diff(mesh) * (density[1:] + density[:-1]) / 2)])
-    mass *= (count - 1) / mass[-1]
+    count, parent = counts
+    mass *= (parent - 1) / mass[-1]
     # The domain's ends become knots, unless that would squeeze the cells between them.
     exact = np.interp([low, inner_low, inner_high, high], mesh, mass)
     whole = np.round(exact)
-    whole[1], whole[2] = max(whole[1], exact[1] > 0), min(whole[2], count - 1 - (inner_high < high))
+    whole[1], whole[2] = max(whole[1], exact[1] > 0), min(whole[2], parent - 1 - (inner_high < high))
     if whole[2] - whole[1] < 1:
         whole = exact
+    pinned, thinning = whole is not exact and count == parent, (count - 1) / (parent - 1)
+    mass, exact, whole = mass * thinning, exact * thinning, whole * thinning
     anchors = dict(zip(exact.tolist(), whole.tolist(), strict=True))
     for place in np.interp(features, mesh, mass).tolist():
         if min(abs(place - each) for each in anchors) > _CELLS_TO_SHIFT:
@@ -163,6 +171,5 @@ def _placed(analysis: Analysis, box: Array, axis: int, count: int, stretch: bool
             anchors[place] = offsets[np.abs(offsets - place).argmin()]
     knots = np.interp(np.interp(np.arange(count), *np.array(sorted(anchors.items())).T[::-1]), mass, mesh)
     knots = np.round(knots, _DIGITS - int(np.floor(np.log10(np.diff(knots).min()))))
-    pinned = [0, -1] if whole is exact else whole.astype(int)
-    knots[pinned] = (low, high) if whole is exact else (low, inner_low, inner_high, high)
+    knots[whole.astype(int) if pinned else [0, -1]] = (low, inner_low, inner_high, high) if pinned else (low, high)
     return knots

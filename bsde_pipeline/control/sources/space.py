@@ -28,7 +28,8 @@ _LEAST_EFFORT = 14
 _FADED_SHARE = 0.3
 """Of g's misfit: about what diffusion leaves of it at time 0."""
 _LEAST_SMOOTH_ORDER = 1.5
-"""Chebyshev polynomials that converge more slowly have met a solution that is not smooth."""
+"""Splines converge faster wherever noise smooths the solution, though their gaps scatter. Chebyshev polynomials that
+converge more slowly have met a solution that is not smooth."""
 _MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 4.0, 2: 2.5}, 1.8
 """By dimension, so that one refinement multiplies the points by about 4 to 10."""
 _MOST_AT_KINK = 3
@@ -88,7 +89,10 @@ class GridSpacing(Source):
             return seen._replace(error=seen.error + min(_defect(plan, main), 2 * near))
         order = 1 if plan.analysis.degenerate and plan.analysis.rough_terminal else recipe.order
         mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
-        return extrapolate((gap(MAIN, _COARSE, mixed) + near) / 2, far, ratio, order)
+        near = (min(gap(MAIN, _COARSE, mixed), near) + near) / 2
+        if plan.analysis.keeps_kinks or not recipe.local:
+            return extrapolate(near, far, ratio, order)
+        return extrapolate(near, far, ratio, order, _LEAST_SMOOTH_ORDER)
 
     def refine(self, refinement: Refinement) -> None:
         found, draft = refinement.found, refinement.draft
@@ -114,12 +118,16 @@ class GridSpacing(Source):
             if not recipe.local or given.stretch is False:
                 return recipe.scaled(overall)
             # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
-            peak = refinement.factor(self.name, 1, _MOST_AT_KINK * most)
-            order = min(max(refinement.found[self.name].order, 1), 4)
-            local = [np.maximum(most * each, peak * each ** (4 / order)) for each in by_axis]
-            return recipe.denser(
-                knots, [np.maximum(each, np.sqrt(least)) for each, least in zip(local, overall, strict=True)]
+            order = min(max(refinement.found[self.name].order, 1 if analysis.keeps_kinks or d == 1 else 2), 4)
+            peak = refinement.factor(self.name, order, _MOST_AT_KINK * most)
+            local = [
+                np.maximum(np.maximum(most * each, peak * each ** (4 / order)), np.sqrt(least))
+                for each, least in zip(by_axis, overall, strict=True)
+            ]
+            growth = sum(math.log(each.mean()) for each in local) / math.log(
+                _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE) ** d
             )
+            return recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
         if refinement.found[self.name].order < _LEAST_SMOOTH_ORDER and given == GridSettings(box=given.box) and d < 5:
             return first_recipe(analysis, GridSettings(kind="full", box=given.box), refinement.aim, generous=True)
         return recipe.finer()

@@ -32,8 +32,6 @@ _DOUBT, _PROOF = 2.5, 5.0
 """Standard errors that call for another round, and that make a disagreement clear."""
 _CRUDENESS = 5e-3
 """Of the solution's size: what Euler steps and interpolation in time may cost."""
-_PERSISTENCE = 0.3
-"""A disagreement that changes by more than this share under four times the steps is the check's own bias."""
 _NUDGE = 1e-6
 
 
@@ -50,19 +48,17 @@ def crosscheck(
     """The clearest disagreement beyond the error bar, if there is one."""
     assert problem.domain is not None
     x = problem.domain[:, :1] + np.diff(problem.domain) * _SHARES
-    solved, earlier, earlier_noise = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1]), np.zeros(x.shape[1])
+    solved, gaps = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1])
+    size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
     for number, (steps, paths) in enumerate(_ROUNDS):
         walk = _Walk(problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator())
         samples = walk.values(steps).reshape(-1, paths)
-        gaps, stderr = samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
-        excess = np.abs(gaps) - bar - _CRUDENESS * np.maximum(np.abs(solved).max(), np.abs(solved + gaps))
+        earlier, gaps, stderr = gaps, samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
+        excess = np.abs(gaps) - bar - _CRUDENESS * np.maximum(size, np.abs(solved + gaps))
         if not (excess > _DOUBT * stderr).any():
             return None
-        persists = np.abs(gaps - earlier) <= _PERSISTENCE * np.abs(gaps) + _DOUBT * np.minimum(
-            earlier_noise, 2 * stderr
-        )
-        earlier, earlier_noise = gaps, stderr
-    clear = np.flatnonzero(persists & (excess > _PROOF * stderr))
+    # What four times the steps took off a disagreement was the check's own bias, and as much again may be left.
+    clear = np.flatnonzero(excess - np.maximum(np.abs(earlier) - np.abs(gaps), 0) > _PROOF * stderr)
     if not len(clear):
         return None
     worst = clear[np.abs(gaps[clear]).argmax()]
