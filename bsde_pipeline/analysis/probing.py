@@ -56,7 +56,8 @@ class Analysis:
     """Whether it has others, which move with t or x."""
     timeline: Timeline
     degenerate: bool
-    """Whether some coordinate has no noise, so that nothing smooths a kink along it."""
+    """Whether some coordinate has no noise, nor a drift that passes on another's, so that nothing smooths a kink along
+    it."""
     rough_terminal: bool
     jumpy_data: bool
     """Whether g, an obstacle, an event or the driver jumps in space."""
@@ -169,7 +170,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         kinks=kinks,
         moving_kinks=moving,
         timeline=timeline,
-        degenerate=not volatility.any(axis=(1, 2)).all(),
+        degenerate=not _smoothed(problem, volatility.max(axis=(1, 2)) > 0, likely).all(),
         rough_terminal=terminal.rough,
         jumpy_data=any(each.jumps for each in (source, terminal, *dated)),
         rough_driver=any(abs(kink - middle) <= _NEAR_SPAN * span for kink in kinks) or moving or source.rough,
@@ -231,6 +232,13 @@ def _scanned(driver: Driver, x: Array, levels: Array) -> tuple[Array, Array, Arr
         for place, flat in zip((-1, -2), (levels.argmax(), levels.argmin()), strict=True):
             steps[place], points[place] = np.unravel_index(flat, levels.shape)
     return x[:, points], levels[steps, points], rng.standard_normal((len(x), count)) * driver.uses_gradient
+
+
+def _smoothed(problem: Problem, noisy: Array, x: Array) -> Array:
+    """Which coordinates have noise, or a drift that moves with those that have, as a running average does."""
+    shaken = np.where(noisy[:, None], np.roll(x, 1, axis=1), x)
+    change = problem.drift(problem.horizon / 2, x) - problem.drift(problem.horizon / 2, shaken)
+    return noisy | (np.broadcast_to(change != 0, x.shape).mean(axis=1) > 0.9)
 
 
 def _jumpy(problem: Problem, box: Array, region: Region) -> bool:

@@ -5,12 +5,13 @@ Trials share the main pass's seed, so that little noise enters their differences
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bsde_pipeline.analysis.region import probes
-from bsde_pipeline.arrays import Function
+from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.problem.functions import UserFunction
@@ -39,18 +40,29 @@ class Measured(NamedTuple):
     """How fast the error was seen to fall under refinement. On a sparse grid, per level as a power of 2."""
 
 
+@dataclass(frozen=True)
 class Comparison:
-    """Passes' values at time 0 on points all over the domain. A pass that failed is missing."""
+    """What each pass makes of one quantity on points all over the domain. A pass that failed is missing."""
 
-    def __init__(self, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> None:
-        self.plan, self.main, self.tried = plan, main, tried
+    plan: Plan
+    main: Outcome
+    tried: Mapping[str, Plan]
+    results: Mapping[str, Outcome]
+    values: Mapping[str, Array]
+    noise: Array
+    """The standard deviation of the main pass's values."""
+    of_start: bool = True
+    """Whether the quantity is u(0, ·)."""
+
+    @classmethod
+    def at_start(cls, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> Self:
         inside = plan.grid.points[:, plan.in_domain]
         stride = max(1, inside.shape[1] // _PROBES)
         between = (inside[:, 1:] + inside[:, :-1])[:, ::stride] / 2  # Cells may be narrower than the probes' spacing.
         x = np.hstack([probes(plan.analysis.domain, _PROBES), inside[:, ::stride], between])
-        self.values = {name: _at_start(tried[name], outcome)(x) for name, outcome in results.items()}
-        self.values[MAIN] = _at_start(plan, main)(x)
-        self.noise = main.noise([plan.grid.fit(each)(x) for each in main.replicates])
+        values = {name: start_of(tried[name], outcome)(x) for name, outcome in results.items()}
+        values[MAIN] = start_of(plan, main)(x)
+        return cls(plan, main, tried, results, values, main.noise([plan.grid.fit(each)(x) for each in main.replicates]))
 
     def gap(self, one: str, other: str, noisy: bool = False) -> float:
         """The largest difference between two passes; less the usual noise, if they share no random numbers."""
@@ -60,7 +72,7 @@ class Comparison:
         return max(float(difference.max()), 0.0)
 
 
-def _at_start(plan: Plan, outcome: Outcome) -> Function:
+def start_of(plan: Plan, outcome: Outcome) -> Function:
     """As `evaluate` will give it, which can apply an event at time 0 only if that is a formula."""
     conditions = plan.analysis.conditions
     events = conditions.events.get(0.0, [])

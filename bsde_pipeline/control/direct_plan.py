@@ -53,6 +53,14 @@ class DirectPlan(QuadraturePlan):
     def meets_edge(self) -> bool:
         return self.discretisation.steps > 1
 
+    @property
+    def interpolates_kinks(self) -> bool:
+        return self.meets_edge
+
+    @property
+    def later_noise(self) -> float:
+        return _EASING
+
     def eased_targets(self, t: float, target: float) -> Array:
         return super().eased_targets(t, target) if t in self.mesh.ends else super().eased_targets(0, _EASING * target)
 

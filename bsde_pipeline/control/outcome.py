@@ -9,6 +9,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, root_mean_square
 from bsde_pipeline.control.bar import NOISE_MARGIN
+from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids.refinement import significant_surpluses
@@ -60,6 +61,8 @@ class Outcome:
     """Of the noise in u(0, ·) that no error replicates hold."""
     extremes: Array = field(default_factory=lambda: np.empty((0, 2)))
     """The grid point and the value, at each step, of the least and of the greatest u where paths are likely to go."""
+    profile: Array = field(default_factory=lambda: np.empty(0))
+    """A row for each stored time before the horizon, from 0 on: the time, and u just after it at the watched points."""
     capped: int = 0
     worst_stderr: float = 0.0
     """Among the capped points, which count only where paths are likely to go."""
@@ -85,7 +88,7 @@ class Outcome:
 
     def begin_sweep(self, sweep: int) -> None:
         self.capped, self.worst_stderr, self.truncated, self.truncation = 0, 0.0, 0, 0.0
-        self.surpluses, self.variance = np.empty(0), 0.0
+        self.surpluses, self.variance, self.profile = np.empty(0), 0.0, np.empty(0)
         if sweep:
             self.changes.append(0.0)
             self.noises.append(0.0)
@@ -94,6 +97,9 @@ class Outcome:
         self.u, self.continuation, self.replicates = new.u, new.continuation, new.replicates
         self.variance += plan.noise_at_start(t, new.stderr)
         self.steps += 1
+        if controlled(plan.settings):
+            row = np.append(t, plan.analysis.conditions.after(t, plan.grid.fit(new.continuation), plan.watched))
+            self.profile = np.vstack([row, self.profile.reshape(-1, len(row))])
         self.effort += float(new.effort.mean())
         likely = plan.out_to(_CAP_MATTERS)
         if not plan.discretisation.trial:

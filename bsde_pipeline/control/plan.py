@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis, rescanned
+from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator, significant, within
 from bsde_pipeline.control.discretisation import Discretisation, controlled, whole_steps
 from bsde_pipeline.control.localisation import Localisation
@@ -23,6 +24,7 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.paths import Paths
 
 _SUBSTEPS = {"A": 1, "B": 4, "picard": 2}
+_WATCHED = 128
 _DEMAND_POWER = 1.2
 """Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
 _USUAL_SWEEPS = 4
@@ -88,6 +90,21 @@ class Plan:
     def meets_edge(self) -> bool:
         """Whether a path can leave the box and land on an interpolant."""
         return not self.analysis.closed
+
+    @property
+    def interpolates_kinks(self) -> bool:
+        """Whether an interpolant must follow what short steps leave of a kink."""
+        return bool(self.analysis.rough_times)
+
+    @property
+    def later_noise(self) -> float:
+        """The Monte Carlo error at later stored times, as a multiple of that at time 0."""
+        return 1.0
+
+    @cached_property
+    def watched(self) -> Array:
+        """Points of the domain at which a pass notes u at every stored time."""
+        return probes(self.analysis.domain, _WATCHED)
 
     @cached_property
     def in_domain(self) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.bar import DEFAULT_BUDGET, NOISE_MARGIN
-from bsde_pipeline.control.comparison import Measured
+from bsde_pipeline.control.comparison import Comparison, Measured
+from bsde_pipeline.control.estimates import estimates
 from bsde_pipeline.control.first_grid import misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
@@ -41,6 +42,7 @@ class Report:
     stopped: str | None = None
     """Why the search ended short of its aim: "budget", "fixed" or "stalled"."""
     blow_up: str | None = None
+    passes: Comparison | None = None
     contradiction: str | None = None
     """What the cross-check found, if it disagrees."""
 
@@ -101,6 +103,7 @@ class Report:
             "tolerance": self.tolerance,
             "error": self.error if math.isfinite(self.error) else None,
             "sources": {name: each.error if math.isfinite(each.error) else None for name, each in self.sources.items()},
+            **({} if self.passes is None else {"estimates": estimates(self.passes)}),
             "capped": outcome.capped,
             "truncated": outcome.truncated,
             "sweep_changes": outcome.changes,

@@ -21,7 +21,8 @@ _RETRIES, _RETRY_FACTOR, _RETRY_RESERVE = 4, 3, 8
 _STALLS, _PROGRESS = 3, 0.9
 """The search ends after this many passes that each fail to bring the error to this share of the best."""
 _LARGEST_GAIN = 100
-"""One round aims at most this far below the last error, since orders measured on coarse passes carry no further."""
+"""One round aims at most this far below the last error, since orders measured on coarse passes carry no further. Where
+points are cheap and there is no noise, it aims twice as many digits further."""
 _AIM = 0.9
 """Of what the fixed settings leave of the tolerance."""
 _AFTER_MISS = 2
@@ -103,8 +104,11 @@ class Search:
             return "fixed"
         finite = sources.total({name: each for name, each in free.items() if math.isfinite(each.error)})
         self._misses += self._aimed
-        aim = max(aim / _AFTER_MISS**self._misses, finite / _LARGEST_GAIN)
-        self._aimed = aim > finite / _LARGEST_GAIN
+        lowest = finite / _LARGEST_GAIN ** (
+            2 if plan.analysis.problem.dimension == 1 and not plan.takes_polynomials else 1
+        )
+        aim = max(aim / _AFTER_MISS**self._misses, lowest)
+        self._aimed = aim > lowest
         while True:
             candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim))
             if candidate.discretisation == plan.discretisation:
@@ -119,7 +123,8 @@ class Search:
 def assess(passes: Comparison) -> Report:
     plan, main = passes.plan, passes.main
     size = max(float(np.abs(main.u[plan.out_to(0)]).max()), _LEAST_SIZE * plan.analysis.size)
-    return Report(plan, main, sources.measure(passes), plan.settings.tolerance or significant(THREE_DIGITS * size))
+    tolerance = plan.settings.tolerance or significant(THREE_DIGITS * size)
+    return Report(plan, main, sources.measure(passes), tolerance, passes=passes)
 
 
 def _forecast(plan: Plan, last: Report) -> float:

@@ -55,7 +55,8 @@ def total(found: Found) -> float:
 def refined(plan: Plan, main: Outcome, free: Found, aim: float) -> Discretisation:
     """What should bring the bar of the `free` sources within `aim`."""
     refinement = Refinement(plan, main, free, aim, _allowances(plan, free, aim), plan.discretisation)
-    for name in sorted(of(plan), key=SAMPLING.__eq__):  # The noise follows from the steps, so it comes last.
+    # The grid and the noise follow from the steps, so they come last.
+    for name in sorted(of(plan), key=lambda name: (name == SAMPLING, name == GridSpacing.name)):
         of(plan)[name].refine(refinement)
     return plan.finer_in_time(refinement.draft, refinement.more_steps, refinement.more_path_steps)
 

@@ -30,8 +30,10 @@ _FADED_SHARE = 0.3
 _LEAST_SMOOTH_ORDER = 1.5
 """Splines converge faster wherever noise smooths the solution, though their gaps scatter. Chebyshev polynomials that
 converge more slowly have met a solution that is not smooth."""
-_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 4.0, 2: 2.5}, 1.8
+_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 8.0, 2: 2.5}, 1.8
 """By dimension, so that one refinement multiplies the points by about 4 to 10."""
+_FEWEST_FOR_ORDER, _ORDER_AT_KINK = 21, 2
+"""With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
 _AXIS_MARGIN = 1.2
@@ -81,15 +83,17 @@ class GridSpacing(Source):
         if _FINER in passes.tried:
             unrefined = main.surpluses[main.surpluses <= (chosen.threshold or 0) / _TRIAL_THRESHOLD].max(initial=0)
             return Measured(2 * gap(MAIN, _FINER) + float(unrefined))
-        near, far = (gap(*pair, main.variance > 0) for pair in ((MAIN, _COARSE), (_COARSE, _COARSEST)))
+        near, far = gap(MAIN, _COARSE), gap(_COARSE, _COARSEST)
         coarse = passes.tried[_COARSE].discretisation.grid
         ratio = recipe.ratio_to(coarse)
         if not recipe.mixes_axes:
             seen = extrapolate(near, far, ratio, recipe.order)
-            return seen._replace(error=seen.error + min(_defect(plan, main), 2 * near))
+            return seen._replace(error=seen.error + (min(_defect(plan, main), 2 * near) if passes.of_start else 0))
         order = 1 if plan.analysis.degenerate and plan.analysis.rough_terminal else recipe.order
+        if plan.interpolates_kinks and min(map(len, plan.grid.knots or ())) < _FEWEST_FOR_ORDER:
+            order = min(order, _ORDER_AT_KINK)
         mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
-        near = (min(gap(MAIN, _COARSE, mixed), near) + near) / 2
+        near = (gap(MAIN, _COARSE, mixed or main.variance > 0) + near) / 2
         if plan.analysis.keeps_kinks or not recipe.local:
             return extrapolate(near, far, ratio, order)
         return extrapolate(near, far, ratio, order, _LEAST_SMOOTH_ORDER)
@@ -118,11 +122,13 @@ class GridSpacing(Source):
             if not recipe.local or given.stretch is False:
                 return recipe.scaled(overall)
             # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
-            order = min(max(refinement.found[self.name].order, 1 if analysis.keeps_kinks or d == 1 else 2), 4)
+            smooth = not (analysis.rough_times or analysis.rough_driver)
+            least = 1 if analysis.keeps_kinks or d == 1 else 4 if smooth else _ORDER_AT_KINK
+            order = min(max(refinement.found[self.name].order, least), 4)
             peak = refinement.factor(self.name, order, _MOST_AT_KINK * most)
             local = [
-                np.maximum(np.maximum(most * each, peak * each ** (4 / order)), np.sqrt(least))
-                for each, least in zip(by_axis, overall, strict=True)
+                np.maximum(np.maximum(most * each, peak * each ** (4 / order)), np.sqrt(floor))
+                for each, floor in zip(by_axis, overall, strict=True)
             ]
             growth = sum(math.log(each.mean()) for each in local) / math.log(
                 _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE) ** d

@@ -27,6 +27,7 @@ _EXTRAPOLATED_ORDERS = {1: 1.5, 2: 3.0}
 _ORDER_AT_FACES = 2
 """Extrapolation removes the error of order 2 inside, but not all of it in a layer."""
 _MOST_CHEAP_FACTOR = 8
+"""In one dimension; and up to four times that where a high order has shown."""
 _JUMP_ORDER = 0.5
 """Of any scheme, where the drift or σ jumps in space."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
@@ -85,8 +86,20 @@ class InnerStep(TimeStep):
         return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order)
 
     def refine(self, refinement: Refinement) -> None:
-        most = _MOST_CHEAP_FACTOR if refinement.plan.analysis.problem.dimension == 1 else _MOST_FACTOR
-        refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, most)
+        own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)
+        if own is None:
+            return
+        if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and own.order < _LEAST_ORDER:
+            return  # The gaps between the trials are the grid's, and more steps would add to them.
+        if refinement.plan.analysis.problem.dimension > 1:
+            super().refine(refinement)
+            return
+        refinement.more_steps = refinement.factor(
+            self.name, _LEAST_ORDER, _MOST_CHEAP_FACTOR * max(own.order - 1, 1) ** 2
+        )
+        if grid and not refinement.plan.analysis.rough_times:  # Each step adds an error, which costs an order.
+            grown = Measured(grid.error * refinement.more_steps, grid.order - 1)
+            refinement.found = {**refinement.found, GridSpacing.name: grown}
 
 
 class PathStep(Source):

@@ -72,7 +72,7 @@ def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
         for name, result in results.items():
             search.charge(tried[name], result)
         outcomes = {name: result for name, result in results.items() if isinstance(result, Outcome)}
-        report = assess(Comparison(plan, main, tried, outcomes))
+        report = assess(Comparison.at_start(plan, main, tried, outcomes))
         passes.observer(Notice(f"{label}: {report.brief()}"))
         following = search.after(report)
     return following
