@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
-from bsde_pipeline.analysis.roughness import driver_kinks, payoff_roughness, roughness
+from bsde_pipeline.analysis.roughness import driver_kinks, kinks_in_gradient, payoff_roughness, roughness
 from bsde_pipeline.analysis.scales import scales
 from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
@@ -53,7 +53,7 @@ class Analysis:
     kinks: tuple[float, ...]
     """Values of y at which the driver has a kink or a jump, whatever t and x are."""
     moving_kinks: bool
-    """Whether it has others, which move with t or x."""
+    """Whether it has others, which move with t, x or the gradient."""
     timeline: Timeline
     degenerate: bool
     """Whether some coordinate has no noise, nor a drift that passes on another's, so that nothing smooths a kink along
@@ -102,7 +102,7 @@ class Analysis:
     @property
     def keeps_kinks(self) -> bool:
         """Whether the solution can stay rough somewhere, for want of noise or through a jump in a coefficient."""
-        return self.degenerate or self.jumpy_paths or self.outruns_trees
+        return self.degenerate or self.jumpy_paths or self.outruns_trees or bool(self.dynamics.root_boundaries)
 
     @property
     def outruns_trees(self) -> bool:
@@ -145,6 +145,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     dynamics = recognise(dynamics, problem.horizon * fixed_generator().random(spread.shape[1:]), spread, timeline.paths)
 
     kinks, moving, jumps_in_y = driver_kinks(driver, likely, found.span)
+    moving |= kinks_in_gradient(driver, likely, found.levels[0], found.size / np.diff(domain))
     level = np.median(found.levels[0], keepdims=True)
     source = roughness(lambda x: driver(problem.horizon / 2, x, level), near)
     volatility = cross_section(dynamics, domain, probes(domain + np.diff(domain) * [0.01, -0.01], 9))[0]

@@ -39,6 +39,21 @@ def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[t
     return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving, jumps
 
 
+def kinks_in_gradient(driver: Driver, x: Array, y: Array, scale: Array) -> bool:
+    """Whether lines through gradients of about this `scale`, of shape (d, 1), meet a kink of the driver."""
+    rng = fixed_generator()
+    for pick in rng.integers(x.shape[1], size=3 * driver.uses_gradient):
+        start, way = scale * rng.standard_normal((2, len(x), 1))
+
+        def along(nodes: Array, pick: int = pick, start: Array = start, way: Array = way) -> Array:
+            level = np.full(len(nodes), y[pick])
+            return driver.each(driver.problem.horizon / 2, x[:, [pick]], level, start + way * np.sinh(nodes))
+
+        if len(find_kinks(along, np.linspace(-5.01, 5, 1024))):
+            return True
+    return False
+
+
 class Roughness(NamedTuple):
     """What lines across a box meet of a function."""
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bsde_pipeline.control.reach import check_reach
 from bsde_pipeline.analysis.checks import check_finite
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
@@ -22,6 +23,8 @@ from bsde_pipeline.problem.settings import Settings
 
 _FIRST_PRECISION = 1e-4
 """No first pass aims below this share of the solution's size. A tighter tolerance is approached in stages."""
+_FIRST_NOISE, _FIRST_NOISE_ABOVE = {1: 0, 2: 5e-4, 3: 5e-3}, 2e-2
+"""By dimension, shares of the size. A first grid follows a kink no better, so less noise there would be wasted."""
 _STEPS_PER_ROOT = 0.7
 """Times the cube root of size/aim. Noise falls fast with the step, so steps buy precision cheaper than samples do."""
 _STEPS_PER_NONLINEARITY, _STEPS_PER_DRIFT_RATE = 2, 3
@@ -54,6 +57,7 @@ def first_plan(analysis: Analysis, settings: Settings) -> Plan:
         plan = finer
     check_finite(problem, plan.grid.points[:, :: 1 + plan.grid.size // _MOST_CHECKED], "Make it finite on the grid.")
     _ = plan.key  # Resolves every other setting.
+    check_reach(plan)
     return plan
 
 
@@ -76,8 +80,10 @@ def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
         **sampling.first_targets(aim, steps, grid.local)._asdict(),
     )
     if quadrature:
-        first = replace(first, **first_targets(analysis, settings, aim, grid.local)._asdict())
         direct = steps_directly(analysis, settings, first, settings.tolerance or aim)
+        noisy = max(aim, _FIRST_NOISE.get(analysis.problem.dimension, _FIRST_NOISE_ABOVE) * analysis.size)
+        staged = searching and not (direct and not analysis.timeline.breaks)
+        first = replace(first, **first_targets(analysis, settings, noisy if staged else aim, grid.local)._asdict())
         plan = (DirectPlan if direct else QuadraturePlan)(analysis, settings, first)
         return replace(
             plan, discretisation=plan.with_total(first, settings.steps or _first_total(analysis, aim, scheme))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bsde_pipeline.sde.images import layered
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.bar import THREE_DIGITS
@@ -217,7 +218,9 @@ class QuadraturePlan(Plan):
             steps, inner, unit = _divided(total, np.diff([0, *breaks, horizon]) / horizon)
         draft = replace(draft, steps=steps, path_steps=inner, mesh=even_mesh(horizon, steps, breaks, unit))
         even = replace(self, discretisation=draft)
-        mesh = even.mesh.graded(analysis.rough_times, even.shortest_step, even.chains[-1][0], self.order == 1)
+        # The last steps leave a narrow error wherever the equation is not smooth, and nothing spreads it out.
+        at_start = self.order == 1 or analysis.rough_driver or bool(layered(analysis.faces))
+        mesh = even.mesh.graded(analysis.rough_times, even.shortest_step, even.chains[-1][0], at_start)
         return replace(draft, mesh=mesh)
 
     @property

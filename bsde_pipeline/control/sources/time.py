@@ -25,7 +25,7 @@ _ROOT_BOUNDARY_ORDER = 1.3
 _EXTRAPOLATED_ORDERS = {1: 1.5, 2: 3.0}
 """By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
 _ORDER_AT_FACES = 2
-"""Extrapolation removes the error of order 2 inside, but not all of it in a layer."""
+"""Extrapolation removes the error of order 2 inside, but not all of it in a layer at a face or at a driver's kink."""
 _MOST_CHEAP_FACTOR = 8
 """In one dimension; and up to four times that where a high order has shown."""
 _JUMP_ORDER = 0.5
@@ -81,7 +81,8 @@ class InnerStep(TimeStep):
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
         analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order]
-        order = min(order, _ORDER_AT_FACES) if analysis.faces or analysis.dynamics.root_boundaries else order
+        if analysis.faces or analysis.dynamics.root_boundaries or analysis.rough_driver:
+            order = min(order, _ORDER_AT_FACES)
         order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
         return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order)
 

@@ -1,0 +1,50 @@
+"""Refuse at once a tolerance that no grid within the budget can meet, where `estimate` can serve instead."""
+
+import numpy as np
+
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.control import sources
+from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
+from bsde_pipeline.control.discretisation import controlled
+from bsde_pipeline.control.first_grid import misfit
+from bsde_pipeline.control.outcome import Outcome
+from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem import payoff
+from bsde_pipeline.problem.conditions import DIRICHLET
+
+_FEWEST_DIMENSIONS = 5
+"""Below this a first pass is quick, and its error bar says more than a forecast."""
+_LEAST_SHARE = 0.1
+"""Of the misfit at a kink of g. A bar has not been seen to come out lower."""
+_ORDER_AT_KINK = 2
+
+
+def check_reach(plan: Plan) -> None:
+    analysis, given = plan.analysis, plan.settings
+    problem, chosen = analysis.problem, given.grid
+    if problem.dimension < _FEWEST_DIMENSIONS or not controlled(given) or chosen.points or chosen.level or chosen.refine:
+        return
+    if any(face.kind != DIRICHLET for face in problem.boundary):  # Only a grid takes these.
+        return
+    budget, tolerance = max(given.budget or 0, DEFAULT_BUDGET), given.tolerance or THREE_DIGITS * analysis.size
+    seconds = sum(each.seconds() for each in (plan, *sources.trials(plan, Outcome()).values()))
+    if seconds > budget:
+        reason = f"the coarsest grid would take {seconds:,.0f} core-seconds"
+    elif analysis.rough_terminal and plan.interpolates_kinks and (least := _least_error(plan, budget / seconds)) > tolerance:
+        reason = f"g has a kink or a jump, at which the finest such grid would still err by {least:.1g} or more"
+    else:
+        return
+    raise InputError(
+        f"No grid within the budget of {budget:g} core-seconds can meet the tolerance of {tolerance:.2g} in "
+        f"{problem.dimension} dimensions: {reason}. Use 'bsde estimate' (bp.estimate), which needs no grid and gives "
+        f"single points. To try a grid all the same, set solver.{plan.discretisation.grid.setting}."
+    )
+
+
+def _least_error(plan: Plan, growth: float) -> float:
+    """If so many times the points all went to the axes along which g varies."""
+    problem, x = plan.analysis.problem, probes(plan.analysis.domain, 256)
+    shaken = (np.where(own[:, None], np.roll(x, 1, axis=1), x) for own in np.eye(len(x), dtype=bool))
+    axes = sum(not np.array_equal(payoff(problem, each), payoff(problem, x)) for each in shaken)
+    return _LEAST_SHARE * misfit(plan.analysis, plan.grid) / growth ** (_ORDER_AT_KINK / max(axes, 1))
