@@ -18,6 +18,8 @@ _SPAN = 1e-4
 """Of the domain, for differences: far within a cell, and clear of rounding."""
 _NEAR_KINK = 0.1
 """Of the time to a kink or an event. Over this last part u is sharper than a grid for time 0 needs to be."""
+_MARGIN = 2
+"""A derivative's error peaks within each cell, and the few watched points seldom meet the peak."""
 _SAME_TIME = 1e-9
 _STENCIL = 4
 
@@ -52,7 +54,7 @@ def _error(passes: Comparison, values: dict[str, Array], noise: Array) -> float 
     error = sources.total(
         sources.measure(replace(passes, values=values, noise=noise.max(keepdims=True), of_start=False))
     )
-    return error if math.isfinite(error) else None
+    return _MARGIN * error if math.isfinite(error) else None
 
 
 def _derivatives(plan: Plan, function: Function, pairs: list[tuple[int, int]]) -> Array:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.control.reach import check_reach
 from bsde_pipeline.analysis.checks import check_finite
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
@@ -15,6 +14,7 @@ from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, 
 from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan, first_targets, takes_quadrature
+from bsde_pipeline.control.reach import check_reach
 from bsde_pipeline.control.sampling import sampling_for
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.problem import payoff

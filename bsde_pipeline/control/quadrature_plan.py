@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.sde.images import layered
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.bar import THREE_DIGITS
@@ -22,6 +21,7 @@ from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
 from bsde_pipeline.estimators.nets import ShiftedNets
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.sde.images import layered
 from bsde_pipeline.sde.paths import Paths
 from bsde_pipeline.streams import Streams
 

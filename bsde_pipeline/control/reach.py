@@ -9,8 +9,10 @@ from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.first_grid import misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.sources.base import Found
+from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.problem import payoff
+from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import DIRICHLET
 
 _FEWEST_DIMENSIONS = 5
@@ -18,20 +20,36 @@ _FEWEST_DIMENSIONS = 5
 _LEAST_SHARE = 0.1
 """Of the misfit at a kink of g. A bar has not been seen to come out lower."""
 _ORDER_AT_KINK = 2
+_BEST_GAIN = 0.7
+"""The power of the work by which an error of that order falls on a sparse grid. On a full one it falls more slowly."""
+
+
+def better_without_grid(problem: Problem, fewest: int = _FEWEST_DIMENSIONS) -> bool:
+    """Only a grid takes faces other than Dirichlet ones."""
+    return problem.dimension >= fewest and all(face.kind == DIRICHLET for face in problem.boundary)
+
+
+def out_of_reach(plan: Plan, found: Found, tolerance: float, growth: float) -> bool:
+    """Whether a pass has shown a grid to converge too slowly for so many times its work to meet the tolerance."""
+    grid = found[GridSpacing.name]
+    slow = grid.order <= _ORDER_AT_KINK and grid.error > tolerance
+    return better_without_grid(plan.analysis.problem) and slow and sources.total(found) > tolerance * growth**_BEST_GAIN
 
 
 def check_reach(plan: Plan) -> None:
     analysis, given = plan.analysis, plan.settings
     problem, chosen = analysis.problem, given.grid
-    if problem.dimension < _FEWEST_DIMENSIONS or not controlled(given) or chosen.points or chosen.level or chosen.refine:
-        return
-    if any(face.kind != DIRICHLET for face in problem.boundary):  # Only a grid takes these.
+    if not better_without_grid(problem) or not controlled(given) or chosen.points or chosen.level or chosen.refine:
         return
     budget, tolerance = max(given.budget or 0, DEFAULT_BUDGET), given.tolerance or THREE_DIGITS * analysis.size
     seconds = sum(each.seconds() for each in (plan, *sources.trials(plan, Outcome()).values()))
     if seconds > budget:
         reason = f"the coarsest grid would take {seconds:,.0f} core-seconds"
-    elif analysis.rough_terminal and plan.interpolates_kinks and (least := _least_error(plan, budget / seconds)) > tolerance:
+    elif (
+        analysis.rough_terminal
+        and plan.interpolates_kinks
+        and (least := _least_error(plan, budget / seconds)) > tolerance
+    ):
         reason = f"g has a kink or a jump, at which the finest such grid would still err by {least:.1g} or more"
     else:
         return

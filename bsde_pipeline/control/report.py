@@ -14,12 +14,14 @@ from bsde_pipeline.control.estimates import estimates
 from bsde_pipeline.control.first_grid import misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.reach import better_without_grid
 from bsde_pipeline.control.sources.base import Found
 from bsde_pipeline.errors import place
 from bsde_pipeline.sde.images import ABSORBING
 
 CROSS_CHECK = "cross-check"
 
+_COSTLY_DIMENSION = 4
 _CONTRADICTION = 2
 """Three points need not hold the largest error."""
 _NOTABLE_TRUNCATION, _NOTABLE_MISFIT = 1e-3, 0.02
@@ -164,7 +166,7 @@ class Report:
                 if self.stopped == "budget"
                 else "Refining no longer lowers the error. Raise solver.tolerance"
             ) + f", or set solver.{key} yourself."
-            if name == "grid" and plan.analysis.problem.dimension > 3:
+            if better_without_grid(plan.analysis.problem, _COSTLY_DIMENSION):
                 advice += " For single points, 'bsde estimate' needs no grid."
         return (
             f"The tolerance of {self.tolerance:.2g} was not met: the error may be {self.error:.2g}. "

@@ -11,6 +11,7 @@ from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.control.comparison import Comparison
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.reach import out_of_reach
 from bsde_pipeline.control.report import Report
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
@@ -102,6 +103,8 @@ class Search:
         aim = _AIM * (tolerance - held) if held < _HOPELESS * tolerance else _BESIDE_FIXED * held
         if sources.total(free) <= aim:
             return "fixed"
+        if out_of_reach(plan, found, tolerance, max(self._left, 0) / _forecast(plan, report)):
+            return "budget"
         finite = sources.total({name: each for name, each in free.items() if math.isfinite(each.error)})
         self._misses += self._aimed
         lowest = finite / _LARGEST_GAIN ** (
