@@ -25,13 +25,13 @@ _UNRESOLVED = 2.5
 """The inner bias that is left, over its sign, if it falls only like the root of the inner samples, as on a kink."""
 _REMAINDER_SHARE = 0.25
 """Of the driver's remainder, for its quadrature in time and the inner runs' own steps."""
+_BETWEEN_STATIONS = 0.2
+"""Of the remainder's magnitude, for the stations that were not drawn."""
 _MILD, _GROWTH_MARGIN = 0.25, 1.5
 """Up to this change of the discount's exponent, Newton's method surely converges. The margin covers later steps."""
 _GAP_SHARE = 0.65
-"""Up to this change of the exponent, Newton's method surely converges. The margin covers its later steps."""
-_HALVING_GAIN = 1.6
-"""In a sample's deviation. Twice the steps pay for themselves from √2 on."""
-_CORRECTION_SHARE = {1: 0.02, 2: 0.15}
+"""The value is the gap's middle, and the truth may be at its end. The bar adds in squares, so half is too little."""
+_CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
 
 
@@ -158,14 +158,14 @@ class Accounts:
         return _hedged(ladder, last - extrapolation(self.order, 1), 0), _CORRECTION_SHARE[self.order] * correction.firm
 
     @property
-    def finer_is_cheaper(self) -> bool:
-        """Whether halving the step more than pays for itself, as the hedges get better."""
+    def halving_gain(self) -> float:
+        """By how much halving the step lessens a sample's deviation, as the hedges get better."""
         if self.order is None:
-            return False
+            return 1.0
         fine, half, quarter = (
             _hedged(self.moments["ladder"], level, self.design.beta).deviation for level in np.eye(3)
         )
-        return _HALVING_GAIN * fine < half or (self.design.level is None and _HALVING_GAIN * half < quarter)
+        return max(half / (fine + 1e-300), quarter / (half + 1e-300) if self.design.level is None else 0)
 
     @cached_property
     def feedback(self) -> float:
@@ -187,7 +187,7 @@ class Accounts:
         """The biases that a better surrogate would lessen; and the one that more inner samples would."""
         return (
             self.remainder(driver=_REMAINDER_SHARE),
-            self.remainder(True, magnitude=self.feedback, gain=_GAP_SHARE, loss=_GAP_SHARE),
+            self.remainder(True, magnitude=self.feedback + _BETWEEN_STATIONS, gain=_GAP_SHARE, loss=_GAP_SHARE),
             self.remainder(unresolved=_UNRESOLVED),
         )
 
@@ -200,16 +200,16 @@ class Accounts:
         return {
             SAMPLING: POINT_MARGIN * self.stderr(counts) + 1e-13 * abs(self.value),
             "remainder": sum(each.bound(counts.get("remainder", 1)) for each in self.surrogate_error),
-            "time": change.bound(counts["ladder"]) + share,
+            "time": math.hypot(change.bound(counts["ladder"]), share),
         }
 
     @property
     def firm_biases(self) -> dict[str, float]:
         """The biases that more samples would not lessen, by what would."""
         (change, share), (driver, rest, unresolved) = self.time_error, self.surrogate_error
-        blur = min(self.remainder(True, blur=1, noise=2 * self.feedback).firm, rest.firm)
+        blur = min(self.remainder(True, blur=1).firm, rest.firm)
         return {
-            "time": change.firm + share,
+            "time": math.hypot(change.firm, share),
             "surrogate": driver.firm + rest.firm - blur,
             "inner": unresolved.firm + blur,
         }
@@ -227,7 +227,7 @@ class Accounts:
             return -math.inf, math.inf
         gap = self.remainder(True, gain=1, loss=1)
         # Where the driver is linear, the gap alone bounds the other side.
-        reach = math.inf if self.remainder(True, magnitude=1).mean else gap.mean + POINT_MARGIN * gap.stderr()
+        reach = math.inf if self.remainder(True, convex=1, concave=1).mean else gap.mean + POINT_MARGIN * gap.stderr()
         return (lower, upper + reach) if above else (lower - reach, upper)
 
 

@@ -1,21 +1,27 @@
 """Coordinates that stop at an edge past which the coefficients do not exist, as at 0 for σ = 1/√x.
 
-Next to such an edge σ may be infinite, and an ordinary step would throw a path far away. There the distance is drawn
-afresh with its true mean, from a law with an atom at the edge. u is nearly linear there, so the mean is what counts.
+Next to such an edge σ may be infinite, and an ordinary step would throw a path far away. There σ is taken as a power β
+of the distance r. Then r^(1 - β) is a Bessel process, so the step is drawn as r·(a + Z)₊^p with p = 1/(1 - β), scaled
+to its true mean. The offset a gives the true chance of stopping close to the edge, and the true spread further out.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainc, ndtri
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.positivity import _unit_mean
+from bsde_pipeline.solvers.pathwise.elementary import exp
 
-_NEAR = 3
-"""In standard deviations of one step."""
-_ITERATIONS = 8
+_NEAR = 4.0
+"""In standard deviations of the Bessel process over one step."""
+_BLEND = (1.5, 3.0)
+"""Between these distances, the offset passes from one aim to the other."""
+_STEEPEST, _FLATTEST = -3.0, 0.75
+"""The range of β."""
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,31 +34,46 @@ class Edges:
 
     def redraw(
         self, dynamics: Dynamics, t: float, h: float, x: Array, noise: Array, moved: Array
-    ) -> tuple[Array, Array]:
-        """The step's end, mended near the edges, and the factor by which each coordinate's noise was cut."""
+    ) -> tuple[Array, Array, Array | None]:
+        """The step's end, mended near the edges; the factor by which each coordinate's noise was cut; and what the
+        draw adds to that noise, which has the mean 0.
+        """
         t, root = t + h / 2, math.sqrt(h)
 
-        def deviation(at: Array) -> Array:
-            return np.broadcast_to(dynamics.volatility(dynamics.diffusion(t, at), 1), at.shape) * root
+        def deviation(sigma: Array) -> Array:
+            return np.broadcast_to(dynamics.volatility(sigma, 1), x.shape) * root + 1e-300
 
-        below, above = x - self.position[:, :1], self.position[:, 1:] - x
-        room, usual, damping = np.minimum(below, above), deviation(x), np.ones(x.shape)
-        near = room <= _NEAR * usual
-        paths = np.flatnonzero(near.any(axis=0))
-        if not len(paths):
-            return moved, damping
-        inward = np.where(below <= above, 1.0, -1.0)[:, paths]
-        x, near, room, usual = x[:, paths], near[:, paths], room[:, paths], usual[:, paths]
-        edge = np.where(inward > 0, self.position[:, :1], self.position[:, 1:])
+        below, above, sigma = x - self.position[:, :1], self.position[:, 1:] - x, dynamics.diffusion(t, x)
+        room, inward, usual = np.minimum(below, above), np.where(below <= above, 1.0, -1.0), deviation(sigma)
+        close = room < _NEAR * (1 - _STEEPEST) * usual
+        if not close.any():
+            return moved, np.ones(x.shape), None
+        further = deviation(dynamics.diffusion(t, x + np.where(close, inward * room * 0.05, 0)))
+        power = 1 / (1 - np.clip(np.log(further / usual) / math.log(1.05), _STEEPEST, _FLATTEST))
+        near = close & (power * room < _NEAR * usual)
+        damping, surplus = np.where(room > 0, 1.0, 0.0), np.zeros(x.shape)
+        moved, near = np.where(room > 0, moved, x), near & (room > 0)
 
-        # Paths that survive a step from the edge end about as far from it as one step's deviation out there.
-        reach = np.sqrt(room * usual) + 1e-300
-        for _ in range(_ITERATIONS):
-            reach = reach**0.75 * deviation(dynamics.confine(np.where(near, edge + inward * reach, x))) ** 0.25
-        mean = np.maximum(room + np.minimum(inward * dynamics.drift(t, x) * h, room + reach), 0) * (room > 0)
-        variance = np.minimum(usual**2, 2 * mean * reach)
-        normal = dynamics.times(dynamics.diffusion(t, x), noise[:, paths]) * (inward * root / (usual + 1e-300))
-        distance = mean * _unit_mean(dynamics, np.maximum(variance / (mean**2 + 1e-200), 1e-30), normal)
-        moved[:, paths] = np.where(near, edge + inward * distance, moved[:, paths])
-        damping[:, paths] = np.where(near, np.sqrt(variance) / (usual + 1e-300), 1.0)
-        return dynamics.confine(moved), damping
+        normal = (dynamics.times(sigma, noise) * inward * root / usual)[near]
+        # The drift may be singular too. It cannot carry a path further than the noise and the distance together.
+        push = np.minimum((inward * dynamics.drift(t, x) * h)[near], (room + _NEAR * usual)[near])
+        edge = np.where(inward > 0, self.position[:, :1], self.position[:, 1:])[near]
+        room, inward, usual, power = room[near], inward[near], usual[near], power[near]
+        mean = np.maximum(room + push, 0)
+        factor, survival = _unit_mean(power * mean / usual, power, normal)
+        spread = np.minimum(usual, mean / np.sqrt(survival))
+        moved[near], damping[near] = edge + inward * mean * factor, spread / usual
+        surplus[near] = inward * (mean * (factor - 1) - spread * normal)
+        return dynamics.confine(moved), damping, surplus
+
+
+def _unit_mean(distance: Array, power: Array, normal: Array) -> tuple[Array, Array]:
+    """(a + Z)₊^p over its mean, and about the chance that it is not 0. `distance` is the Bessel process's."""
+    survival = np.clip(gammainc(power / 2, distance**2 / 2), 1e-12, 1 - 1e-12)
+    far = np.clip((distance - _BLEND[0]) / (_BLEND[1] - _BLEND[0]), 0, 1)
+    offset = (1 - far) * ndtri(survival) + far * (distance + 0.75 * (1 - power) / np.maximum(distance, _BLEND[0]))
+    # The mean, by Gauss's rule in the root of a + Z, which smooths the power at 0.
+    top, roots = offset + np.sqrt(np.minimum(offset, 0) ** 2 + 49), (_NODES[:, None] + 1) / 2
+    density = exp((2 * power + 1) * np.log(roots) - (top * roots**2 - offset) ** 2 / 2)
+    mean = np.einsum("k,kn->n", _WEIGHTS, density) * top ** (power + 1) / math.sqrt(2 * math.pi)
+    return np.maximum(offset + normal, 0) ** power / mean, survival

@@ -32,6 +32,8 @@ _LEAST_SQUARES = 200.0
 """Directions whose squares sum to less over the cloud are not scaled up in full: they are steep, with heavy tails."""
 _KNOT_REACH = 4.5
 """In deviations of the leading feature."""
+_SLACK = 0.03
+"""Of the range of û, for the steps' error in it."""
 _HELD_VALUES = 2**22
 """Of x that a block keeps for its way back."""
 _RESULT_VALUES = 2**24
@@ -132,7 +134,7 @@ class _Pass:
         """Each station's features and targets, of shape (stations, features + 1, count)."""
         rng, parts = streams.generator(), []
         for size in blocks(count, self._block):
-            visits, targets = self._cloud(rng, size, False)
+            visits, targets, _ = self._cloud(rng, size, False)
             features = [self.blank.features(self.scheme.model, k, each.states[-1])[0] for k, each in enumerate(visits)]
             parts.append(np.concatenate([features, targets[:, None]], axis=1))
         return np.concatenate(parts, axis=-1)
@@ -143,8 +145,9 @@ class _Pass:
         additive = np.zeros((stations, index.MOMENTS, len(model.x) * learns))
         low, high, loss = np.full(stations, np.inf), np.full(stations, -np.inf), 0.0
         for size in blocks(count, self._block):
-            visits, targets = self._cloud(rng, size, learns)
-            low, high = np.minimum(low, targets.min(axis=1)), np.maximum(high, targets.max(axis=1))
+            visits, targets, payoffs = self._cloud(rng, size, learns)
+            least, most = self._range(visits, targets, payoffs)
+            low, high = np.minimum(low, least), np.maximum(high, most)
             for k, (visit, target) in enumerate(zip(visits, targets, strict=True)):
                 p = self.blank.whitened(k, self.blank.features(model, k, visit.states[-1])[0])
                 basis.accumulate(p, self.blank.span[k], target, moments[k])
@@ -159,8 +162,8 @@ class _Pass:
         model = self.scheme.model
         return min(model.block, max(_HELD_VALUES // (len(self.blank.times) * (len(model.x) + 4)), 16))
 
-    def _cloud(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array]:
-        """Paths that go on whatever the policy, and on each the hedged value from every station on."""
+    def _cloud(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
+        """Paths that go on whatever the policy, and on each the hedged value from every station on, and g."""
         scheme, model, visits = self.scheme, self.scheme.model, []
         x = self._scattered(rng, count)
         for k, station in enumerate(scheme.mesh.stations):
@@ -183,14 +186,28 @@ class _Pass:
             after = leg.growth, leg.paid - leg.delta - leg.gamma
             visits.append(_Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, lesson))
             x = leg.x
-        y, targets = model.payoff(x), np.empty((len(visits), count))
+        y = payoffs = model.payoff(x)
+        targets = np.empty((len(visits), count))
         for k, visit in reversed(list(enumerate(visits))):
             y = visit.after[0] * y + visit.after[1]
             if scheme.surrogate is None:
                 targets[k], y = self._unguided(k, visit.states, y)
             else:
                 targets[k], y = y, visit.before[0] * y + visit.before[1]
-        return visits, targets
+        return visits, targets, payoffs
+
+    def _range(self, visits: list[_Visit], targets: Array, payoffs: Array) -> Array:
+        """Bounds on û at each station, of shape (2, stations). They keep Newton's method from overshooting far.
+
+        By comparison, u lies between the driver's own flows from the least and the greatest g.
+        """
+        model, bounds = self.scheme.model, np.array([targets.min(axis=1), targets.max(axis=1)])
+        if model.reaction.linear or "x" in model.reaction.uses or model.barriers or model.events or model.has_obstacle:
+            return bounds
+        y = np.array([payoffs.min(), payoffs.max()])
+        for k in reversed(range(len(visits))):
+            bounds[:, k] = y = self._unguided(k, [visits[k].states[-1][:, [0, -1]]], y)[0]
+        return bounds + _SLACK * np.diff(bounds, axis=0) * [[-1], [1]]
 
     def _unguided(self, k: int, states: list[Array], y: Array) -> tuple[Array, Array]:
         """With no surrogate yet, each path takes the driver and the events at its own value, with z = 0.

@@ -20,6 +20,8 @@ class Move(NamedTuple):
     """σ at the step's start."""
     noise: Array
     """The correlated Brownian increment over the root of the step, of shape (d, n)."""
+    surplus: Array | None = None
+    """A further part of the step with the mean 0, where its law is far from normal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +72,10 @@ class Motion:
             return Move(moved, x * scale, noise)
         noise, sigma = self.dynamics.problem.correlation.mix(normals[:d]), self.sigma(t + h / 2, x)
         moved = self._paths.advance(t, h, x, [normals])
-        if self.edges is not None:
-            moved, damping = self.edges.redraw(self.dynamics, t, h, x, noise, moved)
-            sigma = sigma * (damping[:, None] if sigma.ndim == 3 else damping)
-        return Move(moved, sigma, noise)
+        if self.edges is None:
+            return Move(moved, sigma, noise)
+        moved, damping, surplus = self.edges.redraw(self.dynamics, t, h, x, noise, moved)
+        return Move(moved, sigma * (damping[:, None] if sigma.ndim == 3 else damping), noise, surplus)
 
     def _correlated(self, normals: Array) -> Array:
         rho, d = self.shared_correlation, len(normals)

@@ -22,7 +22,7 @@ from bsde_pipeline.solvers.pathwise.conditions import Conditions
 from bsde_pipeline.solvers.pathwise.edges import Edges
 from bsde_pipeline.solvers.pathwise.elementary import normals
 from bsde_pipeline.solvers.pathwise.features import find_features
-from bsde_pipeline.solvers.pathwise.flows import timeline_of
+from bsde_pipeline.solvers.pathwise.flows import flows, timeline_of
 from bsde_pipeline.solvers.pathwise.index import Chart
 from bsde_pipeline.solvers.pathwise.mesh import Mesh
 from bsde_pipeline.solvers.pathwise.model import Model
@@ -31,6 +31,7 @@ from bsde_pipeline.solvers.pathwise.motion import Motion
 _STEPS = 16
 _PILOT_VALUES = 2**17
 _FEWEST_STEPS = 16
+_STEPS_PER_RATE = 3
 _MOST_WIDTH = 100
 """A step of order 2 for a general σ takes d²/2 normals. Beyond this many, Euler's step and extrapolation cost less."""
 _RARE, _CLIFF = 8, 20
@@ -87,6 +88,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
     steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
+    steps = max(steps, min(_STEPS_PER_RATE * _rate_spread(reaction, times, tracks, payoffs) * duration, 128))
     if motion.scheme != "exact":
         box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
         steps = max(steps, min(4 * stiffness(motion.dynamics, box)[0] * duration, 256))
@@ -104,6 +106,20 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
         learns or not features,
         _notes(model, ends),
     )
+
+
+def _rate_spread(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> float:
+    """How much ∂f/∂y varies over the values that u may take, on all but a few of them."""
+    if reaction.linear:
+        return 0.0
+    x = tracks[_STEPS // 2][:, :64]
+    reached = flows(
+        reaction.driver.problem, times, tracks[..., :16].transpose(1, 0, 2), np.quantile(payoffs, [0.05, 0.5, 0.95])
+    )
+    y, still = np.linspace(np.nanmin(reached), np.nanmax(reached), x.shape[1]), np.zeros(x.shape)
+    nudge = 1e-3 * (np.ptp(y) + 1e-3 * reaction.size)
+    rates = (reaction(times[_STEPS // 2], x, y + nudge, still) - reaction(times[_STEPS // 2], x, y, still)) / nudge
+    return float(np.ptp(np.quantile(np.nan_to_num(rates, posinf=0, neginf=0), [0.05, 0.95])))
 
 
 def _unseen(model: Model, times: Array, tracks: Array) -> float:

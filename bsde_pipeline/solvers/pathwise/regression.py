@@ -34,6 +34,12 @@ _ROUND_SHARE = 1 / 8
 """Of the budget, which bounds what a kill can lose."""
 _WORTH_RETRAINING = 5
 """If the samples that are still needed cost so many times a better surrogate, that is tried first."""
+_RUN_ROOM, _REMAINDER_ROOM = 0.8, 0.6
+"""Of the tolerance, for a first guess of that cost."""
+_HALVING_GAIN = 1.6
+"""In a sample's deviation. Twice the steps pay for themselves from √2 on."""
+_RETRAINING_GAIN, _PATIENCE = 0.7, 2
+"""A richer surrogate that keeps more of the cost is the last; or the last but one, if the tangent is still far off."""
 _SLOPE_SHARE, _SLOPE_PAIRS = 0.05, 1024
 
 
@@ -71,7 +77,7 @@ class Regression:
     def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds) -> None:
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
-        self._failure, self._retrains = "", True
+        self._failure, self._setbacks = "", 0
         for retry in range(1 if settings.paths.step or not pilot.order else _RETRIES):
             if retry and 8 * rounds.spent > rounds.budget:
                 break
@@ -82,7 +88,7 @@ class Regression:
         try:
             training = training.trained(self.rounds)
             guess = float(training.schemes[0].arrive(0, self.pilot.model.starts(1)).view.value[0])
-            depth = self._now.sampling.depth if self._attempts else 0
+            depth = min(self._now.sampling.depth, 1) if self._attempts else 0
             sampling = Sampling(self.rounds, self.pilot, training.schemes, self._tolerance(guess), depth)
         except NonFiniteError as error:
             self._failure = str(error)
@@ -109,7 +115,10 @@ class Regression:
     @property
     def seconds_needed(self) -> float:
         """For the noise alone, with the surrogate and the mesh as they are."""
-        return self._now.sampling.noise_seconds(0.8 * self.tolerance) if self._attempts else math.inf
+        if not self._attempts:
+            return math.inf
+        sampling, tolerance = self._now.sampling, self.tolerance
+        return sampling.noise_seconds(_RUN_ROOM * tolerance) + sampling.remainder_seconds(_REMAINDER_ROOM * tolerance)
 
     def run(self) -> PointEstimate:
         try:
@@ -136,23 +145,23 @@ class Regression:
         accounts, biases = sampling.accounts, sampling.accounts.firm_biases
         if math.isinf(self._now.bar):
             return self._lessen("time", 1)
-        finer, richer = training.finer(2), training.richer()
-        worth = needed / _WORTH_RETRAINING
-        if accounts.finer_is_cheaper and worth > finer.seconds + 2 * sampling.first_seconds and self._lessen("time", 1):
+        finer, richer, worth = training.finer(2), training.richer(), needed / _WORTH_RETRAINING
+        quieter = accounts.halving_gain > _HALVING_GAIN
+        if quieter and worth > finer.seconds + 2 * sampling.first_seconds and self._lessen("time", 1):
             return True
-        promising = self._retrains and training.can_improve and worth > richer.seconds + sampling.first_seconds
-        if promising and self._restart(richer, 1):
-            self._retrains = self.seconds_needed < 0.7 * needed
+        promising = self._setbacks < _PATIENCE and worth > richer.seconds + sampling.first_seconds
+        if promising and self._lessen("surrogate", 1):
+            self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
             return True
         if sum(biases.values()) > _BIAS_SHARE * tolerance:
-            large = [
-                name
-                for name in sorted(biases, key=lambda name: -biases[name])
-                if 3 * biases[name] >= max(biases.values())
-            ]
-            return any(self._lessen(name, biases[name] / tolerance) for name in large)
+            large = [name for name, size in biases.items() if 3 * size >= max(biases.values())]
+            return any(
+                self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
+            )
         blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
-        return blurred and sampling.deepen()
+        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
+        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
+        return (blurred or noisy) and sampling.deepen()
 
     def _lessen(self, bias: str, excess: float) -> bool:
         training = self._now.training

@@ -29,7 +29,7 @@ from bsde_pipeline.streams import Streams
 
 COLUMNS = (
     "driver",  # the driver's remainder
-    "magnitude",  # its absolute value
+    "magnitude",  # its absolute value, with the sign from other inner samples, so that noise does not inflate it
     "noise",  # the inner noise in it
     "unresolved",  # a sign of the inner bias that is left in it
     "gain",  # a condition's advantage, where it is positive
@@ -42,6 +42,11 @@ COLUMNS = (
     "concave",  # whether such a curvature was met
 )
 
+Stratum = tuple[int, tuple[int, ...]]
+"""A level of the ladder, and neighbouring stations of its mesh."""
+
+_MOST_STRATA = 17
+_POINTS_PER_DRAW = 64
 _GROUPS = 8
 STAGES = (2, 6, 24, 96, 384, 1536)
 """Inner samples that each stage adds to a group. Only points whose noise still matters go on to the next."""
@@ -57,22 +62,29 @@ class Remainder:
     """Inner sampling at a point ends once its noise could change the whole sum by less, were all points like it."""
     stages: int
 
-    def __call__(
-        self, streams: Streams, strata: tuple[tuple[int, int], ...], count: int
-    ) -> tuple[list[Moments], float]:
-        """The moments of `COLUMNS` at each (level, station), and the modelled seconds that they took."""
+    def __call__(self, streams: Streams, strata: tuple[Stratum, ...], count: int) -> tuple[list[Moments], float]:
+        """The moments of `COLUMNS` in each stratum, and the modelled seconds that they took."""
         rng, found, seconds = streams.generator(), [], 0.0
-        for level, station in strata:
+        for level, stations in strata:
             scheme, parts = self.schemes[level], []
-            for size in blocks(count, 2 * scheme.model.block):
-                points = _Points(scheme, station, size, rng)
-                parts.append(Moments.of(points.measure(self.threshold / len(measured_stations(scheme)), self.stages)))
+            threshold = self.threshold / len(_measured(scheme))
+            for size in blocks(count, scheme.model.block * 2 if len(stations) == 1 else _POINTS_PER_DRAW):
+                points = _Points(scheme, int(rng.choice(stations)), size, rng)
+                parts.append(Moments.of(len(stations) * points.measure(threshold, self.stages)))
                 seconds += points.seconds
             found.append(reduce(add, parts))
         return found, seconds
 
 
-def measured_stations(scheme: Scheme) -> list[int]:
+def strata_of(scheme: Scheme, level: int) -> list[Stratum]:
+    """A station with an event has its own. The others share a few, from which each block of points draws one."""
+    measured, alone = _measured(scheme), [k for k, each in enumerate(scheme.conditions) if each and each.events]
+    shared = [k for k in measured if k not in alone]
+    groups = np.array_split(shared, min(len(shared), _MOST_STRATA)) if shared else []
+    return [(level, (k,)) for k in measured if k in alone] + [(level, tuple(map(int, group))) for group in groups]
+
+
+def _measured(scheme: Scheme) -> list[int]:
     return [k for k, each in enumerate(scheme.conditions) if _chooses(each) or not scheme.model.reaction.linear]
 
 
@@ -158,11 +170,11 @@ class _Points:
         unresolved = 2 * (halves - whole) - (quarters - halves)  # This vanishes if the bias falls like 1/samples.
         blur = np.abs(split(self.advantage, 2)) - np.abs(advantage)
         first, second = (self.driver(half, on) for half in groups.reshape(2, -1, *groups.shape[1:]).mean(axis=1))
-        noise = np.abs(first - second) / 2
+        magnitude, noise = (np.sign(first) * second + np.sign(second) * first) / 2, np.abs(first - second) / 2
         gain, loss = np.maximum(advantage, 0), np.maximum(-advantage, 0)
         return [
             driver,
-            np.abs(driver),
+            magnitude,
             noise,
             unresolved,
             gain,

@@ -14,7 +14,7 @@ from bsde_pipeline.estimators.direct import Tally
 from bsde_pipeline.solvers.pathwise.accounts import Accounts, Design, best_design, extrapolation
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.pilot import Pilot
-from bsde_pipeline.solvers.pathwise.remainder import STAGES, Remainder, measured_stations
+from bsde_pipeline.solvers.pathwise.remainder import STAGES, Remainder, Stratum, strata_of
 from bsde_pipeline.solvers.pathwise.rounds import MOST_TASKS, TASK_SECONDS, Rounds, chunks
 from bsde_pipeline.solvers.pathwise.runs import Runs, Sampled, joined
 from bsde_pipeline.solvers.pathwise.tangent import Scheme
@@ -27,8 +27,6 @@ _THRESHOLD = 3.0
 _FIRST_POINTS, _FIRST_CHOICES = 768, 2048
 """Outer points of the remainder, over all its strata. Where there are choices, the few wrong ones must be met."""
 _LEAST_POINTS = 16
-_ENOUGH_STEPS = 32
-"""The driver's remainder is measured on the coarsest mesh that has so many."""
 _STRIDE = 1.15
 """The factor by which the search for the cheapest counts raises one of them."""
 
@@ -40,11 +38,9 @@ class Sampling:
         self._began = rounds.spent
         self.moments: dict[str, Moments] = {}
         self.tails: dict[str, Tally] = {}
-        weights = extrapolation(pilot.order)
-        if not pilot.model.has_obstacle:
-            level = sum(each.mesh.steps >= _ENOUGH_STEPS for each in schemes[1:])
-            weights = np.eye(len(schemes))[level]
-        self._strata = [(int(level), k) for level in np.flatnonzero(weights) for k in measured_stations(schemes[level])]
+        # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
+        weights = extrapolation(pilot.order) if pilot.model.has_obstacle else np.ones(1)
+        self._strata = [each for level in np.flatnonzero(weights) for each in strata_of(schemes[level], int(level))]
         self._weights = np.array([weights[level] for level, _ in self._strata])
 
         levels: dict[Any, float] = dict(enumerate(map(path_seconds, schemes)))
@@ -71,10 +67,7 @@ class Sampling:
 
     def deepen(self) -> bool:
         """Measure the remainder afresh with more inner samples, if that is possible and affordable."""
-        if (
-            self.depth + _FIRST_STAGES >= len(STAGES)
-            or 8 * self._first_points * self.seconds["remainder"] > self.rounds.left
-        ):
+        if self.depth + _FIRST_STAGES >= len(STAGES) or 2 * self.deepening_seconds > self.rounds.left:
             return False
         self.depth += 1
         del self.moments["remainder"]
@@ -107,6 +100,17 @@ class Sampling:
         effort = sum(deviation * math.sqrt(self.seconds[term]) for term, deviation in deviations.items())
         rare = sum(size * self.seconds[term] for term, size in accounts.unseen.items())
         return min(POINT_MARGIN * effort / room, 1e100) ** 2 + POINT_MARGIN * rare / room
+
+    def remainder_seconds(self, room: float) -> float:
+        """The same for the noise of the remainder and of its biases."""
+        accounts = self.accounts
+        noise = accounts.parts["remainder"].deviation if self._strata else 0.0
+        biases = 2 * sum(each.deviation for each in accounts.surrogate_error)
+        return min(math.hypot(POINT_MARGIN * noise, biases) / room, 1e100) ** 2 * self.seconds["remainder"]
+
+    @property
+    def deepening_seconds(self) -> float:
+        return 4 * self._first_points * self.seconds["remainder"]
 
     def cheapest(self, aim: float, seconds: float, stderr: float) -> dict[str, float]:
         """Counts that bring the bar down to `aim` and the noise to `stderr`, or as far as so many seconds can."""
@@ -153,7 +157,7 @@ class Sampling:
         jobs = [(tuple(self._strata[first::groups]), size) for first in range(groups) for size in sizes]
 
         def merge(results: list[tuple[list[Moments], float]]) -> dict[str, Any]:
-            parts: dict[tuple[int, int], list[Moments]] = {stratum: [] for stratum in self._strata}
+            parts: dict[Stratum, list[Moments]] = {stratum: [] for stratum in self._strata}
             for (own, _), (found, _) in zip(jobs, results, strict=True):
                 for stratum, moments in zip(own, found, strict=True):
                     parts[stratum].append(moments)

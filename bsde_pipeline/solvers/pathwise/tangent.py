@@ -25,6 +25,7 @@ from bsde_pipeline.solvers.pathwise.surrogate import Surrogate, View
 _MOST_GROWTH = 10.0
 """The greatest exponent of one station's discount."""
 _MOST_BEND = 1.5
+"""The second-order hedge over the first-order one, for a step of one deviation."""
 _WORTH_DROPPING = 0.85
 """Stopped paths are dropped once no more than this share goes on."""
 
@@ -90,6 +91,8 @@ class Scheme:
         # A second-order term that outgrows the first is more likely the fit's noise than u's.
         most = _MOST_BEND / np.sqrt(variance + 1e-300)
         gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
+        if move.surplus is not None:
+            delta += dot(view.gradient, move.surplus)
         if barriers is None:
             return Leg(move.x, growth, paid, delta, gamma, move)
         survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)

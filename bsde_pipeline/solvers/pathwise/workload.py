@@ -28,7 +28,7 @@ def _move(model: Model) -> float:
     if motion.scheme == "exact":
         return d * (6 + 4 * motion.lognormal.any() + 0.7 * d * dense)
     per_normal = {"euler": 20}.get(motion.scheme, 45) + 100 * bool(motion.dynamics.root_boundaries)
-    return motion.width * per_normal + d * (d * dense + 60 * (motion.edges is not None))
+    return motion.width * per_normal + d * (d * dense + 150 * (motion.edges is not None))
 
 
 def plain_seconds(model: Model) -> float:
