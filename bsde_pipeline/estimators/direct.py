@@ -26,9 +26,12 @@ BUMP = 0.05
 
 
 def random_bumps(rng: np.random.Generator, scales: Array) -> tuple[Array, Array]:
-    """Shifts s of shape (d, n) and their duals, such that dual·(s·p) has the mean p. `scales` suit one axis alone."""
-    signs = (2.0 * rng.integers(0, 2, scales.shape, dtype=np.int8) - 1) / math.sqrt(len(scales))
-    return signs * scales, signs * len(scales) / np.where(scales > 0, scales, np.inf)
+    """Shifts s of shape (d, n) and their duals, such that dual·(s·p) has the mean p.
+
+    Their random signs make them cancel along any one direction just as the paths' own noise does.
+    """
+    signs = 2.0 * rng.integers(0, 2, scales.shape, dtype=np.int8) - 1
+    return signs * scales, signs / np.where(scales > 0, scales, np.inf)
 
 
 @dataclass(frozen=True)

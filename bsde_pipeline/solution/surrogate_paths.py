@@ -125,7 +125,7 @@ def _solution(scheme: Scheme, t: float, x: Array) -> tuple[Array, Array, Array]:
         if weight:
             station, view = stations[index], surrogate.view(model, index, x)
             # A fit holds all of its station's reaction, of which the part before the station's time must come off.
-            value, rate, _ = model.reaction.tangent(station.moment, x, view.value, view.gradient)
+            value, rate, *_ = model.reaction.tangent(station.moment, x, view.value, view.gradient)
             early = station.weight - station.step / 2
             y += weight * (view.value - value * early / (1 + np.abs(rate) * early / 2))
             gradient += weight * view.gradient

@@ -1,6 +1,6 @@
 """Reverse-mode derivatives of a formula's graph: a whole gradient costs about as much as one more evaluation."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,11 +101,15 @@ class Graph:
         steps = (self.steps[slot] for slot in place)
         return Graph(tuple(step._replace(inputs=tuple(place[each] for each in step.inputs)) for step in steps))
 
-    def forward(self, variables: Mapping[str, Any], operations: Mapping[str, Any] = OPERATIONS) -> list[Any]:
-        """The value of every step. The last is the formula's."""
+    def forward(
+        self, variables: Mapping[str, Any], operations: Mapping[str, Any] = OPERATIONS, known: Sequence[Any] = ()
+    ) -> list[Any]:
+        """The value of every step. The last is the formula's. `known` holds None for each step that must be done."""
         values: list[Any] = []
-        for name, constant, rank, inputs in self.steps:
-            if constant is not None:
+        for slot, (name, constant, rank, inputs) in enumerate(self.steps):
+            if known and known[slot] is not None:
+                values.append(known[slot])
+            elif constant is not None:
                 values.append(column(constant, rank + 1) if rank else constant)
             elif name == "stack":
                 values.append(column(np.stack(np.broadcast_arrays(*(values[slot] for slot in inputs))), rank + 1))

@@ -31,6 +31,8 @@ _MILD, _GROWTH_MARGIN = 0.25, 1.5
 """Up to this change of the discount's exponent, Newton's method surely converges. The margin covers later steps."""
 _GAP_SHARE = 0.65
 """The value is the gap's middle, and the truth may be at its end. The bar adds in squares, so half is too little."""
+_RATIOS = {1: (1.4, 2.0), 2: (1.4, 2.7)}
+"""By order, the range of the ratio in which errors fall as the step halves. A jump in g can slow that to √2."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
 
@@ -114,6 +116,8 @@ class Accounts:
     """The weight of each stratum of the remainder."""
     unseen: Mapping[str, float] = field(default_factory=dict)
     """For each term, the size of an event that may be too rare for its samples. It counts as having happened once."""
+    drawn: bool = False
+    """Whether the remainder was measured at only some of the stations."""
 
     @cached_property
     def parts(self) -> dict[str, Measured]:
@@ -150,12 +154,21 @@ class Accounts:
 
     @cached_property
     def time_error(self) -> tuple[Measured, float]:
-        """The change between the last two extrapolations, and a share of the last one's correction."""
+        """The error of the last extrapolation, and a share of its correction.
+
+        If the meshes' differences fall by the ratio r, that error is the change between two extrapolations over r - 1.
+        """
         if self.order is None:
             return _NOTHING, 0.0
         ladder, last = self.moments["ladder"], extrapolation(self.order)
-        correction = _hedged(ladder, last - np.eye(3)[0], 0)
-        return _hedged(ladder, last - extrapolation(self.order, 1), 0), _CORRECTION_SHARE[self.order] * correction.firm
+        correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
+        fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
+        slowest, fastest = _RATIOS[self.order]
+        doubt = _BIAS_MARGIN * fine.stderr() + 1e-300  # Differences that are mostly noise tell nothing of the ratio.
+        ratio = np.clip((abs(coarse.mean) + fastest * doubt) / (abs(fine.mean) + doubt), slowest, fastest)
+        factor = float(1 / (ratio - 1))
+        error = Measured(factor * change.mean, factor * change.deviation, change.samples)
+        return error, _CORRECTION_SHARE[self.order] * correction.firm
 
     @property
     def halving_gain(self) -> float:
@@ -187,7 +200,9 @@ class Accounts:
         """The biases that a better surrogate would lessen; and the one that more inner samples would."""
         return (
             self.remainder(driver=_REMAINDER_SHARE),
-            self.remainder(True, magnitude=self.feedback + _BETWEEN_STATIONS, gain=_GAP_SHARE, loss=_GAP_SHARE),
+            self.remainder(
+                True, magnitude=self.feedback + _BETWEEN_STATIONS * self.drawn, gain=_GAP_SHARE, loss=_GAP_SHARE
+            ),
             self.remainder(unresolved=_UNRESOLVED),
         )
 

@@ -6,7 +6,6 @@ Here qⱼ is pⱼ squashed so that it stays bounded, and the powers are pⱼ, q�
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,10 @@ _RIDGE = 0.3
 """The penalty on a correction's size, beside that on a spline's second differences."""
 _PENALTIES = 10.0 ** np.arange(-0.5, 5.1, 0.5)
 """In units of one sample. The least still steadies a cell that few paths reach."""
+_FEW_PATHS = 8
+"""The penalty stiffens towards the tails, until no more than about so many paths lie further out."""
+_ROUNDING = 1e-11
+"""Of the Gram matrix's diagonal. It keeps the system definite where a feature does not vary."""
 _CAUTION = 2.5
 """Cross-validation counts each degree of freedom this many times: it judges values, and slopes are noisier."""
 
@@ -50,7 +53,7 @@ class Basis(NamedTuple):
 
         gram, right, squares = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
         gram = gram + np.triu(gram, 1).T
-        shares, vectors = eigh(gram, gram + _penalty(self), check_finite=False)
+        shares, vectors = eigh(gram, gram + _penalty(self, np.diag(gram), count), check_finite=False)
         shares, projected = shares.clip(0, 1), vectors.T @ right
         gains = 1 / (shares + _PENALTIES[:, None] * (1 - shares))
         residual = np.maximum(squares - (projected**2 * gains * (2 - shares * gains)).sum(axis=1), 1e-14 * squares)
@@ -58,14 +61,17 @@ class Basis(NamedTuple):
         return np.asarray(vectors @ (gains[score.argmin()] * projected))
 
 
-@cache
-def _penalty(basis: Basis) -> Array:
+def _penalty(basis: Basis, support: Array, count: int) -> Array:
+    """Stiffer where few paths go. There the noise is greatest too, and a wrong slope would feed the next pass's noise."""
     penalty, first = np.zeros((basis.size, basis.size)), 0
+    fine = np.cumsum(np.append(0, support[: basis.fine + 3])) / support[: basis.fine + 3].sum()
     for width in [basis.fine + 3] + [basis.coarse + 3] * ((basis.features - 1) * basis.degree):
+        below = np.interp((np.arange(width - 2) / (width - 3) * basis.fine) + 1.5, np.arange(len(fine)), fine)
+        stiffness = 1 / (4 * below * (1 - below) + _FEW_PATHS / count)
         differences = np.diff(np.eye(width), 2, axis=0)
-        penalty[first : first + width, first : first + width] = differences.T @ differences
+        penalty[first : first + width, first : first + width] = differences.T * stiffness @ differences
         first += width
-    return penalty + np.diag(np.where(np.arange(basis.size) < basis.fine + 3, 1e-9, _RIDGE))
+    return penalty + np.diag(np.where(np.arange(basis.size) < basis.fine + 3, 1e-9, _RIDGE) + _ROUNDING * support)
 
 
 @kernel

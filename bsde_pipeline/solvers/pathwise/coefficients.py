@@ -1,5 +1,6 @@
 """Coefficients on flat batches, with the derivatives that the tangent needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -59,6 +60,8 @@ class Tangent(NamedTuple):
     """∂f/∂y."""
     velocity: Array | None
     """∂f/∂∇u, of shape (d, n), or None if f does not depend on ∇u."""
+    fixed: Sequence[Any] = ()
+    """The values of the graph's steps that depend on neither, for another tangent at the same (t, x)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +98,15 @@ class Reaction:
     def uses_gradient(self) -> bool:
         return not self.uses.isdisjoint(("z", "grad"))
 
-    def _forward(self, graph: Graph, t: float, x: Array, y: Array, gradient: Array) -> list[Any]:
+    @cached_property
+    def _fixed_steps(self) -> list[bool]:
+        return [] if self.graph is None else [uses.isdisjoint(_UNKNOWNS) for uses in self.graph.uses]
+
+    def _forward(
+        self, graph: Graph, t: float, x: Array, y: Array, gradient: Array, fixed: Sequence[Any] = ()
+    ) -> list[Any]:
         z = self.motion.z(t, x, gradient) if "z" in graph.uses[-1] else None
-        return graph.forward({"t": t, "x": x, "y": y, "grad": gradient, "z": z}, FAST_OPERATIONS)
+        return graph.forward({"t": t, "x": x, "y": y, "grad": gradient, "z": z}, FAST_OPERATIONS, fixed)
 
     def __call__(self, t: float, x: Array, y: Array, gradient: Array) -> Array:
         """Unchecked, since probes may leave the range in which f exists."""
@@ -105,13 +114,14 @@ class Reaction:
             return np.broadcast_to(self._forward(self.graph, t, x, y, gradient)[-1], y.shape)
         return np.broadcast_to(self.driver(t, x, y, gradient), y.shape)
 
-    def tangent(self, t: float, x: Array, y: Array, gradient: Array) -> Tangent:
+    def tangent(self, t: float, x: Array, y: Array, gradient: Array, fixed: Sequence[Any] = ()) -> Tangent:
         """Any slopes keep the identity exact, so one that is not finite is taken as 0."""
         if self.graph is None:
             value = self(t, x, y, gradient)
             rate, velocity = self._differences(t, x, y, gradient, value)
         else:
-            values = self._forward(self.graph, t, x, y, gradient)
+            values = self._forward(self.graph, t, x, y, gradient, fixed)
+            fixed = [each if same else None for each, same in zip(values, self._fixed_steps, strict=True)]
             value = np.broadcast_to(values[-1], y.shape) if self._is_formula else self(t, x, y, gradient)
             slopes = self.graph.backward(values, np.ones(y.shape), _UNKNOWNS)
             rate, velocity = slopes.get("y", np.zeros(())), slopes.get("grad")
@@ -119,7 +129,7 @@ class Reaction:
                 through_z = self.motion.shift(t, x, np.broadcast_to(slopes["z"], x.shape))
                 velocity = through_z if velocity is None else velocity + through_z
         require_finite("driver", value, t, x, y)
-        return Tangent(value, _finite(rate, y.shape), None if velocity is None else _finite(velocity, x.shape))
+        return Tangent(value, _finite(rate, y.shape), None if velocity is None else _finite(velocity, x.shape), fixed)
 
     def _differences(self, t: float, x: Array, y: Array, gradient: Array, value: Array) -> tuple[Array, Array | None]:
         nudge = _NUDGE * (np.abs(y) + self.size)

@@ -4,12 +4,28 @@ A path in a hundred dimensions is little else, and NumPy's own take three to fiv
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.problem.formulas.operations import OPERATIONS
+
+TINY = 1e-150
+
+
+class Slopes(NamedTuple):
+    """Of a function of some features, in x."""
+
+    gradient: Array
+    curvature: Array | None = None
+    """The second derivative along each coordinate's own noise, as far as it is cheap to know. It only serves to hedge."""
+
+
+Pullback = Callable[[Array], Slopes]
+"""From the derivatives of a function by some features, of shape (features, n)."""
 
 _FEW = 512
 """Below this many entries, NumPy's lower cost per call wins."""

@@ -29,6 +29,8 @@ from bsde_pipeline.streams import Streams
 
 _PATIENCE = 10.0
 """Core-seconds. If one tree needs more, the regression method is tried, at a cost of a few."""
+_TREE_HANDICAP = 2.0
+"""A tree's forecast is final, while that of the regression falls as its surrogate and its mesh get better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +120,7 @@ def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
     if rounds.left <= 0.1 * rounds.budget:
         return first
     regression = Regression(point.explored(), point.settings, rounds)
-    if tree.seconds_needed < min(regression.seconds_needed, 10 * rounds.left):
+    if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
     second = regression.run()
     return first if first.error < second.error else second

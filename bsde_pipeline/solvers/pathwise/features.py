@@ -1,34 +1,29 @@
 """The few numbers of which the surrogate is a function. They are read off the problem's own formulas.
 
 Whatever reduces the vector x to a number is one: a sum, a product or a coordinate, in g, the driver, an obstacle, an
-event or the dynamics. A greatest or least entry gives several, softened by how far the entries may yet move.
+event or the dynamics. A greatest or least entry gives the mean and the deviation that it will have.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
-from bsde_pipeline.jit import kernel
+from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.problem.formulas.derivatives import Graph, Step
 from bsde_pipeline.problem.formulas.operations import REDUCTIONS
-from bsde_pipeline.solvers.pathwise.elementary import FAST_OPERATIONS, exp, log
-
-Pullback = Callable[[Array], Array]
-"""From the derivatives of a function by some features, of shape (features, n), to its gradient in x."""
+from bsde_pipeline.solvers.pathwise.elementary import FAST_OPERATIONS, TINY, Pullback, Slopes, log
+from bsde_pipeline.solvers.pathwise.extremes import Extreme, extreme_of
 
 _MOST_FEATURES = 9
 _FEW_COORDINATES = 4
 """Up to this dimension, the coordinates are features themselves."""
 _MOST_ATOMS = 4
-_SOFTEST = 1.0
-"""The lowest inverse temperature, in units of one over an entry's deviation. The others are twice and four times it."""
-_REACH = np.array([1.0, 0.75, 0.4])
-"""For each temperature, how far ahead an entry is taken to be, in units of the greatest of d standard normals."""
-_TINY = 1e-150
+_NEAR_REACH = 0.3
+"""Of the time left. What is paid before the horizon needs a shorter look ahead too."""
+_EXPLAINED = 0.8
+"""The share of a feature's second derivatives that a simple form must explain, if it is to stand for them."""
 
 
 class Feature(Protocol):
@@ -46,96 +41,49 @@ class Statistic:
 
     graph: Graph
     logged: bool
+    bowl: Array | None = None
+    """The number's second derivative in each coordinate, if that is constant, as for a sum of squares."""
+    power: float = 0.0
+    """For lognormal coordinates: p, if the feature is about a sum of their p-th powers."""
     count: int = 1
 
     def __call__(self, t: float, left: float, x: Array) -> tuple[Array, Pullback]:
         values = self.graph.forward({"t": t, "x": x}, FAST_OPERATIONS)
-        number = np.maximum(values[-1], _TINY) if self.logged else values[-1]
+        number = np.maximum(values[-1], TINY) if self.logged else values[-1]
 
-        def pullback(slopes: Array) -> Array:
-            return self.graph.backward(values, slopes[0] / number if self.logged else slopes[0], "x").get("x", _ZERO)
+        def pullback(slopes: Array) -> Slopes:
+            seed = slopes[0] / number if self.logged else slopes[0]
+            gradient = self.graph.backward(values, seed, "x").get("x", np.zeros(()))
+            if self.power:
+                return Slopes(gradient, gradient / x * self.power)
+            return Slopes(gradient, None if self.bowl is None else self.bowl[:, None] * seed)
 
         return (log(number) if self.logged else number)[None], pullback
 
 
-@dataclass(frozen=True, eq=False)
-class Extreme:
-    """The greatest entry of a vector, or of its negative, and three soft versions of it: log Σ exp(λ·entry) / λ."""
-
-    graph: Graph
-    logged: bool
-    sign: float
-    drift: Array
-    deviation: Array
-    """Of each entry, per root of time."""
-    count: int = 4
-
-    def __call__(self, t: float, left: float, x: Array) -> tuple[Array, Pullback]:
-        values = self.graph.forward({"t": t, "x": x}, FAST_OPERATIONS)
-        vector = np.maximum(values[-1], _TINY) if self.logged and values[-1].min() < _TINY else values[-1]
-        entries = log(vector) if self.logged else vector
-        entries = np.ascontiguousarray(entries if self.sign > 0 else -entries)
-        spread = self.deviation * math.sqrt(left)
-        rates = _SOFTEST / spread.mean() * np.array([1.0, 2.0, 4.0])
-        ahead = self.drift * left + _REACH[:, None] * math.sqrt(2 * math.log(len(spread))) * spread
-        weights = np.exp(np.maximum(rates[:, None] * (ahead - ahead.max(axis=1, keepdims=True)), -200))
-        top = entries.max(axis=0)
-        powers = exp(_below(entries, top, rates[0]))
-        sums = _power_sums(powers, weights)
-
-        def pullback(slopes: Array) -> Array:
-            seed = _shares(powers, weights, self.sign * slopes[0], self.sign * slopes[1:] / sums)
-            if self.logged:
-                seed /= vector
-            return self.graph.backward(values, seed, "x").get("x", _ZERO)
-
-        return np.vstack([top, top + log(sums) / rates[:, None]]), pullback
+def _statistic(graph: Graph, times: Array, tracks: Array, lognormal: bool) -> Statistic:
+    """Its curvature is found from how its gradient changes when all coordinates are nudged with random signs."""
+    found, x = Statistic(graph, _is_lognormal(_along(graph, times[1:], tracks[1:]))), tracks[-1][:, :256]
+    signs, probed = fixed_generator().choice([-1.0, 1.0], x.shape), found if lognormal else Statistic(graph, False)
+    nudge = 1e-4 * signs * (1 if lognormal else x.std(axis=1, keepdims=True) + TINY)
+    here, there = (
+        probed(times[-1], 0.0, at)[1](np.ones((1, x.shape[1]))).gradient * (at if lognormal else np.ones(x.shape))
+        for at in (x, x * np.exp(nudge) if lognormal else x + nudge)
+    )
+    second = np.where(np.abs(there - here) > 1e-10 * np.abs(here), (there - here) / nudge, 0)
+    power, bowl = float((second * here).sum() / (here * here).sum()), second.mean(axis=1)
+    missed = second - (power * here if lognormal else bowl[:, None])
+    if not np.square(missed).sum() < (1 - _EXPLAINED) * np.square(second).sum():
+        return found
+    return replace(found, power=round(power, 3)) if lognormal else replace(found, bowl=bowl)
 
 
-_ZERO = np.zeros(())
-
-
-@kernel
-def _below(entries: Array, top: Array, rate: float) -> Array:
-    out = np.empty(entries.shape)
-    for i in range(entries.shape[0]):
-        for n in range(entries.shape[1]):
-            out[i, n] = max((entries[i, n] - top[n]) * rate, -100.0)
-    return out
-
-
-@kernel
-def _power_sums(powers: Array, weights: Array) -> Array:
-    first, second, fourth = np.zeros(powers.shape[1]), np.zeros(powers.shape[1]), np.zeros(powers.shape[1])
-    for i in range(powers.shape[0]):
-        a, b, c = weights[0, i], weights[1, i], weights[2, i]
-        for n in range(powers.shape[1]):
-            square = powers[i, n] * powers[i, n]
-            first[n] += a * powers[i, n]
-            second[n] += b * square
-            fourth[n] += c * square * square
-    return np.stack((first, second, fourth))
-
-
-@kernel
-def _shares(powers: Array, weights: Array, hard: Array, soft: Array) -> Array:
-    out, ties = np.empty(powers.shape), np.zeros(powers.shape[1])
-    for i in range(powers.shape[0]):
-        for n in range(powers.shape[1]):
-            ties[n] += powers[i, n] == 1
-    each, first, second, fourth = hard / np.maximum(ties, 1), soft[0], soft[1], soft[2]
-    for i in range(powers.shape[0]):
-        a, b, c = weights[0, i], weights[1, i], weights[2, i]
-        for n in range(powers.shape[1]):
-            p = powers[i, n]
-            out[i, n] = p * (a * first[n] + p * (b * second[n] + c * p * p * fourth[n])) + (p == 1) * each[n]
-    return out
-
-
-def find_features(graphs: Sequence[Graph | None], axes: Sequence[int], times: Array, tracks: Array) -> list[Feature]:
+def find_features(
+    graphs: Sequence[Graph | None], axes: Sequence[int], times: Array, tracks: Array, lognormal: bool, early: bool
+) -> list[Feature]:
     """Features for these formulas, the weightiest first, and for these axes. `tracks` has shape (times, d, paths).
 
-    None stands for a function that could not be read.
+    None stands for a function that could not be read. `early` tells that x decides payments before the horizon too.
     """
     d, x = tracks.shape[1], Step("x", None, 1, ())
     few = d <= _FEW_COORDINATES
@@ -156,10 +104,12 @@ def find_features(graphs: Sequence[Graph | None], axes: Sequence[int], times: Ar
         if any(abs(np.corrcoef(numbers, other)[0, 1]) > 1 - 1e-12 for other in seen):
             continue
         seen.append(numbers)
-        feature = _extreme(graph, times, tracks) if name in ("max", "min") else None
-        feature = feature or Statistic(graph, _is_lognormal(_along(graph, times[1:], tracks[1:])))
-        if sum(each.count for each in found) + feature.count <= _MOST_FEATURES:
-            found.append(feature)
+        extreme = _extreme(graph, times, tracks) if name in ("max", "min") else None
+        features: list[Feature] = [extreme or _statistic(graph, times, tracks, lognormal)]
+        features += [replace(extreme, reach=_NEAR_REACH)] if extreme and early else []
+        for feature in features:
+            if sum(each.count for each in found) + feature.count <= _MOST_FEATURES:
+                found.append(feature)
     return found
 
 
@@ -187,24 +137,10 @@ def _atoms(graph: Graph) -> Iterator[Graph]:
     return map(graph.up_to, first)
 
 
-def _extreme(graph: Graph, times: Array, tracks: Array) -> Feature | None:
+def _extreme(graph: Graph, times: Array, tracks: Array) -> Extreme | None:
     vector, sign = graph.up_to(graph.steps[-1].inputs[0]), 1.0 if graph.steps[-1].operation == "max" else -1.0
     entries = _along(vector, times, tracks)
-    logged = _is_lognormal(entries[1:])
-    changes = np.diff(sign * (np.log(np.maximum(entries, _TINY)) if logged else entries), axis=0)
-    deviation = np.sqrt(changes.var(axis=2).sum(axis=0) / (times[-1] - times[0]))
-    if len(deviation) < 2 or not deviation.mean() > 0:
-        return None
-    drift = changes.mean(axis=2).sum(axis=0) / (times[-1] - times[0])
-    noise = deviation / math.sqrt(tracks.shape[-1] * (times[-1] - times[0]))
-    drift = _shrunk(drift, noise)
-    return Extreme(vector, logged, sign, drift, _shrunk(deviation, deviation / math.sqrt(2 * changes[:, 0].size)))
-
-
-def _shrunk(measured: Array, noise: Array) -> Array:
-    """Differences between entries, less the share that is the pilot's noise."""
-    share = max(1 - float(np.mean(noise**2)) / (float(measured.var()) + _TINY), 0)
-    return measured.mean() + share * (measured - measured.mean())
+    return extreme_of(vector, sign, _is_lognormal(entries[1:]), entries, times[-1] - times[0])
 
 
 def _is_lognormal(values: Array) -> bool:
@@ -212,8 +148,10 @@ def _is_lognormal(values: Array) -> bool:
 
     def skew(sample: Array) -> float:
         centred = sample - sample.mean(axis=-1, keepdims=True)
-        return abs(float(np.mean((centred / (centred.std(axis=-1, keepdims=True) + _TINY)) ** 3)))
+        return float(np.mean((centred / (centred.std(axis=-1, keepdims=True) + TINY)) ** 3))
 
-    # A sum of squares starts at 0, where its logarithm would be of no use.
+    # A sum of squares can come close to 0, where its logarithm is steep. That is skewed half as much, the other way.
     early = np.median(values[0], axis=-1) > 0.2 * np.median(values[-1], axis=-1)
-    return bool(values.min() > 0 and early.all() and skew(np.log(values[-1])) < skew(values[-1]))
+    return bool(
+        values.min() > 0 and early.all() and -0.3 * skew(values[-1]) < skew(np.log(values[-1])) < skew(values[-1])
+    )

@@ -46,6 +46,8 @@ class Fit(NamedTuple):
     """The mean square by which the targets missed the surrogate before this one."""
     weights: Array
     """A better learnt index, for the next pass."""
+    learnt: float
+    """The share of its change that is not noise."""
 
 
 def fit(rounds: Rounds, scheme: Scheme, basis: Basis, paths: int, weights: Array, learns: bool) -> Fit:
@@ -58,17 +60,21 @@ def fit(rounds: Rounds, scheme: Scheme, basis: Basis, paths: int, weights: Array
     rounds.spent += survey + seconds
     jobs: list[tuple[Any, ...]] = [(count,) for count in chunks(_SURVEY_PATHS, survey)]
     frames = rounds.run(
-        "survey", _Pass(scheme, blank).survey, jobs, partial(_frames, _LEAST_SQUARES / paths), (mesh, basis, paths)
+        "survey",
+        _Pass(scheme, blank).survey,
+        jobs,
+        partial(_frames, _LEAST_SQUARES / paths, weights.any()),
+        (mesh, basis, paths),
     )
     blank = replace(blank, **frames)
     most = max(_RESULT_VALUES // (len(steps) * basis.size**2) // 2 * 2, 2)
     jobs = [(count, learns) for count in chunks(paths, seconds, most)]
     found = rounds.run("regression", _Pass(scheme, blank).regress, jobs, partial(_solved, scheme, basis, paths))
     surrogate = replace(blank, coefficients=found["coefficients"], bounds=found["bounds"])
-    return Fit(surrogate, float(found["loss"]), found["weights"])
+    return Fit(surrogate, float(found["loss"]), found["weights"], float(found["learnt"]))
 
 
-def _frames(floor: float, parts: list[Array]) -> dict[str, Array]:
+def _frames(floor: float, indexed: bool, parts: list[Array]) -> dict[str, Array]:
     """Whiten each station's features, and turn them so that the first is the best linear guess of the targets."""
     centres, frames, spans = [], [], []
     for sample in np.nan_to_num(np.concatenate(parts, axis=-1), nan=0, posinf=0, neginf=0):
@@ -76,7 +82,7 @@ def _frames(floor: float, parts: list[Array]) -> dict[str, Array]:
         centre, scale = features.mean(axis=1), features.std(axis=1)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, np.inf)
         standard = (features - centre[:, None]) / scale[:, None]
-        frame = _frame(standard @ standard.T / len(targets), standard @ targets, floor)
+        frame = _frame(standard @ standard.T / len(targets), standard @ targets, floor, indexed)
         leading = frame[0] @ standard
         centres.append(centre)
         frames.append(frame / scale)
@@ -84,9 +90,14 @@ def _frames(floor: float, parts: list[Array]) -> dict[str, Array]:
     return {"centre": np.array(centres), "frame": np.array(frames), "span": np.array(spans)}
 
 
-def _frame(correlation: Array, covariance: Array, floor: float) -> Array:
-    """Rows: the leading direction, of variance 1, and the principal axes of what it leaves."""
+def _frame(correlation: Array, covariance: Array, floor: float, indexed: bool) -> Array:
+    """Rows: the leading direction, of variance 1, and the principal axes of what it leaves.
+
+    A learnt index leads by itself: it was fitted to slopes, which tell features apart far better than values do.
+    """
     leading = np.linalg.solve(correlation + _LEADING_RIDGE * np.eye(len(covariance)), covariance)
+    if indexed and correlation[-1, -1]:
+        leading = np.eye(len(covariance))[-1]
     if not leading.any():
         leading = np.eye(len(covariance))[np.diag(correlation).argmax()]
     leading = leading / np.abs(leading).max()
@@ -101,15 +112,17 @@ def _solved(scheme: Scheme, basis: Basis, paths: int, parts: list[dict[str, Arra
     moments, additive, loss = (reduce(add, (part[name] for part in parts)) for name in ("moments", "additive", "loss"))
     stations, d = len(moments), len(scheme.model.x)
     low, high = np.min([part["low"] for part in parts], axis=0), np.max([part["high"] for part in parts], axis=0)
-    weights, coefficients = np.zeros((stations, 0, d)), np.zeros((stations, basis.size))
+    weights, learnt, coefficients = np.zeros((stations, 0, d)), 0.0, np.zeros((stations, basis.size))
     if not np.isfinite(moments.sum() + additive.sum()):
         loss = np.array(math.inf)
     else:
         coefficients = np.array([basis.solve(each, paths) for each in moments])
         if additive.any():
-            weights = index.solve(additive, scheme.mesh.times, np.array([each.step for each in scheme.mesh.stations]))
-    bounds = np.column_stack([low, high])
-    return {"coefficients": coefficients, "bounds": bounds, "loss": loss / paths / stations, "weights": weights}
+            weights, learnt = index.solve(
+                additive, scheme.mesh.times, np.array([each.step for each in scheme.mesh.stations])
+            )
+    fitted = {"coefficients": coefficients, "bounds": np.column_stack([low, high]), "loss": loss / paths / stations}
+    return {**fitted, "weights": weights, "learnt": learnt}
 
 
 class _Visit(NamedTuple):
@@ -215,7 +228,7 @@ class _Pass:
         That is biased, but cannot run away as a tangent at a poor guess can. Obstacles wait for the next pass.
         """
         station, conditions = self.scheme.mesh.stations[k], self.scheme.conditions[k]
-        value, rate, _ = self.scheme.model.reaction.tangent(station.moment, states[-1], y, np.zeros(states[-1].shape))
+        value, rate, *_ = self.scheme.model.reaction.tangent(station.moment, states[-1], y, np.zeros(states[-1].shape))
         y = y + value * station.weight * growth_ratio(np.minimum(rate * station.weight, 1))
         return y, y if conditions is None or not conditions.events else conditions.before(states, y[None])[0]
 

@@ -10,14 +10,13 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
-from bsde_pipeline.solvers.pathwise.elementary import log
-from bsde_pipeline.solvers.pathwise.features import Pullback
+from bsde_pipeline.solvers.pathwise.elementary import Pullback, Slopes, log
 
 POWERS = 3
-MOMENTS = 3 * POWERS - 1
+MOMENTS = 5 * POWERS - 1
 _EDGE = 4.0
 """Beyond this many deviations, φᵢ goes on as a straight line."""
-_RIDGE = 1e-3
+_RIDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,12 @@ class Chart:
         """`weights` has shape (POWERS, d)."""
         xi, stretch = self.coordinates(x)
         value, slopes = _additive(xi, weights)
-        return value[None], lambda outer: slopes * outer[0] / stretch
+
+        def pullback(outer: Array) -> Slopes:
+            each = outer[0] / stretch
+            return Slopes(slopes * each, each * weights[1, :, None] / stretch)
+
+        return value[None], pullback
 
 
 @kernel
@@ -75,25 +79,41 @@ def _additive(xi: Array, weights: Array) -> tuple[Array, Array]:
 
 @kernel
 def accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Array, moments: Array) -> None:
-    """Add to moments of shape (MOMENTS, d), for the fit of known + residual·score to link·φ′(ξ)."""
+    """Add to moments of shape (MOMENTS, d), for the fit of known + residual·score to link·φ′(ξ).
+
+    The residual's part is kept apart for two halves of the paths, whose agreement tells how much of it is noise.
+    """
+    half = xi.shape[1] // 2
     for i in range(xi.shape[0]):
-        a = b = c = d = e = f = g = h = 0.0
-        for n in range(xi.shape[1]):
-            held, weight = min(max(xi[i, n], -_EDGE), _EDGE), link[n] * link[n]
-            square, target = held * held, link[n] * (known[i, n] + residual[n] * score[i, n])
-            a, b, c = a + weight, b + weight * held, c + weight * square
-            d, e = d + weight * square * held, e + weight * square * square
-            f, g, h = f + target, g + target * held, h + target * square
-        for row, total in enumerate((a, b, c, d, e, f, g, h)):
-            moments[row, i] += total
+        for part, (first, last) in enumerate(((0, half), (half, xi.shape[1]))):
+            a = b = c = d = e = f = g = h = p = q = r = 0.0
+            for n in range(first, last):
+                held, weight = min(max(xi[i, n], -_EDGE), _EDGE), link[n] * link[n]
+                square, old, new = held * held, link[n] * known[i, n], link[n] * residual[n] * score[i, n]
+                a, b, c = a + weight, b + weight * held, c + weight * square
+                d, e = d + weight * square * held, e + weight * square * square
+                f, g, h = f + old, g + old * held, h + old * square
+                p, q, r = p + new, q + new * held, r + new * square
+            for row, total in enumerate((a, b, c, d, e, f, g, h)):
+                moments[row, i] += total
+            for row, total in enumerate((p, q, r)):
+                moments[(3 + part) * POWERS - 1 + row, i] += total
 
 
-def solve(moments: Array, times: Array, steps: Array) -> Array:
-    """Weights of shape (stations, POWERS, d), from each station's moments and the length of its step."""
+def solve(moments: Array, times: Array, steps: Array) -> tuple[Array, float]:
+    """Weights of shape (stations, POWERS, d), from each station's moments and the length of its step.
+
+    Also the share of their change that is not noise. Each power's change is shrunk by its own share.
+    """
     s = (times - times[0]) / (times[-1] - times[0])
     shapes = np.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2], axis=1)
-    powers, size = np.add.outer(np.arange(POWERS), np.arange(POWERS)), 3 * POWERS
-    gram = np.einsum("k,ka,kb,kpqi->iapbq", steps, shapes, shapes, moments[:, powers]).reshape(-1, size, size)
-    right = np.einsum("k,ka,kpi->iap", steps, shapes, moments[:, 2 * POWERS - 1 :]).reshape(-1, size, 1)
-    ridge = (_RIDGE * gram[:, :1, :1] + 1e-300) * np.eye(size)
-    return np.einsum("ka,iap->kpi", shapes, np.linalg.solve(gram + ridge, right).reshape(-1, 3, POWERS))
+    powers, size, d = np.add.outer(np.arange(POWERS), np.arange(POWERS)), 3 * POWERS, moments.shape[-1]
+    gram = np.einsum("k,ka,kb,kpqi->ipaqb", steps, shapes, shapes, moments[:, powers]).reshape(d, size, size)
+    sides = moments[:, 2 * POWERS - 1 :].reshape(-1, 3, POWERS, d)
+    right = np.einsum("k,ka,kspi->ipas", steps, shapes, sides).reshape(d, size, 3)
+    # In this basis each power is orthogonal to the lower ones, and noise has one size in every direction.
+    root = np.linalg.cholesky(gram + (_RIDGE * gram[:, :1, :1] + 1e-300) * np.eye(size))
+    known, one, other = np.moveaxis(np.linalg.solve(root, right).reshape(d, POWERS, 3, 3), -1, 0)
+    shares = (4 * (one * other).sum(axis=(0, 2)) / (np.square(one + other).sum(axis=(0, 2)) + 1e-300)).clip(0, 1)
+    found = np.linalg.solve(root.transpose(0, 2, 1), (known + shares[:, None] * (one + other)).reshape(d, size, 1))
+    return np.einsum("ka,ipa->kpi", shapes, found.reshape(d, POWERS, 3)), float(shares.max())

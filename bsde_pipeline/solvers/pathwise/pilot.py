@@ -31,11 +31,17 @@ from bsde_pipeline.solvers.pathwise.motion import Motion
 _STEPS = 16
 _PILOT_VALUES = 2**17
 _FEWEST_STEPS = 16
-_STEPS_PER_RATE = 3
+_STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
+_FORGOTTEN = 30
+"""After so many times of decay, nothing that happens later counts."""
 _MOST_WIDTH = 100
 """A step of order 2 for a general σ takes d²/2 normals. Beyond this many, Euler's step and extrapolation cost less."""
 _RARE, _CLIFF = 8, 20
 """If wider paths meet a payment over 20 times the eighth largest that plain ones met, samples may miss it."""
+_LEDGE = 5
+"""That is so if the payments on the way there leap by this factor."""
+_LAYER_CELLS, _LAYER_GROWTH = 8, 4
+"""A fast decay puts all the weight on the first moments. Stretches that grow from its time scale resolve them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +85,10 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     learns = any(graph is None for graph in graphs)
     for each in (problem.drift, problem.diffusion):
         graphs += filter(None, [graph_of(each, at, each(at["t"], middle))])
-    features = find_features(graphs, [] if barriers is None else np.unique(barriers.axis).tolist(), times, tracks)
     chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
+    axes = [] if barriers is None else np.unique(barriers.axis).tolist()
+    early = problem.has_conditions or "x" in reaction.uses and not reaction.uses_gradient
+    features = find_features(graphs, axes, times, tracks, chart.logged, early)
     model = Model(
         start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
     )
@@ -88,15 +96,22 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
     steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
-    steps = max(steps, min(_STEPS_PER_RATE * _rate_spread(reaction, times, tracks, payoffs) * duration, 128))
+    slowest, fastest = _decays(reaction, times, tracks, payoffs)
+    if slowest * duration < _FORGOTTEN:
+        steps = max(steps, min(_STEPS_PER_RATE * (fastest - slowest) * duration, _MOST_FIRST_STEPS))
     if motion.scheme != "exact":
         box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
         steps = max(steps, min(4 * stiffness(motion.dynamics, box)[0] * duration, 256))
     step = settings.paths.step or duration / (steps if order else _FEWEST_STEPS / 2)
     marks = {*timeline.breaks, *(event.time for event in events)}
+    layers = [] if settings.paths.step or not order else _layers(start, fastest, step)
+    marks |= set(layers)
     marked = (start, *sorted(each for each in marks if start < each < problem.horizon), problem.horizon)
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
-    cells = tuple(unit * math.ceil(significant((end - first) / step / unit, 6)) for first, end in pairwise(marked))
+    cells = tuple(
+        max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))
+        for first, end in pairwise(marked)
+    )
     return Pilot(
         model,
         Mesh(marked, cells),
@@ -108,10 +123,15 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     )
 
 
-def _rate_spread(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> float:
-    """How much ∂f/∂y varies over the values that u may take, on all but a few of them."""
-    if reaction.linear:
-        return 0.0
+def _layers(start: float, decay: float, step: float) -> list[float]:
+    if decay * step <= 1:
+        return []
+    count = math.ceil(math.log(decay * step, _LAYER_GROWTH)) + 1
+    return [start + significant(2 / decay, 2) * _LAYER_GROWTH**k for k in range(min(count, 12))]
+
+
+def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> Array:
+    """The least and the greatest -∂f/∂y over the values that u may take, on all but a few of them."""
     x = tracks[_STEPS // 2][:, :64]
     reached = flows(
         reaction.driver.problem, times, tracks[..., :16].transpose(1, 0, 2), np.quantile(payoffs, [0.05, 0.5, 0.95])
@@ -119,7 +139,7 @@ def _rate_spread(reaction: Reaction, times: Array, tracks: Array, payoffs: Array
     y, still = np.linspace(np.nanmin(reached), np.nanmax(reached), x.shape[1]), np.zeros(x.shape)
     nudge = 1e-3 * (np.ptp(y) + 1e-3 * reaction.size)
     rates = (reaction(times[_STEPS // 2], x, y + nudge, still) - reaction(times[_STEPS // 2], x, y, still)) / nudge
-    return float(np.ptp(np.quantile(np.nan_to_num(rates, posinf=0, neginf=0), [0.05, 0.95])))
+    return np.asarray(np.quantile(-np.nan_to_num(rates, posinf=0, neginf=0), [0.05, 0.95]))
 
 
 def _unseen(model: Model, times: Array, tracks: Array) -> float:
@@ -142,7 +162,11 @@ def _unseen(model: Model, times: Array, tracks: Array) -> float:
         return 0.0
     usual = np.median(plain)
     largest = float(np.abs(wide - usual).max(initial=0))
-    return largest if largest > _CLIFF * np.sort(np.abs(plain - usual))[-_RARE] else 0.0
+    met, further = np.sort(np.abs(plain - usual))[-_RARE], np.sort(np.abs(wide - usual))
+    further = np.append(met, further[further > met])
+    # A lognormal tail also reaches far, but by degrees, and the samples' own largest values tell of it.
+    sudden = largest > _CLIFF**2 * met or (further[1:] > _LEDGE * further[:-1]).any()
+    return largest if sudden and largest > _CLIFF * met else 0.0
 
 
 def _notes(model: Model, ends: Array) -> list[str]:

@@ -16,7 +16,7 @@ from operator import add
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.estimators.direct import BUMP, random_bumps
+from bsde_pipeline.estimators.direct import random_bumps
 from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.pathwise.conditions import Conditions
 from bsde_pipeline.solvers.pathwise.elementary import dot, normals
@@ -50,6 +50,8 @@ _POINTS_PER_DRAW = 64
 _GROUPS = 8
 STAGES = (2, 6, 24, 96, 384, 1536)
 """Inner samples that each stage adds to a group. Only points whose noise still matters go on to the next."""
+_BUMP = 0.25
+"""In deviations of the paths. Where the surrogate steers them, neighbours part, so a narrow difference is noisy."""
 _DEVIATIONS = 2.5
 _PROBES = (1.0, -1.0, 30.0, -30.0)
 """Steps in (y, ∇u) that look for curvature, in units of their sizes."""
@@ -113,7 +115,7 @@ class _Points:
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
         self.sloped = self.model.reaction.uses_gradient and not self.model.reaction.linear
-        self.scales = bump_scales(scheme, station, self.x) if self.sloped else np.zeros((0, count))
+        self.scales = bump_scales(scheme, station, self.x, _BUMP) if self.sloped else np.zeros((0, count))
 
     def driver(self, error: Array, on: Array) -> Array:
         """The weighted remainder of the driver at the points `on`. Where f does not exist at the error, it is 0."""
@@ -157,10 +159,12 @@ class _Points:
                 effect += np.abs(self.advantage(mean + e, on) + self.advantage(mean - e, on) - 2 * advantage)
             on = on[effect > _GROUPS * threshold]
         if len(every):
-            columns[:-3, every] = self._columns(sums[..., every] / taken[every], every)
+            columns[:-3, every] = self._columns(sums[..., every] / taken[every], every, columns[-2] - columns[-1])
         return columns
 
-    def _columns(self, groups: Array, on: Array) -> list[Array]:
+    def _columns(self, groups: Array, on: Array, signs: Array) -> list[Array]:
+        """`signs` tells at each point if the driver's remainder is known to be positive (1) or negative (-1)."""
+
         def split(part: Callable[[Array, Array], Array], pieces: int) -> Array:
             means = groups.reshape(pieces, -1, *groups.shape[1:]).mean(axis=1)
             return np.asarray(sum(part(mean, on) for mean in means) / pieces)
@@ -170,7 +174,10 @@ class _Points:
         unresolved = 2 * (halves - whole) - (quarters - halves)  # This vanishes if the bias falls like 1/samples.
         blur = np.abs(split(self.advantage, 2)) - np.abs(advantage)
         first, second = (self.driver(half, on) for half in groups.reshape(2, -1, *groups.shape[1:]).mean(axis=1))
-        magnitude, noise = (np.sign(first) * second + np.sign(second) * first) / 2, np.abs(first - second) / 2
+        fourths = [self.driver(part, on) for part in groups.reshape(4, -1, *groups.shape[1:]).mean(axis=1)]
+        first, second = 2 * first - (fourths[0] + fourths[1]) / 2, 2 * second - (fourths[2] + fourths[3]) / 2
+        magnitude = np.where(signs[on], signs[on] * driver, (np.sign(first) * second + np.sign(second) * first) / 2)
+        noise = np.abs(first - second) / 2
         gain, loss = np.maximum(advantage, 0), np.maximum(-advantage, 0)
         return [
             driver,
@@ -213,7 +220,7 @@ class _Points:
         for step in _PROBES:
             error = normals(self.rng, 1 + len(self.scales), len(on)) * size
             error[0] = step * np.abs(error[0])
-            error[1:] *= step * np.where(self.scales > 0, BUMP / self.scales, 0)
+            error[1:] *= step * np.where(self.scales > 0, _BUMP / self.scales, 0)
             found = self.driver(error, on)
             rounding = 1e-9 * np.abs(self.weight) * (np.abs(self.tangent.value) + np.abs(self.tangent.rate * error[0]))
             if self.sloped and self.tangent.velocity is not None:

@@ -69,7 +69,7 @@ class Runs:
         point, x = model.starts(1), model.starts(count)
         arrival = scheme.arrive(0, point)
         guess = np.broadcast_to(arrival.kept * arrival.view.gradient, x.shape)
-        shift, dual = random_bumps(rng, np.broadcast_to(bump_scales(scheme, 0, point), x.shape))
+        shift, dual = random_bumps(rng, np.broadcast_to(bump_scales(scheme, 0, point, BUMP), x.shape))
         up, down = paired(scheme, 0, x, shift, rng, True)
         return model.motion.z(model.start, x, guess + dual * ((up - down) / 2 - dot(guess, shift)))[:, None]
 
@@ -109,9 +109,9 @@ def paired(scheme: Scheme, station: int, x: Array, shift: Array, rng: np.random.
     return np.reshape(paid - delta - gamma, (2, count))
 
 
-def bump_scales(scheme: Scheme, station: int, x: Array) -> Array:
-    """How far each coordinate may be bumped if it is the only one."""
+def bump_scales(scheme: Scheme, station: int, x: Array, share: float) -> Array:
+    """A share of each coordinate's deviation over the time left, or less where there is no room."""
     model, here = scheme.model, scheme.mesh.stations[station]
     spread = model.motion.volatility(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
     spread = np.minimum(np.where(spread > 0, spread, np.inf), model.spread[:, None])
-    return np.asarray(np.minimum(BUMP * spread, model.room(x) / 2))
+    return np.asarray(np.minimum(share * spread, model.room(x) / 2))

@@ -86,6 +86,7 @@ class Sampling:
             dict(self.moments),
             self._weights,
             unseen,
+            any(len(stations) > 1 for _, stations in self._strata),
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:

@@ -7,8 +7,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.basis import Basis
-from bsde_pipeline.solvers.pathwise.elementary import dot
-from bsde_pipeline.solvers.pathwise.features import Pullback
+from bsde_pipeline.solvers.pathwise.elementary import Pullback, dot
 from bsde_pipeline.solvers.pathwise.model import Model
 
 
@@ -21,6 +20,8 @@ class View(NamedTuple):
     """û's second-order change along a step is about bend·(∇û·step)²/2."""
     link: Array
     """∂û/∂p₀, where p₀ is the leading feature."""
+    curvature: Array
+    """What the features' own second derivatives add along each coordinate. It has no rows if they add nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,16 @@ class Surrogate:
         value, slopes, second = self.basis.evaluate(p, self.span[station], self.coefficients[station])
         by_feature, first = np.einsum("ij,in->jn", self.frame[station], slopes), 0
         gradient: Array = np.zeros(())
+        curvature = np.zeros((0, x.shape[1]))
         for count, pullback in pullbacks:
-            part = pullback(by_feature[first : first + count])
+            part, curved = pullback(by_feature[first : first + count])
+            if curved is not None:
+                curvature = curvature + curved if len(curvature) else curved
             gradient, first = gradient + part if first else part, first + count
         steepness = dot(slopes, slopes)
         bend = second * slopes[0] ** 2 / (steepness * steepness + 1e-280)
-        return View(value.clip(*self.bounds[station]), np.broadcast_to(_finite(gradient), x.shape), bend, slopes[0])
+        gradient = np.broadcast_to(_finite(gradient), x.shape)
+        return View(value.clip(*self.bounds[station]), gradient, bend, slopes[0], _finite(curvature))
 
     def at(self, times: Array, closing: Array) -> "Surrogate":
         """For other stations, each with the nearest fit that lies in its own stretch."""

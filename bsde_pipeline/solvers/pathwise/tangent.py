@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.jit import kernel
 from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.pathwise.conditions import Conditions
 from bsde_pipeline.solvers.pathwise.elementary import dot
@@ -70,7 +71,7 @@ class Scheme:
         states = [x] if conditions is None else conditions.states(self.model.motion, x)
         if self.surrogate is None:
             zero = np.zeros(x.shape[1])
-            return Arrival(states, View(zero, np.zeros(x.shape), zero, zero + 1), 1.0, 0.0)
+            return Arrival(states, View(zero, np.zeros(x.shape), zero, zero + 1, x[:0]), 1.0, 0.0)
         view = self.surrogate.view(self.model, index, states[-1])
         if conditions is None:
             return Arrival(states, view, 1.0, 0.0)
@@ -91,6 +92,8 @@ class Scheme:
         # A second-order term that outgrows the first is more likely the fit's noise than u's.
         most = _MOST_BEND / np.sqrt(variance + 1e-300)
         gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
+        if len(view.curvature) and move.sigma.ndim == 2:
+            gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, x.shape), move.noise) * (station.step / 2)
         if move.surplus is not None:
             delta += dot(view.gradient, move.surplus)
         if barriers is None:
@@ -102,18 +105,27 @@ class Scheme:
     def react(self, station: Station, x: Array, y: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """Where the tangent takes x, the growth of the discount, and the payment."""
         model, w = self.model, station.weight
-        value, rate, velocity = model.reaction.tangent(station.moment, x, y, gradient)
+        value, rate, velocity, fixed = model.reaction.tangent(station.moment, x, y, gradient)
         if velocity is not None or not model.reaction.linear:  # Move to the middle of the flow.
             source = value if velocity is None else value - dot(velocity, gradient)
             y = y - source * (w / 2) / (1 + np.abs(rate) * w)
-            middle = x if velocity is None else model.motion.displace(x, velocity * (w / 2))
-            value, rate, velocity = model.reaction.tangent(station.moment, middle, y, gradient)
+            middle, fixed = (x, fixed) if velocity is None else (model.motion.displace(x, velocity * (w / 2)), ())
+            value, rate, velocity, _ = model.reaction.tangent(station.moment, middle, y, gradient, fixed)
         exponent = np.minimum(rate * w, _MOST_GROWTH)
         paid = value * w - exponent * y
         if velocity is not None:
             x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
         ratio = growth_ratio(exponent)
         return x, 1 + exponent * ratio, paid * ratio
+
+
+@kernel
+def _own_squares(curvature: Array, sigma: Array, noise: Array) -> Array:
+    total = np.zeros(noise.shape[1])
+    for i in range(noise.shape[0]):
+        for n in range(noise.shape[1]):
+            total[n] += curvature[i, n] * sigma[i, n] * sigma[i, n] * (noise[i, n] * noise[i, n] - 1)
+    return total
 
 
 class Walk:

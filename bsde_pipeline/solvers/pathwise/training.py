@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bsde_pipeline.solvers.pathwise.basis import Basis
+from bsde_pipeline.solvers.pathwise.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.fitting import fit
 from bsde_pipeline.solvers.pathwise.index import POWERS
 from bsde_pipeline.solvers.pathwise.mesh import Mesh
@@ -22,6 +23,8 @@ _MOST_PASSES = 12
 _SETTLED = 0.85
 """A pass that keeps more than this share of the loss has settled."""
 _DIVERGED = 30.0
+_WORTH_LEARNING = 0.3
+"""If less of what the index would learn is more than noise, it is left out."""
 _FEW_COORDINATES = 4
 
 
@@ -59,7 +62,9 @@ class Training:
         return replace(self, mesh=self.mesh.scaled(factor))
 
     def richer(self) -> "Training":
-        learns = self.learns or (self.grade == 0 and len(self.pilot.model.x) > _FEW_COORDINATES)
+        model = self.pilot.model
+        additive = len(model.x) > _FEW_COORDINATES and not any(isinstance(each, Extreme) for each in model.features)
+        learns = self.learns or additive
         return replace(self, grade=self.grade + 1, learns=learns)
 
     def trained(self, rounds: Rounds) -> "Training":
@@ -107,9 +112,12 @@ class Training:
                 break
             fits.append(found.surrogate)
             scheme = Scheme(model, mesh, found.surrogate)
-            if on_trial and len(losses) == 3 and losses[2] > _SETTLED * losses[1]:
+            if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING:
+                learns, on_trial, least = False, False, least - 1
+                continue
+            if on_trial and len(losses) == 3 and losses[2] > losses[1] / _SETTLED:
                 return fits[1] or found.surrogate, losses[1], False
-            weights = found.weights if found.weights.size else weights
+            weights = found.weights if found.weights.size and learns else weights
             settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
             if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or rounds.left <= 0:
                 return found.surrogate, found.loss, learns

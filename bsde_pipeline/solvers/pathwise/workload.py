@@ -2,7 +2,8 @@
 
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.solvers.pathwise.basis import Basis
-from bsde_pipeline.solvers.pathwise.features import Extreme, Statistic
+from bsde_pipeline.solvers.pathwise.extremes import Extreme
+from bsde_pipeline.solvers.pathwise.features import Statistic
 from bsde_pipeline.solvers.pathwise.model import Model
 from bsde_pipeline.solvers.pathwise.tangent import Scheme
 
@@ -11,10 +12,15 @@ CALL_SECONDS = 2e-4
 """What a station costs however few its paths."""
 
 
-def _graph(graph: Graph | None, d: int) -> float:
+def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
+    """With `unknown`, only the steps that depend on u or its gradient."""
     if graph is None:
         return 5.0 * d + 20
-    steps = [step for step in graph.steps if step.inputs]
+    steps = [
+        step
+        for step, uses in zip(graph.steps, graph.uses, strict=True)
+        if step.inputs and not uses.isdisjoint(("y", "z", "grad") if unknown else ("x", "y", "z", "grad"))
+    ]
     sizes = [
         d ** (2 if step.operation == "@" else max(graph.steps[each].rank for each in step.inputs)) for step in steps
     ]
@@ -42,13 +48,15 @@ def station_seconds(scheme: Scheme) -> float:
     reaction = model.reaction
     cost = 70 + _move(model) + 2.5 * d
     calls = 1 if reaction.linear and not reaction.uses_gradient else 2
+    whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
-    cost += calls * (repeats * _graph(reaction.graph, d) + 4 * d * reaction.uses_gradient)
+    cost += calls * (repeats * unknown + 3 * d * reaction.uses_gradient)
+    cost += (whole - unknown) * (calls if reaction.uses_gradient else 1)
     cost += sum(_graph(each.graph, d) for each in (model.lower, model.upper) if each is not None)
     cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
     for feature in model.features:
         if isinstance(feature, Extreme | Statistic):
-            cost += 10 + 2.5 * _graph(feature.graph, d) + (9 * d + 30 if isinstance(feature, Extreme) else d)
+            cost += 10 + 2.5 * _graph(feature.graph, d) + (12 * d + 80 if isinstance(feature, Extreme) else d)
     if scheme.surrogate is not None:
         basis = scheme.surrogate.basis
         cost += (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
