@@ -164,8 +164,8 @@ class Accounts:
         correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
         fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
         slowest, fastest = _RATIOS[self.order]
-        doubt = _BIAS_MARGIN * fine.stderr() + 1e-300  # Differences that are mostly noise tell nothing of the ratio.
-        ratio = np.clip((abs(coarse.mean) + fastest * doubt) / (abs(fine.mean) + doubt), slowest, fastest)
+        # Noise alone must not pass for slow convergence.
+        ratio = np.clip((coarse.bound(coarse.samples) + 1e-300) / (fine.firm + 1e-305), slowest, fastest)
         factor = float(1 / (ratio - 1))
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
         return error, _CORRECTION_SHARE[self.order] * correction.firm

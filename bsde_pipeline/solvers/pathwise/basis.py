@@ -62,7 +62,7 @@ class Basis(NamedTuple):
 
 
 def _penalty(basis: Basis, support: Array, count: int) -> Array:
-    """Stiffer where few paths go. There the noise is greatest too, and a wrong slope would feed the next pass's noise."""
+    """Stiffer where few paths go. There the noise is greatest too, and a wrong slope feeds the next pass's."""
     penalty, first = np.zeros((basis.size, basis.size)), 0
     fine = np.cumsum(np.append(0, support[: basis.fine + 3])) / support[: basis.fine + 3].sum()
     for width in [basis.fine + 3] + [basis.coarse + 3] * ((basis.features - 1) * basis.degree):

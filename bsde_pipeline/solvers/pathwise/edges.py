@@ -28,9 +28,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 class Edges:
     position: Array
     """Shape (d, 2), with ±inf where there is none. The coefficients still exist on the edge itself."""
+    repels: Array
+    """Whether the drift keeps paths off that edge, like that of a Bessel process. They then never stop."""
 
     def stopped(self, x: Array) -> Array:
-        return (x <= self.position[:, :1]) | (x >= self.position[:, 1:])
+        low, high = np.where(self.repels, [-np.inf, np.inf], self.position).T
+        return (x <= low[:, None]) | (x >= high[:, None])
 
     def redraw(
         self, dynamics: Dynamics, t: float, h: float, x: Array, noise: Array, moved: Array
@@ -51,19 +54,22 @@ class Edges:
         further = deviation(dynamics.diffusion(t, x + np.where(close, inward * room * 0.05, 0)))
         power = 1 / (1 - np.clip(np.log(further / usual) / math.log(1.05), _STEEPEST, _FLATTEST))
         near = close & (power * room < _NEAR * usual)
-        damping, surplus = np.where(room > 0, 1.0, 0.0), np.zeros(x.shape)
-        moved, near = np.where(room > 0, moved, x), near & (room > 0)
+        going, surplus = ~self.stopped(x), np.zeros(x.shape)
+        moved, near, damping = np.where(going, moved, x), near & going, going.astype(float)
 
         normal = (dynamics.times(sigma, noise) * inward * root / usual)[near]
         # The drift may be singular too. It cannot carry a path further than the noise and the distance together.
-        push = np.minimum((inward * dynamics.drift(t, x) * h)[near], (room + _NEAR * usual)[near])
-        edge = np.where(inward > 0, self.position[:, :1], self.position[:, 1:])[near]
+        push = (inward * dynamics.drift(t, x) * h)[near]
+        edge, repels = (np.where(inward > 0, each[:, :1], each[:, 1:])[near] for each in (self.position, self.repels))
         room, inward, usual, power = room[near], inward[near], usual[near], power[near]
-        mean = np.maximum(room + push, 0)
+        mean = np.maximum(room + np.minimum(push, room + _NEAR * usual), 0)
         factor, survival = _unit_mean(power * mean / usual, power, normal)
         spread = np.minimum(usual, mean / np.sqrt(survival))
-        moved[near], damping[near] = edge + inward * mean * factor, spread / usual
-        surplus[near] = inward * (mean * (factor - 1) - spread * normal)
+        # Off a repelling edge, the distance's square has a bounded drift, and this step gives it its true mean.
+        turned = np.sqrt((room + usual * normal) ** 2 + 2 * np.maximum(room * push, 0))
+        moved[near] = edge + inward * np.where(repels, turned, mean * factor)
+        damping[near] = np.where(repels, np.minimum(room / usual, 1), spread / usual)
+        surplus[near] = np.where(repels, 0, inward * (mean * (factor - 1) - spread * normal))
         return dynamics.confine(moved), damping, surplus
 
 

@@ -21,7 +21,7 @@ class Slopes(NamedTuple):
 
     gradient: Array
     curvature: Array | None = None
-    """The second derivative along each coordinate's own noise, as far as it is cheap to know. It only serves to hedge."""
+    """The second derivative along each coordinate's own noise, where that is cheap to know. It only serves to hedge."""
 
 
 Pullback = Callable[[Array], Slopes]

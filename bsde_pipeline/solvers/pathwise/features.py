@@ -22,6 +22,8 @@ _FEW_COORDINATES = 4
 _MOST_ATOMS = 4
 _NEAR_REACH = 0.3
 """Of the time left. What is paid before the horizon needs a shorter look ahead too."""
+_PROPORTIONAL = 0.75
+"""The power of its size in a number's moves is 1 if it is lognormal, and 1/2 for a sum of squares."""
 _EXPLAINED = 0.8
 """The share of a feature's second derivatives that a simple form must explain, if it is to stand for them."""
 
@@ -144,14 +146,12 @@ def _extreme(graph: Graph, times: Array, tracks: Array) -> Extreme | None:
 
 
 def _is_lognormal(values: Array) -> bool:
-    """Whether values of shape (times, ..., paths) stay positive, and end less skewed in the logarithm."""
+    """Whether values of shape (times, ..., paths) stay positive, and move about in proportion to their size.
 
-    def skew(sample: Array) -> float:
-        centred = sample - sample.mean(axis=-1, keepdims=True)
-        return float(np.mean((centred / (centred.std(axis=-1, keepdims=True) + TINY)) ** 3))
-
-    # A sum of squares can come close to 0, where its logarithm is steep. That is skewed half as much, the other way.
-    early = np.median(values[0], axis=-1) > 0.2 * np.median(values[-1], axis=-1)
-    return bool(
-        values.min() > 0 and early.all() and -0.3 * skew(values[-1]) < skew(np.log(values[-1])) < skew(values[-1])
-    )
+    Their logarithm then has an even noise. That of a variance or of a sum of squares would be wild next to 0.
+    """
+    if not values.min() > 0:
+        return False
+    moves = np.abs(np.diff(values, axis=0) - np.diff(values, axis=0).mean(axis=-1, keepdims=True))
+    sizes = np.log(values[:-1]) - np.log(values[:-1]).mean(axis=-1, keepdims=True)
+    return bool((sizes * np.log(moves + 1e-9 * values[:-1])).sum() > _PROPORTIONAL * np.square(sizes).sum())

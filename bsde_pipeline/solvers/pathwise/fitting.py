@@ -4,6 +4,7 @@ That is Newton's method for the equation, and policy iteration for a control or 
 the last surrogate's drift, and that surrogate hedges the targets, so that they get less noisy as it gets better.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.pathwise import index
 from bsde_pipeline.solvers.pathwise.basis import Basis
@@ -34,6 +36,10 @@ _KNOT_REACH = 4.5
 """In deviations of the leading feature."""
 _SLACK = 0.03
 """Of the range of û, for the steps' error in it."""
+_WILD = 100.0
+"""A bound that lies so many times further out than any target is of no use."""
+_EXTREME = 0.01
+"""The share of a block's paths, at either end, whose values the first pass does not take to the driver."""
 _HELD_VALUES = 2**22
 """Of x that a block keeps for its way back."""
 _RESULT_VALUES = 2**24
@@ -63,7 +69,7 @@ def fit(rounds: Rounds, scheme: Scheme, basis: Basis, paths: int, weights: Array
         "survey",
         _Pass(scheme, blank).survey,
         jobs,
-        partial(_frames, _LEAST_SQUARES / paths, weights.any()),
+        partial(_frames, _LEAST_SQUARES / paths, bool(weights.any())),
         (mesh, basis, paths),
     )
     blank = replace(blank, **frames)
@@ -215,11 +221,16 @@ class _Pass:
         By comparison, u lies between the driver's own flows from the least and the greatest g.
         """
         model, bounds = self.scheme.model, np.array([targets.min(axis=1), targets.max(axis=1)])
-        if model.reaction.linear or "x" in model.reaction.uses or model.barriers or model.events or model.has_obstacle:
+        uses, conditioned = model.reaction.uses, model.barriers or model.events or model.has_obstacle
+        if model.reaction.linear or "x" in uses or "y" not in uses or conditioned:
             return bounds
+        if model.reaction.uses_gradient:  # The cloud was steered away from other values of g, at a price.
+            payoffs = np.concatenate([payoffs, *(model.payoff(visits[k].states[-1]) for k in (0, len(visits) // 2))])
         y = np.array([payoffs.min(), payoffs.max()])
-        for k in reversed(range(len(visits))):
-            bounds[:, k] = y = self._unguided(k, [visits[k].states[-1][:, [0, -1]]], y)[0]
+        with contextlib.suppress(NonFiniteError):  # Such a flow may blow up where u does not.
+            for k in reversed(range(len(visits))):
+                y = self._unguided(k, [visits[k].states[-1][:, [0, -1]]], y)[0]
+                bounds[:, k] = np.where(np.abs(y) < _WILD * np.abs(bounds[:, k]).max(), y, bounds[:, k])
         return bounds + _SLACK * np.diff(bounds, axis=0) * [[-1], [1]]
 
     def _unguided(self, k: int, states: list[Array], y: Array) -> tuple[Array, Array]:
@@ -228,7 +239,11 @@ class _Pass:
         That is biased, but cannot run away as a tangent at a poor guess can. Obstacles wait for the next pass.
         """
         station, conditions = self.scheme.mesh.stations[k], self.scheme.conditions[k]
-        value, rate, *_ = self.scheme.model.reaction.tangent(station.moment, states[-1], y, np.zeros(states[-1].shape))
+        # A few extreme values of g are flattened by diffusion long before the driver could blow them up.
+        usual = y if len(y) * _EXTREME < 1 else y.clip(*np.quantile(y, [_EXTREME, 1 - _EXTREME]))
+        reaction, still = self.scheme.model.reaction, np.zeros(states[-1].shape)
+        value, rate, *_ = reaction.tangent(station.moment, states[-1], usual, still)
+        value = value + (y - usual) * (rate if reaction.linear else np.minimum(rate, 0))
         y = y + value * station.weight * growth_ratio(np.minimum(rate * station.weight, 1))
         return y, y if conditions is None or not conditions.events else conditions.before(states, y[None])[0]
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from bsde_pipeline.analysis.degenerate import find_degenerate
+from bsde_pipeline.analysis.edges import singular_edges
 from bsde_pipeline.analysis.region import confined, stiffness
 from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import Timeline
@@ -87,7 +88,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
         graphs += filter(None, [graph_of(each, at, each(at["t"], middle))])
     chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
     axes = [] if barriers is None else np.unique(barriers.axis).tolist()
-    early = problem.has_conditions or "x" in reaction.uses and not reaction.uses_gradient
+    early = problem.has_conditions or ("x" in reaction.uses and not reaction.uses_gradient)
     features = find_features(graphs, axes, times, tracks, chart.logged, early)
     model = Model(
         start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
@@ -191,8 +192,11 @@ def _motion(
     faces = find_degenerate(dynamics, np.column_stack([x, x]))
     if np.isfinite(faces.position).any():
         dynamics = confined(dynamics, faces, faces.position)
-    if faces.void.any():
-        edges = Edges(np.where(faces.void, faces.position, [-np.inf, np.inf]))
+    if (ends := faces.void | faces.singular).any():
+        repels = np.zeros(ends.shape, bool)
+        for edge in singular_edges(dynamics, np.column_stack([x, x]), faces):
+            repels[edge.axis, edge.side] = edge.repels
+        edges = Edges(np.where(ends, faces.position, [-np.inf, np.inf]), repels)
     rough = Motion(dynamics, "euler", edges)
     (times, plain), (_, loud) = (_tracks(rough, barriers, start, x, 24, loudness) for loudness in (1.0, 2.0))
     timeline = timeline_of(problem, times, plain.transpose(1, 0, 2))

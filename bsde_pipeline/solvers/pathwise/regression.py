@@ -145,6 +145,10 @@ class Regression:
         accounts, biases = sampling.accounts, sampling.accounts.firm_biases
         if math.isinf(self._now.bar):
             return self._lessen("time", 1)
+        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
+        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
+        if noisy and sampling.deepen():
+            return True
         finer, richer, worth = training.finer(2), training.richer(), needed / _WORTH_RETRAINING
         quieter = accounts.halving_gain > _HALVING_GAIN
         if quieter and worth > finer.seconds + 2 * sampling.first_seconds and self._lessen("time", 1):
@@ -159,9 +163,7 @@ class Regression:
                 self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
             )
         blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
-        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
-        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
-        return (blurred or noisy) and sampling.deepen()
+        return blurred and sampling.deepen()
 
     def _lessen(self, bias: str, excess: float) -> bool:
         training = self._now.training

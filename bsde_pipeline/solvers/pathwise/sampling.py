@@ -62,7 +62,7 @@ class Sampling:
     @property
     def _first_points(self) -> int:
         model = self.pilot.model
-        points = _FIRST_CHOICES if model.events or model.has_obstacle else _FIRST_POINTS
+        points = _FIRST_CHOICES if model.events or model.has_obstacle else _FIRST_POINTS >> self.depth
         return max(points // len(self._strata), _LEAST_POINTS) if self._strata else 0
 
     def deepen(self) -> bool:
@@ -111,7 +111,8 @@ class Sampling:
 
     @property
     def deepening_seconds(self) -> float:
-        return 4 * self._first_points * self.seconds["remainder"]
+        """At most: only the points whose noise matters take four times the inner samples."""
+        return 3 * self._first_points * self.seconds["remainder"]
 
     def cheapest(self, aim: float, seconds: float, stderr: float) -> dict[str, float]:
         """Counts that bring the bar down to `aim` and the noise to `stderr`, or as far as so many seconds can."""

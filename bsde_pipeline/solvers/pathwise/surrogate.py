@@ -10,6 +10,9 @@ from bsde_pipeline.solvers.pathwise.basis import Basis
 from bsde_pipeline.solvers.pathwise.elementary import Pullback, dot
 from bsde_pipeline.solvers.pathwise.model import Model
 
+_TRUSTED = 10.0
+"""Deviations of the features, beyond which the gradient fades."""
+
 
 class View(NamedTuple):
     """The surrogate at n points."""
@@ -66,6 +69,8 @@ class Surrogate:
         features, pullbacks = self.features(model, station, x)
         p = self.whitened(station, features)
         value, slopes, second = self.basis.evaluate(p, self.span[station], self.coefficients[station])
+        # Far outside the cloud a wrong slope would drive paths ever further out.
+        slopes *= np.minimum(_TRUSTED / (np.abs(p).max(axis=0) + 1e-100), 1) ** 2
         by_feature, first = np.einsum("ij,in->jn", self.frame[station], slopes), 0
         gradient: Array = np.zeros(())
         curvature = np.zeros((0, x.shape[1]))

@@ -68,7 +68,9 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     """For a driver of (t, x, y) and no conditions. None if paths reach an edge past which the dynamics do not exist."""
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
-        paths, tracks, timeline = _paths(problem, settings, start, x)
+        if (found := _paths(problem, settings, start, x)) is None:
+            return None
+        paths, tracks, timeline = found
         payoffs = _payoffs(paths, terminal, start, x, 1)
     except NonFiniteError:  # The regression method stops paths there, or refuses the problem.
         return None
@@ -124,8 +126,11 @@ def _centre(times: Array, values: Array, t: Time, x: Array) -> Array:
     return np.broadcast_to(np.interp(t, times, values), np.broadcast_shapes(np.shape(t), x.shape[1:]))
 
 
-def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Paths, Array, Timeline]:
-    """The paths to use, a few pilot paths of shape (d, times, tracks), and the timeline at two of their ends."""
+def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Paths, Array, Timeline] | None:
+    """The paths to use, a few pilot paths of shape (d, times, tracks), and the timeline at two of their ends.
+
+    None if paths of twice the noise get halfway to a singular edge, next to which a tree's steps would go astray.
+    """
     dynamics, duration, d = Dynamics(problem), problem.horizon - start, len(x)
     boundaries = find_degenerate(dynamics, np.column_stack([x, x]))
     if np.isfinite(boundaries.position).any():
@@ -136,6 +141,9 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
     stride = math.ceil(min(2 * drift_rate * duration / _STEPS, 100)) or 1
     states = pilot(dynamics, "euler", start, starts, np.array([1.0, 2.0]), _STEPS * stride)
     visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
+    reach = np.column_stack([visited.min(axis=(1, 2, 3)), visited.max(axis=(1, 2, 3))]) - x[:, None]
+    if (boundaries.singular & (2 * np.abs(reach) > np.abs(boundaries.position - x[:, None]))).any():
+        return None
     t = np.broadcast_to(np.linspace(start, problem.horizon, _STEPS + 1)[:, None, None], visited.shape[1:]).ravel()
     chosen = fixed_generator().permutation(len(t))[: max(64, 2**22 // d ** len(problem.diffusion.shape or (d,)) // 8)]
     timeline = timeline_of(problem, np.linspace(start, problem.horizon, _STEPS + 1), visited[:, :, 0])
