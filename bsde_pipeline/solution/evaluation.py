@@ -81,7 +81,12 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
     u = partial(solution_at, ds, surface)
     if variable == "time_derivative":
         return greeks.in_time(u, surface, t, x) * (-1 if frame_of(ds).forward else 1) + 0.0
-    gradient, hessian = greeks.in_space(u, grid, np.array(ds.attrs["problem"]["domain"]), t, x, variable == "hessian")
+    facts, exercise = ds.attrs["problem"], None
+    if "exercise" in ds and facts.keys() & {"obstacle", "upper_obstacle"}:
+        kinked = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) <= SLACK * facts["horizon"]
+        free = (u(t, x) == surface.values("u", t, x)[0]) & ~kinked
+        exercise = greeks.Exercise(partial(_values, ds, surface, "exercise"), free)
+    gradient, hessian = greeks.in_space(u, grid, np.array(facts["domain"]), t, x, variable == "hessian", exercise)
     return hessian if variable == "hessian" else gradient
 
 

@@ -1,10 +1,11 @@
 """Derivatives of a solution, by differences that never reach across a kink, an event or the edge of the box."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -19,23 +20,44 @@ _OF_A_STEP = 1e-3
 """The step in time, as a share of the time between two stored ones."""
 _KINK = 2
 """A central second difference that is this many times a neighbour's has met a kink, or is near 0 anyway."""
+_LAYER_CELLS, _LAYER_STEPS = 8, 4
+"""Next to an exercise boundary the values ripple from cell to cell. So within some steps of it a step spans cells."""
+_LAST_RESORT = 1e300
 
 
-def in_space(u: Field, grid: Grid, domain: Array, t: Array, x: Array, mixed: bool) -> tuple[Array, Array]:
+class Exercise(NamedTuple):
+    marks: Field
+    """Not 0 where an obstacle binds."""
+    free: Array
+    """For each point asked for, whether u there is off the obstacles, and smooth but for them."""
+
+
+def in_space(
+    u: Field, grid: Grid, domain: Array, t: Array, x: Array, mixed: bool, exercise: Exercise | None
+) -> tuple[Array, Array]:
     """The gradient (d, n) and the Hessian (d, d, n), whose off-diagonal entries are 0 unless `mixed`.
 
     Each axis takes the smoothest of three stencils, as essentially non-oscillatory schemes do.
     """
-    d, n = x.shape
-    steps, shifts, columns = _steps(grid, domain, x), np.zeros(x.shape), np.arange(n)
+    (d, n), cells, widest = x.shape, _cells(grid, x), np.diff(domain) / _FEWEST_CELLS
+    steps, wide = _OF_A_CELL * np.minimum(cells, widest), np.minimum(_LAYER_CELLS * cells, widest)
     gradient, hessian, units = np.empty(x.shape), np.zeros((d, d, n)), np.eye(d)[:, :, None]
+    shifts, columns, layer = np.zeros(x.shape), np.arange(n), np.zeros(n, bool)
+    if exercise is not None:
+        around = (x + way * _LAYER_STEPS * unit * wide for unit in units for way in (-1, 1))
+        layer = exercise.free & np.any([exercise.marks(t, clipped(each, grid.box)) for each in around], axis=0)
+        steps = np.where(layer, wide, steps)
     for axis, (step, (low, high)) in enumerate(zip(steps, grid.box, strict=True)):
         points = x[:, None] + units[axis][:, None] * step * np.arange(-2, 3)[:, None]
         inside = (low <= points[axis]) & (points[axis] <= high)
-        points[axis] = np.clip(points[axis], low, high)
-        values = u(np.tile(t, 5), points.reshape(d, -1)).reshape(5, n)
+        stencil = np.tile(t, 5), clipped(points.reshape(d, -1), grid.box)
+        values = u(*stencil).reshape(5, n)
         bends = np.diff(values, 2, axis=0)
-        roughness = np.where(inside[:-2] & inside[2:], np.abs(bends) * [[_KINK], [1], [_KINK]], np.inf)
+        roughness = np.abs(bends) * [[_KINK], [1], [_KINK]]
+        if exercise is not None and layer.any():
+            marked = layer & (exercise.marks(*stencil).reshape(5, n) != 0)
+            roughness[np.array([marked[0], marked[1] | marked[3], marked[4]])] = _LAST_RESORT
+        roughness[~(inside[:-2] & inside[2:])] = np.inf
         first = np.where(roughness[1] <= roughness.min(axis=0), 1, roughness.argmin(axis=0))
         bend, shifts[axis] = bends[first, columns], first - 1
         gradient[axis] = ((values[first + 2, columns] - values[first, columns]) / 2 - shifts[axis] * bend) / step
@@ -47,12 +69,10 @@ def in_space(u: Field, grid: Grid, domain: Array, t: Array, x: Array, mixed: boo
     return gradient, hessian
 
 
-def _steps(grid: Grid, domain: Array, x: Array) -> Array:
-    cells = []
-    for knots, row, (low, high) in zip(grid.knots or map(np.unique, grid.points), x, domain, strict=True):
-        widths = np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, row)]
-        cells.append(np.minimum(widths, (high - low) / _FEWEST_CELLS))
-    return _OF_A_CELL * np.array(cells)
+def _cells(grid: Grid, x: Array) -> Array:
+    """The width of each point's cell along each axis."""
+    axes = zip(grid.knots or map(np.unique, grid.points), x, strict=True)
+    return np.array([np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, row)] for knots, row in axes])
 
 
 def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:
