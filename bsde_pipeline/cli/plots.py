@@ -60,21 +60,8 @@ class _View:
 
 def draw(store: str, output: Path, time: float | None) -> None:
     ds = open_dataset(store)
-    frame, surface = frame_of(ds), surface_of(ds)
-    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface.times))
-    if done < 2:
-        raise InputError(f"store: {store} has no finished step to draw yet.")
-    times = np.sort(ds["time"].values)[:: -1 if frame.forward else 1][-done:]
-    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts), frame)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
-        figure = Figure(figsize=(10, 7), layout="constrained")
-        layouts: dict[int, Callable[..., None]] = {1: _line, 2: _plane}
-        layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
-        formulas = [
-            f"{name} = {facts[name]}" for name in ("driver", frame.condition) if not isinstance(facts[name], dict)
-        ]
-        state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
-        figure.suptitle(f"{Path(store).name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
+        figure = figure_of(ds, Path(store).name, time)
         if output.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
             raise InputError(f"-o {output}: name a file that ends in .png, .svg or .pdf.")
         try:
@@ -82,6 +69,22 @@ def draw(store: str, output: Path, time: float | None) -> None:
             figure.savefig(output, dpi=100)
         except OSError as error:
             raise InputError(f"-o {output}: cannot write this file: {error.strerror}.") from None
+
+
+def figure_of(ds: Any, name: str, time: float | None) -> Figure:
+    frame, surface = frame_of(ds), surface_of(ds)
+    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface.times))
+    if done < 2:
+        raise InputError(f"store: {name} has no finished step to draw yet.")
+    times = np.sort(ds["time"].values, axis=None)[:: -1 if frame.forward else 1][-done:]
+    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts), frame)
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    layouts: dict[int, Callable[..., None]] = {1: _line, 2: _plane}
+    layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
+    formulas = [f"{key} = {facts[key]}" for key in ("driver", frame.condition) if not isinstance(facts[key], dict)]
+    state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
+    figure.suptitle(f"{name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
+    return figure
 
 
 def _map(

@@ -140,7 +140,7 @@ def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
     yield (
         "other errors",
         f"estimated at t = {frame.answer_time:g}: gradient {largest['gradient']}, Hessian {largest['hessian']}, time "
-        f"derivative {largest['time_derivative']}; u at other times {largest['later_times']}",
+        f"derivative {largest['time_derivative']}; u at other stored times {largest['later_times']}",
     )
 
 

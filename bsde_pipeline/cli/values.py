@@ -2,20 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.arrays import within
+from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.cli import tables
-from bsde_pipeline.solution.datasets import frame_of, grid_of, stored_breaks
+from bsde_pipeline.solution.datasets import frame_of, grid_of
 from bsde_pipeline.solution.evaluation import GREEKS, evaluate
 from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.storage.reading import open_dataset
-
-_NEXT_TO_A_KINK = 0.1
-"""The share of the way to a kink or an event that the estimate for other times leaves out."""
 
 
 def print_values(
@@ -28,17 +25,13 @@ def print_values(
         tables.parse_points(at, frame.dimensions(facts["dimension"])),
     )
     asked = ["z"] * with_z + [*GREEKS] * with_greeks
-    values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked)}
+    estimated = [f"{name}_error" for name in ("u", *asked) if name != "z"]
+    values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked, *estimated)}
     inside, barred = within(np.array(facts["domain"]), points), abs(frame.flipped(time)) <= SLACK * frame.horizon
-    error, estimates = float(ds["error"]) if "error" in ds and barred else math.nan, report.get("estimates", {})
-    if barred:
-        known = {f"{name}_error": estimates[name] for name in asked if name in estimates}
-    else:
-        known = {"u_error": estimates["later_times"]} if estimates and _covered(ds.attrs, frame.flipped(time)) else {}
+    u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(len(inside), math.nan)
     rows = [
-        tables.row(time, x, values["u"][index], error if inside[index] else math.nan)
-        | {name: values[name][..., index].tolist() for name in asked}
-        | (known if inside[index] else {})
+        tables.row(time, x, u[index], bar[index])
+        | {name: _json(each[..., index]) for name, each in values.items() if not np.isnan(each[..., index]).all()}
         for index, x in enumerate(points.T)
     ]
     tables.warn(report.get("warnings", []))
@@ -55,16 +48,14 @@ def print_values(
             print(f"  {line}")
 
 
-def _covered(attributes: Mapping[str, Any], t: float) -> bool:
-    """Whether the estimate for other times holds at this one, as the solver counts it."""
-    breaks = stored_breaks(attributes)
-    kinks = np.unique([0.0, *breaks["rough"], *breaks["events"]])
-    return not ((kinks[1:] - _NEXT_TO_A_KINK * np.diff(kinks) < t) & (t <= kinks[1:])).any()
+def _json(values: Array) -> Any:
+    """An error that is unbounded is null."""
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
 def _details(row: tables.Row, axes: Sequence[str]) -> Iterator[str]:
     def line(label: str, name: str, *index: int) -> str:
-        text = f"{label:<14} {np.array(row[name])[index]:.6g}"
+        text = f"{label:<14} {np.array(row[name], dtype=float)[index]:.6g}"
         if f"{name}_error" not in row:
             return text
         error = np.array(row[f"{name}_error"], dtype=float)[index]

@@ -16,7 +16,7 @@ from bsde_pipeline.control.plan import Plan
 
 _SPAN = 1e-4
 """Of the domain, for differences: far within a cell, and clear of rounding."""
-_NEAR_KINK = 0.1
+NEAR_KINK = 0.1
 """Of the time to a kink or an event. Over this last part u is sharper than a grid for time 0 needs to be."""
 _MARGIN = 2
 """A derivative's error peaks within each cell, and the few watched points seldom meet the peak."""
@@ -90,7 +90,7 @@ def _later_times(passes: Comparison) -> Array:
     times, ends = passes.main.profile[1:, 0], np.array([0, *sorted(passes.plan.analysis.rough_times)])
     for outcome in passes.results.values():
         times = times[_among(times, outcome.profile[:, 0])]
-    near = (times[:, None] > ends[1:] - _NEAR_KINK * np.diff(ends)) & (times[:, None] < ends[1:])
+    near = (times[:, None] > ends[1:] - NEAR_KINK * np.diff(ends)) & (times[:, None] < ends[1:])
     return times[~near.any(axis=1)]
 
 

@@ -12,6 +12,7 @@ from bsde_pipeline.errors import InputError, place, suggest
 from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
+from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
 from bsde_pipeline.solution.datasets import frame_of, surface_of
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 GREEKS = ("gradient", "hessian", "time_derivative")
 _NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
 _SPLINE_KNOTS = 4
+_RIPPLE = 1e-4
+"""As a share of u. A point further than this from an obstacle has not met it, though the nearest stored time has."""
 
 
 def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u") -> Array:
@@ -36,14 +39,15 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
         ds: A solution, from `solve`, `open_solution` or `xarray.open_zarr`.
         t: Times.
         *x: One argument per coordinate. All of them and `t` broadcast together.
-        variable: "u", "gradient", "hessian", "time_derivative", "z" or another variable of the dataset.
+        variable: "u", "gradient", "hessian", "time_derivative", "z" or another variable of the dataset. Each of the
+            first four has an estimate of its error, as in "u_error", which is NaN where there is none.
 
     Returns:
         An array of the broadcast shape. The components of "z" and "gradient" lie on an extra first axis, as coordinates
         do in x, and those of "hessian" on two.
     """
     surface, frame = surface_of(ds), frame_of(ds)
-    box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS]
+    box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS, *ESTIMATES]
     if variable not in known:
         raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, known)}")
     if len(x) != len(box):
@@ -64,7 +68,9 @@ def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Arra
     if variable == "u":
         return solution_at(ds, surface, t, x)
     if variable == "error":
-        return np.full(len(t), _error_bar(ds, t, x))
+        return error_bar(ds, t, x)
+    if variable in ESTIMATES:
+        return estimated_error(ds, surface, variable, t, x)
     if variable in GREEKS:
         return _derivative(ds, surface, variable, t, x)
     if variable == "exercise":
@@ -74,20 +80,34 @@ def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Arra
 
 
 def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Array) -> Array:
-    grid = surface.grid
+    grid, facts = surface.grid, ds.attrs["problem"]
     if isinstance(grid, FullGrid) and min(map(len, grid.knots)) >= _SPLINE_KNOTS:
         # The paper's quadratics have corners, and are flat where they are clipped.
         surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic"))
-    u = partial(solution_at, ds, surface)
-    if variable == "time_derivative":
-        return greeks.in_time(u, surface, t, x) * (-1 if frame_of(ds).forward else 1) + 0.0
-    facts, exercise = ds.attrs["problem"], None
-    if "exercise" in ds and facts.keys() & {"obstacle", "upper_obstacle"}:
-        kinked = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) <= SLACK * facts["horizon"]
-        free = (u(t, x) == surface.values("u", t, x)[0]) & ~kinked
-        exercise = greeks.Exercise(partial(_values, ds, surface, "exercise"), free)
-    gradient, hessian = greeks.in_space(u, grid, np.array(facts["domain"]), t, x, variable == "hessian", exercise)
-    return hessian if variable == "hessian" else gradient
+
+    def of(u: greeks.Field, t: Array, x: Array, exercise: greeks.Exercise | None = None) -> Array:
+        if variable == "time_derivative":
+            return greeks.in_time(u, surface, t, x) * (-1 if frame_of(ds).forward else 1) + 0.0
+        gradient, hessian = greeks.in_space(u, grid, np.array(facts["domain"]), t, x, variable == "hessian", exercise)
+        return hessian if variable == "hessian" else gradient
+
+    u, marks = partial(solution_at, ds, surface), partial(_values, ds, surface, "exercise")
+    if "exercise" not in ds or not facts.keys() & {"obstacle", "upper_obstacle"}:
+        return of(u, t, x)
+    smooth = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) > SLACK * facts["horizon"]
+    values, marked = u(t, x), marks(t, x) * smooth
+    found = of(u, t, x, greeks.Exercise(marks, smooth & (values == surface.values("u", t, x)[0])))
+    for side in np.unique(marked[marked != 0]):  # There the interpolant ripples about the obstacle.
+        obstacle = partial(_obstacle, ds, surface, side)
+        held = (marked == side) & (np.abs(values - obstacle(t, x)) <= _RIPPLE * np.abs(values))
+        if held.any():
+            found[..., held] = of(obstacle, t[held], x[:, held])
+    return found
+
+
+def _obstacle(ds: "xr.Dataset", surface: Surface, side: float, t: Array, x: Array) -> Array:
+    """The lower one for a side of 1, and the upper one for -1."""
+    return _bounded(ds, surface, t, x, surface.conditions.between_obstacles(t, x, np.full(len(t), -side * np.inf)))
 
 
 def require_inside(frame: Frame, box: Array, x: Array) -> None:
@@ -101,17 +121,10 @@ def require_inside(frame: Frame, box: Array, x: Array) -> None:
 
 def solution_at(ds: "xr.Dataset", surface: Surface, t: Array, x: Array) -> Array:
     """u at times of shape (n,) and points of shape (d, n). An obstacle that was a Python function is interpolated."""
-    u = surface.u(t, x)
+    return _bounded(ds, surface, t, x, surface.u(t, x))
+
+
+def _bounded(ds: "xr.Dataset", surface: Surface, t: Array, x: Array, u: Array) -> Array:
     for name, bounded in (("obstacle", np.maximum), ("upper_obstacle", np.minimum)):
         u = bounded(u, surface.values(name, t, x)[0]) if name in ds.data_vars else u
     return u
-
-
-def _error_bar(ds: "xr.Dataset", t: Array, x: Array) -> float:
-    frame = frame_of(ds)
-    if (t > SLACK * frame.horizon).any() or not within(np.array(ds.attrs["problem"]["domain"]), x).all():
-        raise InputError(
-            f"error: the bar covers u at time {frame.answer_time:g} on the domain. There is none at other times or in "
-            "the padding."
-        )
-    return float(ds["error"].max())  # where() spreads it over the grid.

@@ -50,7 +50,7 @@ def in_space(
     for axis, (step, (low, high)) in enumerate(zip(steps, grid.box, strict=True)):
         points = x[:, None] + units[axis][:, None] * step * np.arange(-2, 3)[:, None]
         inside = (low <= points[axis]) & (points[axis] <= high)
-        stencil = np.tile(t, 5), clipped(points.reshape(d, -1), grid.box)
+        stencil = np.tile(t, 5), clipped(points.reshape(d, 5 * n), grid.box)
         values = u(*stencil).reshape(5, n)
         bends = np.diff(values, 2, axis=0)
         roughness = np.abs(bends) * [[_KINK], [1], [_KINK]]
@@ -72,7 +72,9 @@ def in_space(
 def _cells(grid: Grid, x: Array) -> Array:
     """The width of each point's cell along each axis."""
     axes = zip(grid.knots or map(np.unique, grid.points), x, strict=True)
-    return np.array([np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, row)] for knots, row in axes])
+    return np.array(
+        [np.diff(knots, prepend=-np.inf, append=np.inf)[np.searchsorted(knots, row)] for knots, row in axes]
+    )
 
 
 def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:

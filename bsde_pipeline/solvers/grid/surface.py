@@ -13,7 +13,6 @@ from bsde_pipeline.sde.conditions import Conditions
 SLACK = 1e-9
 """As a share of the horizon. A time this close to a stored one is that one."""
 
-_NODES = 4
 _KEPT = 12
 
 
@@ -39,6 +38,8 @@ class Surface:
     whole: bool
     """Whether all of them are, so that they can be applied where the kinks are."""
     terminal: Function | None
+    nodes: int = 4
+    """The most stored times that a polynomial in time goes through."""
     _fitted: Callable[[str, int], list[Function]] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class Surface:
     def values(self, name: str, t: Array, x: Array) -> Array:
         """Shape (components, n): cubic in time, or in the root of the time to a rough one."""
         first, last, end = self._stencils(name, t)
-        stencils = first[:, None] + np.arange(_NODES)
+        stencils = first[:, None] + np.arange(self.nodes)
         stencils = np.where(stencils <= last[:, None], stencils, -1)
         power = np.where(np.isin(end, list(self.rough)), 0.5, 1.0)[:, None]
         at, nodes = (np.maximum(end[:, None] - each, 0) ** power for each in (t[:, None], self.times[stencils]))
@@ -80,6 +81,11 @@ class Surface:
                     result = result if len(result) == len(functions) else np.zeros((len(functions), len(t)))
                     result[:, users] += weights * np.array([function(x[:, users]) for function in functions])
         return result
+
+    def nodes_at(self, t: Array) -> Array:
+        """How many stored times make u at each of t."""
+        first, last, _ = self._stencils("u", t)
+        return last - first + 1
 
     def _functions(self, name: str, index: int, just_after: bool, on: Array) -> list[Function]:
         """A smooth g serves between times through its interpolant, whose error then varies smoothly in time."""
@@ -101,10 +107,10 @@ class Surface:
         on = np.abs(stored[nearest] - t) <= SLACK * stored[-1]
         for index in np.unique(after[~on]).tolist():
             here = after == index
-            for step in range(_NODES - 1, 1, -1):
+            for step in range(self.nodes - 1, 1, -1):
                 if index - step >= low[here][0] and not self.held(name, index - step):
                     low[here] = index - step + 1
                 if index + step - 1 <= high[here][0] and not self.held(name, index + step - 1):
                     high[here] = index + step - 2
-        first = np.maximum(np.minimum(after - 2, high - (_NODES - 1)), low)
-        return np.where(on, nearest, first), np.where(on, nearest, np.minimum(first + _NODES - 1, high)), end
+        first = np.maximum(np.minimum(after - self.nodes // 2, high - (self.nodes - 1)), low)
+        return np.where(on, nearest, first), np.where(on, nearest, np.minimum(first + self.nodes - 1, high)), end
