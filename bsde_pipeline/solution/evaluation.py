@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 GREEKS = ("gradient", "hessian", "time_derivative")
 _NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
 _SPLINE_KNOTS = 4
+_SMOOTH_NODES = 5
+"""Stored times for a time derivative, which loses an order, where no noise and no exercise would be amplified."""
 _RIPPLE = 1e-4
 """As a share of u. A point further than this from an obstacle has not met it, though the nearest stored time has."""
 
@@ -84,6 +86,9 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
     if isinstance(grid, FullGrid) and min(map(len, grid.knots)) >= _SPLINE_KNOTS:
         # The paper's quadratics have corners, and are flat where they are clipped.
         surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic"))
+    stops = "exercise" in ds and bool(facts.keys() & {"obstacle", "upper_obstacle"})
+    if variable == "time_derivative" and ds.attrs.get("step", {}).get("rule") == "gauss" and not stops:
+        surface = dataclasses.replace(surface, nodes=_SMOOTH_NODES)
 
     def of(u: greeks.Field, t: Array, x: Array, exercise: greeks.Exercise | None = None) -> Array:
         if variable == "time_derivative":
@@ -92,7 +97,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
         return hessian if variable == "hessian" else gradient
 
     u, marks = partial(solution_at, ds, surface), partial(_values, ds, surface, "exercise")
-    if "exercise" not in ds or not facts.keys() & {"obstacle", "upper_obstacle"}:
+    if not stops:
         return of(u, t, x)
     smooth = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) > SLACK * facts["horizon"]
     values, marked = u(t, x), marks(t, x) * smooth

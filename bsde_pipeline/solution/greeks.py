@@ -80,16 +80,16 @@ def _cells(grid: Grid, x: Array) -> Array:
 def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:
     """∂u/∂t, from the side of earlier times, except at time 0.
 
-    At a time from which u moves like a root, the slope at a kink is infinite. So that time gets the last step's mean.
+    At a time from which u moves like a root, the slope at a kink is infinite, and the interpolant's is so everywhere.
+    So there the parabola goes through the last stored times.
     """
     times, slack = surface.times, SLACK * surface.times[-1]
     later = np.clip(np.searchsorted(times, t - slack), 1, len(times) - 1)
     low, high = times[later - 1], times[later]
     step = np.maximum(_OF_A_STEP * (high - low), 2 * slack)
-    centre = np.clip(t, low + 2 * step, high - 2 * step)
-    before, middle, after = (u(centre + way * step, x) for way in (-1, 0, 1))
-    slope = ((after - before) / 2 + (t - centre) / step * (before - 2 * middle + after)) / step
-    if (rough := np.isin(high, list(surface.rough)) & (t > centre + step)).any():
-        start = (low + step)[rough]
-        slope[rough] = (u(high[rough], x[:, rough]) - u(start, x[:, rough])) / (high[rough] - start)
-    return slope
+    close = np.clip(t, low + 2 * step, high - 2 * step) + step * [[-1], [0], [1]]
+    only_step = np.isin(low, [0, *surface.breaks])
+    last = np.where(only_step, [low + step, (low + high) / 2, high], [times[later - 2] + step, low, high])
+    nodes = np.where(np.isin(high, list(surface.rough)) & (t > high - step), last, close)
+    slopes = np.diff([u(each, x) for each in nodes], axis=0) / np.diff(nodes, axis=0)
+    return slopes[0] + (slopes[1] - slopes[0]) * (2 * t - nodes[0] - nodes[1]) / (nodes[2] - nodes[0])

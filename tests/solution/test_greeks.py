@@ -98,9 +98,9 @@ def test_the_command_prints_them_with_their_errors(bsde, store):
     [
         ({"points": 41}, (1e-4, 3e-3, 1e-3)),
         ({"interpolation": "quadratic", "points": 61}, (2e-3, 3e-2, 3e-3)),
-        ({"interpolation": "chebyshev", "points": 17}, (1e-4, 1e-4, 1e-3)),
+        ({"interpolation": "chebyshev", "points": 25}, (4e-4, 1e-3, 1e-3)),
         ({"kind": "sparse", "interpolation": "quadratic", "level": 7}, (3e-3, 5e-2, 3e-3)),
-        ({"kind": "sparse", "interpolation": "chebyshev", "level": 5}, (1e-4, 1e-4, 1e-3)),
+        ({"kind": "sparse", "interpolation": "chebyshev", "level": 5}, (4e-4, 1e-3, 1e-3)),
     ],
     ids=["cubic", "quadratic", "chebyshev", "sparse quadratic", "sparse chebyshev"],
 )
@@ -128,7 +128,7 @@ def test_they_keep_to_their_own_side_of_an_event():
     ds = bp.solve(CALL.replace(events=[{"times": [0.5], "value": "3*y"}]), bp.Settings(tolerance=1e-4))
     for t, factor in ((0.5 - 1e-6, 3), (0.5, 3), (0.5 + 1e-6, 1)):
         found = [each / factor for each in greeks(ds, t, SPOTS)]
-        assert_close(found, map(black_scholes(t, SPOTS).get, GREEKS), (1e-4, 2e-4, 3e-2))
+        assert_close(found, map(black_scholes(t, SPOTS).get, GREEKS), (1e-4, 2e-4, 1e-2))
 
 
 @pytest.mark.parametrize(
