@@ -13,7 +13,19 @@ EXAMPLES = {
     "default_risk": (97.70448, 5e-3),
     "parameter_sweep": (10.4506, 1e-2),
     "travelling_wave": (1.5, 1e-2),
+    "american_put": (4.48667, 5e-4),  # QuantLib's QdFpAmericanEngine
+    "autocallable": (94.7606, 1e-3),  # trivariate normal probabilities
+    "funding_costs": (2.95845, 1e-3),  # pipelines/implicit.py
+    "optimal_control": (0.92257, 1e-3),  # the Cole–Hopf transform
+    "reaction_front": (0.42145, 1e-3),  # pipelines/implicit.py
 }
+FURTHER = {
+    "american_put": {"delta": (-0.6968, 5e-4), "gamma": (0.0867, 5e-4), "exercise now below": (32.92, 0.15)},
+    "autocallable": {"called in year 1": (0.4980, 1e-2), "called in year 2": (0.1246, 7e-3)},
+    "optimal_control": {"control at 0.25": (0.30714, 2e-3)},
+    "reaction_front": {"front at t = 8": (6.7127, 5e-3)},
+}
+"""From the same sources."""
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "pipelines/examples").glob("*.py")), ids=lambda path: path.stem)
@@ -21,6 +33,8 @@ def test_an_example_prints_the_right_value(script, processes):
     output = processes.start(sys.executable, script).finish()
     expected, tolerance = EXAMPLES[script.stem]
     assert float(re.search(r"(?:value at|speed).*?: (\S+)", output)[1]) == pytest.approx(expected, abs=tolerance)
+    for label, (expected, tolerance) in FURTHER.get(script.stem, {}).items():
+        assert float(re.search(rf"{label}: (\S+)", output)[1]) == pytest.approx(expected, abs=tolerance)
 
 
 def test_the_experiments_run_and_resume(processes, tmp_path):

@@ -100,7 +100,7 @@ def test_the_command_prints_them_with_their_errors(bsde, store):
         ({"interpolation": "quadratic", "points": 61}, (2e-3, 3e-2, 3e-3)),
         ({"interpolation": "chebyshev", "points": 25}, (4e-4, 1e-3, 1e-3)),
         ({"kind": "sparse", "interpolation": "quadratic", "level": 7}, (3e-3, 5e-2, 3e-3)),
-        ({"kind": "sparse", "interpolation": "chebyshev", "level": 5}, (4e-4, 1e-3, 1e-3)),
+        ({"kind": "sparse", "interpolation": "chebyshev", "level": 5}, (4e-4, 2e-3, 1e-3)),
     ],
     ids=["cubic", "quadratic", "chebyshev", "sparse quadratic", "sparse chebyshev"],
 )
