@@ -57,11 +57,14 @@ def estimated_error(ds: "xr.Dataset", surface: Surface, variable: str, t: Array,
 
 
 def _between_times(surface: Surface, domain: Array, times: Array) -> Array:
-    """What interpolating in time adds, by the change to another degree. A stretch of one step has no other."""
+    """What interpolating in time adds, by the change to another degree.
+
+    A stretch of one step, as between a table's knots, has no other. It is compared with a cubic across its ends.
+    """
     t, x = np.repeat(times, _PROBES), np.tile(probes(domain, _PROBES), len(times))
     own, found = surface.u(t, x), np.where(surface.nodes_at(times) == 1, 0.0, np.inf)
-    for nodes in _OTHER_NODES:
-        other = dataclasses.replace(surface, nodes=nodes)
+    others = [dataclasses.replace(surface, nodes=nodes) for nodes in _OTHER_NODES]
+    for other in (*others, dataclasses.replace(surface, breaks=surface.dates)):
         if (wanted := np.isinf(found) & (other.nodes_at(times) != surface.nodes_at(times))).any():
             change = np.abs(other.u(t, x) - own).reshape(-1, _PROBES).max(axis=1)
             found[wanted] = _SAFETY * change[wanted]
