@@ -165,6 +165,7 @@ def _exercise_in_time(axes: Axes, view: _View) -> None:
             values = view.u(times[:, None], wide[None, None])
             axes.pcolormesh(wide, times, values, shading="gouraud", rasterized=True, norm=image.norm, zorder=0)
             image.set_clim(values.min(), values.max())
+    dated &= marks[:, (low <= x) & (x <= high)].any(axis=1)
     for number, (t, row) in enumerate(zip(times[dated], marks[dated], strict=True)):
         axes.plot(x, np.where(row, t, np.nan), color="C1", linewidth=2, label=None if number else "exercise at a date")
     axes.set_xlim(max(low, x[0]), min(high, x[-1]))

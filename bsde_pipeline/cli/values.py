@@ -53,16 +53,19 @@ def _json(values: Array) -> Any:
     return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
+def _size(error: float | None) -> str:
+    return "unbounded" if error is None else f"{error:.2g}"
+
+
 def _details(row: tables.Row, axes: Sequence[str]) -> Iterator[str]:
     def line(label: str, name: str, *index: int) -> str:
         text = f"{label:<14} {np.array(row[name], dtype=float)[index]:.6g}"
         if f"{name}_error" not in row:
             return text
-        error = np.array(row[f"{name}_error"], dtype=float)[index]
-        return f"{text:<28} estimated error {f'{error:.2g}' if np.isfinite(error) else 'unbounded'}"
+        return f"{text:<28} estimated error {_size(np.array(row[f'{name}_error'])[index])}"
 
     if "u_error" in row:
-        yield line("u", "u")
+        yield f"estimated error {_size(row['u_error'])}"
     if "gradient" in row:
         yield from (line(f"∂u/∂{name}", "gradient", axis) for axis, name in enumerate(axes))
         for one, other in itertools.combinations_with_replacement(range(len(axes)), 2):

@@ -38,7 +38,10 @@ def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
     """The dataset with its axes in increasing order, and its grid."""
     frame = frame_of(ds)
     if "grid" not in ds.attrs:
-        raise InputError("ds: this is an estimate at single points, which has no values elsewhere.")
+        raise InputError(
+            "This is an estimate at single points, which has no values elsewhere. 'bsde info' prints it. For other "
+            "points, estimate again, or solve on a grid."
+        )
     names, described = frame.dimensions(ds.attrs["problem"]["dimension"]), ds.attrs["grid"]
     selected = InputError("The interpolant needs every grid point. Pass the whole dataset, not a selection in space.")
     if not all(name in ds.coords and ds[name].ndim == 1 for name in names):

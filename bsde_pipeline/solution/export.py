@@ -57,6 +57,9 @@ def _require_whole(ds: "xr.Dataset") -> None:
 
 
 def _write_csv(ds: "xr.Dataset", path: Path) -> None:
+    if "surrogate" in ds.data_vars:  # Its coefficients belong to no row.
+        ds = ds.drop_vars("surrogate")
+    ds = ds.set_coords([name for name in ("time", "x") if name in ds.data_vars])
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if "time" in ds.dims else [ds]

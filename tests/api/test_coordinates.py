@@ -104,6 +104,17 @@ def test_commands_take_and_print_names(bsde):
     assert "<!-- rate -->" in Path("u.svg").read_text()
 
 
+def test_a_stored_estimate_is_described_and_exported_by_name(bsde):
+    Path("p.toml").write_text(FILE)
+    assert bsde("estimate", "p.toml", "--at", "0.5,2.5", "--store", "out", "--workers", 0)[0] == 0
+    assert "u(0, rate=0.5, S=2.5) = 26.5" in bsde("info", "out")[1]
+    assert "'bsde info'" in bsde("eval", "out", "--at", 1)[2]
+    assert bsde("export", "out", "-o", "u.csv")[0] == 0
+    header, row = Path("u.csv").read_text().splitlines()
+    assert header.startswith("point,time,rate,S,u,error,")
+    assert row.startswith("0,0.0,0.5,2.5,26.")
+
+
 def test_a_store_deletes_its_own_arrays_and_no_others(tmp_path):
     store, named = tmp_path / "out", problem(coordinates=["S"])
     bp.solve(named, SMALL, store=store)
