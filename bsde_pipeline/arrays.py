@@ -42,3 +42,8 @@ def significant(value: float, digits: int = 3) -> float:
 def fixed_generator() -> np.random.Generator:
     """Random numbers for probes and pilots, which must not change with the user's seed."""
     return np.random.default_rng(1612)
+
+
+def wrap(row: Array, low: float, high: float) -> None:
+    """Move values into a period, in place. Both of its ends stay."""
+    row -= (high - low) * np.floor((row - low) / (high - low)) * ((row < low) | (row > high))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import bsde_pipeline as bp
-from pipelines import cases
+from pipelines import cases, implicit
 
 TOY = cases.PROBLEMS / "toy.toml"
 WAVE = cases.PROBLEMS / "wave.toml"
@@ -76,3 +76,31 @@ WORKED = {
     "twisted": ((1e-2, 1e-3), ()),
 }
 """Problem files with a known solution: a loose and a tight tolerance, and overrides."""
+
+
+def assert_meets(equation, tolerance, truth, doubt=0.0, **fields):
+    """Solve, and hold u(0, ·) all over the domain against a truth that is good to `doubt`."""
+    ds = bp.solve(equation, bp.Settings(tolerance=tolerance, **fields))
+    assert cases.true_error(ds, truth) - doubt <= ds["error"] <= tolerance
+    return ds
+
+
+def assert_meets_differences(equation, tolerance, mesh, **fields):
+    found = implicit.reference(equation, mesh, 1000)
+    assert found.error < tolerance / 5
+    return assert_meets(equation, tolerance, lambda x: found.u(x[0]), found.error, **fields)
+
+
+def assert_meets_references(name, tolerance, *overrides):
+    equation, _ = cases.load(name, *overrides)
+    ds = bp.solve(equation, bp.Settings(tolerance=tolerance))
+    known = [each for each in cases.references(name) if each.dimension == equation.dimension]
+    assert known
+    for each in known:
+        assert abs(bp.evaluate(ds, 0, *each.x) - each.u) - each.within <= ds["error"] <= tolerance
+
+
+def step_errors(equation, truth, counts, points):
+    """Of single passes with so many steps."""
+    solved = (bp.solve(equation, bp.Settings(steps=count, grid={"points": points})) for count in counts)
+    return [cases.true_error(ds, truth) for ds in solved]

@@ -55,9 +55,8 @@ class Analysis:
     moving_kinks: bool
     """Whether it has others, which move with t, x or the gradient."""
     timeline: Timeline
-    degenerate: bool
-    """Whether some coordinate has no noise, nor a drift that passes on another's, so that nothing smooths a kink along
-    it."""
+    smoothed: tuple[bool, ...]
+    """For each axis, whether it has noise, or a drift that passes on another's. Otherwise a kink across it stays."""
     rough_terminal: bool
     jumpy_data: bool
     """Whether g, an obstacle, an event or the driver jumps in space."""
@@ -102,7 +101,7 @@ class Analysis:
     @property
     def keeps_kinks(self) -> bool:
         """Whether the solution can stay rough somewhere, for want of noise or through a jump in a coefficient."""
-        return self.degenerate or self.jumpy_paths or self.outruns_trees or bool(self.dynamics.root_boundaries)
+        return not all(self.smoothed) or self.jumpy_paths or self.outruns_trees or bool(self.dynamics.root_boundaries)
 
     @property
     def outruns_trees(self) -> bool:
@@ -157,6 +156,8 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     ]
     for face in (each for each in faces if each.kind != PERIODIC):
         features[face.axis].add(face.position)
+    for axis, side in dynamics.root_boundaries if "z" in driver.uses else ():
+        features[axis].add(float(region.boundaries.position[axis, side]))
     rough_times = {event.time for event in problem.events}
     rough_times |= {problem.horizon, *timeline.driver.breaks} if problem.has_conditions or faces else set()
     middle, span = np.mean(found.span), np.ptp(found.span)
@@ -171,7 +172,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         kinks=kinks,
         moving_kinks=moving,
         timeline=timeline,
-        degenerate=not _smoothed(problem, volatility.max(axis=(1, 2)) > 0, likely).all(),
+        smoothed=tuple(_smoothed(problem, volatility.max(axis=(1, 2)) > 0, likely).tolist()),
         rough_terminal=terminal.rough,
         jumpy_data=any(each.jumps for each in (source, terminal, *dated)),
         rough_driver=any(abs(kink - middle) <= _NEAR_SPAN * span for kink in kinks) or moving or source.rough,

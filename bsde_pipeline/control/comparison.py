@@ -82,7 +82,12 @@ def start_of(plan: Plan, outcome: Outcome) -> Function:
 
 
 def extrapolate(
-    near: float, far: float, ratio: float, best_order: float, least_order: float = _LEAST_ORDER
+    near: float,
+    far: float,
+    ratio: float,
+    best_order: float,
+    least_order: float = _LEAST_ORDER,
+    lucky: float = _LUCKY_GAIN,
 ) -> Measured:
     """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
 
@@ -92,5 +97,5 @@ def extrapolate(
     if not math.isfinite(far) or near == 0:
         return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
     gain = min(max(far / near, ratio**least_order), best)
-    luck = min(max(far / near / (_LUCKY_GAIN * best), 1), _MOST_LUCK)
+    luck = min(max(far / near / (lucky * best), 1), _MOST_LUCK)
     return Measured(SAFETY * luck * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))

@@ -37,10 +37,15 @@ def estimates(passes: Comparison) -> dict[str, Any]:
     later = _each(passes, lambda each, outcome: outcome.profile[_among(outcome.profile[:, 0], times), 1:])
     # The noise of the first stored times is independent, so a difference divides it by their spacing.
     spacing = plan.times[1] - plan.times[0]
+    theta = _error(passes, _each(passes, _time_derivative), passes.noise * plan.later_noise / spacing)
+    # Trials may store the same times, and then share the stencil's own error.
+    stencil = float(
+        np.abs(_time_derivative(plan, passes.main) - _time_derivative(plan, passes.main, _STENCIL - 1)).max()
+    )
     return {
         "gradient": errors[:d],
         "hessian": [[second[min(i, j), max(i, j)] for j in range(d)] for i in range(d)],
-        "time_derivative": _error(passes, _each(passes, _time_derivative), passes.noise * plan.later_noise / spacing),
+        "time_derivative": None if theta is None or math.isnan(stencil) else theta + stencil,
         "later_times": _error(passes, later, passes.noise * plan.later_noise) if len(times) else None,
     }
 
@@ -71,10 +76,11 @@ def _derivatives(plan: Plan, function: Function, pairs: list[tuple[int, int]]) -
     return np.array(rows)
 
 
-def _time_derivative(plan: Plan, outcome: Outcome) -> Array:
+def _time_derivative(plan: Plan, outcome: Outcome, stencil: int = _STENCIL) -> Array:
     """By the polynomial through the first stored times; in the root of the time to a kink, if one is ahead."""
     end = min([*plan.analysis.timeline.breaks, plan.times[-1]])
-    rows = outcome.profile[outcome.profile[:, 0] < end][:_STENCIL]
+    rows = outcome.profile[outcome.profile[:, 0] <= end * (1 - _SAME_TIME * (end in plan.analysis.rough_times))]
+    rows = rows[: min(len(rows), _STENCIL) - (_STENCIL - stencil)]
     if len(rows) < 2:
         return np.full(plan.watched.shape[1], np.nan)
     power = 0.5 if end in plan.analysis.rough_times else 1.0

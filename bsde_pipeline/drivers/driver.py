@@ -69,19 +69,23 @@ class Driver:
         On a kink this gives the mean of the two slopes. A slope that does not exist counts as 0.
         """
         value = np.broadcast_to(self.finite(t, x, y, gradient), y.shape)
-        signs, rate, drift = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape), None
+        signs, rate = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape)
         if "y" in self.uses:
             nudge = _NUDGE * (np.abs(y) + 1e-3 * size)
             both = self.each(t, x[:, None], y + signs * nudge, None if gradient is None else gradient[:, None])
             rate = _slope(both, value, nudge)
-        if self.uses_gradient and gradient is not None:
-            d = len(x)
-            widths = column(np.ones(d) if self.problem.domain is None else np.diff(self.problem.domain)[:, 0], x.ndim)
-            nudge = _NUDGE * (np.abs(gradient * widths).max(axis=0) + 1e-3 * size) / widths
-            moved = gradient[:, None, None] + column(np.eye(d)[:, None], x.ndim + 2) * (signs[:, None] * nudge)
-            both = np.broadcast_to(self(t, x[:, None, None], y, moved), (2, d, *y.shape))
-            drift = _slope(both, value, nudge)
-        return Tangent(value, rate, drift)
+        if not self.uses_gradient or gradient is None:
+            return Tangent(value, rate, None)
+        return Tangent(value, rate, self.steering(t, x, y, gradient, size, value))
+
+    def steering(self, t: Time, x: Array, y: Array, gradient: Array, size: float, value: Array | None = None) -> Array:
+        """∂f/∂∇u, in the shape of x. Given f's `value` there, a slope that exists on one side only is taken there."""
+        d, signs = len(x), column(np.array([1.0, -1.0]), y.ndim + 1)
+        widths = column(np.ones(d) if self.problem.domain is None else np.diff(self.problem.domain)[:, 0], x.ndim)
+        nudge = _NUDGE * (np.abs(gradient * widths).max(axis=0) + 1e-3 * size) / widths
+        moved = gradient[:, None, None] + column(np.eye(d)[:, None], x.ndim + 2) * (signs[:, None] * nudge)
+        both = np.broadcast_to(self(t, x[:, None, None], y, moved), (2, d, *y.shape))
+        return _slope(both, np.array(np.nan) if value is None else value, nudge)
 
 
 def _slope(both: Array, value: Array, nudge: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function, Time
+from bsde_pipeline.arrays import Array, Function, Time, wrap
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Event
 from bsde_pipeline.problem.finite import require_finite
@@ -85,8 +85,7 @@ class Conditions:
         for face in self.problem.boundary:
             if face.kind == PERIODIC and not face.side:
                 assert self.problem.domain is not None
-                period, offset = np.ptp(self.problem.domain[face.axis]), x[face.axis] - face.position
-                x[face.axis] -= period * np.floor(offset / period) * ((offset < 0) | (offset > period))
+                wrap(x[face.axis], *self.problem.domain[face.axis])
         return x
 
     def paid(self, event: Event, x: Array, y: Array) -> Array:

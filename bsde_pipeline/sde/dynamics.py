@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Time, clipped, column
+from bsde_pipeline.arrays import Array, Time, clipped, column, wrap
 from bsde_pipeline.problem import Coefficient, Problem
+from bsde_pipeline.problem.conditions import PERIODIC
 from bsde_pipeline.problem.finite import Checked
 
 
@@ -51,22 +52,33 @@ class Edge:
 
 
 class Extended(Checked):
-    """A coefficient that is read only within a box. Beyond it, it goes on by reflection in a point, with no kink."""
+    """A coefficient that is read only within a box. Beyond it, it goes on as a parabola, as order 2 needs."""
 
-    def __init__(self, name: str, coefficient: Coefficient, box: Array, frozen: Array | None = None) -> None:
-        """Beyond `frozen` it keeps its value."""
+    def __init__(
+        self,
+        name: str,
+        coefficient: Coefficient,
+        box: Array,
+        frozen: Array | None = None,
+        periodic: tuple[int, ...] = (),
+    ) -> None:
+        """Beyond `frozen` it keeps its value. Along the `periodic` axes it repeats."""
         super().__init__(name, coefficient)
-        self._box, self._frozen = box, frozen
+        self._box, self._frozen, self._periodic = box, frozen, periodic
 
     def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
         if "x" not in self.coefficient.uses:
             return super().__call__(t, x, y)
         x = x if self._frozen is None else clipped(x, self._frozen)
+        x = x.copy() if self._periodic else x
+        for axis in self._periodic:
+            wrap(x[axis], *self._box[axis])
         inside = clipped(x, self._box)
         values = super().__call__(t, inside, y)
         if np.array_equal(inside, x):
             return values
-        return 2 * values - super().__call__(t, clipped(2 * inside - x, self._box), y)
+        near, far = (Checked.__call__(self, t, clipped(inside + k * (inside - x), self._box), y) for k in (1, 2))
+        return 3 * (values - near) + far
 
 
 @dataclass(frozen=True)
@@ -106,7 +118,8 @@ class Dynamics:
         for edge in self.edges:
             depth = np.interp(self.step, edge.longest_steps, edge.depths)
             frozen[edge.axis, edge.side] = edge.position + (1 - 2 * edge.side) * depth
-        return Extended(name, coefficient, support, frozen if self.edges else None)
+        periodic = tuple(face.axis for face in self.problem.boundary if face.kind == PERIODIC and face.side)
+        return Extended(name, coefficient, support, frozen if self.edges else None, periodic)
 
     def spread(self, t: Time, x: Array) -> Array:
         """The `volatility` at the points x, in their shape."""

@@ -49,11 +49,16 @@ class Images:
         count, feet = x.shape[1], x[:, beyond]
         overshoot = np.minimum(np.abs(feet[face.axis] - face.position), _MOST_CROSSINGS * np.ptp(self.box[face.axis]))
         feet[face.axis], x[face.axis, beyond] = face.position, face.position - face.outward * overshoot
-        both = self._extended(np.hstack([x, feet]))
-        values, on_face, mirrored = both[:, :count], both[:, count:], both[:, beyond]
+        deeper = feet[:, : len(beyond) * (face.kind == NEUMANN)].copy()
+        deeper[face.axis] -= 2 * face.outward * overshoot[: deeper.shape[1]]
+        deeper[face.axis] = np.clip(deeper[face.axis], *self.box[face.axis])
+        values, on_face, far = np.split(self._extended(np.hstack([x, feet, deeper])), [count, count + len(beyond)], 1)
+        mirrored = values[:, beyond]
         values[:, beyond] = mirrored if face.kind == REFLECTING else 2 * on_face - mirrored
         if face.kind == NEUMANN:
             assert face.function is not None
+            # Such a face absorbs no error, so the smooth fields need a parabola to keep order 2.
+            values[1:, beyond] = 3 * (on_face[1:] - mirrored[1:]) + far[1:]
             derivative = Extended(f"boundary.{face.name}.derivative", face.function, self.box)
             values[0, beyond] = mirrored[0] + 2 * overshoot * derivative(self.t, feet, on_face[0])
         return values

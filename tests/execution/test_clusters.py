@@ -25,8 +25,10 @@ RUNS = {
     "chunks": ("basket", "steps=3", "grid.points=31", "sampling.stderr=0.05"),
     "published": ("log", "steps=2", "estimator=published", "grid.points=65", "sampling.max_samples=4000"),
     "picard": ("cosine", "steps=2", "method=picard", "sweeps=2", "grid.level=2", "sampling.stderr=0.01"),
-    "tolerance": ("call", "tolerance=0.02"),
+    "tolerance": ("call", "tolerance=0.02", "method=B"),
+    "kinks": ("max_call", "problem.dimension=2", "steps=9", "grid.points=21", 'problem.driver="-abs(z[0])/9"'),
 }
+UNSAMPLED = ("two_rates", "tolerance=0.02"), ("plate", "steps=8", "grid.points=81")
 
 
 def local_client(workers, **options):
@@ -42,7 +44,7 @@ def client():
 
 
 def results(**options):
-    solved = [quietly(solve_case, *run, **options) for run in RUNS.values()]
+    solved = [quietly(solve_case, *run, **options) for run in (*RUNS.values(), *UNSAMPLED)]
     return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
 
 

@@ -34,6 +34,8 @@ _MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 8.0, 2: 2.5}, 1.8
 """By dimension, so that one refinement multiplies the points by about 4 to 10."""
 _FEWEST_FOR_ORDER, _ORDER_AT_KINK = 21, 2
 """With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
+_ORDER_AT_ROOT = 3
+"""Next to a square-root boundary no noise averages the cells' errors. There z is a square root too, which is worse."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
 _AXIS_MARGIN = 1.2
@@ -89,9 +91,7 @@ class GridSpacing(Source):
         if not recipe.mixes_axes:
             seen = extrapolate(near, far, ratio, recipe.order)
             return seen._replace(error=seen.error + (min(_defect(plan, main), 2 * near) if passes.of_start else 0))
-        order = 1 if plan.analysis.degenerate and plan.analysis.rough_terminal else recipe.order
-        if plan.interpolates_kinks and min(map(len, plan.grid.knots or ())) < _FEWEST_FOR_ORDER:
-            order = min(order, _ORDER_AT_KINK)
+        order = _best_order(plan)
         mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
         near = (gap(MAIN, _COARSE, mixed or main.variance > 0) + near) / 2
         if plan.analysis.keeps_kinks or not recipe.local:
@@ -137,6 +137,21 @@ class GridSpacing(Source):
         if refinement.found[self.name].order < _LEAST_SMOOTH_ORDER and given == GridSettings(box=given.box) and d < 5:
             return first_recipe(analysis, GridSettings(kind="full", box=given.box), refinement.aim, generous=True)
         return recipe.finer()
+
+
+def _best_order(plan: Plan) -> float:
+    """The most that a full grid's trials are believed to show."""
+    analysis, order = plan.analysis, plan.discretisation.grid.order
+    silent = [axis for axis, smoothed in enumerate(analysis.smoothed) if not smoothed]
+    if silent and plan.interpolates_kinks:
+        # Noise crosses any kink, unless that lies across the silent axes alone.
+        kept = len(silent) > 1 or len(silent) == len(analysis.smoothed) or analysis.features[silent[0]]
+        return 1 if kept else _ORDER_AT_KINK
+    if plan.interpolates_kinks and min(map(len, plan.grid.knots or ())) < _FEWEST_FOR_ORDER:
+        return _ORDER_AT_KINK
+    if analysis.dynamics.root_boundaries:
+        return _LEAST_SMOOTH_ORDER if "z" in analysis.driver.uses else min(order, _ORDER_AT_ROOT)
+    return order
 
 
 def _defect(plan: Plan, main: Outcome) -> float:

@@ -10,6 +10,7 @@ from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.control.sources.space import GridSpacing
+from bsde_pipeline.problem.conditions import PERIODIC
 
 _HALF, _QUARTER, _DOUBLE, _PATHS = "steps", "steps 2", "more steps", "paths"
 
@@ -24,10 +25,14 @@ _ROOT_BOUNDARY_ORDER = 1.3
 """Steps next to a square-root boundary converge slowly, and at first not even steadily."""
 _EXTRAPOLATED_ORDERS = {1: 1.5, 2: 3.0}
 """By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
-_ORDER_AT_FACES = 2
-"""Extrapolation removes the error of order 2 inside, but not all of it in a layer at a face or at a driver's kink."""
-_MOST_CHEAP_FACTOR = 8
-"""In one dimension; and up to four times that where a high order has shown."""
+_ORDER_AT_KINKS, _ORDER_AT_FACES = 2, 1.5
+"""Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink or in the layer at a face.
+There it then falls more slowly than the first passes show."""
+_LUCKY_GAIN = 1.5
+"""What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
+cancelled."""
+_MOST_INNER_FACTOR = {1: 10, 2: 5}
+"""By dimension. In one, it is up to four times that where a high order has shown."""
 _JUMP_ORDER = 0.5
 """Of any scheme, where the drift or σ jumps in space."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
@@ -81,10 +86,11 @@ class InnerStep(TimeStep):
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
         analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order]
-        if analysis.faces or analysis.dynamics.root_boundaries or analysis.rough_driver:
-            order = min(order, _ORDER_AT_FACES)
+        if analysis.dynamics.root_boundaries or analysis.rough_driver:
+            order = min(order, _ORDER_AT_KINKS)
+        order = min(order, _ORDER_AT_FACES) if any(face.kind != PERIODIC for face in analysis.faces) else order
         order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
-        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order)
+        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
 
     def refine(self, refinement: Refinement) -> None:
         own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)
@@ -92,15 +98,15 @@ class InnerStep(TimeStep):
             return
         if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and own.order < _LEAST_ORDER:
             return  # The gaps between the trials are the grid's, and more steps would add to them.
-        if refinement.plan.analysis.problem.dimension > 1:
-            super().refine(refinement)
-            return
-        refinement.more_steps = refinement.factor(
-            self.name, _LEAST_ORDER, _MOST_CHEAP_FACTOR * max(own.order - 1, 1) ** 2
-        )
-        if grid and not refinement.plan.analysis.rough_times:  # Each step adds an error, which costs an order.
-            grown = Measured(grid.error * refinement.more_steps, grid.order - 1)
-            refinement.found = {**refinement.found, GridSpacing.name: grown}
+        analysis = refinement.plan.analysis
+        most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
+        most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
+        refinement.more_steps = more = refinement.factor(self.name, _LEAST_ORDER, most)
+        # Each step adds an error of interpolation, which costs the grid an order. Short ones leave a kink sharp.
+        if grid and analysis.problem.dimension == 1 and not analysis.rough_times:
+            refinement.found = {**refinement.found, GridSpacing.name: Measured(grid.error * more, grid.order - 1)}
+        elif grid and analysis.keeps_kinks:
+            refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error * math.sqrt(more))}
 
 
 class PathStep(Source):

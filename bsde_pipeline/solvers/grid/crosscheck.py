@@ -66,7 +66,8 @@ def crosscheck(
 
 
 class _Walk:
-    """Paths that gather payments, discounted at ∂f/∂y so that a stiff driver does not magnify the solution's error."""
+    """Paths that gather payments, discounted at ∂f/∂y and steered by ∂f/∂∇u, so that a strong driver magnifies no
+    error."""
 
     def __init__(
         self, problem: Problem, faces: tuple[Face, ...], surface: Surface, x: Array, rng: np.random.Generator
@@ -132,10 +133,14 @@ class _Walk:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
             both = self.driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
             now = np.broadcast_to(both, readings.shape).mean(axis=0)
+        steering = np.zeros(())
+        if slopes is not None:
+            steering = self.driver.steering(start, clipped(x, box), y, slopes, np.abs(y).max() + 1e-200)
+            now = now - (steering * slopes).sum(axis=0)
         self.total += self.discount * dt * growth_ratio(rate * dt) * _finite(now - rate * y)
         self.discount *= np.exp(rate * dt)
 
-        sigma, centre = _finite(problem.diffusion(t, x)), x + _finite(problem.drift(t, x)) * dt
+        sigma, centre = _finite(problem.diffusion(t, x)), x + _finite(problem.drift(t, x) + steering) * dt
         noise = self.dynamics.times(sigma, problem.correlation.mix(rng.standard_normal(x.shape))) * np.sqrt(dt)
         later = self._solution(end, False)
         self.total -= self.discount * _finite(later(centre + noise) - later(centre - noise)) / 2  # Its mean is 0.

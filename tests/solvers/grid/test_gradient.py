@@ -1,0 +1,94 @@
+"""Drivers that depend on z or on the gradient."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import bsde_pipeline as bp
+from pipelines import cases
+from pipelines import finite_differences as fd
+from tests.support import assert_meets, assert_meets_differences, assert_meets_references, order, problem, step_errors
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
+
+
+def cole_hopf(terminal, spread, strength):
+    """The solution for the driver strength·z²/2, along a coordinate that is normal with this spread."""
+    return lambda s: (
+        np.log(np.exp(strength * terminal(s + spread * NODES[:, None])).T @ WEIGHTS / WEIGHTS.sum()) / strength
+    )
+
+
+QUADRATIC, TRUTH = problem(driver="-0.75*sum(z**2)"), cole_hopf(np.cos, 0.5, -1.5)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"method": "B"},
+        {"method": "picard"},
+        {"grid": {"interpolation": "quadratic"}},
+        {"grid": {"interpolation": "chebyshev", "kind": "full"}},
+        {"grid": {"interpolation": "chebyshev", "kind": "sparse"}},
+        {"grid": {"interpolation": "quadratic", "kind": "sparse"}},
+        {"grid": {"refine": "local"}},
+    ],
+    ids=str,
+)
+def test_every_method_and_grid_meets_the_cole_hopf_solution(fields):
+    assert_meets(QUADRATIC, 1e-4, lambda x: TRUTH(x[0]), **fields)
+
+
+def test_the_step_has_order_two():
+    counts = np.array([8, 16, 32])
+    assert order(1 / counts, step_errors(QUADRATIC, lambda x: TRUTH(x[0]), counts, 201)) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "correlation"), [([0.5, 0.3], -0.6), ([0.5, 0], 0)], ids=["correlated", "degenerate"]
+)
+def test_cole_hopf_in_a_plane(diffusion, correlation):
+    keys = {"dimension": 2, "diffusion": diffusion, "correlation": correlation, "terminal": "sin(x[0] + 2*x[1])"}
+    first, second = diffusion[0], 2 * diffusion[1]
+    truth = cole_hopf(np.sin, np.sqrt(first**2 + second**2 + 2 * correlation * first * second), 1)
+    assert_meets(problem(**keys, driver="sum(z**2)/2"), 2e-3, lambda x: truth(x[0] + 2 * x[1]))
+
+
+@pytest.mark.parametrize(
+    "driver", ["80*z[0]", "40*grad[0]", lambda t, x, y, z: 80 * z[0], lambda t, x, y, grad: 40 * grad[0]]
+)
+def test_a_strong_linear_term_is_a_drift(driver):
+    """It carries paths eighty deviations away, so the padding must follow it and the step must stay stable."""
+    ds = assert_meets(problem(driver=driver), 1e-3, lambda x: np.cos(x[0] + 40) * np.exp(-0.125))
+    assert ds.x0.max() > 42
+
+
+@pytest.mark.parametrize(
+    ("driver", "terminal"),
+    [
+        ("-0.4*abs(z[0]) - 0.1*y", "abs(x - 0.2)"),
+        ("0.5*max(z[0] - y, 0)", "x > 0.1"),
+        ("y*z[0]", "clip(2*x, -1, 0.5)"),
+    ],
+)
+def test_kinks_and_jumps_against_finite_differences(driver, terminal):
+    assert_meets_differences(problem(driver=driver, terminal=terminal), 1e-3, fd.even(-5, 5))
+
+
+def test_quadratic_growth_at_a_jump():
+    digital = problem(driver="0.6*z[0]**2", terminal="x < 0.3")
+    assert_meets(digital, 1e-3, lambda x: np.log1p(np.expm1(1.2) * ndtr((0.3 - x[0]) / 0.5)) / 1.2)
+
+
+def test_two_rates():
+    assert_meets_references("two_rates", 1e-4)
+
+
+def test_burgers():
+    assert_meets(cases.load("burgers", "problem.dimension=1")[0], 1e-5, cases.truth("burgers", "problem.dimension=1"))
+
+
+def test_the_published_estimator_refuses_z():
+    with pytest.raises(bp.InputError, match=r'cannot take a driver that depends on z.*Use "reduced"'):
+        bp.solve(QUADRATIC, bp.Settings(estimator="published"))
