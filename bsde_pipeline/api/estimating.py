@@ -75,7 +75,10 @@ def estimate(
     points = points_of(x, problem.dimension)
     with show_progress(progress) as observer:
         found = estimate_at(problem, settings, time, points, store, overwrite, runner_for(client, observer), observer)
-    return warned(found.dataset())
+    ds = found.dataset()
+    if points.ndim == 1 and "point" in ds.dims:  # The store was written for a list of this one point.
+        ds = ds.isel(point=0)
+    return warned(ds)
 
 
 def estimate_at(

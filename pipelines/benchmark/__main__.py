@@ -14,6 +14,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pipelines.benchmark import kernels, scaling
+from pipelines.benchmark.high_dimensions import dimensions
 from pipelines.benchmark.reference_runs import runs
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
 
@@ -160,7 +161,7 @@ def model(quick: bool, folder: Path) -> Lines:
         yield scaling.model_row(costs, "sine", "problem.dimension=6", "solver.steps=160", "solver.grid.level=5")
 
 
-PARTS = {part.__name__: part for part in (start, runs, paper, wave, workers, growth, model)}
+PARTS = {part.__name__: part for part in (start, runs, paper, wave, workers, growth, model, dimensions)}
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.operations import COMPARISONS, OPERATIONS, REDUCTIONS
 
 _FLAT = {*COMPARISONS, "&", "|", "sign", "floor", "ceil", "heaviside"}
+_ROUGH = {*_FLAT, "max", "min", "maximum", "minimum", "clip", "abs", "where", "interp"}
 _LINEAR = {"+", "-", "negative", "sum", "mean", "index", "stack"}
 _NUDGE = 1e-6
 
@@ -82,6 +83,11 @@ class Graph:
             own = {step.operation} if step.constant is None and not step.inputs else set()
             found.append(frozenset(own.union(*(found[slot] for slot in step.inputs))))
         return found
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no operation that can make a kink or a jump."""
+        return _ROUGH.isdisjoint(step.operation for step in self.steps)
 
     def is_linear(self, variables: Collection[str]) -> bool:
         """Whether the formula is, by its form, a linear function of these variables plus a term without them."""

@@ -11,6 +11,8 @@ from bsde_pipeline.sde.dynamics import Dynamics
 
 _GRID_DIMENSION = 3
 """Up to here a grid serves within the usual budget. Above, 'solve' may send the user straight back."""
+_GRID_ONLY_DIMENSION = 5
+"""It does not with a face that only a grid can take."""
 _DISTANCES = 2.0 ** np.arange(-6, 24.1, 0.25)
 """In the point's own sizes."""
 _REACHABLE = 6.0
@@ -18,9 +20,9 @@ _REACHABLE = 6.0
 _MOST_AXES = 12
 
 
-def grid_advice(problem: Problem) -> str:
+def grid_advice(problem: Problem, grid_only: bool = False) -> str:
     """A sentence that points to `solve`, or none if a grid would not serve."""
-    if problem.dimension > _GRID_DIMENSION:
+    if problem.dimension > (_GRID_ONLY_DIMENSION if grid_only else _GRID_DIMENSION):
         return ""
     domain = "Give the problem a domain, and use" if problem.domain is None else "Use"
     return f"{domain} 'bsde solve' (bp.solve), which takes short steps on a grid."

@@ -88,7 +88,7 @@ def barriers_of(problem: Problem) -> Barriers | None:
             kind = "periodic" if face.kind == PERIODIC else "reflecting (it gives a derivative)"
             raise InputError(
                 f"boundary.{face.name}: this face is {kind}, and 'estimate' takes only faces that give a value. "
-                f"{grid_advice(problem) or 'Remove it, or give a value on it.'}"
+                f"{grid_advice(problem, grid_only=True) or 'Remove it, or give a value on it.'}"
             )
         payments.setdefault(id(face.function), Checked(f"boundary.{face.name}.value", face.function))
     if not payments:

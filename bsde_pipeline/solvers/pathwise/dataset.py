@@ -40,7 +40,7 @@ def estimate_identity(problem: Problem, settings: Settings, time: float, points:
     columns = points.reshape(len(points), -1)
     box, size = np.column_stack([columns.min(axis=1), columns.max(axis=1)]), np.abs(columns).max(axis=1, keepdims=True)
     mark = Fingerprints(problem, [box + (size + (size == 0)) * [-reach, reach] for reach in (0.1, 0.9, 5)])
-    return {**identity(problem, settings, mark), KIND: {"time": float(time), "points": points.tolist()}}
+    return {**identity(problem, settings, mark), KIND: {"time": float(time), "points": columns.tolist()}}
 
 
 def empty_layout(problem: Problem, settings: Settings) -> Layout:

@@ -52,7 +52,7 @@ class Extreme:
         depths = _LEVELS[-1] + _SPACING / 2 - _LEVELS
         short = _SPACING * below.sum(axis=0, dtype=float)
         variance = 2 * _SPACING * np.einsum("k,kn->n", depths, below) - short**2
-        spread = np.sqrt(np.maximum(variance, 0) + _SPACING**2 / 4)
+        spread = np.sqrt(np.maximum(variance, 0) + _SPACING**2 / 4)  # The root is steep at 0.
 
         def pullback(slopes: Array) -> Slopes:
             by_level = (slopes[0] - slopes[1] * (depths[:, None] - short) / spread) * below

@@ -70,12 +70,15 @@ def fit(rounds: Rounds, scheme: Scheme, basis: Basis, paths: int, weights: Array
         _Pass(scheme, blank).survey,
         jobs,
         partial(_frames, _LEAST_SQUARES / paths, bool(weights.any())),
+        survey,
         (mesh, basis, paths),
     )
     blank = replace(blank, **frames)
     most = max(_RESULT_VALUES // (len(steps) * basis.size**2) // 2 * 2, 2)
     jobs = [(count, learns) for count in chunks(paths, seconds, most)]
-    found = rounds.run("regression", _Pass(scheme, blank).regress, jobs, partial(_solved, scheme, basis, paths))
+    found = rounds.run(
+        "regression", _Pass(scheme, blank).regress, jobs, partial(_solved, scheme, basis, paths), seconds
+    )
     surrogate = replace(blank, coefficients=found["coefficients"], bounds=found["bounds"])
     return Fit(surrogate, float(found["loss"]), found["weights"], float(found["learnt"]))
 

@@ -94,7 +94,9 @@ class OneTree:
         count = max(int(significant(_SLOPE_SHARE * self.rounds.spent / each, 2)), _SLOPE_PAIRS)
         jobs = [(size,) for size in chunks(count, count * each)]
         z = Moments.read(
-            self.rounds.run("z", partial(_slopes, self.plan), jobs, lambda parts: reduce(add, parts).arrays())
+            self.rounds.run(
+                "z", partial(_slopes, self.plan), jobs, lambda parts: reduce(add, parts).arrays(), count * each
+            )
         )
         return found._replace(z=z.mean[:, 0], z_stderr=np.sqrt(z.covariance[:, 0, 0] / z.count))
 
@@ -168,6 +170,7 @@ class OneTree:
 
     def _sample(self, tallies: dict[str, Tally], counts: dict[str, int], coupled: bool) -> None:
         jobs: list[tuple[str, int, bool]] = []
+        before = self.rounds.spent
         for term, count in counts.items():
             seconds = count * self._seconds(term, coupled)
             self.rounds.spent += seconds
@@ -179,7 +182,7 @@ class OneTree:
             return {f"{term}_{name}": part for term in own for name, part in asdict(reduce(add, own[term])).items()}
 
         label, substeps = f"{sum(counts.values()):,} samples", self.plan.sampler.interval.paths.substeps
-        found = self.rounds.run(label, self.plan.sampler, jobs, merge, substeps)
+        found = self.rounds.run(label, self.plan.sampler, jobs, merge, self.rounds.spent - before, substeps)
         for term, count in counts.items():
             mean, squares = float(found[f"{term}_mean"]), float(found[f"{term}_squares"])
             tallies[term] += Tally(count, mean, squares, found[f"{term}_largest"])

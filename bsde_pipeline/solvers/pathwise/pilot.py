@@ -33,6 +33,9 @@ _STEPS = 16
 _PILOT_VALUES = 2**17
 _FEWEST_STEPS = 16
 _STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
+_MOST_PATH_STEPS = 256
+_LAST_LAYER = 2
+"""In steps."""
 _FORGOTTEN = 30
 """After so many times of decay, nothing that happens later counts."""
 _MOST_WIDTH = 100
@@ -61,7 +64,7 @@ class Pilot:
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
-    barriers, d, duration = barriers_of(problem), len(x), problem.horizon - start
+    barriers, d = barriers_of(problem), len(x)
     motion, timeline = _motion(problem, settings, start, x, barriers)
     count = min(max(_PILOT_VALUES // d, 128), 2048)
     times, tracks = _tracks(motion, barriers, start, x, count, 1.0)
@@ -96,32 +99,42 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
 
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
+    mesh = _first_mesh(model, settings, order, timeline, times, tracks)
+    return Pilot(
+        model, mesh, order, timeline, _unseen(model, times, tracks), learns or not features, _notes(model, ends)
+    )
+
+
+def _first_mesh(
+    model: Model, settings: Settings, order: int | None, timeline: Timeline, times: Array, tracks: Array
+) -> Mesh:
+    start, horizon, duration, reaction = model.start, model.horizon, model.horizon - model.start, model.reaction
     steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
-    slowest, fastest = _decays(reaction, times, tracks, payoffs)
+    slowest, fastest = _decays(reaction, times, tracks, model.terminal(horizon, tracks[-1]))
     if slowest * duration < _FORGOTTEN:
         steps = max(steps, min(_STEPS_PER_RATE * (fastest - slowest) * duration, _MOST_FIRST_STEPS))
-    if motion.scheme != "exact":
+    if model.motion.scheme != "exact":
         box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
-        steps = max(steps, min(4 * stiffness(motion.dynamics, box)[0] * duration, 256))
+        steps = max(steps, min(4 * stiffness(model.motion.dynamics, box)[0] * duration, _MOST_PATH_STEPS))
     step = settings.paths.step or duration / (steps if order else _FEWEST_STEPS / 2)
-    marks = {*timeline.breaks, *(event.time for event in events)}
-    layers = [] if settings.paths.step or not order else _layers(start, fastest, step)
-    marks |= set(layers)
-    marked = (start, *sorted(each for each in marks if start < each < problem.horizon), problem.horizon)
+    marks, layers = {*timeline.breaks, *(event.time for event in model.events)}, []
+    if order and not settings.paths.step:
+        layers = _layers(start, fastest, step)
+        # Next to a kink or a jump of g, z changes ever faster towards the horizon.
+        if (
+            reaction.uses_gradient
+            and not reaction.linear
+            and not (model.terminal.graph and model.terminal.graph.is_smooth)
+        ):
+            marks.add(horizon - _LAST_LAYER * step)
+            layers.append(horizon)
+    ends = (start, *sorted(each for each in {*marks, *layers} if start < each < horizon), horizon)
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
     cells = tuple(
         max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))
-        for first, end in pairwise(marked)
+        for first, end in pairwise(ends)
     )
-    return Pilot(
-        model,
-        Mesh(marked, cells),
-        order,
-        timeline,
-        _unseen(model, times, tracks),
-        learns or not features,
-        _notes(model, ends),
-    )
+    return Mesh(ends, cells)
 
 
 def _layers(start: float, decay: float, step: float) -> list[float]:

@@ -13,8 +13,12 @@ from bsde_pipeline.protocols.progress import Observer, Progress
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.streams import Streams
 
-TASK_SECONDS = 0.2
-MOST_TASKS = 8192
+_TASK_SECONDS = 0.2
+"""The least that makes a task's own cost of a few milliseconds negligible."""
+_SCHEDULING_SECONDS = 0.003
+"""Of each task, which no number of workers lessens."""
+_UNDIVIDED_SECONDS = 0.02
+_MOST_TASKS = 8192
 
 
 class Rounds:
@@ -35,11 +39,13 @@ class Rounds:
         function: Callable[..., Any],
         jobs: Sequence[tuple[Any, ...]],
         merge: Callable[[list[Any]], Mapping[str, Any]],
+        seconds: float,
         detail: object = None,
     ) -> dict[str, Array]:
         """Merge the results of `function(streams, *job)`, where each job has streams of its own.
 
         The jobs, `detail` and the rounds before must determine the result, since they name it on the shelf.
+        `seconds` is the modelled work of all the jobs.
         """
         self._number += 1
         self._history = hashlib.blake2b(repr((self._history, label, jobs, detail)).encode(), digest_size=10).hexdigest()
@@ -48,7 +54,7 @@ class Rounds:
         title = f"point {self._streams.key[0] + 1}, round {self._number} ({label})"
         tasks = [(self._streams.under(self._number, index), *job) for index, job in enumerate(jobs)]
         self._observer(Progress(title, 0, len(tasks)))
-        results = self._runner.map("estimate", (*self._streams.key, self._number), function, tasks)
+        results = self._runner.map("estimate", (*self._streams.key, self._number), function, tasks, seconds / len(jobs))
         self._observer(Progress(title, len(tasks), len(tasks)))
         merged = {name: np.array(values, order="C") for name, values in merge(results).items()}
         if self._shelf is not None:
@@ -56,9 +62,17 @@ class Rounds:
         return merged
 
 
-def chunks(count: int, seconds: float, most: int = MOST_TASKS) -> list[int]:
-    """Divide samples that take so long in all among tasks. Their number is even, so that two workers share fairly."""
-    tasks = min(2 * math.ceil(seconds / TASK_SECONDS / 2), most, max(count // 16, 1)) if seconds > 0.02 else 1
+def task_count(seconds: float) -> int:
+    """For so much work. It is even, so that two workers share fairly.
+
+    On many workers n tasks take n·scheduling + seconds/n, so a large round gets longer tasks.
+    """
+    return min(2 * math.ceil(min(seconds / _TASK_SECONDS, math.sqrt(seconds / _SCHEDULING_SECONDS)) / 2), _MOST_TASKS)
+
+
+def chunks(count: int, seconds: float, most: int = _MOST_TASKS) -> list[int]:
+    """Divide samples that take so long in all among tasks."""
+    tasks = min(task_count(seconds), most, max(count // 16, 1)) if seconds > _UNDIVIDED_SECONDS else 1
     return [(count + task) // tasks for task in range(tasks)]
 
 

@@ -15,7 +15,7 @@ from bsde_pipeline.solvers.pathwise.accounts import Accounts, Design, best_desig
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.remainder import STAGES, Remainder, Stratum, strata_of
-from bsde_pipeline.solvers.pathwise.rounds import MOST_TASKS, TASK_SECONDS, Rounds, chunks
+from bsde_pipeline.solvers.pathwise.rounds import Rounds, chunks, task_count
 from bsde_pipeline.solvers.pathwise.runs import Runs, Sampled, joined
 from bsde_pipeline.solvers.pathwise.tangent import Scheme
 from bsde_pipeline.solvers.pathwise.workload import CALL_SECONDS, path_seconds, plain_seconds
@@ -145,7 +145,7 @@ class Sampling:
         seconds = count * self.seconds[term]
         self.rounds.spent += seconds
         jobs = [(kind, levels, size) for size in chunks(count, seconds)]
-        found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs)
+        found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs, seconds)
         tail = Tally(count, largest=found["largest"])
         self.tails[term] = self.tails[term] + tail if term in self.tails else tail
         return Moments.read(found)
@@ -153,7 +153,7 @@ class Sampling:
     def _remainder(self, count: int) -> Moments:
         strata = len(self._strata)
         seconds = count * self.seconds["remainder"] + strata * self.schemes[0].mesh.steps * CALL_SECONDS
-        tasks = min(2 * math.ceil(seconds / TASK_SECONDS / 2), MOST_TASKS)
+        tasks = task_count(seconds)
         # Few tasks take several strata each, early and late ones mixed. Many tasks share each stratum.
         groups, sizes = min(tasks, strata), chunks(count, seconds / strata, max(tasks // strata, 1))
         jobs = [(tuple(self._strata[first::groups]), size) for first in range(groups) for size in sizes]
@@ -169,7 +169,12 @@ class Sampling:
 
         sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth)
         found = self.rounds.run(
-            f"remainder at {count * strata:,} points", sampler, jobs, merge, (sampler.threshold, sampler.stages)
+            f"remainder at {count * strata:,} points",
+            sampler,
+            jobs,
+            merge,
+            seconds,
+            (sampler.threshold, sampler.stages),
         )
         self.rounds.spent += float(found["seconds"])
         self.seconds["remainder"] = float(found["seconds"]) / count
