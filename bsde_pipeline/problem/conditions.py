@@ -108,6 +108,10 @@ def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
     chosen: dict[tuple[int, int], tuple[str, Coefficient | None]] = {}
     axes = reader.frame.dimensions(reader.dimension)
     named = [(list(_faces(str(key), axes)), str(key), entry) for key, entry in given.items()]
+    keys: dict[tuple[tuple[int, int], ...], str] = {}
+    for places, key, _ in named:
+        if key.strip().lower() != "all" and (other := keys.setdefault(tuple(places), key)) != key:
+            raise InputError(f"boundary: '{shorten(other)}' and '{shorten(key)}' name the same face. Keep one.")
     for places, key, entry in sorted(named, key=lambda each: (each[1].strip().lower() != "all", -len(each[0]))):
         chosen |= dict.fromkeys(places, _condition(reader, f"boundary.{shorten(key)}", entry))
     faces = tuple(

@@ -21,6 +21,8 @@ Definition = float | str | Sequence[Any] | Array | Callable[..., Any]
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
 FRAME = ("initial", "coordinates")
 CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
+_DIFFUSIVITIES = ("D", "Du", "D_u", "diffusivity", "kappa", "κ", "nu", "ν")
+"""What those who work forwards in time call the factor of Δu."""
 _EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"'}
 
 
@@ -115,6 +117,11 @@ class Problem:
             np.asarray(0.0) if correlation is None else reader.constant("correlation", correlation), self.dimension
         )
         doubts = reader.doubts()  # Before the check, which uses every parameter.
+        if self.frame.forward and isinstance(diffusion, str) and (name := diffusion.strip()) in _DIFFUSIVITIES:
+            doubts.append(
+                f'diffusion: this is σ, so the equation has {name}²/2·Δu. For {name}·Δu, write "sqrt(2*{name})". '
+                f"Otherwise rename {name} to sigma."
+            )
         reader.check_parameters()
         for text in doubts:
             warnings.warn(text, InputWarning, stacklevel=2)

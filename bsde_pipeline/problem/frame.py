@@ -18,7 +18,7 @@ from bsde_pipeline.errors import InputError, RunError
 Times = TypeVar("Times", float, Array)
 
 _ROUNDING = 1e-13
-"""As a share of the horizon: more than reversing a time twice can move it, and less than lies between two dates."""
+"""As a share of the horizon: more than rounding moves a time, and less than lies between two dates."""
 _PRINTED_DIGITS = 6
 _PHRASES = re.compile(
     r"\bt = (?P<time>-?[\d.]*\d(?:e[-+]\d+)?)|\bx = \[(?P<point>[^\]]*)\]|\bx\[(?P<axis>\d+)\]"
@@ -56,8 +56,10 @@ class Frame(NamedTuple):
 
     def shown(self, t: Any) -> Array:
         """The user's times from the solvers', with each event's date exactly as it was written."""
-        times = np.asarray(self.flipped(np.asarray(t, dtype=float)))
-        if not (self.forward and self.dates):
+        return self._on_dates(np.asarray(self.flipped(np.asarray(t, dtype=float))))
+
+    def _on_dates(self, times: Array) -> Array:
+        if not self.dates:
             return times
         dates = nearest(times, np.array(self.dates))
         return np.where(np.abs(dates - times) <= _ROUNDING * self.horizon, dates, times)
@@ -66,7 +68,7 @@ class Frame(NamedTuple):
         """From times that a user asks for, which may miss the horizon by the share `slack` of it."""
         for late in t[~((t >= -slack * self.horizon) & (t <= (1 + slack) * self.horizon))]:
             raise InputError(f"{field}: {late:g} is outside the horizon. Give a time in [0, {self.horizon:g}].")
-        return self.flipped(t)
+        return self.flipped(self._on_dates(t))
 
     def dimensions(self, count: int) -> list[str]:
         """What a dataset calls its axes."""

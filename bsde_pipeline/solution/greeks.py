@@ -39,18 +39,21 @@ def in_space(
 
     Each axis takes the smoothest of three stencils, as essentially non-oscillatory schemes do.
     """
+    # On a Dirichlet face u is the face's own value, which the interpolant misses a little between its points.
+    box = np.nextafter(grid.box, grid.box[:, ::-1])
+    x = clipped(x, box)
     (d, n), cells, widest = x.shape, _cells(grid, x), np.diff(domain) / _FEWEST_CELLS
     steps, wide = _OF_A_CELL * np.minimum(cells, widest), np.minimum(_LAYER_CELLS * cells, widest)
     gradient, hessian, units = np.empty(x.shape), np.zeros((d, d, n)), np.eye(d)[:, :, None]
     shifts, columns, layer = np.zeros(x.shape), np.arange(n), np.zeros(n, bool)
     if exercise is not None:
         around = (x + way * _LAYER_STEPS * unit * wide for unit in units for way in (-1, 1))
-        layer = exercise.free & np.any([exercise.marks(t, clipped(each, grid.box)) for each in around], axis=0)
+        layer = exercise.free & np.any([exercise.marks(t, clipped(each, box)) for each in around], axis=0)
         steps = np.where(layer, wide, steps)
-    for axis, (step, (low, high)) in enumerate(zip(steps, grid.box, strict=True)):
+    for axis, (step, (low, high)) in enumerate(zip(steps, box, strict=True)):
         points = x[:, None] + units[axis][:, None] * step * np.arange(-2, 3)[:, None]
         inside = (low <= points[axis]) & (points[axis] <= high)
-        stencil = np.tile(t, 5), clipped(points.reshape(d, 5 * n), grid.box)
+        stencil = np.tile(t, 5), clipped(points.reshape(d, 5 * n), box)
         values = u(*stencil).reshape(5, n)
         bends = np.diff(values, 2, axis=0)
         roughness = np.abs(bends) * [[_KINK], [1], [_KINK]]
@@ -64,7 +67,11 @@ def in_space(
         hessian[axis, axis] = bend / step**2
     for one, other in zip(*np.triu_indices(d if mixed else 0, 1), strict=True):
         centre = x + (units[one] + units[other]) * shifts * steps
-        corners = (a * b * u(t, centre + (a * units[one] + b * units[other]) * steps) for a in (1, -1) for b in (1, -1))
+        corners = (
+            a * b * u(t, clipped(centre + (a * units[one] + b * units[other]) * steps, box))
+            for a in (1, -1)
+            for b in (1, -1)
+        )
         hessian[one, other] = hessian[other, one] = sum(corners) / (4 * steps[one] * steps[other])
     return gradient, hessian
 

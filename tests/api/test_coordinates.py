@@ -72,6 +72,7 @@ def test_names_may_look_like_the_usual_ones(names, grid, tmp_path):
         ({"coordinates": ["S"], "boundary": {"S_lwo": "open"}}, "Did you mean 'S_low'"),
         ({"coordinates": ["S"], "boundary": {"S_low": "periodic"}}, 'Write S = "periodic"'),
         ({"coordinates": ["S"], "terminal": "log(S)"}, "at t = 1, S = "),
+        ({"coordinates": ["S"], "boundary": {"S_low": "open", "x0_low": "open"}}, "the same face"),
         ({"terminal": "S"}, r'coordinates = \["S"\]'),
     ],
 )

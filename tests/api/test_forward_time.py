@@ -116,6 +116,16 @@ def test_events_act_in_the_order_written_and_at_their_exact_dates(dose):
     assert abs(bp.estimate(problem, X[0], settings=bp.Settings(tolerance=2e-2)).u - after[1, 0]) < 2e-2
 
 
+def test_a_date_that_rounding_moved_still_includes_its_event():
+    doubling = heat(horizon=0.35, initial=1, events=[{"every": 0.1, "value": "2*y"}])
+    assert bp.estimate(doubling, 0, time=0.3).u == pytest.approx(8)
+
+
+def test_a_diffusivity_in_place_of_sigma_gets_a_warning():
+    with pytest.warns(bp.InputWarning, match=r"sqrt\(2\*D\)"):
+        heat(diffusion="D", parameters={"D": 0.1})
+
+
 def test_paths_run_from_the_horizon_to_time_0(ds, tmp_path):
     problem = bp.Problem(**ds.attrs["problem"])
     point = bp.estimate(problem, 0.2, settings=bp.Settings(tolerance=5e-3), store=tmp_path / "point")

@@ -33,6 +33,10 @@ def test_order_does_not_matter(ds):
         np.testing.assert_allclose(bp.evaluate(changed, T, X), TRUTH, atol=1e-3)
 
 
+def test_a_value_does_not_depend_on_what_else_is_asked(ds):
+    assert bp.evaluate(ds, [0.99, 1], 0.123)[0] == bp.evaluate(ds, 0.99, 0.123)
+
+
 def test_a_selection_of_times_serves_those_and_no_others(ds):
     ends = ds.isel(time=[0, -1])
     np.testing.assert_allclose(bp.evaluate(ends, 0, X), TRUTH[0], atol=1e-3)

@@ -124,6 +124,14 @@ def test_on_a_barrier_they_are_those_from_within():
     assert_close(greeks(ds, 0, x), [(high - low) / 0.02, (low - 2 * middle + high) / 1e-4, theta], (2e-4, 5e-4, 3e-3))
 
 
+def test_on_a_face_whose_value_moves():
+    faces = {"all": {"value": "exp((t - 1)/2)*sin(2*x + 1)"}}
+    ds = bp.solve(problem(driver=0, terminal="sin(2*x + 1)", boundary=faces), bp.Settings(tolerance=1e-4))
+    x = np.array([-1.0, 1.0])
+    sin, cos = (np.exp((0.37 - 1) / 2) * each(2 * x + 1) for each in (np.sin, np.cos))
+    assert_close(greeks(ds, 0.37, x), [2 * cos, -4 * sin, sin / 2], (2e-3, 1e-1, 1e-6))
+
+
 def test_they_keep_to_their_own_side_of_an_event():
     ds = bp.solve(CALL.replace(events=[{"times": [0.5], "value": "3*y"}]), bp.Settings(tolerance=1e-4))
     for t, factor in ((0.5 - 1e-6, 3), (0.5, 3), (0.5 + 1e-6, 1)):

@@ -71,13 +71,13 @@ class Surface:
         at, nodes = (np.maximum(end[:, None] - each, 0) ** power for each in (t[:, None], self.times[stencils]))
         result = np.zeros((1, len(t)))
         for index in np.unique(stencils[stencils >= 0]).tolist():
-            later = (first == index) & (last > first)
-            for users, just_after in ((later, True), ((first <= index) & (index <= last) & ~later, False)):
+            on, later = (first == index) & (last == index), (first == index) & (last > index)
+            for users, way in ((later, 1), (on, 0), ((first < index) & (index <= last), -1)):
                 if len(users := np.flatnonzero(users)):
                     own, unused = stencils[users] == index, np.isin(stencils[users], (index, -1))
                     gaps = np.where(unused, 1.0, nodes[users][own][:, None] - nodes[users])
                     weights = np.where(unused, 1.0, (at[users] - nodes[users]) / gaps).prod(axis=1)
-                    functions = self._functions(name, index, just_after, (first == last)[users])
+                    functions = self._functions(name, index, way)
                     result = result if len(result) == len(functions) else np.zeros((len(functions), len(t)))
                     result[:, users] += weights * np.array([function(x[:, users]) for function in functions])
         return result
@@ -87,11 +87,14 @@ class Surface:
         first, last, _ = self._stencils("u", t)
         return last - first + 1
 
-    def _functions(self, name: str, index: int, just_after: bool, on: Array) -> list[Function]:
-        """A smooth g serves between times through its interpolant, whose error then varies smoothly in time."""
-        if name != "u" or not (on.any() or self.times[index] in {*self.rough, *self.dates}):
+    def _functions(self, name: str, index: int, way: int) -> list[Function]:
+        """For times after this one (1), at it (0) or before it (-1).
+
+        A smooth g serves between times through its interpolant, whose error then varies smoothly in time.
+        """
+        if name != "u" or (way and self.times[index] not in {*self.rough, *self.dates}):
             return self._fitted(name, index)
-        return [self.after(index) if just_after else self.before(index)]
+        return [self.after(index) if way > 0 else self.before(index)]
 
     def _stencils(self, name: str, t: Array) -> tuple[Array, Array, Array]:
         """For each of t: the first and the last index to interpolate through, and the time that ends its stretch."""
