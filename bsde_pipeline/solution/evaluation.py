@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError, place, suggest
 from bsde_pipeline.grids import FullGrid
@@ -14,6 +15,7 @@ from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
 from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
 from bsde_pipeline.solution.datasets import frame_of, surface_of
+from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 GREEKS = ("gradient", "hessian", "time_derivative")
 _NON_NEGATIVE = ("stderr", "samples", "capped", "truncated")
 _SPLINE_KNOTS = 4
+_PROBES = 64
 _SMOOTH_NODES = 5
 """Stored times for a time derivative, which loses an order, where no noise and no exercise would be amplified."""
 _RIPPLE = 1e-4
@@ -76,9 +79,34 @@ def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Arra
     if variable in GREEKS:
         return _derivative(ds, surface, variable, t, x)
     if variable == "exercise":
-        return np.clip(surface.values(variable, nearest(t, surface.times), x)[0].round(), -1, 1) + 0.0
+        return _exercise(ds, surface, t, x)
     values = surface.values(variable, t, x)
     return values if variable == "z" else np.maximum(values[0], 0) if variable in _NON_NEGATIVE else values[0]
+
+
+def _exercise(ds: "xr.Dataset", surface: Surface, t: Array, x: Array) -> Array:
+    """An obstacle's mark is that of the nearest stored time. An event's holds at its date alone."""
+
+    def stored(t: Array, x: Array) -> Array:
+        return np.clip(surface.values("exercise", t, x)[0].round(), -1, 1)
+
+    times, marks = surface.times, np.zeros(len(t))
+    plain, closest = times[~np.isin(times, list(surface.dates))], nearest(t, times)
+    if _has_obstacles(ds) and len(plain):
+        marks = stored(nearest(t, plain), x)
+    dated = np.isin(closest, list(surface.dates)) & (np.abs(closest - t) <= SLACK * times[-1])
+    for date in np.unique(closest[dated]).tolist():
+        here, index = dated & (closest == date), int(np.searchsorted(times, date))
+        if surface.whole and not _has_obstacles(ds):  # Its formula places the boundary between grid points.
+            size = np.abs(surface.before(index)(probes(np.array(ds.attrs["problem"]["domain"]), _PROBES))).max()
+            marks[here] = surface.conditions.outcome(date, surface.after(index), x[:, here], MARGIN * size).ends
+        else:
+            marks[here] = stored(closest[here], x[:, here])
+    return marks + 0.0
+
+
+def _has_obstacles(ds: "xr.Dataset") -> bool:
+    return "exercise" in ds and bool(ds.attrs["problem"].keys() & {"obstacle", "upper_obstacle"})
 
 
 def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Array) -> Array:
@@ -86,7 +114,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
     if isinstance(grid, FullGrid) and min(map(len, grid.knots)) >= _SPLINE_KNOTS:
         # The paper's quadratics have corners, and are flat where they are clipped.
         surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic"))
-    stops = "exercise" in ds and bool(facts.keys() & {"obstacle", "upper_obstacle"})
+    stops = _has_obstacles(ds)
     if variable == "time_derivative" and ds.attrs.get("step", {}).get("rule") == "gauss" and not stops:
         surface = dataclasses.replace(surface, nodes=_SMOOTH_NODES)
 
@@ -96,7 +124,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
         gradient, hessian = greeks.in_space(u, grid, np.array(facts["domain"]), t, x, variable == "hessian", exercise)
         return hessian if variable == "hessian" else gradient
 
-    u, marks = partial(solution_at, ds, surface), partial(_values, ds, surface, "exercise")
+    u, marks = partial(solution_at, ds, surface), partial(_exercise, ds, surface)
     if not stops:
         return of(u, t, x)
     smooth = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) > SLACK * facts["horizon"]

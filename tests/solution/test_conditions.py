@@ -60,6 +60,12 @@ def test_never_across_an_event(value):
     np.testing.assert_allclose(bp.evaluate(ds, 0.4 - 1e-7, far), bp.evaluate(ds, 0.4, far), atol=1e-3)
 
 
+def test_an_events_exercise_is_marked_at_its_date_alone_and_between_grid_points():
+    ds = bp.solve(problem(driver=0, terminal="x", events=[{"times": [0.4], "value": "max(y, 0.123)"}]), SETTINGS)
+    marks = bp.evaluate(ds, [[0.399], [0.4], [0.401]], [0.122, 0.124], variable="exercise")
+    assert marks.tolist() == [[0, 0], [1, 0], [0, 0]]
+
+
 def test_paths_stop_where_exercise_is_optimal(put):
     """Longstaff and Schwartz's put is worth 4.4867, and 3.84 if it is never exercised early."""
     paths = bp.simulate(put, 36, paths=4000, times=[0, 0.5, 1])
