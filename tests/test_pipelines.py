@@ -62,8 +62,11 @@ def test_the_benchmark_runs_and_the_kernels_vectorise(processes, tmp_path):
     assert min(map(int, counts)) > 0
 
 
-def test_the_calibration_runs(processes):
-    assert (
-        "100.0% of 3 runs"
-        in processes.start(sys.executable, "-m", "pipelines.calibration", "--quick", folder=ROOT).finish()
-    )
+def test_the_calibration_runs_on_a_cluster_and_resumes(processes, tmp_path):
+    command = sys.executable, "-m", "pipelines.calibration", "--first", 60, "--count", 3, "--output", tmp_path
+    assert "| All | 3/3 | 3/3 |" in processes.start(*command, folder=ROOT).finish()
+    kept = (tmp_path / "runs.jsonl").read_text()
+    (tmp_path / "runs.jsonl").write_text(kept[:-20])
+    again = processes.start(*command, folder=ROOT).finish()
+    assert "| All | 3/3 | 3/3 |" in again
+    assert "1 of 1" in again

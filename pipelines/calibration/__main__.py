@@ -1,94 +1,54 @@
-"""Does the error bar hold? Solve many problems to two tolerances with several seeds, and compare with the truth.
+"""Does the error bar hold? Solve random problems side by side on one cluster, and compare with their answers.
 
-Usage: python -m pipelines.calibration [--quick] [--seeds N] [NAME ...]
+Finished runs are kept in the output folder, and the same command resumes. Empty it after a change to the solver.
 """
 
 import argparse
-import multiprocessing
-import statistics
+import json
 import sys
-import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from pathlib import Path
 
-import bsde_pipeline as bp
-from pipelines import cases
+from distributed import Client, as_completed
 
-CASES: dict[str, tuple[tuple[float, float], tuple[str, ...]]] = {
-    "toy": ((1e-3, 1e-4), ()),
-    "log": ((2e-3, 2e-4), ()),
-    "wave": ((5e-3, 5e-4), ("problem.horizon=10",)),
-    "default_risk": ((2e-2, 2e-3), ()),
-    "counterparty": ((2e-2, 2e-3), ()),
-    "basket": ((5e-2, 5e-3), ()),
-    "cosine": ((1e-2, 1e-3), ()),
-    "sine": ((1e-2, 1e-3), ("problem.dimension=5",)),
-    "call": ((1e-2, 1e-3), ()),
-    "digital": ((1e-3, 1e-4), ()),
-    "vasicek": ((1e-3, 1e-4), ()),
-    "cir_bond": ((1e-3, 1e-4), ()),
-    "variance_call": ((1e-4, 1e-5), ()),
-    "strong_drift": ((1e-3, 1e-4), ()),
-    "pension": ((1e3, 1e2), ()),
-    "tiny": ((1e-7, 1e-8), ()),
-    "early_exercise": ((2e-2, 2e-3), ()),
-    "exchange": ((5e-2, 5e-3), ()),
-    "twisted": ((1e-2, 1e-3), ()),
-}
+from pipelines.calibration import summary
+from pipelines.calibration.runs import Run, run
+
+_PUBLISHED_SEED = 50_000
+_GRID_SHARE = 0.7
 
 
-class Run(NamedTuple):
-    name: str
-    tolerance: float
-    true: float
-    reported: float
-    met: bool
-    seconds: float
-
-
-def run_case(name: str, tolerance: float, seeds: int) -> list[Run]:
-    overrides, runs = CASES[name][1], []
-    problem, _ = cases.load(name, *overrides)
-    for seed in range(seeds):
-        started = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=bp.AccuracyWarning):
-            ds = bp.solve(problem, bp.Settings(tolerance=tolerance, seed=seed), progress=False)
-        seconds, error = time.perf_counter() - started, cases.true_error(ds, cases.truth(name, *overrides))
-        runs.append(Run(name, tolerance, error, float(ds["error"]), ds.attrs["status"] == "complete", seconds))
-    return runs
-
-
-def row(runs: list[Run]) -> str:
-    true, reported, seconds = (
-        statistics.median(getattr(run, key) for run in runs) for key in ("true", "reported", "seconds")
-    )
-    held = sum(run.true <= run.reported for run in runs)
-    cells = [runs[0].name, f"{runs[0].tolerance:.0e}", f"{true:.1e}", f"{reported:.1e}", f"{held}/{len(runs)}"]
-    return f"| {' | '.join(cells)} | {sum(run.met for run in runs)}/{len(runs)} | {seconds:.1f} |"
+def _kept(path: Path) -> dict[tuple[str, int], Run]:
+    """A line that a kill cut short is run again."""
+    lines = path.read_text().splitlines() if path.exists() else []
+    runs = [Run(**json.loads(line)) for line in lines if line.endswith("}")]
+    return {(each.command, each.seed): each for each in runs}
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CASES), metavar="NAME")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--quick", action="store_true", help="three problems, one tolerance and one seed")
+    parser = argparse.ArgumentParser(prog="python -m pipelines.calibration", description=__doc__)
+    parser.add_argument("--first", type=int, default=_PUBLISHED_SEED, help="the first seed of each command")
+    parser.add_argument("--count", type=int, default=300, help="problems, of which 70%% go to solve")
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of a local cluster")
+    parser.add_argument("--output", type=Path, default=Path("output/calibration"))
     options = parser.parse_args()
-    names, seeds = (["cir_bond", "digital", "vasicek"], 1) if options.quick else (options.names, options.seeds)
-    jobs = [(name, tolerance, seeds) for name in names for tolerance in CASES[name][0][: 1 if options.quick else 2]]
-    print("| problem | tolerance | true error | reported | bar held | tolerance met | seconds |\n" + "|---" * 7 + "|")
-    runs: list[Run] = []
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for group in pool.map(run_case, *zip(*jobs, strict=True)):
-            print(row(group), flush=True)
-            runs += group
-    held = statistics.mean(run.true <= run.reported for run in runs)
-    worst = max(run.true / run.tolerance for run in runs if run.met)
-    ratio = statistics.median(run.reported / run.true for run in runs)
-    print(f"\nTrue error within the reported one: {held:.1%} of {len(runs)} runs (wanted: 95% or more)")
-    print(f"Worst true error of a run that met its tolerance: {worst:.2f} of the tolerance (wanted: 2 or less)")
-    print(f"Median of reported over true error: {ratio:.1f} (wanted: 5 or less)")
-    return int(held < 0.95 or worst > 2 or (ratio > 5 and not options.quick))
+    on_grid = round(_GRID_SHARE * options.count)
+    counts = {"solve": on_grid, "estimate": options.count - on_grid}
+    jobs = [(command, options.first + each) for command, count in counts.items() for each in range(count)]
+    options.output.mkdir(parents=True, exist_ok=True)
+    path = options.output / "runs.jsonl"
+    done = _kept(path)
+    if left := [job for job in jobs if job not in done]:
+        local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with Client(options.scheduler) if options.scheduler else Client(**local) as client:
+            for number, future in enumerate(as_completed([client.submit(run, *job) for job in left]), 1):
+                result = future.result()
+                done[result.command, result.seed] = result
+                with path.open("a") as log:
+                    log.write("\n" + json.dumps(result._asdict()))
+                print(f"{number} of {len(left)}", end="\r", file=sys.stderr)
+    runs = [done[job] for job in jobs]
+    print("\n".join(summary.lines(runs)))
+    return int(not summary.score(runs).passes)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from pipelines.calibration.lines import Generator, Line, between, short
 
 FAMILIES = (*lines.FAMILIES, "manufactured")
 
-_GRID_DIMENSIONS = (1, 1, 1, 2, 2, 3, 4)
+_GRID_DIMENSIONS = (1, 1, 1, 1, 1, 2, 2, 2, 3, 4)
 _DIGITS = {1: (2, 6), 2: (2, 4.5), 3: (2, 3.5), 4: (2, 3)}
 """By dimension, the range of the tolerance in digits of the solution's size."""
 _LEAST_VARIATION = 0.02
