@@ -86,6 +86,16 @@ def random_points(domain: np.ndarray, count: int = 2000) -> np.ndarray:
     return np.hstack([inside, domain])
 
 
+def known(name: str, *overrides: str) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and u(0, ·) there: all over the domain and at its middle, or else those in the references."""
+    problem, _ = load(name, *overrides)
+    if problem.exact is not None or name in _MESHES or name == "basket":
+        x = np.hstack([random_points(problem.domain), problem.domain.mean(axis=1, keepdims=True)])
+        return x, truth(name, *overrides)(x)
+    rows = [each for each in references(name) if (each.dimension, each.horizon) == (problem.dimension, problem.horizon)]
+    return np.array([each.x for each in rows]).T, np.array([each.u for each in rows])
+
+
 def true_error(ds: xr.Dataset, solution: Callable[[np.ndarray], np.ndarray], relative: bool = False) -> float:
     """The largest error of u(0, ·) over the domain."""
     x = random_points(np.array(ds.attrs["problem"]["domain"]))

@@ -16,7 +16,8 @@ from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.problem.functions import UserFunction
 
-MAIN = "main"
+MAIN, QUARTER = "main", "steps 2"
+"""The names of the main pass, and of the trial with a quarter of its steps."""
 
 SAFETY = 1.2
 """On an extrapolated error, which is right only in the limit."""

@@ -83,7 +83,10 @@ def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
         direct = steps_directly(analysis, settings, first, settings.tolerance or aim)
         noisy = max(aim, _FIRST_NOISE.get(analysis.problem.dimension, _FIRST_NOISE_ABOVE) * analysis.size)
         staged = searching and not (direct and not analysis.timeline.breaks)
-        first = replace(first, **first_targets(analysis, settings, noisy if staged else aim, grid.local)._asdict())
+        # A direct pass has no error in time, which leaves its noise twice the room.
+        first = replace(
+            first, **first_targets(analysis, settings, noisy if staged else aim * (1 + direct), grid.local)._asdict()
+        )
         plan = (DirectPlan if direct else QuadraturePlan)(analysis, settings, first)
         return replace(
             plan, discretisation=plan.with_total(first, settings.steps or _first_total(analysis, aim, scheme))

@@ -26,7 +26,7 @@ _LARGEST_GAIN = 100
 points are cheap and there is no noise, it aims twice as many digits further."""
 _AIM = 0.9
 """Of what the fixed settings leave of the tolerance."""
-_AFTER_MISS = 2
+_AFTER_MISS = 1.5
 """Each pass that was meant to meet the tolerance and did not lowers the next aim by this, lest the search creep."""
 _HOPELESS, _BESIDE_FIXED = 0.95, 0.3
 """Where they take this share of it or more, the rest is only brought down to that share of their error."""

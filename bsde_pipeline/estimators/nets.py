@@ -20,6 +20,8 @@ _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
 _SQUARINGS = 8
+_SHORTEST_ROW = 8
+"""Points in a batch. NumPy loops faster over the nodes of one point than over so few."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class ShiftedNets:
         if mirror is not None:
             normals = normals - mirror[:, None, None] * np.einsum("i,i...->...", mirror, normals)
         start = np.zeros_like(index) if self.shared else (index * 2654435761 >> 13) % pool  # Knuth's hash
-        width, estimates = max(BATCH // normals.shape[1], 1), []
+        width, estimates = BATCH // normals.shape[1], []
+        width = width if width >= _SHORTEST_ROW else 1
         for first in np.unique(start).tolist():
             group, parts = np.flatnonzero(start == first), []
             for own in (first + np.arange(shifts)) % pool:

@@ -37,7 +37,8 @@ class Roots(NamedTuple):
 
     numbers: Array
     x: Array
-    level: Array
+    level: Array | None
+    """None for a plain step, which needs no guess."""
     gradient: Array | None
     target: Array
 
@@ -73,6 +74,7 @@ class Quadrature:
             means = self.integrator(partial(self._leaves, roots.x, None), roots.numbers, roots.target)
             value = math.exp(min(self.plain_rate * self.duration, _LARGEST_EXPONENT)) * means.rows[0]
             return np.array([value, means.stderr, means.samples, *means.rows[1:]])
+        assert roots.level is not None
         tangent = self.driver.tangent(self.reading, roots.x, roots.level, roots.gradient, self.size)
         means = self.integrator(partial(self._leaves, roots.x, tangent.drift), roots.numbers, roots.target)
         later, source = means.rows[0], self.plain_rate * means.rows[0] + means.rows[1]

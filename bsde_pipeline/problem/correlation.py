@@ -1,10 +1,13 @@
 """Correlation between the Brownian motions, applied through its lower Cholesky factor L."""
 
+import itertools
+
 import numpy as np
 
 from bsde_pipeline.arrays import Array, column
 from bsde_pipeline.errors import InputError
 
+_LONG_ROW = 200
 _ROUNDING = 1e-10
 
 
@@ -33,7 +36,7 @@ class Correlation:
             # Not a BLAS product, whose last bits may change with its number of threads.
             return np.einsum("ij,j...->i...", self._factor, noise)
         shared = column(self._below, noise.ndim) * noise
-        return column(self._diagonal, noise.ndim) * noise + np.cumsum(shared, axis=0) - shared
+        return column(self._diagonal, noise.ndim) * noise + _running_sums(shared) - shared
 
     def mix_transposed(self, vector: Array) -> Array:
         """Lᵀ·vector, for a vector of shape (d, ...)."""
@@ -41,12 +44,22 @@ class Correlation:
             return vector
         if self.value.ndim:
             return np.einsum("ji,j...->i...", self._factor, vector)
-        later = np.cumsum(vector[::-1], axis=0)[::-1] - vector
+        later = _running_sums(vector[::-1])[::-1] - vector
         return column(self._diagonal, vector.ndim) * vector + column(self._below, vector.ndim) * later
 
     def factor(self, dimension: int) -> Array:
         """L itself, of shape (d, d)."""
         return self.mix(np.eye(dimension))
+
+
+def _running_sums(rows: Array) -> Array:
+    """The bits of np.cumsum along the first axis, which is several times slower on long rows."""
+    if rows[0].size < _LONG_ROW:
+        return np.cumsum(rows, axis=0)
+    sums = rows.copy()
+    for before, row in itertools.pairwise(sums):
+        row += before
+    return sums
 
 
 def _uniform_cholesky(rho: float, dimension: int) -> tuple[Array, Array]:

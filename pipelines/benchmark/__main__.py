@@ -14,6 +14,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pipelines.benchmark import kernels, scaling
+from pipelines.benchmark.finite_difference_peer import differences
 from pipelines.benchmark.high_dimensions import dimensions
 from pipelines.benchmark.reference_runs import runs
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
@@ -58,14 +59,14 @@ def paper(quick: bool, folder: Path) -> Lines:
 
 
 def wave(quick: bool, folder: Path) -> Lines:
-    """py-pde and plain finite differences. The peers' meshes are chosen by hand, for about the goal's error."""
+    """py-pde and plain finite differences. The peers' meshes are chosen by hand, and our goal is py-pde's error."""
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     settings = {
-        1: (2, ("solver.steps=12", "solver.grid.points=49"), 6e-5, (64, 256, 1024), (1e-3, 6e-5, 1e-6)),
-        3: (0.5, ("solver.steps=4", "solver.grid.points=21"), 1.1e-4, (26, 52, 104), (1e-3, 1.1e-4)),
+        1: (2, 3.3e-5, (64, 256, 1024), (1e-3, 3.3e-5, 1e-7)),
+        3: (0.5, 9.2e-5, (26, 52, 104), (1e-3, 9.2e-5, 1e-5)),
     }
     for axes, d in zip(figure.subplots(1, 2), (1,) if quick else (1, 3), strict=False):
-        horizon, by_hand, goal, cells, tolerances = settings[d]
+        horizon, goal, cells, tolerances = settings[d]
         case = "wave", f"problem.dimension={d}", f"problem.horizon={horizon}"
 
         def peer(solver: str, count: int, d: int = d, horizon: float = horizon) -> Timing:
@@ -73,10 +74,9 @@ def wave(quick: bool, folder: Path) -> Lines:
             return timing._replace(error=float(timing.output.split()[-1]))
 
         curves = {
-            "bsde, by hand": [time_command(*case, *by_hand)],
-            "bsde, by hand, --workers 0": [time_command(*case, *by_hand, workers=0)],
-            "bsde, tolerance": [
-                time_command(*case, f"solver.tolerance={each}") for each in tolerances[: 0 if quick else 9]
+            "bsde": [
+                time_command(*case, f"solver.tolerance={each}", workers=None)
+                for each in ([goal] if quick else tolerances)
             ],
             **{f"py-pde, {each}": [peer(each, cells[0])] for each in (("numpy",) if quick else ("numpy", "numba"))},
             "plain differences": [peer("plain", each) for each in cells[: 1 if quick else 9]],
@@ -161,7 +161,7 @@ def model(quick: bool, folder: Path) -> Lines:
         yield scaling.model_row(costs, "sine", "problem.dimension=6", "solver.steps=160", "solver.grid.level=5")
 
 
-PARTS = {part.__name__: part for part in (start, runs, paper, wave, workers, growth, model, dimensions)}
+PARTS = {part.__name__: part for part in (start, runs, differences, paper, wave, workers, growth, model, dimensions)}
 
 
 def main() -> None:

@@ -13,31 +13,43 @@ _SOLVES = (
     ("sine", "problem.dimension=2", "solver.steps=40"),
     ("wave", "solver.steps=40"),
     ("sine", "problem.dimension=8", "solver.steps=20", "solver.grid.interpolation=chebyshev", "solver.grid.level=4"),
-    ("toy", "solver.tolerance=1e-4"),
-    ("log", "solver.tolerance=2e-4"),
-    ("wave", "problem.horizon=10", "solver.tolerance=5e-4"),
-    ("default_risk", "solver.tolerance=2e-3"),
     ("counterparty", "solver.tolerance=2e-3"),
     ("basket", "solver.tolerance=5e-3"),
     ("cosine", "solver.tolerance=1e-3"),
     ("sine", "problem.dimension=5", "solver.tolerance=1e-3"),
+    ("two_rates", "solver.tolerance=1e-4"),
+    ("control", "problem.dimension=2", "solver.tolerance=1e-4"),
+    ("regulator", "problem.dimension=3", "solver.tolerance=1e-3"),
+    ("burgers", "problem.dimension=1", "solver.tolerance=1e-5"),
+    ("burgers", "problem.dimension=3", "solver.tolerance=1e-3"),
+    *((name, "solver.tolerance=1e-4") for name in ("american_put", "down_and_out", "double_barrier", "dividend")),
+    ("plate", "solver.tolerance=1e-4"),
+    ("max_call", "problem.dimension=2", "solver.tolerance=5e-3"),
+    ("heston_put", "solver.tolerance=1e-3"),
+    ("heston_call", "solver.tolerance=1e-3"),
+    ("stiff", "solver.tolerance=1e-4"),
+    ("smooth", "solver.tolerance=1e-9"),
+    ("asian", "solver.tolerance=1e-2"),
+    ("bistable", "solver.tolerance=1e-3"),
+    ("mean_call", "problem.dimension=4", "solver.tolerance=1e-2"),
 )
 
 
-def _row(name: str, keys: Iterable[str], error: float, seconds: float) -> str:
-    return f"| {name} | {', '.join(each.partition('.')[2] for each in keys)} | {error:.1e} | {seconds:.1f} |"
+def _row(name: str, keys: Iterable[str], error: float, bar: float, seconds: float) -> str:
+    errors = f"{error:.1e} | {bar:.1e}".replace("nan", "")
+    return f"| {name} | {', '.join(each.partition('.')[2] for each in keys)} | {errors} | {seconds:.1f} |"
 
 
 def runs(quick: bool, folder: Path) -> Iterator[str]:
-    """Reference runs on two workers."""
+    """Reference runs, with no cluster flag."""
     for name, *overrides in () if quick else _SOLVES:
-        timing = time_command(name, *overrides)
-        yield _row(name, overrides, timing.error, timing.seconds)
+        timing = time_command(name, *overrides, workers=None)
+        yield _row(name, overrides, timing.error, timing.bar, timing.seconds)
     for d, horizon, x, value, *_ in cases.references("allen_cahn")[: 1 if quick else 3]:
         keys = f"problem.dimension={d}", f"problem.horizon={horizon}", f"solver.tolerance={5e-4 if d == 10 else 5e-5}"
         flags = [part for each in keys for part in ("--set", each)]
         timing = time_process(
             "-m", "bsde_pipeline", "estimate", cases.PROBLEMS / f"{name}.toml", "--at", x[0], "--json", *flags
         )
-        error = abs(json.loads(timing.output.splitlines()[-1])[0]["u"] - value)
-        yield _row(f"{name}, estimate", keys, error, timing.seconds)
+        (found,) = json.loads(timing.output.splitlines()[-1])
+        yield _row(f"{name}, estimate", keys, abs(found["u"] - value), found["error"], timing.seconds)

@@ -1,6 +1,7 @@
 """Time whole processes, and solves in this one."""
 
 import contextlib
+import math
 import os
 import subprocess
 import sys
@@ -24,6 +25,7 @@ class Timing(NamedTuple):
     """Core-seconds of the workers' task threads."""
     worker_bytes: int = 0
     coordinator_bytes: int = 0
+    bar: float = math.nan
 
 
 def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timing:
@@ -57,11 +59,14 @@ def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timi
 
 
 def _error(ds: object, name: str, overrides: tuple[str, ...]) -> float:
-    return cases.true_error(ds, cases.truth(name, *(each for each in overrides if each.startswith("problem."))))
+    x, values = cases.known(name, *(each for each in overrides if each.startswith("problem.")))
+    return float(abs(bp.evaluate(ds, 0, *x) - values).max())
 
 
-def time_command(name: str, *overrides: str, workers: int = 2, watch: bool = False, **environment: str) -> Timing:
-    """`bsde solve` as a whole process, on a local cluster and into a store."""
+def time_command(
+    name: str, *overrides: str, workers: int | None = 2, watch: bool = False, **environment: str
+) -> Timing:
+    """`bsde solve` as a whole process, into a store. With no number of `workers`, it starts them if they repay."""
     with tempfile.TemporaryDirectory() as folder:
         store, flags = Path(folder) / "out.zarr", [part for each in overrides for part in ("--set", each)]
         command = (
@@ -71,11 +76,11 @@ def time_command(name: str, *overrides: str, workers: int = 2, watch: bool = Fal
             cases.PROBLEMS / f"{name}.toml",
             "--store",
             store,
-            "--workers",
-            workers,
+            *(() if workers is None else ("--workers", workers)),
         )
-        timing = time_process(*command, *flags, watch=watch * workers, **environment)
-        return timing._replace(error=_error(bp.open_solution(store), name, overrides))
+        timing = time_process(*command, *flags, watch=watch * (workers or 0), **environment)
+        ds = bp.open_solution(store)
+        return timing._replace(error=_error(ds, name, overrides), bar=float(ds.get("error", math.nan)))
 
 
 def time_warm(name: str, *overrides: str, repeats: int = 1) -> Timing:

@@ -14,7 +14,7 @@ from bsde_pipeline.control.plan import Plan
 Trials = Mapping[str, Discretisation]
 Found = Mapping[str, Measured]
 
-_OVERSHOOT, _LEAST_FACTOR = 1.5, 1.2
+_OVERSHOOT, _LEAST_FACTOR = 2.0, 1.2
 """A refinement aims this far below the allowance, and changes at least this much, since a further pass costs more."""
 _BLIND_FACTOR = 2.0
 """For an error that could not be bounded."""

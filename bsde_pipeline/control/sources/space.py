@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control.bar import SAMPLING
-from bsde_pipeline.control.comparison import MAIN, Comparison, Measured, extrapolate
+from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Measured, extrapolate
 from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.first_grid import first_recipe, misfit
 from bsde_pipeline.control.outcome import Outcome
@@ -30,8 +30,8 @@ _FADED_SHARE = 0.3
 _LEAST_SMOOTH_ORDER = 1.5
 """Splines converge faster wherever noise smooths the solution, though their gaps scatter. Chebyshev polynomials that
 converge more slowly have met a solution that is not smooth."""
-_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 8.0, 2: 2.5}, 1.8
-"""By dimension, so that one refinement multiplies the points by about 4 to 10."""
+_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 12.0, 2: 2.5}, 1.8
+"""By dimension, so that one refinement multiplies the points by about 6 to 12."""
 _FEWEST_FOR_ORDER, _ORDER_AT_KINK = 21, 2
 """With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
 _ORDER_AT_ROOT = 3
@@ -44,6 +44,8 @@ _NARROWING = 0.75
 """In standard deviations. That raises the edge's error by a factor of 10 or more."""
 _SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
 """Of the gap to a trial with such a box: the narrower one holds most of the error, and the wider one least."""
+_STEPS_FOR_EDGE = 10
+"""With fewer, paths that leave the box and come back within a step would hide much of it."""
 _GAIN_PER_DEVIATION = 30
 _FAR_RATIO, _SHARE_IN_FAR_FIELD = 1.5, 2
 """Where the volatility outgrows x, the error falls only as the square of the reach, and is 0.8 of the gap in the
@@ -168,6 +170,13 @@ def _defect(plan: Plan, main: Outcome) -> float:
     return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))
 
 
+def _on_long_steps(plan: Plan, quarter: Discretisation | None) -> bool:
+    """Whether the trial with a quarter of the steps can show the edge's error, as the cheapest of all."""
+    if quarter is None or plan.takes_polynomials or plan.analysis.region.far_rates is not None:
+        return False
+    return quarter.steps * quarter.path_steps >= _STEPS_FOR_EDGE
+
+
 class BoxEdge(Source):
     name = "box edge"
 
@@ -185,13 +194,17 @@ class BoxEdge(Source):
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         reach, far = plan.discretisation.grid.reach, plan.analysis.region.far_rates is not None
         edge = (reach / _FAR_RATIO if far else reach - _NARROWING) if plan.analysis.fixed_box is None else FARTHEST - 2
-        return {_EDGE: on_cheap_grid(plan, earlier).with_grid(edge=edge)} if plan.meets_edge else {}
+        twin = earlier[QUARTER] if _on_long_steps(plan, earlier.get(QUARTER)) else on_cheap_grid(plan, earlier)
+        return {_EDGE: twin.with_grid(edge=edge)} if plan.meets_edge else {}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
         analysis = passes.plan.analysis
         share = _SHARE_OF_NARROWER if analysis.fixed_box is None else _SHARE_OF_WIDER
         share = share if analysis.region.far_rates is None else _SHARE_IN_FAR_FIELD
-        return Measured(share * gap_on_cheap_grid(passes, _EDGE)) if _EDGE in passes.tried else None
+        if _EDGE not in passes.tried:
+            return None
+        long = QUARTER in passes.tried and _on_long_steps(passes.plan, passes.tried[QUARTER].discretisation)
+        return Measured(share * (passes.gap(QUARTER, _EDGE) if long else gap_on_cheap_grid(passes, _EDGE)))
 
     def refine(self, refinement: Refinement) -> None:
         if refinement.excess(self.name):

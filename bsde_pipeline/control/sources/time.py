@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bsde_pipeline.control.comparison import MAIN, Comparison, Measured, extrapolate
+from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Measured, extrapolate
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
@@ -12,7 +12,7 @@ from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.problem.conditions import PERIODIC
 
-_HALF, _QUARTER, _DOUBLE, _PATHS = "steps", "steps 2", "more steps", "paths"
+_HALF, _DOUBLE, _PATHS = "steps", "more steps", "paths"
 
 _FEWEST_FOR_ORDER = 12
 """A quarter of fewer steps is under three, on which no order shows."""
@@ -51,7 +51,7 @@ class TimeStep(Source):
         chosen, stretches = plan.discretisation, len(plan.analysis.timeline.breaks) + 1
         if chosen.steps < 2 * stretches:
             return {_DOUBLE: replace(chosen, steps=2 * chosen.steps).noise_scaled(1)}
-        factors = {_HALF: 2, _QUARTER: 4} if chosen.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else {_HALF: 2}
+        factors = {_HALF: 2, QUARTER: 4} if chosen.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else {_HALF: 2}
         # A trial's own error is factor² times the pass's, so it may be noisier by half of that.
         longer = {
             name: replace(chosen, steps=round(chosen.steps / factor)).noise_scaled(factor**2 / 2)
@@ -73,9 +73,7 @@ class InnerStep(TimeStep):
 
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         assert isinstance(plan, QuadraturePlan)
-        longer = {
-            name: each for name, factor in ((_HALF, 2), (_QUARTER, 4)) if (each := plan.with_longer_steps(factor))
-        }
+        longer = {name: each for name, factor in ((_HALF, 2), (QUARTER, 4)) if (each := plan.with_longer_steps(factor))}
         return longer or {_DOUBLE: replace(plan.discretisation, path_steps=2 * plan.discretisation.path_steps)}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured:
@@ -90,7 +88,7 @@ class InnerStep(TimeStep):
             order = min(order, _ORDER_AT_KINKS)
         order = min(order, _ORDER_AT_FACES) if any(face.kind != PERIODIC for face in analysis.faces) else order
         order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
-        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, _QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
+        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
 
     def refine(self, refinement: Refinement) -> None:
         own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)
@@ -103,7 +101,7 @@ class InnerStep(TimeStep):
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
         refinement.more_steps = more = refinement.factor(self.name, _LEAST_ORDER, most)
         # Each step adds an error of interpolation, which costs the grid an order. Short ones leave a kink sharp.
-        if grid and analysis.problem.dimension == 1 and not analysis.rough_times:
+        if grid and analysis.problem.dimension == 1:
             refinement.found = {**refinement.found, GridSpacing.name: Measured(grid.error * more, grid.order - 1)}
         elif grid and analysis.keeps_kinks:
             refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error * math.sqrt(more))}
@@ -139,7 +137,7 @@ def _split(passes: Comparison, earlier: Found) -> tuple[Measured, Measured | Non
         time, paths = (Measured(_SHARE_OF_FINER * gap(MAIN, each, True)) for each in (_DOUBLE, _PATHS))
         return time, paths if _PATHS in tried else None
     leak = earlier[GridSpacing.name].error / _GRID_LEAK
-    near, far = (max(gap(*pair, True) - leak, 0) for pair in ((MAIN, _HALF), (_HALF, _QUARTER)))
+    near, far = (max(gap(*pair, True) - leak, 0) for pair in ((MAIN, _HALF), (_HALF, QUARTER)))
     ratio = passes.plan.discretisation.steps / tried[_HALF].discretisation.steps
     both = extrapolate(near, far, ratio, _best_order(passes.plan))
     if _PATHS not in tried:

@@ -93,11 +93,14 @@ class _InnerStep:
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
         paths = plan.paths.for_step(duration)
         later = conditions.before(self.end, self.continuation)
-        level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
-        gradient = self._gradient(later, paths.dynamics.spread)
-        fields = self._fields(later, level, gradient, self.end - instant, rough)
-        if guess is not None:
-            level, gradient = guess(x), self._gradient(guess, paths.dynamics.spread)
+        if analysis.discounts_only:
+            level, gradient, fields = None, None, _Fields(later)
+        else:
+            level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
+            gradient = self._gradient(later, paths.dynamics.spread)
+            fields = self._fields(later, level, gradient, self.end - instant, rough)
+            if guess is not None:
+                level, gradient = guess(x), self._gradient(guess, paths.dynamics.spread)
         integrator = plan.integrator(paths, self.start, self.end, self.streams)
         step = Quadrature(
             self.start,
@@ -114,7 +117,7 @@ class _InnerStep:
             analysis.stiff,
         )
         targets = plan.noise_targets(self.start) if rough else plan.targets
-        roots, load = Roots(np.arange(len(level)), x, level, gradient, targets), plan.workload
+        roots, load = Roots(np.arange(plan.grid.size), x, level, gradient, targets), plan.workload
         if len(load.chunks) == 1:
             rows = step(roots)
         else:
