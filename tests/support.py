@@ -55,27 +55,27 @@ def snapshot(folder):
 
 
 WORKED = {
-    "toy": ((1e-3, 1e-4), ()),
-    "log": ((2e-3, 2e-4), ()),
-    "wave": ((5e-3, 5e-4), ("problem.horizon=10",)),
-    "default_risk": ((2e-2, 2e-3), ()),
-    "counterparty": ((2e-2, 2e-3), ()),
-    "basket": ((5e-2, 5e-3), ()),
-    "cosine": ((1e-2, 1e-3), ()),
-    "sine": ((1e-2, 1e-3), ("problem.dimension=5",)),
-    "call": ((1e-2, 1e-3), ()),
-    "digital": ((1e-3, 1e-4), ()),
-    "vasicek": ((1e-3, 1e-4), ()),
-    "cir_bond": ((1e-3, 1e-4), ()),
-    "variance_call": ((1e-4, 1e-5), ()),
-    "strong_drift": ((1e-3, 1e-4), ()),
-    "pension": ((1e3, 1e2), ()),
-    "tiny": ((1e-7, 1e-8), ()),
-    "early_exercise": ((2e-2, 2e-3), ()),
-    "exchange": ((5e-2, 5e-3), ()),
-    "twisted": ((1e-2, 1e-3), ()),
+    "toy": (1e-4, ()),
+    "log": (2e-4, ()),
+    "wave": (5e-4, ("problem.horizon=10", "problem.domain=[11, 19]")),
+    "default_risk": (2e-3, ()),
+    "counterparty": (2e-3, ()),
+    "basket": (5e-3, ()),
+    "cosine": (1e-3, ()),
+    "sine": (1e-3, ("problem.dimension=5",)),
+    "call": (1e-3, ()),
+    "digital": (1e-4, ()),
+    "vasicek": (1e-4, ()),
+    "cir_bond": (1e-4, ()),
+    "variance_call": (1e-5, ()),
+    "strong_drift": (1e-4, ()),
+    "pension": (1e2, ()),
+    "tiny": (1e-8, ()),
+    "early_exercise": (2e-3, ()),
+    "exchange": (5e-3, ()),
+    "twisted": (1e-3, ()),
 }
-"""Problem files with a known solution: a loose and a tight tolerance, and overrides."""
+"""Problem files with a known solution: a tolerance, and overrides."""
 
 
 def assert_meets(equation, tolerance, truth, doubt=0.0, **fields):

@@ -8,7 +8,7 @@ from tests.support import WORKED, assert_same_bits, problem, quietly, solve_case
 
 @pytest.mark.parametrize("name", WORKED)
 def test_the_tolerance_is_met_and_the_bar_holds(name):
-    (_, tolerance), overrides = WORKED[name]
+    tolerance, overrides = WORKED[name]
     ds = bp.solve(cases.load(name, *overrides)[0], bp.Settings(tolerance=tolerance))
     assert cases.true_error(ds, cases.truth(name, *overrides)) <= ds["error"] <= tolerance
 
@@ -52,7 +52,7 @@ def test_a_fixed_setting_is_kept_and_blamed(name, tolerance, setting, source):
         asked, used = asked[part], used[part]
     assert np.ravel(used).tolist() == np.ravel(asked).tolist()
     assert ds.attrs["status"] == "unmet"
-    assert cases.true_error(ds, cases.truth(name)) < 1.5 * ds["error"]
+    assert cases.true_error(ds, cases.truth(name)) < ds["error"]
 
 
 def test_the_budget_keeps_the_best_result(bsde):
@@ -66,14 +66,14 @@ def test_the_budget_keeps_the_best_result(bsde):
         "--set",
         "solver.tolerance=1e-11",
     )
-    code, out, err = bsde(*arguments, "--set", "solver.budget=3")
+    code, out, err = bsde(*arguments, "--set", "solver.budget=1")
     assert code == 3
     assert "unmet" in out
     assert "Raise solver.budget" in err
     first = bp.open_solution("out").load()
     assert cases.true_error(first, cases.truth("toy")) <= first["error"] < 1e-3
-    assert bsde(*arguments, "--set", "solver.budget=3")[0] == 3
-    assert bsde(*arguments, "--set", "solver.budget=12")[0] == 3
+    assert bsde(*arguments, "--set", "solver.budget=1")[0] == 3
+    assert bsde(*arguments, "--set", "solver.budget=4")[0] == 3
     assert bp.open_solution("out")["error"] < first["error"]
 
 
@@ -104,13 +104,19 @@ def test_fast_growth_is_not_taken_for_blow_up():
         {"grid": {"refine": "local"}},
         {"grid": {"interpolation": "quadratic"}},
         {"paths": {"scheme": "euler"}},
-        {"steps": 1},
     ],
     ids=str,
 )
-def test_the_bar_holds_for_every_method(fields):
-    ds = quietly(bp.solve, cases.load("log")[0], bp.Settings(**{"tolerance": 3e-3} | fields))
-    assert cases.true_error(ds, cases.truth("log")) <= 1.2 * ds["error"] < 0.1 + fields.get("tolerance", 0) * 1.2
+def test_the_tolerance_is_met_and_the_bar_holds_for_every_method(fields):
+    settings = bp.Settings(**{"tolerance": 3e-3} | fields)
+    ds = bp.solve(cases.load("log")[0], settings)
+    assert cases.true_error(ds, cases.truth("log")) <= ds["error"] <= settings.tolerance
+
+
+def test_the_bar_holds_for_one_step_that_misses_the_tolerance():
+    with pytest.warns(bp.AccuracyWarning, match="was not met"):
+        ds = solve_case("log", "tolerance=3e-3", "steps=1")
+    assert cases.true_error(ds, cases.truth("log")) <= ds["error"] < 0.02
 
 
 def test_a_padded_box_in_five_dimensions_leaves_no_layer():
@@ -150,7 +156,7 @@ def test_steps_end_where_a_coefficient_jumps_in_time():
     jumping = problem(diffusion="where(t < 0.37, 1, 0.2)", drift="t > 0.81", driver="-3*(t > 0.5)*y")
     ds = bp.solve(jumping, bp.Settings(tolerance=1e-3))
     exact = np.exp(-1.5 - (0.37 + 0.04 * 0.63) / 2) * np.cos(0.3 + 0.19)
-    assert abs(bp.evaluate(ds, 0, 0.3) - exact) <= 1.5 * ds["error"] < 1e-3
+    assert abs(bp.evaluate(ds, 0, 0.3) - exact) <= ds["error"] < 1e-3
     assert all(np.abs(ds.time - each).min() < 1e-7 for each in (0.37, 0.5, 0.81))
     point = bp.estimate(jumping, 0.3, settings=bp.Settings(tolerance=5e-3))
     assert abs(point.u - exact) <= point["error"]
@@ -180,6 +186,6 @@ DAY = "(1.3 < t < 1.3 + 1/365)"
 def test_one_day_events_and_pure_transport(changes, exact):
     equation = problem(**{"domain": [0.5, 1], "horizon": 5, "driver": 0} | changes)
     ds = bp.solve(equation, bp.Settings(tolerance=1e-3))
-    assert abs(bp.evaluate(ds, 0, 1) - exact) <= 1.5 * ds["error"] + 1e-7
+    assert abs(bp.evaluate(ds, 0, 1) - exact) <= ds["error"] + 1e-7
     point = quietly(bp.estimate, equation, 1, settings=bp.Settings(tolerance=2e-2, budget=5))
     assert abs(point.u - exact) <= point["error"]

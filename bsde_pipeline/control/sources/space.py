@@ -114,31 +114,35 @@ class GridSpacing(Source):
 
     def _finer(self, refinement: Refinement, recipe: GridRecipe) -> GridRecipe:
         analysis, given = refinement.plan.analysis, refinement.plan.settings.grid
-        d, roughness = analysis.problem.dimension, refinement.main.roughness
+        d = analysis.problem.dimension
         if isinstance(recipe, FullRecipe):
-            knots = refinement.plan.grid.knots or ()
-            shares = np.nan_to_num(roughness / roughness.max(), nan=1.0) ** 0.25  # of fourth differences
-            by_axis = np.split(np.minimum(_AXIS_MARGIN * shares, 1), np.cumsum([*map(len, knots)])[:-1])
-            most = refinement.factor(self.name, 3, _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE))
-            overall = np.maximum(most * np.array([each.max() for each in by_axis]), 1)
-            if not recipe.local or given.stretch is False:
-                return recipe.scaled(overall)
-            # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
-            smooth = not (analysis.rough_times or analysis.rough_driver)
-            least = 1 if analysis.keeps_kinks or d == 1 else 4 if smooth else _ORDER_AT_KINK
-            order = min(max(refinement.found[self.name].order, least), 4)
-            peak = refinement.factor(self.name, order, _MOST_AT_KINK * most)
-            local = [
-                np.maximum(np.maximum(most * each, peak * each ** (4 / order)), np.sqrt(floor))
-                for each, floor in zip(by_axis, overall, strict=True)
-            ]
-            growth = sum(math.log(each.mean()) for each in local) / math.log(
-                _MOST_FACTOR.get(d, _MOST_FACTOR_ABOVE) ** d
-            )
-            return recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
+            return self._denser(refinement, recipe)
         if refinement.found[self.name].order < _LEAST_SMOOTH_ORDER and given == GridSettings(box=given.box) and d < 5:
             return first_recipe(analysis, GridSettings(kind="full", box=given.box), refinement.aim, generous=True)
         return recipe.finer()
+
+    def _denser(self, refinement: Refinement, recipe: FullRecipe) -> FullRecipe:
+        """Each axis, and each part of it, by its share in the error."""
+        plan, roughness = refinement.plan, refinement.main.roughness
+        analysis, knots = plan.analysis, plan.grid.knots or ()
+        shares = np.nan_to_num(roughness / roughness.max(), nan=1.0) ** 0.25  # of fourth differences
+        by_axis = np.split(np.minimum(_AXIS_MARGIN * shares, 1), np.cumsum([*map(len, knots)])[:-1])
+        most = _MOST_FACTOR.get(len(knots), _MOST_FACTOR_ABOVE)
+        needed = refinement.factor(self.name, 3, _MOST_AT_KINK * most)
+        overall = np.clip(needed * np.array([each.max() for each in by_axis]), 1, most)
+        if not recipe.local or plan.settings.grid.stretch is False:
+            return recipe.scaled(overall)
+        smooth = not (analysis.rough_times or analysis.rough_driver)
+        least = 1 if analysis.keeps_kinks or len(knots) == 1 else 4 if smooth else _ORDER_AT_KINK
+        order = min(max(refinement.found[self.name].order, least), 4)
+        peak = refinement.factor(self.name, order, _MOST_AT_KINK * most)
+        # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
+        local = [
+            np.maximum(np.maximum(needed * each, peak * each ** (4 / order)), np.sqrt(floor))
+            for each, floor in zip(by_axis, overall, strict=True)
+        ]
+        growth = np.mean([np.log(each.mean()) for each in local]) / np.log(most)
+        return recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
 
 
 def _best_order(plan: Plan) -> float:

@@ -31,7 +31,7 @@ There it then falls more slowly than the first passes show."""
 _LUCKY_GAIN = 1.5
 """What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
 cancelled."""
-_MOST_INNER_FACTOR = {1: 10, 2: 5}
+_MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
 """By dimension. In one, it is up to four times that where a high order has shown."""
 _JUMP_ORDER = 0.5
 """Of any scheme, where the drift or σ jumps in space."""

@@ -10,15 +10,15 @@ from tests.support import case_error, problem, quietly, solve_case
 @pytest.mark.parametrize(
     ("name", "overrides", "limit"),
     [
-        ("toy", ["steps=20"], 5e-4),
-        ("log", ["steps=40"], 1e-3),
-        ("sine", ["steps=40", "problem.dimension=2"], 1e-3),
-        ("wave", ["steps=40"], 1e-3),
-        ("toy", ["steps=5", "method=B", "substeps=4"], 1e-3),
-        ("toy", ["steps=10", "method=picard", "substeps=2", "sweeps=4"], 1e-3),
-        ("toy", ["steps=10", "sweeps=2"], 1e-3),
-        ("toy", ["steps=10", "grid.interpolation=chebyshev", "polynomials.degree=2"], 1e-3),
-        ("toy", ["steps=20", "grid.interpolation=quadratic", "paths.scheme=euler", "paths.step=0.01"], 1e-3),
+        ("toy", ["steps=20"], 6e-5),
+        ("log", ["steps=40"], 1e-6),
+        ("sine", ["steps=40", "problem.dimension=2"], 7e-6),
+        ("wave", ["steps=40"], 9e-6),
+        ("toy", ["steps=5", "method=B", "substeps=4"], 8e-5),
+        ("toy", ["steps=10", "method=picard", "substeps=2", "sweeps=4"], 4e-6),
+        ("toy", ["steps=10", "sweeps=2"], 8e-6),
+        ("toy", ["steps=10", "grid.interpolation=chebyshev", "polynomials.degree=2"], 4e-4),
+        ("toy", ["steps=20", "grid.interpolation=quadratic", "paths.scheme=euler", "paths.step=0.01"], 8e-5),
     ],
 )
 def test_accuracy(name, overrides, limit):
@@ -26,15 +26,15 @@ def test_accuracy(name, overrides, limit):
 
 
 @pytest.mark.parametrize(
-    "overrides",
+    ("overrides", "limit"),
     [
-        ["problem.dimension=3", "steps=20", "grid.level=4"],
-        ["problem.dimension=4", "steps=20", "grid.level=4"],
-        ["problem.dimension=8", "steps=6", "grid.level=4", "grid.interpolation=chebyshev"],
+        (["problem.dimension=3", "steps=20", "grid.level=4"], 1.3e-5),
+        (["problem.dimension=4", "steps=20", "grid.level=4"], 1e-5),
+        (["problem.dimension=8", "steps=6", "grid.level=4", "grid.interpolation=chebyshev"], 7e-4),
     ],
 )
-def test_sine_on_sparse_grids(overrides):
-    assert case_error("sine", *overrides, relative=True) < 1e-3
+def test_sine_on_sparse_grids(overrides, limit):
+    assert case_error("sine", *overrides, relative=True) < limit
 
 
 def test_a_sparse_grid_stays_stable_over_many_steps():
@@ -87,7 +87,7 @@ def test_picard_clips_at_m_on_the_time_grid_and_more_widely_between():
 
 
 def test_three_written_pieces_solve_the_toy_case():
-    assert case_error("toy_three_pieces", "steps=20") < 4e-3
+    assert case_error("toy_three_pieces", "steps=20") < 1e-3
 
 
 def test_written_pieces_replace_the_driver():
