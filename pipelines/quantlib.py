@@ -57,3 +57,9 @@ def barrier(market: Market, spot: float, strike: float, sign: int, kind: int, le
 def elastic(spot: float, scale: float, power: float, rate: float, days: int, strike: float, sign: int) -> float:
     """An option on a forward with the volatility scale·x^power, which is absorbed at 0."""
     return price(vanilla(days, strike, sign), ql.AnalyticCEVEngine(spot, scale, power, curve(rate)))
+
+
+def heston_model(spot: float, variance: float, rate: float, *parameters: float) -> ql.HestonModel:
+    """`parameters` are κ, θ, the volatility of the variance, and the correlation."""
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    return ql.HestonModel(ql.HestonProcess(curve(rate), curve(0), quote, variance, *parameters))

@@ -43,8 +43,7 @@ def _mean_call(n: int) -> float:
 
 
 def _heston_call(n: int) -> float:
-    quote = ql.QuoteHandle(ql.SimpleQuote(100))
-    model = ql.HestonModel(ql.HestonProcess(quantlib.curve(0.03), quantlib.curve(0), quote, 0.04, 2, 0.04, 0.5, -0.7))
+    model = quantlib.heston_model(100, 0.04, 0.03, 2, 0.04, 0.5, -0.7)
     return quantlib.price(quantlib.vanilla(365, 100, 1), ql.FdHestonVanillaEngine(model, n, 4 * n, n))
 
 

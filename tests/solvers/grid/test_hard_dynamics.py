@@ -1,0 +1,46 @@
+"""Stochastic volatility, noiseless coordinates, stiff reactions and tight tolerances."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import bsde_pipeline as bp
+from pipelines import cases, quantlib
+from pipelines import finite_differences as fd
+from tests.support import assert_meets_differences, assert_meets_references, problem
+
+
+@pytest.mark.parametrize(("reversion", "wobble"), [(3, 0.3), (0.8, 0.7)], ids=["Feller holds", "Feller fails"])
+def test_heston_against_the_closed_form(reversion, wobble):
+    keys = {
+        "drift": ["0.03*x[0]", f"{reversion}*(0.05 - x[1])"],
+        "diffusion": ["sqrt(x[1])*x[0]", f"{wobble}*sqrt(x[1])"],
+    }
+    ds = bp.solve(cases.load("heston_call")[0].replace(**keys), bp.Settings(tolerance=5e-3))
+    for spot, variance in ((90, 0.02), (103, 0.03), (110, 0.08)):
+        model = quantlib.heston_model(spot, variance, 0.03, reversion, 0.05, wobble, -0.7)
+        price = quantlib.price(quantlib.vanilla(365, 100, 1), ql.AnalyticHestonEngine(model))
+        assert abs(bp.evaluate(ds, 0, spot, variance) - price) <= ds["error"]
+
+
+def test_sabr_over_ten_years():
+    keys = {"diffusion": ["x[1]*x[0]**0.6", "0.3*x[1]"], "correlation": -0.5, "terminal": "max(1 - x[0], 0)"}
+    ds = bp.solve(problem(domain=[[0.8, 1.2], [0.2, 0.3]], horizon=10, driver=0, **keys), bp.Settings(tolerance=2e-3))
+    engine = ql.FdSabrVanillaEngine(1.0, 0.25, 0.6, 0.3, -0.5, quantlib.curve(0), 60, 400, 60)
+    assert (
+        abs(bp.evaluate(ds, 0, 1, 0.25) - quantlib.price(quantlib.vanilla(3650, 1, -1), engine)) <= ds["error"] + 5e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance", "overrides"),
+    [("stiff", 1e-4, ()), ("smooth", 1e-7, ()), ("asian", 1e-2, ()), ("mean_call", 3e-3, ("problem.dimension=3",))],
+)
+def test_cases(name, tolerance, overrides):
+    assert_meets_references(name, tolerance, *overrides)
+
+
+@pytest.mark.parametrize("reaction", ["-(y**3 + y - sin(2*x + t))", "max(cos(2*x) - y, 0)"], ids=["stiff", "penalty"])
+def test_steps_follow_the_accuracy_and_not_the_rate(reaction):
+    ds = assert_meets_differences(problem(driver=f"1e4*({reaction})"), 2e-3, fd.even(-5, 5))
+    assert ds.attrs["settings"]["steps"] * np.max(ds.attrs["step"]["inner_steps"]) < 2000
