@@ -32,6 +32,8 @@ _IN_DOMAIN = 256
 """Of the points at which the solution's scales are probed, the first lie in the domain and the rest where paths end."""
 _STIFF = 8
 """For the variation of ∂f/∂y times the horizon. Beyond it, the first steps could not follow that slope."""
+_PENALTY = 100
+"""The same, beyond which it is cheaper to step across a kink at order 1 than to resolve it."""
 _FEW_STEPS = 8
 _SCANNED = 6
 """Points at which the driver is followed through time."""
@@ -97,6 +99,11 @@ class Analysis:
     @property
     def stiff(self) -> bool:
         return self.nonlinearity * self.problem.horizon > _STIFF
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the driver has so stiff a kink that it acts as an obstacle does."""
+        return bool(self.kinks or self.moving_kinks) and self.nonlinearity * self.problem.horizon > _PENALTY
 
     @property
     def keeps_kinks(self) -> bool:

@@ -85,9 +85,9 @@ class QuadraturePlan(Plan):
 
     @property
     def order(self) -> int:
-        """Of one chain. Exercise at the inner steps' ends alone misses a value of order h."""
+        """Of one chain. Exercise at the inner steps' ends alone misses a value of order h, and so does a penalty."""
         problem = self.analysis.problem
-        return 1 if problem.obstacle or problem.upper_obstacle else 2
+        return 1 if problem.obstacle or problem.upper_obstacle or self.analysis.penalised else 2
 
     @cached_property
     def chains(self) -> tuple[tuple[int, float], ...]:
@@ -220,7 +220,9 @@ class QuadraturePlan(Plan):
         even = replace(self, discretisation=draft)
         # The last steps leave a narrow error wherever the equation is not smooth, and nothing spreads it out.
         at_start = self.order == 1 or analysis.rough_driver or bool(layered(analysis.faces))
-        mesh = even.mesh.graded(analysis.rough_times, even.shortest_step, even.chains[-1][0], at_start)
+        # What one long step leaves of a penalty's first gap can stay for good, so short ones must close it.
+        kinks, shortest = (even.mesh.ends, 0.0) if analysis.penalised else (analysis.rough_times, even.shortest_step)
+        mesh = even.mesh.graded(kinks, shortest, even.chains[-1][0], at_start)
         return replace(draft, mesh=mesh)
 
     @property

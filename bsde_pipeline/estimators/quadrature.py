@@ -67,6 +67,9 @@ class Quadrature:
     size: float
     stiff: bool
     """Whether λ can change so much within a step that it must be taken at the new value."""
+    implicit: bool
+    """Whether to take the driver at the new value alone. Across a stiff kink, its value at the step's end
+    overshoots."""
 
     def __call__(self, roots: Roots) -> Array:
         """Rows of u, its standard error, the samples, and the mean `overshoot_power` of each layered face."""
@@ -105,6 +108,10 @@ class Quadrature:
 
     def _combined(self, tangent: Tangent, level: Array, later: Array, source: Array, carried: Array) -> Array:
         value = tangent.value - tangent.rate * level - carried
+        if self.implicit:
+            exponent = tangent.rate * self.duration
+            growth = np.exp(np.clip(exponent, 0, _LARGEST_EXPONENT)) / (1 - np.minimum(exponent, 0))
+            return (later + self.duration * value) * growth
         _combine(value, tangent.rate, later, source, self.duration)
         return value
 

@@ -15,7 +15,8 @@ Trials = Mapping[str, Discretisation]
 Found = Mapping[str, Measured]
 
 _OVERSHOOT, _LEAST_FACTOR = 2.0, 1.2
-"""A refinement aims this far below the allowance, and changes at least this much, since a further pass costs more."""
+"""A refinement aims this far below the allowance, and changes at least this much, since a further pass costs more. From
+three dimensions on, points are so costly that the second serves for both."""
 _BLIND_FACTOR = 2.0
 """For an error that could not be bounded."""
 
@@ -45,7 +46,8 @@ class Refinement:
             return 1.0
         if math.isinf(excess):
             return min(_BLIND_FACTOR, most)
-        return min(max((_OVERSHOOT * excess) ** (1 / max(self.found[name].order, least_order)), _LEAST_FACTOR), most)
+        excess *= _OVERSHOOT if self.plan.analysis.problem.dimension < 3 else _LEAST_FACTOR
+        return min(max(excess ** (1 / max(self.found[name].order, least_order)), _LEAST_FACTOR), most)
 
 
 class Source(ABC):

@@ -38,6 +38,7 @@ _ORDER_AT_ROOT = 3
 """Next to a square-root boundary no noise averages the cells' errors. There z is a square root too, which is worse."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
+_GRADING_ROOM = 1.25
 _AXIS_MARGIN = 1.2
 """An axis that is nearly as rough as the roughest is refined as much."""
 _NARROWING = 0.75
@@ -133,7 +134,7 @@ class GridSpacing(Source):
         if not recipe.local or plan.settings.grid.stretch is False:
             return recipe.scaled(overall)
         smooth = not (analysis.rough_times or analysis.rough_driver)
-        least = 1 if analysis.keeps_kinks or len(knots) == 1 else 4 if smooth else _ORDER_AT_KINK
+        least = 1 if analysis.keeps_kinks or len(knots) == 1 else 4 if smooth else min(len(knots), 3)
         order = min(max(refinement.found[self.name].order, least), 4)
         peak = refinement.factor(self.name, order, _MOST_AT_KINK * most)
         # The shares are only a guide, so no knot of an axis gets less than the root of the axis's factor.
@@ -142,7 +143,10 @@ class GridSpacing(Source):
             for each, floor in zip(by_axis, overall, strict=True)
         ]
         growth = np.mean([np.log(each.mean()) for each in local]) / np.log(most)
-        return recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
+        denser = recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
+        # Evening out very unequal cells adds knots of its own, which must not put the next pass beyond the budget.
+        excess = (denser.size(len(knots)) / plan.grid.size) ** (1 / len(knots)) / (_GRADING_ROOM * min(needed, most))
+        return denser.scaled(1 / excess) if excess > 1 and len(knots) > 2 else denser
 
 
 def _best_order(plan: Plan) -> float:

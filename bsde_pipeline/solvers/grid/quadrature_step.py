@@ -115,6 +115,7 @@ class _InnerStep:
             integrator,
             analysis.size,
             analysis.stiff,
+            analysis.penalised,
         )
         targets = plan.noise_targets(self.start) if rough else plan.targets
         roots, load = Roots(np.arange(plan.grid.size), x, level, gradient, targets), plan.workload

@@ -1,13 +1,12 @@
 """Stochastic volatility, noiseless coordinates, stiff reactions and tight tolerances."""
 
-import numpy as np
 import pytest
 import QuantLib as ql
 
 import bsde_pipeline as bp
-from pipelines import cases, quantlib
+from pipelines import cases, implicit, quantlib
 from pipelines import finite_differences as fd
-from tests.support import assert_meets_differences, assert_meets_references, problem
+from tests.support import assert_meets, assert_meets_differences, assert_meets_references, problem
 
 
 @pytest.mark.parametrize(("reversion", "wobble"), [(3, 0.3), (0.8, 0.7)], ids=["Feller holds", "Feller fails"])
@@ -40,7 +39,20 @@ def test_cases(name, tolerance, overrides):
     assert_meets_references(name, tolerance, *overrides)
 
 
-@pytest.mark.parametrize("reaction", ["-(y**3 + y - sin(2*x + t))", "max(cos(2*x) - y, 0)"], ids=["stiff", "penalty"])
-def test_steps_follow_the_accuracy_and_not_the_rate(reaction):
-    ds = assert_meets_differences(problem(driver=f"1e4*({reaction})"), 2e-3, fd.even(-5, 5))
-    assert ds.attrs["settings"]["steps"] * np.max(ds.attrs["step"]["inner_steps"]) < 2000
+def inner_steps(ds):
+    return ds.attrs["settings"]["steps"] * max(ds.attrs["step"]["inner_steps"])
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e5])
+def test_a_stiff_reaction_takes_steps_by_the_accuracy(rate):
+    stiff = problem(driver=f"-{rate}*(y**3 + y - sin(2*x + t))")
+    assert inner_steps(assert_meets_differences(stiff, 1e-3, fd.even(-5, 5))) < 200
+
+
+@pytest.mark.parametrize("rate", [1e4, 1e6])
+def test_a_penalty_gives_the_obstacle_in_as_few_steps(rate):
+    """g starts below the obstacle. The penalty lets u sink below it by 0.4 over the rate at the most."""
+    keys = {"terminal": "cos(2*x)", "parameters": {"floor": "tanh(2*x)/2"}}
+    held = implicit.reference(problem(**keys, driver="-0.2*y", obstacle="floor"), fd.even(-5, 5), 1000)
+    penalised = problem(**keys, driver=f"{rate}*max(floor - y, 0) - 0.2*y")
+    assert inner_steps(assert_meets(penalised, 1e-3, lambda x: held.u(x[0]), held.error + 0.4 / rate)) < 1000
