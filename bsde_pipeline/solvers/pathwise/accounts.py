@@ -31,8 +31,10 @@ _MILD, _GROWTH_MARGIN = 0.25, 1.5
 """Up to this change of the discount's exponent, Newton's method surely converges. The margin covers later steps."""
 _GAP_SHARE = 0.65
 """The value is the gap's middle, and the truth may be at its end. The bar adds in squares, so half is too little."""
-_RATIOS = {1: (1.4, 2.0), 2: (1.4, 2.7)}
-"""By order, the range of the ratio in which errors fall as the step halves. A jump in g can slow that to √2."""
+_SLOWEST, _FASTEST = 1.4, 2.7
+"""The range of the ratio in which errors fall as the step halves. A jump in g can slow that to √2."""
+_ON_COURSE = 0.875
+"""Of the ratio that the order promises. Extrapolation then removes that term, and what is left falls fastest."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
 
@@ -163,10 +165,10 @@ class Accounts:
         ladder, last = self.moments["ladder"], extrapolation(self.order)
         correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
         fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
-        slowest, fastest = _RATIOS[self.order]
         # Noise alone must not pass for slow convergence.
-        ratio = np.clip((coarse.bound(coarse.samples) + 1e-300) / (fine.firm + 1e-305), slowest, fastest)
-        factor = float(1 / (ratio - 1))
+        ratio = (coarse.bound(coarse.samples) + 1e-300) / (fine.firm + 1e-305)
+        ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
+        factor = 1 / (ratio - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
         return error, _CORRECTION_SHARE[self.order] * correction.firm
 

@@ -18,6 +18,7 @@ from bsde_pipeline.solvers.pathwise.elementary import FAST_OPERATIONS, TINY, Pul
 _SPACING = 0.5
 _LEVELS = np.arange(-2.25, 4.3, _SPACING)
 """Above the leading entry, in the greatest deviation. The maximum of a hundred normals has a deviation of 0.43."""
+_DEPTHS = (_LEVELS[-1] + _SPACING / 2 - _LEVELS).astype(np.float32)
 _NARROWEST = 0.25
 """Of the greatest deviation. The levels could not resolve an entry that moves less."""
 _STEEPNESS, _TAIL = 1.6, 0.03
@@ -49,15 +50,18 @@ class Extreme:
         odds, factors = exp(gaps).astype(np.float32), np.exp(np.outer(rates, _LEVELS * unit)).astype(np.float32)
         below = _distribution(odds, factors)
         # By parts, from the highest level down: E(end - M) = ∫F and E(end - M)² = 2∫(end - level)·F.
-        depths = _LEVELS[-1] + _SPACING / 2 - _LEVELS
-        short = _SPACING * below.sum(axis=0, dtype=float)
-        variance = 2 * _SPACING * np.einsum("k,kn->n", depths, below) - short**2
+        short = _SPACING * below.sum(axis=0).astype(float)
+        variance = 2 * _SPACING * np.einsum("k,kn->n", _DEPTHS, below) - short**2
         spread = np.sqrt(np.maximum(variance, 0) + _SPACING**2 / 4)  # The root is steep at 0.
 
         def pullback(slopes: Array) -> Slopes:
-            by_level = (slopes[0] - slopes[1] * (depths[:, None] - short) / spread) * below
             scale = np.abs(slopes).sum(axis=0) + TINY
-            seed = _hazards(odds, factors, (by_level / scale).astype(np.float32), rates * (self.sign * unit), scale)
+            flat, sloped = (np.array([slopes[0] + slopes[1] * short / spread, slopes[1] / spread]) / scale).astype(
+                np.float32
+            )
+            seed = _hazards(
+                odds, factors, (flat - sloped * _DEPTHS[:, None]) * below, rates * (self.sign * unit), scale
+            )
             if self.logged:
                 seed /= vector
             return Slopes(self.graph.backward(values, seed, "x").get("x", np.zeros(())))

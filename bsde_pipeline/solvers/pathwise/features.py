@@ -152,6 +152,7 @@ def _is_lognormal(values: Array) -> bool:
     """
     if not values.min() > 0:
         return False
-    moves = np.abs(np.diff(values, axis=0) - np.diff(values, axis=0).mean(axis=-1, keepdims=True))
-    sizes = np.log(values[:-1]) - np.log(values[:-1]).mean(axis=-1, keepdims=True)
-    return bool((sizes * np.log(moves + 1e-9 * values[:-1])).sum() > _PROPORTIONAL * np.square(sizes).sum())
+    moves, sizes = (
+        each - each.mean(axis=-1, keepdims=True) for each in (np.diff(np.log(values), axis=0), np.log(values[:-1]))
+    )
+    return bool((sizes * np.log(np.abs(moves) + 1e-9)).sum() > (_PROPORTIONAL - 1) * np.square(sizes).sum())

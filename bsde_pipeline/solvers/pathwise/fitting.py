@@ -142,6 +142,7 @@ class _Visit(NamedTuple):
     before: tuple[Any, Any]
     after: tuple[Array, Array]
     """(factor, term): of u before the conditions from the fitted u, and of that from u at the next station."""
+    hedge: Array | float
     lesson: tuple[Array, ...]
     """For the learnt index."""
 
@@ -205,13 +206,15 @@ class _Pass:
                 score = model.chart.score(noise) * (volatility * stretch / (volatility**2 + floor**2))
                 link = link / math.sqrt(np.mean(link**2) + 1e-300)
                 lesson = xi, link, arrival.view.gradient * stretch, score / math.sqrt(station.step)
-            after = leg.growth, leg.paid - leg.delta - leg.gamma
-            visits.append(_Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, lesson))
+            after, hedge = (leg.growth, leg.paid), leg.delta + leg.gamma
+            visits.append(
+                _Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, hedge, lesson)
+            )
             x = leg.x
         y = payoffs = model.payoff(x)
         targets = np.empty((len(visits), count))
         for k, visit in reversed(list(enumerate(visits))):
-            y = visit.after[0] * y + visit.after[1]
+            y = visit.after[0] * y + visit.after[1] - visit.hedge
             if scheme.surrogate is None:
                 targets[k], y = self._unguided(k, visit.states, y)
             else:
@@ -224,6 +227,12 @@ class _Pass:
         By comparison, u lies between the driver's own flows from the least and the greatest g.
         """
         model, bounds = self.scheme.model, np.array([targets.min(axis=1), targets.max(axis=1)])
+        if self.scheme.surrogate is not None and (model.events or model.has_obstacle):
+            # Hedged targets of a claim that cannot lose fall below 0, and û < 0 would have it exercised for nothing.
+            y = payoffs
+            for k, visit in reversed(list(enumerate(visits))):
+                y = visit.after[0] * y + visit.after[1]
+                bounds[:, k], y = (y.min(), y.max()), visit.before[0] * y + visit.before[1]
         uses, conditioned = model.reaction.uses, model.barriers or model.events or model.has_obstacle
         if model.reaction.linear or "x" in uses or "y" not in uses or conditioned:
             return bounds

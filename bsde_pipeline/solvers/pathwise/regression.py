@@ -21,6 +21,8 @@ _AIM = 0.96
 """Of the tolerance, so that the last round seldom falls just short."""
 _BIAS_SHARE = 0.7
 """Of the tolerance. Biases that are known to take more are lessened before sampling goes on."""
+_TIME_SHARE = 0.25
+"""From here on, a finer mesh is weighed against the samples that it would save."""
 _BLUR_SHARE = 0.2
 """Inner noise is cheap to lessen, so it gets less room."""
 _MOST_STEPS = 2**13
@@ -40,6 +42,8 @@ _HALVING_GAIN = 1.6
 """In a sample's deviation. Twice the steps pay for themselves from √2 on."""
 _RETRAINING_GAIN, _PATIENCE = 0.7, 2
 """A richer surrogate that keeps more of the cost is the last; or the last but one, if the tangent is still far off."""
+_SOUND = 0.5
+"""With less feedback than this, inner noise is lessened before the surrogate is blamed."""
 _SLOPE_SHARE, _SLOPE_PAIRS = 0.05, 1024
 
 
@@ -145,13 +149,19 @@ class Regression:
         accounts, biases = sampling.accounts, sampling.accounts.firm_biases
         if math.isinf(self._now.bar):
             return self._lessen("time", 1)
-        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
-        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
-        if noisy and sampling.deepen():
-            return True
         finer, richer, worth = training.finer(2), training.richer(), needed / _WORTH_RETRAINING
         quieter = accounts.halving_gain > _HALVING_GAIN
-        if quieter and worth > finer.seconds + 2 * sampling.first_seconds and self._lessen("time", 1):
+        # More steps only add to the noise of an obstacle's gap.
+        saved = sampling.noise_seconds(_RUN_ROOM * tolerance) if self.pilot.model.has_obstacle else needed
+        if (
+            quieter
+            and saved / _WORTH_RETRAINING > finer.seconds + 2 * sampling.first_seconds
+            and self._lessen("time", 1)
+        ):
+            return True
+        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
+        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
+        if noisy and accounts.feedback < _SOUND and sampling.deepen():
             return True
         promising = self._setbacks < _PATIENCE and worth > richer.seconds + sampling.first_seconds
         if promising and self._lessen("surrogate", 1):
@@ -162,8 +172,16 @@ class Regression:
             return any(
                 self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
             )
+        # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
+        anew = finer.seconds + 2 * sampling.first_seconds + needed
+        if biases["time"] > _TIME_SHARE * tolerance and self._remaining_seconds() > anew and self._lessen("time", 1):
+            return True
         blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
-        return blurred and sampling.deepen()
+        return (blurred or noisy) and sampling.deepen()
+
+    def _remaining_seconds(self) -> float:
+        sampling = self._now.sampling
+        return sampling.cost(sampling.cheapest(_AIM * self.tolerance, self.rounds.left, math.inf))
 
     def _lessen(self, bias: str, excess: float) -> bool:
         training = self._now.training

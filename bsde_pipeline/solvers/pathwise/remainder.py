@@ -46,12 +46,14 @@ Stratum = tuple[int, tuple[int, ...]]
 """A level of the ladder, and neighbouring stations of its mesh."""
 
 _MOST_STRATA = 17
-_POINTS_PER_DRAW = 64
+_POINTS_PER_DRAW, _DRAWS = 64, 3
 _GROUPS = 8
 STAGES = (2, 6, 24, 96, 384, 1536)
 """Inner samples that each stage adds to a group. Only points whose noise still matters go on to the next."""
 _BUMP = 0.25
 """In deviations of the paths. Where the surrogate steers them, neighbours part, so a narrow difference is noisy."""
+_FURTHER, _OUTLIER = 2, 6.0
+"""A few points of far greater noise would set the variance. They get so many more stages, for each such factor."""
 _DEVIATIONS = 2.5
 _PROBES = (1.0, -1.0, 30.0, -30.0)
 """Steps in (y, ∇u) that look for curvature, in units of their sizes."""
@@ -70,7 +72,10 @@ class Remainder:
         for level, stations in strata:
             scheme, parts = self.schemes[level], []
             threshold = self.threshold / len(_measured(scheme))
-            for size in blocks(count, scheme.model.block * 2 if len(stations) == 1 else _POINTS_PER_DRAW):
+            most = scheme.model.block * 2
+            for size in blocks(
+                count, most if len(stations) == 1 else min(max(count // _DRAWS, _POINTS_PER_DRAW), most)
+            ):
                 points = _Points(scheme, int(rng.choice(stations)), size, rng)
                 parts.append(Moments.of(len(stations) * points.measure(threshold, self.stages)))
                 seconds += points.seconds
@@ -114,6 +119,8 @@ class _Points:
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
+        self.range = math.inf, -math.inf
+        """Of the inner runs' payments, from all the points."""
         self.sloped = self.model.reaction.uses_gradient and not self.model.reaction.linear
         self.scales = bump_scales(scheme, station, self.x, _BUMP) if self.sloped else np.zeros((0, count))
 
@@ -130,7 +137,12 @@ class _Points:
     def advantage(self, error: Array, on: Array) -> Array:
         if self.conditions is None:
             return np.zeros(len(on))
-        y, kept, paid = self.y[on] + error[0], np.asarray(self.at.kept)[on], np.asarray(self.at.paid)[on]
+        # Only the hedges' noise could take the mean beyond every payment, as below 0 for a claim that cannot lose.
+        y, kept, paid = (
+            (self.y[on] + error[0]).clip(*self.range),
+            np.asarray(self.at.kept)[on],
+            np.asarray(self.at.paid)[on],
+        )
         best = self.conditions.before([state[:, on] for state in self.at.states], y[None])[0]
         return np.asarray(self.unstopped[on] * (best - paid - kept * y))
 
@@ -141,7 +153,7 @@ class _Points:
         columns[-3] = np.abs(self.weight)
         on = np.flatnonzero(columns[-2:].any(axis=0) | (_chooses(self.conditions) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, 1 + len(self.scales), count)), np.zeros(count)
-        for samples in STAGES[:stages]:
+        for stage, samples in enumerate(STAGES[: stages + _FURTHER], 1):
             if not len(on):
                 break
             sums[..., on] += self._inner(on, samples, direction)
@@ -157,7 +169,7 @@ class _Points:
                 # A parabola's bias comes off exactly, and leaves only a noise, which many rows average down.
                 effect += np.maximum(np.abs(wide - 4 * narrow), np.abs(wide) / (3 * math.sqrt(len(e))))
                 effect += np.abs(self.advantage(mean + e, on) + self.advantage(mean - e, on) - 2 * advantage)
-            on = on[effect > _GROUPS * threshold]
+            on = on[effect > _GROUPS * threshold * _OUTLIER ** max(stage + 1 - stages, 0)]
         if len(every):
             columns[:-3, every] = self._columns(sums[..., every] / taken[every], every, columns[-2] - columns[-1])
         return columns
@@ -255,11 +267,13 @@ class _Points:
                 else:
                     unit = direction.take(points, axis=1)
                     shift, dual = unit * scales, unit / np.where(scales > 0, scales, np.inf)
-                up, down = paired(self.scheme, self.index, x, shift, self.rng, False)
+                (up, down), paid = paired(self.scheme, self.index, x, shift, self.rng, False)
                 slope = (up - down) / 2 - dot(self.gradient.take(points, axis=1), shift)
                 errors = np.vstack([(up + down) / 2 - self.y[points], dual * slope])
             else:
-                errors = (hedged(self.scheme, self.index, x, self.rng) - self.y[points])[None]
+                values, paid = hedged(self.scheme, self.index, x, self.rng)
+                errors = (values - self.y[points])[None]
+            self.range = min(self.range[0], paid.min()), max(self.range[1], paid.max())
             starts = np.flatnonzero(np.diff(own, prepend=-1))
             sums[:, own[starts]] += np.add.reduceat(errors, starts, axis=1)
             stations = len(self.scheme.mesh.stations) - self.index

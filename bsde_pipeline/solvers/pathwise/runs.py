@@ -70,7 +70,7 @@ class Runs:
         arrival = scheme.arrive(0, point)
         guess = np.broadcast_to(arrival.kept * arrival.view.gradient, x.shape)
         shift, dual = random_bumps(rng, np.broadcast_to(bump_scales(scheme, 0, point, BUMP), x.shape))
-        up, down = paired(scheme, 0, x, shift, rng, True)
+        up, down = paired(scheme, 0, x, shift, rng, True)[0]
         return model.motion.z(model.start, x, guess + dual * ((up - down) / 2 - dot(guess, shift)))[:, None]
 
 
@@ -93,20 +93,20 @@ def _columns(noise: Array, lanes: Array) -> Array:
 
 
 def hedged(scheme: Scheme, station: int, x: Array, rng: np.random.Generator) -> Array:
-    """One sample of the fitted function from each point."""
+    """One sample of the fitted function from each point, with its hedges and without: shape (2, n)."""
     paid, delta, gamma = Walk(scheme, station, x, False).finish(
         lambda lanes: normals(rng, scheme.model.motion.width, len(lanes))
     )
-    return np.asarray(paid - delta - gamma)
+    return np.stack([paid - delta - gamma, paid])
 
 
 def paired(scheme: Scheme, station: int, x: Array, shift: Array, rng: np.random.Generator, conditioned: bool) -> Array:
-    """Hedged samples from x + shift and x - shift on the same noise, of shape (2, n)."""
+    """The same from x + shift and x - shift on one noise, of shape (2, 2, n). The second axis tells these apart."""
     count, walk = x.shape[1], Walk(scheme, station, np.hstack([x + shift, x - shift]), conditioned)
     paid, delta, gamma = walk.finish(
         lambda lanes: normals(rng, scheme.model.motion.width, count).take(lanes % count, axis=1)
     )
-    return np.reshape(paid - delta - gamma, (2, count))
+    return np.reshape([paid - delta - gamma, paid], (2, 2, count))
 
 
 def bump_scales(scheme: Scheme, station: int, x: Array, share: float) -> Array:

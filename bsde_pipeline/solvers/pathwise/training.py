@@ -22,6 +22,8 @@ _FIRST_PATHS, _MORE_PATHS = 4096, 3
 _MOST_PASSES = 12
 _SETTLED = 0.85
 """A pass that keeps more than this share of the loss has settled."""
+_MANY_CHOICES = 64
+"""From so many steps on, waiting one step is worth less than the first grade's noise, which would then decide."""
 _DIVERGED = 30.0
 _WORTH_LEARNING = 0.3
 """If less of what the index would learn is more than noise, it is left out."""
@@ -59,7 +61,9 @@ class Training:
         return (5 if self.pilot.model.has_obstacle else 3) * self._paths * fit_seconds(scheme, self._basis(self.learns))
 
     def finer(self, factor: int) -> "Training":
-        return replace(self, mesh=self.mesh.scaled(factor))
+        mesh = self.mesh.scaled(factor)
+        sharp = self.pilot.model.has_obstacle and mesh.steps >= _MANY_CHOICES
+        return replace(self, mesh=mesh, grade=max(self.grade, int(sharp)))
 
     def richer(self) -> "Training":
         model = self.pilot.model
@@ -75,6 +79,9 @@ class Training:
         learns, loss = self.learns, math.inf
         for mesh in reversed(self.meshes):
             known = [each for each in self.surrogates if len(each.times) == len(mesh.stations)]
+            if known and known[0].basis[1:] == _BASES[self.grade]:  # It served the last, coarser ladder.
+                found.insert(0, known[0])
+                continue
             surrogate, loss, learns = self._settle(rounds, mesh, next(iter([*known, *found]), None), learns)
             found.insert(0, surrogate)
         return replace(self, surrogates=tuple(found), loss=loss, learns=learns)
@@ -102,6 +109,8 @@ class Training:
         on_trial = learns and not weights.size and not self.pilot.learns
         least = (3 if surrogate is None else 2) + (on_trial or (learns and surrogate is None))
         least += surrogate is None and (model.has_obstacle or bool(model.events))
+        # The loss hardly shows the errors of ẑ, which count if the driver uses z.
+        bearable = 1 / _SETTLED if model.reaction.uses_gradient else _SETTLED
         losses: list[float] = []
         fits: list[Surrogate | None] = [scheme.surrogate]
         while len(losses) < _MOST_PASSES:
@@ -115,7 +124,7 @@ class Training:
             if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING:
                 learns, on_trial, least = False, False, least - 1
                 continue
-            if on_trial and len(losses) == 3 and losses[2] > losses[1] / _SETTLED:
+            if on_trial and len(losses) == 3 and losses[2] > losses[1] * bearable:
                 return fits[1] or found.surrogate, losses[1], False
             weights = found.weights if found.weights.size and learns else weights
             settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
