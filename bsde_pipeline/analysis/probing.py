@@ -62,6 +62,7 @@ class Analysis:
     rough_terminal: bool
     jumpy_data: bool
     """Whether g, an obstacle, an event or the driver jumps in space."""
+    jumpy_obstacle: bool
     rough_driver: bool
     jumpy_paths: bool
     """Whether the drift or σ jumps in space, which cuts the order of any path scheme."""
@@ -153,9 +154,10 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     kinks, moving, jumps_in_y = driver_kinks(driver, likely, found.span)
     moving |= kinks_in_gradient(driver, likely, found.levels[0], found.size / np.diff(domain))
     level = np.median(found.levels[0], keepdims=True)
-    source = roughness(lambda x: driver(problem.horizon / 2, x, level), near)
     volatility = cross_section(dynamics, domain, probes(domain + np.diff(domain) * [0.01, -0.01], 9))[0]
     typical = np.median(volatility.max(axis=2), axis=1)
+    source = roughness(lambda x: driver(problem.horizon / 2, x, level), near, typical * np.sqrt(problem.horizon))
+    obstacles = bool(problem.obstacle) + bool(problem.upper_obstacle)
     terminal, *dated = payoff_roughness(problem, near, typical * np.sqrt(problem.horizon))
     features = [
         {*source.places[axis], *(x for each in (terminal, *dated) for x in each.places[axis])}
@@ -182,6 +184,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         smoothed=tuple(_smoothed(problem, volatility.max(axis=(1, 2)) > 0, likely).tolist()),
         rough_terminal=terminal.rough,
         jumpy_data=any(each.jumps for each in (source, terminal, *dated)),
+        jumpy_obstacle=any(each.jumps for each in dated[:obstacles]),
         rough_driver=any(abs(kink - middle) <= _NEAR_SPAN * span for kink in kinks) or moving or source.rough,
         jumpy_paths=dynamics.affine is None and _jumpy(problem, near, region),
         nonlinearity=found.nonlinearity,

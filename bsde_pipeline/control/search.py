@@ -77,7 +77,13 @@ class Search:
     def after_failure(self, plan: Plan, error: NonFiniteError) -> Plan | Report:
         """Long steps can overflow where the solution itself is sound, so shorter ones are tried first."""
         self._failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
-        longer = replace(plan, discretisation=plan.finer_in_time(plan.discretisation, _RETRY_FACTOR, 0))
+        draft, grid = plan.discretisation, plan.settings.grid
+        if plan.analysis.driver.uses_gradient and not (grid.points or grid.level or grid.refine):
+            # With z, the likelier cause is a front that is narrower than a cell.
+            while draft.grid.finer() != draft.grid and draft.grid.size(len(plan.grid.box)) < _RETRY_FACTOR * plan.grid.size:
+                draft = replace(draft, grid=draft.grid.finer())
+        factor = _RETRY_FACTOR if draft is plan.discretisation else math.sqrt(_RETRY_FACTOR)
+        longer = replace(plan, discretisation=plan.finer_in_time(draft, factor, 0))
         if plan.settings.steps is None and self._failures < _RETRIES and _RETRY_RESERVE * longer.seconds() < self._left:
             return longer
         if isinstance(error, BlowUpError):

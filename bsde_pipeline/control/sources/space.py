@@ -38,6 +38,7 @@ _ORDER_AT_ROOT = 3
 """Next to a square-root boundary no noise averages the cells' errors. There z is a square root too, which is worse."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
+_AFTER_OVERFLOW = 3
 _GRADING_ROOM = 1.25
 _AXIS_MARGIN = 1.2
 """An axis that is nearly as rough as the roughest is refined as much."""
@@ -129,6 +130,8 @@ class GridSpacing(Source):
         shares = np.nan_to_num(roughness / roughness.max(), nan=1.0) ** 0.25  # of fourth differences
         by_axis = np.split(np.minimum(_AXIS_MARGIN * shares, 1), np.cumsum([*map(len, knots)])[:-1])
         most = _MOST_FACTOR.get(len(knots), _MOST_FACTOR_ABOVE)
+        if math.isinf(refinement.excess(self.name)):  # A coarser trial overflowed, so the next one's must be finer.
+            return recipe.scaled(min(most, _AFTER_OVERFLOW))
         needed = refinement.factor(self.name, 3, _MOST_AT_KINK * most)
         overall = np.clip(needed * np.array([each.max() for each in by_axis]), 1, most)
         if not recipe.local or plan.settings.grid.stretch is False:

@@ -23,7 +23,7 @@ _GRID_LEAK = 3
 _ORDERS = {"euler": 1.0, "weak2": 2, "exact": 3}
 _ROOT_BOUNDARY_ORDER = 1.3
 """Steps next to a square-root boundary converge slowly, and at first not even steadily."""
-_EXTRAPOLATED_ORDERS = {1: 1.5, 2: 3.0}
+_EXTRAPOLATED_ORDERS = {0.5: 0.8, 1: 1.5, 2: 3.0}
 """By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
 _ORDER_AT_KINKS, _ORDER_AT_FACES = 2, 1.5
 """Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink or in the layer at a face.

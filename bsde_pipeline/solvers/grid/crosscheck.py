@@ -137,8 +137,7 @@ class _Walk:
         if slopes is not None:
             steering = self.driver.steering(start, clipped(x, box), y, slopes, np.abs(y).max() + 1e-200)
             now = now - (steering * slopes).sum(axis=0)
-        self.total += self.discount * dt * growth_ratio(rate * dt) * _finite(now - rate * y)
-        self.discount *= np.exp(rate * dt)
+        self._accrue(now - rate * y, rate, dt)
 
         sigma, centre = _finite(problem.diffusion(t, x)), x + _finite(problem.drift(t, x) + steering) * dt
         noise = self.dynamics.times(sigma, problem.correlation.mix(rng.standard_normal(x.shape))) * np.sqrt(dt)
@@ -151,7 +150,15 @@ class _Walk:
             if face.function is not None:
                 feet = (x + move.x) / 2
                 feet[face.axis] = face.position
-                self.total += self.discount * push * face.function(t, feet, (solution(feet) + later(feet)) / 2)
+                y = (solution(feet) + later(feet)) / 2
+                flux = face.function(t, feet, y)
+                rate = _finite((face.function(t, feet, y + nudge) - flux) / nudge)
+                self._accrue(flux - rate * y, rate, push)
+
+    def _accrue(self, payment: Array, rate: Array, time: Array | float) -> None:
+        """Over a time, or over a local time at a face."""
+        self.total += self.discount * time * growth_ratio(rate * time) * _finite(payment)
+        self.discount *= np.exp(rate * time)
 
 
 def _finite(values: Array) -> Array:

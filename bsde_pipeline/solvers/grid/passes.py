@@ -59,7 +59,7 @@ def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
             return search.out_of_budget()
         except NonFiniteError as error:
             if isinstance(following := search.after_failure(following, error), Plan):
-                passes.observer(Notice(f"{label}: a value was not finite; trying shorter steps"))
+                passes.observer(Notice(f"{label}: a value was not finite; trying a finer pass"))
             continue
         if (analysis := plan.rescanned(main.extremes)) is not plan.analysis and rescans < _RESCANS:
             passes.observer(
