@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
-from bsde_pipeline.analysis.roughness import driver_kinks, kinks_in_gradient, payoff_roughness, roughness
+from bsde_pipeline.analysis.roughness import driver_kinks, kinks_in_gradient, payoff_roughness, roughness, with_knots
 from bsde_pipeline.analysis.scales import scales
 from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
@@ -157,8 +157,9 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     volatility = cross_section(dynamics, domain, probes(domain + np.diff(domain) * [0.01, -0.01], 9))[0]
     typical = np.median(volatility.max(axis=2), axis=1)
     source = roughness(lambda x: driver(problem.horizon / 2, x, level), near, typical * np.sqrt(problem.horizon))
-    obstacles = bool(problem.obstacle) + bool(problem.upper_obstacle)
     terminal, *dated = payoff_roughness(problem, near, typical * np.sqrt(problem.horizon))
+    terminal, source = with_knots(terminal, problem.terminal, near), with_knots(source, problem.driver, near)
+    obstacles = bool(problem.obstacle) + bool(problem.upper_obstacle)
     features = [
         {*source.places[axis], *(x for each in (terminal, *dated) for x in each.places[axis])}
         for axis in range(len(domain))

@@ -9,10 +9,11 @@ import numpy as np
 from bsde_pipeline.analysis.kinks import blended, find_kinks, shared_kinks
 from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
 from bsde_pipeline.drivers.driver import Driver
-from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem import Coefficient, Problem, payoff
 from bsde_pipeline.sde.conditions import Conditions
 
 _NODES, _NODES_ALONE = 512, 4096
+_FEW_KNOTS = 12
 _NARROW = 0.03
 """In standard deviations over the horizon. The rule of a first step could straddle a smooth feature narrower than
 this."""
@@ -92,6 +93,17 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
         for own, (low, high) in zip(shared, box, strict=True)
     )
     return Roughness(any(map(len, found)), jumps, places, narrowest)
+
+
+def with_knots(found: Roughness, coefficient: Coefficient, box: Array) -> Roughness:
+    """With the knots of its tables in the box, which lines could miss. Knots crowd at a few of them, but not at
+    many."""
+    places = list(found.places)
+    for axis, (low, high) in enumerate(box):
+        if known := [each for each in coefficient.knots.get(f"x{axis}", np.empty(0)).tolist() if low < each < high]:
+            others = [each for each in places[axis] if np.abs(each - np.array(known)).min() > 1e-5 * (high - low)]
+            places[axis], found = (*others, *(known if len(known) <= _FEW_KNOTS else ())), found._replace(rough=True)
+    return found._replace(places=tuple(places))
 
 
 def _jumps(function: Function, kinks: Array) -> bool:

@@ -80,6 +80,9 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
             driver.append(_line(partial(_along, twin, x[:, [k]] * _NEIGHBOUR, y[[k]] * _NEIGHBOUR), horizon, len(x)))
     for each in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
         driver += [] if each is None else lines(each, each.uses, 0, None)
+    for traces, each in ((drift, problem.drift), (diffusion, problem.diffusion), (driver, problem.driver)):
+        if "t" in each.knots:  # A table's knots are breaks however slight their bend.
+            traces += 2 * [Trace(tuple(each.knots["t"].tolist()), 0, True)]
     dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
     found = (float(f"{each:.10g}") for each in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
     own = [each for each in found if gap < each < horizon - gap and not (np.abs(dates - each) <= 2 * gap).any()]

@@ -156,6 +156,11 @@ class Report:
                 "The volatility grows faster than x, so the far field decides this much of the answer. Raise "
                 "solver.tolerance above the error; or for a payoff that grows like x, solve for a bounded one."
             )
+        elif plan.analysis.jumpy_obstacle and setting is None:
+            advice = (
+                "An obstacle with a jump acts as a barrier, at which steps converge slowly. End the domain there, and "
+                "give that face its value in [problem.boundary]."
+            )
         elif setting is not None:
             advice = f"{_VERBS.get(setting, 'Raise')} solver.{setting}, or remove it so that the solver chooses."
         else:

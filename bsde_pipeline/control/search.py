@@ -11,7 +11,7 @@ from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.control.comparison import Comparison
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.reach import out_of_reach
+from bsde_pipeline.control.reach import better_without_grid, out_of_reach
 from bsde_pipeline.control.report import Report
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
@@ -80,7 +80,10 @@ class Search:
         draft, grid = plan.discretisation, plan.settings.grid
         if plan.analysis.driver.uses_gradient and not (grid.points or grid.level or grid.refine):
             # With z, the likelier cause is a front that is narrower than a cell.
-            while draft.grid.finer() != draft.grid and draft.grid.size(len(plan.grid.box)) < _RETRY_FACTOR * plan.grid.size:
+            while (
+                draft.grid.finer() != draft.grid
+                and draft.grid.size(len(plan.grid.box)) < _RETRY_FACTOR * plan.grid.size
+            ):
                 draft = replace(draft, grid=draft.grid.finer())
         factor = _RETRY_FACTOR if draft is plan.discretisation else math.sqrt(_RETRY_FACTOR)
         longer = replace(plan, discretisation=plan.finer_in_time(draft, factor, 0))
@@ -88,6 +91,8 @@ class Search:
             return longer
         if isinstance(error, BlowUpError):
             return Report(plan, Outcome(), tolerance=plan.settings.tolerance, blow_up=str(error))
+        if plan.analysis.driver.uses_gradient and better_without_grid(plan.analysis.problem, 3):
+            raise NonFiniteError(f"{error} With z, a coarse grid can swing at a front: 'bsde estimate' needs no grid.")
         raise error
 
     def after(self, report: Report) -> Plan | Report:

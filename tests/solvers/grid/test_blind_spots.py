@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import bsde_pipeline as bp
 from bsde_pipeline.analysis import timeline
 from bsde_pipeline.solvers.grid import step
+from pipelines import cases, quantlib
 from pipelines import finite_differences as fd
-from pipelines import quantlib
 from tests.support import assert_meets, assert_meets_differences, problem
 
 
@@ -96,3 +97,33 @@ def test_a_kink_in_many_dimensions_is_sent_to_estimate(overrides):
     basket = problem(terminal="max(mean(x), 0)", **overrides)
     with pytest.raises(bp.InputError, match=r"No grid within the budget.*'bsde estimate'"):
         bp.solve(basket, bp.Settings(tolerance=1e-3))
+
+
+def test_a_tables_faintest_knot_ends_a_step():
+    curve = problem(driver="-interp(t, [0, 0.37, 1], [0.05, 0.050000001, 0.05])*y")
+    assert 0.37 in bp.solve(curve, bp.Settings(tolerance=1e-3)).time
+
+
+def test_a_narrow_source():
+    assert_meets_differences(
+        problem(driver="50*exp(-((x - 0.3)/0.01)**2) - y", terminal=0), 1e-2, fd.gathered(-4, 4, 0.3, 0.05)
+    )
+
+
+def test_a_stiff_robin_face_raises_no_false_alarm():
+    cooled = problem(
+        domain=[0, 1], diffusion=1, driver="1 - y**2", terminal=1, boundary={"all": {"derivative": "-200*y"}}
+    )
+    assert_meets_differences(cooled, 1e-3, fd.even(0, 1))
+
+
+def test_an_obstacle_with_a_jump_has_a_bar_that_holds_and_advice_that_works():
+    def touching(x):
+        far, rate = 1 - 2 * x[0], np.sqrt(0.2)
+        return np.exp(-far * rate) * ndtr(rate - far) + np.exp(far * rate) * ndtr(-rate - far)
+
+    keys = {"domain": [-1, 0.5], "driver": "-0.1*y", "terminal": "x >= 0.5"}
+    with pytest.warns(bp.AccuracyWarning, match="acts as a barrier"):
+        ds = bp.solve(problem(**keys, obstacle="x >= 0.5"), bp.Settings(tolerance=1e-3, budget=1))
+    assert cases.true_error(ds, touching) <= ds["error"]
+    assert_meets(problem(**keys, boundary={"x0_high": {"value": 1}}), 1e-4, touching)

@@ -92,3 +92,10 @@ def test_burgers():
 def test_the_published_estimator_refuses_z():
     with pytest.raises(bp.InputError, match=r'cannot take a driver that depends on z.*Use "reduced"'):
         bp.solve(QUADRATIC, bp.Settings(estimator="published"))
+
+
+def test_a_front_narrower_than_the_first_cells():
+    nodes = np.linspace(-9, 9, 2001)[:, None]
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    steep = problem(driver="5*z[0]**2", terminal="sin(2*x)")
+    assert_meets(steep, 1e-3, lambda x: np.log((weights * np.exp(10 * np.sin(2 * x[0] + nodes))).sum(axis=0)) / 10)
