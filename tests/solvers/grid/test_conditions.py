@@ -95,7 +95,7 @@ def test_each_kind_of_face_has_order_two(kind):
     }
     driver = "(sigma**2/2 - 1)*v - mu*slope + sin(y) - sin(v)"
     keys = {"drift": "mu", "diffusion": "sigma", "driver": driver, "terminal": "v", "exact": "v", "parameters": names}
-    wave, counts = problem(**keys, domain=[0, 2 * np.pi], boundary=FACES[kind]), np.array([32, 64, 128])
+    wave, counts = problem(**keys, domain=[0, 2 * np.pi], boundary=FACES[kind]), np.array([64, 128, 256])
     assert order(1 / counts, step_errors(wave, lambda x: wave.exact(0.0, x), counts, 301)) == pytest.approx(2, abs=0.15)
 
 
