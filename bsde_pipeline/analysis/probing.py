@@ -72,6 +72,8 @@ class Analysis:
     """The drift's largest rate of change in the box, which limits a path's step."""
     growth: float
     """The largest ∂f/∂y, or 0."""
+    forgetful: bool
+    """Whether the driver pulls u to a balance so fast that only the last steps count, and count at a lower order."""
     plain_rate: float
     """r, if the driver seems to be r·y, and else 0."""
     discounts_only: bool
@@ -191,6 +193,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         nonlinearity=found.nonlinearity,
         drift_rate=stiffness(dynamics, region.box(5))[0],
         growth=found.growth,
+        forgetful=found.decay * problem.horizon > _STIFF and not found.discounts_only,
         plain_rate=found.plain_rate,
         discounts_only=found.discounts_only,
         jumpy_driver=jumps_in_y or source.jumps,

@@ -25,6 +25,8 @@ class Scales(NamedTuple):
     """How much ∂f/∂y varies."""
     growth: float
     """The largest ∂f/∂y, or 0."""
+    decay: float
+    """The largest -∂f/∂y, or 0."""
     plain_rate: float
     """r, if the driver seems to be r·y, and else 0."""
     discounts_only: bool
@@ -62,7 +64,7 @@ def scales(driver: Driver, conditions: Conditions, x: Array, values: Array, in_d
     size = significant(max(sizes) or 1.0)
     wide = size * np.outer([-1, 1], np.geomspace(1e-9, 1e9, 512)).ravel()
     linear = driver.uses <= {"y"} and np.allclose(driver(0.0, x[:, :1], wide), rate * wide, _LINEAR, 0)
-    return Scales(size, span, spread, max(high, 0.0), rate, linear, np.array(seen))
+    return Scales(size, span, spread, max(high, 0.0), max(-low, 0.0), rate, linear, np.array(seen))
 
 
 def _plain_rate(driver: Driver, x: Array, y: Array) -> float:

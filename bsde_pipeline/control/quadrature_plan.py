@@ -221,7 +221,7 @@ class QuadraturePlan(Plan):
         draft = replace(draft, steps=steps, path_steps=inner, mesh=even_mesh(horizon, steps, breaks, unit))
         even = replace(self, discretisation=draft)
         # The last steps leave a narrow error wherever the equation is not smooth, and nothing spreads it out.
-        at_start = self.order <= 1 or analysis.rough_driver or bool(layered(analysis.faces))
+        at_start = self.order <= 1 or analysis.rough_driver or analysis.forgetful or bool(layered(analysis.faces))
         # What one long step leaves of a penalty's first gap can stay for good, so short ones must close it.
         kinks, shortest = (even.mesh.ends, 0.0) if analysis.penalised else (analysis.rough_times, even.shortest_step)
         mesh = even.mesh.graded(kinks, shortest, even.chains[-1][0], at_start)

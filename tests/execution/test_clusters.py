@@ -25,8 +25,16 @@ RUNS = {
     "chunks": ("basket", "steps=3", "grid.points=31", "sampling.stderr=0.05"),
     "published": ("log", "steps=2", "estimator=published", "grid.points=65", "sampling.max_samples=4000"),
     "picard": ("cosine", "steps=2", "method=picard", "sweeps=2", "grid.level=2", "sampling.stderr=0.01"),
-    "tolerance": ("call", "tolerance=0.02", "method=B"),
-    "kinks": ("max_call", "problem.dimension=2", "steps=9", "grid.points=21", 'problem.driver="-abs(z[0])/9"'),
+    "tolerance": ("call", "tolerance=0.02", "polynomials.degree=3"),
+    "kinks": (
+        "max_call",
+        "problem.dimension=2",
+        "steps=9",
+        "grid.points=13",
+        "sampling.max_samples=512",
+        "sampling.stderr=0.05",
+        'problem.driver="-abs(z[0])/9"',
+    ),
 }
 UNSAMPLED = ("two_rates", "tolerance=0.02"), ("plate", "steps=8", "grid.points=81")
 

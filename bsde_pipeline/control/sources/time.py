@@ -26,8 +26,8 @@ _ROOT_BOUNDARY_ORDER = 1.3
 _EXTRAPOLATED_ORDERS = {0.5: 0.8, 1: 1.5, 2: 3.0}
 """By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
 _ORDER_AT_KINKS, _ORDER_AT_FACES = 2, 1.5
-"""Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink or in the layer at a face.
-There it then falls more slowly than the first passes show."""
+"""Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink, in the layer at a face, or
+under a stiff driver. There it then falls more slowly than the first passes show."""
 _LUCKY_GAIN = 1.5
 """What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
 cancelled."""
@@ -86,7 +86,11 @@ class InnerStep(TimeStep):
         analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order]
         if analysis.dynamics.root_boundaries or analysis.rough_driver:
             order = min(order, _ORDER_AT_KINKS)
-        order = min(order, _ORDER_AT_FACES) if any(face.kind != PERIODIC for face in analysis.faces) else order
+        order = (
+            min(order, _ORDER_AT_FACES)
+            if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces)
+            else order
+        )
         order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
         return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
 

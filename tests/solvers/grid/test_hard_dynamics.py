@@ -56,3 +56,14 @@ def test_a_penalty_gives_the_obstacle_in_as_few_steps(rate):
     held = implicit.reference(problem(**keys, driver="-0.2*y", obstacle="floor"), fd.even(-5, 5), 1000)
     penalised = problem(**keys, driver=f"{rate}*max(floor - y, 0) - 0.2*y")
     assert inner_steps(assert_meets(penalised, 1e-3, lambda x: held.u(x[0]), held.error + 0.4 / rate)) < 1000
+
+
+def test_the_bar_holds_where_a_stiff_balance_is_narrower_than_a_step():
+    stiff = problem(
+        domain=[-0.4, 0.4],
+        diffusion=1,
+        drift="1 - x/2",
+        driver="-1200*(y + 1.3*y**3 - sin(x + t))",
+        terminal="clip(x, -0.5, 0.6)",
+    )
+    assert_meets_differences(stiff, 1e-6, fd.gathered(-3, 3, 0, 0.3))
