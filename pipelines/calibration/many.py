@@ -17,7 +17,7 @@ from pipelines.calibration import lines
 from pipelines.calibration.lines import Generator, Line, between, short
 from pipelines.calibration.problems import _directed, _geometric, _mesh, _single
 
-_DIGITS = (2, 3)
+_DIGITS = (2, 2.8)
 """The range of the tolerance, in digits of the solution's size."""
 _NOISY_DIGITS = {"barriers": (2, 2.5), "best asset": (2, 2.5)}
 """A hedge takes far less of these families' noise away, and three digits would cost minutes."""

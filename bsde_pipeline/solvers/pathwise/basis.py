@@ -47,8 +47,8 @@ class Basis(NamedTuple):
         """Add to the upper triangle of the Gram matrix of the basis, with the targets as its last column."""
         _accumulate(p, span[0], span[1], self.fine, self.coarse, self.degree, targets, moments)
 
-    def solve(self, moments: Array, count: int) -> Array:
-        """Penalised least squares, with the penalty's weight from generalised cross-validation."""
+    def solve(self, moments: Array, count: int, stiffness: float) -> Array:
+        """Penalised least squares, with the penalty's weight from generalised cross-validation, times `stiffness`."""
         from scipy.linalg import eigh
 
         gram, right, squares = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
@@ -58,7 +58,7 @@ class Basis(NamedTuple):
         gains = 1 / (shares + _PENALTIES[:, None] * (1 - shares))
         residual = np.maximum(squares - (projected**2 * gains * (2 - shares * gains)).sum(axis=1), 1e-14 * squares)
         score = residual / np.maximum(1 - _CAUTION * (shares * gains).sum(axis=1) / count, 1e-3) ** 2
-        return np.asarray(vectors @ (gains[score.argmin()] * projected))
+        return np.asarray(vectors @ (projected / (shares + stiffness * _PENALTIES[score.argmin()] * (1 - shares))))
 
 
 def _penalty(basis: Basis, support: Array, count: int) -> Array:

@@ -22,7 +22,7 @@ _FEW_COORDINATES = 4
 _MOST_ATOMS = 4
 _NEAR_REACH = 0.3
 """Of the time left. What is paid before the horizon needs a shorter look ahead too."""
-_PROPORTIONAL = 0.75
+_PROPORTIONAL = 0.88
 """The power of its size in a number's moves is 1 if it is lognormal, and 1/2 for a sum of squares."""
 _EXPLAINED = 0.8
 """The share of a feature's second derivatives that a simple form must explain, if it is to stand for them."""

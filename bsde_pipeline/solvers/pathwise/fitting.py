@@ -36,6 +36,8 @@ _KNOT_REACH = 4.5
 """In deviations of the leading feature."""
 _SLACK = 0.03
 """Of the range of û, for the steps' error in it."""
+_FIRST_STIFFNESS = 10.0
+"""The first fit has no hedges. If its wiggles steered the next paths, they would live on in the noise they make."""
 _WILD = 100.0
 """A bound that lies so many times further out than any target is of no use."""
 _EXTREME = 0.01
@@ -125,7 +127,8 @@ def _solved(scheme: Scheme, basis: Basis, paths: int, parts: list[dict[str, Arra
     if not np.isfinite(moments.sum() + additive.sum()):
         loss = np.array(math.inf)
     else:
-        coefficients = np.array([basis.solve(each, paths) for each in moments])
+        stiffness = _FIRST_STIFFNESS if scheme.surrogate is None and scheme.model.is_steered else 1.0
+        coefficients = np.array([basis.solve(each, paths, stiffness) for each in moments])
         if additive.any():
             weights, learnt = index.solve(
                 additive, scheme.mesh.times, np.array([each.step for each in scheme.mesh.stations])

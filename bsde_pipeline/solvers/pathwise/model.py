@@ -45,6 +45,16 @@ class Model:
         return self.lower is not None or self.upper is not None
 
     @property
+    def is_steered(self) -> bool:
+        """Whether the paths' drift may depend on the surrogate."""
+        return self.reaction.uses_gradient and not self.reaction.linear
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether g is seen to have no kink or jump."""
+        return self.terminal.graph is not None and self.terminal.graph.is_smooth
+
+    @property
     def block(self) -> int:
         """Paths that are stepped together."""
         problem = self.motion.dynamics.problem

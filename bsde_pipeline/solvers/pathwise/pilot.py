@@ -121,11 +121,7 @@ def _first_mesh(
     if order and not settings.paths.step:
         layers = _layers(start, fastest, step)
         # Next to a kink or a jump of g, z changes ever faster towards the horizon.
-        if (
-            reaction.uses_gradient
-            and not reaction.linear
-            and not (model.terminal.graph and model.terminal.graph.is_smooth)
-        ):
+        if model.is_steered and not model.is_smooth:
             marks.add(horizon - _LAST_LAYER * step)
             layers.append(horizon)
     ends = (start, *sorted(each for each in {*marks, *layers} if start < each < horizon), horizon)

@@ -121,7 +121,7 @@ class _Points:
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
         self.range = math.inf, -math.inf
         """Of the inner runs' payments, from all the points."""
-        self.sloped = self.model.reaction.uses_gradient and not self.model.reaction.linear
+        self.sloped = self.model.is_steered
         self.scales = bump_scales(scheme, station, self.x, _BUMP) if self.sloped else np.zeros((0, count))
 
     def driver(self, error: Array, on: Array) -> Array:

@@ -130,6 +130,8 @@ class Training:
             settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
             if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or rounds.left <= 0:
                 return found.surrogate, found.loss, learns
+            if len(losses) > least + 1 and min(losses[-2:]) > _SETTLED * min(losses[1:-2]):  # It only wavers.
+                break
         best = min(
             (k for k in range(len(losses)) if fits[k] is not None), key=lambda k: np.nan_to_num(losses[k], nan=math.inf)
         )
