@@ -21,8 +21,8 @@ _AIM = 0.96
 """Of the tolerance, so that the last round seldom falls just short."""
 _BIAS_SHARE = 0.7
 """Of the tolerance. Biases that are known to take more are lessened before sampling goes on."""
-_TIME_SHARE = 0.25
-"""From here on, a finer mesh is weighed against the samples that it would save."""
+_FELT_SHARE = 0.25
+"""From here on, lessening a bias is weighed against the samples that it would save."""
 _BLUR_SHARE = 0.2
 """Inner noise is cheap to lessen, so it gets less room."""
 _MOST_STEPS = 2**13
@@ -163,6 +163,8 @@ class Regression:
         noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
         if noisy and accounts.feedback < _SOUND and sampling.deepen():
             return True
+        # With a strong feedback the remainder's size counts several times over, which a first sample seldom shows.
+        worth = needed if accounts.feedback > 1 else worth
         promising = self._setbacks < _PATIENCE and worth > richer.seconds + sampling.first_seconds
         if promising and self._lessen("surrogate", 1):
             self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
@@ -173,9 +175,10 @@ class Regression:
                 self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
             )
         # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
-        anew = finer.seconds + 2 * sampling.first_seconds + needed
-        if biases["time"] > _TIME_SHARE * tolerance and self._remaining_seconds() > anew and self._lessen("time", 1):
-            return True
+        for bias, other in (("time", finer), ("surrogate", richer)):
+            anew = other.seconds + 2 * sampling.first_seconds + needed
+            if biases[bias] > _FELT_SHARE * tolerance and self._remaining_seconds() > anew and self._lessen(bias, 1):
+                return True
         blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
         return (blurred or noisy) and sampling.deepen()
 

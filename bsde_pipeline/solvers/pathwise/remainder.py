@@ -52,6 +52,8 @@ STAGES = (2, 6, 24, 96, 384, 1536)
 """Inner samples that each stage adds to a group. Only points whose noise still matters go on to the next."""
 _BUMP = 0.25
 """In deviations of the paths. Where the surrogate steers them, neighbours part, so a narrow difference is noisy."""
+_ALONE = 0.25
+"""Of that, along a single direction. It is far less noisy, and a wide difference would blur a steep front."""
 _FURTHER, _OUTLIER = 2, 6.0
 """A few points of far greater noise would set the variance. They get so many more stages, for each such factor."""
 _DEVIATIONS = 2.5
@@ -266,6 +268,7 @@ class _Points:
                     shift, dual = random_bumps(self.rng, scales)
                 else:
                     unit = direction.take(points, axis=1)
+                    scales = scales * _ALONE
                     shift, dual = unit * scales, unit / np.where(scales > 0, scales, np.inf)
                 (up, down), paid = paired(self.scheme, self.index, x, shift, self.rng, False)
                 slope = (up - down) / 2 - dot(self.gradient.take(points, axis=1), shift)
