@@ -102,7 +102,7 @@ def _follow(
         if end is None:
             return
         conditions = law.conditions(t, True)
-        after = x if conditions is None else conditions.states(law.motion, x)[-1]
+        after = x if conditions is None else conditions.states(x)[-1]
         moved = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count)).x
         if law.barriers is not None:
             survival, rebate = law.barriers.crossing(law.motion, t, end - t, after, moved)
@@ -136,7 +136,7 @@ def _solution(scheme: Scheme, t: float, x: Array) -> tuple[Array, Array, Array]:
     opening = later + (share == 1 and stations[later].step == 0)
     conditions = model.conditions(t, share == 1)
     if conditions is not None:
-        states = conditions.states(model.motion, x)
+        states = conditions.states(x)
         after = surrogate.view(model, opening, states[-1]).value if conditions.events else y
         y = conditions.before(states, after[None])[0]
     return y, gradient, outside & (t > model.start)

@@ -1,4 +1,4 @@
-"""What happens to u at one instant: obstacles, and any events."""
+"""The step condition at one instant, as a function of the value after it, and its tangent."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.problem.conditions import Event
-from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.sde.conditions import Conditions
 from bsde_pipeline.solvers.pathwise.coefficients import Field
 from bsde_pipeline.solvers.pathwise.motion import Motion
 
@@ -16,19 +16,19 @@ _STEEPEST = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class Instant:
+    motion: Motion
     time: float
     events: tuple[Event, ...]
     lower: Field | None
     upper: Field | None
 
-    def states(self, motion: Motion, x: Array) -> list[Array]:
+    def states(self, x: Array) -> list[Array]:
         """X before each event, and after the last."""
-        states = [x]
+        states, dynamics = [x], self.motion.dynamics
         for event in self.events:
             if event.state is not None:
-                after = require_finite("state", event.state(self.time, x), self.time, x)
-                x = motion.dynamics.confine(np.broadcast_to(after, x.shape).copy())
+                x = dynamics.confine(Conditions(dynamics.problem).jump(event, x))
             states.append(x)
         return states
 
@@ -36,8 +36,7 @@ class Conditions:
         """u before the instant, from u after it, of shape (m, n)."""
         y = self._clipped(states[-1], after)
         for event, x in zip(self.events[::-1], states[-2::-1], strict=True):
-            if event.value is not None:
-                y = require_finite("value", event.value(self.time, x[:, None], y), self.time, x[:, None], y)
+            y = Conditions(self.motion.dynamics.problem).paid(event, x[:, None], y)
         return np.broadcast_to(self._clipped(states[0], y) if self.events else y, after.shape)
 
     def _clipped(self, x: Array, y: Array) -> Array:

@@ -18,7 +18,7 @@ from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.advice import escape
 from bsde_pipeline.solvers.pathwise.barriers import barriers_of
-from bsde_pipeline.solvers.pathwise.instant import instant_value
+from bsde_pipeline.solvers.pathwise.given import given_value
 from bsde_pipeline.solvers.pathwise.one_tree import OneTree
 from bsde_pipeline.solvers.pathwise.pilot import Pilot, explore
 from bsde_pipeline.solvers.pathwise.regression import Regression, rough_surrogate
@@ -65,7 +65,7 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
             f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
             "Choose a point in the domain."
         )
-    if (known := instant_value(problem, settings, barriers, time, x)) is not None:
+    if (known := given_value(problem, settings, barriers, time, x)) is not None:
         return Point(problem, settings, time, x, known)
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
     if (reason := escape(problem, x, problem.horizon - time)) is not None:

@@ -9,7 +9,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.solvers.pathwise.barriers import Barriers
 from bsde_pipeline.solvers.pathwise.coefficients import Field, Reaction
-from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.features import Feature
 from bsde_pipeline.solvers.pathwise.index import Chart
 from bsde_pipeline.solvers.pathwise.motion import Motion
@@ -64,19 +64,19 @@ class Model:
     def starts(self, count: int) -> Array:
         return np.repeat(self.x[:, None], count, axis=1)
 
-    def conditions(self, time: float, with_events: bool) -> Conditions | None:
+    def conditions(self, time: float, with_events: bool) -> Instant | None:
         events = tuple(event for event in self.events if with_events and event.time == time)
-        return Conditions(time, events, self.lower, self.upper) if events or self.has_obstacle else None
+        return Instant(self.motion, time, events, self.lower, self.upper) if events or self.has_obstacle else None
 
     @cached_property
-    def _last(self) -> Conditions | None:
+    def _last(self) -> Instant | None:
         return self.conditions(self.horizon, True)
 
     def payoff(self, x: Array) -> Array:
         """u just before the horizon."""
         if self._last is None:
             return self.terminal(self.horizon, x)
-        states = self._last.states(self.motion, x)
+        states = self._last.states(x)
         return self._last.before(states, self.terminal(self.horizon, states[-1])[None])[0]
 
     def room(self, x: Array) -> Array:

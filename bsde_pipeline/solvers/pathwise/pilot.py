@@ -19,7 +19,7 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers, barriers_of
 from bsde_pipeline.solvers.pathwise.coefficients import Field, Reaction, graph_of
-from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.edges import Edges
 from bsde_pipeline.solvers.pathwise.elementary import normals
 from bsde_pipeline.solvers.pathwise.features import find_features
@@ -235,7 +235,7 @@ def _tracks(
     for first, end in pairwise(times):
         for event in problem.events:
             if first <= event.time < end:
-                at = Conditions(event.time, (event,), None, None).states(motion, at)[-1]
+                at = Instant(motion, event.time, (event,), None, None).states(at)[-1]
         for t in np.linspace(first, end, stride, endpoint=False):
             moved = motion.step(t, (end - first) / stride, at, loudness * normals(rng, motion.width, count)).x
             at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)

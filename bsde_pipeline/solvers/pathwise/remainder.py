@@ -18,7 +18,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.estimators.direct import random_bumps
 from bsde_pipeline.sde.steppers import growth_ratio
-from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.elementary import dot, normals
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.rounds import blocks
@@ -97,7 +97,7 @@ def _measured(scheme: Scheme) -> list[int]:
     return [k for k, each in enumerate(scheme.conditions) if _chooses(each) or not scheme.model.reaction.linear]
 
 
-def _chooses(conditions: Conditions | None) -> bool:
+def _chooses(conditions: Instant | None) -> bool:
     if conditions is None:
         return False
     return conditions.lower is not None or conditions.upper is not None or any(e.value for e in conditions.events)

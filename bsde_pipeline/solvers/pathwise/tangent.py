@@ -16,7 +16,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.sde.steppers import growth_ratio
-from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.elementary import dot
 from bsde_pipeline.solvers.pathwise.mesh import Mesh, Station
 from bsde_pipeline.solvers.pathwise.model import Model
@@ -63,12 +63,12 @@ class Scheme:
     """With a fit for each station. Without one, û is 0."""
 
     @cached_property
-    def conditions(self) -> list[Conditions | None]:
+    def conditions(self) -> list[Instant | None]:
         return [self.model.conditions(station.time, station.opening) for station in self.mesh.stations]
 
     def arrive(self, index: int, x: Array, conditioned: bool = True) -> Arrival:
         conditions = self.conditions[index] if conditioned else None
-        states = [x] if conditions is None else conditions.states(self.model.motion, x)
+        states = [x] if conditions is None else conditions.states(x)
         if self.surrogate is None:
             zero = np.zeros(x.shape[1])
             return Arrival(states, View(zero, np.zeros(x.shape), zero, zero + 1, x[:0]), 1.0, 0.0)

@@ -9,7 +9,7 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers
 from bsde_pipeline.solvers.pathwise.coefficients import Field
-from bsde_pipeline.solvers.pathwise.conditions import Conditions
+from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.motion import Motion
 from bsde_pipeline.solvers.pathwise.result import PointEstimate
 
@@ -17,7 +17,7 @@ _NUDGE = 1e-6
 _AXES_AT_ONCE = 64
 
 
-def instant_value(
+def given_value(
     problem: Problem, settings: Settings, barriers: Barriers | None, time: float, x: Array
 ) -> PointEstimate | None:
     known = PointEstimate(0.0, 0.0, 0, {"sampling": 0.0}, settings.tolerance or 0.0, "given")
@@ -30,10 +30,10 @@ def instant_value(
         None if each is None else Field(name, each, None)
         for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
     )
-    conditions = Conditions(time, tuple(event for event in problem.events if event.time == time), lower, upper)
+    conditions = Instant(motion, time, tuple(event for event in problem.events if event.time == time), lower, upper)
 
     def value(points: Array) -> Array:
-        states = conditions.states(motion, points)
+        states = conditions.states(points)
         return np.asarray(conditions.before(states, terminal(time, states[-1])[None])[0])
 
     known, nudges, gradient = (
