@@ -9,9 +9,15 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
+from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.solvers.pathwise.extremes import Extreme
+from bsde_pipeline.solvers.pathwise.pilot import explore
+from bsde_pipeline.solvers.pathwise.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.runs import Runs
 from bsde_pipeline.solvers.pathwise.training import Training
+from bsde_pipeline.streams import Streams
 from pipelines import cases
 from pipelines.calibration import many
 from tests.solvers.pathwise.support import BASKET, BASKET_VALUE, assert_meets, estimated, facts
@@ -112,15 +118,15 @@ def test_a_fast_decay_keeps_the_lag_behind_its_target():
     assert_meets(problem, 0, 2e-3, 10 / 800)
 
 
-def test_memory_is_flat_in_the_number_of_paths():
-    peaks, samples = [], []
-    for tolerance in (0.1, 0.1, 0.012):  # The first run loads the kernels.
+def test_a_tasks_memory_is_flat_in_its_number_of_paths():
+    pilot, streams = explore(BASKET, bp.Settings(), 0.0, np.full(10, 100.0)), Streams(0, (0,))
+    runs, peaks = Runs(Training(pilot, pilot.mesh).trained(Rounds(InProcess(), ignore, None, streams, 10)).schemes), []
+    for paths in (8000, 80_000):
         tracemalloc.start()
-        samples.append(int(estimated(BASKET, 100, tolerance).samples))
+        assert runs(streams, "run", (0, 1, 2), paths).moments.count == paths
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert samples[2] > 8 * samples[1]
-    assert peaks[2] < 1.2 * peaks[1]
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_the_features_of_a_maximum_follow_its_law():
