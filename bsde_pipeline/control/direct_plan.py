@@ -19,9 +19,7 @@ _TAIL_REACH, _TAIL_MASS, _TAIL_SHARE = 7, 1.3e-12, 0.01
 """One step sees this many standard deviations. What g is worth beyond them must be below that share of the
 tolerance."""
 _STORED, _CUBIC, _MOST_CUBICS = {1: 16, 2: 8}, 4, 16
-"""By dimension, the least stored steps over the horizon. Each stretch has enough for a cubic, unless there are many."""
-_BETWEEN = 3e-5
-"""Of the solution's size: about the error of interpolation between 16 stored steps."""
+"""By dimension, the stored steps in each of a few stretches. Up to so many stretches, each has enough for a cubic."""
 _EASING = 8
 """Of the noise's target at the stored times within a stretch, from which no step goes on."""
 
@@ -48,11 +46,7 @@ class DirectPlan(QuadraturePlan):
     @property
     def substeps(self) -> int:
         stretches, least = self.discretisation.steps, _STORED.get(self.analysis.problem.dimension, _CUBIC)
-        if self.analysis.problem.dimension == 1:  # Between stored times, a cubic has order 4.
-            least *= min(
-                max(round((self.analysis.size * _BETWEEN / (self.settings.tolerance or np.inf)) ** 0.25), 1), _CUBIC
-            )
-        count = _CUBIC * math.ceil(least / _CUBIC / stretches) if stretches <= _MOST_CUBICS else 2
+        count = _CUBIC * math.ceil(least / _CUBIC / math.ceil(stretches / _CUBIC)) if stretches <= _MOST_CUBICS else 2
         return count // 2 if self.discretisation.trial else count
 
     @property

@@ -49,7 +49,7 @@ def runs(quick: bool, folder: Path) -> Iterator[str]:
         keys = f"problem.dimension={d}", f"problem.horizon={horizon}", f"solver.tolerance={5e-4 if d == 10 else 5e-5}"
         flags = [part for each in keys for part in ("--set", each)]
         timing = time_process(
-            "-m", "bsde_pipeline", "estimate", cases.PROBLEMS / f"{name}.toml", "--at", x[0], "--json", *flags
+            "-m", "bsde_pipeline", "estimate", cases.PROBLEMS / "allen_cahn.toml", "--at", x[0], "--json", *flags
         )
         (found,) = json.loads(timing.output.splitlines()[-1])
-        yield _row(f"{name}, estimate", keys, abs(found["u"] - value), found["error"], timing.seconds)
+        yield _row("allen_cahn, estimate", keys, abs(found["u"] - value), found["error"], timing.seconds)
