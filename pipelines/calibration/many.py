@@ -15,7 +15,7 @@ from pipelines import finite_differences as fd
 from pipelines import implicit
 from pipelines.calibration import lines
 from pipelines.calibration.lines import Generator, Line, between, short
-from pipelines.calibration.problems import _directed, _geometric, _mesh, _single
+from pipelines.calibration.problems import along_direction, along_geometric_mean, mesh_of, on_line
 
 _DIGITS = (2, 2.8)
 """The range of the tolerance, in digits of the solution's size."""
@@ -71,9 +71,9 @@ def _reduced(family: str, rng: Generator, d: int) -> Posed:
     line = lines.FAMILIES[family](rng, ("gaussian", "lognormal"))
     if line.kind == "gaussian" and rng.random() < 0.45:
         return _radial(rng, line, d)
-    single = _single(line, _around(line))
-    found = implicit.reference(single, _mesh(line, single.domain[0]), _CELLS)
-    keys, reduce = (_geometric if line.kind == "lognormal" else _directed)(rng, line, d)
+    single = on_line(line, _around(line))
+    found = implicit.reference(single, mesh_of(line, single.domain[0]), _CELLS)
+    keys, reduce = (along_geometric_mean if line.kind == "lognormal" else along_direction)(rng, line, d)
     x = rng.uniform(*single.domain[0], d)
     problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d)
     return Posed(problem, x, found.u(reduce(x[:, None])).item(), found.u(np.linspace(*single.domain[0])), found.error)
@@ -115,8 +115,8 @@ def _knocked_out(rng: Generator, d: int) -> Posed:
         "terminal": lines.payoff(rng, line, (*lines.KINKED, "bump")),
         "driver": f"-{short(0.1 / line.horizon)}*y",
     }
-    single = _single(line, _around(line))
-    basket = implicit.reference(single, _mesh(line, single.domain[0]), _CELLS)
+    single = on_line(line, _around(line))
+    basket = implicit.reference(single, mesh_of(line, single.domain[0]), _CELLS)
 
     deviation = between(rng, 0.15, 0.5)
     volatility, growth = (

@@ -60,16 +60,16 @@ def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Callable, 
         if positive
         else line.centre + np.array([-half, half])
     )
-    single = _single(line, [short(each) for each in ends])
-    found = implicit.reference(single, _mesh(line, single.domain[0]))
+    single = on_line(line, [short(each) for each in ends])
+    found = implicit.reference(single, mesh_of(line, single.domain[0]))
     if d == 1:
         return single, lambda x: found.u(x[0]), found.error
-    keys, reduce = (_geometric if line.kind == "lognormal" else _directed)(rng, line, d)
+    keys, reduce = (along_geometric_mean if line.kind == "lognormal" else along_direction)(rng, line, d)
     problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d, domain=single.domain[0])
     return problem, lambda x: found.u(reduce(x)), found.error
 
 
-def _single(line: Line, domain: list[float]) -> bp.Problem:
+def on_line(line: Line, domain: list[float]) -> bp.Problem:
     jumped = f"s*exp(-{line.shift})" if line.kind == "lognormal" else f"s - {line.shift}"
     names = {"s": "x[0]", "slope": "grad[0]", "noise": "z[0]", "jumped": jumped}
     drift = f"{line.level} + {line.rate}*s"
@@ -78,7 +78,7 @@ def _single(line: Line, domain: list[float]) -> bp.Problem:
     )
 
 
-def _mesh(line: Line, domain: np.ndarray) -> implicit.Mesh:
+def mesh_of(line: Line, domain: np.ndarray) -> implicit.Mesh:
     jumps = line.shift * sum(len(each["times"]) for each in line.keys.get("events", ()) if "state" in each)
     if line.kind == "root":
         return fd.gathered(0, domain[1] + _FAR * line.spread * (1 + 2 * line.spread / line.centre), 0, line.centre / 4)
@@ -103,7 +103,7 @@ def _mixture(rng: Generator, line: Line, d: int) -> tuple[np.ndarray, np.ndarray
     return weights, volatilities * line.volatility / np.sqrt((1 - rho) * (own**2).sum() + rho * own.sum() ** 2), rho
 
 
-def _directed(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
+def along_direction(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
     weights, volatilities, rho = _mixture(rng, line, d)
     names = {
         "w": weights,
@@ -121,7 +121,7 @@ def _directed(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Calla
     return keys, lambda x: weights @ x
 
 
-def _geometric(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
+def along_geometric_mean(rng: Generator, line: Line, d: int) -> tuple[dict[str, Any], Callable]:
     weights, volatilities, rho = _mixture(rng, line, d)
     names = {
         "w": weights,
