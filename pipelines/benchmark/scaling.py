@@ -56,7 +56,7 @@ def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
         values = fitted.values
         plan.grid.fit(values.u)
         started = time.perf_counter()
-        fitted = type(fitted)(values, plan.grid.fit(values.u))
+        fitted = type(fitted)(plan, step.terminal.time, values)
         take_step(plan, step, lambda slot: fitted, runner, None)
         serial = time.perf_counter() - started - runner.seconds
     load, chunks = plan.workload, len(plan.workload.chunks)

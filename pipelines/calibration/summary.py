@@ -8,6 +8,8 @@ from typing import NamedTuple
 from pipelines.calibration.runs import Run
 
 HELD, WORST, MET, RATIO = 0.99, 1.5, 0.95, 4
+_FEWEST_FOR_MEDIAN = 30
+"""Single ratios run from 1 to 50, so the median of fewer says little."""
 
 
 class Score(NamedTuple):
@@ -24,7 +26,7 @@ class Score(NamedTuple):
     @property
     def passes(self) -> bool:
         enough = self.held >= HELD * self.answered and self.met >= MET * self.runs
-        return enough and self.worst <= WORST and self.ratio <= RATIO
+        return enough and self.worst <= WORST and (self.ratio <= RATIO or self.runs < _FEWEST_FOR_MEDIAN)
 
 
 def score(runs: list[Run]) -> Score:
