@@ -33,6 +33,10 @@ _SPARSE_SLACK_LOW, _SPARSE_SLACK_HIGH = 10, 300
 Recipe = TypeVar("Recipe", bound=GridRecipe)
 
 
+def sized_by_user(wanted: GridSettings) -> bool:
+    return bool(wanted.points or wanted.level or wanted.refine)
+
+
 def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, generous: bool) -> GridRecipe:
     """The user's choices, and for the rest the coarsest grid that interpolates g to `accuracy`.
 

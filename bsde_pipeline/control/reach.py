@@ -6,11 +6,11 @@ from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.control.discretisation import controlled
-from bsde_pipeline.control.first_grid import misfit
+from bsde_pipeline.control.first_grid import misfit, sized_by_user
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.sources.base import Found
-from bsde_pipeline.control.sources.space import GridSpacing
+from bsde_pipeline.control.sources.space import ORDER_AT_KINK, GridSpacing
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import DIRICHLET
@@ -18,10 +18,9 @@ from bsde_pipeline.problem.conditions import DIRICHLET
 _FEWEST_DIMENSIONS = 5
 """Below this a first pass is quick, and its error bar says more than a forecast."""
 _LEAST_SHARE = 0.1
-"""Of the misfit at a kink of g. A bar has not been seen to come out lower."""
-_ORDER_AT_KINK = 2
+"""Of the misfit at a kink of g. It is a third of what diffusion is taken to leave, so as to err towards trying."""
 _BEST_GAIN = 0.7
-"""The power of the work by which an error of that order falls on a sparse grid. On a full one it falls more slowly."""
+"""The power of the work by which an error at a kink falls on a sparse grid. On a full one it falls more slowly."""
 
 
 def better_without_grid(problem: Problem, fewest: int = _FEWEST_DIMENSIONS) -> bool:
@@ -32,14 +31,14 @@ def better_without_grid(problem: Problem, fewest: int = _FEWEST_DIMENSIONS) -> b
 def out_of_reach(plan: Plan, found: Found, tolerance: float, growth: float) -> bool:
     """Whether a pass has shown a grid to converge too slowly for so many times its work to meet the tolerance."""
     grid = found[GridSpacing.name]
-    slow = grid.order <= _ORDER_AT_KINK and grid.error > tolerance
+    slow = grid.order <= ORDER_AT_KINK and grid.error > tolerance
     return better_without_grid(plan.analysis.problem) and slow and sources.total(found) > tolerance * growth**_BEST_GAIN
 
 
 def check_reach(plan: Plan) -> None:
     analysis, given = plan.analysis, plan.settings
-    problem, chosen = analysis.problem, given.grid
-    if not better_without_grid(problem) or not controlled(given) or chosen.points or chosen.level or chosen.refine:
+    problem = analysis.problem
+    if not better_without_grid(problem) or not controlled(given) or sized_by_user(given.grid):
         return
     budget, tolerance = max(given.budget or 0, DEFAULT_BUDGET), given.tolerance or THREE_DIGITS * analysis.size
     seconds = sum(each.seconds() for each in (plan, *sources.trials(plan, Outcome()).values()))
@@ -65,4 +64,4 @@ def _least_error(plan: Plan, growth: float) -> float:
     problem, x = plan.analysis.problem, probes(plan.analysis.domain, 256)
     shaken = (np.where(own[:, None], np.roll(x, 1, axis=1), x) for own in np.eye(len(x), dtype=bool))
     axes = sum(not np.array_equal(payoff(problem, each), payoff(problem, x)) for each in shaken)
-    return _LEAST_SHARE * misfit(plan.analysis, plan.grid) / growth ** (_ORDER_AT_KINK / max(axes, 1))
+    return _LEAST_SHARE * misfit(plan.analysis, plan.grid) / growth ** (ORDER_AT_KINK / max(axes, 1))

@@ -9,6 +9,7 @@ from bsde_pipeline.arrays import significant
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.control.comparison import Comparison
+from bsde_pipeline.control.first_grid import sized_by_user
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid, out_of_reach
@@ -19,6 +20,8 @@ _PASS_SHARE = 0.6
 """Of the budget that is left: what a main pass may take and still leave room for its trials."""
 _RETRIES, _RETRY_FACTOR, _RETRY_RESERVE = 4, 3, 8
 """A pass that overflows is tried with thrice the steps, if the budget holds several such passes."""
+_COARSE_DIMENSION = 3
+"""From here on, no grid within the budget may be fine enough to follow a front."""
 _STALLS, _PROGRESS = 3, 0.9
 """The search ends after this many passes that each fail to bring the error to this share of the best."""
 _LARGEST_GAIN = 100
@@ -77,8 +80,8 @@ class Search:
     def after_failure(self, plan: Plan, error: NonFiniteError) -> Plan | Report:
         """Long steps can overflow where the solution itself is sound, so shorter ones are tried first."""
         self._failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
-        draft, grid = plan.discretisation, plan.settings.grid
-        if plan.analysis.driver.uses_gradient and not (grid.points or grid.level or grid.refine):
+        draft = plan.discretisation
+        if plan.analysis.driver.uses_gradient and not sized_by_user(plan.settings.grid):
             # With z, the likelier cause is a front that is narrower than a cell.
             while (
                 draft.grid.finer() != draft.grid
@@ -91,7 +94,7 @@ class Search:
             return longer
         if isinstance(error, BlowUpError):
             return Report(plan, Outcome(), tolerance=plan.settings.tolerance, blow_up=str(error))
-        if plan.analysis.driver.uses_gradient and better_without_grid(plan.analysis.problem, 3):
+        if plan.analysis.driver.uses_gradient and better_without_grid(plan.analysis.problem, _COARSE_DIMENSION):
             raise NonFiniteError(f"{error} With z, a coarse grid can swing at a front: 'bsde estimate' needs no grid.")
         raise error
 

@@ -32,14 +32,18 @@ _LEAST_SMOOTH_ORDER = 1.5
 converge more slowly have met a solution that is not smooth."""
 _MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 12.0, 2: 2.5}, 1.8
 """By dimension, so that one refinement multiplies the points by about 6 to 12."""
-_FEWEST_FOR_ORDER, _ORDER_AT_KINK = 21, 2
+ORDER_AT_KINK = 2
+"""Of a grid whose cells are wider than what noise has made of a kink."""
+_FEWEST_FOR_ORDER = 21
 """With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
 _ORDER_AT_ROOT = 3
 """Next to a square-root boundary no noise averages the cells' errors. There z is a square root too, which is worse."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
 _AFTER_OVERFLOW = 3
+"""The next pass's coarsest trial is then finer than the pass that did not overflow."""
 _GRADING_ROOM = 1.25
+"""On each axis, for knots that even out its cells. More would put a pass in 3 or 4 dimensions beyond the budget."""
 _AXIS_MARGIN = 1.2
 """An axis that is nearly as rough as the roughest is refined as much."""
 _NARROWING = 0.75
@@ -159,9 +163,9 @@ def _best_order(plan: Plan) -> float:
     if silent and plan.interpolates_kinks:
         # Noise crosses any kink, unless that lies across the silent axes alone.
         kept = len(silent) > 1 or len(silent) == len(analysis.smoothed) or analysis.features[silent[0]]
-        return 1 if kept else _ORDER_AT_KINK
+        return 1 if kept else ORDER_AT_KINK
     if plan.interpolates_kinks and min(map(len, plan.grid.knots or ())) < _FEWEST_FOR_ORDER:
-        return _ORDER_AT_KINK
+        return ORDER_AT_KINK
     if analysis.dynamics.root_boundaries:
         return _LEAST_SMOOTH_ORDER if "z" in analysis.driver.uses else min(order, _ORDER_AT_ROOT)
     return order
