@@ -41,7 +41,7 @@ _NEAR_SPAN = 0.75
 """A kink within this many spans of their middle may be met, since the span is only a guess."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Analysis:
     problem: Problem
     domain: Array

@@ -43,6 +43,8 @@ class Discretisation:
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
     mesh: TimeMesh | None = None
     """None for even steps."""
+    chains: int = 2
+    """That a pass by quadrature extrapolates from, each with twice the steps of the last."""
 
     def noise_scaled(self, factor: float) -> "Discretisation":
         return self if self.stderr is None else replace(self, stderr=significant(self.stderr * factor))

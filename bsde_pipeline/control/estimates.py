@@ -13,6 +13,7 @@ from bsde_pipeline.control import sources
 from bsde_pipeline.control.comparison import MAIN, Comparison, start_of
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import TIME_STENCIL
 
 _SPAN = 1e-4
 """Of the domain, for differences: far within a cell, and clear of rounding."""
@@ -21,7 +22,6 @@ NEAR_KINK = 0.1
 _MARGIN = 2
 """A derivative's error peaks within each cell, and the few watched points seldom meet the peak."""
 _SAME_TIME = 1e-9
-_STENCIL = 4
 
 
 def estimates(passes: Comparison) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def estimates(passes: Comparison) -> dict[str, Any]:
     theta = _error(passes, _each(passes, _time_derivative), passes.noise * plan.later_noise / spacing)
     # Trials may store the same times, and then share the stencil's own error.
     stencil = float(
-        np.abs(_time_derivative(plan, passes.main) - _time_derivative(plan, passes.main, _STENCIL - 1)).max()
+        np.abs(_time_derivative(plan, passes.main) - _time_derivative(plan, passes.main, TIME_STENCIL - 1)).max()
     )
     return {
         "gradient": errors[:d],
@@ -76,11 +76,11 @@ def _derivatives(plan: Plan, function: Function, pairs: list[tuple[int, int]]) -
     return np.array(rows)
 
 
-def _time_derivative(plan: Plan, outcome: Outcome, stencil: int = _STENCIL) -> Array:
+def _time_derivative(plan: Plan, outcome: Outcome, stencil: int = TIME_STENCIL) -> Array:
     """By the polynomial through the first stored times; in the root of the time to a kink, if one is ahead."""
     end = min([*plan.analysis.timeline.breaks, plan.times[-1]])
     rows = outcome.profile[outcome.profile[:, 0] <= end * (1 - _SAME_TIME * (end in plan.analysis.rough_times))]
-    rows = rows[: min(len(rows), _STENCIL) - (_STENCIL - stencil)]
+    rows = rows[: min(len(rows), TIME_STENCIL) - (TIME_STENCIL - stencil)]
     if len(rows) < 2:
         return np.full(plan.watched.shape[1], np.nan)
     power = 0.5 if end in plan.analysis.rough_times else 1.0

@@ -74,6 +74,11 @@ class Plan:
         """The stored ones."""
         return self.mesh.at(np.arange(self.discretisation.steps * self.substeps + 1) / self.substeps)
 
+    @property
+    def skipped_times(self) -> frozenset[int]:
+        """The indices of stored times at which nobody reads this pass."""
+        return frozenset()
+
     @cached_property
     def paths(self) -> Paths:
         chosen = self.discretisation

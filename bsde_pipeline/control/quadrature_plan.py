@@ -1,5 +1,6 @@
 """A pass whose steps are taken by quadrature: when that is chosen, and its inner steps, chains and rules."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +32,8 @@ _MOST_STEPS_FOR_PULSES = 512
 """A driver that needs more to resolve its pulses is cheaper with trees, which meet them at random times."""
 _MOST_STORED = 64
 """Beyond this many steps, further ones are inner steps, which are not stored."""
+TIME_STENCIL, _TIMES_COMPARED = 4, 8
+"""The first stored times, which give ∂u/∂t; and the fewest at which a trial stops in all."""
 _EVEN_SHARES = 8
 """Among many dates, no stored step is longer than the horizon over this."""
 _STEP_SECONDS = 3e-4
@@ -81,7 +84,7 @@ def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid
 
 @dataclass(frozen=True)
 class QuadraturePlan(Plan):
-    """A stored step holds `path_steps` inner ones. With extrapolation, a second chain takes twice as many."""
+    """A stored step holds `path_steps` inner ones. With extrapolation, each further chain takes twice as many."""
 
     @property
     def order(self) -> float:
@@ -94,16 +97,27 @@ class QuadraturePlan(Plan):
     @cached_property
     def chains(self) -> tuple[tuple[int, float], ...]:
         """For each: its inner steps in a stored one, and its weight in Richardson's extrapolation."""
-        inner, gain = self.discretisation.path_steps, 2**self.order
-        if self.order > 1 and not controlled(self.settings):
-            return ((inner, 1.0),)
-        return (inner, -1 / (gain - 1)), (2 * inner, gain / (gain - 1))
+        weights, extrapolates = np.ones(1), self.order <= 1 or controlled(self.settings)
+        for removed in range((self.discretisation.chains - 1) * extrapolates):
+            gain = 2 ** (self.order + removed)
+            weights = np.convolve(weights, [-1 / (gain - 1), gain / (gain - 1)])
+        return tuple((self.discretisation.path_steps * 2**k, each) for k, each in enumerate(weights.tolist()))
 
     @cached_property
     def inner_times(self) -> Array:
         """Those of the finest chain, as many to a stored step as it has inner steps."""
         count = self.substeps * self.chains[-1][0]
         return self.mesh.at(np.arange(self.discretisation.steps * count + 1) / count)
+
+    @property
+    def skipped_times(self) -> frozenset[int]:
+        """A trial is read at every break, at the times that give ∂u/∂t, and at a few between."""
+        chosen, given = self.discretisation, self.settings
+        if not chosen.trial or self.substeps > 1 or given.method != "A" or given.bound is not None:
+            return frozenset()
+        stride = 2 ** max((chosen.steps // _TIMES_COMPARED).bit_length() - 1, 0)
+        skipped = {index for index in range(TIME_STENCIL, chosen.steps) if index % stride}
+        return frozenset(skipped - set(itertools.accumulate(self.mesh.counts)))
 
     @cached_property
     def paths(self) -> Paths:

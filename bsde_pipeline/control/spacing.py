@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ _SLIVER = 0.3
 """Of the neighbouring cell. A narrower one at the box's edge would make the spline swing."""
 _LEAST_KNOTS = 5
 _MESH = 33
+_KEPT_GRIDS = 8
+"""A pass and its trials share some grids, and the search prices each before it is used."""
 _DIGITS = 6
 """Of the narrowest cell. Knots are rounded to these, so that they do not hang on a CPU's last bits."""
 
@@ -53,6 +56,7 @@ def graded(places: Array, cells: Array) -> Array:
     )
 
 
+@lru_cache(_KEPT_GRIDS)
 def spaced_knots(
     analysis: Analysis,
     counts: tuple[tuple[int, int], ...],

@@ -20,7 +20,7 @@ _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
 _SQUARINGS = 8
-_SHORTEST_ROW = 8
+_SHORTEST_ROW, _LONGEST_ROW = 8, 128
 """Points in a batch. NumPy loops faster over the nodes of one point than over so few."""
 
 
@@ -61,16 +61,14 @@ class ShiftedNets:
         if mirror is not None:
             normals = normals - mirror[:, None, None] * np.einsum("i,i...->...", mirror, normals)
         start = np.zeros_like(index) if self.shared else (index * 2654435761 >> 13) % pool  # Knuth's hash
-        width, estimates = BATCH // normals.shape[1], []
-        width = width if width >= _SHORTEST_ROW else 1
-        for first in np.unique(start).tolist():
-            group, parts = np.flatnonzero(start == first), []
-            for own in (first + np.arange(shifts)) % pool:
-                nodes, weight = normals[:, :, own, None].copy(), weights[:, own].copy()
-                batches = (points[group[at : at + width]] for at in range(0, len(group), width))
-                parts.append(np.hstack([np.einsum("k,rkp->rp", weight, integrand(each, nodes)) for each in batches]))
-            estimates.append(np.array(parts))
-        found = np.concatenate(estimates, axis=2)[..., np.argsort(np.argsort(start, kind="stable"))]
+        found = None
+        for net in range(pool):
+            turn = (net - start) % pool
+            if len(group := np.flatnonzero(turn < shifts)):
+                means = _means(integrand, points[group], normals[:, :, net], weights[:, net])
+                found = np.empty((shifts, len(means), len(points))) if found is None else found
+                found[turn[group], :, group] = means.T
+        assert found is not None
         return found.mean(axis=0), found[:, 0].std(axis=0, ddof=1) / np.sqrt(shifts)
 
     def _mirror(self, integrand: Integrand, points: Array) -> Array:
@@ -102,3 +100,15 @@ class ShiftedNets:
         normals = np.concatenate([draw.normals[0].reshape(-1, pool, pairs), np.stack([anchors] * pool, axis=1)], axis=2)
         weights = np.hstack([weights / pairs, correction]) / 2
         return np.concatenate([normals, -normals], axis=2).transpose(0, 2, 1), np.hstack([weights, weights]).T
+
+
+def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:
+    """Shape (rows, points). A batch spans many points, which then share what depends on the normals alone."""
+    width = min(len(points), _LONGEST_ROW) if len(points) >= _SHORTEST_ROW else 1
+    depth, parts = BATCH // width, []
+    blocks = [(normals[:, at : at + depth, None].copy(), weights[at : at + depth].copy()) for at in range(0, len(weights), depth)]
+    width = max(width, BATCH // len(weights)) if width > 1 else 1
+    for at in range(0, len(points), width):
+        sums = [np.einsum("k,rkp->rp", share, integrand(points[at : at + width], nodes)) for nodes, share in blocks]
+        parts.append(np.sum(sums, axis=0))
+    return np.hstack(parts)

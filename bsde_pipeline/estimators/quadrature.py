@@ -27,7 +27,7 @@ from bsde_pipeline.sde.images import ABSORBING, layered, overshoot_power
 from bsde_pipeline.sde.paths import Paths
 
 _NEWTON_STEPS, _SETTLED = 12, 1e-11
-_SERIES_BELOW = 2e-2
+_SERIES_BELOW = 0.1
 """Below this |λh| the weights' closed forms cancel, and their series are exact to rounding."""
 _LARGEST_EXPONENT = 50
 
@@ -122,10 +122,11 @@ def _combine(first: Array, rate: Array, later: Array, source: Array, duration: f
     for p in range(len(first)):
         z = min(rate[p] * duration, _LARGEST_EXPONENT)
         if abs(z) < _SERIES_BELOW:
-            at_start = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040))))
+            tail = 1 / 720 + z * (1 / 5040 + z * (1 / 40_320 + z * (1 / 362_880 + z / 3_628_800)))
+            at_start = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * tail)))
             kept = 1 + z * (1 + z * at_start)
         else:
             kept = math.exp(z)
-            at_start = (math.expm1(z) - z) / (z * z)
+            at_start = (kept - 1 - z) / (z * z)
         last = source[p] - rate[p] * later[p]
         first[p] = kept * later[p] + duration * (at_start * first[p] + (1 + (z - 1) * at_start) * last)

@@ -8,7 +8,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis
 from bsde_pipeline.grids.chebyshev import ChebyshevGrid
-from bsde_pipeline.grids.full import FullGrid
+from bsde_pipeline.grids.full import FullGrid, together
 from bsde_pipeline.grids.protocol import Grid, gradient
 from bsde_pipeline.grids.sparse import SPARSE_GRIDS, SparseGrid
 
@@ -21,6 +21,7 @@ __all__ = [
     "SparseGrid",
     "gradient",
     "restore",
+    "together",
 ]
 
 

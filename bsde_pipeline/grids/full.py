@@ -2,18 +2,20 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids.kernels import SCATTERED_TERM, tensor_kernel
 from bsde_pipeline.grids.protocol import rows, tensor_coordinates, tensor_points
 from bsde_pipeline.grids.splines import SplineAxis
 
 _BUCKETS_PER_CELL = 16
+_UNBOUNDED = np.empty((2, 0))
 
 
 class _Cells(NamedTuple):
@@ -56,20 +58,26 @@ class FullGrid:
         return {"kind": "full", "interpolation": self.interpolation, "size": self.size}
 
     def fit(self, values: Array) -> "TensorInterpolant":
-        table = np.asarray(values, dtype=float).reshape(self._shape)
+        coefficients = np.zeros((1, self.size + 1))
+        coefficients[0, :-1] = values.ravel()
         if self.interpolation == "cubic":
-            coefficients = np.append(table, 0.0)
-            for axis, spline in enumerate(self._splines):
-                spline.solve(coefficients[:-1].reshape(math.prod(self._shape[:axis]), self._shape[axis], -1))
-            return TensorInterpolant(self._layout, coefficients, np.empty((2, 0)))
+            for spline, shape in self._sweeps:
+                spline.solve(coefficients[0, :-1].reshape(shape))
+            return TensorInterpolant(self._layout, coefficients, _UNBOUNDED)
+        table = coefficients[0, :-1].reshape(self._shape)
         bounds = [table, table]
         for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
-        return TensorInterpolant(self._layout, np.append(table, 0.0), np.stack(bounds).reshape(2, -1))
+        return TensorInterpolant(self._layout, coefficients, np.stack(bounds).reshape(2, -1))
 
     @cached_property
     def _splines(self) -> list[SplineAxis]:
         return [SplineAxis(axis) for axis in self.knots]
+
+    @cached_property
+    def _sweeps(self) -> list[tuple[SplineAxis, tuple[int, int, int]]]:
+        shape = self._shape
+        return [(spline, (math.prod(shape[:axis]), shape[axis], -1)) for axis, spline in enumerate(self._splines)]
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
@@ -95,9 +103,29 @@ class TensorInterpolant:
     bounds: Array
 
     def __call__(self, x: Array) -> Array:
-        values = np.empty(x.shape[1:])
-        tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(-1))
+        return self.each(x)[0, ...]
+
+    def each(self, x: Array) -> Array:
+        """A row of values for each row of coefficients."""
+        values = np.empty((len(self.coefficients), *x.shape[1:]))
+        tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(len(values), -1))
         return values
+
+
+def together(functions: Sequence[Function]) -> Function:
+    """A row for each function. Splines on one grid share the search for a point's cell, which is most of the work."""
+    splines = [each for each in functions if isinstance(each, TensorInterpolant) and not each.bounds.size]
+    if len(splines) == len(functions) and all(each.layout is splines[0].layout for each in splines):
+        coefficients = np.concatenate([each.coefficients for each in splines])
+        return TensorInterpolant(splines[0].layout, coefficients, _UNBOUNDED).each
+    return partial(_stacked, functions)
+
+
+def _stacked(functions: Sequence[Function], x: Array) -> Array:
+    values = np.empty((len(functions), *x.shape[1:]))
+    for row, function in enumerate(functions):
+        values[row] = function(x)
+    return values
 
 
 def _cubic_cells(spline: SplineAxis) -> _Cells:

@@ -59,27 +59,23 @@ def tensor_kernel(
     bounds: Array,
     out: Array,
 ) -> None:
-    """Sum taps^d tensor products per particle. `bounds`, unless empty, clips each cell's values.
+    """Sum taps^d tensor products per particle, for each row of `coefficients` and `out`.
 
-    Taps are read four at a time, so `coefficients` needs one spare entry at its end.
+    Taps are read four at a time, so a row needs one spare entry at its end. `bounds`, unless empty, clips each cell's
+    values in the first row.
     """
     d, count = x.shape
-    # A line of 1, 0, 0, 0 comes first, so that one dimension needs no code of its own.
-    weights = np.zeros((d + 1, BLOCK, 4))
-    weights[0, :, 0] = 1
-    outer = np.ones((d + 1, BLOCK))
+    weights, outer = np.empty((d, BLOCK, 4)), np.ones((d, BLOCK))
     base = np.empty(BLOCK, np.uint64)
     one, zeros, table = uint64(1), (0.0, 0.0, 0.0, 0.0), powers.ravel()
-    rows, stride = (taps, strides[d - 2]) if d > 1 else (1, uint64(0))
+    stride = strides[max(d - 2, 0)]
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
-        total = out[start : start + size]
         for p in range(size):
             base[p] = 0
-            total[p] = 0.0
         for axis in range(d):
             row, low, high = x[axis, start : start + size], box[axis, 0], box[axis, 1]
-            density, own = (buckets.shape[1] - 2) / (high - low), weights[axis + 1]
+            density, own = (buckets.shape[1] - 2) / (high - low), weights[axis]
             for p in range(size):
                 value = low if row[p] < low else (high if row[p] > high else row[p])
                 scaled = (value - low) * density
@@ -96,7 +92,14 @@ def tensor_kernel(
                 four = _add_four(_add_four(zeros, 1.0, table, at), s, table, at + 4)
                 four = _add_four(_add_four(four, s * s, table, at + 8), s * s * s, table, at + 12)
                 own[p, 0], own[p, 1], own[p, 2], own[p, 3] = four
-        across, along, combinations = weights[d - 1], weights[d], taps ** max(d - 2, 0)
+        across, along = weights[max(d - 2, 0)], weights[d - 1]
+        for field in range(len(out) if d == 1 else 0):
+            total, own = out[field, start : start + size], coefficients[field]
+            for p in range(size):
+                four = _add_four(zeros, 1.0, own, base[p])
+                near = four[0] * along[p, 0] + four[1] * along[p, 1]
+                total[p] = near + (four[2] * along[p, 2] + four[3] * along[p, 3])
+        combinations = taps ** (d - 2) if d > 1 else 0
         for combination in range(combinations):
             # Count through the taps of all axes but the last two, and redo only the products that changed.
             offset, period = uint64(0), combinations
@@ -106,19 +109,21 @@ def tensor_kernel(
                 offset += uint64(tap) * strides[axis]
                 if combination % period == 0:
                     for p in range(size):
-                        outer[axis + 1, p] = outer[axis, p] * weights[axis + 1, p, tap]
-            product = outer[max(d - 2, 0)]
-            for p in range(size):
-                line = base[p] + offset
-                four = _add_four(zeros, across[p, 0], coefficients, line)
-                if rows > 1:
-                    four = _add_four(four, across[p, 1], coefficients, line + stride)
-                    four = _add_four(four, across[p, 2], coefficients, line + stride + stride)
-                if rows > 3:
-                    four = _add_four(four, across[p, 3], coefficients, line + stride + stride + stride)
-                near = four[0] * along[p, 0] + four[1] * along[p, 1]
-                total[p] += product[p] * (near + (four[2] * along[p, 2] + four[3] * along[p, 3]))
+                        outer[axis + 1, p] = outer[axis, p] * weights[axis, p, tap]
+            product = outer[d - 2]
+            for field in range(len(out)):
+                total, own = out[field, start : start + size], coefficients[field]
+                for p in range(size):
+                    line = base[p] + offset
+                    four = _add_four(_add_four(zeros, across[p, 0], own, line), across[p, 1], own, line + stride)
+                    four = _add_four(four, across[p, 2], own, line + stride + stride)
+                    if taps > 3:
+                        four = _add_four(four, across[p, 3], own, line + stride + stride + stride)
+                    near = four[0] * along[p, 0] + four[1] * along[p, 1]
+                    term = product[p] * (near + (four[2] * along[p, 2] + four[3] * along[p, 3]))
+                    total[p] = total[p] + term if combination else term
         if bounds.shape[1]:
+            total = out[0, start : start + size]
             for p in range(size):
                 least, most = bounds[0, base[p]], bounds[1, base[p]]
                 total[p] = least if total[p] < least else (most if total[p] > most else total[p])

@@ -45,7 +45,8 @@ class Grid(Protocol):
 
 def rows(x: Array) -> Array:
     """x of shape (d, ...) as the kernels take it: one contiguous, writable row per coordinate."""
-    return np.require(x, float, ("C", "W")).reshape(len(x), -1)
+    x = np.ascontiguousarray(x, float)
+    return (x if x.flags.writeable else x.copy()).reshape(len(x), -1)
 
 
 def tensor_points(knots: tuple[Array, ...]) -> Array:

@@ -33,6 +33,9 @@ _LUCKY_GAIN = 1.5
 cancelled."""
 _MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
 """By dimension. In one, it is up to four times that where a high order has shown."""
+_CLEAN_ORDER, _THIRD_CHAIN_FROM, _THIRD_CHAIN_GAIN = 2.5, 2.3, 3
+"""Where two chains show such an order, a third removes the next power of h too. It costs as much as that many times the
+steps. The error goes from (ch)³ of the solution's size to about (ch)⁴/8, and this much of the 8 is counted on."""
 _JUMP_ORDER = 0.5
 """Of any scheme, where the drift or σ jumps in space."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
@@ -83,15 +86,7 @@ class InnerStep(TimeStep):
             return Measured(math.inf)
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
-        analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order]
-        if analysis.dynamics.root_boundaries or analysis.rough_driver:
-            order = min(order, _ORDER_AT_KINKS)
-        order = (
-            min(order, _ORDER_AT_FACES)
-            if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces)
-            else order
-        )
-        order = _JUMP_ORDER if analysis.jumpy_paths else 1 if analysis.jumpy_driver else order
+        order = _extrapolated_order(plan)
         return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
 
     def refine(self, refinement: Refinement) -> None:
@@ -104,11 +99,27 @@ class InnerStep(TimeStep):
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
         refinement.more_steps = more = refinement.factor(self.name, _LEAST_ORDER, most)
+        if more > _THIRD_CHAIN_FROM and refinement.draft.chains == 2 and own.order > _CLEAN_ORDER:
+            gain = _THIRD_CHAIN_GAIN * max(analysis.size / own.error, 1) ** (1 / own.order)
+            refinement.found = {**refinement.found, self.name: Measured(own.error / gain, own.order + 1)}
+            refinement.draft = replace(refinement.draft, chains=3)
+            refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, most)
+            more = 2 * refinement.more_steps
         # Each step adds an error of interpolation, which costs the grid an order. Short ones leave a kink sharp.
         if grid and analysis.problem.dimension == 1:
             refinement.found = {**refinement.found, GridSpacing.name: Measured(grid.error * more, grid.order - 1)}
         elif grid and analysis.keeps_kinks:
             refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error * math.sqrt(more))}
+
+
+def _extrapolated_order(plan: QuadraturePlan) -> float:
+    """The most that its trials are believed to show."""
+    analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order] + plan.discretisation.chains - 2
+    if analysis.jumpy_paths or analysis.jumpy_driver:
+        return _JUMP_ORDER if analysis.jumpy_paths else 1
+    if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces):
+        return min(order, _ORDER_AT_FACES)
+    return min(order, _ORDER_AT_KINKS) if analysis.dynamics.root_boundaries or analysis.rough_driver else order
 
 
 class PathStep(Source):

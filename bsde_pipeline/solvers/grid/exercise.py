@@ -21,7 +21,7 @@ def exercise(plan: Plan, index: int, values: Slice, continuation: Function) -> A
     if len(values.chains):
         free, after = values.chains[-1], conditions.side(t, 1)
         gain = conditions.between_obstacles(after, x, free) - free
-        step = (plan.times[index + 1] - t) / (2 * plan.discretisation.path_steps)
+        step = (plan.times[index + 1] - t) / (2 ** max(len(values.chains) - 1, 1) * plan.discretisation.path_steps)
         marks = np.sign(gain) * (np.abs(gain) > MARGIN * analysis.size * step / analysis.problem.horizon)
         marks *= ~_idle(plan, after, free + gain, marks)
     if t in conditions.events:

@@ -1,7 +1,7 @@
 """One stored step by quadrature: its inner steps on each chain, and the extrapolation between chains."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,10 +10,12 @@ import numpy as np
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.estimators.quadrature import Quadrature, Roots
+from bsde_pipeline.grids import together
 from bsde_pipeline.protocols.runner import Runner, Serial
-from bsde_pipeline.sde.conditions import INSTANT
+from bsde_pipeline.sde.conditions import INSTANT, Conditions
 from bsde_pipeline.sde.images import Images
 from bsde_pipeline.solvers.grid.layers import impose
+from bsde_pipeline.solvers.grid.linear_steps import linear_steps, steps_at_once
 from bsde_pipeline.streams import Streams
 
 _DIFFERENCE_SPAN = 0.7
@@ -47,7 +49,7 @@ def quadrature_step(
     if len(plan.workload.chunks) > 1 or not runner.remote:
         return _chains(plan, positions, later, guess, runner, key)
     # A graph for each inner step would cost far more than the step.
-    seconds = plan.seconds(steps=1)
+    seconds = plan.seconds(steps=positions[1] - positions[0] if plan.substeps == 1 else 1)
     return runner.map("sample", key, partial(_chains, plan, positions, later, guess, Serial(), key), [()], seconds)[0]
 
 
@@ -59,22 +61,27 @@ def _chains(
     runner: Runner,
     key: tuple[int, ...],
 ) -> Stepped:
+    finest, analysis, nodes = plan.chains[-1][0], plan.analysis, len(plan.rule.weights)
+    all_times = plan.inner_times[positions[0] * finest : positions[1] * finest + 1]
+    smooth_end = all_times[-1] not in analysis.rough_times and all_times[-1] not in analysis.conditions.breaks
     chains: list[Array] = []
     variance = effort = np.zeros(plan.grid.size)
-    for (count, weight), continuation in zip(plan.chains, later, strict=True):
-        finest = plan.chains[-1][0]
-        times = plan.inner_times[
-            positions[0] * finest : positions[1] * finest + 1 : (positions[1] - positions[0]) * finest // count
-        ].tolist()
-        nodal = None
-        for inner in reversed(range(count)):
-            streams = Streams(plan.settings.seed, (positions[0], len(chains), inner))
-            step = _InnerStep(plan, times[inner], times[inner + 1], continuation, nodal, streams)
+    span = positions[1] - positions[0] if plan.substeps == 1 else 1
+    for (each, weight), continuation in zip(plan.chains, later, strict=True):
+        count = span * each
+        times, nodal = all_times[:: (len(all_times) - 1) // count], None
+        linear = count - (not smooth_end) if steps_at_once(plan) else 0
+        for inner in reversed(range(linear, count)):
+            streams = Streams(plan.settings.seed, (positions[0] + inner // each, len(chains), inner % each))
+            step = _InnerStep(plan, float(times[inner]), float(times[inner + 1]), continuation, nodal, streams)
             values, stderr, samples = step.take(None if inner else guess, runner, (*key, len(chains), inner))
             continuation, nodal = plan.grid.fit(values) if inner else continuation, values
             variance, effort = variance + (weight * stderr) ** 2, effort + samples
+        if linear:
+            values, samples = linear_steps(plan, times[: linear + 1], continuation), np.full(len(effort), float(nodes))
+            effort = effort + linear * nodes
         chains.append(values)
-    return Stepped(np.array(chains), np.sqrt(variance), samples, effort / plan.workload.inner_steps)
+    return Stepped(np.array(chains), np.sqrt(variance), samples, effort / (span * plan.workload.inner_steps))
 
 
 @dataclass(frozen=True)
@@ -93,9 +100,8 @@ class _InnerStep:
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
         paths = plan.paths.for_step(duration)
         later = conditions.before(self.end, self.continuation)
-        if analysis.discounts_only:
-            level, gradient, fields = None, None, _Fields(later)
-        else:
+        level = gradient = fields = None
+        if not analysis.discounts_only:
             level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
             gradient = self._gradient(later, paths.dynamics.spread)
             fields = self._fields(later, level, gradient, self.end - instant, rough)
@@ -108,9 +114,9 @@ class _InnerStep:
             self.start + instant,
             paths,
             analysis.driver,
-            self._images(fields),
+            self._images(fields or partial(_alone, later)),
             analysis.plain_rate,
-            fields.source is None,
+            fields is None,
             analysis.faces,
             integrator,
             analysis.size,
@@ -141,7 +147,7 @@ class _InnerStep:
         analysis, grid = self.plan.analysis, self.plan.grid
         if not analysis.driver.uses_gradient:
             return None
-        x, duration, extended = grid.points, self.end - self.start, self._images(_Fields(function))
+        x, duration, extended = grid.points, self.end - self.start, self._images(partial(_alone, function))
         spans = _DIFFERENCE_SPAN * np.sqrt(duration) * spread(self.start + duration / 2, x)
         spans, reach = np.maximum(spans, _LEAST_SPAN * np.diff(analysis.domain)), grid.box.copy()
         for face in analysis.faces:
@@ -154,9 +160,11 @@ class _InnerStep:
             gradient[axis] = (values[0] - values[1]) / (both[axis, 0] - both[axis, 1])
         return gradient
 
-    def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> "_Fields":
-        """The driver's values are interpolated, which keeps a stiff one from amplifying the error of φ's
-        interpolant."""
+    def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> Function | None:
+        """The rows that `Quadrature` takes at its leaves, or None if the step is plain.
+
+        The driver's values are interpolated, which keeps a stiff one from amplifying the error of φ's interpolant.
+        """
         analysis, grid = self.plan.analysis, self.plan.grid
         source = analysis.driver.finite(t, grid.points, level, gradient) - analysis.plain_rate * level
         steady = gradient is None and "t" not in analysis.driver.uses
@@ -165,35 +173,32 @@ class _InnerStep:
             and not analysis.nonlinearity
             and np.abs(source).max() <= _NEGLIGIBLE * abs(analysis.plain_rate) * analysis.size
         ):
-            return _Fields(later)
-        fields = _Fields(later, None, () if gradient is None else tuple(map(grid.fit, gradient)))
+            return None
+        slopes = () if gradient is None else tuple(map(grid.fit, gradient))
         if rough:
-            return replace(
-                fields, source=partial(_direct_source, analysis.driver.finite, analysis.plain_rate, t, grid.box)
-            )
-        return replace(fields, source=partial(_fitted_source, grid.fit(source)))
+            direct = partial(_direct_source, analysis.driver.finite, analysis.plain_rate, t, grid.box)
+            return partial(_rough_fields, together((later, *slopes)), direct)
+        if self.end in analysis.conditions.breaks:
+            return together((later, grid.fit(source), *slopes))
+        fields = together((self.continuation, grid.fit(source), *slopes))
+        return partial(_constrained_fields, fields, analysis.conditions, self.end)
 
 
-@dataclass(frozen=True)
-class _Fields:
-    """The rows that `Quadrature` takes at its leaves."""
-
-    value: Function
-    source: Callable[[Array, Array, Array | None], Array] | None = None
-    slopes: tuple[Function, ...] = ()
-
-    def __call__(self, x: Array) -> Array:
-        if self.source is None:
-            return np.require(self.value(x)[None], requirements="W")
-        rows = np.empty((2 + len(self.slopes), *x.shape[1:]))
-        for row, function in zip((0, *range(2, len(rows))), (self.value, *self.slopes), strict=True):
-            rows[row] = function(x)
-        rows[1] = self.source(x, rows[0], rows[2:] if self.slopes else None)
-        return rows
+def _alone(function: Function, x: Array) -> Array:
+    values = function(x)[None]
+    return values if values.flags.writeable else values.copy()
 
 
-def _fitted_source(function: Function, x: Array, y: Array, gradient: Array | None) -> Array:
-    return function(x)
+def _constrained_fields(fields: Function, conditions: Conditions, t: float, x: Array) -> Array:
+    rows = fields(x)
+    if conditions.problem.has_conditions:
+        rows[0] = conditions.constrained(t, x, rows[0])
+    return rows
+
+
+def _rough_fields(fields: Function, source: Callable[[Array, Array, Array | None], Array], x: Array) -> Array:
+    rows = fields(x)
+    return np.insert(rows, 1, source(x, rows[0], rows[1:] if len(rows) > 1 else None), axis=0)
 
 
 def _direct_source(
