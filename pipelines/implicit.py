@@ -6,6 +6,7 @@ else of the solver.
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,12 @@ Mesh = Callable[[np.ndarray], np.ndarray]
 """Maps [0, 1] smoothly onto the line. It must end on any closed face."""
 
 _CELLS_PER_STEP = 6
-_AVERAGED = 256
-"""Points in a cell over which a payoff is averaged, which keeps the order when it has a kink or a jump."""
+_HALVINGS, _SETTLED = 36, 1e-11
+"""A part of a cell is halved until its two rules agree to this share of the payoff, which locates a jump as closely."""
+_STIFF = 20
+"""From this decay over a stretch of time, the first moments of the stretch get steps of their own."""
+_LAYER = 10
+"""In times of decay. Longer steps make BDF2 overshoot, and a penalty that acts on one side never takes that back."""
 
 
 class Reference(NamedTuple):
@@ -34,6 +39,15 @@ def reference(problem: bp.Problem, mesh: Mesh, cells: int = 2000) -> Reference:
     rough, fine = (lambda x, a=a, b=b: (4 * b(x) - a(x)) / 3 for a, b in itertools.pairwise(found))
     x = np.linspace(*problem.domain[0], 1001)
     return Reference(fine, float(np.abs(fine(x) - rough(x)).max()))
+
+
+def _graded(steps: int, decay: float) -> np.ndarray:
+    """Shares of a stretch that grow like squares. A fast decay gets as many steps again."""
+    if decay < _STIFF:
+        return np.linspace(0, 1, steps + 1) ** 2
+    roots = np.linspace(0, 1, 200_001)
+    progress = roots + np.sqrt(-np.expm1(-decay / _LAYER * roots**2))
+    return np.interp(np.linspace(0, progress[-1], 2 * steps + 1), progress, roots) ** 2
 
 
 class _Line:
@@ -58,17 +72,43 @@ class _Line:
             return self.problem.terminal(horizon, x[None]) + 0 * x
 
         for end, start in itertools.pairwise(dates):
-            offsets = ((np.arange(_AVERAGED) + 0.5) / _AVERAGED - 0.5)[:, None]
-            points = self.mesh(np.clip((np.arange(self.cells + 1) + offsets) / self.cells, 0, 1))
-            u = self._before(end, after, points).mean(axis=0)
-            u[[0, -1]] = self._before(end, after, self.x[[0, -1]])
+            payoff = partial(self._before, end, after)
+            u = self._averaged(payoff)
             steps = self.cells // _CELLS_PER_STEP * max(round(4 * (end - start) / horizon), 1) // 4
-            spline = CubicSpline(self.x, self._stretch(u, end - (end - start) * np.linspace(0, 1, steps + 1) ** 2))
+            shares = _graded(steps, (end - start) * self._decay(end, payoff))
+            spline = CubicSpline(self.x, self._stretch(u, end - (end - start) * shares))
 
             def after(x: np.ndarray, spline: CubicSpline = spline) -> np.ndarray:
                 return spline(np.clip(x, self.x[0], self.x[-1]))
 
         return lambda x: self._before(0.0, after, x)
+
+    def _averaged(self, payoff: Callable) -> np.ndarray:
+        """Against each node's hat function, so that the leading error is the same wherever a jump or a kink lies."""
+        u, cell, left = np.zeros(self.cells + 1), np.arange(self.cells), np.zeros(self.cells)
+        size = np.abs(payoff(self.x)).mean()
+        for halving in range(_HALVINGS + 1):
+            width = 0.5**halving
+            within = left + width * np.linspace(0, 1, 5)[:, None]
+            values = payoff(self.mesh((cell + within) / self.cells))
+            rough = width * np.abs(np.diff(values, 4, axis=0)[0]) > _SETTLED * (size + np.abs(values[2]))
+            rough &= halving < _HALVINGS
+            weighted = width * np.array([7, 32, 12, 32, 7])[:, None] / 90 * values * ~rough  # Boole's rule
+            np.add.at(u, cell, (weighted * (1 - within)).sum(axis=0))
+            np.add.at(u, cell + 1, (weighted * within).sum(axis=0))
+            if not rough.any():
+                break
+            cell, left = np.tile(cell[rough], 2), np.append(left[rough], left[rough] + width / 2)
+        u[[0, -1]] = payoff(self.x[[0, -1]])
+        return u
+
+    def _decay(self, t: float, payoff: Callable) -> float:
+        """The fastest rate at which the driver pulls the payoff back. All meshes find the same."""
+        x = self.mesh(np.linspace(0, 1, 201))
+        y, flat = payoff(x), np.zeros((1, len(x)))
+        dy = 1e-7 * (np.abs(y).mean() + 1e-30)
+        here, above = (self.problem.driver(t, x[None], y + each, z=flat, grad=flat) for each in (0, dy))
+        return float(np.max(here - above) / dy)
 
     def _bounds(self, t: float, x: np.ndarray) -> list[np.ndarray]:
         pairs = (self.problem.obstacle, -np.inf), (self.problem.upper_obstacle, np.inf)

@@ -1,6 +1,8 @@
 """A random problem for each seed, with an answer that owes nothing to the solver."""
 
+import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +16,15 @@ from pipelines.calibration.lines import Generator, Line, between, short
 FAMILIES = (*lines.FAMILIES, "manufactured")
 
 _GRID_DIMENSIONS = (1, 1, 1, 1, 1, 2, 2, 2, 3, 4)
-_DIGITS = {1: (2, 6), 2: (2, 4.5), 3: (2, 3.5), 4: (2, 3)}
+_DIGITS = {1: (2, 6), 2: (2, 5), 3: (2, 4), 4: (2, 3)}
 """By dimension, the range of the tolerance in digits of the solution's size."""
 _LEAST_VARIATION = 0.02
 """Of its size. A solution that varies less over the domain is flat, and too easy."""
 _REFERENCE_SHARE = 0.03
 """Of the tolerance. A reference that changes by more between its meshes is too rough to judge by."""
 _FAR = 9
+_CELLS = (2000, 6000)
+"""Of the reference. The finer meshes are for a tolerance that the first cannot judge."""
 
 
 class Drawn(NamedTuple):
@@ -33,26 +37,35 @@ class Drawn(NamedTuple):
     """The truth's own error."""
 
 
+Answer = Callable[[int], tuple[Callable, float]]
+"""From the reference's number of cells to the truth and its own error."""
+
+
 def draw(seed: int) -> Drawn:
     """Seeds go through the families in turn. A draw that cannot be judged is followed by another."""
     family, rng = FAMILIES[seed % len(FAMILIES)], np.random.default_rng(seed)
     while True:
-        d = 1 if family == "boundaries" else int(rng.choice(_GRID_DIMENSIONS))
-        problem, truth, doubt = _manufactured(rng, d) if family == "manufactured" else _lifted(rng, family, d)
+        d = min(int(rng.choice(_GRID_DIMENSIONS)), 3 if family == "boundaries" else 4)
+        problem, answer = _manufactured(rng, d) if family == "manufactured" else _lifted(rng, family, d)
+        truth, doubt = answer(_CELLS[0])
         values = truth(rng.uniform(problem.domain[:, :1], problem.domain[:, 1:], (d, 500)))
         size = np.abs(values).max()
         tolerance = float(f"{size * 10 ** -rng.uniform(*_DIGITS[d]):.2g}")
-        if np.ptp(values) > _LEAST_VARIATION * size and doubt <= _REFERENCE_SHARE * tolerance:
+        if np.ptp(values) <= _LEAST_VARIATION * size:
+            continue
+        if doubt > _REFERENCE_SHARE * tolerance:
+            truth, doubt = answer(_CELLS[1])
+        if doubt <= _REFERENCE_SHARE * tolerance:
             return Drawn(family, problem, tolerance, truth, doubt)
 
 
-def _manufactured(rng: Generator, d: int) -> tuple[bp.Problem, Callable, float]:
+def _manufactured(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
     problem = manufactured.draw(rng, d)
-    return problem, lambda x: problem.exact(0.0, x), 0.0
+    return problem, lambda cells: (lambda x: problem.exact(0.0, x), 0.0)
 
 
-def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Callable, float]:
-    line = lines.FAMILIES[family](rng, lines.ANY if d == 1 else ("gaussian", "lognormal"))
+def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Answer]:
+    line = lines.FAMILIES[family](rng, lines.ANY if d == 1 or family == "boundaries" else ("gaussian", "lognormal"))
     half = between(rng, 0.3, 1.5) * line.spread
     positive = line.kind in ("lognormal", "root")
     ends = (
@@ -61,12 +74,56 @@ def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Callable, 
         else line.centre + np.array([-half, half])
     )
     single = on_line(line, [short(each) for each in ends])
-    found = implicit.reference(single, mesh_of(line, single.domain[0]))
+
+    def answer(lift: Callable[[Callable, np.ndarray], np.ndarray], cells: int) -> tuple[Callable, float]:
+        found = implicit.reference(single, mesh_of(line, single.domain[0]), cells)
+        return partial(lift, found.u), found.error
+
     if d == 1:
-        return single, lambda x: found.u(x[0]), found.error
+        return single, partial(answer, lambda u, x: u(x[0]))
+    if family == "boundaries":
+        problem, wave = _beside_a_wave(rng, line, single.domain[0], d)
+        return problem, partial(answer, lambda u, x: u(x[0]) + wave(x))
     keys, reduce = (along_geometric_mean if line.kind == "lognormal" else along_direction)(rng, line, d)
     problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d, domain=single.domain[0])
-    return problem, lambda x: found.u(reduce(x)), found.error
+    return problem, partial(answer, lambda u, x: u(reduce(x)))
+
+
+def _beside_a_wave(rng: Generator, line: Line, ends: np.ndarray, d: int) -> tuple[bp.Problem, Callable]:
+    """The line is the first axis, with its faces. A known wave along the other, correlated axes is added."""
+    volatilities = rng.uniform(0.3, 1, d - 1) / np.sqrt(line.horizon)
+    k, rho = np.append(0, rng.uniform(0.5, 1.5, d - 1) * rng.choice([-1, 1], d - 1)), short(rng.uniform(-0.5 / d, 0.7))
+    own, drifts = k[1:] * volatilities, rng.uniform(-0.4, 0.4, d - 1) / line.horizon
+    decay = ((1 - rho) * own @ own + rho * own.sum() ** 2) / 2
+    height, phase = between(rng, 0.2, 1) * line.size, rng.uniform(0, 6)
+
+    def moved(formula: Any) -> str:
+        return re.sub(r"\by\b", "(y - wave)", str(formula))
+
+    faces = {
+        name: {kind: f"{formula} + wave" if kind == "value" else moved(formula) for kind, formula in face.items()}
+        for name, face in line.keys["boundary"].items()
+    }
+    speed = k[1:] @ drifts
+    names = {
+        "k": k,
+        "s": "x[0]",
+        "noise": f"{line.diffusion}*grad[0]",
+        "wave": f"{height}*exp(-{decay}*(T - t))*cos(sum(k*x) + {speed}*(T - t) + {phase})",
+    }
+    problem = bp.Problem(
+        dimension=d,
+        horizon=line.horizon,
+        domain=[ends.tolist(), *[[-1, 1]] * (d - 1)],
+        drift=[f"{line.level} + {line.rate}*s", *drifts.tolist()],
+        diffusion=[line.diffusion, *volatilities.tolist()],
+        correlation=rho,
+        driver=moved(line.keys["driver"]),
+        terminal=f"{line.keys['terminal']} + wave",
+        boundary=faces,
+        parameters=names,
+    )
+    return problem, lambda x: height * np.exp(-decay * line.horizon) * np.cos(k @ x + speed * line.horizon + phase)
 
 
 def on_line(line: Line, domain: list[float]) -> bp.Problem:
