@@ -21,7 +21,7 @@ def column(values: Array, ndim: int) -> Array:
 
 def clipped(x: Array, box: Array) -> Array:
     """The nearest points of a box of shape (d, 2), for x of shape (d, *batch)."""
-    return np.minimum(np.maximum(x, column(box[:, 0], x.ndim)), column(box[:, 1], x.ndim))
+    return x.clip(column(box[:, 0], x.ndim), column(box[:, 1], x.ndim))
 
 
 def within(box: Array, x: Array) -> Array:

@@ -5,7 +5,7 @@ Trials share the main pass's seed, so that little noise enters their differences
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,8 +31,21 @@ _LEAST_ORDER = 0.8
 """Gaps that fall more slowly than this are mostly other errors, and would extrapolate to no useful bound."""
 _ORDER_DISCOUNT = 0.9
 """An order seen on coarse passes is trusted to this share."""
-_LUCKY_GAIN, _MOST_LUCK = 4, 2
-"""A gap this many times smaller than the method's order allows may be a cancellation, and counts up to twice."""
+
+
+class Luck(NamedTuple):
+    """A gap that is `gain` times smaller than the method's order allows may be a cancellation, and counts more."""
+
+    gain: float
+    most: float
+
+    def factor(self, unexplained: float) -> float:
+        """Far beyond, it is likelier that the coarsest pass was wild, so the factor grows slowly after 2."""
+        excess = max(unexplained / self.gain, 1)
+        return min(excess, 2 * (excess / 2) ** 0.25, self.most)
+
+
+_USUAL_LUCK = Luck(4, 2)
 
 
 class Measured(NamedTuple):
@@ -57,6 +70,10 @@ class Comparison:
 
     @classmethod
     def at_start(cls, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> Self:
+        results = {
+            name: _resampled(tried[name], each, plan.grid.fit(main.u)) if tried[name].discretisation.resampled else each
+            for name, each in results.items()
+        }
         inside = plan.grid.points[:, plan.in_domain]
         stride = max(1, inside.shape[1] // _PROBES)
         between = (inside[:, 1:] + inside[:, :-1])[:, ::stride] / 2  # Cells may be narrower than the probes' spacing.
@@ -71,6 +88,12 @@ class Comparison:
             return math.inf
         difference = np.abs(self.values[one] - self.values[other]) - (_USUAL_NOISE * self.noise if noisy else 0)
         return max(float(difference.max()), 0.0)
+
+
+def _resampled(trial: Plan, outcome: Outcome, start: Function) -> Outcome:
+    u, profile = start(trial.grid.points), outcome.profile.copy()
+    profile[0, 1:] = trial.grid.fit(u)(trial.watched)
+    return replace(outcome, u=u, continuation=u, profile=profile)
 
 
 def start_of(plan: Plan, outcome: Outcome) -> Function:
@@ -88,7 +111,7 @@ def extrapolate(
     ratio: float,
     best_order: float,
     least_order: float = _LEAST_ORDER,
-    lucky: float = _LUCKY_GAIN,
+    luck: Luck = _USUAL_LUCK,
 ) -> Measured:
     """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
 
@@ -98,5 +121,4 @@ def extrapolate(
     if not math.isfinite(far) or near == 0:
         return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
     gain = min(max(far / near, ratio**least_order), best)
-    luck = min(max(far / near / (lucky * best), 1), _MOST_LUCK)
-    return Measured(SAFETY * luck * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))
+    return Measured(SAFETY * luck.factor(far / near / best) * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))

@@ -8,9 +8,10 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import FARTHEST, probes
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan, free_to_choose
+from bsde_pipeline.control.recipes import FullRecipe
 from bsde_pipeline.control.timegrid import even_mesh
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.settings import Settings
@@ -22,6 +23,8 @@ _STORED, _CUBIC, _MOST_CUBICS = {1: 16, 2: 8}, 4, 16
 """By dimension, the stored steps in each of a few stretches. Up to so many stretches, each has enough for a cubic."""
 _EASING = 8
 """Of the noise's target at the stored times within a stretch, from which no step goes on."""
+_FEWEST_TO_THIN = 13
+"""Knots, of which every fourth still gives a cubic."""
 
 
 def steps_directly(analysis: Analysis, settings: Settings, first: Discretisation, tolerance: float) -> bool:
@@ -61,8 +64,33 @@ class DirectPlan(QuadraturePlan):
     def later_noise(self) -> float:
         return _EASING
 
+    def on_coarser_grids(self) -> list[Discretisation]:
+        recipe = self.discretisation.grid
+        if not isinstance(recipe, FullRecipe) or min(recipe.points) < _FEWEST_TO_THIN or not self._resolves_start:
+            return super().on_coarser_grids()
+        return [replace(self.discretisation, grid=recipe.thinned(stride), resampled=True) for stride in (2, 4)]
+
+    @cached_property
+    def _resolves_start(self) -> bool:
+        """Whether u(0, ·) is one costly sampled mean, which noise has smoothed over a cell in every direction.
+
+        The interpolant then holds all that a coarser grid could find.
+        """
+        problem, inside = self.analysis.problem, self.out_to(0)
+        if self.meets_edge or problem.events or self.paths.stepper.width == 1:
+            return False
+        centre, per_cell = (
+            np.tile(self.grid.points[:, inside].mean(axis=1, keepdims=True), problem.dimension),
+            self.cell_times[:, inside].max(axis=1) ** -0.5,
+        )
+        noise = self.analysis.dynamics.z(0.0, centre, np.eye(problem.dimension))
+        noise = np.nan_to_num(noise * per_cell / np.linalg.norm(noise, axis=0))
+        return significant(np.linalg.svd(noise, compute_uv=False).min() ** 2 * problem.horizon) >= 1
+
     def eased_targets(self, t: float, target: float) -> Array:
-        return super().eased_targets(t, target) if t in self.mesh.ends else super().eased_targets(0, _EASING * target)
+        if t not in self.mesh.ends:
+            return super().eased_targets(0, _EASING * target)
+        return super().eased_targets(t, math.inf if self.discretisation.resampled else target)
 
     def noise_at_start(self, t: float, stderr: Array) -> float:
         return super().noise_at_start(t, stderr) if t in self.mesh.ends else 0.0

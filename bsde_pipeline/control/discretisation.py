@@ -41,6 +41,8 @@ class Discretisation:
     """Whether the pass serves only to measure another's error."""
     fitted: bool = False
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
+    resampled: bool = False
+    """Whether a trial takes its values at time 0 from its pass's interpolant."""
     mesh: TimeMesh | None = None
     """None for even steps."""
     chains: int = 2

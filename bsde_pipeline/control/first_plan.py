@@ -35,6 +35,8 @@ _SINGLE_PASS_PATH_STEPS = 10
 """Per unit of the drift's rate times the horizon, since a single pass does not measure the paths' error."""
 _FIRST_INNER_STEPS = {1: 16, 2: 12}
 """By dimension: enough for a quarter of them to show an order, where steps are cheap."""
+_DIRECT_ROOM = 3
+"""For the noise of a direct pass, which has no error in time to share the tolerance with."""
 _PICARD_SWEEPS = 12
 _LARGEST_START = 5000
 """An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
@@ -83,9 +85,11 @@ def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
         direct = steps_directly(analysis, settings, first, settings.tolerance or aim)
         noisy = max(aim, _FIRST_NOISE.get(analysis.problem.dimension, _FIRST_NOISE_ABOVE) * analysis.size)
         staged = searching and not (direct and not analysis.timeline.breaks)
-        # A direct pass has no error in time, which leaves its noise twice the room.
         first = replace(
-            first, **first_targets(analysis, settings, noisy if staged else aim * (1 + direct), grid.local)._asdict()
+            first,
+            **first_targets(
+                analysis, settings, noisy if staged else aim * (_DIRECT_ROOM if direct else 1), grid.local
+            )._asdict(),
         )
         plan = (DirectPlan if direct else QuadraturePlan)(analysis, settings, first)
         return replace(

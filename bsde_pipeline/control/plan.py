@@ -106,6 +106,11 @@ class Plan:
         """The Monte Carlo error at later stored times, as a multiple of that at time 0."""
         return 1.0
 
+    def on_coarser_grids(self) -> list[Discretisation]:
+        """Up to two trials, each coarser than the last."""
+        coarse = self.discretisation.grid.coarser()
+        return [replace(self.discretisation, grid=each) for each in (coarse, coarse and coarse.coarser()) if each]
+
     @cached_property
     def watched(self) -> Array:
         """Points of the domain at which a pass notes u at every stored time."""

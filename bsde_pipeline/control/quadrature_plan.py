@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.control.bar import THREE_DIGITS
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.control.bar import NOISE_MARGIN, THREE_DIGITS
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, noise_target
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.sampling import Targets
@@ -20,6 +21,7 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.estimators.cubature import Cubature, cubature
 from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
 from bsde_pipeline.estimators.nets import ShiftedNets
+from bsde_pipeline.grids import together
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.images import layered
@@ -44,6 +46,8 @@ _BISECTION_SHARE = 1e-4
 """Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
 _SPLINE_DECAY = 0.3
 """A cubic spline feels each further knot this much less."""
+_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED = 24, 512, 1.2
+"""A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that."""
 _FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
@@ -136,7 +140,8 @@ class QuadraturePlan(Plan):
         if paths.stepper.width == 1:
             return Bisection(analysis.narrowest / math.sqrt(end - start))
         first = min(chosen.min_samples, chosen.max_samples)
-        return ShiftedNets(paths, streams, first, chosen.max_samples, not chosen.grid.local, start == 0)
+        shared, last = not chosen.grid.local, start == 0
+        return ShiftedNets(paths, streams, first, chosen.max_samples, shared, last, analysis.size, analysis.jumpy_data)
 
     def influence(self, t: float) -> Array:
         """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
@@ -181,8 +186,17 @@ class QuadraturePlan(Plan):
     def noise_at_start(self, t: float, stderr: Array) -> float:
         if not stderr.any():
             return 0.0
+        if t == 0 and self.discretisation.grid.local and not self.discretisation.trial:
+            return (self._largest_noise(stderr) / NOISE_MARGIN) ** 2
         weighted = self.influence(t) * stderr**2
         return float(min(weighted.max(), (self.influence(t) * weighted).sum()))
+
+    def _largest_noise(self, stderr: Array) -> float:
+        """A bound on the interpolant of independent errors. Among many points, one passes three deviations."""
+        x = np.hstack([self.grid.points[:, self.in_domain], probes(self.analysis.domain, _NOISE_PROBES)])
+        draws = _UNDERSTATED * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
+        peaks = np.abs(together([*map(self.grid.fit, draws)])(x)).max(axis=1)
+        return float(peaks.mean() + NOISE_MARGIN * peaks.std(ddof=1))
 
     @property
     def tracks_noise(self) -> bool:

@@ -116,6 +116,10 @@ class FullRecipe(GridRecipe):
         coarse = replace(self.scaled(1 / _TRIAL_RATIO), parent=self.parent or self.points)
         return coarse if all(few < many for few, many in zip(coarse.points, self.points, strict=True)) else None
 
+    def thinned(self, stride: int) -> Self:
+        """About every so many of its knots."""
+        return replace(self, points=tuple((count - 1) // stride + 1 for count in self.points), parent=self.points)
+
     def ratio_to(self, coarser: Self) -> float:
         return (self.points[0] - 1) / (coarser.points[0] - 1)
 

@@ -15,7 +15,12 @@ _POOL = 16
 """Shifts of a net. Neighbouring points take different ones, so that later steps average their errors away."""
 _FEW_SHIFTS, _MANY_SHIFTS = 2, 8
 """Two often understate the error, which does no harm only where later steps average over many points."""
-_GROWTH = 4
+_GROWTH, _SPARE = 4, 1.2
+"""A first sample that misses its target is followed by one so many times larger. Later ones aim that far below it."""
+_FASTEST, _FASTEST_AT_JUMP, _UNSEEN = 1.5, 1.1, 0.5
+"""Shifts can all agree and be wrong: when none has a node beyond a distant kink, or all have as many beyond a jump. So
+an error that nothing averages starts from that share of the solution's size, and falls by at most these powers of the
+samples."""
 _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
@@ -34,33 +39,48 @@ class ShiftedNets:
     """Whether all points take the first sample and the same shifts, as a global interpolant needs."""
     last: bool
     """Whether the means are read as they are, with no later step to average their errors."""
+    size: float
+    """Of the solution."""
+    jumps: bool
 
     def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
         """Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink."""
-        points, size, mirror = np.arange(len(index)), self.first, None
-        rows, stderr = self._sample(integrand, points, index, size, mirror)
-        samples = np.full(len(index), float(size))
-        while not self.shared and _GROWTH * size <= self.cap:
-            wanted = stderr / target * (_FEW_SHIFTS if size == self.first and not self.last else 1)
-            if not len(points := points[wanted[points] > 1]):
-                break
-            if mirror is None and len(points) * size >= _PILOT_POINTS * _PILOT_PAIRS:
-                mirror = self._mirror(integrand, points[np.argsort(wanted[points], kind="stable")[-_PILOT_POINTS:]])
-            size *= _GROWTH
+        size, mirror = self.first, None
+        rows, stderr = self._sample(integrand, np.arange(len(index)), index, size, mirror)
+        samples, taken = np.full((2, len(index)), float(size))
+        if self.last and not self.shared:
+            stderr = np.maximum(stderr, _UNSEEN * self.size * size**-_FASTEST)
+        due = self._due(size, stderr / target * (1 if self.last else _FEW_SHIFTS))
+        while not self.shared and (waiting := due > size).any():
+            if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
+                mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
+            size = int(due[waiting].min())
+            points = np.flatnonzero(due == size)
+            least = (
+                stderr[points] * (taken[points] / size) ** (_FASTEST_AT_JUMP if self.jumps else _FASTEST) * self.last
+            )
             rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
+            stderr[points], taken[points] = np.maximum(stderr[points], least), size
             samples[points] += size
+            due[points] = self._due(size, stderr[points] / target[points])
         return Means(rows, stderr, samples)
+
+    def _due(self, size: int, excess: Array) -> Array:
+        """Each point's next size, given its error over its target. The error falls about as the size grows."""
+        least, most = (_GROWTH, _GROWTH) if size == self.first else (2, 2 * _GROWTH)
+        due = size * 2 ** np.ceil(np.log2(np.clip(_SPARE * excess, least, most)))
+        return np.where(excess > 1, np.minimum(due, size * 2 ** np.floor(np.log2(self.cap / size))), 0)
 
     def _sample(
         self, integrand: Integrand, points: Array, index: Array, size: int, mirror: Array | None
     ) -> tuple[Array, Array]:
         shifts = _MANY_SHIFTS if self.shared or self.last else _FEW_SHIFTS if size == self.first else 2 * _FEW_SHIFTS
         shifts = max(shifts, size // (2 * LARGEST_NET))
-        pool = shifts if self.shared else max(_POOL, shifts)
+        pool = shifts if self.shared or self.last else max(_POOL, shifts)
         normals, weights = self._nets(pool, max(size // (2 * shifts), 1))
         if mirror is not None:
             normals = normals - mirror[:, None, None] * np.einsum("i,i...->...", mirror, normals)
-        start = np.zeros_like(index) if self.shared else (index * 2654435761 >> 13) % pool  # Knuth's hash
+        start = np.zeros_like(index) if pool == shifts else (index * 2654435761 >> 13) % pool  # Knuth's hash
         found = None
         for net in range(pool):
             turn = (net - start) % pool
@@ -106,7 +126,10 @@ def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) 
     """Shape (rows, points). A batch spans many points, which then share what depends on the normals alone."""
     width = min(len(points), _LONGEST_ROW) if len(points) >= _SHORTEST_ROW else 1
     depth, parts = BATCH // width, []
-    blocks = [(normals[:, at : at + depth, None].copy(), weights[at : at + depth].copy()) for at in range(0, len(weights), depth)]
+    blocks = [
+        (normals[:, at : at + depth, None].copy(), weights[at : at + depth].copy())
+        for at in range(0, len(weights), depth)
+    ]
     width = max(width, BATCH // len(weights)) if width > 1 else 1
     for at in range(0, len(points), width):
         sums = [np.einsum("k,rkp->rp", share, integrand(points[at : at + width], nodes)) for nodes, share in blocks]

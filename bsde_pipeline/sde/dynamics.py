@@ -153,15 +153,6 @@ class Dynamics:
 
     def confine(self, x: Array) -> Array:
         """Clip a new array of points to the limits, in place."""
-        for axes, limits, keep in self._finite_limits:
-            keep(x[axes], column(limits, x.ndim), out=x[axes])
+        if self.limits is not None:
+            x.clip(column(self.limits[:, 0], x.ndim), column(self.limits[:, 1], x.ndim), out=x)
         return x
-
-    @cached_property
-    def _finite_limits(self) -> list[tuple[slice, Array, np.ufunc]]:
-        """For each side that has any, the run of axes that holds them."""
-        found: list[tuple[slice, Array, np.ufunc]] = []
-        for ends, keep in () if self.limits is None else zip(self.limits.T, (np.maximum, np.minimum), strict=True):
-            if len(finite := np.flatnonzero(np.isfinite(ends))):
-                found.append((axes := slice(finite[0], finite[-1] + 1), ends[axes], keep))
-        return found

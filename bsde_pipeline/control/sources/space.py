@@ -16,6 +16,7 @@ from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.recipes import FullRecipe, GridRecipe
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
+from bsde_pipeline.grids.roughness import quintic_midpoints
 from bsde_pipeline.problem.settings import GridSettings
 
 _COARSE, _COARSEST, _FINER, _EDGE = "grid", "grid 2", "finer grid", "edge"
@@ -25,6 +26,8 @@ _TRIAL_THRESHOLD = 8
 """An adaptive grid's trial refines down to its threshold over this: the gain of one more quadratic level."""
 _LEAST_EFFORT = 14
 """Particles per first sample. A pass that took more had samples of several sizes, whose noise does not cancel."""
+_SHARE_OF_QUINTIC = 2
+"""Of a spline's gap to quintics through the same values, which is its whole error if they err by half as much."""
 _FADED_SHARE = 0.3
 """Of g's misfit: about what diffusion leaves of it at time 0."""
 _LEAST_SMOOTH_ORDER = 1.5
@@ -82,10 +85,8 @@ class GridSpacing(Source):
         chosen = plan.discretisation
         if chosen.threshold and len(main.surpluses) == plan.grid.size:
             return {_FINER: plan.with_children(main.surpluses > chosen.threshold / _TRIAL_THRESHOLD)}
-        if (coarse := chosen.grid.coarser()) is None:
-            return {_FINER: replace(chosen, grid=chosen.grid.finer())}
-        grids = {_COARSE: coarse, _COARSEST: coarse.coarser()}
-        return {name: replace(chosen, grid=grid) for name, grid in grids.items() if grid is not None}
+        coarser = dict(zip((_COARSE, _COARSEST), plan.on_coarser_grids(), strict=False))
+        return coarser or {_FINER: replace(chosen, grid=chosen.grid.finer())}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured:
         plan, main, gap = passes.plan, passes.main, passes.gap
@@ -100,6 +101,9 @@ class GridSpacing(Source):
             seen = extrapolate(near, far, ratio, recipe.order)
             return seen._replace(error=seen.error + (min(_defect(plan, main), 2 * near) if passes.of_start else 0))
         order = _best_order(plan)
+        if passes.tried[_COARSE].discretisation.resampled and passes.of_start:
+            x, better = quintic_midpoints(plan.grid.knots or (), main.u, plan.analysis.domain)
+            return Measured(_SHARE_OF_QUINTIC * float(np.abs(plan.grid.fit(main.u)(x) - better).max()), order)
         mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
         near = (gap(MAIN, _COARSE, mixed or main.variance > 0) + near) / 2
         if plan.analysis.keeps_kinks or not recipe.local:

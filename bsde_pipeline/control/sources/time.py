@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Measured, extrapolate
+from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Luck, Measured, extrapolate
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
@@ -28,7 +28,7 @@ _EXTRAPOLATED_ORDERS = {0.5: 0.8, 1: 1.5, 2: 3.0}
 _ORDER_AT_KINKS, _ORDER_AT_FACES = 2, 1.5
 """Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink, in the layer at a face, or
 under a stiff driver. There it then falls more slowly than the first passes show."""
-_LUCKY_GAIN = 1.5
+_LUCK = Luck(1.5, 4)
 """What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
 cancelled."""
 _MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
@@ -37,7 +37,9 @@ _CLEAN_ORDER, _THIRD_CHAIN_FROM, _THIRD_CHAIN_GAIN = 2.5, 2.3, 3
 """Where two chains show such an order, a third removes the next power of h too. It costs as much as that many times the
 steps. The error goes from (ch)³ of the solution's size to about (ch)⁴/8, and this much of the 8 is counted on."""
 _JUMP_ORDER = 0.5
-"""Of any scheme, where the drift or σ jumps in space."""
+"""Of any scheme, where the drift or σ jumps in space, or a driver meets the gradient of a jump."""
+_ORDER_AT_ROOT_IN_Z = 0.8
+"""At a square-root boundary z is a root too, which neither the rules nor the splines follow."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
 _MOST_STEPS_FOR_PATHS = 64
 """Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
@@ -87,7 +89,7 @@ class InnerStep(TimeStep):
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
         order = _extrapolated_order(plan)
-        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, lucky=_LUCKY_GAIN)
+        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, luck=_LUCK)
 
     def refine(self, refinement: Refinement) -> None:
         own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)
@@ -117,6 +119,10 @@ def _extrapolated_order(plan: QuadraturePlan) -> float:
     analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order] + plan.discretisation.chains - 2
     if analysis.jumpy_paths or analysis.jumpy_driver:
         return _JUMP_ORDER if analysis.jumpy_paths else 1
+    if analysis.driver.uses_gradient and analysis.jumpy_data:
+        return _JUMP_ORDER
+    if "z" in analysis.driver.uses and analysis.dynamics.root_boundaries:
+        return _ORDER_AT_ROOT_IN_Z
     if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces):
         return min(order, _ORDER_AT_FACES)
     return min(order, _ORDER_AT_KINKS) if analysis.dynamics.root_boundaries or analysis.rough_driver else order

@@ -25,6 +25,9 @@ Slopes = Callable[[], Array]
 
 
 class Checkpoints(Protocol):
+    durable: bool
+    """Whether keeping a step waits for a disk or a network."""
+
     def recall(self, slot: Slot) -> Slice | None:
         """A finished step, or None if it is not there whole."""
 
@@ -39,6 +42,8 @@ def scratch(plan: Plan, archive: Archive) -> Checkpoints:
 
 class Remembered:
     """In memory, and only what a later sweep needs."""
+
+    durable = False
 
     def __init__(self, plan: Plan) -> None:
         self._needed = plan.discretisation.sweeps > 1
@@ -56,6 +61,8 @@ class Remembered:
 class Shelved:
     """On a shelf: every step of a pass, whole."""
 
+    durable = True
+
     def __init__(self, shelf: Shelf) -> None:
         self._shelf = shelf
 
@@ -72,7 +79,7 @@ class Published:
     """In the dataset itself. A pass whose state finds no room there resumes from a shelf."""
 
     def __init__(self, plan: Plan, archive: Archive) -> None:
-        self._plan, self._archive = plan, archive
+        self._plan, self._archive, self.durable = plan, archive, archive.durable
         self._kept: dict[int, Rows] | None = {} if plan.grid.size * len(plan.times) <= _MOST_KEPT else None
         self._backing = None if plan.resumes_from_dataset else scratch(plan, archive)
 

@@ -93,7 +93,11 @@ class Recorder:
             return self._plan.workload.joined(parts or [run_task(step.slopes_at, each) for each in self._points()])
 
         self._wait()
-        self._writing = self._writer.submit(self._checkpoints.record, step.slot, step.values, slopes, step.recalled)
+        record = partial(self._checkpoints.record, step.slot, step.values, slopes, step.recalled)
+        if self._checkpoints.durable or self._plan.workload.gradient_seconds > _LEAST_SIDE_TASK:
+            self._writing = self._writer.submit(record)
+        else:
+            record()
 
     def _wait(self) -> None:
         if self._writing is not None:

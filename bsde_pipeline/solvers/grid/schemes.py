@@ -94,4 +94,6 @@ class TimeInterpolant:
 
 
 def scheme_of(plan: Plan) -> Scheme:
-    return Scheme(plan.settings.method, plan.discretisation.steps, plan.substeps, plan.discretisation.sweeps, plan.skipped_times)
+    return Scheme(
+        plan.settings.method, plan.discretisation.steps, plan.substeps, plan.discretisation.sweeps, plan.skipped_times
+    )

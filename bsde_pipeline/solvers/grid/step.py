@@ -92,7 +92,8 @@ def _by_quadrature(plan: QuadraturePlan, step: Step, fetch: Callable[[Slot], Fit
     stepped = quadrature_step(plan, (step.slot.time, step.terminal.time), later, guess, runner, step.slot)
     # Each chain is constrained first, so that the extrapolation meets the obstacle exactly where both do.
     after = partial(conditions.constrained, conditions.side(start, 1), points)
-    continuation = after(sum(weight * after(each) for (_, weight), each in zip(plan.chains, stepped.chains, strict=True)))
+    weights = np.array([weight for _, weight in plan.chains])
+    continuation = after(np.einsum("c,cp->p", weights, [*map(after, stepped.chains)]))
     u = (
         conditions.before(start, plan.grid.fit(continuation))(points)
         if start in plan.analysis.rough_times
