@@ -40,6 +40,8 @@ _EVEN_SHARES = 8
 """Among many dates, no stored step is longer than the horizon over this."""
 _STEP_SECONDS = 3e-4
 """What an inner step costs however few its points; and as much again for z, for faces and for a stiff driver."""
+_LEAF_SHARE = 0.5
+"""Of a tree's particle, as measured: leaves share their normals and their cells. Images at faces take that back."""
 _NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
 _BISECTION_SHARE = 1e-4
@@ -221,8 +223,8 @@ class QuadraturePlan(Plan):
         fields = 1 + (not analysis.plain_rate) + analysis.problem.dimension * analysis.driver.uses_gradient
         fields *= self.meets_edge or self.analysis.closed
         fixed = _STEP_SECONDS * (1 + analysis.driver.uses_gradient + bool(analysis.faces) + analysis.stiff)
-        inner = sum(count for count, _ in self.chains)
-        return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, fixed)
+        inner, share = sum(count for count, _ in self.chains), 1 if analysis.faces else _LEAF_SHARE
+        return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, fixed, share)
 
     def forecast_effort(self, last: Plan, effort: float) -> float:
         """The Gauss rule's nodes, and the rough steps' further samples, which grow as their target falls."""

@@ -14,6 +14,7 @@ from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid, out_of_reach
 from bsde_pipeline.control.report import Report
+from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
 _PASS_SHARE = 0.6
@@ -27,6 +28,8 @@ _STALLS, _PROGRESS = 3, 0.9
 _LARGEST_GAIN = 100
 """One round aims at most this far below the last error, since orders measured on coarse passes carry no further. Where
 points are cheap and there is no noise, it aims twice as many digits further."""
+_LARGEST_GRID_GAIN = 15
+"""From three dimensions on, one refinement of the grid gains no more. Steps and samples beyond that would be wasted."""
 _AIM = 0.9
 """Of what the fixed settings leave of the tolerance."""
 _AFTER_MISS = 1.5
@@ -124,6 +127,8 @@ class Search:
         lowest = finite / _LARGEST_GAIN ** (
             2 if plan.analysis.problem.dimension == 1 and not plan.takes_polynomials else 1
         )
+        if plan.analysis.problem.dimension >= _COARSE_DIMENSION and (grid := free.get(GridSpacing.name)):
+            lowest = max(lowest, min(grid.error, finite) / _LARGEST_GRID_GAIN)
         aim = max(aim / _AFTER_MISS**self._misses, lowest)
         self._aimed = aim > lowest
         while True:

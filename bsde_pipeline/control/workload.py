@@ -40,11 +40,13 @@ class Workload:
     interpolants: int = 1
     """That each particle calls."""
     fixed_seconds: float = _STEP_SECONDS
+    particle_share: float = 1.0
+    """A particle's cost, as a share of what it takes in a tree."""
 
     @cached_property
     def _sweep_seconds(self) -> float:
         """One particle from every point."""
-        return self.grid.size * particle_seconds(self.grid, self.paths, self.interpolants)
+        return self.grid.size * self.particle_share * particle_seconds(self.grid, self.paths, self.interpolants)
 
     def step_seconds(self, effort: float | None = None) -> float:
         fixed = self.fixed_seconds * (2 + self.paths.substeps) / 3

@@ -10,6 +10,8 @@ from bsde_pipeline.problem import Coefficient, Problem
 from bsde_pipeline.problem.conditions import PERIODIC
 from bsde_pipeline.problem.finite import Checked
 
+_MIRRORS = np.array([[1.0], [2.0]])
+
 
 @dataclass(frozen=True)
 class Affine:
@@ -75,10 +77,21 @@ class Extended(Checked):
             wrap(x[axis], *self._box[axis])
         inside = clipped(x, self._box)
         values = super().__call__(t, inside, y)
-        if np.array_equal(inside, x):
+        if not (outside := (inside != x).any(axis=0)).any():
             return values
-        near, far = (Checked.__call__(self, t, clipped(inside + k * (inside - x), self._box), y) for k in (1, 2))
-        return 3 * (values - near) + far
+        shape, batch = self.coefficient.shape, np.broadcast_shapes(outside.shape, np.shape(t), () if y is None else y.shape)
+        chosen = np.flatnonzero(np.broadcast_to(outside, batch))
+
+        def picked(array: Array, lead: tuple[int, ...] = ()) -> Array:
+            return np.broadcast_to(array, lead + batch).reshape(*lead, 1, -1).take(chosen, axis=-1)
+
+        foot, beyond = picked(inside, x.shape[:1]), picked(x, x.shape[:1])
+        mirrored = clipped(foot + _MIRRORS * (foot - beyond), self._box)
+        both = super().__call__(picked(np.asarray(t)) if np.ndim(t) else t, mirrored, None if y is None else picked(y))
+        both, values = np.broadcast_to(both, shape + mirrored.shape[1:]), np.broadcast_to(values, shape + batch).copy()
+        flat = values.reshape(*shape, -1)
+        flat[..., chosen] = 3 * (flat[..., chosen] - both[..., 0, :]) + both[..., 1, :]
+        return values
 
 
 @dataclass(frozen=True)

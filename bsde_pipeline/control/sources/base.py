@@ -17,6 +17,8 @@ Found = Mapping[str, Measured]
 _OVERSHOOT, _LEAST_FACTOR = 2.0, 1.2
 """A refinement aims this far below the allowance, and changes at least this much, since a further pass costs more. From
 three dimensions on, points are so costly that the second serves for both."""
+_DOUBT = 0.15
+"""A short way is easier to foresee, so the overshoot grows from that least as this power of the excess."""
 _BLIND_FACTOR = 2.0
 """For an error that could not be bounded."""
 
@@ -46,7 +48,8 @@ class Refinement:
             return 1.0
         if math.isinf(excess):
             return min(_BLIND_FACTOR, most)
-        excess *= _OVERSHOOT if self.plan.analysis.problem.dimension < 3 else _LEAST_FACTOR
+        most_overshoot = _OVERSHOOT if self.plan.analysis.problem.dimension < 3 else _LEAST_FACTOR
+        excess *= min(_LEAST_FACTOR * excess**_DOUBT, most_overshoot)
         return min(max(excess ** (1 / max(self.found[name].order, least_order)), _LEAST_FACTOR), most)
 
 
