@@ -10,6 +10,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.control.logarithms import spline_origins
 from bsde_pipeline.control.memory import check_memory
 from bsde_pipeline.control.spacing import Crowding, cube_axes, graded, spaced_knots
 from bsde_pipeline.grids import SPARSE_GRIDS, ChebyshevGrid, FullGrid, Grid, chebyshev
@@ -84,9 +85,9 @@ class FullRecipe(GridRecipe):
 
     def _build(self, analysis: Analysis) -> Grid:
         counts = tuple(zip(self.points, self.parent or self.points, strict=True))
-        return FullGrid(
-            spaced_knots(analysis, counts, self.stretch, self.reach, self.edge, self.crowding), self.interpolation
-        )
+        origins = spline_origins(analysis, self.reach) if self.interpolation == "cubic" and self.stretch else ()
+        knots = spaced_knots(analysis, counts, self.stretch, self.reach, self.edge, self.crowding, origins)
+        return FullGrid(knots, self.interpolation, origins)
 
     def size(self, dimension: int) -> int:
         return math.prod(self.points)

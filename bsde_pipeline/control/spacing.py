@@ -11,7 +11,9 @@ from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import LIKELY
 from bsde_pipeline.arrays import Array, within
+from bsde_pipeline.control.logarithms import ORIGIN_SHIFT, lognormal
 from bsde_pipeline.grids import Axis
+from bsde_pipeline.grids.full import Origins
 
 _THINNING_DISTANCE = 2.4
 """In standard deviations. Knots are twice as far apart here as in the domain, and ever further beyond."""
@@ -64,14 +66,15 @@ def spaced_knots(
     reach: float,
     edge: float | None,
     crowding: tuple[Crowding, ...],
+    origins: Origins,
 ) -> tuple[Array, ...]:
     """A full grid's knots. With an `edge`, the inner ones stay and the box ends at that reach.
 
     Each axis has two `counts`: its own, and that of the grid whose knots it thins.
     """
-    box = _box(analysis, reach, None)
+    box, logarithmic = _box(analysis, reach, None), [each is not None for each in origins or (None,) * len(counts)]
     knots = [
-        _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None)
+        _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None, logarithmic[axis])
         if stretch or crowding
         else np.linspace(box[axis, 0], box[axis, 1], count[0])
         for axis, count in enumerate(counts)
@@ -82,11 +85,10 @@ def spaced_knots(
 
 
 def cube_axes(analysis: Analysis, stretch: bool, reach: float, edge: float | None) -> tuple[Axis, ...]:
-    """For grids with fixed nodes: logarithmic where σ grows in proportion to the distance from a boundary below."""
+    """For grids with fixed nodes, which are logarithmic along every lognormal axis."""
     boundaries, box = analysis.region.boundaries, _box(analysis, reach, edge)
-    below, above = boundaries.position.T
-    logarithmic = np.isfinite(below) & (below < box[:, 0]) & stretch
-    logarithmic &= ~(boundaries.root | boundaries.void)[:, 0] & np.isinf(above)
+    below = boundaries.position[:, 0]
+    logarithmic = lognormal(analysis) & (below < box[:, 0]) & stretch
     padded = not analysis.closed and bool(within(box, analysis.region.box(LIKELY)).all())
     return tuple(
         Axis(low, high, float(origin) if log else None, padded)
@@ -119,7 +121,7 @@ def _refit(knots: Array, low: float, high: float) -> Array:
     return knots
 
 
-def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: list[float]) -> Array:
+def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: list[float], logarithmic: bool) -> Array:
     """Knots are spaced like the local volatility, more closely at kinks, and more widely where paths seldom go."""
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     positions = np.repeat(analysis.domain.mean(axis=1, keepdims=True), len(mesh), axis=1)
@@ -128,12 +130,15 @@ def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: l
     inside = volatility[(mesh >= inner_low) & (mesh <= inner_high)]
     inside = np.minimum(inside, _MOST_VOLATILITY**4 * np.median(inside) or np.inf)  # The domain may end at a pole.
     share = _FLOOR_IF_VANISHING if inside.min() == 0 else _FLOOR_OF_MOST
-    floor = max(_FLOOR_OF_LEAST * inside.min(), share * inside.max()) or 1.0
+    floor = (
+        ORIGIN_SHIFT * inside.min() if logarithmic else max(_FLOOR_OF_LEAST * inside.min(), share * inside.max()) or 1.0
+    )
     thinning = 1 + (analysis.region.distance(axis, mesh) / _THINNING_DISTANCE) ** 2
     spread = inside.max() * np.sqrt(analysis.problem.horizon) or np.ptp(analysis.region.box(0)[axis]) / 4
     # Cells may grow at most geometrically, however fast the volatility does.
     beyond = np.maximum(np.maximum(inner_low - mesh, mesh - inner_high), 0)
-    volatility = np.minimum(np.nan_to_num(volatility, nan=np.inf), inside.max() * (_MOST_VOLATILITY + beyond / spread))
+    steepest = np.inf if logarithmic else inside.max() * (_MOST_VOLATILITY + beyond / spread)
+    volatility = np.minimum(np.nan_to_num(volatility, nan=np.inf), steepest)
     density = 1 / (np.hypot(volatility, floor) * thinning)
     crowding = np.ones(len(mesh))
     for place in features:
@@ -146,7 +151,13 @@ def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: l
 
 
 def _placed(
-    analysis: Analysis, box: Array, axis: int, counts: tuple[int, int], stretch: bool, crowding: Crowding | None
+    analysis: Analysis,
+    box: Array,
+    axis: int,
+    counts: tuple[int, int],
+    stretch: bool,
+    crowding: Crowding | None,
+    logarithmic: bool,
 ) -> Array:
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
@@ -155,7 +166,7 @@ def _placed(
     marks = np.unique(np.clip([*marks, *features, *around.ravel()], low, high))
     mesh = np.unique(np.concatenate([np.linspace(*ends, _MESH) for ends in itertools.pairwise(marks)]))
     mesh = np.union1d(mesh, np.clip(crowding.places, low, high)) if crowding else mesh
-    density = _density(analysis, box, axis, mesh, features) if stretch else np.ones(len(mesh))
+    density = _density(analysis, box, axis, mesh, features, logarithmic) if stretch else np.ones(len(mesh))
     density *= np.interp(mesh, *crowding) if crowding else 1
     mass = np.concatenate([[0], np.cumsum(np.diff(mesh) * (density[1:] + density[:-1]) / 2)])
     count, parent = counts

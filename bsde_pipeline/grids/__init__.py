@@ -32,4 +32,4 @@ def restore(description: Mapping[str, Any], coordinates: Sequence[Array]) -> Gri
         return SPARSE_GRIDS[description["interpolation"]].through(axes, np.stack(coordinates))
     if description["interpolation"] == "chebyshev":
         return ChebyshevGrid(axes, tuple(map(len, coordinates)))
-    return FullGrid(tuple(coordinates), description["interpolation"])
+    return FullGrid(tuple(coordinates), description["interpolation"], tuple(description.get("origins", ())))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,9 @@ from bsde_pipeline.grids.splines import SplineAxis
 
 _BUCKETS_PER_CELL = 16
 _UNBOUNDED = np.empty((2, 0))
+_TINY = 1e-300
+
+Origins = tuple[float | None, ...]
 
 
 class _Cells(NamedTuple):
@@ -31,13 +34,17 @@ class FullGrid:
 
     "cubic" is the not-a-knot spline, of order 4. "quadratic" is the paper's: Lagrange interpolation on three knots per
     cell and axis, clipped to the cell's least and greatest value. It has order 3, or 2 where an extremum is clipped.
+
+    Along an axis that has an entry in `origins`, the pieces are polynomials in log(x - origin).
     """
 
     term_nanoseconds = SCATTERED_TERM
 
-    def __init__(self, knots: tuple[Array, ...], interpolation: str) -> None:
+    def __init__(self, knots: tuple[Array, ...], interpolation: str, origins: Origins = ()) -> None:
         self.knots = knots
         self.interpolation = interpolation
+        self.origins = origins if any(each is not None for each in origins) else ()
+        self._measured = [_measure(row, origin) for row, origin in itertools.zip_longest(knots, self.origins)]
         self._shape = tuple(map(len, knots))
         self._taps = 4 if interpolation == "cubic" else 3
         self.size = math.prod(self._shape)
@@ -45,7 +52,7 @@ class FullGrid:
         self.box = np.array([axis[[0, -1]] for axis in knots])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FullGrid, (self.knots, self.interpolation)
+        return FullGrid, (self.knots, self.interpolation, self.origins)
 
     @cached_property
     def points(self) -> Array:
@@ -55,7 +62,8 @@ class FullGrid:
         return tensor_coordinates(self.knots)
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "full", "interpolation": self.interpolation, "size": self.size}
+        origins = {"origins": list(self.origins)} if self.origins else {}
+        return {"kind": "full", "interpolation": self.interpolation, "size": self.size, **origins}
 
     def fit(self, values: Array) -> "TensorInterpolant":
         coefficients = np.zeros((1, self.size + 1))
@@ -63,16 +71,16 @@ class FullGrid:
         if self.interpolation == "cubic":
             for spline, shape in self._sweeps:
                 spline.solve(coefficients[0, :-1].reshape(shape))
-            return TensorInterpolant(self._layout, coefficients, _UNBOUNDED)
+            return TensorInterpolant(self._layout, coefficients, _UNBOUNDED, self.origins)
         table = coefficients[0, :-1].reshape(self._shape)
         bounds = [table, table]
         for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
-        return TensorInterpolant(self._layout, coefficients, np.stack(bounds).reshape(2, -1))
+        return TensorInterpolant(self._layout, coefficients, np.stack(bounds).reshape(2, -1), self.origins)
 
     @cached_property
     def _splines(self) -> list[SplineAxis]:
-        return [SplineAxis(axis) for axis in self.knots]
+        return [SplineAxis(axis) for axis in self._measured]
 
     @cached_property
     def _sweeps(self) -> list[tuple[SplineAxis, tuple[int, int, int]]]:
@@ -82,7 +90,7 @@ class FullGrid:
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """The axes' cells as padded arrays, which the kernel takes."""
-        axes = list(map(_cubic_cells, self._splines) if self._taps == 4 else map(_quadratic_cells, self.knots))
+        axes = list(map(_cubic_cells, self._splines) if self._taps == 4 else map(_quadratic_cells, self._measured))
         d, most = len(axes), max(len(axis.first) for axis in axes)
         strides = [math.prod(self._shape[axis + 1 :]) for axis in range(d)]
         edges, first, powers = np.zeros((d, most + 1)), np.zeros((d, most), np.uint64), np.zeros((d, most, 4, 4))
@@ -93,7 +101,8 @@ class FullGrid:
             first[index, :count] = axis.first * strides[index]
             starts = np.linspace(axis.edges[0], axis.edges[-1], _BUCKETS_PER_CELL * most + 1)
             buckets[index] = np.searchsorted(axis.edges[1:-1], [*starts, np.inf], side="right")
-        return self.box, edges, buckets, first, powers, np.array(strides, np.uint64), self._taps
+        box = np.array([axis[[0, -1]] for axis in self._measured])
+        return box, edges, buckets, first, powers, np.array(strides, np.uint64), self._taps
 
 
 @dataclass(frozen=True)
@@ -101,6 +110,7 @@ class TensorInterpolant:
     layout: tuple[Any, ...]
     coefficients: Array
     bounds: Array
+    origins: Origins
 
     def __call__(self, x: Array) -> Array:
         return self.each(x)[0, ...]
@@ -108,6 +118,8 @@ class TensorInterpolant:
     def each(self, x: Array) -> Array:
         """A row of values for each row of coefficients."""
         values = np.empty((len(self.coefficients), *x.shape[1:]))
+        if self.origins:
+            x = np.array([_measure(row, origin) for row, origin in zip(x, self.origins, strict=True)])
         tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(len(values), -1))
         return values
 
@@ -117,7 +129,7 @@ def together(functions: Sequence[Function]) -> Function:
     splines = [each for each in functions if isinstance(each, TensorInterpolant) and not each.bounds.size]
     if len(splines) == len(functions) and all(each.layout is splines[0].layout for each in splines):
         coefficients = np.concatenate([each.coefficients for each in splines])
-        return TensorInterpolant(splines[0].layout, coefficients, _UNBOUNDED).each
+        return replace(splines[0], coefficients=coefficients).each
     return partial(_stacked, functions)
 
 
@@ -126,6 +138,10 @@ def _stacked(functions: Sequence[Function], x: Array) -> Array:
     for row, function in enumerate(functions):
         values[row] = function(x)
     return values
+
+
+def _measure(x: Array, origin: float | None) -> Array:
+    return x if origin is None else np.log(np.maximum(x - origin, _TINY))
 
 
 def _cubic_cells(spline: SplineAxis) -> _Cells:

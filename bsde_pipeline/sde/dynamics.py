@@ -79,7 +79,10 @@ class Extended(Checked):
         values = super().__call__(t, inside, y)
         if not (outside := (inside != x).any(axis=0)).any():
             return values
-        shape, batch = self.coefficient.shape, np.broadcast_shapes(outside.shape, np.shape(t), () if y is None else y.shape)
+        shape, batch = (
+            self.coefficient.shape,
+            np.broadcast_shapes(outside.shape, np.shape(t), () if y is None else y.shape),
+        )
         chosen = np.flatnonzero(np.broadcast_to(outside, batch))
 
         def picked(array: Array, lead: tuple[int, ...] = ()) -> Array:

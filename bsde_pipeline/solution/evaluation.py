@@ -113,7 +113,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
     grid, facts = surface.grid, ds.attrs["problem"]
     if isinstance(grid, FullGrid) and min(map(len, grid.knots)) >= _SPLINE_KNOTS:
         # The paper's quadratics have corners, and are flat where they are clipped.
-        surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic"))
+        surface = dataclasses.replace(surface, grid=FullGrid(grid.knots, "cubic", grid.origins))
     stops = _has_obstacles(ds)
     if variable == "time_derivative" and ds.attrs.get("step", {}).get("rule") == "gauss" and not stops:
         surface = dataclasses.replace(surface, nodes=_SMOOTH_NODES)

@@ -55,6 +55,8 @@ _SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
 """Of the gap to a trial with such a box: the narrower one holds most of the error, and the wider one least."""
 _STEPS_FOR_EDGE = 10
 """With fewer, paths that leave the box and come back within a step would hide much of it."""
+_KNOTS_FOR_EDGE = 11
+"""With fewer, the coarser grid has none that a narrower box could drop."""
 _GAIN_PER_DEVIATION = 30
 _FAR_RATIO, _SHARE_IN_FAR_FIELD = 1.5, 2
 """Where the volatility outgrows x, the error falls only as the square of the reach, and is 0.8 of the gap in the
@@ -169,7 +171,8 @@ def _best_order(plan: Plan) -> float:
         kept = len(silent) > 1 or len(silent) == len(analysis.smoothed) or analysis.features[silent[0]]
         return 1 if kept else ORDER_AT_KINK
     if plan.interpolates_kinks and min(map(len, plan.grid.knots or ())) < _FEWEST_FOR_ORDER:
-        return ORDER_AT_KINK
+        renewed = analysis.problem.obstacle or analysis.problem.upper_obstacle  # It puts its kink back at each step.
+        return _LEAST_SMOOTH_ORDER if renewed else ORDER_AT_KINK
     if analysis.dynamics.root_boundaries:
         return _LEAST_SMOOTH_ORDER if "z" in analysis.driver.uses else min(order, _ORDER_AT_ROOT)
     return order
@@ -193,7 +196,8 @@ def _on_long_steps(plan: Plan, quarter: Discretisation | None) -> bool:
     """Whether the trial with a quarter of the steps can show the edge's error, as the cheapest of all."""
     if quarter is None or plan.takes_polynomials or plan.analysis.region.far_rates is not None:
         return False
-    return quarter.steps * quarter.path_steps >= _STEPS_FOR_EDGE
+    few_knots = plan.discretisation.grid.local and max(map(len, plan.grid.knots or ())) < _KNOTS_FOR_EDGE
+    return few_knots or quarter.steps * quarter.path_steps >= _STEPS_FOR_EDGE
 
 
 class BoxEdge(Source):

@@ -5,6 +5,7 @@ from scipy.stats import norm
 import bsde_pipeline as bp
 from bsde_pipeline.grids import FullGrid, together
 from bsde_pipeline.grids.roughness import quintic_midpoints
+from pipelines import cases
 from tests.support import assert_meets, order, problem
 
 
@@ -81,3 +82,19 @@ def test_quintics_between_knots_have_order_six():
         return np.abs(values - np.sin(3 * x[0] + x[1])).max()
 
     assert order([16, 32, 64], [error(17), error(33), error(65)]) == pytest.approx(-6, abs=0.2)
+
+
+def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the_store(tmp_path):
+    equation = bp.Problem(
+        dimension=3,
+        domain=[0.5, 2],
+        horizon=6,
+        drift="x/8",
+        diffusion="x/2",
+        driver="-y/10",
+        terminal="cos(sum(log(x))/3)",
+    )
+    bp.solve(equation, bp.Settings(tolerance=2e-3), store=tmp_path / "wide.zarr")
+    ds = bp.open_solution(tmp_path / "wide.zarr")
+    assert len(ds.attrs["grid"]["origins"]) == 3
+    assert cases.true_error(ds, lambda x: np.exp(-0.6 - 0.25) * np.cos(np.log(x).mean(axis=0))) <= ds["error"] <= 2e-3
