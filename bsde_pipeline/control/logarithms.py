@@ -42,4 +42,4 @@ def _made_of_cubics(analysis: Analysis, axis: int) -> bool:
     x[axis] -= _STEP * np.arange(5)[:, None] * (x[axis] - below)
     values = payoff(analysis.problem, x)
     first, fourth = np.abs(values[1] - values[0]), np.abs(np.diff(values, 4, axis=0)[0])
-    return 2 * np.count_nonzero(fourth < _ROUNDING * first) > np.count_nonzero(first)
+    return bool(2 * np.count_nonzero(fourth < _ROUNDING * first) > np.count_nonzero(first))

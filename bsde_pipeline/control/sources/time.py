@@ -41,6 +41,8 @@ _JUMP_ORDER = 0.5
 _ORDER_AT_ROOT_IN_Z = 0.8
 """At a square-root boundary z is a root too, which neither the rules nor the splines follow."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
+_STALLED_SHARE = 0.75
+"""Of the order that may show. Gaps that fall more slowly are not those of the steps."""
 _MOST_STEPS_FOR_PATHS = 64
 """Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
 those would add the noise of Lévy areas."""
@@ -95,7 +97,9 @@ class InnerStep(TimeStep):
         own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)
         if own is None:
             return
-        if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and own.order < _LEAST_ORDER:
+        assert isinstance(refinement.plan, QuadraturePlan)
+        stalls = own.order < min(_LEAST_ORDER, _STALLED_SHARE * _extrapolated_order(refinement.plan))
+        if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and stalls:
             return  # The gaps between the trials are the grid's, and more steps would add to them.
         analysis = refinement.plan.analysis
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
