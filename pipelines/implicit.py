@@ -106,7 +106,7 @@ class _Line:
         """The fastest rate at which the driver pulls the payoff back. All meshes find the same."""
         x = self.mesh(np.linspace(0, 1, 201))
         y, flat = payoff(x), np.zeros((1, len(x)))
-        dy = 1e-7 * (np.abs(y).mean() + 1e-30)
+        dy = 1e-7 * (np.abs(y).mean() or 1)
         here, above = (self.problem.driver(t, x[None], y + each, z=flat, grad=flat) for each in (0, dy))
         return float(np.max(here - above) / dy)
 
