@@ -12,8 +12,8 @@ DEFAULT_BUDGET = 120.0
 
 NOISE_MARGIN = 3
 """Standard deviations of Monte Carlo error that a bar on a grid covers, at the point where they are largest."""
-POINT_MARGIN = 3.5
-"""The same at a single point, whose bar gains nothing from being the largest over a domain."""
+POINT_MARGIN = 2.8
+"""The same at a single point. A normal error passes it once in 200 runs, which is half of what the bar may miss."""
 
 
 def error_bar(sources: Mapping[str, float]) -> float:

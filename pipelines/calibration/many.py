@@ -17,15 +17,17 @@ from pipelines.calibration import lines
 from pipelines.calibration.lines import Generator, Line, between, short
 from pipelines.calibration.problems import along_direction, along_geometric_mean, mesh_of, on_line
 
-_DIGITS = (2, 2.8)
+_DIGITS = (2, 3)
 """The range of the tolerance, in digits of the solution's size."""
-_NOISY_DIGITS = {"barriers": (2, 2.5), "best asset": (2, 2.5)}
-"""A hedge takes far less of these families' noise away, and three digits would cost minutes."""
+_NOISY_DIGITS = dict.fromkeys(("obstacles", "barriers", "manufactured", "best asset", "edges"), (2, 2.7))
+"""These families' paths are dear, or a hedge takes far less of their noise away. More digits would cost minutes."""
 _LEAST_VARIATION = 0.02
 """Of its size. A solution that varies less around the point is flat, and too easy."""
 _REFERENCE_SHARE = 0.03
 """Of the tolerance. A reference that changes by more between its meshes is too rough to judge by."""
 _CELLS = 1000
+_HIDDEN_SHARE = 0.15
+"""Of the problems on a direction or a geometric mean, whose terminal value is a function that cannot be traced."""
 
 
 class Posed(NamedTuple):
@@ -76,7 +78,13 @@ def _reduced(family: str, rng: Generator, d: int) -> Posed:
     keys, reduce = (along_geometric_mean if line.kind == "lognormal" else along_direction)(rng, line, d)
     x = rng.uniform(*single.domain[0], d)
     problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d)
+    if rng.random() < _HIDDEN_SHARE:
+        problem = problem.replace(terminal=_hidden(problem.terminal, line.horizon))
     return Posed(problem, x, found.u(reduce(x[:, None])).item(), found.u(np.linspace(*single.domain[0])), found.error)
+
+
+def _hidden(formula: Callable, horizon: float) -> Callable:
+    return lambda x: formula(horizon, np.asarray(x, float))
 
 
 def _radial(rng: Generator, line: Line, d: int) -> Posed:
@@ -226,6 +234,43 @@ def _regulator(rng: Generator, d: int) -> Posed:
     return Posed(problem, x[:, 0], values[0], values)
 
 
+def _edges(rng: Generator, d: int) -> Posed:
+    """A sum of claims on correlated coordinates, which revert under square-root noise or stop at a pole of σ."""
+    line, absorbed = lines.dynamics(rng, ("root",)), rng.random() < 0.5
+    if absorbed:  # Constant elasticity of variance, with σ = volatility/√s.
+        line.level, line.rate, line.spread = 0, 0, short(between(rng, 0.2, 0.5) * line.centre)
+    noise = f"{short(line.spread * np.sqrt(line.centre / line.horizon))}/sqrt(s)" if absorbed else line.diffusion
+    claim = lines.payoff(rng, line, ("put", "collar", "bump"))
+    keys = {"horizon": line.horizon, "drift": f"{line.level} + {line.rate}*s", "diffusion": noise}
+    keys["driver"] = f"-{short(0.1 / line.horizon)}*y"
+    ends = line.centre * np.exp(np.array([-0.5, 0.5]) * line.spread / line.centre)
+    # The reference's paths stop at its first node, where it is never asked for σ itself.
+    single = bp.Problem(**keys, terminal=claim, domain=ends, parameters={"s": "max(x[0], 1e-300)"})
+    found = implicit.reference(single, mesh_of(line, ends), _CELLS)
+    weights, x = rng.dirichlet(np.full(d, 3.0)), rng.uniform(*ends, d)
+    problem = bp.Problem(
+        **keys,
+        dimension=d,
+        correlation=short(rng.uniform(0, 0.6)),
+        terminal=f"sum(w*{claim})",
+        parameters={"s": "x", "w": weights},
+    )
+    return Posed(problem, x, weights @ found.u(x), found.u(np.linspace(*ends)), found.error)
+
+
+def _full_matrix(rng: Generator, d: int) -> Posed:
+    """A Gaussian line along a direction, under a dense σ."""
+    line, d = lines.FAMILIES[str(rng.choice(["smooth", "kinks", "gradient"]))](rng, ("gaussian",)), min(d, 40)
+    single = on_line(line, _around(line))
+    found = implicit.reference(single, mesh_of(line, single.domain[0]), _CELLS)
+    keys, reduce = along_direction(rng, line, d)
+    sigma = np.eye(d) + rng.standard_normal((d, d)) / np.sqrt(d)
+    sigma *= line.volatility / np.linalg.norm(keys["parameters"]["w"] @ sigma)
+    keys |= {"diffusion": sigma, "correlation": None}
+    problem, x = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d), rng.uniform(*single.domain[0], d)
+    return Posed(problem, x, found.u(reduce(x[:, None])).item(), found.u(np.linspace(*single.domain[0])), found.error)
+
+
 def _best_asset(rng: Generator, d: int) -> Posed:
     """The indifference price of a spread on the best asset: log E exp(a·g)/a, from the law of the maximum."""
     horizon, volatility, growth = between(rng, 0.25, 3), rng.uniform(0.1, 0.35, d), rng.uniform(-0.03, 0.06, d)
@@ -262,4 +307,6 @@ FAMILIES: dict[str, Callable[[Generator, int], Posed]] = {
     "manufactured": _manufactured,
     "regulator": _regulator,
     "best asset": _best_asset,
+    "edges": _edges,
+    "full matrix": _full_matrix,
 }

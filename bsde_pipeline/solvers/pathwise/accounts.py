@@ -37,6 +37,8 @@ _ON_COURSE = 0.875
 """Of the ratio that the order promises. Extrapolation then removes that term, and what is left falls fastest."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
+_OVERSHOOT_DOUBT = 0.6
+"""Of what is left out of that correction. It is half as much where a penalty acts at the start."""
 
 
 class Measured(NamedTuple):
@@ -120,11 +122,20 @@ class Accounts:
     """For each term, the size of an event that may be too rare for its samples. It counts as having happened once."""
     drawn: bool = False
     """Whether the remainder was measured at only some of the stations."""
+    overshoot: float = 0.0
+    """The share of the extrapolation's correction that is left out, for a penalty."""
+    obstacles: tuple[float, float] = (-math.inf, math.inf)
+    """At the start, if the runs left that choice out."""
+
+    def chosen(self, waiting: float) -> float:
+        """u, from the value of waiting. An infinite bound stays so."""
+        return float(np.clip(waiting, *self.obstacles)) if math.isfinite(waiting) else waiting
 
     @cached_property
     def parts(self) -> dict[str, Measured]:
         """They add up to the value."""
         (level, beta), whole, parts = self.design, extrapolation(self.order), {}
+        whole += self.overshoot * (np.eye(len(whole))[0] - whole)
         if level is None:
             parts["ladder"] = _hedged(self.moments["ladder"], whole, beta)
         else:
@@ -170,7 +181,10 @@ class Accounts:
         ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
         factor = 1 / (ratio - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
-        return error, _CORRECTION_SHARE[self.order] * correction.firm
+        # Where stopping at once is best, the correction only gives back what one step's wait has lost.
+        finest = self.value - correction.mean
+        corrected = max(correction.firm - abs(self.chosen(finest) - finest), 0.0)
+        return error, (_CORRECTION_SHARE[self.order] + _OVERSHOOT_DOUBT * self.overshoot) * corrected
 
     @property
     def halving_gain(self) -> float:

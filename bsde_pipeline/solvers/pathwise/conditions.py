@@ -23,6 +23,15 @@ class Instant:
     lower: Field | None
     upper: Field | None
 
+    @property
+    def chooses(self) -> bool:
+        """Whether its tangent may depend on the surrogate."""
+        return self.lower is not None or self.upper is not None or any(event.value for event in self.events)
+
+    def steepest(self, kept: Array | float) -> Array:
+        """The share of a later advantage that a better policy may keep, where this one keeps `kept`."""
+        return np.where(kept == 0, 1.0, np.abs(kept))
+
     def states(self, x: Array) -> list[Array]:
         """X before each event, and after the last."""
         states, dynamics = [x], self.motion.dynamics

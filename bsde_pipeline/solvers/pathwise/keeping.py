@@ -41,6 +41,8 @@ def restored(model: Model, arrays: Mapping[str, Array]) -> Scheme:
         replace(part, **{name: arrays[f"{name}{k}"] for name in _measured(part)}) for k, part in enumerate(parts)
     )
     mesh = Mesh(tuple(map(float, arrays["ends"])), tuple(map(int, arrays["cells"])))
+    if model.penalty is not None:
+        model = replace(model, penalty=replace(model.penalty, lead=(model.horizon - model.start) / mesh.steps / 2))
     return Scheme(
         replace(model, chart=chart, features=tuple(features)), mesh, replace(surrogate, closing=surrogate.closing > 0)
     )

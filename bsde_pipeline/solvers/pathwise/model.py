@@ -13,6 +13,7 @@ from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.features import Feature
 from bsde_pipeline.solvers.pathwise.index import Chart
 from bsde_pipeline.solvers.pathwise.motion import Motion
+from bsde_pipeline.solvers.pathwise.penalties import Penalty
 
 _BLOCK_VALUES = 40_000
 """Entries of x in a block of paths: enough to hide Python's cost per call, and few enough to stay in the cache."""
@@ -35,6 +36,8 @@ class Model:
     """Of u."""
     spread: Array
     """Of each coordinate at the horizon, and never 0."""
+    penalty: Penalty | None = None
+    """It holds the whole driver, and `reaction` is then 0."""
 
     @property
     def horizon(self) -> float:
@@ -42,7 +45,22 @@ class Model:
 
     @property
     def has_obstacle(self) -> bool:
-        return self.lower is not None or self.upper is not None
+        """Whether there is a choice at every station."""
+        return self.lower is not None or self.upper is not None or self.penalty is not None
+
+    @property
+    def waits(self) -> bool:
+        """Whether runs make no choice at the start. Stopping there on every mesh would hide their error in time."""
+        return self.has_obstacle and all(event.time != self.start for event in self.events)
+
+    @cached_property
+    def first_obstacles(self) -> tuple[float, float]:
+        """The lower and the upper one at the start, if runs wait there."""
+        lower, upper = (
+            float(each(self.start, self.starts(1))[0]) if each is not None and self.waits else idle
+            for each, idle in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        return lower, upper
 
     @property
     def is_steered(self) -> bool:
@@ -65,6 +83,8 @@ class Model:
         return np.repeat(self.x[:, None], count, axis=1)
 
     def conditions(self, time: float, with_events: bool) -> Instant | None:
+        if self.penalty is not None:
+            return self.penalty.pull(self.motion, time, self.penalty.lead) if time < self.horizon else None
         events = tuple(event for event in self.events if with_events and event.time == time)
         return Instant(self.motion, time, events, self.lower, self.upper) if events or self.has_obstacle else None
 

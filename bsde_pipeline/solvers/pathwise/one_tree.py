@@ -24,6 +24,8 @@ from bsde_pipeline.streams import Streams
 _CHUNK_SECONDS = 0.1
 _MOST_TASKS = 512
 _HOPELESS = 10
+_HEAVY_MARGIN = 50
+"""Standard errors, where the tail has no variance. Most of the mean may then lie in trees that no sample met."""
 _SURPLUS = 1.06
 """Of samples, so that the last round seldom falls just short."""
 _SLOPE_SHARE, _SLOPE_PAIRS = 0.03, 256
@@ -79,7 +81,7 @@ class OneTree:
             if not self._extend(tallies, target, False, 0.05 if fails else 1.0):
                 break
         value, samples = sum(each.mean for each in tallies.values()), sum(each.count for each in tallies.values())
-        sources = {**self._sources, "sampling": POINT_MARGIN * _stderr(tallies) + 1e-14 * abs(value)}  # with rounding
+        sources = {**self._sources, "sampling": _noise(tallies, room) + 1e-14 * abs(value)}  # with rounding
         doubt = self._doubt(tallies, sources, tolerance)
         if self.plan.explodes or heavy:
             sources["sampling"], self.seconds_needed = math.inf, math.inf
@@ -228,6 +230,17 @@ def _stderr(tallies: dict[str, Tally]) -> float:
 
 def _heavy(tallies: dict[str, Tally], tolerance: float) -> bool:
     """Whether products over trees seem to have no variance, and are large enough to matter."""
-    return any(
-        term != "leaves" and each.tail_index < 2 and each.stderr > tolerance / 50 for term, each in tallies.items()
+    return _unbounded(tallies) > tolerance
+
+
+def _unbounded(tallies: dict[str, Tally]) -> float:
+    """What products over trees may hide, if they seem to have no variance."""
+    return sum(
+        _HEAVY_MARGIN * each.stderr for term, each in tallies.items() if term != "leaves" and each.tail_index < 2
     )
+
+
+def _noise(tallies: dict[str, Tally], room: float) -> float:
+    """A heavy tail may be too small to matter to the tolerance, but its samples then vouch for nothing less."""
+    noise = POINT_MARGIN * _stderr(tallies)
+    return max(noise, room / _SURPLUS) if _unbounded(tallies) > noise else noise

@@ -13,8 +13,10 @@ from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.control.discretisation import path_scheme
+from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers, barriers_of
@@ -28,6 +30,7 @@ from bsde_pipeline.solvers.pathwise.index import Chart
 from bsde_pipeline.solvers.pathwise.mesh import Mesh
 from bsde_pipeline.solvers.pathwise.model import Model
 from bsde_pipeline.solvers.pathwise.motion import Motion
+from bsde_pipeline.solvers.pathwise.penalties import Penalty
 
 _STEPS = 16
 _PILOT_VALUES = 2**17
@@ -96,21 +99,26 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     model = Model(
         start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
     )
+    decays = _decays(reaction, times, tracks, payoffs)
+    if not (model.has_obstacle or events) and (penalty := Penalty.among(reaction, decays, problem.horizon - start)):
+        idle = problem.replace(driver=0)
+        model = replace(model, reaction=Reaction(Driver(idle), motion, Graph.of(idle.driver), size), penalty=penalty)
+        decays = np.zeros(1)
 
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
-    mesh = _first_mesh(model, settings, order, timeline, times, tracks)
+    mesh = _first_mesh(model, settings, order, timeline, decays, tracks)
     return Pilot(
         model, mesh, order, timeline, _unseen(model, times, tracks), learns or not features, _notes(model, ends)
     )
 
 
 def _first_mesh(
-    model: Model, settings: Settings, order: int | None, timeline: Timeline, times: Array, tracks: Array
+    model: Model, settings: Settings, order: int | None, timeline: Timeline, decays: Array, tracks: Array
 ) -> Mesh:
-    start, horizon, duration, reaction = model.start, model.horizon, model.horizon - model.start, model.reaction
+    start, horizon, duration = model.start, model.horizon, model.horizon - model.start
     steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
-    slowest, fastest = _decays(reaction, times, tracks, model.terminal(horizon, tracks[-1]))
+    slowest, fastest = np.quantile(decays, [0.05, 0.95])
     if slowest * duration < _FORGOTTEN:
         steps = max(steps, min(_STEPS_PER_RATE * (fastest - slowest) * duration, _MOST_FIRST_STEPS))
     if model.motion.scheme != "exact":
@@ -141,7 +149,7 @@ def _layers(start: float, decay: float, step: float) -> list[float]:
 
 
 def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> Array:
-    """The least and the greatest -∂f/∂y over the values that u may take, on all but a few of them."""
+    """-∂f/∂y at probes, over the values that u may take."""
     x = tracks[_STEPS // 2][:, :64]
     reached = flows(
         reaction.driver.problem, times, tracks[..., :16].transpose(1, 0, 2), np.quantile(payoffs, [0.05, 0.5, 0.95])
@@ -149,7 +157,7 @@ def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> 
     y, still = np.linspace(np.nanmin(reached), np.nanmax(reached), x.shape[1]), np.zeros(x.shape)
     nudge = 1e-3 * (np.ptp(y) + 1e-3 * reaction.size)
     rates = (reaction(times[_STEPS // 2], x, y + nudge, still) - reaction(times[_STEPS // 2], x, y, still)) / nudge
-    return np.asarray(np.quantile(-np.nan_to_num(rates, posinf=0, neginf=0), [0.05, 0.95]))
+    return np.asarray(-np.nan_to_num(rates, posinf=0, neginf=0))
 
 
 def _unseen(model: Model, times: Array, tracks: Array) -> float:

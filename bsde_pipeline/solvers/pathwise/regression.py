@@ -240,8 +240,9 @@ class Regression:
             "remainder": accounts.value - accounts.tangent_run,
             "notes": self.pilot.notes,
         }
+        value, lower, upper = (accounts.chosen(each) for each in (accounts.value, lower, upper))
         return PointEstimate(
-            accounts.value,
+            value,
             accounts.stderr(accounts.counts),
             sum(part.samples for term, part in accounts.parts.items() if term != "remainder"),
             sources,
@@ -250,8 +251,8 @@ class Regression:
             None if error <= tolerance else shortfall(tolerance, error, self._advice(attempt)),
             z.mean[:, 0],
             np.sqrt(z.covariance[:, 0, 0] / z.count),
-            max(lower, accounts.value - error) if math.isfinite(lower) else lower,
-            min(upper, accounts.value + error) if math.isfinite(upper) else upper,
+            max(lower, value - error) if math.isfinite(lower) else lower,
+            min(upper, value + error) if math.isfinite(upper) else upper,
             facts,
             kept(training.schemes[0]),
         )

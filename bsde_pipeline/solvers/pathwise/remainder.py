@@ -94,13 +94,12 @@ def strata_of(scheme: Scheme, level: int) -> list[Stratum]:
 
 
 def _measured(scheme: Scheme) -> list[int]:
-    return [k for k, each in enumerate(scheme.conditions) if _chooses(each) or not scheme.model.reaction.linear]
+    return [k for k in range(len(scheme.conditions)) if _choice(scheme, k) or not scheme.model.reaction.linear]
 
 
-def _chooses(conditions: Instant | None) -> bool:
-    if conditions is None:
-        return False
-    return conditions.lower is not None or conditions.upper is not None or any(e.value for e in conditions.events)
+def _choice(scheme: Scheme, station: int) -> Instant | None:
+    conditions = scheme.conditions[station]
+    return conditions if conditions and conditions.chooses and (station or not scheme.model.waits) else None
 
 
 class _Points:
@@ -108,15 +107,15 @@ class _Points:
 
     def __init__(self, scheme: Scheme, station: int, count: int, rng: np.random.Generator) -> None:
         self.scheme, self.index, self.rng, self.model = scheme, station, rng, scheme.model
-        self.station, self.conditions = scheme.mesh.stations[station], scheme.conditions[station]
+        self.station, self.conditions = scheme.mesh.stations[station], _choice(scheme, station)
         self.seconds = (station + 30) * (count * station_seconds(scheme) + CALL_SECONDS / 2)
         x, discount, unstopped = self.model.starts(count), np.ones(count), np.ones(count)
         for k, each in enumerate(scheme.mesh.stations[:station]):
-            at = scheme.arrive(k, x)
+            at, choice = scheme.arrive(k, x, k > 0 or not self.model.waits), _choice(scheme, k)
             leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if each.step else None)
             x, discount = leg.x, discount * at.kept * leg.growth
-            unstopped *= np.where(at.kept == 0, 1.0, np.abs(at.kept)) * leg.growth
-        self.at: Arrival = scheme.arrive(station, x)
+            unstopped *= leg.growth * (choice.steepest(at.kept) if choice else 1.0)
+        self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.waits)
         self.x, self.y, self.gradient = self.at.x, self.at.view.value, self.at.view.gradient
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
@@ -153,7 +152,7 @@ class _Points:
         columns = np.zeros((len(COLUMNS), count))
         columns[-2:], direction = self._curvature()
         columns[-3] = np.abs(self.weight)
-        on = np.flatnonzero(columns[-2:].any(axis=0) | (_chooses(self.conditions) & (self.unstopped != 0)))
+        on = np.flatnonzero(columns[-2:].any(axis=0) | ((self.conditions is not None) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, 1 + len(self.scales), count)), np.zeros(count)
         for stage, samples in enumerate(STAGES[: stages + _FURTHER], 1):
             if not len(on):

@@ -46,7 +46,7 @@ class Runs:
     def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
         """Three rows for each level, as from `Walk.finish`, and last the plain payoff on the same noise."""
         model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
-        walks = [Walk(self.schemes[level], 0, model.starts(count)) for level in levels]
+        walks = [Walk(self.schemes[level], 0, model.starts(count), not model.waits) for level in levels]
         held: list[Array] = [np.zeros(())] * len(walks)
         whole, leaps = np.zeros((len(model.x), count)), has_leap(model)
         for number, step in enumerate((each.step for each in mesh.stations if each.step), 1):

@@ -79,14 +79,17 @@ class Sampling:
         # One sample may weigh more than the variance shows, so twice the largest counts as a rare event.
         terms = ("ladder" if self.design.level is None else "run", *(["plain"] if self.design.beta else []))
         unseen = {term: max(2 * float(self.tails[term].largest[-1]), self.pilot.unseen) for term in terms}
+        penalty, duration = self.pilot.model.penalty, self.pilot.model.horizon - self.pilot.model.start
         return Accounts(
             self.pilot.order,
-            self.pilot.model.horizon - self.pilot.model.start,
+            duration,
             self.design,
             dict(self.moments),
             self._weights,
             unseen,
             any(len(stations) > 1 for _, stations in self._strata),
+            penalty.overshoot(duration / self.schemes[0].mesh.steps) if penalty else 0.0,
+            self.pilot.model.first_obstacles,
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:

@@ -64,7 +64,10 @@ class Scheme:
 
     @cached_property
     def conditions(self) -> list[Instant | None]:
-        return [self.model.conditions(station.time, station.opening) for station in self.mesh.stations]
+        model, stations = self.model, self.mesh.stations
+        if model.penalty is None:
+            return [model.conditions(station.time, station.opening) for station in stations]
+        return [model.penalty.pull(model.motion, station.moment, station.weight) for station in stations]
 
     def arrive(self, index: int, x: Array, conditioned: bool = True) -> Arrival:
         conditions = self.conditions[index] if conditioned else None

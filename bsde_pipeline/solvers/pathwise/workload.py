@@ -53,6 +53,8 @@ def station_seconds(scheme: Scheme) -> float:
     cost += calls * (repeats * unknown + 3 * d * reaction.uses_gradient)
     cost += (whole - unknown) * (calls if reaction.uses_gradient else 1)
     cost += sum(_graph(each.graph, d) for each in (model.lower, model.upper) if each is not None)
+    if model.penalty is not None:
+        cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
     cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
     for feature in model.features:
         if isinstance(feature, Extreme | Statistic):

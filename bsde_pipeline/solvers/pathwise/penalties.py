@@ -1,0 +1,74 @@
+"""A driver that pulls hard on one side of a level and hardly on the other, as λ·max(level - y, 0) does.
+
+That is a right to exercise at the times of a Poisson process. A tangent at û cannot serve it: wherever the penalty
+acts, it pins u to the level, so neither the next pass nor the remainder can tell that waiting was worth more. The
+driver's flow over a station therefore becomes a condition, which acts on the value of waiting and has a duality gap.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.solvers.pathwise.coefficients import Reaction
+from bsde_pipeline.solvers.pathwise.conditions import Instant
+from bsde_pipeline.solvers.pathwise.motion import Motion
+
+_STIFF = 25.0
+"""Of λ times the duration. Below it, a first mesh resolves the pull, and the tangent does well."""
+_SLACK = 0.05
+"""Of λ. Every probe's decay must be this close to λ or to 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    reaction: Reaction
+    rate: float
+    """λ."""
+    lead: float = 0.0
+    """The time for which it must act on a fit of waiting, to give u. Only a restored surrogate needs it."""
+
+    @classmethod
+    def among(cls, reaction: Reaction, decays: Array, duration: float) -> "Penalty | None":
+        """`decays` holds -∂f/∂y at probes."""
+        rate = float(decays.max())
+        idle, acting = np.abs(decays) < _SLACK * rate, decays > (1 - _SLACK) * rate
+        astride = np.count_nonzero(~(idle | acting))  # A probe's difference may span the kink.
+        found = rate * duration > _STIFF and idle.any() and astride <= _SLACK * len(decays)
+        return cls(reaction, rate) if found and not reaction.uses_gradient else None
+
+    def pull(self, motion: Motion, time: float, weight: float) -> "Pull":
+        return Pull(motion, time, (), None, None, self.reaction, weight)
+
+    def overshoot(self, step: float) -> float:
+        """The share of a first-order extrapolation's correction that goes too far.
+
+        Long steps extrapolate to exercise at any time, and Poisson's dates lose as much as regular ones 2/λ apart.
+        Short steps have errors of the first and the second order, for which that share is 0 and 2/3.
+        """
+        return 1 / (2 + self.rate * step / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Pull(Instant):
+    """The driver's flow over a station's weight. One exponential step is exact on either side of the level."""
+
+    reaction: Reaction
+    weight: float
+
+    def before(self, states: list[Array], after: Array) -> Array:
+        tangents = [self.tangent(states, y, 0.0) for y in after]
+        return np.array([paid + kept * y for (kept, paid), y in zip(tangents, after, strict=True)])
+
+    def tangent(self, states: list[Array], after: Array, size: float) -> tuple[Array, Array]:
+        value, rate, *_ = self.reaction.tangent(self.time, states[-1], after, np.zeros(states[-1].shape))
+        duration = self.weight * growth_ratio(np.minimum(rate * self.weight, 1))
+        return 1 + rate * duration, (value - rate * after) * duration
+
+    def steepest(self, kept: Array | float) -> Array:
+        return np.asarray(np.maximum(kept, 1.0))
+
+    @property
+    def chooses(self) -> bool:
+        return True
