@@ -15,7 +15,7 @@ MISSED = pytest.param(
 )
 
 
-@pytest.mark.parametrize("seed", [100, 101, 162, 123, 144, MISSED, 126, 107, 118, 139])
+@pytest.mark.parametrize("seed", [100, 101, 102, 123, 144, MISSED, 126, 107, 118, 139])
 def test_the_tolerance_is_met_and_the_bar_holds(seed):
     found = run("solve", seed)
     assert found.met

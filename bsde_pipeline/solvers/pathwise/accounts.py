@@ -19,8 +19,10 @@ from bsde_pipeline.control.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.remainder import COLUMNS
 
-_BIAS_MARGIN = 1.5
-"""Standard errors that are added to a measured bias."""
+_BIAS_MARGIN = 1.0
+"""Standard errors that are added to a measured bias. Noise adds most of another to its size, and each has a factor."""
+_NOISE = 1.5
+"""So many standard errors of a measured bias may be noise, which more samples would take away."""
 _UNRESOLVED = 2.5
 """The inner bias that is left, over its sign, if it falls only like the root of the inner samples, as on a kink."""
 _REMAINDER_SHARE = 0.25
@@ -53,7 +55,7 @@ class Measured(NamedTuple):
     @property
     def firm(self) -> float:
         """The part of its size that is not noise."""
-        return max(abs(self.mean) - _BIAS_MARGIN * self.stderr(), 0.0)
+        return max(abs(self.mean) - _NOISE * self.stderr(), 0.0)
 
     def bound(self, count: float) -> float:
         """On its size, as expected at this count."""
@@ -177,7 +179,7 @@ class Accounts:
         correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
         fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
         # Noise alone must not pass for slow convergence.
-        ratio = (coarse.bound(coarse.samples) + 1e-300) / (fine.firm + 1e-305)
+        ratio = (abs(coarse.mean) + _NOISE * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
         ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
         factor = 1 / (ratio - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
+from pipelines import finite_differences as fd
+from pipelines import implicit
 from tests.solvers.pathwise.support import assert_meets, estimated, facts
 
 
@@ -22,6 +24,31 @@ def test_a_fast_relaxation_is_no_blow_up():
     ds = estimated(problem(dimension=5, horizon=30, driver="10*(1 - y)", terminal="cos(sum(x))"), 0, 1e-3)
     assert ds.trusted
     assert float(ds.u) == pytest.approx(1, abs=1e-9)
+
+
+def differences(equation, x):
+    return implicit.reference(equation, fd.gathered(-8, 8, 0, 1), 600).u(np.array([x])).item()
+
+
+def test_waiting_is_found_where_long_steps_would_stop_at_once():
+    peak = problem(domain=[-1, 1], driver="-0.05*y", terminal="exp(-4*x**2)", obstacle="exp(-4*x**2)")
+    truth = differences(peak, 0.25)
+    assert truth > math.exp(-0.25) + 0.04
+    assert_meets(peak, 0.25, 0.04, truth)
+
+
+def test_deep_in_the_exercise_region_u_is_the_payoff():
+    put = problem(driver="-0.5*y", terminal="max(-x, 0)", obstacle="max(-x, 0)")
+    assert assert_meets(put, -3, 5e-3, 3).u == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize("driver", ["800*max(tanh(x)/2 - y, 0) - 0.2*y", "-60*max(y - 0.6 - tanh(x)/2, 0)"])
+def test_a_stiff_penalty_is_a_choice(driver, tmp_path):
+    pulled = problem(domain=[-1, 1], driver=driver, terminal="exp(-x**2)")
+    truth = differences(pulled, 0.3)
+    ds = bp.estimate(pulled, 0.3, settings=bp.Settings(tolerance=0.01), store=tmp_path / "pulled.zarr")
+    assert abs(ds.u - truth) <= ds["error"] <= 0.01
+    assert bp.simulate(ds, 0.3, paths=2).Y.isel(time=0).values == pytest.approx(truth, abs=0.02)
 
 
 def test_a_one_day_loss_is_met():

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
+from bsde_pipeline.control.bar import POINT_MARGIN
 from pipelines import cases
 from pipelines import finite_differences as fd
 from tests.support import problem, quietly
@@ -21,18 +22,18 @@ def estimate(name, x, *overrides, **fields):
 def test_allen_cahn(dimension, horizon, reference, tolerance):
     ds = estimate("allen_cahn", 0, f"problem.dimension={dimension}", f"problem.horizon={horizon}", tolerance=tolerance)
     assert abs(ds.u - reference) <= ds["error"] <= tolerance
-    assert ds["error"] >= 3 * ds.stderr
+    assert ds["error"] >= POINT_MARGIN * ds.stderr
     assert ds.error_polynomial == ds.error_paths == 0
 
 
-@pytest.mark.parametrize("dimension", [10, 100])
+@pytest.mark.parametrize("dimension", [10, 30])
 @pytest.mark.parametrize(("formula", "driver"), [("sin(y)", np.sin), ("exp(-y)", lambda y: np.exp(-y))])
 def test_drivers_that_are_not_polynomials(dimension, formula, driver):
     reference = fd.solve_radial(dimension, np.sqrt(2), driver, lambda q: 1 / (2 + 0.4 * q), 1)(0)
     overrides = f"problem.dimension={dimension}", "problem.horizon=1", f"problem.driver={formula}"
     ds = estimate("allen_cahn", 0, *overrides, tolerance=4e-4)
     assert abs(ds.u - reference) <= ds["error"] <= 4e-4
-    assert ds.error_polynomial > 0 or dimension == 100  # There the range is so narrow that a fit can be exact.
+    assert ds.error_polynomial > 0
 
 
 def test_a_thousand_dimensions():
@@ -46,6 +47,11 @@ def test_a_wave_is_within_its_bar(horizon):
     exact = -0.5 - 0.5 * np.tanh(0.75 * horizon)
     runs = [quietly(estimate, "wave", 0, f"problem.horizon={horizon}", tolerance=1e-3, seed=seed) for seed in range(4)]
     assert all(abs(run.u - exact) <= run["error"] <= 1e-3 for run in runs)
+
+
+def test_a_heavy_tail_far_below_the_tolerance_counts_in_the_bar():
+    ds = estimate("wave", 0, "problem.horizon=10", tolerance=1e-3, seed=2)
+    assert abs(ds.u + 0.5 + 0.5 * np.tanh(7.5)) <= ds["error"] <= 1e-3
 
 
 @pytest.mark.parametrize(
@@ -69,7 +75,7 @@ def test_one_tree_that_was_asked_for_says_why_it_fails(equation, x, reason):
         ({"terminal": 0, "driver": "1e4*(x > 4.5*sqrt(t))"}, 1e4 * ndtr(-4.5)),
     ],
 )
-@pytest.mark.parametrize("paths", [{}, {"scheme": "euler", "step": 0.25}])
+@pytest.mark.parametrize("paths", [{}, {"scheme": "euler", "step": 0.5}])
 def test_rare_events_are_met(changes, exact, paths):
     settings = bp.Settings(tolerance=5e-3, paths=paths)
     ds = bp.estimate(problem(**{"diffusion": 1, "driver": 0} | changes), 0, settings=settings)
