@@ -183,10 +183,12 @@ class Accounts:
         ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
         factor = 1 / (ratio - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
-        # Where stopping at once is best, the correction only gives back what one step's wait has lost.
+        # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
+        # beyond that, no mesh has seen: next to the exercise boundary the errors are not yet linear in the step.
         finest = self.value - correction.mean
-        corrected = max(correction.firm - abs(self.chosen(finest) - finest), 0.0)
-        return error, (_CORRECTION_SHARE[self.order] + _OVERSHOOT_DOUBT * self.overshoot) * corrected
+        lost = abs(self.chosen(finest) - finest)
+        beyond = max(correction.firm - lost, 0.0)
+        return error, (_CORRECTION_SHARE[self.order] + _OVERSHOOT_DOUBT * self.overshoot) * beyond + min(beyond, lost)
 
     @property
     def halving_gain(self) -> float:
