@@ -16,7 +16,6 @@ from bsde_pipeline.control.discretisation import path_scheme
 from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem import Problem, payoff
-from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers, barriers_of
@@ -102,7 +101,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     decays = _decays(reaction, times, tracks, payoffs)
     if not (model.has_obstacle or events) and (penalty := Penalty.among(reaction, decays, problem.horizon - start)):
         idle = problem.replace(driver=0)
-        model = replace(model, reaction=Reaction(Driver(idle), motion, Graph.of(idle.driver), size), penalty=penalty)
+        nothing = Reaction(Driver(idle), motion, graph_of(idle.driver, at, np.zeros(())), size)
+        model = replace(model, reaction=nothing, penalty=penalty)
         decays = np.zeros(1)
 
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None

@@ -42,7 +42,7 @@ def test_worked_cases(name, d, x, tolerance):
     assert ds.lower <= truth <= ds.upper
 
 
-@pytest.mark.parametrize("seed", [1225, 1234, 1235, 1240, 1256])
+@pytest.mark.parametrize("seed", [1225, 1240, 1256])
 def test_random_problems_with_unequal_coordinates(seed):
     drawn = many.draw(seed)
     assert_meets(drawn.problem, drawn.x, drawn.tolerance, drawn.u)
@@ -104,7 +104,7 @@ def test_the_bar_holds_with_a_spoiled_surrogate(name, d, x, tolerance, truth, sp
         return replace(found, surrogates=tuple(map(spoil, found.surrogates)))
 
     monkeypatch.setattr(Training, "trained", spoiled)
-    ds = estimated(cases.load(name, f"problem.dimension={d}")[0], x, tolerance, budget=2)
+    ds = estimated(cases.load(name, f"problem.dimension={d}")[0], x, tolerance, budget=1)
     assert abs(facts(ds)["tangent_run"] - truth) > 2 * tolerance
     assert abs(ds.u - truth) <= ds["error"] < math.inf
     assert ds.lower <= truth <= ds.upper

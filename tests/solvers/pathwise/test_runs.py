@@ -29,7 +29,7 @@ def test_the_summary_shows_the_split_and_the_bounds(bsde):
 
 
 def test_out_of_budget_exits_3_with_a_bar_that_holds_and_sends_nobody_to_a_grid(bsde):
-    code, out, err = bsde(*COMMAND, "--json", *settings_flags("tolerance=1e-4", "budget=1.5"))
+    code, out, err = bsde(*COMMAND, "--json", *settings_flags("tolerance=1e-4", "budget=1"))
     (row,) = json.loads(out)
     assert code == 3
     assert abs(row["u"] - BASKET_VALUE) <= row["error"] < 0.05
