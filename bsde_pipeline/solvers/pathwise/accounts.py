@@ -19,8 +19,10 @@ from bsde_pipeline.control.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.remainder import COLUMNS
 
-_BIAS_MARGIN = 1.5
-"""Standard errors that are added to a measured bias."""
+_BIAS_MARGIN = 1.0
+"""Standard errors that are added to a measured bias. Noise adds most of another to its size, and each has a factor."""
+_NOISE = 1.5
+"""So many standard errors of a measured bias may be noise, which more samples would take away."""
 _UNRESOLVED = 2.5
 """The inner bias that is left, over its sign, if it falls only like the root of the inner samples, as on a kink."""
 _REMAINDER_SHARE = 0.25
@@ -37,6 +39,8 @@ _ON_COURSE = 0.875
 """Of the ratio that the order promises. Extrapolation then removes that term, and what is left falls fastest."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
+_OVERSHOOT_DOUBT = 0.6
+"""Of what is left out of that correction. It is half as much where a penalty acts at the start."""
 
 
 class Measured(NamedTuple):
@@ -51,7 +55,7 @@ class Measured(NamedTuple):
     @property
     def firm(self) -> float:
         """The part of its size that is not noise."""
-        return max(abs(self.mean) - _BIAS_MARGIN * self.stderr(), 0.0)
+        return max(abs(self.mean) - _NOISE * self.stderr(), 0.0)
 
     def bound(self, count: float) -> float:
         """On its size, as expected at this count."""
@@ -120,11 +124,20 @@ class Accounts:
     """For each term, the size of an event that may be too rare for its samples. It counts as having happened once."""
     drawn: bool = False
     """Whether the remainder was measured at only some of the stations."""
+    overshoot: float = 0.0
+    """The share of the extrapolation's correction that is left out, for a penalty."""
+    obstacles: tuple[float, float] = (-math.inf, math.inf)
+    """At the start, if the runs left that choice out."""
+
+    def chosen(self, waiting: float) -> float:
+        """u, from the value of waiting. An infinite bound stays so."""
+        return float(np.clip(waiting, *self.obstacles)) if math.isfinite(waiting) else waiting
 
     @cached_property
     def parts(self) -> dict[str, Measured]:
         """They add up to the value."""
         (level, beta), whole, parts = self.design, extrapolation(self.order), {}
+        whole += self.overshoot * (np.eye(len(whole))[0] - whole)
         if level is None:
             parts["ladder"] = _hedged(self.moments["ladder"], whole, beta)
         else:
@@ -166,11 +179,16 @@ class Accounts:
         correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
         fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
         # Noise alone must not pass for slow convergence.
-        ratio = (coarse.bound(coarse.samples) + 1e-300) / (fine.firm + 1e-305)
+        ratio = (abs(coarse.mean) + _NOISE * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
         ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
         factor = 1 / (ratio - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
-        return error, _CORRECTION_SHARE[self.order] * correction.firm
+        # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
+        # beyond that, no mesh has seen: next to the exercise boundary the errors are not yet linear in the step.
+        finest = self.value - correction.mean
+        lost = abs(self.chosen(finest) - finest)
+        beyond = max(correction.firm - lost, 0.0)
+        return error, (_CORRECTION_SHARE[self.order] + _OVERSHOOT_DOUBT * self.overshoot) * beyond + min(beyond, lost)
 
     @property
     def halving_gain(self) -> float:
