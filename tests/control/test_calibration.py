@@ -10,12 +10,8 @@ from pipelines import implicit
 from pipelines.calibration import summary
 from pipelines.calibration.runs import Run, run
 
-MISSED = pytest.param(
-    105, marks=pytest.mark.xfail(reason="a kink in z near a square-root boundary: half the true error")
-)
 
-
-@pytest.mark.parametrize("seed", [100, 101, 102, 123, 144, MISSED, 126, 107, 118, 139])
+@pytest.mark.parametrize("seed", [100, 101, 102, 123, 144, 105, 126, 107, 118, 139])
 def test_the_tolerance_is_met_and_the_bar_holds(seed):
     found = run("solve", seed)
     assert found.met
