@@ -11,10 +11,12 @@ from bsde_pipeline.arrays import significant
 from bsde_pipeline.control.bar import THREE_DIGITS
 from bsde_pipeline.control.direct_plan import DirectPlan, steps_directly
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, path_scheme, whole_steps
-from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe
+from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe, sized_by_user
+from bsde_pipeline.control.orders import extrapolated_order
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.quadrature_plan import QuadraturePlan, first_targets, takes_quadrature
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan, first_targets, free_to_choose, takes_quadrature
 from bsde_pipeline.control.reach import check_reach
+from bsde_pipeline.control.recipes import FullRecipe
 from bsde_pipeline.control.sampling import sampling_for
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.problem import payoff
@@ -37,6 +39,10 @@ _FIRST_INNER_STEPS = {1: 16, 2: 12}
 """By dimension: enough for a quarter of them to show an order, where steps are cheap."""
 _DIRECT_ROOM = 3
 """For the noise of a direct pass, which has no error in time to share the tolerance with."""
+_USUAL_ERROR, _LEAST_HOPED_ORDER = 0.03, 1.5
+"""About the bar of a single step, as a share of the size; and the order that most problems show at first."""
+_MOST_HOPED_STEPS, _MOST_HOPED_DENSER = 128, 2
+"""In one dimension, the steps and the further knots at which a pass takes about as long again as its set-up."""
 _PICARD_SWEEPS = 12
 _LARGEST_START = 5000
 """An adaptive grid is first refined on g alone, which costs no pass, up to about this many points."""
@@ -92,11 +98,22 @@ def _first_pass(analysis: Analysis, settings: Settings) -> Plan:
             )._asdict(),
         )
         plan = (DirectPlan if direct else QuadraturePlan)(analysis, settings, first)
-        return replace(
-            plan, discretisation=plan.with_total(first, settings.steps or _first_total(analysis, aim, scheme))
-        )
+        total = settings.steps or _first_total(analysis, aim, scheme)
+        if analysis.problem.dimension == 1 and settings.tolerance and free_to_choose(settings):
+            first, total = _head_start(plan, settings.tolerance, total)
+        return replace(plan, discretisation=plan.with_total(first, total))
     path_total = math.ceil(_SINGLE_PASS_PATH_STEPS * analysis.drift_rate * analysis.problem.horizon)
     return Plan(analysis, settings, first.with_steps(analysis, settings, steps, 0 if searching else path_total))
+
+
+def _head_start(plan: QuadraturePlan, tolerance: float, total: float) -> tuple[Discretisation, float]:
+    """In one dimension a small pass costs mostly its set-up, so the first is sized in the hope of being the last."""
+    first, demand = plan.discretisation, plan.analysis.size / tolerance
+    if isinstance(first.grid, FullRecipe) and first.grid.local and not sized_by_user(plan.settings.grid):
+        denser = np.clip((_FIRST_PRECISION * demand) ** (1 / first.grid.order), 1, _MOST_HOPED_DENSER)
+        first = replace(first, grid=first.grid.scaled(significant(denser)))
+    hoped = (_USUAL_ERROR * demand) ** (1 / max(extrapolated_order(plan), _LEAST_HOPED_ORDER))
+    return first, max(total, min(hoped, _MOST_HOPED_STEPS / plan.step_parts))
 
 
 def _first_total(analysis: Analysis, aim: float, scheme: str) -> float:

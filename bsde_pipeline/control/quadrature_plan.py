@@ -217,12 +217,17 @@ class QuadraturePlan(Plan):
         timeline, steps = self.analysis.timeline, self.discretisation.steps * self.chains[-1][0]
         return timeline.paths.blurred_by(steps) or timeline.driver.blurred_by(steps)
 
+    @property
+    def step_parts(self) -> int:
+        """How many things a step does whose cost is mostly that of their calls."""
+        return 1 + self.analysis.driver.uses_gradient + bool(self.analysis.faces) + self.analysis.stiff
+
     @cached_property
     def workload(self) -> Workload:
         analysis = self.analysis
         fields = 1 + (not analysis.plain_rate) + analysis.problem.dimension * analysis.driver.uses_gradient
         fields *= self.meets_edge or self.analysis.closed
-        fixed = _STEP_SECONDS * (1 + analysis.driver.uses_gradient + bool(analysis.faces) + analysis.stiff)
+        fixed = _STEP_SECONDS * self.step_parts
         inner, share = sum(count for count, _ in self.chains), 1 if analysis.faces else _LEAF_SHARE
         return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, fixed, share)
 

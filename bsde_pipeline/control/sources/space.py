@@ -39,8 +39,9 @@ ORDER_AT_KINK = 2
 """Of a grid whose cells are wider than what noise has made of a kink."""
 _FEWEST_FOR_ORDER = 21
 """With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
-_ORDER_AT_ROOT = 3
-"""Next to a square-root boundary no noise averages the cells' errors. There z is a square root too, which is worse."""
+_ORDERS_AT_ROOT = (2, 3)
+"""Next to a square-root boundary a step stays within a cell, where a spline's curvature has order 2. Noise along other
+axes averages that to the second. There z is a square root too, which is worse."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
 _AFTER_OVERFLOW = 3
@@ -174,7 +175,11 @@ def _best_order(plan: Plan) -> float:
         renewed = analysis.problem.obstacle or analysis.problem.upper_obstacle  # It puts its kink back at each step.
         return _LEAST_SMOOTH_ORDER if renewed else ORDER_AT_KINK
     if analysis.dynamics.root_boundaries:
-        return _LEAST_SMOOTH_ORDER if "z" in analysis.driver.uses else min(order, _ORDER_AT_ROOT)
+        return (
+            _LEAST_SMOOTH_ORDER
+            if "z" in analysis.driver.uses
+            else min(order, _ORDERS_AT_ROOT[len(analysis.domain) > 1])
+        )
     return order
 
 

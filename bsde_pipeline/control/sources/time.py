@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Luck, Measured, extrapolate
+from bsde_pipeline.control.orders import JUMP_ORDER, extrapolated_order
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.control.sources.space import GridSpacing
-from bsde_pipeline.problem.conditions import PERIODIC
 
 _HALF, _DOUBLE, _PATHS = "steps", "more steps", "paths"
 
@@ -23,11 +23,6 @@ _GRID_LEAK = 3
 _ORDERS = {"euler": 1.0, "weak2": 2, "exact": 3}
 _ROOT_BOUNDARY_ORDER = 1.3
 """Steps next to a square-root boundary converge slowly, and at first not even steadily."""
-_EXTRAPOLATED_ORDERS = {0.5: 0.8, 1: 1.5, 2: 3.0}
-"""By a chain's order. The error of exercise at dates alone has a term in h^1.5."""
-_ORDER_AT_KINKS, _ORDER_AT_FACES = 2, 1.5
-"""Extrapolation removes the error of order 2 inside, but not all of it at a driver's kink, in the layer at a face, or
-under a stiff driver. There it then falls more slowly than the first passes show."""
 _LUCK = Luck(1.5, 4)
 """What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
 cancelled."""
@@ -36,10 +31,6 @@ _MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
 _CLEAN_ORDER, _THIRD_CHAIN_FROM, _THIRD_CHAIN_GAIN = 2.5, 2.3, 3
 """Where two chains show such an order, a third removes the next power of h too. It costs as much as that many times the
 steps. The error goes from (ch)³ of the solution's size to about (ch)⁴/8, and this much of the 8 is counted on."""
-_JUMP_ORDER = 0.5
-"""Of any scheme, where the drift or σ jumps in space, or a driver meets the gradient of a jump."""
-_ORDER_AT_ROOT_IN_Z = 0.8
-"""At a square-root boundary z is a root too, which neither the rules nor the splines follow."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
 _STALLED_SHARE = 0.75
 """Of the order that may show. Gaps that fall more slowly are not those of the steps."""
@@ -90,7 +81,7 @@ class InnerStep(TimeStep):
             return Measured(math.inf)
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
-        order = _extrapolated_order(plan)
+        order = extrapolated_order(plan)
         return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, luck=_LUCK)
 
     def refine(self, refinement: Refinement) -> None:
@@ -98,7 +89,7 @@ class InnerStep(TimeStep):
         if own is None:
             return
         assert isinstance(refinement.plan, QuadraturePlan)
-        stalls = own.order < min(_LEAST_ORDER, _STALLED_SHARE * _extrapolated_order(refinement.plan))
+        stalls = own.order < min(_LEAST_ORDER, _STALLED_SHARE * extrapolated_order(refinement.plan))
         if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and stalls:
             return  # The gaps between the trials are the grid's, and more steps would add to them.
         analysis = refinement.plan.analysis
@@ -116,20 +107,6 @@ class InnerStep(TimeStep):
             refinement.found = {**refinement.found, GridSpacing.name: Measured(grid.error * more, grid.order - 1)}
         elif grid and analysis.keeps_kinks:
             refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error * math.sqrt(more))}
-
-
-def _extrapolated_order(plan: QuadraturePlan) -> float:
-    """The most that its trials are believed to show."""
-    analysis, order = plan.analysis, _EXTRAPOLATED_ORDERS[plan.order] + plan.discretisation.chains - 2
-    if analysis.jumpy_paths or analysis.jumpy_driver:
-        return _JUMP_ORDER if analysis.jumpy_paths else 1
-    if analysis.driver.uses_gradient and analysis.jumpy_data:
-        return _JUMP_ORDER
-    if "z" in analysis.driver.uses and analysis.dynamics.root_boundaries:
-        return _ORDER_AT_ROOT_IN_Z
-    if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces):
-        return min(order, _ORDER_AT_FACES)
-    return min(order, _ORDER_AT_KINKS) if analysis.dynamics.root_boundaries or analysis.rough_driver else order
 
 
 class PathStep(Source):
@@ -176,7 +153,7 @@ def _split(passes: Comparison, earlier: Found) -> tuple[Measured, Measured | Non
 def _best_order(plan: Plan) -> float:
     scheme, dynamics = plan.discretisation.path_scheme, plan.analysis.dynamics
     if plan.analysis.jumpy_paths:
-        return _JUMP_ORDER
+        return JUMP_ORDER
     if scheme == "weak2" and {axis for axis, _ in dynamics.root_boundaries} - set(dynamics.cir_axes):
         return _ROOT_BOUNDARY_ORDER
     return _ORDERS[scheme]
