@@ -41,7 +41,8 @@ def _box(box: Iterable[Iterable[float]]) -> str:
 def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any], step: Mapping[str, Any]) -> Lines:
     inner = f" of {settings['substeps']}" if settings["substeps"] > 1 else ""
     sweeps = f", up to {settings['sweeps']} sweeps" if settings["sweeps"] > 1 else ""
-    yield "method", f"{settings['method']}, {settings['steps']} steps{inner}{sweeps}, {settings['estimator']} estimator"
+    way = "by quadrature" if step.get("rule") == "gauss" else f"{settings['estimator']} estimator"
+    yield "method", f"{settings['method']}, {settings['steps']} steps{inner}{sweeps}, {way}"
     yield "grid", f"{grid['kind']}, {grid['interpolation']}, {grid['size']:,} points on {_box(settings['grid']['box'])}"
     pieces = settings["polynomials"]
     cuts = f", breakpoints at {', '.join(f'{cut:g}' for cut in pieces['breakpoints'])}" if pieces["breakpoints"] else ""
@@ -170,6 +171,8 @@ def _plan_lines(plan: Plan) -> Lines:
         yield "first pass", "as below; the solver refines it until the tolerance is met"
     yield from _choices(plan.in_force, plan.grid.describe(), plan.describe())
     yield from (("note", text) for text in Report(plan, Outcome()).notes())
+    if not plan.takes_polynomials:
+        yield "for trees", "this run takes none, so the next three lines are only for comparison with the paper"
     polynomials, t, x, levels = localisation.probes()
     misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - analysis.driver(t, x, levels)).max()
     yield "driver", f"approximation error up to {misfit:.1e}, for y from {levels.min():.4g} to {levels.max():.4g}"

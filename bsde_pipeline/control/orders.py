@@ -21,6 +21,9 @@ def extrapolated_order(plan: QuadraturePlan) -> float:
         return JUMP_ORDER if analysis.jumpy_paths else 1
     if analysis.driver.uses_gradient and analysis.jumpy_data:
         return JUMP_ORDER
+    step = analysis.problem.horizon / (plan.discretisation.steps * plan.discretisation.path_steps)
+    if analysis.nonlinearity and analysis.narrowest**2 < step:  # The driver meets a spike that no step follows.
+        return JUMP_ORDER
     if "z" in analysis.driver.uses and analysis.dynamics.root_boundaries:
         return _ORDER_AT_ROOT_IN_Z
     if analysis.forgetful or any(face.kind != PERIODIC for face in analysis.faces):

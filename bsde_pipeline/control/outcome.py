@@ -99,15 +99,16 @@ class Outcome:
         self.steps += 1
         if controlled(plan.settings):
             row = np.append(t, plan.analysis.conditions.after(t, plan.grid.fit(new.continuation), plan.watched))
-            self.profile = np.vstack([row, self.profile.reshape(-1, len(row))])
-        self.effort += float(new.effort.mean())
-        likely = plan.out_to(_CAP_MATTERS)
+            self.profile = np.append(row, self.profile).reshape(-1, len(row))
+        self.effort += float(new.effort.sum()) / len(new.effort)
         if not plan.discretisation.trial:
-            reached = np.flatnonzero(likely)[[new.u[likely].argmin(), new.u[likely].argmax()]]
-            self.extremes = np.vstack([self.extremes, np.column_stack([reached, new.u[reached]])])
-        capped = (new.capped > 0) & (likely | (plan.settings.sampling.stderr is not None))
-        self.capped += int(capped.sum())
-        self.worst_stderr = max(self.worst_stderr, float(new.stderr[capped].max(initial=0)))
+            likely = np.flatnonzero(plan.out_to(_CAP_MATTERS))
+            reached = likely[[new.u[likely].argmin(), new.u[likely].argmax()]]
+            self.extremes = np.concatenate([self.extremes, np.transpose([reached, new.u[reached]])])
+        if new.capped.any():
+            capped = (new.capped > 0) & (plan.out_to(_CAP_MATTERS) | (plan.settings.sampling.stderr is not None))
+            self.capped += int(capped.sum())
+            self.worst_stderr = max(self.worst_stderr, float(new.stderr[capped].max(initial=0)))
         if plan.settings.bound is not None:
             self.truncated += int(np.count_nonzero(new.truncated))
             self.truncation += float((new.truncated * plan.relevance**2).max())

@@ -179,6 +179,11 @@ class Plan:
     def takes_polynomials(self) -> bool:
         return True
 
+    @property
+    def unseen_error(self) -> float:
+        """What its rules may leave of u(0, ·) in every trial alike."""
+        return 0.0
+
     def noise_at_start(self, t: float, stderr: Array) -> float:
         """The variance that a step to time t adds to u(0, ·), if no error replicates carry it there."""
         return 0.0

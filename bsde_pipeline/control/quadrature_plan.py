@@ -165,18 +165,20 @@ class QuadraturePlan(Plan):
         more."""
         target = self.discretisation.stderr or np.inf
         if self.paths.stepper.width == 1:
-            return (
-                min(
-                    target,
-                    _BISECTION_SHARE * (self.settings.tolerance or np.inf),
-                    _BISECTION_SHARE * THREE_DIGITS * self.analysis.size,
-                )
-                / self.relevance**2
-            )
+            return self._panel_target / self.relevance**2
         if self.settings.sampling.stderr is not None:
             return self.targets
         eased = self.eased_targets(t, target)
         return np.minimum(eased, max(eased.min(), THREE_DIGITS * self.analysis.size) / self.relevance**2)
+
+    @property
+    def _panel_target(self) -> float:
+        aim = min(self.settings.tolerance or np.inf, THREE_DIGITS * self.analysis.size)
+        return min(self.discretisation.stderr or np.inf, _BISECTION_SHARE * aim)
+
+    @property
+    def unseen_error(self) -> float:
+        return self._panel_target * len(self.analysis.rough_times) if self.paths.stepper.width == 1 else 0.0
 
     def eased_targets(self, t: float, target: float) -> Array:
         return target / np.sqrt(self.influence(t))

@@ -55,6 +55,8 @@ _REACH, _SCREEN_SPACING, _SCREENS = 7.2, 0.9, 3
 """In standard deviations, which leave out 1e-12 of the mass. Trapezoids this far apart err by 1e-10 on a smooth
 integrand. Three staggered ones cannot all agree across a kink, as two can."""
 _PANELS, _SPLIT, _DEEPEST = 12, 8, 12
+_WORST_KINK = 2.1
+"""Wherever a kink or a jump lies in a panel, the rule errs by less than this times its highest coefficients."""
 _MOST_PANELS = 4096
 _ROUNDING = 1e-14
 
@@ -117,4 +119,4 @@ def _nested_rules() -> tuple[Array, Array, Array]:
     series = np.cos(np.outer(np.arange(order + 1), angles)) * halved * (2 / order)
     even = np.arange(0, order + 1, 2)
     weights = np.einsum("k,kj->j", halved[even] / (1.0 - even**2), series[even])
-    return (1 - np.cos(angles)) / 2, weights, weights + series[-2:] / order
+    return (1 - np.cos(angles)) / 2, weights, weights + _WORST_KINK * series[-2:]

@@ -39,7 +39,7 @@ class Noise(Source):
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured:
         rounding = _ROUNDING * passes.main.steps * float(np.abs(passes.values[MAIN]).max())
-        return Measured(NOISE_MARGIN * float(passes.noise.max()) + rounding)
+        return Measured(NOISE_MARGIN * float(passes.noise.max()) + rounding + passes.plan.unseen_error)
 
     def refine(self, refinement: Refinement) -> None:
         excess, draft = refinement.excess(self.name), refinement.draft

@@ -26,7 +26,8 @@ def steps_at_once(plan: QuadraturePlan) -> int:
 def linear_steps(plan: QuadraturePlan, times: Array, continuation: Function) -> Array:
     """The continuation value at the first of some times, from that at the last. No event or break is among the rest."""
     problem, rule, grid = plan.analysis.problem, plan.rule, plan.grid
-    most, discounts = steps_at_once(plan), np.exp(plan.analysis.plain_rate * np.diff(times))
+    most = steps_at_once(plan)
+    weights = np.exp(plan.analysis.plain_rate * (times[1:] - times[:-1]))[:, None] * rule.weights
     values = None
     for stop in range(len(times) - 1, 0, -most):
         first = max(stop - most, 0)
@@ -41,6 +42,6 @@ def linear_steps(plan: QuadraturePlan, times: Array, continuation: Function) -> 
             leaves = (continuation if values is None else grid.fit(values))(ends[:, step])
             for keep, limit in limits:
                 leaves = keep(leaves, limit[step])
-            values = np.einsum("k,kp->p", rule.weights * discounts[first + step], leaves)
+            values = np.einsum("k,kp->p", weights[first + step], leaves)
     assert values is not None
     return values
