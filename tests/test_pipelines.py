@@ -64,7 +64,7 @@ def test_the_benchmark_runs_and_the_kernels_vectorise(processes, tmp_path):
 
 
 def test_the_calibration_runs_on_a_cluster_and_resumes(processes, tmp_path):
-    command = sys.executable, "-m", "pipelines.calibration", "--first", 60, "--count", 3, "--output", tmp_path
+    command = sys.executable, "-m", "pipelines.calibration", "--first", 70, "--count", 3, "--output", tmp_path
     assert "| All | 3/3 | 3/3 |" in processes.start(*command, folder=ROOT).finish()
     kept = (tmp_path / "runs.jsonl").read_text()
     (tmp_path / "runs.jsonl").write_text(kept[:-20])

@@ -36,6 +36,7 @@ def figures(quick: bool) -> Figures:
         keys = {"steps": steps, "polynomials.pieces": pieces, **keys}
         if quick:
             keys |= {"steps": min(steps, 4), "sampling.max_samples": 1000 if "estimator" in keys else 16}
+            keys |= {"paths.step": 0.05} if "paths.step" in keys else {}
             keys |= {"grid.level": 2 if dimension < 4 else 1} if "grid.level" in keys else {}
         return Run(case, label, (f"problem.dimension={dimension}", *(f"solver.{k}={v}" for k, v in keys.items())))
 
