@@ -54,7 +54,7 @@ def test_the_benchmark_runs_and_the_kernels_vectorise(processes, tmp_path):
         sys.executable, "-m", "pipelines.benchmark", "--quick", "--output", tmp_path, folder=ROOT
     ).finish()
     errors = {name: float(error) for name, error in re.findall(r"wave, d = 1, (.*): error (\S+)", output)}
-    assert len(errors) == 3
+    assert len(errors) == 2
     assert max(errors.values()) < 1e-4
     assert (tmp_path / "error_against_time.png").exists()
     assert max(map(float, re.search(r"\| call \| 1e-03 \| (\S+) in .*? \| (\S+) in", output).groups())) < 1e-3

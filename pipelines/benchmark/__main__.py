@@ -78,13 +78,14 @@ def wave(quick: bool, folder: Path) -> Lines:
                 time_command(*case, f"solver.tolerance={each}", workers=None)
                 for each in ([goal] if quick else tolerances)
             ],
-            **{f"py-pde, {each}": [peer(each, cells[0])] for each in (("numpy",) if quick else ("numpy", "numba"))},
+            **{f"py-pde, {each}": [peer(each, cells[0])] for each in (() if quick else ("numpy", "numba"))},
             "plain differences": [peer("plain", each) for each in cells[: 1 if quick else 9]],
         }
-        fastest = min(points[0].seconds for name, points in curves.items() if name.startswith("py-pde"))
+        # A quick run leaves py-pde out, whose start alone is longer than all the rest.
+        theirs = [points[0].seconds for name, points in curves.items() if name.startswith("py-pde")]
         for name, points in curves.items():
             for each in points:
-                cost = f"{each.seconds:.1f} s, {each.seconds / fastest:.2f} of py-pde's"
+                cost = f"{each.seconds:.1f} s" + (f", {each.seconds / min(theirs):.2f} of py-pde's" if theirs else "")
                 yield f"wave, d = {d}, {name}: error {each.error:.1e} in {cost}"
             axes.loglog([each.seconds for each in points], [each.error for each in points], "o-", label=name)
         axes.axhline(goal, color="grey", linewidth=0.5)
