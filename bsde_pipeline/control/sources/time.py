@@ -31,8 +31,6 @@ _MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
 _CLEAN_ORDER, _THIRD_CHAIN_FROM, _THIRD_CHAIN_GAIN = 2.5, 2.3, 3
 """Where two chains show such an order, a third removes the next power of h too. It costs as much as that many times the
 steps. The error goes from (ch)³ of the solution's size to about (ch)⁴/8, and this much of the 8 is counted on."""
-_AMPLE = 2**4
-"""So far within its allowance, an error of order 4 leaves room for half the steps."""
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
 _STALLED_SHARE = 0.75
 """Of the order that may show. Gaps that fall more slowly are not those of the steps."""
@@ -102,8 +100,7 @@ class InnerStep(TimeStep):
             gain = _THIRD_CHAIN_GAIN * max(analysis.size / own.error, 1) ** (1 / own.order)
             refinement.found = {**refinement.found, self.name: Measured(own.error / gain, own.order + 1)}
             refinement.draft = replace(refinement.draft, chains=3)
-            ample = refinement.found[self.name].error * _AMPLE < refinement.allowed[self.name]
-            refinement.more_steps = 0.5 if ample else refinement.factor(self.name, _LEAST_ORDER, most)
+            refinement.more_steps = refinement.factor(self.name, _LEAST_ORDER, most)
             more = 2 * refinement.more_steps
         # Each step adds an error of interpolation, which costs the grid an order. Short ones leave a kink sharp.
         if grid and analysis.problem.dimension == 1:
