@@ -42,7 +42,7 @@ def restored(model: Model, arrays: Mapping[str, Array]) -> Scheme:
     )
     mesh = Mesh(tuple(map(float, arrays["ends"])), tuple(map(int, arrays["cells"])))
     if model.penalty is not None:
-        model = replace(model, penalty=replace(model.penalty, lead=(model.horizon - model.start) / mesh.steps / 2))
+        model = replace(model, penalty=replace(model.penalty, lead=mesh.longest_step / 2))
     return Scheme(
         replace(model, chart=chart, features=tuple(features)), mesh, replace(surrogate, closing=surrogate.closing > 0)
     )

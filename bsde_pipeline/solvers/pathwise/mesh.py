@@ -45,6 +45,10 @@ class Mesh:
         return sum(self.cells)
 
     @property
+    def longest_step(self) -> float:
+        return max(station.step for station in self.stations)
+
+    @property
     def times(self) -> Array:
         return np.array([station.time for station in self.stations])
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.pathwise.coefficients import Reaction
 from bsde_pipeline.solvers.pathwise.conditions import Instant
@@ -19,6 +19,10 @@ _STIFF = 25.0
 """Of λ times the duration. Below it, a first mesh resolves the pull, and the tangent does well."""
 _SLACK = 0.05
 """Of λ. Every probe's decay must be this close to λ or to 0."""
+_CLOSING = (32, 4)
+"""In units of 1/λ before the horizon: where shorter steps begin, and shorter ones again."""
+_MOST_CLOSING = 0.4
+"""Of the duration. Even steps serve as well as a stretch that is longer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,17 @@ class Penalty:
 
     def pull(self, motion: Motion, time: float, weight: float) -> "Pull":
         return Pull(motion, time, (), None, None, self.reaction, weight)
+
+    def layers(self, start: float, horizon: float, x: Array, payoffs: Array) -> list[float]:
+        """The ends of the stretches in which it closes a gap between g and the level, given g at some points.
+
+        Paths diffuse while it does, which costs a value of order 1/λ. Longer steps all miss that alike.
+        """
+        decays = -self.reaction.tangent(horizon, x, payoffs, np.zeros(x.shape)).rate
+        if not (decays > _SLACK * self.rate).any():
+            return []
+        widths = [significant(each / self.rate, 2) for each in _CLOSING]
+        return [*(horizon - each for each in widths if each < _MOST_CLOSING * (horizon - start)), horizon]
 
     def overshoot(self, step: float) -> float:
         """The share of a first-order extrapolation's correction that goes too far.

@@ -132,6 +132,10 @@ def _first_mesh(
         if model.is_steered and not model.is_smooth:
             marks.add(horizon - _LAST_LAYER * step)
             layers.append(horizon)
+        if model.penalty is not None:
+            closing = model.penalty.layers(start, horizon, tracks[-1], model.terminal(horizon, tracks[-1]))
+            marks.update(closing)
+            layers += closing[1:]
     ends = (start, *sorted(each for each in {*marks, *layers} if start < each < horizon), horizon)
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
     cells = tuple(

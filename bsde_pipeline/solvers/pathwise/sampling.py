@@ -88,7 +88,7 @@ class Sampling:
             self._weights,
             unseen,
             any(len(stations) > 1 for _, stations in self._strata),
-            penalty.overshoot(duration / self.schemes[0].mesh.steps) if penalty else 0.0,
+            penalty.overshoot(self.schemes[0].mesh.longest_step) if penalty else 0.0,
             self.pilot.model.first_obstacles,
         )
 
