@@ -25,6 +25,12 @@ class DegenerateBoundaries(NamedTuple):
     void: Array  # the coefficients cease to exist there, though nothing holds paths back
     singular: Array  # they grow without bound towards it, or σ vanishes and the drift points out
 
+    @property
+    def lognormal(self) -> Array:
+        """For each axis, whether σ grows in proportion to the distance from a boundary below."""
+        below, above = self.position.T
+        return np.isfinite(below) & np.isinf(above) & ~(self.root | self.void)[:, 0]
+
 
 def cross_section(dynamics: Dynamics, box: Array, positions: Array) -> tuple[Array, Array]:
     """The volatility and the drift along each axis, with that coordinate at `positions` of shape (d, m).

@@ -7,9 +7,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
+from bsde_pipeline.analysis.compatibility import meets_faces
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
-from bsde_pipeline.analysis.roughness import driver_kinks, kinks_in_gradient, payoff_roughness, roughness, with_knots
+from bsde_pipeline.analysis.roughness import (
+    driver_kinks,
+    kinks_in_gradient,
+    payoff_roughness,
+    roughness,
+    roughness_over_decades,
+    with_knots,
+)
 from bsde_pipeline.analysis.scales import scales
 from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
@@ -158,8 +166,11 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     level = np.median(found.levels[0], keepdims=True)
     volatility = cross_section(dynamics, domain, probes(domain + np.diff(domain) * [0.01, -0.01], 9))[0]
     typical = np.median(volatility.max(axis=2), axis=1)
-    source = roughness(lambda x: driver(problem.horizon / 2, x, level), near, typical * np.sqrt(problem.horizon))
-    terminal, *dated = payoff_roughness(problem, near, typical * np.sqrt(problem.horizon))
+    origins = np.where(region.boundaries.lognormal, region.boundaries.position[:, 0], -np.inf)
+    spreads, centre = typical * np.sqrt(problem.horizon), domain.mean(axis=1)
+    across = partial(roughness_over_decades, box=near, spreads=spreads, origins=origins, centre=centre)
+    source = across(lambda x: driver(problem.horizon / 2, x, level))
+    terminal, *dated = payoff_roughness(problem, near, across)
     terminal, source = with_knots(terminal, problem.terminal, near), with_knots(source, problem.driver, near)
     obstacles = bool(problem.obstacle) + bool(problem.upper_obstacle)
     features = [
@@ -171,7 +182,9 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
     for axis, side in dynamics.root_boundaries if "z" in driver.uses else ():
         features[axis].add(float(region.boundaries.position[axis, side]))
     rough_times = {event.time for event in problem.events}
-    rough_times |= {problem.horizon, *timeline.driver.breaks} if problem.has_conditions or faces else set()
+    rough_times |= set(timeline.driver.breaks) if problem.has_conditions or faces else set()
+    if terminal.rough or obstacles or problem.events or not meets_faces(problem, faces, near, found.size):
+        rough_times.add(problem.horizon)
     middle, span = np.mean(found.span), np.ptp(found.span)
     return Analysis(
         problem=problem,
@@ -198,7 +211,7 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         discounts_only=found.discounts_only,
         jumpy_driver=jumps_in_y or source.jumps,
         faces=faces,
-        rough_times=frozenset(rough_times | ({problem.horizon} if terminal.rough else set())),
+        rough_times=frozenset(rough_times),
         features=tuple(tuple(sorted(each)) for each in features),
         narrowest=float(np.min([each.narrowest / typical for each in (terminal, *dated)])),
         least_steps=_least_steps(driver, faces, volatility.max(axis=(1, 2)), likely),

@@ -17,6 +17,8 @@ _FEW_KNOTS = 12
 _NARROW = 0.03
 """In standard deviations over the horizon. The rule of a first step could straddle a smooth feature narrower than
 this."""
+_DECADES = 100
+"""The ratio of a box's ends from which a line that is even in x has too few nodes at the lower one."""
 
 
 def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool, bool]:
@@ -95,6 +97,32 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
     return Roughness(any(map(len, found)), jumps, places, narrowest)
 
 
+def roughness_over_decades(function: Function, box: Array, spreads: Array, origins: Array, centre: Array) -> Roughness:
+    """The same, along lines that are even in log(x - origin) where the box spans decades above a finite origin.
+
+    Even steps in x would crowd all that happens at low prices into a few of them, where it would pass for a spike.
+    Widths and `spreads` are as at the `centre`.
+    """
+    low, high = box.T - origins
+    logged = (low > 0) & (high > _DECADES * low)
+    if not logged.any():
+        return roughness(function, box, spreads)
+
+    def in_x(row: Array, axis: int) -> Array:
+        return origins[axis] + np.exp(row) if logged[axis] else row
+
+    def charted(x: Array) -> Array:
+        return function(np.array([in_x(row, axis) for axis, row in enumerate(x)]))
+
+    chart, scale = box.copy(), np.where(logged, centre - origins, 1)
+    chart[logged] = np.log([low[logged], high[logged]]).T
+    found = roughness(charted, chart, spreads / scale)
+    places = (in_x(np.array(own), axis) for axis, own in enumerate(found.places))
+    return found._replace(
+        places=tuple(tuple(significant(each, 6) for each in own) for own in places), narrowest=found.narrowest * scale
+    )
+
+
 def with_knots(found: Roughness, coefficient: Coefficient, box: Array) -> Roughness:
     """With the knots of its tables in the box, which lines could miss. Knots crowd at a few of them, but not at
     many."""
@@ -124,7 +152,7 @@ def _spikes(values: Array, nodes: Array, kinks: Array, spread: float) -> tuple[A
     return nodes[[stride + bends.argmax()]], float(np.ptp(values) / np.abs(np.diff(values)).max() * nodes[1])
 
 
-def payoff_roughness(problem: Problem, box: Array, spreads: Array) -> list[Roughness]:
+def payoff_roughness(problem: Problem, box: Array, scan: Callable[[Function], Roughness]) -> list[Roughness]:
     """That of g; then of each obstacle, and of each table of events as it acts on a smooth continuation value."""
     conditions = Conditions(problem)
     functions: list[Callable[..., Array]] = [partial(payoff, problem)]
@@ -133,4 +161,4 @@ def payoff_roughness(problem: Problem, box: Array, spreads: Array) -> list[Rough
         # Against a very low and a very high continuation value, only the kinks that do not depend on it show.
         for level in np.array([-1e6, 1e6]) * (np.abs(payoff(problem, box)).max() + 1):
             functions.append(lambda x, event=event, level=level: conditions.paid(event, x, np.full(x.shape[1:], level)))
-    return [roughness(function, box, spreads) for function in functions]
+    return [scan(function) for function in functions]

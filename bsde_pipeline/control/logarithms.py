@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.full import Origins
 from bsde_pipeline.problem import payoff
 
@@ -17,18 +16,12 @@ _STEP, _ROUNDING = 0.02, 1e-9
 """As a share of x, for a fourth difference; and the share of the first difference below which that is 0."""
 
 
-def lognormal(analysis: Analysis) -> Array:
-    """For each axis, whether σ grows in proportion to the distance from a boundary below."""
-    boundaries = analysis.region.boundaries
-    below, above = boundaries.position.T
-    return np.isfinite(below) & np.isinf(above) & ~(boundaries.root | boundaries.void)[:, 0]
-
-
 def spline_origins(analysis: Analysis, reach: float) -> Origins:
     """Where few knots span decades, a spline in x swings between them. Yet it is exact on the sides of a call."""
-    below = analysis.region.boundaries.position[:, 0]
+    boundaries = analysis.region.boundaries
+    below = boundaries.position[:, 0]
     low, high = (analysis.region.box(reach) if analysis.fixed_box is None else analysis.fixed_box).T - below
-    wide = lognormal(analysis) & (high / _WIDE_SPANS.get(len(low), _WIDE_SPAN_ABOVE) > low) & (low >= 0)
+    wide = boundaries.lognormal & (high / _WIDE_SPANS.get(len(low), _WIDE_SPAN_ABOVE) > low) & (low >= 0)
     shifts = ORIGIN_SHIFT * (analysis.domain[:, 0] - below)
     return tuple(
         float(below[axis] - shift) if wide[axis] and shift > 0 and not _made_of_cubics(analysis, axis) else None

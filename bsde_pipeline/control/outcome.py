@@ -12,6 +12,7 @@ from bsde_pipeline.control.bar import NOISE_MARGIN
 from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.grids.full import measured_knots
 from bsde_pipeline.grids.refinement import significant_surpluses
 from bsde_pipeline.grids.roughness import roughness
 
@@ -123,7 +124,7 @@ class Outcome:
             self.noises[-1] = max(self.noises[-1], float(noise))
         if not plan.discretisation.trial and plan.grid.knots is not None:
             self.roughness = self.roughness + roughness(
-                plan.grid.knots, new.continuation, plan.interpolation_weights(t)
+                measured_knots(plan.grid), new.continuation, plan.interpolation_weights(t)
             )
         if plan.settings.grid.refine and not plan.discretisation.trial:
             sizes = (

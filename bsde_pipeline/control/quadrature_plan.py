@@ -16,9 +16,10 @@ from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, 
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.sampling import Targets
 from bsde_pipeline.control.timegrid import even_mesh
-from bsde_pipeline.control.workload import Workload
+from bsde_pipeline.control.workload import Workload, particle_seconds
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.estimators.cubature import Cubature, cubature
+from bsde_pipeline.estimators.lines import LINE_SAMPLES
 from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
 from bsde_pipeline.estimators.nets import ShiftedNets
 from bsde_pipeline.grids import together
@@ -139,11 +140,27 @@ class QuadraturePlan(Plan):
         analysis, chosen = self.analysis, self.discretisation
         if end not in analysis.rough_times:
             return Gauss(self.rule)
+        bisection = Bisection(analysis.narrowest / math.sqrt(end - start))
         if paths.stepper.width == 1:
-            return Bisection(analysis.narrowest / math.sqrt(end - start))
+            return bisection
         first = min(chosen.min_samples, chosen.max_samples)
         shared, last = not chosen.grid.local, start == 0
-        return ShiftedNets(paths, streams, first, chosen.max_samples, shared, last, analysis.size, analysis.jumpy_data)
+        return ShiftedNets(
+            paths,
+            streams,
+            first,
+            chosen.max_samples,
+            shared,
+            last,
+            analysis.size,
+            analysis.jumpy_data,
+            bisection if self.takes_lines else None,
+        )
+
+    @property
+    def takes_lines(self) -> bool:
+        """A cap on the samples that the user has set holds for nets alone."""
+        return self.paths.stepper.width == 2 and self.settings.sampling.max_samples is None
 
     def influence(self, t: float) -> Array:
         """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
@@ -233,6 +250,15 @@ class QuadraturePlan(Plan):
         inner, share = sum(count for count, _ in self.chains), 1 if analysis.faces else _LEAF_SHARE
         return Workload(self.grid, self.paths, len(self.rule.weights), inner, fields, fixed, share)
 
+    @cached_property
+    def first_leaf_share(self) -> float:
+        """What a leaf at the horizon costs beside a later one, since it reads g and no interpolant."""
+        load = self.workload
+        if self.analysis.driver.uses_gradient or self.analysis.faces:
+            return 1.0
+        later = load.particle_share * particle_seconds(self.grid, self.paths, load.interpolants)
+        return min(particle_seconds(None, self.paths) / later, 1.0)
+
     def forecast_effort(self, last: Plan, effort: float) -> float:
         """The Gauss rule's nodes, and the rough steps' further samples, which grow as their target falls."""
         before, after = last.discretisation, self.discretisation
@@ -240,7 +266,9 @@ class QuadraturePlan(Plan):
             before.stderr / after.stderr if before.stderr and after.stderr else after.min_samples / before.min_samples
         )
         rough = max(effort - last.workload.effort, 0) * before.steps * before.path_steps
-        return self.workload.effort + rough * demand / (after.steps * after.path_steps)
+        most = LINE_SAMPLES * len(self.analysis.rough_times)  # Lines cost hardly more for a lower target.
+        rough = min(rough * demand, most) if self.takes_lines and rough < most else rough * demand
+        return self.workload.effort + rough / (after.steps * after.path_steps)
 
     def finer_in_time(self, draft: Discretisation, more_steps: float, more_path_steps: float) -> Discretisation:
         return self.with_total(draft, self.discretisation.steps * self.discretisation.path_steps * more_steps)

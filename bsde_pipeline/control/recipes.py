@@ -1,9 +1,11 @@
 """Recipes for grids: one class for each kind, which knows how it is built, coarsened and refined."""
 
 import math
+import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from bsde_pipeline.grids import SPARSE_GRIDS, ChebyshevGrid, FullGrid, Grid, che
 _TRIAL_RATIO = 1.5
 """Of a trial's spacing to its pass's: enough for a clear gap, and little enough for the same order to hold."""
 _SIZING_RATIO = 1.3
+_FEWEST_CUBIC = 5
 _ORDERS = {"cubic": 4, "quadratic": 3, "chebyshev": 4}
 """Chebyshev interpolation has no order, but is not trusted to gain more than this per level."""
 
@@ -96,16 +99,16 @@ class FullRecipe(GridRecipe):
         """With its spacing divided by a factor, or one per axis. Counts stay odd, for quadratic cells."""
         halves = (np.array(self.points) - 1) * factor / 2
         counts = 2 * np.where(np.asarray(factor) > 1, np.ceil(halves), np.floor(halves)) + 1
-        least = 5 if self.interpolation == "cubic" else 3
+        least = _FEWEST_CUBIC if self.interpolation == "cubic" else 3
         return replace(self, points=tuple(map(int, np.clip(counts, least, self.most_points))))
 
-    def denser(self, knots: tuple[Array, ...], factors: Sequence[Array]) -> Self:
-        """With the spacing at each of its knots divided by a factor."""
+    def denser(self, grid: FullGrid, factors: Sequence[Array]) -> Self:
+        """With the spacing at each knot of its grid divided by a factor."""
         crowding, means = [], []
-        for axis, (row, factor) in enumerate(zip(knots, factors, strict=True)):
-            wanted = graded(row, np.gradient(row) / factor)
-            factor = np.gradient(row) / wanted
-            earlier = np.interp(row, *self.crowding[axis]) if self.crowding else 1
+        for axis, (row, factor, origin) in enumerate(zip_longest(grid.knots, factors, grid.origins)):
+            cells = np.gradient(grid.measured[axis])
+            factor = cells / graded(grid.measured[axis], cells / factor)
+            earlier = self.crowding[axis].at(row, origin) if self.crowding else 1
             crowding.append(Crowding(tuple(row), tuple(significant(each) for each in factor * earlier)))
             means.append(significant(float(factor.mean()), 2))
         return replace(self.scaled(np.array(means)), crowding=tuple(crowding))
@@ -115,6 +118,9 @@ class FullRecipe(GridRecipe):
 
     def coarser(self) -> Self | None:
         coarse = replace(self.scaled(1 / _TRIAL_RATIO), parent=self.parent or self.points)
+        if self.interpolation == "cubic":  # An odd count could widen a few cells so much that the trial is wild.
+            counts = (max(1 + math.ceil((count - 1) / _TRIAL_RATIO), _FEWEST_CUBIC) for count in self.points)
+            coarse = replace(coarse, points=tuple(counts))
         return coarse if all(few < many for few, many in zip(coarse.points, self.points, strict=True)) else None
 
     def thinned(self, stride: int) -> Self:
@@ -122,7 +128,9 @@ class FullRecipe(GridRecipe):
         return replace(self, points=tuple((count - 1) // stride + 1 for count in self.points), parent=self.points)
 
     def ratio_to(self, coarser: Self) -> float:
-        return (self.points[0] - 1) / (coarser.points[0] - 1)
+        return statistics.geometric_mean(
+            (many - 1) / (few - 1) for many, few in zip(self.points, coarser.points, strict=True)
+        )
 
     def in_force(self) -> dict[str, Any]:
         points = self.points[0] if len(set(self.points)) == 1 else list(self.points)

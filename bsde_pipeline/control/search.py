@@ -14,6 +14,7 @@ from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid, out_of_reach
 from bsde_pipeline.control.report import Report
+from bsde_pipeline.control.sources.base import Earlier
 from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
@@ -52,6 +53,7 @@ class Search:
         self._work: dict[str, float] = {}
         """Modelled core-seconds of each pass so far."""
         self._best: Report | None = None
+        self._earlier: Earlier | None = None
         self._stalls = self._failures = self._misses = 0
         self._aimed = False
         """Whether the last pass was meant to meet the tolerance."""
@@ -73,7 +75,7 @@ class Search:
 
     def restart(self, first: Plan) -> Plan:
         """Forget the passes so far, which a new analysis has shown to be blind. Their work still counts."""
-        self._best, self._stalls = None, 0
+        self._best, self._earlier, self._stalls = None, None, 0
         return first
 
     def out_of_budget(self) -> Report:
@@ -109,6 +111,7 @@ class Search:
         if report.met:
             return best
         following = "stalled" if self._stalls >= _STALLS else self._refined(report)
+        self._earlier = Earlier(report.plan, report.sources)
         return replace(best, stopped=following) if isinstance(following, str) else following
 
     def _refined(self, report: Report) -> Plan | str:
@@ -132,7 +135,7 @@ class Search:
         aim = max(aim / _AFTER_MISS**self._misses, lowest)
         self._aimed = aim > lowest
         while True:
-            candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim))
+            candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim, self._earlier))
             if candidate.discretisation == plan.discretisation:
                 return "stalled"
             if _forecast(candidate, report) <= self._left:

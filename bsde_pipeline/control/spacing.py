@@ -11,9 +11,9 @@ from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import LIKELY
 from bsde_pipeline.arrays import Array, within
-from bsde_pipeline.control.logarithms import ORIGIN_SHIFT, lognormal
+from bsde_pipeline.control.logarithms import ORIGIN_SHIFT
 from bsde_pipeline.grids import Axis
-from bsde_pipeline.grids.full import Origins
+from bsde_pipeline.grids.full import Origins, measure
 
 _THINNING_DISTANCE = 2.4
 """In standard deviations. Knots are twice as far apart here as in the domain, and ever further beyond."""
@@ -48,6 +48,9 @@ class Crowding(NamedTuple):
     places: tuple[float, ...]
     factors: tuple[float, ...]
 
+    def at(self, x: Array, origin: float | None) -> Array:
+        return np.interp(measure(x, origin), measure(np.array(self.places), origin), self.factors)
+
 
 def graded(places: Array, cells: Array) -> Array:
     """The widest cells within these whose neighbours differ so little that a spline keeps its accuracy."""
@@ -72,9 +75,9 @@ def spaced_knots(
 
     Each axis has two `counts`: its own, and that of the grid whose knots it thins.
     """
-    box, logarithmic = _box(analysis, reach, None), [each is not None for each in origins or (None,) * len(counts)]
+    box, origins = _box(analysis, reach, None), origins or (None,) * len(counts)
     knots = [
-        _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None, logarithmic[axis])
+        _placed(analysis, box, axis, count, stretch, crowding[axis] if crowding else None, origins[axis])
         if stretch or crowding
         else np.linspace(box[axis, 0], box[axis, 1], count[0])
         for axis, count in enumerate(counts)
@@ -88,7 +91,7 @@ def cube_axes(analysis: Analysis, stretch: bool, reach: float, edge: float | Non
     """For grids with fixed nodes, which are logarithmic along every lognormal axis."""
     boundaries, box = analysis.region.boundaries, _box(analysis, reach, edge)
     below = boundaries.position[:, 0]
-    logarithmic = lognormal(analysis) & (below < box[:, 0]) & stretch
+    logarithmic = boundaries.lognormal & (below < box[:, 0]) & stretch
     padded = not analysis.closed and bool(within(box, analysis.region.box(LIKELY)).all())
     return tuple(
         Axis(low, high, float(origin) if log else None, padded)
@@ -157,7 +160,7 @@ def _placed(
     counts: tuple[int, int],
     stretch: bool,
     crowding: Crowding | None,
-    logarithmic: bool,
+    origin: float | None,
 ) -> Array:
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
@@ -166,8 +169,8 @@ def _placed(
     marks = np.unique(np.clip([*marks, *features, *around.ravel()], low, high))
     mesh = np.unique(np.concatenate([np.linspace(*ends, _MESH) for ends in itertools.pairwise(marks)]))
     mesh = np.union1d(mesh, np.clip(crowding.places, low, high)) if crowding else mesh
-    density = _density(analysis, box, axis, mesh, features, logarithmic) if stretch else np.ones(len(mesh))
-    density *= np.interp(mesh, *crowding) if crowding else 1
+    density = _density(analysis, box, axis, mesh, features, origin is not None) if stretch else np.ones(len(mesh))
+    density *= crowding.at(mesh, origin) if crowding else 1
     mass = np.concatenate([[0], np.cumsum(np.diff(mesh) * (density[1:] + density[:-1]) / 2)])
     count, parent = counts
     mass *= (parent - 1) / mass[-1]

@@ -46,7 +46,7 @@ def cubature(dimension: int, areas: int, ninth_degree: bool) -> Cubature:
 
 def _blended() -> Cubature:
     """The mean of two Gauss–Hermite rules, each of which damps the wave that the other lets pass."""
-    nodes, weights = (np.concatenate(parts) for parts in zip(_hermite(6), _hermite(9), strict=True))
+    nodes, weights = (np.concatenate(parts) for parts in zip(hermite(6), hermite(9), strict=True))
     return Cubature(nodes[None], weights / 2)
 
 
@@ -60,12 +60,12 @@ def _polar() -> Cubature:
 
 
 def _tensor(dimension: int, count: int) -> Cubature:
-    nodes, weights = _hermite(count)
+    nodes, weights = hermite(count)
     index = np.indices((count,) * dimension).reshape(dimension, -1)
     return Cubature(nodes[index], weights[index].prod(axis=0))
 
 
-def _hermite(count: int) -> tuple[Array, Array]:
+def hermite(count: int) -> tuple[Array, Array]:
     """By bisection, since LAPACK's last bits depend on the kernels that a worker has loaded."""
     polynomial, mesh = np.polynomial.HermiteE.basis(count), np.linspace(1e-3, 2 * np.sqrt(count), 16 * count)
     crossings = np.flatnonzero(np.diff(np.sign(polynomial(mesh))))

@@ -6,7 +6,8 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.estimators.interval import BATCH
-from bsde_pipeline.estimators.means import Integrand, Means
+from bsde_pipeline.estimators.lines import Lines
+from bsde_pipeline.estimators.means import Bisection, Integrand, Means
 from bsde_pipeline.estimators.rules import LARGEST_NET, Rule
 from bsde_pipeline.sde.paths import Paths
 from bsde_pipeline.streams import Streams
@@ -24,6 +25,9 @@ samples."""
 _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
+_WORTH_LINES = 16
+"""From this excess of a first sample's error over a target, nets would cost as much as lines. These then serve even the
+points whose shifts agreed, since they may have missed a distant kink."""
 _SQUARINGS = 8
 _SHORTEST_ROW, _LONGEST_ROW = 8, 128
 """Points in a batch. NumPy loops faster over the nodes of one point than over so few."""
@@ -42,6 +46,8 @@ class ShiftedNets:
     size: float
     """Of the solution."""
     jumps: bool
+    bisection: Bisection | None = None
+    """For lines, which may stand in for large nets in two dimensions."""
 
     def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
         """Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink."""
@@ -51,6 +57,19 @@ class ShiftedNets:
         if self.last and not self.shared:
             stderr = np.maximum(stderr, _UNSEEN * self.size * size**-_FASTEST)
         due = self._due(size, stderr / target * (1 if self.last else _FEW_SHIFTS))
+        if self.bisection is not None and not self.shared and stderr.max() > _WORTH_LINES * target.min():
+            hardest = np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:]
+            mirror, demanding = self._mirror(integrand, hardest), np.flatnonzero(target < stderr.max())
+            lines = Lines(self.bisection, np.array([1.0, 0.0]) - mirror[0] * mirror)
+            for points in (hardest, np.setdiff1d(demanding, hardest)):
+                if not len(points):
+                    break
+                found = lines(integrand, points, target[points])
+                samples[points] += found.samples
+                met = found.stderr <= target[points]
+                rows[:, points[met]], stderr[points[met]], due[points[met]] = found.rows[:, met], found.stderr[met], 0
+                if 2 * met.sum() < len(points):
+                    break
         while not self.shared and (waiting := due > size).any():
             if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])

@@ -11,7 +11,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids.kernels import SCATTERED_TERM, tensor_kernel
-from bsde_pipeline.grids.protocol import rows, tensor_coordinates, tensor_points
+from bsde_pipeline.grids.protocol import Grid, rows, tensor_coordinates, tensor_points
 from bsde_pipeline.grids.splines import SplineAxis
 
 _BUCKETS_PER_CELL = 16
@@ -44,7 +44,7 @@ class FullGrid:
         self.knots = knots
         self.interpolation = interpolation
         self.origins = origins if any(each is not None for each in origins) else ()
-        self._measured = [_measure(row, origin) for row, origin in itertools.zip_longest(knots, self.origins)]
+        self.measured = [measure(row, origin) for row, origin in itertools.zip_longest(knots, self.origins)]
         self._shape = tuple(map(len, knots))
         self._taps = 4 if interpolation == "cubic" else 3
         self.size = math.prod(self._shape)
@@ -80,7 +80,7 @@ class FullGrid:
 
     @cached_property
     def _splines(self) -> list[SplineAxis]:
-        return [SplineAxis(axis) for axis in self._measured]
+        return [SplineAxis(axis) for axis in self.measured]
 
     @cached_property
     def _sweeps(self) -> list[tuple[SplineAxis, tuple[int, int, int]]]:
@@ -90,7 +90,7 @@ class FullGrid:
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
         """The axes' cells as padded arrays, which the kernel takes."""
-        axes = list(map(_cubic_cells, self._splines) if self._taps == 4 else map(_quadratic_cells, self._measured))
+        axes = list(map(_cubic_cells, self._splines) if self._taps == 4 else map(_quadratic_cells, self.measured))
         d, most = len(axes), max(len(axis.first) for axis in axes)
         strides = [math.prod(self._shape[axis + 1 :]) for axis in range(d)]
         edges, first, powers = np.zeros((d, most + 1)), np.zeros((d, most), np.uint64), np.zeros((d, most, 4, 4))
@@ -101,7 +101,7 @@ class FullGrid:
             first[index, :count] = axis.first * strides[index]
             starts = np.linspace(axis.edges[0], axis.edges[-1], _BUCKETS_PER_CELL * most + 1)
             buckets[index] = np.searchsorted(axis.edges[1:-1], [*starts, np.inf], side="right")
-        box = np.array([axis[[0, -1]] for axis in self._measured])
+        box = np.array([axis[[0, -1]] for axis in self.measured])
         return box, edges, buckets, first, powers, np.array(strides, np.uint64), self._taps
 
 
@@ -119,9 +119,14 @@ class TensorInterpolant:
         """A row of values for each row of coefficients."""
         values = np.empty((len(self.coefficients), *x.shape[1:]))
         if self.origins:
-            x = np.array([_measure(row, origin) for row, origin in zip(x, self.origins, strict=True)])
+            x = np.array([measure(row, origin) for row, origin in zip(x, self.origins, strict=True)])
         tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(len(values), -1))
         return values
+
+
+def measured_knots(grid: Grid) -> tuple[Array, ...]:
+    """Those of any full grid, in the coordinates in which its cells are to be judged."""
+    return tuple(grid.measured) if isinstance(grid, FullGrid) else grid.knots or ()
 
 
 def together(functions: Sequence[Function]) -> Function:
@@ -140,7 +145,8 @@ def _stacked(functions: Sequence[Function], x: Array) -> Array:
     return values
 
 
-def _measure(x: Array, origin: float | None) -> Array:
+def measure(x: Array, origin: float | None) -> Array:
+    """The coordinate in which the pieces along an axis are polynomials."""
     return x if origin is None else np.log(np.maximum(x - origin, _TINY))
 
 

@@ -11,7 +11,7 @@ from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
-from bsde_pipeline.control.sources.base import Found, Refinement, Source
+from bsde_pipeline.control.sources.base import Earlier, Found, Refinement, Source
 from bsde_pipeline.control.sources.driver import Polynomials, Sweeps, Truncation
 from bsde_pipeline.control.sources.noise import Noise
 from bsde_pipeline.control.sources.space import BoxEdge, GridSpacing
@@ -52,9 +52,9 @@ def total(found: Found) -> float:
     return error_bar({name: each.error for name, each in found.items()})
 
 
-def refined(plan: Plan, main: Outcome, free: Found, aim: float) -> Discretisation:
+def refined(plan: Plan, main: Outcome, free: Found, aim: float, earlier: Earlier | None) -> Discretisation:
     """What should bring the bar of the `free` sources within `aim`."""
-    refinement = Refinement(plan, main, free, aim, _allowances(plan, free, aim), plan.discretisation)
+    refinement = Refinement(plan, main, free, aim, _allowances(plan, free, aim), plan.discretisation, earlier)
     # The grid and the noise follow from the steps, so they come last.
     for name in sorted(of(plan), key=lambda name: (name == SAMPLING, name == GridSpacing.name)):
         of(plan)[name].refine(refinement)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from bsde_pipeline.control.comparison import Comparison, Measured
 from bsde_pipeline.control.discretisation import Discretisation
@@ -23,6 +23,13 @@ _BLIND_FACTOR = 2.0
 """For an error that could not be bounded."""
 
 
+class Earlier(NamedTuple):
+    """The pass before the last, which shows what the last refinement gained."""
+
+    plan: Plan
+    found: Found
+
+
 @dataclass
 class Refinement:
     """The next pass, as the sources draft it one after another."""
@@ -34,6 +41,7 @@ class Refinement:
     aim: float
     allowed: Mapping[str, float]
     draft: Discretisation
+    earlier: Earlier | None = None
     more_steps: float = 1.0
     more_path_steps: float = 1.0
 

@@ -10,6 +10,7 @@ from bsde_pipeline.control.comparison import MAIN, Comparison, Measured
 from bsde_pipeline.control.discretisation import NOISE_SHARE, noise_target
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source
 from bsde_pipeline.estimators.reduced import LEAST_SAMPLES
 
@@ -24,6 +25,8 @@ _MARGIN, _MOST_LOWERING = 0.8, 30
 """A new target aims this far below the allowance, and is lower than the last by at most that."""
 _AMPLE = 8
 """Noise this far within its allowance leaves room for fewer samples."""
+_ROOM_WITH_LINES = 4
+"""Lines make further digits cheap, so their noise is kept this far within its allowance, where it blurs no trial."""
 _UNCAPPED = 2**20
 
 
@@ -43,6 +46,13 @@ class Noise(Source):
 
     def refine(self, refinement: Refinement) -> None:
         excess, draft = refinement.excess(self.name), refinement.draft
+        if (
+            isinstance(refinement.plan, QuadraturePlan)
+            and refinement.plan.takes_lines
+            and self.name in refinement.found
+        ):
+            excess = _ROOM_WITH_LINES * refinement.found[self.name].error / refinement.allowed[self.name]
+            excess *= excess > 1
         if not excess:
             self._economise(refinement)
             return

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.analysis.region import FARTHEST, probes
-from bsde_pipeline.arrays import significant
+from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.bar import SAMPLING
 from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Measured, extrapolate
 from bsde_pipeline.control.discretisation import Discretisation
@@ -16,6 +16,7 @@ from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.recipes import FullRecipe, GridRecipe
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
+from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.grids.roughness import quintic_midpoints
 from bsde_pipeline.problem.settings import GridSettings
 
@@ -50,6 +51,8 @@ _GRADING_ROOM = 1.25
 """On each axis, for knots that even out its cells. More would put a pass in 3 or 4 dimensions beyond the budget."""
 _AXIS_MARGIN = 1.2
 """An axis that is nearly as rough as the roughest is refined as much."""
+_FRUITLESS = 0.7
+"""Of the grid's error. A refinement that leaves more of it has missed its source."""
 _NARROWING = 0.75
 """In standard deviations. That raises the edge's error by a factor of 10 or more."""
 _SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
@@ -144,6 +147,8 @@ class GridSpacing(Source):
         if math.isinf(refinement.excess(self.name)):  # A coarser trial overflowed, so the next one's must be finer.
             return recipe.scaled(min(most, _AFTER_OVERFLOW))
         needed = refinement.factor(self.name, 3, _MOST_AT_KINK * most)
+        if (growth := _fruitless_growth(refinement)) is not None:
+            return recipe.scaled(np.clip(min(needed, most) * growth.min() / growth, 1, most))
         overall = np.clip(needed * np.array([each.max() for each in by_axis]), 1, most)
         if not recipe.local or plan.settings.grid.stretch is False:
             return recipe.scaled(overall)
@@ -156,11 +161,22 @@ class GridSpacing(Source):
             np.maximum(np.maximum(needed * each, peak * each ** (4 / order)), np.sqrt(floor))
             for each, floor in zip(by_axis, overall, strict=True)
         ]
-        growth = np.mean([np.log(each.mean()) for each in local]) / np.log(most)
-        denser = recipe.denser(knots, [each ** (1 / max(growth, 1)) for each in local])
+        power = np.mean([np.log(each.mean()) for each in local]) / np.log(most)
+        assert isinstance(plan.grid, FullGrid)
+        denser = recipe.denser(plan.grid, [each ** (1 / max(power, 1)) for each in local])
         # Evening out very unequal cells adds knots of its own, which must not put the next pass beyond the budget.
         excess = (denser.size(len(knots)) / plan.grid.size) ** (1 / len(knots)) / (_GRADING_ROOM * min(needed, most))
         return denser.scaled(1 / excess) if excess > 1 and len(knots) > 2 else denser
+
+
+def _fruitless_growth(refinement: Refinement) -> Array | None:
+    """How the last refinement grew each axis, if it gained little. Roughness has then pointed to the wrong ones."""
+    earlier, knots = refinement.earlier, refinement.plan.grid.knots or ()
+    if earlier is None or earlier.plan.grid.knots is None or len(knots) == 1:
+        return None
+    growth = np.array([len(now) / len(before) for now, before in zip(knots, earlier.plan.grid.knots, strict=True)])
+    now, before = (each.found[GridSpacing.name].error for each in (refinement, earlier))
+    return growth if growth.max() > 1 and now > _FRUITLESS * before else None
 
 
 def _best_order(plan: Plan) -> float:

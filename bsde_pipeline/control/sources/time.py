@@ -34,6 +34,8 @@ steps. The error goes from (ch)³ of the solution's size to about (ch)⁴/8, and
 _LEAST_ORDER, _MOST_FACTOR = 1.5, 4
 _STALLED_SHARE = 0.75
 """Of the order that may show. Gaps that fall more slowly are not those of the steps."""
+_GRID_ECHO = 3
+"""Times the grid's error: about the most that it can add to the estimate for the steps."""
 _MOST_STEPS_FOR_PATHS = 64
 """Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
 those would add the noise of Lévy areas."""
@@ -90,9 +92,15 @@ class InnerStep(TimeStep):
             return
         assert isinstance(refinement.plan, QuadraturePlan)
         stalls = own.order < min(_LEAST_ORDER, _STALLED_SHARE * extrapolated_order(refinement.plan))
-        if grid and refinement.excess(GridSpacing.name) and own.error < grid.error and stalls:
-            return  # The gaps between the trials are the grid's, and more steps would add to them.
         analysis = refinement.plan.analysis
+        # Such gaps between the trials are the grid's, and more steps would add to them.
+        if grid and stalls and analysis.problem.dimension > 1 and own.error < _GRID_ECHO * grid.error:
+            room = refinement.allowed[self.name] + refinement.allowed[GridSpacing.name]
+            refinement.allowed = {**refinement.allowed, GridSpacing.name: room}
+            refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error + own.error)}
+            return
+        if grid and stalls and refinement.excess(GridSpacing.name) and own.error < grid.error:
+            return
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
         refinement.more_steps = more = refinement.factor(self.name, _LEAST_ORDER, most)

@@ -76,7 +76,8 @@ def _chains(
             step = _InnerStep(plan, float(times[inner]), float(times[inner + 1]), continuation, nodal, streams)
             values, stderr, samples = step.take(None if inner else guess, runner, (*key, len(chains), inner))
             continuation, nodal = plan.grid.fit(values) if inner else continuation, values
-            variance, effort = variance + (weight * stderr) ** 2, effort + samples
+            share = plan.first_leaf_share if step.end == analysis.problem.horizon else 1
+            variance, effort = variance + (weight * stderr) ** 2, effort + nodes + share * (samples - nodes)
         if linear:
             values, samples = linear_steps(plan, times[: linear + 1], continuation), np.full(len(effort), float(nodes))
             effort = effort + linear * nodes
