@@ -17,6 +17,8 @@ _FEW_KNOTS = 12
 _NARROW = 0.03
 """In standard deviations over the horizon. The rule of a first step could straddle a smooth feature narrower than
 this."""
+_SAME_KINK = 1e-6
+"""Of a line. Rounding can make one kink show twice within this."""
 _DECADES = 100
 """The ratio of a box's ends from which a line that is even in x has too few nodes at the lower one."""
 
@@ -143,7 +145,8 @@ def _jumps(function: Function, kinks: Array) -> bool:
 
 def _spikes(values: Array, nodes: Array, kinks: Array, spread: float) -> tuple[Array, float]:
     """The kinks, with any smooth feature that is as good as one, and the narrowest width among them."""
-    width, stride = float(np.diff(kinks).min(initial=np.inf)), max(round(_NARROW * spread / nodes[1]), 1)
+    gaps = np.diff(kinks)
+    width, stride = float(gaps[gaps > _SAME_KINK].min(initial=np.inf)), max(round(_NARROW * spread / nodes[1]), 1)
     if len(kinks) or 4 * stride >= len(nodes) or not np.isfinite(values).all():
         return kinks, width
     bends = np.abs(values[: -2 * stride] - 2 * values[stride:-stride] + values[2 * stride :])

@@ -22,7 +22,8 @@ _MOST_STEPS = 16_384
 _NEGLIGIBLE = 1e-6
 SAME_BREAK = 1e-7
 """As a share of the horizon."""
-_NEIGHBOUR = 1 - 1e-3
+_NEIGHBOUR, _OFF_CENTRE = 1 - 1e-3, 0.382
+"""A point's neighbour lies a little towards a place in the domain that is unlikely to be a knot itself."""
 _PLAIN_LINES = 3
 """For the drift and σ, which do not depend on the solution."""
 
@@ -70,14 +71,17 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
         lines(each, each.uses, len(each.shape), _PLAIN_LINES) for each in (problem.drift, problem.diffusion)
     )
     driver, whole = [], Driver(problem)
+    inner = 0 if problem.domain is None else problem.domain[:, :1] + _OFF_CENTRE * np.diff(problem.domain)
     for k in range(len(y) if whole.uses - {"t"} else 2) if "t" in whole.uses else ():
         along = partial(_along, partial(whole, gradient=slopes[:, [k]]), x[:, [k]], y[[k]])
         driver.append(_line(along, horizon, len(x)))
-        if driver[-1].breaks and (
-            only_driver or k >= _PLAIN_LINES
-        ):  # It may show here alone, so a neighbour must bear it out.
-            twin = partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR)
-            driver.append(_line(partial(_along, twin, x[:, [k]] * _NEIGHBOUR, y[[k]] * _NEIGHBOUR), horizon, len(x)))
+        # A break may show here alone, so a neighbour must bear it out. One that moves with x is none.
+        if driver[-1].breaks and (only_driver or k >= _PLAIN_LINES):
+            beside = _NEIGHBOUR * x[:, [k]] + (1 - _NEIGHBOUR) * inner
+            twin = partial(_along, partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR), beside, y[[k]] * _NEIGHBOUR)
+            both = [driver.pop(), _line(twin, horizon, len(x))]
+            shared = tuple(shared_kinks(_kinks(both), gap, 2)[0])
+            driver += [each._replace(breaks=shared) for each in both]
     for each in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
         driver += [] if each is None else lines(each, each.uses, 0, None)
     for traces, each in ((drift, problem.drift), (diffusion, problem.diffusion), (driver, problem.driver)):

@@ -52,6 +52,8 @@ class Measured(NamedTuple):
     error: float
     order: float = 2.0
     """How fast the error was seen to fall under refinement. On a sparse grid, per level as a power of 2."""
+    steeper: float = 0.0
+    """By how much more the gaps fell than the bar may believe."""
 
 
 @dataclass(frozen=True)
@@ -121,4 +123,5 @@ def extrapolate(
     if not math.isfinite(far) or near == 0:
         return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
     gain = min(max(far / near, ratio**least_order), best)
-    return Measured(SAFETY * luck.factor(far / near / best) * near / (gain**_ORDER_DISCOUNT - 1), math.log(gain, ratio))
+    error = SAFETY * luck.factor(far / near / best) * near / (gain**_ORDER_DISCOUNT - 1)
+    return Measured(error, math.log(gain, ratio), math.log(max(far / near / best, 1), ratio))

@@ -47,6 +47,8 @@ _NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
 _BISECTION_SHARE = 1e-4
 """Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
+_NARROWEST_FOR_LINES = 0.01
+"""In standard deviations over the horizon. Each line would need hundreds of panels to be sure of a narrower spike."""
 _SPLINE_DECAY = 0.3
 """A cubic spline feels each further knot this much less."""
 _NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED = 24, 512, 1.2
@@ -160,7 +162,8 @@ class QuadraturePlan(Plan):
     @property
     def takes_lines(self) -> bool:
         """A cap on the samples that the user has set holds for nets alone."""
-        return self.paths.stepper.width == 2 and self.settings.sampling.max_samples is None
+        broad = self.analysis.narrowest > _NARROWEST_FOR_LINES * math.sqrt(self.analysis.problem.horizon)
+        return self.paths.stepper.width == 2 and self.settings.sampling.max_samples is None and broad
 
     def influence(self, t: float) -> Array:
         """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""

@@ -37,8 +37,11 @@ _AFTER_MISS = 1.5
 """Each pass that was meant to meet the tolerance and did not lowers the next aim by this, lest the search creep."""
 _HOPELESS, _BESIDE_FIXED = 0.95, 0.3
 """Where they take this share of it or more, the rest is only brought down to that share of their error."""
-_EASING, _WORTHWHILE = 1.5, 0.7
+_EASING, _WORTHWHILE = 1.25, 0.75
 """An aim beyond the budget is eased by this factor, for as long as it stays below that share of the error."""
+_LAST_SHARE, _LAST_MARGIN = 0.28, 3
+"""A pass that takes this share of what is left leaves no room for a finer one. So it aims as low as the budget allows,
+down to that far below the tolerance."""
 _LEAST_SIZE = 1e-6
 """Of the size that the analysis expected, for the default tolerance of a solution that vanishes on the domain."""
 _LARGEST_GROWTH, _SMALL_GRID = 20, 1000
@@ -132,13 +135,21 @@ class Search:
         )
         if plan.analysis.problem.dimension >= _COARSE_DIMENSION and (grid := free.get(GridSpacing.name)):
             lowest = max(lowest, min(grid.error, finite) / _LARGEST_GRID_GAIN)
-        aim = max(aim / _AFTER_MISS**self._misses, lowest)
+        aim, surest = max(aim / _AFTER_MISS**self._misses, lowest), aim / _LAST_MARGIN
         self._aimed = aim > lowest
+
+        def aiming_at(error: float) -> Plan:
+            return replace(plan, discretisation=sources.refined(plan, report.outcome, free, error, self._earlier))
+
         while True:
-            candidate = replace(plan, discretisation=sources.refined(plan, report.outcome, free, aim, self._earlier))
+            candidate = aiming_at(aim)
             if candidate.discretisation == plan.discretisation:
                 return "stalled"
-            if _forecast(candidate, report) <= self._left:
+            if (work := _forecast(candidate, report)) <= self._left:
+                while work > _LAST_SHARE * self._left and (aim := aim / _EASING) > surest:
+                    if _forecast(surer := aiming_at(aim), report) > self._left:
+                        break
+                    candidate = surer
                 return candidate
             aim *= _EASING
             if aim > _WORTHWHILE * finite:

@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.bar import SAMPLING
-from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Measured, extrapolate
+from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Luck, Measured, extrapolate
 from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.first_grid import first_recipe, misfit
 from bsde_pipeline.control.outcome import Outcome
@@ -43,6 +43,10 @@ _FEWEST_FOR_ORDER = 21
 _ORDERS_AT_ROOT = (2, 3)
 """Next to a square-root boundary a step stays within a cell, where a spline's curvature has order 2. Noise along other
 axes averages that to the second. There z is a square root too, which is worse."""
+_ORDERS_AT_DRIVER_KINK = (2.2, 3.3)
+"""Knots alias a driver's kink, at order 2 and with any sign. Along a front in more dimensions that mostly cancels."""
+_LUCK = Luck(1.2, 2)
+"""A gap that falls faster than an interpolant's own order has cancelled, or its coarser trial was wild."""
 _MOST_AT_KINK = 3
 """Times that, where the error is so local that refining it adds few points."""
 _AFTER_OVERFLOW = 3
@@ -112,9 +116,12 @@ class GridSpacing(Source):
             return Measured(_SHARE_OF_QUINTIC * float(np.abs(plan.grid.fit(main.u)(x) - better).max()), order)
         mixed = chosen.stderr is not None and main.mean_effort > _LEAST_EFFORT * chosen.min_samples
         near = (gap(MAIN, _COARSE, mixed or main.variance > 0) + near) / 2
-        if plan.analysis.keeps_kinks or not recipe.local:
+        if not recipe.local:
             return extrapolate(near, far, ratio, order)
-        return extrapolate(near, far, ratio, order, _LEAST_SMOOTH_ORDER)
+        luck = _LUCK._replace(gain=_LUCK.gain * ratio ** (recipe.order - order))
+        if plan.analysis.keeps_kinks:
+            return extrapolate(near, far, ratio, order, luck=luck)
+        return extrapolate(near, far, ratio, order, _LEAST_SMOOTH_ORDER, luck)
 
     def refine(self, refinement: Refinement) -> None:
         found, draft = refinement.found, refinement.draft
@@ -196,7 +203,7 @@ def _best_order(plan: Plan) -> float:
             if "z" in analysis.driver.uses
             else min(order, _ORDERS_AT_ROOT[len(analysis.domain) > 1])
         )
-    return order
+    return min(order, _ORDERS_AT_DRIVER_KINK[len(analysis.domain) > 1]) if analysis.rough_driver else order
 
 
 def _defect(plan: Plan, main: Outcome) -> float:

@@ -103,7 +103,9 @@ class InnerStep(TimeStep):
             return
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
-        refinement.more_steps = more = refinement.factor(self.name, _LEAST_ORDER, most)
+        # Spare steps cost little in one dimension. In more, they also add to the error of a coarse grid.
+        hoped = min(own.order + own.steeper / 2, _CLEAN_ORDER) if analysis.problem.dimension > 1 else 0
+        refinement.more_steps = more = refinement.factor(self.name, max(hoped, _LEAST_ORDER), most)
         if more > _THIRD_CHAIN_FROM and refinement.draft.chains == 2 and own.order > _CLEAN_ORDER:
             gain = _THIRD_CHAIN_GAIN * max(analysis.size / own.error, 1) ** (1 / own.order)
             refinement.found = {**refinement.found, self.name: Measured(own.error / gain, own.order + 1)}
