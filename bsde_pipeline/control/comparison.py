@@ -56,6 +56,13 @@ class Measured(NamedTuple):
     """By how much more the gaps fell than the bar may believe."""
 
 
+class Earlier(NamedTuple):
+    """The main pass before this one, which shows what the last refinement gained."""
+
+    plan: Plan
+    found: Mapping[str, Measured]
+
+
 @dataclass(frozen=True)
 class Comparison:
     """What each pass makes of one quantity on points all over the domain. A pass that failed is missing."""
@@ -69,6 +76,7 @@ class Comparison:
     """The standard deviation of the main pass's values."""
     of_start: bool = True
     """Whether the quantity is u(0, ·)."""
+    earlier: Earlier | None = None
 
     @classmethod
     def at_start(cls, plan: Plan, main: Outcome, tried: Mapping[str, Plan], results: Mapping[str, Outcome]) -> Self:
@@ -114,14 +122,15 @@ def extrapolate(
     best_order: float,
     least_order: float = _LEAST_ORDER,
     luck: Luck = _USUAL_LUCK,
+    trust: float = 1.0,
 ) -> Measured:
     """The error of the finest of three passes, from the gap to the next (`near`) and from that to the coarsest.
 
-    The gaps' ratio shows the order, which is trusted only up to the method's own.
+    The gaps' ratio shows the order, which is trusted only up to the method's own, and only to the share `trust`.
     """
     best = ratio**best_order
     if not math.isfinite(far) or near == 0:
         return Measured(SAFETY * near / (ratio ** min(_UNSEEN_SHARE * best_order, _MOST_UNSEEN) - 1))
-    gain = min(max(far / near, ratio**least_order), best)
-    error = SAFETY * luck.factor(far / near / best) * near / (gain**_ORDER_DISCOUNT - 1)
+    gain, trusted = (min(max((far / near) ** share, ratio**least_order), best) for share in (1, trust))
+    error = SAFETY * luck.factor(far / near / best) * near / (trusted**_ORDER_DISCOUNT - 1)
     return Measured(error, math.log(gain, ratio), math.log(max(far / near / best, 1), ratio))

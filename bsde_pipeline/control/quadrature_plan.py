@@ -112,6 +112,11 @@ class QuadraturePlan(Plan):
             weights = np.convolve(weights, [-1 / (gain - 1), gain / (gain - 1)])
         return tuple((self.discretisation.path_steps * 2**k, each) for k, each in enumerate(weights.tolist()))
 
+    @property
+    def total_steps(self) -> int:
+        """Of the coarsest chain, over the horizon."""
+        return self.discretisation.steps * self.discretisation.path_steps
+
     @cached_property
     def inner_times(self) -> Array:
         """Those of the finest chain, as many to a stored step as it has inner steps."""
@@ -268,13 +273,21 @@ class QuadraturePlan(Plan):
         demand = (
             before.stderr / after.stderr if before.stderr and after.stderr else after.min_samples / before.min_samples
         )
-        rough = max(effort - last.workload.effort, 0) * before.steps * before.path_steps
-        most = LINE_SAMPLES * len(self.analysis.rough_times)  # Lines cost hardly more for a lower target.
-        rough = min(rough * demand, most) if self.takes_lines and rough < most else rough * demand
-        return self.workload.effort + rough / (after.steps * after.path_steps)
+        assert isinstance(last, QuadraturePlan)
+        rough = last.rough_samples(effort) * demand
+        rough = min(rough, LINE_SAMPLES * len(self.analysis.rough_times)) if last.lines_served(effort) else rough
+        return self.workload.effort + rough / self.total_steps
+
+    def rough_samples(self, effort: float) -> float:
+        """Those of a point in all the rough steps, given its mean effort in a step."""
+        return max(effort - self.workload.effort, 0) * self.total_steps
+
+    def lines_served(self, effort: float) -> bool:
+        """Whether no costly nets were needed, in which case a lower target costs hardly more."""
+        return self.takes_lines and self.rough_samples(effort) < LINE_SAMPLES * len(self.analysis.rough_times)
 
     def finer_in_time(self, draft: Discretisation, more_steps: float, more_path_steps: float) -> Discretisation:
-        return self.with_total(draft, self.discretisation.steps * self.discretisation.path_steps * more_steps)
+        return self.with_total(draft, self.total_steps * more_steps)
 
     def with_total(self, draft: Discretisation, total: float) -> Discretisation:
         """With at least so many inner steps over the horizon, on a mesh that is graded to suit the draft's grid."""

@@ -8,13 +8,12 @@ import numpy as np
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
-from bsde_pipeline.control.comparison import Comparison
+from bsde_pipeline.control.comparison import Comparison, Earlier
 from bsde_pipeline.control.first_grid import sized_by_user
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid, out_of_reach
 from bsde_pipeline.control.report import Report
-from bsde_pipeline.control.sources.base import Earlier
 from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
 
@@ -56,7 +55,7 @@ class Search:
         self._work: dict[str, float] = {}
         """Modelled core-seconds of each pass so far."""
         self._best: Report | None = None
-        self._earlier: Earlier | None = None
+        self.earlier: Earlier | None = None
         self._stalls = self._failures = self._misses = 0
         self._aimed = False
         """Whether the last pass was meant to meet the tolerance."""
@@ -78,7 +77,7 @@ class Search:
 
     def restart(self, first: Plan) -> Plan:
         """Forget the passes so far, which a new analysis has shown to be blind. Their work still counts."""
-        self._best, self._earlier, self._stalls = None, None, 0
+        self._best, self.earlier, self._stalls = None, None, 0
         return first
 
     def out_of_budget(self) -> Report:
@@ -114,7 +113,7 @@ class Search:
         if report.met:
             return best
         following = "stalled" if self._stalls >= _STALLS else self._refined(report)
-        self._earlier = Earlier(report.plan, report.sources)
+        self.earlier = Earlier(report.plan, report.sources)
         return replace(best, stopped=following) if isinstance(following, str) else following
 
     def _refined(self, report: Report) -> Plan | str:
@@ -139,7 +138,7 @@ class Search:
         self._aimed = aim > lowest
 
         def aiming_at(error: float) -> Plan:
-            return replace(plan, discretisation=sources.refined(plan, report.outcome, free, error, self._earlier))
+            return replace(plan, discretisation=sources.refined(plan, report.outcome, free, error, self.earlier))
 
         while True:
             candidate = aiming_at(aim)

@@ -21,7 +21,7 @@ from bsde_pipeline.sde.paths import Paths
 LARGEST_NET = 2**14
 _NET_DIMENSIONS = 32
 _BITS = 32
-_CANDIDATES = 96
+_CANDIDATES, _MOST_ON_DIAGONAL = 128, 32
 _AXIS_ANCHOR, _CROSS_ANCHOR, _ANCHOR_TIME = 3.0, 1.5, 0.75  # The first two are squared coordinates.
 
 
@@ -138,7 +138,9 @@ def _lattice(dimensions: int, points: int) -> Array:
     index, golden = np.arange(points), (np.sqrt(5) - 1) / 2
     bernoulli = 1 + np.pi**2 * ((index / points) ** 2 - index / points + 1 / 6)
     candidates = np.unique((np.arange(1, _CANDIDATES) * golden % 1 * points).astype(int) | 1)
-    rows, product = [index], bernoulli
+    # The others put all points on a few lines along a diagonal, which is where a kink between like assets lies.
+    oblique = np.gcd(candidates**2 - 1, points) <= _MOST_ON_DIAGONAL
+    rows, product, candidates = [index], bernoulli, candidates[oblique]
     for _ in range(dimensions - 1):
         errors = [significant((product * bernoulli[index * each % points]).sum(), 12) for each in candidates]
         rows.append(index * candidates[np.argmin(errors)] % points)

@@ -120,7 +120,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
 
     def of(u: greeks.Field, t: Array, x: Array, exercise: greeks.Exercise | None = None) -> Array:
         if variable == "time_derivative":
-            return greeks.in_time(u, surface, t, x) * (-1 if frame_of(ds).forward else 1) + 0.0
+            return greeks.in_time(u, surface, t, x, exercise is not None) * (-1 if frame_of(ds).forward else 1) + 0.0
         gradient, hessian = greeks.in_space(u, grid, np.array(facts["domain"]), t, x, variable == "hessian", exercise)
         return hessian if variable == "hessian" else gradient
 

@@ -18,6 +18,8 @@ _FEWEST_CELLS = 50
 """Polynomials bend within their few wide cells, so no cell counts as wider than this part of the domain."""
 _OF_A_STEP = 1e-3
 """The step in time, as a share of the time between two stored ones."""
+_FEWEST_STEPS = 50
+"""Likewise, no step that a difference spans counts as longer than this part of the first stretch."""
 _KINK = 2
 """A central second difference that is this many times a neighbour's has met a kink, or is near 0 anyway."""
 _LAYER_CELLS, _LAYER_STEPS = 8, 4
@@ -84,11 +86,12 @@ def _cells(grid: Grid, x: Array) -> Array:
     )
 
 
-def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:
+def in_time(u: Field, surface: Surface, t: Array, x: Array, ripples: bool) -> Array:
     """∂u/∂t, from the side of earlier times, except at time 0.
 
     At a time from which u moves like a root, the slope at a kink is infinite, and the interpolant's is so everywhere.
-    So there the parabola goes through the last stored times.
+    So there the parabola goes through the last stored times. Where an obstacle leaves `ripples`, it spans the short
+    steps next to time 0.
     """
     times, slack = surface.times, SLACK * surface.times[-1]
     later = np.clip(np.searchsorted(times, t - slack), 1, len(times) - 1)
@@ -98,5 +101,8 @@ def in_time(u: Field, surface: Surface, t: Array, x: Array) -> Array:
     only_step = np.isin(low, [0, *surface.breaks])
     last = np.where(only_step, [low + step, (low + high) / 2, high], [times[later - 2] + step, low, high])
     nodes = np.where(np.isin(high, list(surface.rough)) & (t > high - step), last, close)
+    if ripples:
+        span = min([*surface.breaks, times[-1]]) / max(len(times) - 1, _FEWEST_STEPS)
+        nodes = np.where(t < span, t + span * np.arange(3)[:, None], nodes)
     slopes = np.diff([u(each, x) for each in nodes], axis=0) / np.diff(nodes, axis=0)
     return slopes[0] + (slopes[1] - slopes[0]) * (2 * t - nodes[0] - nodes[1]) / (nodes[2] - nodes[0])

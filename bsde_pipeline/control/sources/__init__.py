@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bsde_pipeline.control.bar import SAMPLING, error_bar, room_beside
-from bsde_pipeline.control.comparison import Comparison, Measured
+from bsde_pipeline.control.comparison import Comparison, Earlier, Measured
 from bsde_pipeline.control.direct_plan import DirectPlan
 from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
-from bsde_pipeline.control.sources.base import Earlier, Found, Refinement, Source
+from bsde_pipeline.control.sources.base import Found, Refinement, Source
 from bsde_pipeline.control.sources.driver import Polynomials, Sweeps, Truncation
 from bsde_pipeline.control.sources.noise import Noise
 from bsde_pipeline.control.sources.space import BoxEdge, GridSpacing

@@ -4,9 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-from bsde_pipeline.control.comparison import Comparison, Measured
+from bsde_pipeline.control.comparison import Comparison, Earlier, Measured
 from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
@@ -21,13 +21,6 @@ _DOUBT = 0.15
 """A short way is easier to foresee, so the overshoot grows from that least as this power of the excess."""
 _BLIND_FACTOR = 2.0
 """For an error that could not be bounded."""
-
-
-class Earlier(NamedTuple):
-    """The pass before the last, which shows what the last refinement gained."""
-
-    plan: Plan
-    found: Found
 
 
 @dataclass

@@ -45,11 +45,12 @@ class Noise(Source):
         return Measured(NOISE_MARGIN * float(passes.noise.max()) + rounding + passes.plan.unseen_error)
 
     def refine(self, refinement: Refinement) -> None:
-        excess, draft = refinement.excess(self.name), refinement.draft
+        plan, excess, draft = refinement.plan, refinement.excess(self.name), refinement.draft
+        by_quadrature = isinstance(plan, QuadraturePlan)
         if (
-            isinstance(refinement.plan, QuadraturePlan)
-            and refinement.plan.takes_lines
+            isinstance(plan, QuadraturePlan)
             and self.name in refinement.found
+            and plan.lines_served(refinement.main.mean_effort)
         ):
             excess = _ROOM_WITH_LINES * refinement.found[self.name].error / refinement.allowed[self.name]
             excess *= excess > 1
@@ -57,7 +58,8 @@ class Noise(Source):
             self._economise(refinement)
             return
         (self._raise_samples if draft.stderr is None else self._lower_target)(refinement, excess)
-        if refinement.main.capped and refinement.plan.settings.sampling.max_samples is None:
+        # A pass by quadrature does not count the few points that reach the cap, such as those at a corner of a jump.
+        if (refinement.main.capped or by_quadrature) and plan.settings.sampling.max_samples is None:
             refinement.draft = replace(refinement.draft, max_samples=_SAMPLES_FACTOR * refinement.draft.max_samples)
 
     def _economise(self, refinement: Refinement) -> None:

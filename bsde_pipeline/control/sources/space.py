@@ -34,8 +34,8 @@ _FADED_SHARE = 0.3
 _LEAST_SMOOTH_ORDER = 1.5
 """Splines converge faster wherever noise smooths the solution, though their gaps scatter. Chebyshev polynomials that
 converge more slowly have met a solution that is not smooth."""
-_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 12.0, 2: 2.5}, 1.8
-"""By dimension, so that one refinement multiplies the points by about 6 to 12."""
+_MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 12.0, 2: 2.5, 3: 2.2}, 2.0
+"""By dimension, so that one refinement multiplies the points by about 6 to 16."""
 ORDER_AT_KINK = 2
 """Of a grid whose cells are wider than what noise has made of a kink."""
 _FEWEST_FOR_ORDER = 21

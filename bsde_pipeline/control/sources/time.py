@@ -26,6 +26,11 @@ _ROOT_BOUNDARY_ORDER = 1.3
 _LUCK = Luck(1.5, 4)
 """What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
 cancelled."""
+_FEW_STEPS, _TRUST = 24, 0.88
+"""A quarter of fewer steps errs by its higher terms too, so only that share of the order that it shows is real."""
+_STEEPEST_FALL = 4
+"""Below order 1, terms of either sign cancel over a wide range of steps, in which all trials agree. So from one pass to
+the next the error is not believed to fall by more than this power of the steps."""
 _MOST_INNER_FACTOR = {1: 10.0, 2: 5.0}
 """By dimension. In one, it is up to four times that where a high order has shown."""
 _CLEAN_ORDER, _THIRD_CHAIN_FROM, _THIRD_CHAIN_GAIN = 2.5, 2.3, 3
@@ -83,8 +88,13 @@ class InnerStep(TimeStep):
             return Measured(math.inf)
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
-        order = extrapolated_order(plan)
-        return extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, luck=_LUCK)
+        order, trust = extrapolated_order(plan), _TRUST if plan.total_steps < _FEW_STEPS else 1
+        seen = extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, luck=_LUCK, trust=trust)
+        last = passes.earlier if passes.of_start and order < 1 else None
+        if last is None or not isinstance(last.plan, QuadraturePlan) or last.plan.total_steps >= plan.total_steps:
+            return seen
+        least = last.found[self.name].error * (last.plan.total_steps / plan.total_steps) ** _STEEPEST_FALL
+        return seen._replace(error=least) if seen.error < least < math.inf else seen
 
     def refine(self, refinement: Refinement) -> None:
         own, grid = refinement.found.get(self.name), refinement.found.get(GridSpacing.name)

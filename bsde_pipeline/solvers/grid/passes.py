@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 from bsde_pipeline.control import sources
@@ -72,7 +73,7 @@ def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
         for name, result in results.items():
             search.charge(tried[name], result)
         outcomes = {name: result for name, result in results.items() if isinstance(result, Outcome)}
-        report = assess(Comparison.at_start(plan, main, tried, outcomes))
+        report = assess(replace(Comparison.at_start(plan, main, tried, outcomes), earlier=search.earlier))
         passes.observer(Notice(f"{label}: {report.brief()}"))
         following = search.after(report)
     return following

@@ -42,6 +42,16 @@ def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
     assert ds.attrs["settings"]["steps"] == 1
 
 
+def test_an_oblique_jump_in_two_dimensions_reaches_six_digits():
+    equation, truth = geometric_basket(7, 2, digital=True)
+    assert_meets(equation, 1e-6, truth)
+
+
+def test_a_corner_that_lines_cannot_cross_is_left_to_nets():
+    equation = problem(dimension=2, diffusion=1, driver=0, terminal="(x[0] > 0.2)*(x[1] > -0.1)")
+    assert_meets(equation, 1e-3, lambda x: norm.cdf(x[0] - 0.2) * norm.cdf(x[1] + 0.1))
+
+
 def test_a_third_chain_reaches_nine_digits_in_few_steps():
     exact = "exp(t - 1)*(2 + cos(x))"
     driver = f"sin(y) - sin({exact}) - {exact} + exp(t - 1)*cos(x)/8"

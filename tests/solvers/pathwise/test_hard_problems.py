@@ -51,6 +51,11 @@ def test_a_stiff_penalty_is_a_choice(driver, tmp_path):
     assert bp.simulate(ds, 0.3, paths=2).Y.isel(time=0).values == pytest.approx(truth, abs=0.02)
 
 
+def test_paths_diffuse_while_a_stiff_penalty_closes_its_gap_to_g():
+    pulled = problem(domain=[-1, 1], driver="400*max(-y, 0)", terminal="tanh(5*x)")
+    assert_meets(pulled, 0.1, 2.5e-3, differences(pulled, 0.1))
+
+
 def test_a_one_day_loss_is_met():
     pulse = problem(horizon=10, driver="1 - 0.3*365*y*(3.7 < t < 3.7 + 1/365)", terminal=0)
     assert_meets(pulse, 0, 1e-3, 3.7 + (6.3 - 1 / 365) * math.exp(-0.3) - math.expm1(-0.3) / (0.3 * 365))
