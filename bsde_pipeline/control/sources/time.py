@@ -101,15 +101,20 @@ class InnerStep(TimeStep):
         if own is None:
             return
         assert isinstance(refinement.plan, QuadraturePlan)
-        stalls = own.order < min(_LEAST_ORDER, _STALLED_SHARE * extrapolated_order(refinement.plan))
+        due = _STALLED_SHARE * min(extrapolated_order(refinement.plan), _CLEAN_ORDER)
         analysis = refinement.plan.analysis
         # Such gaps between the trials are the grid's, and more steps would add to them.
-        if grid and stalls and analysis.problem.dimension > 1 and own.error < _GRID_ECHO * grid.error:
+        if grid and own.order < due and analysis.problem.dimension > 1 and own.error < _GRID_ECHO * grid.error:
             room = refinement.allowed[self.name] + refinement.allowed[GridSpacing.name]
             refinement.allowed = {**refinement.allowed, GridSpacing.name: room}
             refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error + own.error)}
             return
-        if grid and stalls and refinement.excess(GridSpacing.name) and own.error < grid.error:
+        if (
+            grid
+            and own.order < min(due, _LEAST_ORDER)
+            and refinement.excess(GridSpacing.name)
+            and own.error < grid.error
+        ):
             return
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
