@@ -51,8 +51,9 @@ _NARROWEST_FOR_LINES = 0.01
 """In standard deviations over the horizon. Each line would need hundreds of panels to be sure of a narrower spike."""
 _SPLINE_DECAY = 0.3
 """A cubic spline feels each further knot this much less."""
-_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED = 24, 512, 1.2
-"""A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that."""
+_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_AT_JUMP = 24, 512, 1.2, 2.0
+"""A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that.
+Across a jump the shifts' errors have heavy tails, and a few of them understate more."""
 _FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
@@ -223,7 +224,8 @@ class QuadraturePlan(Plan):
     def _largest_noise(self, stderr: Array) -> float:
         """A bound on the interpolant of independent errors. Among many points, one passes three deviations."""
         x = np.hstack([self.grid.points[:, self.in_domain], probes(self.analysis.domain, _NOISE_PROBES)])
-        draws = _UNDERSTATED * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
+        understated = _UNDERSTATED_AT_JUMP if self.analysis.jumpy_data else _UNDERSTATED
+        draws = understated * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
         peaks = np.abs(together([*map(self.grid.fit, draws)])(x)).max(axis=1)
         return float(peaks.mean() + NOISE_MARGIN * peaks.std(ddof=1))
 

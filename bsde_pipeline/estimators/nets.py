@@ -67,9 +67,9 @@ class ShiftedNets:
                 found = lines(integrand, points, target[points])
                 samples[points] += found.samples
                 met = found.stderr <= target[points]
-                rows[:, points[met]], stderr[points[met]], due[points[met]] = found.rows[:, met], found.stderr[met], 0
-                if 2 * met.sum() < len(points):
+                if 2 * met.sum() < len(points):  # The few that met it did so by chance.
                     break
+                rows[:, points[met]], stderr[points[met]], due[points[met]] = found.rows[:, met], found.stderr[met], 0
         while not self.shared and (waiting := due > size).any():
             if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
