@@ -14,9 +14,10 @@ from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, 
 from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe, sized_by_user
 from bsde_pipeline.control.orders import extrapolated_order
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.quadrature_plan import QuadraturePlan, first_targets, free_to_choose, takes_quadrature
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan, free_to_choose, takes_quadrature
 from bsde_pipeline.control.reach import check_reach
 from bsde_pipeline.control.recipes import FullRecipe
+from bsde_pipeline.control.rough_steps import first_targets
 from bsde_pipeline.control.sampling import sampling_for
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.problem import payoff

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.analysis.region import probes
-from bsde_pipeline.arrays import Array, fixed_generator, significant
-from bsde_pipeline.control.bar import NOISE_MARGIN, THREE_DIGITS
-from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, noise_target
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.sampling import Targets
+from bsde_pipeline.control.rough_steps import RoughStepPlan
 from bsde_pipeline.control.timegrid import even_mesh
 from bsde_pipeline.control.workload import Workload, particle_seconds
 from bsde_pipeline.errors import InputError
@@ -22,8 +20,6 @@ from bsde_pipeline.estimators.cubature import Cubature, cubature
 from bsde_pipeline.estimators.lines import LINE_SAMPLES
 from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
 from bsde_pipeline.estimators.nets import ShiftedNets
-from bsde_pipeline.grids import together
-from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.images import layered
 from bsde_pipeline.sde.paths import Paths
@@ -43,18 +39,8 @@ _STEP_SECONDS = 3e-4
 """What an inner step costs however few its points; and as much again for z, for faces and for a stiff driver."""
 _LEAF_SHARE = 0.5
 """Of a tree's particle, as measured: leaves share their normals and their cells. Images at faces take that back."""
-_NOISE_SHARE = 0.3
-"""Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
-_BISECTION_SHARE = 1e-4
-"""Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
 _NARROWEST_FOR_LINES = 0.01
 """In standard deviations over the horizon. Each line would need hundreds of panels to be sure of a narrower spike."""
-_SPLINE_DECAY = 0.3
-"""A cubic spline feels each further knot this much less."""
-_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_AT_JUMP = 24, 512, 1.2, 2.0
-"""A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that.
-Across a jump the shifts' errors have heavy tails, and a few of them understate more."""
-_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
 def takes_quadrature(analysis: Analysis, settings: Settings) -> bool:
@@ -85,15 +71,8 @@ def free_to_choose(settings: Settings) -> bool:
     return settings == plain and not settings.grid.refine
 
 
-def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
-    given, stderr = settings.sampling, _NOISE_SHARE * noise_target(aim, max(len(analysis.rough_times), 1))
-    if local_grid or analysis.problem.dimension == 1:
-        return Targets(given.stderr or significant(stderr), _FIRST_SAMPLES, given.max_samples or _MOST_SAMPLES)
-    return Targets(given.stderr, _SHARED_SAMPLES, given.max_samples or _MOST_SAMPLES)
-
-
 @dataclass(frozen=True)
-class QuadraturePlan(Plan):
+class QuadraturePlan(RoughStepPlan):
     """A stored step holds `path_steps` inner ones. With extrapolation, each further chain takes twice as many."""
 
     @property
@@ -170,64 +149,6 @@ class QuadraturePlan(Plan):
         """A cap on the samples that the user has set holds for nets alone."""
         broad = self.analysis.narrowest > _NARROWEST_FOR_LINES * math.sqrt(self.analysis.problem.horizon)
         return self.paths.stepper.width == 2 and self.settings.sampling.max_samples is None and broad
-
-    def influence(self, t: float) -> Array:
-        """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
-        return self.cell_chances(t).prod(axis=0) * self.relevance**2 if t else self.spline_weights**2
-
-    @cached_property
-    def spline_weights(self) -> Array:
-        """How much each point's value counts in the interpolant on the domain."""
-        if not self.discretisation.grid.local:
-            return np.ones(self.grid.size)
-        beyond = [
-            np.maximum(np.cumsum(knots >= high) + np.cumsum(knots[::-1] <= low)[::-1] - 1, 0)
-            for knots, (low, high) in zip(self.grid.knots or (), self.analysis.domain, strict=True)
-        ]
-        return np.maximum(_SPLINE_DECAY ** tensor_points(tuple(beyond)).sum(axis=0), 1e-100)
-
-    def noise_targets(self, t: float) -> Array:
-        """For a rough step to time t. Neighbours' errors are independent, so a point with less influence may err
-        more."""
-        target = self.discretisation.stderr or np.inf
-        if self.paths.stepper.width == 1:
-            return self._panel_target / self.relevance**2
-        if self.settings.sampling.stderr is not None:
-            return self.targets
-        eased = self.eased_targets(t, target)
-        return np.minimum(eased, max(eased.min(), THREE_DIGITS * self.analysis.size) / self.relevance**2)
-
-    @property
-    def _panel_target(self) -> float:
-        aim = min(self.settings.tolerance or np.inf, THREE_DIGITS * self.analysis.size)
-        return min(self.discretisation.stderr or np.inf, _BISECTION_SHARE * aim)
-
-    @property
-    def unseen_error(self) -> float:
-        return self._panel_target * len(self.analysis.rough_times) if self.paths.stepper.width == 1 else 0.0
-
-    def eased_targets(self, t: float, target: float) -> Array:
-        return target / np.sqrt(self.influence(t))
-
-    @cached_property
-    def targets(self) -> Array:
-        return np.full(self.grid.size, self.settings.sampling.stderr or np.inf)
-
-    def noise_at_start(self, t: float, stderr: Array) -> float:
-        if not stderr.any():
-            return 0.0
-        if t == 0 and self.discretisation.grid.local and not self.discretisation.trial:
-            return (self._largest_noise(stderr) / NOISE_MARGIN) ** 2
-        weighted = self.influence(t) * stderr**2
-        return float(min(weighted.max(), (self.influence(t) * weighted).sum()))
-
-    def _largest_noise(self, stderr: Array) -> float:
-        """A bound on the interpolant of independent errors. Among many points, one passes three deviations."""
-        x = np.hstack([self.grid.points[:, self.in_domain], probes(self.analysis.domain, _NOISE_PROBES)])
-        understated = _UNDERSTATED_AT_JUMP if self.analysis.jumpy_data else _UNDERSTATED
-        draws = understated * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
-        peaks = np.abs(together([*map(self.grid.fit, draws)])(x)).max(axis=1)
-        return float(peaks.mean() + NOISE_MARGIN * peaks.std(ddof=1))
 
     @property
     def tracks_noise(self) -> bool:

@@ -1,6 +1,7 @@
 """Means across a kink or a jump in two dimensions: bisection along lines that cross it, and a Gauss rule over them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -39,6 +40,22 @@ class Lines:
         rows = found.rows.reshape(-1, _LINES, len(points))
         error = np.hypot(*np.einsum("sk,kp->sp", highest, rows[0]))
         return Means(np.einsum("k,rkp->rp", weights, rows), error, found.samples.reshape(_LINES, -1).sum(axis=0))
+
+    def improve(self, known: Means, integrand: Integrand, groups: Iterable[Array], target: Array) -> Array:
+        """Overwrite the known means wherever lines meet the target, one group of points after another; and say where.
+
+        It ends at a group in which most points fail, since the others then passed by chance.
+        """
+        improved = np.zeros(len(target), bool)
+        for points in (each for each in groups if len(each)):
+            found = self(integrand, points, target[points])
+            known.samples[points] += found.samples
+            met = found.stderr <= target[points]
+            if 2 * met.sum() < len(points):
+                break
+            improved[points[met]] = True
+            known.rows[:, points[met]], known.stderr[points[met]] = found.rows[:, met], found.stderr[met]
+        return improved
 
 
 @cache

@@ -61,15 +61,8 @@ class ShiftedNets:
             hardest = np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:]
             mirror, demanding = self._mirror(integrand, hardest), np.flatnonzero(target < stderr.max())
             lines = Lines(self.bisection, np.array([1.0, 0.0]) - mirror[0] * mirror)
-            for points in (hardest, np.setdiff1d(demanding, hardest)):
-                if not len(points):
-                    break
-                found = lines(integrand, points, target[points])
-                samples[points] += found.samples
-                met = found.stderr <= target[points]
-                if 2 * met.sum() < len(points):  # The few that met it did so by chance.
-                    break
-                rows[:, points[met]], stderr[points[met]], due[points[met]] = found.rows[:, met], found.stderr[met], 0
+            groups = (hardest, np.setdiff1d(demanding, hardest))
+            due[lines.improve(Means(rows, stderr, samples), integrand, groups, target)] = 0
         while not self.shared and (waiting := due > size).any():
             if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])

@@ -47,11 +47,8 @@ class Noise(Source):
     def refine(self, refinement: Refinement) -> None:
         plan, excess, draft = refinement.plan, refinement.excess(self.name), refinement.draft
         by_quadrature = isinstance(plan, QuadraturePlan)
-        if (
-            isinstance(plan, QuadraturePlan)
-            and self.name in refinement.found
-            and plan.lines_served(refinement.main.mean_effort)
-        ):
+        by_lines = isinstance(plan, QuadraturePlan) and plan.lines_served(refinement.main.mean_effort)
+        if by_lines and self.name in refinement.found:
             excess = _ROOM_WITH_LINES * refinement.found[self.name].error / refinement.allowed[self.name]
             excess *= excess > 1
         if not excess:
