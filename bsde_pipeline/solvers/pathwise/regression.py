@@ -149,7 +149,8 @@ class Regression:
         accounts, biases = sampling.accounts, sampling.accounts.firm_biases
         if math.isinf(self._now.bar):
             return self._lessen("time", 1)
-        finer, richer, worth = training.finer(2), training.richer(), needed / _WORTH_RETRAINING
+        finer, worth = training.finer(2), needed / _WORTH_RETRAINING
+        richer = training.richer() if training.can_improve else training
         quieter = accounts.halving_gain > _HALVING_GAIN
         # More steps only add to the noise of an obstacle's gap.
         saved = sampling.noise_seconds(_RUN_ROOM * tolerance) if self.pilot.model.has_obstacle else needed
