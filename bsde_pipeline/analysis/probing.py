@@ -150,8 +150,8 @@ def analyse(problem: Problem, settings: Settings) -> Analysis:
         check_finite(problem, grid_probes(fixed_box), "Make it finite there, or narrow solver.grid.box.")
 
     driver, region = Driver(problem), explore(Dynamics(problem), domain)
-    if driver.uses_gradient:
-        region = region.joined(explore(Dynamics(steered(problem)), domain))
+    for twin in steered(problem, domain) if driver.uses_gradient else ():
+        region = region.joined(explore(Dynamics(twin), domain))
     region = _where_defined(problem, region, fixed_box)
     check_conditions(problem, region.box(_LEAST_REACH))
     dynamics, faces = _bounded(problem, region, fixed_box)

@@ -1,6 +1,7 @@
 """The drift ∂f/∂(∇u) that a driver adds to the paths, guessed before the solution is known."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,8 @@ class SteeredDrift:
     """μ + ∂f/∂(∇u), with secants of a crude solution for ∇u. It stands in for a problem's drift."""
 
     problem: Problem
+    sign: int = 1
+    """Of the crude solution, as the driver is given it."""
     uses = frozenset("tx")
 
     @property
@@ -62,7 +65,8 @@ class SteeredDrift:
     def added(self, t: Time, x: Array) -> Array:
         batch = np.broadcast_shapes(np.shape(t), x.shape[1:])
         t, x = np.broadcast_to(t, batch).ravel(), np.broadcast_to(x, (len(x), *batch)).reshape(len(x), -1)
-        driver, y, slopes, drift = Driver(self.problem), self._crude(x), self._secants(x), np.zeros(x.shape)
+        driver, drift = Driver(self.problem), np.zeros(x.shape)
+        y, slopes = self.sign * self._crude(x), self.sign * self._secants(x)
         exists = np.isfinite(driver.each(t, x, y, slopes))
         try:
             size = float(np.abs(y[exists]).mean()) if exists.any() else 0.0
@@ -75,10 +79,17 @@ class SteeredDrift:
         return self.problem.drift(t, x) + self.added(t, x)
 
 
-def steered(problem: Problem) -> Problem:
-    twin = copy.copy(problem)
-    twin.drift = SteeredDrift(problem)  # type: ignore[assignment]
-    return twin
+def steered(problem: Problem, domain: Array) -> Iterator[Problem]:
+    """The problems whose paths the box must hold too.
+
+    The guess may point the wrong way. Noise pads both ends of an axis regardless, and a trial then shows whether that
+    is enough. Without it, an end would get no padding and no trial, so the opposite guess is followed as well.
+    """
+    noisy = cross_section(Dynamics(problem), domain, domain)[0].any(axis=2).all()
+    for sign in (1,) if noisy else (1, -1):
+        twin = copy.copy(problem)
+        twin.drift = SteeredDrift(problem, sign)  # type: ignore[assignment]
+        yield twin
 
 
 def steps_for_steering(problem: Problem, x: Array) -> int:

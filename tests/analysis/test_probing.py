@@ -43,3 +43,10 @@ def test_a_periodic_axis_needs_the_same_value_and_slope_at_its_ends(terminal, co
 def test_a_kink_in_time_that_moves_with_x_is_no_break_even_at_the_origin():
     analysis = analysed(domain=[0, 1], driver="abs(sin(x + 2*t - 1)) - y", terminal="cos(x)")
     assert rescanned(analysis, np.zeros((1, 2)), np.zeros(2), np.zeros((1, 2))) is analysis
+
+
+@pytest.mark.parametrize(("driver", "padded"), [("abs(grad[1])", True), ("y*grad[1]", True), ("grad[1]", False)])
+def test_an_axis_with_no_noise_is_padded_wherever_the_solution_might_steer_paths(driver, padded):
+    box = analysed(dimension=2, diffusion=[0.5, 0], driver=driver, terminal="2 + tanh(x[1])").region.box(4)
+    assert box[1, 1] > 1.5
+    assert (box[1, 0] < -1.5) == padded
