@@ -12,12 +12,13 @@ import numpy as np
 
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.control.chains import LONE, completed
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.problem.functions import UserFunction
 
-MAIN, QUARTER = "main", "steps 2"
-"""The names of the main pass, and of the trial with a quarter of its steps."""
+MAIN = "main"
+"""The name of the main pass, among its trials."""
 
 SAFETY = 1.2
 """On an extrapolated error, which is right only in the limit."""
@@ -83,7 +84,8 @@ class Comparison:
         results = {
             name: _resampled(tried[name], each, plan.grid.fit(main.u)) if tried[name].discretisation.resampled else each
             for name, each in results.items()
-        }
+        } | completed(plan, main, results)
+        tried = {**tried, **{name: tried[lone] for name, lone in LONE.items() if lone in tried}}
         inside = plan.grid.points[:, plan.in_domain]
         stride = max(1, inside.shape[1] // _PROBES)
         between = (inside[:, 1:] + inside[:, :-1])[:, ::stride] / 2  # Cells may be narrower than the probes' spacing.

@@ -11,7 +11,9 @@ from bsde_pipeline.arrays import Array, root_mean_square
 from bsde_pipeline.control.bar import NOISE_MARGIN
 from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.grids import together
 from bsde_pipeline.grids.full import measured_knots
 from bsde_pipeline.grids.refinement import significant_surpluses
 from bsde_pipeline.grids.roughness import roughness
@@ -64,6 +66,9 @@ class Outcome:
     """The grid point and the value, at each step, of the least and of the greatest u where paths are likely to go."""
     profile: Array = field(default_factory=lambda: np.empty(0))
     """A row for each stored time before the horizon, from 0 on: the time, and u just after it at the watched points."""
+    chains: Array = field(default_factory=lambda: np.empty(0))
+    chain_profiles: Array = field(default_factory=lambda: np.empty(0))
+    """If the pass lends its chains: each one's continuation value, and its profile as (times, chains, points)."""
     capped: int = 0
     worst_stderr: float = 0.0
     """Among the capped points, which count only where paths are likely to go."""
@@ -101,6 +106,8 @@ class Outcome:
         if controlled(plan.settings):
             row = np.append(t, plan.analysis.conditions.after(t, plan.grid.fit(new.continuation), plan.watched))
             self.profile = np.append(row, self.profile).reshape(-1, len(row))
+        if isinstance(plan, QuadraturePlan) and plan.lends_chains and not plan.discretisation.trial:
+            self._add_chains(plan, t, new.chains)
         self.effort += float(new.effort.sum()) / len(new.effort)
         if not plan.discretisation.trial:
             likely = np.flatnonzero(plan.out_to(_CAP_MATTERS))
@@ -134,6 +141,14 @@ class Outcome:
                 * plan.relevance
             )
             self.surpluses = np.maximum(self.surpluses, sizes) if len(self.surpluses) else sizes
+
+    def _add_chains(self, plan: Plan, t: float, chains: Array) -> None:
+        conditions = plan.analysis.conditions
+        self.chains = np.array(
+            [conditions.constrained(conditions.side(t, 1), plan.grid.points, each) for each in chains]
+        )
+        rows = together([*map(plan.grid.fit, self.chains)])(plan.watched)
+        self.chain_profiles = np.append(rows, self.chain_profiles).reshape(-1, *rows.shape)
 
 
 Result = Outcome | NonFiniteError

@@ -3,13 +3,13 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.rough_steps import RoughStepPlan
@@ -20,6 +20,7 @@ from bsde_pipeline.estimators.cubature import Cubature, cubature
 from bsde_pipeline.estimators.lines import LINE_SAMPLES
 from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
 from bsde_pipeline.estimators.nets import ShiftedNets
+from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.sde.images import layered
 from bsde_pipeline.sde.paths import Paths
@@ -93,6 +94,30 @@ class QuadraturePlan(RoughStepPlan):
         return tuple((self.discretisation.path_steps * 2**k, each) for k, each in enumerate(weights.tolist()))
 
     @property
+    def chain_weights(self) -> Array:
+        return np.array([weight for _, weight in self.chains])
+
+    @property
+    def lends_chains(self) -> bool:
+        """Whether its chains go their own ways, so that a trial with longer steps would repeat all but one."""
+        return len(self.chains) > 1 and self._only_steps_back
+
+    @property
+    def _only_steps_back(self) -> bool:
+        return self.substeps == 1 and self.settings.method == "A" and self.settings.bound is None
+
+    def extrapolated(self, t: float, chains: Array) -> tuple[Array, Array]:
+        """u and the continuation value at a stored time, from each chain's.
+
+        Each chain is constrained first, so that the extrapolation meets the obstacle exactly where all do.
+        """
+        conditions, points = self.analysis.conditions, self.grid.points
+        after = partial(conditions.constrained, conditions.side(t, 1), points)
+        continuation = after(np.einsum("c,cp->p", self.chain_weights, [*map(after, chains)]))
+        rough = t in self.analysis.rough_times
+        return conditions.before(t, self.grid.fit(continuation))(points) if rough else continuation, continuation
+
+    @property
     def total_steps(self) -> int:
         """Of the coarsest chain, over the horizon."""
         return self.discretisation.steps * self.discretisation.path_steps
@@ -106,8 +131,8 @@ class QuadraturePlan(RoughStepPlan):
     @property
     def skipped_times(self) -> frozenset[int]:
         """A trial is read at every break, at the times that give ∂u/∂t, and at a few between."""
-        chosen, given = self.discretisation, self.settings
-        if not chosen.trial or self.substeps > 1 or given.method != "A" or given.bound is not None:
+        chosen = self.discretisation
+        if not (chosen.trial and self._only_steps_back):
             return frozenset()
         stride = 2 ** max((chosen.steps // _TIMES_COMPARED).bit_length() - 1, 0)
         skipped = {index for index in range(TIME_STENCIL, chosen.steps) if index % stride}
@@ -122,6 +147,20 @@ class QuadraturePlan(RoughStepPlan):
         """A draw next to a square-root boundary has a variance of degree 8."""
         _, width, areas = self.paths.stepper
         return cubature(width - areas, areas, bool(self.analysis.dynamics.root_boundaries) and width - areas == 3)
+
+    @cached_property
+    def unbiased(self) -> bool:
+        """Whether steps read splines whose error does not build up. In one dimension more knots are cheaper, and
+        beside a kink that each step renews there is no gain."""
+        cubic = isinstance(self.grid, FullGrid) and self.grid.interpolation == "cubic"
+        return cubic and self.analysis.problem.dimension > 1 and self.order == 2
+
+    def fit(self, values: Array, t: float) -> Function:
+        """The interpolant that a step reads at its end t."""
+        if not self.unbiased or t in self.analysis.rough_times:
+            return self.grid.fit(values)
+        assert isinstance(self.grid, FullGrid)
+        return self.grid.fit_unbiased(values)
 
     def integrator(self, paths: Paths, start: float, end: float, streams: Streams) -> Integrator:
         analysis, chosen = self.analysis, self.discretisation

@@ -25,6 +25,8 @@ _SPLINE_DECAY = 0.3
 _NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_AT_JUMP = 24, 512, 1.2, 2.0
 """A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that.
 Across a jump the shifts' errors have heavy tails, and a few of them understate more."""
+_NUMBERING_BASE = 108
+"""Neighbours along each of five axes then take shifts that are at least four apart."""
 _FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
@@ -38,6 +40,16 @@ def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid
 @dataclass(frozen=True)
 class RoughStepPlan(Plan):
     """A pass whose only noise is that of such steps, with errors that are independent between points."""
+
+    @cached_property
+    def point_numbers(self) -> Array:
+        """What picks each point's shifts. Counted from the domain's corner, they stay when the box is cut, so that
+        noise cancels between a pass and its trial of the edge."""
+        if self.grid.knots is None:
+            return np.arange(self.grid.size)
+        pairs = zip(self.grid.knots, self.analysis.domain[:, 0], strict=True)
+        offsets = tensor_points(tuple(np.arange(len(knots)) - np.searchsorted(knots, low) for knots, low in pairs))
+        return np.einsum("a,ap->p", _NUMBERING_BASE ** np.arange(len(offsets)), offsets.astype(np.int64))
 
     def influence(self, t: float) -> Array:
         """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""

@@ -63,10 +63,13 @@ class Driver:
         """One value for each y, even if the driver is constant."""
         return np.broadcast_to(self(t, x, y, gradient), y.shape)
 
-    def tangent(self, t: Time, x: Array, y: Array, gradient: Array | None = None, size: float = 1.0) -> Tangent:
+    def tangent(
+        self, t: Time, x: Array, y: Array, gradient: Array | None = None, size: float = 1.0, spread: Array | float = 0.0
+    ) -> Tangent:
         """By central differences, for y of the batch's shape. `size` is that of the solution, for where it is near 0.
 
-        On a kink this gives the mean of the two slopes. A slope that does not exist counts as 0.
+        On a kink this gives the mean of the two slopes. A slope that does not exist counts as 0. The slope in ∇u is
+        that of a secant, if the gradient is given a `spread`.
         """
         value = np.broadcast_to(self.finite(t, x, y, gradient), y.shape)
         signs, rate = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape)
@@ -76,13 +79,22 @@ class Driver:
             rate = _slope(both, value, nudge)
         if not self.uses_gradient or gradient is None:
             return Tangent(value, rate, None)
-        return Tangent(value, rate, self.steering(t, x, y, gradient, size, value))
+        return Tangent(value, rate, self.steering(t, x, y, gradient, size, value, spread))
 
-    def steering(self, t: Time, x: Array, y: Array, gradient: Array, size: float, value: Array | None = None) -> Array:
+    def steering(
+        self,
+        t: Time,
+        x: Array,
+        y: Array,
+        gradient: Array,
+        size: float,
+        value: Array | None = None,
+        spread: Array | float = 0.0,
+    ) -> Array:
         """∂f/∂∇u, in the shape of x. Given f's `value` there, a slope that exists on one side only is taken there."""
         d, signs = len(x), column(np.array([1.0, -1.0]), y.ndim + 1)
         widths = column(np.ones(d) if self.problem.domain is None else np.diff(self.problem.domain)[:, 0], x.ndim)
-        nudge = _NUDGE * (np.abs(gradient * widths).max(axis=0) + 1e-3 * size) / widths
+        nudge = np.maximum(_NUDGE * (np.abs(gradient * widths).max(axis=0) + 1e-3 * size) / widths, spread)
         moved = gradient[:, None, None] + column(np.eye(d)[:, None], x.ndim + 2) * (signs[:, None] * nudge)
         both = np.broadcast_to(self(t, x[:, None, None], y, moved), (2, d, *y.shape))
         return _slope(both, np.array(np.nan) if value is None else value, nudge)

@@ -20,8 +20,8 @@ _GROWTH, _SPARE = 4, 1.2
 """A first sample that misses its target is followed by one so many times larger. Later ones aim that far below it."""
 _FASTEST, _FASTEST_AT_JUMP, _UNSEEN = 1.5, 1.1, 0.5
 """Shifts can all agree and be wrong: when none has a node beyond a distant kink, or all have as many beyond a jump. So
-an error that nothing averages starts from that share of the solution's size, and falls by at most these powers of the
-samples."""
+an error that nothing averages starts from that share of the solution's size. Such an error, and any across a jump,
+falls by at most these powers of the samples."""
 _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
@@ -56,7 +56,7 @@ class ShiftedNets:
         samples, taken = np.full((2, len(index)), float(size))
         if self.last and not self.shared:
             stderr = np.maximum(stderr, _UNSEEN * self.size * size**-_FASTEST)
-        due = self._due(size, stderr / target * (1 if self.last else _FEW_SHIFTS))
+        due = self._due(size, stderr / target * (1 if self.last else _distrust(stderr, target)))
         if self.bisection is not None and not self.shared and stderr.max() > _WORTH_LINES * target.min():
             hardest = np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:]
             mirror, demanding = self._mirror(integrand, hardest), np.flatnonzero(target < stderr.max())
@@ -68,9 +68,8 @@ class ShiftedNets:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
             size = int(due[waiting].min())
             points = np.flatnonzero(due == size)
-            least = (
-                stderr[points] * (taken[points] / size) ** (_FASTEST_AT_JUMP if self.jumps else _FASTEST) * self.last
-            )
+            fall = (taken[points] / size) ** (_FASTEST_AT_JUMP if self.jumps else _FASTEST)
+            least = stderr[points] * fall * (self.last or self.jumps)
             rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
             stderr[points], taken[points] = np.maximum(stderr[points], least), size
             samples[points] += size
@@ -132,6 +131,16 @@ class ShiftedNets:
         normals = np.concatenate([draw.normals[0].reshape(-1, pool, pairs), np.stack([anchors] * pool, axis=1)], axis=2)
         weights = np.hstack([weights / pairs, correction]) / 2
         return np.concatenate([normals, -normals], axis=2).transpose(0, 2, 1), np.hstack([weights, weights]).T
+
+
+def _distrust(stderr: Array, target: Array) -> Array | float:
+    """The factor by which two shifts must seem to beat a target.
+
+    They agree r times too well about once in r draws. So where other points err by r times the target, chance alone
+    would leave r times the variance that the target allows.
+    """
+    missed = stderr[stderr > target]
+    return np.maximum(np.median(missed) / target, _FEW_SHIFTS) if len(missed) else _FEW_SHIFTS
 
 
 def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:

@@ -32,6 +32,12 @@ _SERIES_BELOW = 0.1
 _LARGEST_EXPONENT = 50
 
 
+class Gradient(NamedTuple):
+    central: Array
+    spread: Array
+    """Half the gap between the differences ahead and behind. Secants over it keep β continuous across a kink in ∇u."""
+
+
 class Roots(NamedTuple):
     """Some grid points, and a guess of the solution there."""
 
@@ -40,6 +46,7 @@ class Roots(NamedTuple):
     level: Array | None
     """None for a plain step, which needs no guess."""
     gradient: Array | None
+    spread: Array | None
     target: Array
 
     def only(self, chunk: slice) -> "Roots":
@@ -78,7 +85,8 @@ class Quadrature:
             value = math.exp(min(self.plain_rate * self.duration, _LARGEST_EXPONENT)) * means.rows[0]
             return np.array([value, means.stderr, means.samples, *means.rows[1:]])
         assert roots.level is not None
-        tangent = self.driver.tangent(self.reading, roots.x, roots.level, roots.gradient, self.size)
+        spread = 0.0 if roots.spread is None else roots.spread
+        tangent = self.driver.tangent(self.reading, roots.x, roots.level, roots.gradient, self.size, spread)
         means = self.integrator(partial(self._leaves, roots.x, tangent.drift), roots.numbers, roots.target)
         later, source = means.rows[0], self.plain_rate * means.rows[0] + means.rows[1]
         carried = np.zeros(()) if tangent.drift is None else (tangent.drift * roots.gradient).sum(axis=0)
@@ -86,7 +94,7 @@ class Quadrature:
         for _ in range(_NEWTON_STEPS if self.stiff else 0):
             if np.abs(value - level).max() <= _SETTLED * self.size:
                 break
-            level, tangent = value, self.driver.tangent(self.reading, roots.x, value, roots.gradient, self.size)
+            level, tangent = value, self.driver.tangent(self.reading, roots.x, value, roots.gradient, self.size, spread)
             value = self._combined(tangent, level, later, source, carried)
         return np.array([value, means.stderr, means.samples, *means.rows[2:]])
 

@@ -3,19 +3,21 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.grids.kernels import SCATTERED_TERM, tensor_kernel
+from bsde_pipeline.grids.kernels import TENSOR_TERM, tensor_kernel
 from bsde_pipeline.grids.protocol import Grid, rows, tensor_coordinates, tensor_points
 from bsde_pipeline.grids.splines import SplineAxis
 
 _BUCKETS_PER_CELL = 16
 _UNBOUNDED = np.empty((2, 0))
+_UNCORRECTED = np.empty((0, 0, 0))
+_KNOTS_FOR_QUARTIC = 5
 _TINY = 1e-300
 
 Origins = tuple[float | None, ...]
@@ -38,7 +40,7 @@ class FullGrid:
     Along an axis that has an entry in `origins`, the pieces are polynomials in log(x - origin).
     """
 
-    term_nanoseconds = SCATTERED_TERM
+    term_nanoseconds = TENSOR_TERM
 
     def __init__(self, knots: tuple[Array, ...], interpolation: str, origins: Origins = ()) -> None:
         self.knots = knots
@@ -78,6 +80,26 @@ class FullGrid:
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
         return TensorInterpolant(self._layout, coefficients, np.stack(bounds).reshape(2, -1), self.origins)
 
+    def fit_unbiased(self, values: Array) -> "TensorInterpolant":
+        """The cubic spline, plus what it misses of a quartic along each axis. It has jumps of order 5 between cells.
+
+        A spline's error has one sign between all knots, so it builds up over steps, to order 2 if they are short.
+        """
+        spline = self.fit(values)
+        if min(self._shape) < _KNOTS_FOR_QUARTIC:
+            return spline
+        table, fourths = np.array(values, float), np.empty((1, len(self.knots), self.size))
+        for row, (axis, shape) in zip(fourths[0], self._sweeps, strict=True):
+            axis.fourth_derivatives(table.reshape(shape), row.reshape(shape))
+        return replace(spline, defects=self._defects, fourths=fourths)
+
+    @cached_property
+    def _defects(self) -> Array:
+        defects = np.zeros((len(self.knots), max(self._shape) - 3, 4))
+        for row, spline in zip(defects, self._splines, strict=True):
+            row[: len(spline.defects)] = spline.defects
+        return defects
+
     @cached_property
     def _splines(self) -> list[SplineAxis]:
         return [SplineAxis(axis) for axis in self.measured]
@@ -111,6 +133,8 @@ class TensorInterpolant:
     coefficients: Array
     bounds: Array
     origins: Origins
+    defects: Array = field(default_factory=lambda: _UNCORRECTED)
+    fourths: Array = field(default_factory=lambda: _UNCORRECTED)
 
     def __call__(self, x: Array) -> Array:
         return self.each(x)[0, ...]
@@ -120,7 +144,8 @@ class TensorInterpolant:
         values = np.empty((len(self.coefficients), *x.shape[1:]))
         if self.origins:
             x = np.array([measure(row, origin) for row, origin in zip(x, self.origins, strict=True)])
-        tensor_kernel(rows(x), *self.layout, self.coefficients, self.bounds, values.reshape(len(values), -1))
+        tables = self.coefficients, self.bounds, self.defects, self.fourths
+        tensor_kernel(rows(x), *self.layout, *tables, values.reshape(len(values), -1))
         return values
 
 
@@ -132,9 +157,10 @@ def measured_knots(grid: Grid) -> tuple[Array, ...]:
 def together(functions: Sequence[Function]) -> Function:
     """A row for each function. Splines on one grid share the search for a point's cell, which is most of the work."""
     splines = [each for each in functions if isinstance(each, TensorInterpolant) and not each.bounds.size]
-    if len(splines) == len(functions) and all(each.layout is splines[0].layout for each in splines):
+    if len(splines) == len(functions) and len({(id(each.layout), id(each.defects)) for each in splines}) == 1:
         coefficients = np.concatenate([each.coefficients for each in splines])
-        return replace(splines[0], coefficients=coefficients).each
+        fourths = np.concatenate([each.fourths for each in splines])
+        return replace(splines[0], coefficients=coefficients, fourths=fourths).each
     return partial(_stacked, functions)
 
 

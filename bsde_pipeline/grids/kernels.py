@@ -3,12 +3,14 @@
 Indices are unsigned, which spares Numba's check for negative ones and lets the loops vectorise.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import uint64
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
@@ -18,10 +20,12 @@ FAN = 4
 """Terms that one pass over a block adds."""
 SCATTERED_TERM, DENSE_TERM = 0.8, 0.15
 """Nanoseconds for a term whose coefficient differs between particles, and for one that they share."""
+TENSOR_TERM = 0.45
+"""The same on a full grid, whose terms come four at a time."""
 
 
 def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any) -> tuple[Any, Any]:
-    """total + factor * array[start : start + 4], on tuples of four, as one vector instruction.
+    """total + factor * array[start : start + 4], on tuples of four, as one vector instruction. `array` may be one too.
 
     A full grid's coefficients are scattered across particles, which defeats LLVM's loop vectoriser, but adjacent
     across taps, which Numba does not vectorise by itself.
@@ -29,13 +33,20 @@ def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.VectorType(ir.DoubleType(), 4)
-        data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
-        loaded = builder.load(builder.bitcast(builder.gep(data, [arguments[3]]), kind.as_pointer()), align=8)
-        sums = factors = kind(None)
         lanes = [ir.IntType(32)(lane) for lane in range(4)]
-        for lane in lanes:
-            sums = builder.insert_element(sums, builder.extract_value(arguments[0], lane.constant), lane)
-            factors = builder.insert_element(factors, arguments[1], lane)
+
+        def vector(entry: Callable[[int], Any]) -> Any:
+            packed = kind(None)
+            for lane in lanes:
+                packed = builder.insert_element(packed, entry(lane.constant), lane)
+            return packed
+
+        if array == total:
+            loaded = vector(partial(builder.extract_value, arguments[2]))
+        else:
+            data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+            loaded = builder.load(builder.bitcast(builder.gep(data, [arguments[3]]), kind.as_pointer()), align=8)
+        sums, factors = vector(partial(builder.extract_value, arguments[0])), vector(lambda lane: arguments[1])
         sums = builder.fadd(sums, builder.fmul(factors, loaded, flags=["contract"]), flags=["contract"])
         return context.make_tuple(builder, signature.return_type, [builder.extract_element(sums, at) for at in lanes])
 
@@ -43,6 +54,14 @@ def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any
 
 
 _add_four: Any = intrinsic(_type_add_four)
+
+
+@register_jitable(inline="always")
+def _plane(weights: tuple[float, ...], table: Array, start: Any, stride: Any, last: Any) -> Any:
+    """The weighted sum of four lines of taps. Where there are three, the `last` is read twice, with no weight."""
+    four = _add_four(_add_four((0.0, 0.0, 0.0, 0.0), weights[0], table, start), weights[1], table, start + stride)
+    four = _add_four(four, weights[2], table, start + stride + stride)
+    return _add_four(four, weights[3], table, start + last * stride)
 
 
 @kernel
@@ -57,22 +76,26 @@ def tensor_kernel(
     taps: int,
     coefficients: Array,
     bounds: Array,
+    defects: Array,
+    fourths: Array,
     out: Array,
 ) -> None:
     """Sum taps^d tensor products per particle, for each row of `coefficients` and `out`.
 
     Taps are read four at a time, so a row needs one spare entry at its end. `bounds`, unless empty, clips each cell's
-    values in the first row.
+    values in the first row. `fourths`, unless empty, has each row's fourth derivative at each knot along each axis.
+    Those at the nearest knot then multiply the axes' `defects`, which is added.
     """
     d, count = x.shape
     weights, outer = np.empty((d, BLOCK, 4)), np.ones((d, BLOCK))
-    base = np.empty(BLOCK, np.uint64)
+    base, nearest, missed = np.empty(BLOCK, np.uint64), np.empty(BLOCK, np.uint64), np.empty((d, BLOCK))
+    corrected = fourths.size > 0
     one, zeros, table = uint64(1), (0.0, 0.0, 0.0, 0.0), powers.ravel()
-    stride = strides[max(d - 2, 0)]
+    stride, last = strides[max(d - 2, 0)], uint64(taps - 1)
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
         for p in range(size):
-            base[p] = 0
+            base[p] = nearest[p] = 0
         for axis in range(d):
             row, low, high = x[axis, start : start + size], box[axis, 0], box[axis, 1]
             density, own = (buckets.shape[1] - 2) / (high - low), weights[axis]
@@ -92,6 +115,10 @@ def tensor_kernel(
                 four = _add_four(_add_four(zeros, 1.0, table, at), s, table, at + 4)
                 four = _add_four(_add_four(four, s * s, table, at + 8), s * s * s, table, at + 12)
                 own[p, 0], own[p, 1], own[p, 2], own[p, 3] = four
+                if corrected:
+                    cubic = defects[axis, cell, 2] + s * (1 / 24)
+                    missed[axis, p] = s * (defects[axis, cell, 0] + s * (defects[axis, cell, 1] + s * cubic))
+                    nearest[p] += (cell + one + uint64(s > defects[axis, cell, 3])) * strides[axis]
         across, along = weights[max(d - 2, 0)], weights[d - 1]
         for field in range(len(out) if d == 1 else 0):
             total, own = out[field, start : start + size], coefficients[field]
@@ -99,29 +126,37 @@ def tensor_kernel(
                 four = _add_four(zeros, 1.0, own, base[p])
                 near = four[0] * along[p, 0] + four[1] * along[p, 1]
                 total[p] = near + (four[2] * along[p, 2] + four[3] * along[p, 3])
-        combinations = taps ** (d - 2) if d > 1 else 0
+        combinations = taps ** max(d - 3, 0) if d > 1 else 0
         for combination in range(combinations):
-            # Count through the taps of all axes but the last two, and redo only the products that changed.
+            # Count through the taps of all axes but the last three, and redo only the products that changed.
             offset, period = uint64(0), combinations
-            for axis in range(d - 2):
+            for axis in range(d - 3):
                 period //= taps
                 tap = combination // period % taps
                 offset += uint64(tap) * strides[axis]
                 if combination % period == 0:
                     for p in range(size):
                         outer[axis + 1, p] = outer[axis, p] * weights[axis, p, tap]
-            product = outer[d - 2]
+            product, deep, depth = outer[max(d - 3, 0)], weights[max(d - 3, 0)], strides[max(d - 3, 0)]
             for field in range(len(out)):
                 total, own = out[field, start : start + size], coefficients[field]
                 for p in range(size):
-                    line = base[p] + offset
-                    four = _add_four(_add_four(zeros, across[p, 0], own, line), across[p, 1], own, line + stride)
-                    four = _add_four(four, across[p, 2], own, line + stride + stride)
-                    if taps > 3:
-                        four = _add_four(four, across[p, 3], own, line + stride + stride + stride)
+                    line, sheet = base[p] + offset, (across[p, 0], across[p, 1], across[p, 2], across[p, 3])
+                    four = _plane(sheet, own, line, stride, last)
+                    if d > 2:
+                        four = _add_four(zeros, deep[p, 0], four, 0)
+                        four = _add_four(four, deep[p, 1], _plane(sheet, own, line + depth, stride, last), 0)
+                        four = _add_four(four, deep[p, 2], _plane(sheet, own, line + depth + depth, stride, last), 0)
+                        four = _add_four(four, deep[p, 3], _plane(sheet, own, line + last * depth, stride, last), 0)
                     near = four[0] * along[p, 0] + four[1] * along[p, 1]
                     term = product[p] * (near + (four[2] * along[p, 2] + four[3] * along[p, 3]))
                     total[p] = total[p] + term if combination else term
+        for field in range(len(fourths)):
+            total = out[field, start : start + size]
+            for axis in range(d):
+                own, row = fourths[field, axis], missed[axis]
+                for p in range(size):
+                    total[p] += row[p] * own[nearest[p]]
         if bounds.shape[1]:
             total = out[0, start : start + size]
             for p in range(size):

@@ -60,6 +60,19 @@ def test_cubic_is_scipys_not_a_knot_spline(count, reach):
     )
 
 
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5])
+def test_the_unbiased_spline_is_exact_on_a_quartic_along_each_axis(dimension):
+    rng = np.random.default_rng(dimension)
+    grid = FullGrid(tuple(np.cumsum(rng.uniform(0.1, 0.3, rng.integers(5, 9))) for _ in range(dimension)), "cubic")
+    weights, x = rng.normal(size=dimension), inside(grid)
+
+    def quartic(x):
+        return weights @ x**4 + x.prod(axis=0) ** 3
+
+    assert error(grid, quartic) > 1e-5
+    np.testing.assert_allclose(grid.fit_unbiased(quartic(grid.points))(x), quartic(x), atol=1e-9)
+
+
 def test_quadratic_never_leaves_the_range_of_its_cell():
     grid = FullGrid((np.linspace(0, 1, 9),) * 2, "quadratic")
     values = grid.fit((grid.points.sum(axis=0) > 0.9).astype(float))(inside(grid))

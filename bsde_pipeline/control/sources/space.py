@@ -9,7 +9,8 @@ import numpy as np
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control.bar import SAMPLING
-from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Luck, Measured, extrapolate
+from bsde_pipeline.control.chains import HALF, LONE
+from bsde_pipeline.control.comparison import MAIN, Comparison, Luck, Measured, extrapolate
 from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.first_grid import first_recipe, misfit
 from bsde_pipeline.control.outcome import Outcome
@@ -38,6 +39,8 @@ _MOST_FACTOR, _MOST_FACTOR_ABOVE = {1: 12.0, 2: 2.5, 3: 2.2}, 2.0
 """By dimension, so that one refinement multiplies the points by about 6 to 16."""
 ORDER_AT_KINK = 2
 """Of a grid whose cells are wider than what noise has made of a kink."""
+_ORDER_AT_STEEP_JUMP = 1
+"""The gradient of a jump is as large as the cells allow, so a driver that reads it errs in proportion to them."""
 _FEWEST_FOR_ORDER = 21
 """With fewer knots, the coarsest trial misses a smoothed kink so badly that any order seems to show."""
 _ORDERS_AT_ROOT = (2, 3)
@@ -61,10 +64,12 @@ _NARROWING = 0.75
 """In standard deviations. That raises the edge's error by a factor of 10 or more."""
 _SHARE_OF_NARROWER, _SHARE_OF_WIDER = 0.3, 1.3
 """Of the gap to a trial with such a box: the narrower one holds most of the error, and the wider one least."""
-_STEPS_FOR_EDGE = 10
+_STEPS_FOR_EDGE = 20
 """With fewer, paths that leave the box and come back within a step would hide much of it."""
 _KNOTS_FOR_EDGE = 11
 """With fewer, the coarser grid has none that a narrower box could drop."""
+_EDGE_GROWTH = 2
+"""The most that a finer pass is taken to raise the edge's error, as its shorter steps see more paths leave."""
 _GAIN_PER_DEVIATION = 30
 _FAR_RATIO, _SHARE_IN_FAR_FIELD = 1.5, 2
 """Where the volatility outgrows x, the error falls only as the square of the reach, and is 0.8 of the gap in the
@@ -121,7 +126,7 @@ class GridSpacing(Source):
         luck = _LUCK._replace(gain=_LUCK.gain * ratio ** (recipe.order - order))
         if plan.analysis.keeps_kinks:
             return extrapolate(near, far, ratio, order, luck=luck)
-        return extrapolate(near, far, ratio, order, _LEAST_SMOOTH_ORDER, luck)
+        return extrapolate(near, far, ratio, order, min(_LEAST_SMOOTH_ORDER, order), luck)
 
     def refine(self, refinement: Refinement) -> None:
         found, draft = refinement.found, refinement.draft
@@ -189,6 +194,8 @@ def _fruitless_growth(refinement: Refinement) -> Array | None:
 def _best_order(plan: Plan) -> float:
     """The most that a full grid's trials are believed to show."""
     analysis, order = plan.analysis, plan.discretisation.grid.order
+    if analysis.driver.uses_gradient and analysis.jumpy_data:
+        return _ORDER_AT_STEEP_JUMP
     silent = [axis for axis, smoothed in enumerate(analysis.smoothed) if not smoothed]
     if silent and plan.interpolates_kinks:
         # Noise crosses any kink, unless that lies across the silent axes alone.
@@ -220,12 +227,14 @@ def _defect(plan: Plan, main: Outcome) -> float:
     return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))
 
 
-def _on_long_steps(plan: Plan, quarter: Discretisation | None) -> bool:
-    """Whether the trial with a quarter of the steps can show the edge's error, as the cheapest of all."""
-    if quarter is None or plan.takes_polynomials or plan.analysis.region.far_rates is not None:
-        return False
-    few_knots = plan.discretisation.grid.local and max(map(len, plan.grid.knots or ())) < _KNOTS_FOR_EDGE
-    return few_knots or quarter.steps * quarter.path_steps >= _STEPS_FOR_EDGE
+def _twin_for_edge(plan: Plan, trials: Trials) -> str:
+    """The cheapest pass that can show the edge's error. That hardly depends on the grid, nor on extrapolation."""
+    lone = trials.get(LONE[HALF])
+    if lone is not None and plan.analysis.region.far_rates is None:
+        few_knots = plan.discretisation.grid.local and max(map(len, plan.grid.knots or ())) < _KNOTS_FOR_EDGE
+        if few_knots or lone.steps * lone.path_steps >= _STEPS_FOR_EDGE:
+            return LONE[HALF]
+    return _COARSE if _COARSE in trials else MAIN
 
 
 class BoxEdge(Source):
@@ -245,7 +254,7 @@ class BoxEdge(Source):
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         reach, far = plan.discretisation.grid.reach, plan.analysis.region.far_rates is not None
         edge = (reach / _FAR_RATIO if far else reach - _NARROWING) if plan.analysis.fixed_box is None else FARTHEST - 2
-        twin = earlier[QUARTER] if _on_long_steps(plan, earlier.get(QUARTER)) else on_cheap_grid(plan, earlier)
+        twin = earlier.get(_twin_for_edge(plan, earlier), plan.discretisation)
         return {_EDGE: twin.with_grid(edge=edge)} if plan.meets_edge else {}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
@@ -254,8 +263,12 @@ class BoxEdge(Source):
         share = share if analysis.region.far_rates is None else _SHARE_IN_FAR_FIELD
         if _EDGE not in passes.tried:
             return None
-        long = QUARTER in passes.tried and _on_long_steps(passes.plan, passes.tried[QUARTER].discretisation)
-        return Measured(share * (passes.gap(QUARTER, _EDGE) if long else gap_on_cheap_grid(passes, _EDGE)))
+        twin = _twin_for_edge(passes.plan, {name: each.discretisation for name, each in passes.tried.items()})
+        error, last = share * passes.gap(twin, _EDGE), passes.earlier
+        if last and passes.of_start and passes.main.variance and self.name in last.found:
+            # Noise leaks into the gap, and the box has not shrunk since the last pass.
+            error = min(error, _EDGE_GROWTH * last.found[self.name].error)
+        return Measured(error)
 
     def refine(self, refinement: Refinement) -> None:
         if refinement.excess(self.name):

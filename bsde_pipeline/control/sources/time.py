@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bsde_pipeline.control.comparison import MAIN, QUARTER, Comparison, Luck, Measured, extrapolate
+from bsde_pipeline.control.chains import HALF, LONE, QUARTER
+from bsde_pipeline.control.comparison import MAIN, Comparison, Luck, Measured, extrapolate
 from bsde_pipeline.control.orders import JUMP_ORDER, extrapolated_order
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
@@ -12,7 +13,7 @@ from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.control.sources.space import GridSpacing
 
-_HALF, _DOUBLE, _PATHS = "steps", "more steps", "paths"
+_DOUBLE, _PATHS = "more steps", "paths"
 
 _FEWEST_FOR_ORDER = 12
 """A quarter of fewer steps is under three, on which no order shows."""
@@ -41,6 +42,8 @@ _STALLED_SHARE = 0.75
 """Of the order that may show. Gaps that fall more slowly are not those of the steps."""
 _GRID_ECHO = 3
 """Times the grid's error: about the most that it can add to the estimate for the steps."""
+_MOSTLY_SAMPLING = 8
+"""Times the Gauss rule's nodes. Where kinks raise a step's mean effort beyond this, more steps cost next to nothing."""
 _MOST_STEPS_FOR_PATHS = 64
 """Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
 those would add the noise of Lévy areas."""
@@ -56,7 +59,7 @@ class TimeStep(Source):
         chosen, stretches = plan.discretisation, len(plan.analysis.timeline.breaks) + 1
         if chosen.steps < 2 * stretches:
             return {_DOUBLE: replace(chosen, steps=2 * chosen.steps).noise_scaled(1)}
-        factors = {_HALF: 2, QUARTER: 4} if chosen.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else {_HALF: 2}
+        factors = {HALF: 2, QUARTER: 4} if chosen.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else {HALF: 2}
         # A trial's own error is factor² times the pass's, so it may be noisier by half of that.
         longer = {
             name: replace(chosen, steps=round(chosen.steps / factor)).noise_scaled(factor**2 / 2)
@@ -78,7 +81,9 @@ class InnerStep(TimeStep):
 
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         assert isinstance(plan, QuadraturePlan)
-        longer = {name: each for name, factor in ((_HALF, 2), (QUARTER, 4)) if (each := plan.with_longer_steps(factor))}
+        longer = {name: each for name, factor in ((HALF, 2), (QUARTER, 4)) if (each := plan.with_longer_steps(factor))}
+        if plan.lends_chains:
+            longer = {LONE[name]: replace(each, chains=1) for name, each in longer.items()}
         return longer or {_DOUBLE: replace(plan.discretisation, path_steps=2 * plan.discretisation.path_steps)}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured:
@@ -89,7 +94,7 @@ class InnerStep(TimeStep):
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
         order, trust = extrapolated_order(plan), _TRUST if plan.total_steps < _FEW_STEPS else 1
-        seen = extrapolate(gap(MAIN, _HALF, True), gap(_HALF, QUARTER, True), 2, order, luck=_LUCK, trust=trust)
+        seen = extrapolate(gap(MAIN, HALF, True), gap(HALF, QUARTER, True), 2, order, luck=_LUCK, trust=trust)
         last = passes.earlier if passes.of_start and order < 1 else None
         if last is None or not isinstance(last.plan, QuadraturePlan) or last.plan.total_steps >= plan.total_steps:
             return seen
@@ -101,20 +106,8 @@ class InnerStep(TimeStep):
         if own is None:
             return
         assert isinstance(refinement.plan, QuadraturePlan)
-        due = _STALLED_SHARE * min(extrapolated_order(refinement.plan), _CLEAN_ORDER)
         analysis = refinement.plan.analysis
-        # Such gaps between the trials are the grid's, and more steps would add to them.
-        if grid and own.order < due and analysis.problem.dimension > 1 and own.error < _GRID_ECHO * grid.error:
-            room = refinement.allowed[self.name] + refinement.allowed[GridSpacing.name]
-            refinement.allowed = {**refinement.allowed, GridSpacing.name: room}
-            refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error + own.error)}
-            return
-        if (
-            grid
-            and own.order < min(due, _LEAST_ORDER)
-            and refinement.excess(GridSpacing.name)
-            and own.error < grid.error
-        ):
+        if grid and _left_to_grid(refinement, own, grid):
             return
         most = _MOST_INNER_FACTOR.get(analysis.problem.dimension, _MOST_FACTOR)
         most *= max(own.order - 1, 1) ** 2 if analysis.problem.dimension == 1 else 1
@@ -134,6 +127,23 @@ class InnerStep(TimeStep):
             refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error * math.sqrt(more))}
 
 
+def _left_to_grid(refinement: Refinement, own: Measured, grid: Measured) -> bool:
+    """Whether the gaps between the trials in time are the grid's, to which more steps would add. It may then take the
+    steps' allowance, and answer for their error."""
+    plan = refinement.plan
+    assert isinstance(plan, QuadraturePlan)
+    slow = own.order < _STALLED_SHARE * min(extrapolated_order(plan), _CLEAN_ORDER)
+    if plan.analysis.problem.dimension == 1:
+        return slow and own.order < _LEAST_ORDER and own.error < grid.error and refinement.excess(GridSpacing.name) > 0
+    nearly_free = refinement.main.mean_effort > _MOSTLY_SAMPLING * plan.workload.effort
+    if nearly_free or not slow or own.error >= _GRID_ECHO * grid.error:
+        return False
+    room = refinement.allowed[InnerStep.name] + refinement.allowed[GridSpacing.name]
+    refinement.allowed = {**refinement.allowed, GridSpacing.name: room}
+    refinement.found = {**refinement.found, GridSpacing.name: grid._replace(error=grid.error + own.error)}
+    return True
+
+
 class PathStep(Source):
     name = "paths"
 
@@ -142,7 +152,7 @@ class PathStep(Source):
 
     def trials(self, plan: Plan, main: Outcome, earlier: Trials) -> Trials:
         """Halving the steps doubles the paths' step too. Putting that back tells the two errors apart."""
-        twin = earlier.get(_HALF, plan.discretisation)
+        twin = earlier.get(HALF, plan.discretisation)
         return {} if twin.path_scheme == "exact" else {_PATHS: replace(twin, path_steps=2 * twin.path_steps)}
 
     def estimate(self, passes: Comparison, earlier: Found) -> Measured | None:
@@ -164,12 +174,12 @@ def _split(passes: Comparison, earlier: Found) -> tuple[Measured, Measured | Non
         time, paths = (Measured(_SHARE_OF_FINER * gap(MAIN, each, True)) for each in (_DOUBLE, _PATHS))
         return time, paths if _PATHS in tried else None
     leak = earlier[GridSpacing.name].error / _GRID_LEAK
-    near, far = (max(gap(*pair, True) - leak, 0) for pair in ((MAIN, _HALF), (_HALF, QUARTER)))
-    ratio = passes.plan.discretisation.steps / tried[_HALF].discretisation.steps
+    near, far = (max(gap(*pair, True) - leak, 0) for pair in ((MAIN, HALF), (HALF, QUARTER)))
+    ratio = passes.plan.discretisation.steps / tried[HALF].discretisation.steps
     both = extrapolate(near, far, ratio, _best_order(passes.plan))
     if _PATHS not in tried:
         return both, None
-    of_time, of_paths = gap(MAIN, _PATHS, True), gap(_PATHS, _HALF, True)
+    of_time, of_paths = gap(MAIN, _PATHS, True), gap(_PATHS, HALF, True)
     share = of_paths / (of_time + of_paths) if 0 < of_time + of_paths < math.inf else 0.5
     time, paths = (both._replace(error=both.error * each if each else 0.0) for each in (1 - share, share))
     return time, paths

@@ -39,7 +39,7 @@ def linear_steps(plan: QuadraturePlan, times: Array, continuation: Function) -> 
             if obstacle is not None
         ]
         for step in reversed(range(stop - first)):
-            leaves = (continuation if values is None else grid.fit(values))(ends[:, step])
+            leaves = (continuation if values is None else plan.fit(values, times[first + step + 1]))(ends[:, step])
             for keep, limit in limits:
                 leaves = keep(leaves, limit[step])
             values = np.einsum("k,kp->p", weights[first + step], leaves)

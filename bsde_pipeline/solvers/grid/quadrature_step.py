@@ -9,20 +9,17 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
-from bsde_pipeline.estimators.quadrature import Quadrature, Roots
+from bsde_pipeline.estimators.quadrature import Gradient, Quadrature, Roots
 from bsde_pipeline.grids import together
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.sde.conditions import INSTANT, Conditions
 from bsde_pipeline.sde.images import Images
+from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.solvers.grid.differences import Differences
 from bsde_pipeline.solvers.grid.layers import impose
 from bsde_pipeline.solvers.grid.linear_steps import linear_steps, steps_at_once
 from bsde_pipeline.streams import Streams
 
-_DIFFERENCE_SPAN = 0.7
-"""In standard deviations of a step. Over this span a difference is good to order h, which is all that the step needs of
-∇φ, and it stays bounded at a jump and on a grid far finer than the rule."""
-_LEAST_SPAN = 1e-5
-"""As a share of the domain, along an axis with no noise."""
 _NEGLIGIBLE = 1e-11
 
 
@@ -75,7 +72,7 @@ def _chains(
             streams = Streams(plan.settings.seed, (positions[0] + inner // each, len(chains), inner % each))
             step = _InnerStep(plan, float(times[inner]), float(times[inner + 1]), continuation, nodal, streams)
             values, stderr, samples = step.take(None if inner else guess, runner, (*key, len(chains), inner))
-            continuation, nodal = plan.grid.fit(values) if inner else continuation, values
+            continuation, nodal = plan.fit(values, step.start) if inner else continuation, values
             share = plan.first_leaf_share if step.end == analysis.problem.horizon else 1
             variance, effort = variance + (weight * stderr) ** 2, effort + nodes + share * (samples - nodes)
         if linear:
@@ -104,10 +101,11 @@ class _InnerStep:
         level = gradient = fields = None
         if not analysis.discounts_only:
             level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
-            gradient = self._gradient(later, paths.dynamics.spread)
-            fields = self._fields(later, level, gradient, self.end - instant, rough)
+            gradient = self._gradient(later, level, paths)
+            fields = self._fields(later, level, gradient and gradient.central, self.end - instant, rough)
             if guess is not None:
-                level, gradient = guess(x), self._gradient(guess, paths.dynamics.spread)
+                level = guess(x)
+                gradient = self._gradient(guess, level, paths)
         integrator = plan.integrator(paths, self.start, self.end, self.streams)
         step = Quadrature(
             self.start,
@@ -125,7 +123,8 @@ class _InnerStep:
             analysis.penalised,
         )
         targets = plan.noise_targets(self.start) if rough else plan.targets
-        roots, load = Roots(np.arange(plan.grid.size), x, level, gradient, targets), plan.workload
+        central, spread = gradient or (None, None)
+        roots, load = Roots(plan.point_numbers, x, level, central, spread, targets), plan.workload
         if len(load.chunks) == 1:
             rows = step(roots)
         else:
@@ -143,23 +142,14 @@ class _InnerStep:
             analysis.conditions, analysis.faces, self.plan.grid.box, analysis.conditions.side(self.end, -1), fields
         )
 
-    def _gradient(self, function: Function, spread: Callable[[float, Array], Array]) -> Array | None:
-        """At the grid's points, if the driver needs it. A difference stops at an open face of the box."""
-        analysis, grid = self.plan.analysis, self.plan.grid
+    def _gradient(self, function: Function, level: Array, paths: Paths) -> Gradient | None:
+        """At the grid's points, where the function has that level, if the driver needs it."""
+        analysis, grid, duration = self.plan.analysis, self.plan.grid, self.end - self.start
         if not analysis.driver.uses_gradient:
             return None
-        x, duration, extended = grid.points, self.end - self.start, self._images(partial(_alone, function))
-        spans = _DIFFERENCE_SPAN * np.sqrt(duration) * spread(self.start + duration / 2, x)
-        spans, reach = np.maximum(spans, _LEAST_SPAN * np.diff(analysis.domain)), grid.box.copy()
-        for face in analysis.faces:
-            reach[face.axis, face.side] = face.outward * np.inf
-        gradient = np.empty(x.shape)
-        for axis, span in enumerate(spans):
-            both = np.stack([x, x], axis=1)
-            both[axis] = np.clip(both[axis] + [[1], [-1]] * span, *reach[axis])
-            values = extended(both)[0]
-            gradient[axis] = (values[0] - values[1]) / (both[axis, 0] - both[axis, 1])
-        return gradient
+        images = self._images(partial(_alone, function))
+        volatility = paths.dynamics.spread(self.start + duration / 2, grid.points)
+        return Differences(analysis, grid, self.start, duration, volatility)(lambda x: images(x)[0], level)
 
     def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> Function | None:
         """The rows that `Quadrature` takes at its leaves, or None if the step is plain.
@@ -175,13 +165,14 @@ class _InnerStep:
             and np.abs(source).max() <= _NEGLIGIBLE * abs(analysis.plain_rate) * analysis.size
         ):
             return None
-        slopes = () if gradient is None else tuple(map(grid.fit, gradient))
+        fit = partial(self.plan.fit, t=self.end)
+        slopes = () if gradient is None else tuple(map(fit, gradient))
         if rough:
             direct = partial(_direct_source, analysis.driver.finite, analysis.plain_rate, t, grid.box)
             return partial(_rough_fields, together((later, *slopes)), direct)
         if self.end in analysis.conditions.breaks:
-            return together((later, grid.fit(source), *slopes))
-        fields = together((self.continuation, grid.fit(source), *slopes))
+            return together((later, fit(source), *slopes))
+        fields = together((self.continuation, fit(source), *slopes))
         return partial(_constrained_fields, fields, analysis.conditions, self.end)
 
 

@@ -86,19 +86,12 @@ def take_step(
 
 
 def _by_quadrature(plan: QuadraturePlan, step: Step, fetch: Callable[[Slot], Fitted], runner: Runner) -> Slice:
-    start, conditions, points = float(plan.times[step.slot.time]), plan.analysis.conditions, plan.grid.points
-    later = [*map(plan.grid.fit, fetch(step.terminal).values.chains)] or [_terminal(plan)] * len(plan.chains)
+    start = float(plan.times[step.slot.time])
+    later = [plan.fit(each, float(plan.times[step.terminal.time])) for each in fetch(step.terminal).values.chains]
+    later = later or [_terminal(plan)] * len(plan.chains)
     guess = None if step.localiser == (step.terminal,) else partial(_localiser(plan, step, fetch)[0], start)
     stepped = quadrature_step(plan, (step.slot.time, step.terminal.time), later, guess, runner, step.slot)
-    # Each chain is constrained first, so that the extrapolation meets the obstacle exactly where both do.
-    after = partial(conditions.constrained, conditions.side(start, 1), points)
-    weights = np.array([weight for _, weight in plan.chains])
-    continuation = after(np.einsum("c,cp->p", weights, [*map(after, stepped.chains)]))
-    u = (
-        conditions.before(start, plan.grid.fit(continuation))(points)
-        if start in plan.analysis.rough_times
-        else continuation
-    )
+    u, continuation = plan.extrapolated(start, stepped.chains)
     capped, nothing = (stepped.stderr > plan.targets).astype(float), np.empty((0, len(u)))
     return Slice(
         u,

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
-from pipelines import cases
+from pipelines import cases, implicit
 from pipelines import finite_differences as fd
 from tests.support import assert_meets, assert_meets_differences, assert_meets_references, order, problem, step_errors
 
@@ -99,3 +99,17 @@ def test_a_front_narrower_than_the_first_cells():
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     steep = problem(driver="5*z[0]**2", terminal="sin(2*x)")
     assert_meets(steep, 1e-3, lambda x: np.log((weights * np.exp(10 * np.sin(2 * x[0] + nodes))).sum(axis=0)) / 10)
+
+
+def test_a_kink_in_z_on_a_face_with_no_flux():
+    faces = {"x0_low": {"derivative": 0}, "x0_high": {"derivative": 0}}
+    walled = problem(diffusion="0.9 + 0.2*x", driver="-0.3*abs(z[0])", terminal="max(0.2 - x, 0)", boundary=faces)
+    assert_meets_differences(walled, 1e-4, fd.even(-1, 1))
+
+
+def test_a_driver_that_steers_either_way_along_an_axis_with_no_noise():
+    keys = {"horizon": 0.5, "drift": 0.3, "domain": [0, 1]}
+    line = problem(**keys | {"domain": [0, 2], "drift": 0.6}, diffusion=1, driver="2*abs(grad[0])", terminal="cos(3*x)")
+    plane = problem(**keys, dimension=2, diffusion=[1, 0], driver="abs(sum(grad))", terminal="cos(3*sum(x))")
+    found = implicit.reference(line, fd.even(-8, 10), 1000)
+    assert_meets(plane, 2e-3, lambda x: found.u(x.sum(axis=0)), found.error)
