@@ -27,6 +27,10 @@ _SOURCES: Mapping[type[Plan], tuple[Source, ...]] = {
 
 _NOISE_RESERVE, _BIAS_RESERVE = 1.3, 1.2
 """A source within its allowance keeps this multiple of its error, which may grow when others are refined."""
+_OVERLAP_POWER = 1.5
+"""The grid's error and the steps' add in this power, which takes up to a fifth off their sum. They seldom peak at one
+place with one sign, and each step interpolates, so each one's trials also see some of the other. That is measured for
+quadrature on cubic splines. Clipped quadratics err more erratically, and need the whole sum."""
 
 
 def of(plan: Plan) -> dict[str, Source]:
@@ -45,7 +49,18 @@ def measure(passes: Comparison) -> dict[str, Measured]:
     for name, source in of(passes.plan).items():
         if (measured := source.estimate(passes, found)) is not None:
             found[name] = measured
-    return {name: each._replace(error=math.inf) if math.isnan(each.error) else each for name, each in found.items()}
+    found = {name: each._replace(error=math.inf) if math.isnan(each.error) else each for name, each in found.items()}
+    splined = type(passes.plan) is QuadraturePlan and passes.plan.discretisation.grid.interpolation == "cubic"
+    return found | _overlapping(found) if splined else found
+
+
+def _overlapping(found: Found) -> dict[str, Measured]:
+    """The errors of the grid and of the steps, less what their sum counts twice."""
+    pair = {name: found[name] for name in (GridSpacing.name, InnerStep.name)}
+    if not 0 < (both := sum(each.error for each in pair.values())) < math.inf:
+        return {}
+    share = sum((each.error / both) ** _OVERLAP_POWER for each in pair.values()) ** (1 / _OVERLAP_POWER)
+    return {name: each._replace(error=share * each.error) for name, each in pair.items()}
 
 
 def total(found: Found) -> float:
