@@ -29,8 +29,8 @@ _WORTH_LINES = 16
 """From this excess of a first sample's error over a target, nets would cost as much as lines. These then serve even the
 points whose shifts agreed, since they may have missed a distant kink."""
 _SQUARINGS = 8
-_SHORTEST_ROW, _LONGEST_ROW = 8, 128
-"""Points in a batch. NumPy loops faster over the nodes of one point than over so few."""
+_LONGEST_ROW = 128
+"""Points in a batch, unless the net is small."""
 
 
 @dataclass(frozen=True)
@@ -145,13 +145,13 @@ def _distrust(stderr: Array, target: Array) -> Array | float:
 
 def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:
     """Shape (rows, points). A batch spans many points, which then share what depends on the normals alone."""
-    width = min(len(points), _LONGEST_ROW) if len(points) >= _SHORTEST_ROW else 1
+    width = min(len(points), _LONGEST_ROW)
     depth, parts = BATCH // width, []
     blocks = [
         (normals[:, at : at + depth, None].copy(), weights[at : at + depth].copy())
         for at in range(0, len(weights), depth)
     ]
-    width = max(width, BATCH // len(weights)) if width > 1 else 1
+    width = max(width, BATCH // len(weights))
     for at in range(0, len(points), width):
         sums = [np.einsum("k,rkp->rp", share, integrand(points[at : at + width], nodes)) for nodes, share in blocks]
         parts.append(np.sum(sums, axis=0))
