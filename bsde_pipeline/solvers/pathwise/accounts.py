@@ -128,6 +128,8 @@ class Accounts:
     """The share of the extrapolation's correction that is left out, for a penalty."""
     obstacles: tuple[float, float] = (-math.inf, math.inf)
     """At the start, if the runs left that choice out."""
+    stops: bool = False
+    """Whether stopped paths add an error of order 1, which an extrapolation of order 2 leaves in."""
 
     def chosen(self, waiting: float) -> float:
         """u, from the value of waiting. An infinite bound stays so."""
@@ -181,7 +183,7 @@ class Accounts:
         # Noise alone must not pass for slow convergence.
         ratio = (abs(coarse.mean) + _NOISE * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
         ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
-        factor = 1 / (ratio - 1)
+        factor = 1 / ((min(ratio, 2) if self.stops and self.order == 2 else ratio) - 1)
         error = Measured(factor * change.mean, factor * change.deviation, change.samples)
         # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
         # beyond that, no mesh has seen: next to the exercise boundary the errors are not yet linear in the step.

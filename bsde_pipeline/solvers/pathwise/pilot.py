@@ -57,6 +57,8 @@ class Pilot:
     """To start with."""
     order: int | None
     """Of the error in time. None if there is no such error."""
+    stops: bool
+    """Whether paths stop at an edge or a face in a way that no step follows exactly, which adds an error of order 1."""
     timeline: Timeline
     unseen: float
     """The size of a payment that lies beyond where plain paths went, if it dwarfs those that they met."""
@@ -108,9 +110,9 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
     mesh = _first_mesh(model, settings, order, timeline, decays, tracks)
-    return Pilot(
-        model, mesh, order, timeline, _unseen(model, times, tracks), learns or not features, _notes(model, ends)
-    )
+    absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
+    stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _unseen(model, times, tracks)
+    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, _notes(model, ends))
 
 
 def _first_mesh(

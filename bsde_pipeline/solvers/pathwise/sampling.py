@@ -90,6 +90,7 @@ class Sampling:
             any(len(stations) > 1 for _, stations in self._strata),
             penalty.overshoot(self.schemes[0].mesh.longest_step) if penalty else 0.0,
             self.pilot.model.first_obstacles,
+            self.pilot.stops,
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:
