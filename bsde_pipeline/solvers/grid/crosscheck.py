@@ -12,6 +12,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, clipped
 from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids import gradient
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import Face
@@ -52,7 +53,12 @@ def crosscheck(
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
     for number, (steps, paths) in enumerate(_ROUNDS):
         walk = _Walk(problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator())
-        samples = walk.values(steps).reshape(-1, paths)
+        try:
+            samples = walk.values(steps).reshape(-1, paths)
+        except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
+            if number + 1 == len(_ROUNDS):
+                return None
+            continue
         earlier, gaps, stderr = gaps, samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
         excess = np.abs(gaps) - bar - _CRUDENESS * np.maximum(size, np.abs(solved + gaps))
         if not (excess > _DOUBT * stderr).any():

@@ -127,3 +127,9 @@ def test_an_obstacle_with_a_jump_has_a_bar_that_holds_and_advice_that_works():
         ds = bp.solve(problem(**keys, obstacle="x >= 0.5"), bp.Settings(tolerance=1e-3, budget=1))
     assert cases.true_error(ds, touching) <= ds["error"]
     assert_meets(problem(**keys, boundary={"x0_high": {"value": 1}}), 1e-4, touching)
+
+
+def test_fresh_paths_that_overshoot_a_price_of_zero_end_no_run():
+    paid = [{"times": [1], "value": "y + sqrt(x)"}]
+    rooted = problem(domain=[1, 2], horizon=2, diffusion="x", driver=0, terminal=0, events=paid)
+    assert_meets(rooted, 1e-2, lambda x: np.sqrt(x[0]) * np.exp(-1 / 8))
