@@ -39,6 +39,8 @@ _ON_COURSE = 0.875
 """Of the ratio that the order promises. Extrapolation then removes that term, and what is left falls fastest."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
 """Of the extrapolation's correction, in case two extrapolations agree by chance."""
+_SHARE_BETWEEN_OBSTACLES = 0.4
+"""The errors of two obstacles have opposite signs, so the correction is only their net."""
 _OVERSHOOT_DOUBT = 0.6
 """Of what is left out of that correction. It is half as much where a penalty acts at the start."""
 
@@ -190,7 +192,8 @@ class Accounts:
         finest = self.value - correction.mean
         lost = abs(self.chosen(finest) - finest)
         beyond = max(correction.firm - lost, 0.0)
-        return error, (_CORRECTION_SHARE[self.order] + _OVERSHOOT_DOUBT * self.overshoot) * beyond + min(beyond, lost)
+        share = _SHARE_BETWEEN_OBSTACLES if np.isfinite(self.obstacles).all() else _CORRECTION_SHARE[self.order]
+        return error, (share + _OVERSHOOT_DOUBT * self.overshoot) * beyond + min(beyond, lost)
 
     @property
     def halving_gain(self) -> float:
