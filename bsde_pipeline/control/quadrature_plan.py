@@ -150,10 +150,10 @@ class QuadraturePlan(RoughStepPlan):
 
     @cached_property
     def unbiased(self) -> bool:
-        """Whether steps read splines whose error does not build up. In one dimension more knots are cheaper, and
-        beside a kink that each step renews there is no gain."""
+        """Whether steps read splines whose error does not build up. A plain one's depends on where the rule's nodes
+        fall in its cells, which no coarser grid foretells. Beside a kink that each step renews there is no gain."""
         cubic = isinstance(self.grid, FullGrid) and self.grid.interpolation == "cubic"
-        return cubic and self.analysis.problem.dimension > 1 and self.order == 2
+        return cubic and self.order == 2
 
     def fit(self, values: Array, t: float) -> Function:
         """The interpolant that a step reads at its end t."""
