@@ -6,6 +6,7 @@ Trials share the main pass's seed, so that little noise enters their differences
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,6 +31,8 @@ _UNSEEN_SHARE, _MOST_UNSEEN = 0.8, 1.6
 """With two passes no order shows. This share of the method's is assumed, up to that order."""
 _LEAST_ORDER = 0.8
 """Gaps that fall more slowly than this are mostly other errors, and would extrapolate to no useful bound."""
+_HIGH_ORDER = 3
+"""From this order, the coarser gap may peak elsewhere, in a higher term, and flatter the order by one."""
 _ORDER_DISCOUNT = 0.9
 """An order seen on coarse passes is trusted to this share."""
 
@@ -46,7 +49,7 @@ class Luck(NamedTuple):
         return min(excess, 2 * (excess / 2) ** 0.25, self.most)
 
 
-_USUAL_LUCK = Luck(4, 2)
+_USUAL_LUCK, NO_LUCK = Luck(4, 2), Luck(1, 1)
 
 
 class Measured(NamedTuple):
@@ -98,8 +101,23 @@ class Comparison:
         """The largest difference between two passes; less the usual noise, if they share no random numbers."""
         if one not in self.values or other not in self.values:
             return math.inf
-        difference = np.abs(self.values[one] - self.values[other]) - (_USUAL_NOISE * self.noise if noisy else 0)
-        return max(float(difference.max()), 0.0)
+        return float(np.abs(self._difference(one, other, noisy)).max())
+
+    def pointwise(self, seen: Measured, trials: tuple[str, str], ratio: float, order: float) -> Measured:
+        """An error from the largest gaps, raised to what the gaps at each point show, if that is more."""
+        if not self.values.keys() >= set(trials):
+            return seen
+        near, far = (self._difference(*pair, self.main.variance > 0) for pair in pairwise((MAIN, *trials)))
+        errors, worst = [seen.error, SAFETY * np.abs(two_terms(near, far, ratio, order)).max()], np.abs(near).argmax()
+        if order >= _HIGH_ORDER:
+            there = abs(float(near.flat[worst])), abs(float(far.flat[worst]))
+            errors.append(extrapolate(*there, ratio, order, order - 1, NO_LUCK).error)
+        return seen._replace(error=float(np.max(errors)))
+
+    def _difference(self, one: str, other: str, noisy: bool) -> Array:
+        difference = self.values[other] - self.values[one]
+        noise = _USUAL_NOISE * self.noise if noisy else 0
+        return difference - np.clip(difference, -noise, noise)
 
 
 def _resampled(trial: Plan, outcome: Outcome, start: Function) -> Outcome:
@@ -115,6 +133,15 @@ def start_of(plan: Plan, outcome: Outcome) -> Function:
     if any(isinstance(each, UserFunction) for event in events for each in (event.state, event.value)):
         return plan.grid.fit(outcome.u)
     return conditions.before(0.0, plan.grid.fit(outcome.continuation))
+
+
+def two_terms(near: Array, far: Array, ratio: float, order: float) -> Array:
+    """The error of the finest of three passes, if it is a term of this order plus one of the next.
+
+    Where the two have opposite signs, the error turns as the passes get finer, and the last gap says nothing of it.
+    """
+    first, second = ratio**order, ratio ** (order + 1)
+    return np.asarray(((first + second - 1) * near - far) / ((first - 1) * (second - 1)))
 
 
 def extrapolate(

@@ -47,7 +47,8 @@ _ORDERS_AT_ROOT = (2, 3)
 """Next to a square-root boundary a step stays within a cell, where a spline's curvature has order 2. Noise along other
 axes averages that to the second. There z is a square root too, which is worse."""
 _ORDERS_AT_DRIVER_KINK = (2.2, 3.3)
-"""Knots alias a driver's kink, at order 2 and with any sign. Along a front in more dimensions that mostly cancels."""
+"""Knots alias a driver's kink, at order 2 and with any sign. Along a front in more dimensions that mostly cancels,
+unless the kink is in z: the spline's slope then errs with one sign all along it."""
 _LUCK = Luck(1.2, 2)
 """A gap that falls faster than an interpolant's own order has cancelled, or its coarser trial was wild."""
 _MOST_AT_KINK = 3
@@ -125,8 +126,11 @@ class GridSpacing(Source):
             return extrapolate(near, far, ratio, order)
         luck = _LUCK._replace(gain=_LUCK.gain * ratio ** (recipe.order - order))
         if plan.analysis.keeps_kinks:
-            return extrapolate(near, far, ratio, order, luck=luck)
-        return extrapolate(near, far, ratio, order, min(_LEAST_SMOOTH_ORDER, order), luck)
+            seen = extrapolate(near, far, ratio, order, luck=luck)
+        else:
+            seen = extrapolate(near, far, ratio, order, min(_LEAST_SMOOTH_ORDER, order), luck)
+        # Aliasing at a kink has no expansion in powers of the spacing.
+        return seen if mixed or order < recipe.order else passes.pointwise(seen, (_COARSE, _COARSEST), ratio, order)
 
     def refine(self, refinement: Refinement) -> None:
         found, draft = refinement.found, refinement.draft
@@ -210,7 +214,8 @@ def _best_order(plan: Plan) -> float:
             if "z" in analysis.driver.uses
             else min(order, _ORDERS_AT_ROOT[len(analysis.domain) > 1])
         )
-    return min(order, _ORDERS_AT_DRIVER_KINK[len(analysis.domain) > 1]) if analysis.rough_driver else order
+    cancels = len(analysis.domain) > 1 and not analysis.driver.uses_gradient
+    return min(order, _ORDERS_AT_DRIVER_KINK[cancels]) if analysis.rough_driver else order
 
 
 def _defect(plan: Plan, main: Outcome) -> float:

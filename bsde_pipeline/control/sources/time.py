@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from bsde_pipeline.control.chains import HALF, LONE, QUARTER
-from bsde_pipeline.control.comparison import MAIN, Comparison, Luck, Measured, extrapolate
+from bsde_pipeline.control.comparison import MAIN, NO_LUCK, Comparison, Measured, extrapolate
 from bsde_pipeline.control.orders import JUMP_ORDER, extrapolated_order
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
@@ -24,9 +24,6 @@ _GRID_LEAK = 3
 _ORDERS = {"euler": 1.0, "weak2": 2, "exact": 3}
 _ROOT_BOUNDARY_ORDER = 1.3
 """Steps next to a square-root boundary converge slowly, and at first not even steadily."""
-_LUCK = Luck(1.5, 4)
-"""What extrapolation leaves has terms of either sign, so a gap that falls faster than its order has likely
-cancelled."""
 _FEW_STEPS, _TRUST = 24, 0.88
 """A quarter of fewer steps errs by its higher terms too, so only that share of the order that it shows is real."""
 _STEEPEST_FALL = 4
@@ -94,7 +91,8 @@ class InnerStep(TimeStep):
         if _DOUBLE in passes.tried:
             return Measured(_SHARE_OF_FINER * gap(MAIN, _DOUBLE))
         order, trust = extrapolated_order(plan), _TRUST if plan.total_steps < _FEW_STEPS else 1
-        seen = extrapolate(gap(MAIN, HALF, True), gap(HALF, QUARTER, True), 2, order, luck=_LUCK, trust=trust)
+        seen = extrapolate(gap(MAIN, HALF, True), gap(HALF, QUARTER, True), 2, order, luck=NO_LUCK, trust=trust)
+        seen = passes.pointwise(seen, (HALF, QUARTER), 2, order)
         last = passes.earlier if passes.of_start and order < 1 else None
         if last is None or not isinstance(last.plan, QuadraturePlan) or last.plan.total_steps >= plan.total_steps:
             return seen
