@@ -77,13 +77,17 @@ _FAR_RATIO, _SHARE_IN_FAR_FIELD = 1.5, 2
 limit."""
 
 
+def _cheap_grid(trials: Mapping[str, object]) -> str:
+    return _COARSE if _COARSE in trials else MAIN
+
+
 def on_cheap_grid(plan: Plan, earlier: Trials) -> Discretisation:
     """Where other sources take their trials. They hardly depend on the grid, so the coarser one will do."""
     return earlier.get(_COARSE, plan.discretisation)
 
 
 def gap_on_cheap_grid(passes: Comparison, trial: str, noisy: bool = False) -> float:
-    return passes.gap(_COARSE if _COARSE in passes.tried else MAIN, trial, noisy)
+    return passes.gap(_cheap_grid(passes.tried), trial, noisy)
 
 
 class GridSpacing(Source):
@@ -239,7 +243,7 @@ def _twin_for_edge(plan: Plan, trials: Trials) -> str:
         few_knots = plan.discretisation.grid.local and max(map(len, plan.grid.knots or ())) < _KNOTS_FOR_EDGE
         if few_knots or lone.steps * lone.path_steps >= _STEPS_FOR_EDGE:
             return LONE[HALF]
-    return _COARSE if _COARSE in trials else MAIN
+    return _cheap_grid(trials)
 
 
 class BoxEdge(Source):
