@@ -4,11 +4,11 @@ import numpy as np
 
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import InputError, NonFiniteError, place
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked, require_finite
-from bsde_pipeline.sde.conditions import Conditions
 
 _TIMES = 33
 _ROUNDING = 1e-12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.model.dynamics import Dynamics
 
 _PROBES = 16
 _ONE_BY_ONE = 12

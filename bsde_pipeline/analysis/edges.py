@@ -4,7 +4,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.sde.dynamics import Dynamics, Edge
+from bsde_pipeline.model.dynamics import Dynamics, Edge
 
 _DEPTHS = 2.0 ** np.arange(-24, 0.1, 0.25)
 """From an edge, as shares of the way to the far side of the domain."""

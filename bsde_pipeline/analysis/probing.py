@@ -23,14 +23,14 @@ from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import SAME_BREAK, Timeline, Trace, scan
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.faces import ABSORBING, REFLECTING
 from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
 from bsde_pipeline.problem.conditions import PERIODIC, Face
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.conditions import Conditions
-from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.images import ABSORBING, REFLECTING
 
 MAX_GRID_DIMENSION = 20
 

@@ -10,9 +10,9 @@ from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_sectio
 from bsde_pipeline.analysis.edges import far_field, singular_edges
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
-from bsde_pipeline.sde.conditions import Conditions
-from bsde_pipeline.sde.dynamics import Dynamics, Edge
-from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.dynamics import Dynamics, Edge
+from bsde_pipeline.model.paths import Paths
 
 LIKELY, FARTHEST = 3, 8
 """In standard deviations: where paths go often enough for a kink to matter, and the widest padding."""
@@ -114,7 +114,7 @@ def pilot(dynamics: Dynamics, scheme: str, start: float, x: Array, noise_scale: 
     dt, x = (dynamics.problem.horizon - start) / steps, np.repeat(x[:, None], len(noise_scale), axis=1)
     paths, rng = Paths(dynamics, scheme, 1).for_step(dt), fixed_generator()
     for step in range(steps):
-        normals = rng.standard_normal((paths.stepper.width, 1, x.shape[-1]))
+        normals = rng.standard_normal((paths.method.width, 1, x.shape[-1]))
         x = paths.advance(start + step * dt, dt, x, [normals * noise_scale[:, None]])
         yield x
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem.conditions import DIRICHLET, Face
 from bsde_pipeline.problem.equation import Coefficient, Problem, payoff
-from bsde_pipeline.sde.conditions import Conditions
 
 _PROBES = 200
 _RELATIVE = 1e-5

@@ -8,9 +8,9 @@ import numpy as np
 
 from bsde_pipeline.analysis.kinks import blended, find_kinks, shared_kinks
 from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Coefficient, Problem, payoff
-from bsde_pipeline.sde.conditions import Conditions
 
 _NODES, _NODES_ALONE = 512, 4096
 _FEW_KNOTS = 12

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem.conditions import DIRICHLET
-from bsde_pipeline.sde.conditions import Conditions
 
 _STEPS = 16
 _SHARE_OF_TERMINAL = 0.1

@@ -9,11 +9,11 @@ import numpy as np
 
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.arrays import Array, Time, column, fixed_generator
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem, payoff
-from bsde_pipeline.sde.conditions import Conditions
-from bsde_pipeline.sde.dynamics import Dynamics
 
 _SPANS = (1, 4, 16, 64)
 """In standard deviations over the horizon. Where g is flat the slightest slope can steer, so wider spans are tried."""

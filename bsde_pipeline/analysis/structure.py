@@ -6,7 +6,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.timeline import Trace
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.sde.dynamics import Affine, Dynamics, SharedVariance
+from bsde_pipeline.model.dynamics import Affine, Dynamics, SharedVariance
 
 _ROUNDING = 1e-11
 _MOST_SHARING = 20

@@ -13,7 +13,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.kinks import ROW, blended, find_kinks, shared_kinks
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem
 
 _MOST_NODES = 2**17

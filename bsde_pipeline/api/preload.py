@@ -6,6 +6,6 @@ import importlib
 gc.disable()  # Imports make no garbage, but trigger many collections.
 for _name in ("distributed", "scipy.stats", "bsde_pipeline.api.solving", "bsde_pipeline.api.estimating"):
     importlib.import_module(_name)
-importlib.import_module("bsde_pipeline.drivers.pieces").load_kernels()
+importlib.import_module("bsde_pipeline.steppers.branching.pieces").load_kernels()
 gc.freeze()
 gc.enable()

@@ -18,7 +18,7 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
         yield ignore
         return
     if not sys.stderr.isatty() and "IPython" not in sys.modules:  # A log has no need to load Rich.
-        yield _Lines(patient=wanted is None)
+        yield _LogLines(patient=wanted is None)
         return
     from rich import progress
     from rich.console import Console
@@ -28,7 +28,7 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
         yield _notebook_bar()
         return
     if not sys.stderr.isatty() or console.is_dumb_terminal:
-        yield _Lines(patient=wanted is None)
+        yield _LogLines(patient=wanted is None)
         return
     columns = (
         progress.TextColumn("{task.description}", markup=False),
@@ -66,7 +66,7 @@ def _notebook_bar() -> Observer:
     return observe
 
 
-class _Lines:
+class _LogLines:
     def __init__(self, patient: bool) -> None:
         self._patient, self._printed = patient, time.monotonic()
 

@@ -10,9 +10,7 @@ from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
 from bsde_pipeline.cli.tables import warn
-from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.control.memory import as_bytes, memory_needed
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.report import Report
@@ -23,6 +21,8 @@ from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solution.datasets import stored_exact
+from bsde_pipeline.steppers.branching.mesh import controlled
+from bsde_pipeline.steppers.memory import as_bytes, memory_needed
 from bsde_pipeline.storage.reading import read_answer, read_attributes
 
 Lines = Iterable[tuple[str, str]]

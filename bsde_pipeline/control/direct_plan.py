@@ -9,12 +9,12 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan, free_to_choose
-from bsde_pipeline.control.recipes import FullRecipe
-from bsde_pipeline.control.timegrid import even_mesh
+from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.mesh import Discretisation
+from bsde_pipeline.steppers.branching.recipes import FullRecipe
 
 _TAIL_REACH, _TAIL_MASS, _TAIL_SHARE = 7, 1.3e-12, 0.01
 """One step sees this many standard deviations. What g is worth beyond them must be below that share of the
@@ -77,7 +77,7 @@ class DirectPlan(QuadraturePlan):
         The interpolant then holds all that a coarser grid could find.
         """
         problem, inside = self.analysis.problem, self.out_to(0)
-        if self.meets_edge or problem.events or self.paths.stepper.width == 1:
+        if self.meets_edge or problem.events or self.paths.method.width == 1:
             return False
         centre, per_cell = (
             np.tile(self.grid.points[:, inside].mean(axis=1, keepdims=True), problem.dimension),

@@ -5,24 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import THREE_DIGITS
 from bsde_pipeline.analysis.checks import check_finite
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
-from bsde_pipeline.control.bar import THREE_DIGITS
 from bsde_pipeline.control.direct_plan import DirectPlan, steps_directly
-from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled, path_scheme, whole_steps
-from bsde_pipeline.control.first_grid import GRID_SHARE, first_recipe, sized_by_user
 from bsde_pipeline.control.orders import extrapolated_order
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan, free_to_choose, takes_quadrature
 from bsde_pipeline.control.reach import check_reach
-from bsde_pipeline.control.recipes import FullRecipe
 from bsde_pipeline.control.rough_steps import first_targets
-from bsde_pipeline.control.sampling import sampling_for
 from bsde_pipeline.errors import InputError, NonFiniteError
+from bsde_pipeline.model.paths import path_scheme
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.finite import Checked
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.first_grid import GRID_SHARE, first_recipe, sized_by_user
+from bsde_pipeline.steppers.branching.mesh import STEP_MULTIPLE, Discretisation, controlled, whole_steps
+from bsde_pipeline.steppers.branching.recipes import FullRecipe
+from bsde_pipeline.steppers.branching.sampling import sampling_for
 
 _FIRST_PRECISION = 1e-4
 """No first pass aims below this share of the solution's size. A tighter tolerance is approached in stages."""

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN
 from bsde_pipeline.arrays import Array, root_mean_square
-from bsde_pipeline.control.bar import NOISE_MARGIN
-from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.errors import NonFiniteError
@@ -17,6 +16,7 @@ from bsde_pipeline.grids import together
 from bsde_pipeline.grids.full import measured_knots
 from bsde_pipeline.grids.refinement import significant_surpluses
 from bsde_pipeline.grids.roughness import roughness
+from bsde_pipeline.steppers.branching.mesh import controlled
 
 _CAP_MATTERS = 2
 """In standard deviations. Further out, a point that misses the solver's own target does no harm."""

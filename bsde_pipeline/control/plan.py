@@ -12,16 +12,16 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis, rescanned
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator, significant, within
-from bsde_pipeline.control.discretisation import Discretisation, controlled, whole_steps
-from bsde_pipeline.control.localisation import Localisation
-from bsde_pipeline.control.sampling import Sampling, sampling_for
-from bsde_pipeline.control.timegrid import TimeMesh, even_mesh
-from bsde_pipeline.control.workload import Workload
 from bsde_pipeline.grids import Grid, SparseGrid
 from bsde_pipeline.grids.refinement import refine
+from bsde_pipeline.grids.times import TimeMesh, even_mesh
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Coefficient, field_of, plain
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.steppers.branching.localisation import Localisation
+from bsde_pipeline.steppers.branching.mesh import Discretisation, controlled, whole_steps
+from bsde_pipeline.steppers.branching.sampling import Sampling, sampling_for
+from bsde_pipeline.steppers.branching.workload import Workload
 
 _SUBSTEPS = {"A": 1, "B": 4, "picard": 2}
 _WATCHED = 128

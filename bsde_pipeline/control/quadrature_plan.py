@@ -10,20 +10,20 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.control.discretisation import STEP_MULTIPLE, Discretisation, controlled
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.rough_steps import RoughStepPlan
-from bsde_pipeline.control.timegrid import even_mesh
-from bsde_pipeline.control.workload import Workload, particle_seconds
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.estimators.cubature import Cubature, cubature
-from bsde_pipeline.estimators.lines import LINE_SAMPLES
-from bsde_pipeline.estimators.means import Bisection, Gauss, Integrator
-from bsde_pipeline.estimators.nets import ShiftedNets
 from bsde_pipeline.grids import FullGrid
+from bsde_pipeline.grids.times import even_mesh
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.images import layered
-from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.steppers.branching.mesh import STEP_MULTIPLE, Discretisation, controlled
+from bsde_pipeline.steppers.branching.workload import Workload, particle_seconds
+from bsde_pipeline.steppers.quadrature.cubature import Cubature, cubature
+from bsde_pipeline.steppers.quadrature.images import layered
+from bsde_pipeline.steppers.quadrature.lines import LINE_SAMPLES
+from bsde_pipeline.steppers.quadrature.means import Bisection, Gauss, Integrator
+from bsde_pipeline.steppers.quadrature.nets import ShiftedNets
 from bsde_pipeline.streams import Streams
 
 _MOST_DIMENSIONS = 5
@@ -145,7 +145,7 @@ class QuadraturePlan(RoughStepPlan):
     @cached_property
     def rule(self) -> Cubature:
         """A draw next to a square-root boundary has a variance of degree 8."""
-        _, width, areas = self.paths.stepper
+        _, width, areas = self.paths.method
         return cubature(width - areas, areas, bool(self.analysis.dynamics.root_boundaries) and width - areas == 3)
 
     @cached_property
@@ -167,7 +167,7 @@ class QuadraturePlan(RoughStepPlan):
         if end not in analysis.rough_times:
             return Gauss(self.rule)
         bisection = Bisection(analysis.narrowest / math.sqrt(end - start))
-        if paths.stepper.width == 1:
+        if paths.method.width == 1:
             return bisection
         first = min(chosen.min_samples, chosen.max_samples)
         shared, last = not chosen.grid.local, start == 0
@@ -187,7 +187,7 @@ class QuadraturePlan(RoughStepPlan):
     def takes_lines(self) -> bool:
         """A cap on the samples that the user has set holds for nets alone."""
         broad = self.analysis.narrowest > _NARROWEST_FOR_LINES * math.sqrt(self.analysis.problem.horizon)
-        return self.paths.stepper.width == 2 and self.settings.sampling.max_samples is None and broad
+        return self.paths.method.width == 2 and self.settings.sampling.max_samples is None and broad
 
     @property
     def tracks_noise(self) -> bool:

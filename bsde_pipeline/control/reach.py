@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.control import sources
-from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
-from bsde_pipeline.control.discretisation import controlled
-from bsde_pipeline.control.first_grid import misfit, sized_by_user
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.sources.base import Found
@@ -14,6 +12,8 @@ from bsde_pipeline.control.sources.space import ORDER_AT_KINK, GridSpacing
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import DIRICHLET
+from bsde_pipeline.steppers.branching.first_grid import misfit, sized_by_user
+from bsde_pipeline.steppers.branching.mesh import controlled
 
 _FEWEST_DIMENSIONS = 5
 """Below this a first pass is quick, and its error bar says more than a forecast."""

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET, NOISE_MARGIN
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.control import sources
-from bsde_pipeline.control.bar import DEFAULT_BUDGET, NOISE_MARGIN
 from bsde_pipeline.control.comparison import Comparison, Measured
 from bsde_pipeline.control.estimates import estimates
-from bsde_pipeline.control.first_grid import misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid
 from bsde_pipeline.control.sources.base import Found
 from bsde_pipeline.errors import place
-from bsde_pipeline.sde.images import ABSORBING
+from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.steppers.branching.first_grid import misfit
 
 CROSS_CHECK = "cross-check"
 

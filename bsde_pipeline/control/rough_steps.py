@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, THREE_DIGITS
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator, significant
-from bsde_pipeline.control.bar import NOISE_MARGIN, THREE_DIGITS
-from bsde_pipeline.control.discretisation import noise_target
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.sampling import Targets
 from bsde_pipeline.grids import together
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.mesh import noise_target
+from bsde_pipeline.steppers.branching.sampling import Targets
 
 _NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
@@ -70,7 +70,7 @@ class RoughStepPlan(Plan):
         """For a rough step to time t. Neighbours' errors are independent, so a point with less influence may err
         more."""
         target = self.discretisation.stderr or np.inf
-        if self.paths.stepper.width == 1:
+        if self.paths.method.width == 1:
             return self._panel_target / self.relevance**2
         if self.settings.sampling.stderr is not None:
             return self.targets
@@ -84,7 +84,7 @@ class RoughStepPlan(Plan):
 
     @property
     def unseen_error(self) -> float:
-        return self._panel_target * len(self.analysis.rough_times) if self.paths.stepper.width == 1 else 0.0
+        return self._panel_target * len(self.analysis.rough_times) if self.paths.method.width == 1 else 0.0
 
     def eased_targets(self, t: float, target: float) -> Array:
         return target / np.sqrt(self.influence(t))

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.control import sources
-from bsde_pipeline.control.bar import DEFAULT_BUDGET, THREE_DIGITS
 from bsde_pipeline.control.comparison import Comparison, Earlier
-from bsde_pipeline.control.first_grid import sized_by_user
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.reach import better_without_grid, out_of_reach
 from bsde_pipeline.control.report import Report
 from bsde_pipeline.control.sources.space import GridSpacing
 from bsde_pipeline.errors import BlowUpError, NonFiniteError
+from bsde_pipeline.steppers.branching.first_grid import sized_by_user
 
 _PASS_SHARE = 0.6
 """Of the budget that is left: what a main pass may take and still leave room for its trials."""

@@ -19,7 +19,7 @@ Points = Annotated[int, Field(ge=3)]
 _CHOICES = ("method", "estimator", "kind", "interpolation", "refine", "scheme")
 
 
-class _Table(BaseModel):
+class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
@@ -47,13 +47,13 @@ class _Table(BaseModel):
         words = [key, *(ours for ours, _ in translations(key))]
         if not any(word in cls.model_fields for word in (*words, f"{key}s")):
             for table, field in cls.model_fields.items():
-                inner = type(field.default).model_fields if isinstance(field.default, _Table) else ()
+                inner = type(field.default).model_fields if isinstance(field.default, _Section) else ()
                 for word in (word for word in words if word in inner):
                     return f"Did you mean '{table}.{word}'? In Python, that is {table}={{'{word}': ...}}."
         return suggest(key, cls.model_fields)
 
 
-class GridSettings(_Table):
+class GridSettings(_Section):
     kind: Literal["full", "sparse"] | None = None
     interpolation: Literal["quadratic", "cubic", "chebyshev"] | None = None
     points: Points | tuple[Points, ...] | None = None
@@ -82,7 +82,7 @@ class GridSettings(_Table):
         return self
 
 
-class PolynomialSettings(_Table):
+class PolynomialSettings(_Section):
     degree: Annotated[int, Field(ge=2, le=3)] | None = None
     pieces: Annotated[int, Field(ge=1, le=10_000)] | None = None
     breakpoints: tuple[float, ...] | None = None
@@ -100,17 +100,17 @@ class PolynomialSettings(_Table):
         return self
 
 
-class PathSettings(_Table):
+class PathSettings(_Section):
     scheme: Literal["euler", "weak2", "exact"] | None = None
     step: Positive | None = None
 
 
-class SamplingSettings(_Table):
+class SamplingSettings(_Section):
     stderr: Positive | None = None
     max_samples: Annotated[int, Field(ge=4, le=2**40)] | None = None
 
 
-class TreeSettings(_Table):
+class TreeSettings(_Section):
     lifetime_rate: Positive | None = None
     offspring: tuple[Positive, ...] | None = None
 
@@ -127,7 +127,7 @@ class _Brief(type(BaseModel)):  # type: ignore[misc]
         return ["replace"]
 
 
-class Settings(_Table, metaclass=_Brief):
+class Settings(_Section, metaclass=_Brief):
     """How to solve. Most runs need only `tolerance`, and what is left open is the solver's to choose.
 
     Args:
@@ -185,7 +185,7 @@ class Settings(_Table, metaclass=_Brief):
 
     def replace(self, **changes: Any) -> "Settings":
         """A copy with some fields changed. A table's new keys are merged into its old ones."""
-        fields = {key: dict(value) if isinstance(value, _Table) else value for key, value in self}
+        fields = {key: dict(value) if isinstance(value, _Section) else value for key, value in self}
         for key, value in changes.items():
             old = fields.get(key)
             fields[key] = {**old, **value} if isinstance(old, dict) and isinstance(value, Mapping) else value
@@ -194,7 +194,7 @@ class Settings(_Table, metaclass=_Brief):
 
 Settings.__signature__ = inspect.Signature(
     [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default={} if isinstance(value, _Table) else value)
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default={} if isinstance(value, _Section) else value)
         for name, value in Settings()
     ]
 )

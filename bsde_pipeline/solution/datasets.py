@@ -10,13 +10,13 @@ import numpy as np
 
 from bsde_pipeline import grids
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.timegrid import TimeMesh, even_mesh
 from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.grids.times import TimeMesh, even_mesh
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, payoff
 from bsde_pipeline.problem.conditions import NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.frame import Frame, nearest
-from bsde_pipeline.sde.conditions import Conditions
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format
 
@@ -91,7 +91,7 @@ def surface_of(ds: "xr.Dataset") -> Surface:
     """It runs in the solver's time."""
     ds, grid = grid_of(ds)
     facts, breaks, times = _readable_faces(ds.attrs["problem"]), stored_breaks(ds.attrs), stored_times(ds.attrs)
-    reader, problem, dates = _Reader(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
+    reader, problem, dates = _StoredValues(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
     return Surface(
         grid=grid,
         times=times,
@@ -145,7 +145,7 @@ def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:
     return _formulas(json.dumps(facts)).replace(exact=facts["exact"]).exact
 
 
-class _Reader:
+class _StoredValues:
     def __init__(self, ds: "xr.Dataset", grid: grids.Grid, times: Array) -> None:
         if "time" not in ds.coords:
             raise InputError("The dataset has lost its time coordinate. Pass the whole dataset, or ds.sel(time=...).")

@@ -10,10 +10,10 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis, analyse
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.model.faces import meet_faces
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Problem, backward, payoff
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.faces import meet_faces
-from bsde_pipeline.sde.paths import Paths
 from bsde_pipeline.solution.datasets import frame_of, stored_problem, surface_of
 from bsde_pipeline.solution.evaluation import require_inside, solution_at
 from bsde_pipeline.solvers.grid.exercise import MARGIN

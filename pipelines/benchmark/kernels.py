@@ -6,9 +6,9 @@ import timeit
 import numba
 import numpy as np
 
-from bsde_pipeline.drivers import polynomials
-from bsde_pipeline.drivers.pieces import Partition
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, FullGrid, kernels
+from bsde_pipeline.steppers.branching import polynomials
+from bsde_pipeline.steppers.branching.pieces import Partition
 
 KERNELS = (kernels.tensor_kernel, kernels.chebyshev_kernel, kernels.hierarchical_kernel, polynomials._expand)
 

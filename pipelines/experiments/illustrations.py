@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.drivers.pieces import partition
-from bsde_pipeline.drivers.polynomials import FittedPolynomials
-from bsde_pipeline.estimators.interval import Interval
-from bsde_pipeline.estimators.published import TreeLaw, generations
-from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.paths import Paths
+from bsde_pipeline.steppers.branching.interval import Interval
+from bsde_pipeline.steppers.branching.pieces import partition
+from bsde_pipeline.steppers.branching.polynomials import FittedPolynomials
+from bsde_pipeline.steppers.branching.published import TreeLaw, generations
 from pipelines import cases
 
 

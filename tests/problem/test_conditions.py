@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.driver import Driver
 from tests.support import problem
 
 X, Y, GRADIENT = np.array([[0.5, -1.0], [2.0, 0.25]]), np.array([1.0, -2.0]), np.array([[1.0, 3.0], [-2.0, 0.5]])

@@ -4,10 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bsde_pipeline.control.bar import SAMPLING, error_bar, room_beside
+from bsde_pipeline.accuracy.bar import SAMPLING, error_bar, room_beside
 from bsde_pipeline.control.comparison import Comparison, Earlier, Measured
 from bsde_pipeline.control.direct_plan import DirectPlan
-from bsde_pipeline.control.discretisation import NOISE_SHARE, Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
@@ -16,6 +15,7 @@ from bsde_pipeline.control.sources.driver import Polynomials, Sweeps, Truncation
 from bsde_pipeline.control.sources.noise import Noise
 from bsde_pipeline.control.sources.space import BoxEdge, GridSpacing
 from bsde_pipeline.control.sources.time import InnerStep, PathStep, TimeStep
+from bsde_pipeline.steppers.branching.mesh import NOISE_SHARE, Discretisation
 
 _OF_TREES = (Noise(), GridSpacing(), TimeStep(), PathStep(), Polynomials(), BoxEdge(), Sweeps(), Truncation())
 _OF_QUADRATURE = (Noise(), GridSpacing(), InnerStep(), BoxEdge(), Sweeps(), Truncation())

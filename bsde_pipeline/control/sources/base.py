@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from bsde_pipeline.control.comparison import Comparison, Earlier, Measured
-from bsde_pipeline.control.discretisation import Discretisation
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.steppers.branching.mesh import Discretisation
 
 Trials = Mapping[str, Discretisation]
 Found = Mapping[str, Measured]

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.control.bar import NOISE_MARGIN, SAMPLING
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, SAMPLING
 from bsde_pipeline.control.comparison import MAIN, Comparison, Measured
-from bsde_pipeline.control.discretisation import NOISE_SHARE, noise_target
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.control.sources.base import Found, Refinement, Source
-from bsde_pipeline.estimators.reduced import LEAST_SAMPLES
+from bsde_pipeline.steppers.branching.mesh import NOISE_SHARE, noise_target
+from bsde_pipeline.steppers.branching.reduced import LEAST_SAMPLES
 
 _ROUNDING = 1e-15
 """Per step, as a share of the solution."""

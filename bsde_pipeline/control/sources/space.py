@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import SAMPLING
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.control.bar import SAMPLING
 from bsde_pipeline.control.chains import HALF, LONE
 from bsde_pipeline.control.comparison import MAIN, Comparison, Luck, Measured, extrapolate
-from bsde_pipeline.control.discretisation import Discretisation
-from bsde_pipeline.control.first_grid import first_recipe, misfit
 from bsde_pipeline.control.outcome import Outcome
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.recipes import FullRecipe, GridRecipe
 from bsde_pipeline.control.sources.base import Found, Refinement, Source, Trials
 from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.grids.roughness import quintic_midpoints
 from bsde_pipeline.problem.settings import GridSettings
+from bsde_pipeline.steppers.branching.first_grid import first_recipe, misfit
+from bsde_pipeline.steppers.branching.mesh import Discretisation
+from bsde_pipeline.steppers.branching.recipes import FullRecipe, GridRecipe
 
 _COARSE, _COARSEST, _FINER, _EDGE = "grid", "grid 2", "finer grid", "edge"
 

@@ -56,7 +56,7 @@ def _shared(adjoint: Array, tied: Array) -> Array:
     return tied * (adjoint / tied.sum(axis=0))
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One operation on earlier steps, a variable or a constant."""
 
     operation: str
@@ -69,11 +69,13 @@ class Step(NamedTuple):
 class Graph:
     """A formula's steps in running order, for a flat batch: numbers have shape (n,), and vectors (d, n)."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
 
     @classmethod
     def of(cls, formula: Formula) -> "Graph":
-        return cls(tuple(Step(name, value, rank, tuple(used)) for name, value, rank, used, _ in formula._program))
+        return cls(
+            tuple(Instruction(name, value, rank, tuple(used)) for name, value, rank, used, _ in formula._program)
+        )
 
     @cached_property
     def uses(self) -> list[frozenset[str]]:
@@ -147,7 +149,7 @@ class Graph:
         return found
 
 
-def _pull_back(step: Step, position: int, adjoint: Any, result: Any, arguments: list[Any]) -> Any:
+def _pull_back(step: Instruction, position: int, adjoint: Any, result: Any, arguments: list[Any]) -> Any:
     name = step.operation
     if name in _RULES:
         return _RULES[name][position](adjoint, result, *arguments)

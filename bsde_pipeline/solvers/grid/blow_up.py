@@ -4,8 +4,8 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, clipped, fixed_generator
 from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.drivers.growth import time_to_explode
 from bsde_pipeline.errors import BlowUpError, place
+from bsde_pipeline.model.driver import time_to_explode
 from bsde_pipeline.problem import payoff
 
 _PATHS = 256

@@ -75,7 +75,7 @@ class Shelved:
             self._shelf.put(f"{slot.sweep}-{slot.time}", values._asdict())
 
 
-class Published:
+class InDataset:
     """In the dataset itself. A pass whose state finds no room there resumes from a shelf."""
 
     def __init__(self, plan: Plan, archive: Archive) -> None:

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, clipped
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids import gradient
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.faces import meet_faces
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import Face
-from bsde_pipeline.sde.conditions import Conditions
-from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.faces import meet_faces
-from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.grid.surface import Surface
 from bsde_pipeline.streams import Streams
 
@@ -52,7 +52,9 @@ def crosscheck(
     solved, gaps = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1])
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
     for number, (steps, paths) in enumerate(_ROUNDS):
-        walk = _Walk(problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator())
+        walk = _EulerWalk(
+            problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator()
+        )
         try:
             samples = walk.values(steps).reshape(-1, paths)
         except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
@@ -71,7 +73,7 @@ def crosscheck(
     return Disagreement(x[:, worst], float(solved[worst]), float(solved[worst] + gaps[worst]), float(stderr[worst]))
 
 
-class _Walk:
+class _EulerWalk:
     """Paths that gather payments, discounted at ∂f/∂y and steered by ∂f/∂∇u, so that a strong driver magnifies no
     error."""
 

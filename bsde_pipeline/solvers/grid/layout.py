@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.outcome import Slice
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.grid.exercise import exercise
 from bsde_pipeline.solvers.grid.step import Fitted
+from bsde_pipeline.steppers.branching.mesh import controlled
 
 _DESCRIPTIONS = {
     "z": "volatility of the solution, sigma^T grad u",

@@ -7,9 +7,7 @@ from functools import partial
 
 from bsde_pipeline.control import sources
 from bsde_pipeline.control.comparison import Comparison
-from bsde_pipeline.control.discretisation import controlled
 from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.control.memory import check_memory
 from bsde_pipeline.control.outcome import Outcome, Result
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.report import Report
@@ -18,10 +16,12 @@ from bsde_pipeline.errors import NonFiniteError, OverBudgetError
 from bsde_pipeline.protocols.archive import Archive
 from bsde_pipeline.protocols.progress import Notice, Observer, Progress, ignore
 from bsde_pipeline.protocols.runner import Runner, Serial
-from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, PassResults, Published, Remembered, scratch
+from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, InDataset, PassResults, Remembered, scratch
 from bsde_pipeline.solvers.grid.crosscheck import crosscheck
 from bsde_pipeline.solvers.grid.induction import backward_induction
 from bsde_pipeline.solvers.grid.layout import layout_of
+from bsde_pipeline.steppers.branching.mesh import controlled
+from bsde_pipeline.steppers.memory import check_memory
 
 _RESCANS = 3
 _SMALL_PASS = 1.5
@@ -113,10 +113,10 @@ class _Passes:
     def __init__(self, problem: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer) -> None:
         self.problem, self.runner, self.archive, self.observer = problem, runner, archive, observer
         self._results = PassResults(archive)
-        self._shown: dict[str, Published] = {}
+        self._shown: dict[str, InDataset] = {}
         """The one pass that this run has brought to its end in the dataset, by its key."""
 
-    def show(self, plan: Plan) -> Published:
+    def show(self, plan: Plan) -> InDataset:
         if plan.key not in self._shown:
             self._publish(plan, "best pass", math.inf)
         return self._shown[plan.key]
@@ -155,7 +155,7 @@ class _Passes:
         if not self.archive.durable:
             check_memory(plan.grid.size, len(plan.grid.box), len(plan.times))
         self.archive.publish(layout_of(plan, self.problem))
-        self._shown = {plan.key: Published(plan, self.archive)}
+        self._shown = {plan.key: InDataset(plan, self.archive)}
         try:
             return _attempt(plan, self.runner, self._shown[plan.key], self.observer, label, allowance)
         except OverBudgetError:

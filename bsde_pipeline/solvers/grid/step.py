@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, Time
-from bsde_pipeline.control.localisation import NARROWEST
 from bsde_pipeline.control.outcome import Slice
 from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.control.quadrature_plan import QuadraturePlan
-from bsde_pipeline.drivers.polynomials import LocalDriver
 from bsde_pipeline.errors import NonFiniteError, place
-from bsde_pipeline.estimators.interval import Interval, Localiser
-from bsde_pipeline.estimators.sampler import ChunkSampler
 from bsde_pipeline.problem.finite import Checked, all_finite
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.grid.blow_up import check_growth, grid_doubt
-from bsde_pipeline.solvers.grid.quadrature_step import quadrature_step
 from bsde_pipeline.solvers.grid.schemes import Slot, Step, TimeInterpolant
+from bsde_pipeline.steppers.branching.interval import Interval, Localiser
+from bsde_pipeline.steppers.branching.localisation import NARROWEST
+from bsde_pipeline.steppers.branching.polynomials import LocalDriver
+from bsde_pipeline.steppers.branching.sampler import ChunkSampler
+from bsde_pipeline.steppers.quadrature.step import quadrature_step
 from bsde_pipeline.streams import Streams
 
 

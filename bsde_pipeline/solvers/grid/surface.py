@@ -8,7 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids import Grid
-from bsde_pipeline.sde.conditions import Conditions
+from bsde_pipeline.model.conditions import Conditions
 
 SLACK = 1e-9
 """As a share of the horizon. A time this close to a stored one is that one."""

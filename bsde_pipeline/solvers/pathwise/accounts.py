@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.remainder import COLUMNS
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem, payoff
-from bsde_pipeline.sde.dynamics import Dynamics
 
 _GRID_DIMENSION = 3
 """Up to here a grid serves within the usual budget. Above, 'solve' may send the user straight back."""

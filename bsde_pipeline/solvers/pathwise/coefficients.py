@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.finite import require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph

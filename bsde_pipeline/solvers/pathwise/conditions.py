@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.problem.conditions import Event
-from bsde_pipeline.sde.conditions import Conditions
 from bsde_pipeline.solvers.pathwise.coefficients import Field
 from bsde_pipeline.solvers.pathwise.motion import Motion
 

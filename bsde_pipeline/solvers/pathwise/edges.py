@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammainc, ndtri
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.sde.dynamics import Dynamics
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.elementary import exp
 
 _NEAR = 4.0

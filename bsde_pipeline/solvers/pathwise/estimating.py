@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.analysis.probing import check_finite
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.bar import DEFAULT_BUDGET
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import InputError, NonFiniteError, place
+from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem, without_exact
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Shelf

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.problem.formulas.derivatives import Graph, Step
+from bsde_pipeline.problem.formulas.derivatives import Graph, Instruction
 from bsde_pipeline.problem.formulas.operations import REDUCTIONS
 from bsde_pipeline.solvers.pathwise.elementary import FAST_OPERATIONS, TINY, Pullback, Slopes, log
 from bsde_pipeline.solvers.pathwise.extremes import Extreme, extreme_of
@@ -87,15 +87,17 @@ def find_features(
 
     None stands for a function that could not be read. `early` tells that x decides payments before the horizon too.
     """
-    d, x = tracks.shape[1], Step("x", None, 1, ())
+    d, x = tracks.shape[1], Instruction("x", None, 1, ())
     few = d <= _FEW_COORDINATES
     axes = range(d) if few else axes if len(axes) <= _MOST_ATOMS else ()
-    wanted = [Graph((x, Step("constant", np.array(i), 0, ()), Step("index", None, 0, (0, 1)))) for i in axes]
+    wanted = [
+        Graph((x, Instruction("constant", np.array(i), 0, ()), Instruction("index", None, 0, (0, 1)))) for i in axes
+    ]
     for graph in graphs:
         if graph is not None:
             wanted += _atoms(graph)
     if any(graph is None for graph in graphs):
-        wanted += [Graph((x, Step(name, None, 0, (0,)))) for name in ("max", "min")]
+        wanted += [Graph((x, Instruction(name, None, 0, (0,)))) for name in ("max", "min")]
     found: list[Feature] = []
     seen: list[Array] = []
     for graph in wanted:

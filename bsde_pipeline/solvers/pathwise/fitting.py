@@ -15,7 +15,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise import index
 from bsde_pipeline.solvers.pathwise.basis import Basis
 from bsde_pipeline.solvers.pathwise.elementary import normals

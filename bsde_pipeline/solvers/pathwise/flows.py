@@ -4,9 +4,9 @@ import numpy as np
 
 from bsde_pipeline.analysis.timeline import Timeline, scan
 from bsde_pipeline.arrays import Array, column, fixed_generator
-from bsde_pipeline.drivers.driver import Driver
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
-from bsde_pipeline.sde.steppers import growth_ratio
 
 _SUBSTEPS = 4
 _NUDGE = 1e-6

@@ -4,9 +4,9 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers
 from bsde_pipeline.solvers.pathwise.coefficients import Field
 from bsde_pipeline.solvers.pathwise.conditions import Instant

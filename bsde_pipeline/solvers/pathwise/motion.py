@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.paths import Paths
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.solvers.pathwise.edges import Edges
 from bsde_pipeline.solvers.pathwise.elementary import dot, exp
 
@@ -37,7 +37,7 @@ class Motion:
     @property
     def width(self) -> int:
         """Normals per step."""
-        return self._paths.stepper.width
+        return self._paths.method.width
 
     @cached_property
     def lognormal(self) -> Array:

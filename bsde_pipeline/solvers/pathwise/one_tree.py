@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import POINT_MARGIN, THREE_DIGITS, error_bar, room_beside
 from bsde_pipeline.arrays import significant
-from bsde_pipeline.control.bar import POINT_MARGIN, THREE_DIGITS, error_bar, room_beside
-from bsde_pipeline.control.workload import particle_seconds
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.estimators.direct import Tally
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice
 from bsde_pipeline.solvers.pathwise.moments import Moments
+from bsde_pipeline.solvers.pathwise.point_sampler import Tally
 from bsde_pipeline.solvers.pathwise.result import TREE, PointEstimate, no_estimate, shortfall
 from bsde_pipeline.solvers.pathwise.rounds import Rounds, chunks
 from bsde_pipeline.solvers.pathwise.tree_plan import MOST_DEGREE, PointPlan
+from bsde_pipeline.steppers.branching.workload import particle_seconds
 from bsde_pipeline.streams import Streams
 
 _CHUNK_SECONDS = 0.1

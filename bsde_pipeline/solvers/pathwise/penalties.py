@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.coefficients import Reaction
 from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.motion import Motion

@@ -12,12 +12,12 @@ from bsde_pipeline.analysis.region import confined, stiffness
 from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, fixed_generator, significant
-from bsde_pipeline.control.discretisation import path_scheme
-from bsde_pipeline.drivers.driver import Driver
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.paths import path_scheme
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.dynamics import Dynamics
 from bsde_pipeline.solvers.pathwise.barriers import Barriers, barriers_of
 from bsde_pipeline.solvers.pathwise.coefficients import Field, Reaction, graph_of
 from bsde_pipeline.solvers.pathwise.conditions import Instant

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import SAMPLING, THREE_DIGITS, error_bar
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.control.bar import SAMPLING, THREE_DIGITS, error_bar
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice

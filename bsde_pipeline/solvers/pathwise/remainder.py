@@ -16,11 +16,11 @@ from operator import add
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.estimators.direct import random_bumps
-from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.elementary import dot, normals
 from bsde_pipeline.solvers.pathwise.moments import Moments
+from bsde_pipeline.solvers.pathwise.point_sampler import random_bumps
 from bsde_pipeline.solvers.pathwise.rounds import blocks
 from bsde_pipeline.solvers.pathwise.runs import bump_scales, hedged, paired
 from bsde_pipeline.solvers.pathwise.tangent import Arrival, Scheme

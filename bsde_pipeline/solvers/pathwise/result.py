@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from bsde_pipeline.accuracy.bar import error_bar
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.bar import error_bar
 
 TREE, REGRESSION = "one tree", "regression"
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.estimators.direct import BUMP, Tally, random_bumps
 from bsde_pipeline.solvers.pathwise.elementary import dot, normals
 from bsde_pipeline.solvers.pathwise.model import Model
 from bsde_pipeline.solvers.pathwise.moments import Moments
+from bsde_pipeline.solvers.pathwise.point_sampler import BUMP, Tally, random_bumps
 from bsde_pipeline.solvers.pathwise.rounds import blocks
 from bsde_pipeline.solvers.pathwise.tangent import Scheme, Walk
 from bsde_pipeline.streams import Streams

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import POINT_MARGIN, error_bar
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.control.bar import POINT_MARGIN, error_bar
-from bsde_pipeline.estimators.direct import Tally
 from bsde_pipeline.solvers.pathwise.accounts import Accounts, Design, best_design, extrapolation
 from bsde_pipeline.solvers.pathwise.moments import Moments
 from bsde_pipeline.solvers.pathwise.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.point_sampler import Tally
 from bsde_pipeline.solvers.pathwise.remainder import STAGES, Remainder, Stratum, strata_of
 from bsde_pipeline.solvers.pathwise.rounds import Rounds, chunks, task_count
 from bsde_pipeline.solvers.pathwise.runs import Runs, Sampled, joined

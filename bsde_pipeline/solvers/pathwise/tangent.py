@@ -15,7 +15,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
-from bsde_pipeline.sde.steppers import growth_ratio
+from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.conditions import Instant
 from bsde_pipeline.solvers.pathwise.elementary import dot
 from bsde_pipeline.solvers.pathwise.mesh import Mesh, Station

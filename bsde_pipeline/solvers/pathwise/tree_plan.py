@@ -7,28 +7,27 @@ from itertools import islice
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import THREE_DIGITS
 from bsde_pipeline.analysis.degenerate import find_degenerate
 from bsde_pipeline.analysis.region import confined, pilot, stiffness
 from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
-from bsde_pipeline.control.bar import THREE_DIGITS
-from bsde_pipeline.control.discretisation import path_scheme
-from bsde_pipeline.control.sampling import tree_law
-from bsde_pipeline.drivers.driver import Driver
-from bsde_pipeline.drivers.pieces import Partition
-from bsde_pipeline.drivers.polynomials import FittedPolynomials
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.estimators.direct import BUMP, MOST_WIDENED, PointSampler
-from bsde_pipeline.estimators.interval import Interval
-from bsde_pipeline.estimators.trees import Thinning
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.model.paths import Paths, path_scheme
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.sde.dynamics import Dynamics
-from bsde_pipeline.sde.paths import Paths
-from bsde_pipeline.sde.steppers import growth_ratio
 from bsde_pipeline.solvers.pathwise.flows import flows, timeline_of
+from bsde_pipeline.solvers.pathwise.point_sampler import BUMP, MOST_WIDENED, PointSampler
+from bsde_pipeline.steppers.branching.interval import Interval
+from bsde_pipeline.steppers.branching.pieces import Partition
+from bsde_pipeline.steppers.branching.polynomials import FittedPolynomials
+from bsde_pipeline.steppers.branching.sampling import tree_law
+from bsde_pipeline.steppers.branching.trees import Thinning
 
 MOST_DEGREE = 8
 
@@ -165,8 +164,8 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
 def _payoffs(paths: Paths, terminal: Function, start: float, x: Array, noise_scale: float) -> Array:
     """A sample of g(X_T), with a factor on the noise."""
     rng, duration = fixed_generator(), paths.dynamics.problem.horizon - start
-    batch = min(max(2**17 // paths.stepper.width, 16), 4096)
-    count = min(max(2**22 // (paths.stepper.width * paths.substeps), 2048), 65_536)
+    batch = min(max(2**17 // paths.method.width, 16), 4096)
+    count = min(max(2**22 // (paths.method.width * paths.substeps), 2048), 65_536)
     ends = (
         paths.advance(start, duration, x[:, None], (noise_scale * each for each in paths.normals(rng, (batch,))))
         for _ in range(math.ceil(count / batch))

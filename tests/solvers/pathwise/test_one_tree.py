@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
-from bsde_pipeline.control.bar import POINT_MARGIN
+from bsde_pipeline.accuracy.bar import POINT_MARGIN
 from pipelines import cases
 from pipelines import finite_differences as fd
 from tests.support import problem, quietly

@@ -1,1 +1,0 @@
-"""The driver behind one interface: its values, its tangent and its local polynomials."""

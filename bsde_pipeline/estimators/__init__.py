@@ -1,1 +1,0 @@
-"""Trees, their estimators and quadrature rules: functions of arrays and a generator."""

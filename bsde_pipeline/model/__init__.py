@@ -1,0 +1,1 @@
+"""The equation as every method sees it: the dynamics and their paths, the driver, and the step condition."""

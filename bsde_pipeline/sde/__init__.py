@@ -1,1 +1,0 @@
-"""The forward equation: its coefficients, and the steps of its paths."""

@@ -1,0 +1,87 @@
+"""The local polynomials that a pass takes for the driver, and the paper's bounds for them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.problem import field_of
+from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.growth import SafeStep, coefficient_bound, safe_step
+from bsde_pipeline.steppers.branching.pieces import Partition, partition
+from bsde_pipeline.steppers.branching.polynomials import (
+    FittedPolynomials,
+    LocalDriver,
+    SidedPolynomials,
+    WrittenPolynomials,
+)
+from bsde_pipeline.steppers.branching.sampling import Sampling
+
+NARROWEST = 1e-3
+"""The least range of y to fit on, as a share of the solution's size. On less, high coefficients would be rounding."""
+
+
+@dataclass(frozen=True)
+class Localisation:
+    analysis: Analysis
+    settings: Settings
+    sampling: Sampling
+    pieces: int
+    fitted: bool
+    """Whether to pass over pieces that the user wrote out."""
+
+    @property
+    def breakpoints(self) -> tuple[float, ...]:
+        given = self.settings.polynomials.breakpoints
+        return self.analysis.kinks if given is None else given
+
+    @cached_property
+    def written(self) -> WrittenPolynomials | None:
+        pieces, cuts = self.settings.polynomials.coefficients, self.settings.polynomials.breakpoints or (0.0,)
+        if pieces is None or self.fitted:
+            return None
+        name, problem = "solver.polynomials.coefficients", self.analysis.problem
+        rows = tuple(tuple(Checked(name, field_of(problem, name, each)) for each in row) for row in pieces)
+        margin = (cuts[-1] - cuts[0]) or NARROWEST * self.analysis.size
+        edges = np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin])
+        return WrittenPolynomials(rows, Partition(edges))
+
+    @property
+    def degree(self) -> int:
+        return self.written.degree if self.written else self.settings.polynomials.degree or self.sampling.degree
+
+    def polynomials(self, core: tuple[float, float], whole: tuple[float, float]) -> LocalDriver:
+        """For a localiser whose likely values are `core` and whose range is `whole`."""
+        if self.written is not None:
+            return self.written
+        given, pieces = self.settings.polynomials, partition(core, whole, self.pieces, self.breakpoints)
+        free = self.sampling.takes_sided_polynomials and given.pieces is None and given.breakpoints is None
+        kind = SidedPolynomials if free and self.analysis.moving_kinks else FittedPolynomials
+        return kind(self.analysis.driver, pieces, self.degree)
+
+    def probes(self) -> tuple[LocalDriver, Array, Array, Array]:
+        """Typical polynomials, and times, points and levels to try them on."""
+        analysis, (low, high) = self.analysis, self.analysis.span
+        margin = max(0.0, NARROWEST * analysis.size - (high - low))
+        span, rng, x = (low - margin, high + margin), fixed_generator(), probes(analysis.domain, 4096)
+        t = analysis.problem.horizon * rng.random(x.shape[1:])
+        levels = rng.permutation(np.linspace(span[0], span[1], x.shape[1]))
+        exists = np.isfinite(analysis.driver.each(t, x, levels))
+        return self.polynomials(span, span), t[exists], x[:, exists], levels[exists]
+
+    @property
+    def assumed_bound(self) -> float:
+        return self.settings.bound or max(1.0, *map(abs, self.analysis.span))
+
+    @cached_property
+    def safe_step(self) -> SafeStep:
+        return safe_step(self.assumed_bound, self.degree, coefficient_bound(*self.probes()))
+
+    def in_force(self) -> dict[str, Any]:
+        fitted = {"degree": self.degree, "pieces": self.pieces, "breakpoints": list(self.breakpoints)}
+        return {} if self.written else fitted | {"coefficients": None}

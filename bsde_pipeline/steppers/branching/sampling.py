@@ -1,0 +1,176 @@
+"""What each estimator needs of a plan: its first targets, its cost, and how it is set up for a step."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.arrays import significant
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.interval import Estimator
+from bsde_pipeline.steppers.branching.mesh import Discretisation, controlled, noise_target
+from bsde_pipeline.steppers.branching.published import Published, TreeLaw
+from bsde_pipeline.steppers.branching.reduced import LEAST_SAMPLES, Reduced, Samples
+from bsde_pipeline.steppers.branching.trees import Thinning
+
+_SMALL_GRID_SAMPLES = 64
+"""The first sample on a small grid, where a larger one costs less than a second one."""
+_LEAF_SURPLUS = 4
+"""Leaves cost least and vary most where paths spread. They start with this times the samples, and end at its square."""
+_SAMPLES_PER_PULSE, _MOST_FOR_PULSES = 4, 2**14
+_ROUGH_LEAVES = {1: 8192, 2: 1024}
+_ROUGH_LEAVES_ABOVE = 256
+"""By dimension, the first sample of a kinked g. A smaller one could miss the kink, and pass for zero variance."""
+_ROUGH_LEAVES_PER_BRANCHING = 32
+_PARTICLES_PER_SAMPLE = 10
+_DEMAND = 0.05
+"""Samples per unit of size/stderr/steps², as measured on smooth problems. It only sets the number of chunks."""
+_UNCAPPED = 2**20
+
+_PAPER_CAP, _PAPER_LIFETIME_RATE = 200_000, 0.4
+_PUBLISHED_NOISE = 20
+"""The published estimator's target in a single pass, in units of the aim. It could not reach the aim itself."""
+_LARGEST_TREE = 10_000
+
+
+class Targets(NamedTuple):
+    stderr: float | None
+    min_samples: int
+    max_samples: int
+
+
+class Sampling(Protocol):
+    @property
+    def degree(self) -> int:
+        """Of the local polynomials, by default."""
+
+    @property
+    def pieces(self) -> int:
+        """To start with, by default."""
+
+    @property
+    def takes_sided_polynomials(self) -> bool: ...
+
+    def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets: ...
+
+    def effort(self, discretisation: Discretisation) -> float:
+        """A guess of the particles that one point takes in a step, made before any are drawn."""
+
+    def within_limits(self, discretisation: Discretisation, effort: float) -> float:
+        """The effort nearest to a forecast that its least and most samples allow."""
+
+    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
+        """A trial with steps `factor` times as long as those of a pass that took `effort`."""
+
+    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
+        """For a step of this duration, whose leaves may meet a kink or a jump."""
+
+    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
+        """The tables of settings that it fills in."""
+
+
+def sampling_for(analysis: Analysis, settings: Settings) -> Sampling:
+    return {"reduced": ReducedSampling, "published": PublishedSampling}[settings.estimator](analysis, settings)
+
+
+@dataclass(frozen=True)
+class ReducedSampling:
+    analysis: Analysis
+    settings: Settings
+    degree = 3
+    takes_sided_polynomials = True
+
+    @property
+    def pieces(self) -> int:
+        return 16 if controlled(self.settings) else 32
+
+    def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets:
+        given, cap = self.settings.sampling, 256 if self.analysis.problem.dimension < 3 else 64
+        if not controlled(self.settings):
+            stderr = given.stderr or significant(aim / math.sqrt(steps))
+            return Targets(stderr, self._least, given.max_samples or (_UNCAPPED if given.stderr else 16 * cap))
+        # Where neighbours differ in their samples the noise is not smooth, and a global interpolant amplifies it.
+        own = noise_target(aim, steps) if local_grid else None
+        return Targets(given.stderr or own, self._least, given.max_samples or cap)
+
+    @property
+    def _least(self) -> int:
+        d = self.analysis.problem.dimension
+        return _SMALL_GRID_SAMPLES if d == 1 or (d == 2 and self.analysis.rough_driver) else LEAST_SAMPLES
+
+    def effort(self, discretisation: Discretisation) -> float:
+        d, precision = self.analysis.problem.dimension, self.analysis.size / (discretisation.stderr or np.inf)
+        wanted = max(discretisation.min_samples, _DEMAND * precision / discretisation.steps**2)
+        return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(discretisation.max_samples, wanted)
+
+    def within_limits(self, discretisation: Discretisation, effort: float) -> float:
+        """A point that reaches the cap has drawn about as much again in smaller samples."""
+        least, most = discretisation.min_samples, 2 * discretisation.max_samples
+        return max(min(effort, _PARTICLES_PER_SAMPLE * most), _PARTICLES_PER_SAMPLE * least)
+
+    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
+        """Long steps would need many samples for any target, so they get a cap."""
+        cap = max(round(2 * effort / factor**2), discretisation.min_samples)
+        return replace(discretisation, max_samples=min(cap, discretisation.max_samples))
+
+    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
+        analysis, first, cap = self.analysis, discretisation.min_samples, discretisation.max_samples
+        leaves = Samples(first * (1 if analysis.closed else _LEAF_SURPLUS), _LEAF_SURPLUS**2 * cap)
+        driver = Samples(first, cap)
+        if (pulses := _SAMPLES_PER_PULSE * analysis.timeline.driver.steps / discretisation.steps) > first:
+            least = min(4 ** math.ceil(math.log(pulses, 4)), _MOST_FOR_PULSES)
+            driver = Samples(least, max(4 * least, cap))
+        if from_rough:
+            least = max(leaves.first, _ROUGH_LEAVES.get(analysis.problem.dimension, _ROUGH_LEAVES_ABOVE))
+            leaves = Samples(least, max(4 * leaves.cap, least))
+            driver = Samples(max(driver.first, least // _ROUGH_LEAVES_PER_BRANCHING), 4 * driver.cap)
+        if self.settings.sampling.max_samples:
+            leaves, driver = leaves._replace(cap=cap), driver._replace(cap=cap)
+        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.nonlinearity))
+
+    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
+        return {"sampling": {"stderr": discretisation.stderr, "max_samples": discretisation.max_samples}}
+
+
+class PublishedSampling(ReducedSampling):
+    degree = 2  # Cubes of y cancel badly in its products.
+    pieces = 16
+    takes_sided_polynomials = False
+
+    def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets:
+        given = self.settings.sampling
+        stderr = noise_target(aim, steps) if controlled(self.settings) else significant(_PUBLISHED_NOISE * aim)
+        return Targets(given.stderr or stderr, self._least, given.max_samples or _PAPER_CAP)
+
+    def effort(self, discretisation: Discretisation) -> float:
+        """A tree has about two particles, and a variance of about a twentieth of the solution's square."""
+        precision = self.analysis.size / (discretisation.stderr or np.inf)
+        return 2 * min(discretisation.max_samples, max(1000.0, precision**2 / 20))
+
+    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
+        return discretisation
+
+    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
+        return Published(self._law(discretisation, degree), discretisation.max_samples)
+
+    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
+        law = self._law(discretisation, degree)
+        trees = {"lifetime_rate": law.lifetime_rate, "offspring": list(law.offspring)}
+        return super().in_force(discretisation, degree) | {"trees": trees}
+
+    def _law(self, discretisation: Discretisation, degree: int) -> TreeLaw:
+        return tree_law(self.settings, degree, self.analysis.problem.horizon / discretisation.steps)
+
+
+def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw:
+    """The law of the published estimator's trees."""
+    counts, given = degree + 1, settings.trees
+    law = TreeLaw(given.lifetime_rate or _PAPER_LIFETIME_RATE, given.offspring or (1 / counts,) * counts)
+    if len(law.offspring) != counts:
+        raise InputError(f"solver.trees.offspring: give {counts} probabilities, for 0 to {degree} children.")
+    if law.expected_size(duration) > _LARGEST_TREE:
+        raise InputError(f"solver.trees.lifetime_rate: trees would pass {_LARGEST_TREE:,} particles. Lower it.")
+    return law

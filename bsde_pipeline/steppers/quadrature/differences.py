@@ -1,0 +1,55 @@
+"""The gradient that a step by quadrature hands to its driver, by differences over spans that suit the step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.grids import Grid
+from bsde_pipeline.steppers.quadrature.formula import Gradient
+
+_NOISY_SPAN = 0.7
+"""In standard deviations of a step. Over this span a difference is good to order h, which is all that the step needs of
+∇φ, and it stays bounded at a jump and on a grid far finer than the rule."""
+_SILENT_SPAN = 2
+"""Times what the driver's slope in ∇u carries a path in a step. Along an axis with no noise, a shorter difference lets
+that slope amplify the grid's ripples."""
+_LEAST_SPAN = 1e-5
+"""As a share of the domain, to stay clear of rounding."""
+
+
+@dataclass(frozen=True)
+class Differences:
+    analysis: Analysis
+    grid: Grid
+    start: float
+    duration: float
+    volatility: Array
+    """Along each axis, at each of the grid's points."""
+
+    def __call__(self, function: Function, level: Array) -> Gradient:
+        """`function` goes on past the faces, and `level` has its values at the grid's points."""
+        analysis, x = self.analysis, self.grid.points
+        spans = np.maximum(
+            _NOISY_SPAN * np.sqrt(self.duration) * self.volatility, _LEAST_SPAN * np.diff(analysis.domain)
+        )
+        rows = np.stack([self._along(axis, span, function, level) for axis, span in enumerate(spans)], axis=1)
+        if len(silent := np.flatnonzero(~self.volatility.any(axis=1))):
+            speeds = np.abs(analysis.driver.steering(self.start, x, level, rows[0], analysis.size)).max(axis=1)
+            for axis in silent.tolist():
+                span = np.maximum(spans[axis], _SILENT_SPAN * speeds[axis] * self.duration)
+                rows[:, axis] = self._along(axis, span, function, level)
+        return Gradient(*rows)
+
+    def _along(self, axis: int, span: Array, function: Function, level: Array) -> Array:
+        """The central difference and its spread. It stops at an open face of the box, and has no spread there."""
+        x, ends = self.grid.points, self.grid.box[axis].copy()
+        for face in self.analysis.faces:
+            if face.axis == axis:
+                ends[face.side] = face.outward * np.inf
+        both = np.stack([x, x], axis=1)
+        both[axis] = np.clip(both[axis] + [[1], [-1]] * span, *ends)
+        ahead, behind = function(both)
+        whole = np.minimum(x[axis] - ends[0], ends[1] - x[axis]) >= span
+        return np.array([ahead - behind, whole * np.abs(ahead + behind - 2 * level)]) / (both[axis, 0] - both[axis, 1])
