@@ -20,7 +20,7 @@ _ROUNDING = 1e-15
 """The same for the horizon's ends, which are known exactly."""
 
 
-class Outcome(NamedTuple):
+class EventEffect(NamedTuple):
     """Of the events at one time."""
 
     x: Array
@@ -99,14 +99,14 @@ class Conditions:
         """u(t, ·) just before any event at t."""
         return _Before(self, t, continuation) if self.problem.has_conditions else continuation
 
-    def outcome(self, t: float, continuation: Function, x: Array, margin: float) -> Outcome:
+    def outcome(self, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
         """A path ends where a change of the continuation value by `margin`, either way, would change nothing."""
         before = self.before(t, continuation)(x)
         nudged = [self.before(t, lambda x, by=by: continuation(x) + by)(x) for by in (margin, -margin)]  # type: ignore[misc]
         for event in self.events.get(t, []):
             x = self.jump(event, x)
         ends = (nudged[0] == nudged[1]) * np.where(before >= continuation(x), 1.0, -1.0)
-        return Outcome(x, before, ends)
+        return EventEffect(x, before, ends)
 
     def after(self, t: float, continuation: Function, x: Array) -> Array:
         return self.constrained(self.side(t, 1), x, continuation(x))

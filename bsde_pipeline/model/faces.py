@@ -11,7 +11,7 @@ ABSORBING, REFLECTING = "absorbing", "reflecting"
 """Kinds of face at a singular edge. A coordinate that is absorbed stays there, while the others go on."""
 
 
-class Move(NamedTuple):
+class FaceContact(NamedTuple):
     x: Array
     stopped: Array
     """Whether the path met a Dirichlet face, on which it then ends."""
@@ -19,7 +19,9 @@ class Move(NamedTuple):
     """How far each reflecting face pushed it back: its local time there, by which a derivative is paid."""
 
 
-def meet_faces(faces: tuple[Face, ...], before: Array, after: Array, variance: Array, rng: np.random.Generator) -> Move:
+def meet_faces(
+    faces: tuple[Face, ...], before: Array, after: Array, variance: Array, rng: np.random.Generator
+) -> FaceContact:
     """For steps between points of shape (d, n), with each coordinate's `variance`. `after` is changed in place.
 
     A path that is checked only at its ends misses crossings. So its furthest reach is drawn from the Brownian bridge.
@@ -38,4 +40,4 @@ def meet_faces(faces: tuple[Face, ...], before: Array, after: Array, variance: A
             pushes.append((face, beyond))
     for face in (each for each in faces if each.kind != PERIODIC):  # A push from one face can cross its opposite.
         after[face.axis] = (np.minimum if face.side else np.maximum)(after[face.axis], face.position)
-    return Move(after, stopped, pushes)
+    return FaceContact(after, stopped, pushes)

@@ -50,7 +50,7 @@ def simulate_on_grid(
     with np.errstate(all="ignore"):
         with problem.frame.wording():
             analysis = analyse(problem, Settings(grid={"box": box}))
-        walk = _Walk(ds, surface, analysis, start, Streams(seed).generator())
+        walk = _SimulatedPaths(ds, surface, analysis, start, Streams(seed).generator())
         position = np.stack(walk.through(stops), axis=1)
         inside, t = clipped(position, box), np.repeat(stops, start.shape[1])
         y = solution_at(ds, surface, t, inside.reshape(d, -1)).reshape(position.shape[1:])
@@ -69,7 +69,7 @@ def simulate_on_grid(
     return xr.Dataset(found, coords={"time": stops})
 
 
-class _Walk:
+class _SimulatedPaths:
     """Paths that stop, reflect and jump as the problem says."""
 
     def __init__(

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
+from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.solvers.pathwise.elementary import normals
-from bsde_pipeline.solvers.pathwise.keeping import restored, unflattened
-from bsde_pipeline.solvers.pathwise.model import Model
-from bsde_pipeline.solvers.pathwise.pilot import explore
-from bsde_pipeline.solvers.pathwise.tangent import Scheme
+from bsde_pipeline.solvers.pathwise.regression.pilot import explore
+from bsde_pipeline.solvers.pathwise.regression.serialisation import from_arrays, unflattened
+from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
 
 if TYPE_CHECKING:
@@ -51,7 +51,9 @@ def simulate_through_surrogate(
     return xr.Dataset(data | ({"stopped": (("time", "path"), stopped)} if law.barriers else {}), coords={"time": stops})
 
 
-def _restore(ds: "xr.Dataset", x: Sequence[float], problem: Problem | None) -> tuple["xr.Dataset", Scheme, Model]:
+def _restore(
+    ds: "xr.Dataset", x: Sequence[float], problem: Problem | None
+) -> tuple["xr.Dataset", TangentScheme, PointModel]:
     """The estimate at the starting point, its surrogate, and the model whose law the paths follow."""
     if ds.attrs["status"] not in ("complete", "unmet"):
         raise InputError("ds: this estimate is not finished. Run the same command again, to resume it.")
@@ -85,11 +87,11 @@ def _restore(ds: "xr.Dataset", x: Sequence[float], problem: Problem | None) -> t
         explore(backward(each), Settings(), float(ds["time"]), points[:, index]).model
         for each in (solved, problem or solved)
     )
-    return own, restored(model, unflattened(row, shapes)), law
+    return own, from_arrays(model, unflattened(row, shapes)), law
 
 
 def _follow(
-    scheme: Scheme, law: Model, stops: Array, count: int, rng: np.random.Generator
+    scheme: TangentScheme, law: PointModel, stops: Array, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, ...]]:
     """X, Y, Z, `outside` and `stopped` at each stop. A path that meets a barrier stays there, and keeps its payment."""
     times, x = np.union1d(scheme.mesh.times[scheme.mesh.times < stops[-1]], stops), law.starts(count)
@@ -114,7 +116,7 @@ def _follow(
             x = moved
 
 
-def _solution(scheme: Scheme, t: float, x: Array) -> tuple[Array, Array, Array]:
+def _solution(scheme: TangentScheme, t: float, x: Array) -> tuple[Array, Array, Array]:
     """û just before t, its gradient, and where it extrapolates. It is linear in time between stations."""
     model, stations, surrogate = scheme.model, scheme.mesh.stations, scheme.surrogate
     assert surrogate is not None

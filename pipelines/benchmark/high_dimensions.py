@@ -14,7 +14,7 @@ from bsde_pipeline.api.estimating import estimate_at
 from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.protocols.runner import run_task
-from bsde_pipeline.solvers.pathwise.rounds import task_count
+from bsde_pipeline.solvers.pathwise.sampling.rounds import task_count
 from pipelines import cases
 from pipelines.benchmark.scaling import DaskCosts, dask_costs
 from pipelines.benchmark.timing import Timing, time_process

@@ -6,8 +6,10 @@ import numpy as np
 
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.conditions import DIRICHLET, PERIODIC
 
 _GRID_DIMENSION = 3
 """Up to here a grid serves within the usual budget. Above, 'solve' may send the user straight back."""
@@ -26,6 +28,17 @@ def grid_advice(problem: Problem, grid_only: bool = False) -> str:
         return ""
     domain = "Give the problem a domain, and use" if problem.domain is None else "Use"
     return f"{domain} 'bsde solve' (bp.solve), which takes short steps on a grid."
+
+
+def require_dirichlet_faces(problem: Problem) -> None:
+    """Refuse a reflecting or a periodic face, which only a grid can take."""
+    for face in problem.boundary:
+        if face.kind != DIRICHLET:
+            kind = "periodic" if face.kind == PERIODIC else "reflecting (it gives a derivative)"
+            raise InputError(
+                f"boundary.{face.name}: this face is {kind}, and 'estimate' takes only faces that give a value. "
+                f"{grid_advice(problem, grid_only=True) or 'Remove it, or give a value on it.'}"
+            )
 
 
 def escape(problem: Problem, x: Array, duration: float) -> str | None:

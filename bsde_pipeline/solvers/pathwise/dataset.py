@@ -13,7 +13,7 @@ from bsde_pipeline.problem import Problem, definition, plain
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.identity import Fingerprints, identity
-from bsde_pipeline.solvers.pathwise.keeping import flattened
+from bsde_pipeline.solvers.pathwise.regression.serialisation import flattened
 from bsde_pipeline.solvers.pathwise.result import PointEstimate
 
 KIND = "estimate"

@@ -10,21 +10,21 @@ from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.analysis.probing import check_finite
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, NonFiniteError, place
+from bsde_pipeline.model.barriers import barriers_of
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem, without_exact
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.advice import escape
-from bsde_pipeline.solvers.pathwise.barriers import barriers_of
+from bsde_pipeline.solvers.pathwise.advice import escape, require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.given import given_value
-from bsde_pipeline.solvers.pathwise.one_tree import OneTree
-from bsde_pipeline.solvers.pathwise.pilot import Pilot, explore
-from bsde_pipeline.solvers.pathwise.regression import Regression, rough_surrogate
+from bsde_pipeline.solvers.pathwise.regression.loop import Regression, rough_surrogate
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot, explore
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate
-from bsde_pipeline.solvers.pathwise.rounds import Rounds
-from bsde_pipeline.solvers.pathwise.tree_plan import PointPlan, plan_point
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
+from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
 
 _PATIENCE = 10.0
@@ -58,6 +58,7 @@ def prepare_points(problem: Problem, settings: Settings, time: float, points: Ar
 
 
 def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Point:
+    require_dirichlet_faces(problem)
     barriers = barriers_of(problem)
     if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
         face = problem.boundary[outside.argmax()]

@@ -4,14 +4,14 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.solvers.pathwise.barriers import Barriers
-from bsde_pipeline.solvers.pathwise.coefficients import Field
-from bsde_pipeline.solvers.pathwise.conditions import Instant
-from bsde_pipeline.solvers.pathwise.motion import Motion
 from bsde_pipeline.solvers.pathwise.result import PointEstimate
+from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field
+from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 
 _NUDGE = 1e-6
 _AXES_AT_ONCE = 64
@@ -30,7 +30,9 @@ def given_value(
         None if each is None else Field(name, each, None)
         for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
     )
-    conditions = Instant(motion, time, tuple(event for event in problem.events if event.time == time), lower, upper)
+    conditions = StationCondition(
+        motion, time, tuple(event for event in problem.events if event.time == time), lower, upper
+    )
 
     def value(points: Array) -> Array:
         states = conditions.states(points)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bsde_pipeline.solvers.pathwise.accounts import Accounts, Design
-from bsde_pipeline.solvers.pathwise.moments import Moments
+from bsde_pipeline.solvers.pathwise.regression.accounts import Accounts, Design
+from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 
 
 @pytest.mark.parametrize("second_order", [-3, -1, -0.5, -0.2, 0, 0.3, 2])

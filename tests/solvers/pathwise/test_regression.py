@@ -12,11 +12,11 @@ import bsde_pipeline as bp
 from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.protocols.progress import ignore
-from bsde_pipeline.solvers.pathwise.extremes import Extreme
-from bsde_pipeline.solvers.pathwise.pilot import explore
-from bsde_pipeline.solvers.pathwise.rounds import Rounds
-from bsde_pipeline.solvers.pathwise.runs import Runs
-from bsde_pipeline.solvers.pathwise.training import Training
+from bsde_pipeline.solvers.pathwise.regression.pilot import explore
+from bsde_pipeline.solvers.pathwise.regression.training import Training
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
+from bsde_pipeline.solvers.pathwise.tangent.runs import Runs
 from bsde_pipeline.streams import Streams
 from pipelines import cases
 from pipelines.calibration import many

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import roots_sh_legendre
 
-from bsde_pipeline.solvers.pathwise.tree_plan import MOST_DEGREE
+from bsde_pipeline.solvers.pathwise.tree.plan import MOST_DEGREE
 from bsde_pipeline.steppers.branching.nodes import gauss_nodes, to_powers
 
 

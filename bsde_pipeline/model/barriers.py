@@ -1,0 +1,93 @@
+"""Faces on which paths stop and pay. Each step carries the Brownian bridge's chance of not having touched one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.elementary import exp, log
+from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.conditions import DIRICHLET
+from bsde_pipeline.problem.finite import Checked
+
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Barriers:
+    """Each array has one entry for each face."""
+
+    axis: Array
+    position: Array
+    inward: Array
+    """1 for a lower face, and -1 for an upper one."""
+    payment: Array
+    """Which of `payments` the face pays."""
+    payments: tuple[Checked, ...]
+
+    def distances(self, x: Array) -> Array:
+        """Shape (faces, n). They are negative outside."""
+        return (x[self.axis] - self.position[:, None]) * self.inward[:, None]
+
+    def room(self, x: Array) -> Array:
+        """Each coordinate's distance from its nearest face."""
+        room = np.full(x.shape, np.inf)
+        np.minimum.at(room, self.axis, self.distances(x))
+        return room
+
+    def crossing(self, motion: Motion, t: float, h: float, x: Array, moved: Array) -> tuple[Array, Array]:
+        """The chance that a step from x survives, and its expected payment."""
+        before, after = self.distances(x), self.distances(moved)
+        variance = motion.volatility(t + h / 2, x)[self.axis] ** 2 * h
+        inside = (before > 0) & (after > 0)
+        if motion.lognormal[self.axis].any():  # The bridge is exact in the logarithm.
+            start, position = x[self.axis], self.position[:, None]
+            logged = motion.lognormal[self.axis, None] & (position * start > 0)
+            product = log(np.abs(start / position)) * log(np.abs(moved[self.axis] / position)) * start**2
+            product = np.where(logged, product, np.where(motion.lognormal[self.axis, None], np.inf, before * after))
+        else:
+            product = before * after
+        touched = np.where(inside, exp(-np.clip(2 * product / (variance + 1e-300), 0, 600)), 1.0)
+        survival, paid = (1 - touched).prod(axis=0), np.zeros(x.shape[1])
+        paths = np.flatnonzero(survival < 1 - _NEGLIGIBLE)
+        # Along the face, the step's end has the mean of the point that was hit. Its middle would not.
+        faces = (touched + (before <= 0))[:, paths].argmax(axis=0)
+        paid[paths] = (1 - survival[paths]) * self.value(t + h / 2, moved[:, paths], faces)
+        return survival, paid
+
+    def nearest(self, x: Array, moved: Array) -> Array:
+        """The face that each step most likely touched, for steps of like noise."""
+        return np.asarray((self.distances(x) * self.distances(moved)).argmin(axis=0))
+
+    def onto(self, x: Array, faces: Array) -> Array:
+        """Each point, moved onto its face and within the others."""
+        x = x.copy()
+        for inward in np.unique(self.inward):
+            side = self.inward == inward
+            x[self.axis[side]] += np.maximum(-self.distances(x)[side], 0) * inward
+        x[self.axis[faces], np.arange(len(faces))] = self.position[faces]
+        return x
+
+    def value(self, t: float, x: Array, faces: Array) -> Array:
+        """What each point pays on its face."""
+        x, paid = self.onto(x, faces), np.zeros(len(faces))
+        for which in np.unique(self.payment[faces]):
+            chosen = self.payment[faces] == which
+            paid[chosen] = self.payments[which].spread(t, x[:, chosen])
+        return paid
+
+
+def barriers_of(problem: Problem) -> Barriers | None:
+    """The problem's closed faces, all of which must stop paths."""
+    payments: dict[int, Checked] = {}
+    for face in problem.boundary:
+        assert face.kind == DIRICHLET and face.function is not None
+        payments.setdefault(id(face.function), Checked(f"boundary.{face.name}.value", face.function))
+    if not payments:
+        return None
+    rows = [
+        (face.axis, face.position, -face.outward, list(payments).index(id(face.function))) for face in problem.boundary
+    ]
+    axis, position, inward, payment = map(np.array, zip(*rows, strict=True))
+    return Barriers(axis, position, inward, payment, tuple(payments.values()))

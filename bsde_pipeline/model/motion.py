@@ -1,0 +1,125 @@
+"""One step of many paths in any dimension, with the noise that drove it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.edges import SingularEdges
+from bsde_pipeline.model.elementary import dot, exp
+from bsde_pipeline.model.paths import Paths
+
+
+class PathMove(NamedTuple):
+    x: Array
+    sigma: Array
+    """σ at the step's start."""
+    noise: Array
+    """The correlated Brownian increment over the root of the step, of shape (d, n)."""
+    surplus: Array | None = None
+    """A further part of the step with the mean 0, where its law is far from normal."""
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    dynamics: Dynamics
+    scheme: str
+    edges: SingularEdges | None = None
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return Paths(self.dynamics, self.scheme, 1)
+
+    @property
+    def width(self) -> int:
+        """Normals per step."""
+        return self._paths.method.width
+
+    @cached_property
+    def lognormal(self) -> Array:
+        law = self.dynamics.affine
+        return np.zeros(self.dynamics.problem.dimension, bool) if law is None else law.lognormal
+
+    @cached_property
+    def _kind(self) -> str:
+        """The two commonest laws have a step of their own, which takes half the time."""
+        law = self.dynamics.affine
+        if self.scheme != "exact" or law is None or law.scale.ndim > 1:
+            return "other"
+        return "lognormal" if law.lognormal.all() else "other" if law.lognormal.any() or law.slope.any() else "normal"
+
+    @cached_property
+    def shared_correlation(self) -> float | None:
+        """The correlation of every pair, if that is one number."""
+        correlation = self.dynamics.problem.correlation
+        return 0.0 if correlation.independent else None if correlation.value.ndim else float(correlation.value)
+
+    def step(self, t: float, h: float, x: Array, normals: Array) -> PathMove:
+        law, d = self.dynamics.affine, len(x)
+        if law is not None and self._kind != "other":
+            noise, scale = self._correlated(normals), law.scale[:, None]
+            change = noise * (scale * math.sqrt(h))
+            if self._kind == "normal":
+                change += x + law.level[:, None] * h if law.level.any() else x
+                return PathMove(change, scale, noise)
+            change += (law.slope - law.variance / 2)[:, None] * h
+            moved = exp(change)
+            moved *= x
+            return PathMove(moved, x * scale, noise)
+        noise, sigma = self.dynamics.problem.correlation.mix(normals[:d]), self.sigma(t + h / 2, x)
+        moved = self._paths.advance(t, h, x, [normals])
+        if self.edges is None:
+            return PathMove(moved, sigma, noise)
+        moved, damping, surplus = self.edges.redraw(self.dynamics, t, h, x, noise, moved)
+        return PathMove(moved, sigma * (damping[:, None] if sigma.ndim == 3 else damping), noise, surplus)
+
+    def _correlated(self, normals: Array) -> Array:
+        rho, d = self.shared_correlation, len(normals)
+        if not rho:
+            return self.dynamics.problem.correlation.mix(normals)
+        # The symmetric root of the correlation gives the same law as Cholesky's, with no running sum.
+        own = math.sqrt(1 - rho)
+        noise = normals * own
+        noise += normals.sum(axis=0) * ((math.sqrt(max(1 + (d - 1) * rho, 0)) - own) / d)
+        return noise
+
+    def sigma(self, t: float, x: Array) -> Array:
+        """σ with two axes if it is diagonal, and three if not."""
+        sigma = self.dynamics.diffusion(t, x)
+        return sigma if len(self.dynamics.problem.diffusion.shape) == 2 else np.atleast_2d(sigma)
+
+    def volatility(self, t: float, x: Array) -> Array:
+        return np.broadcast_to(self.dynamics.volatility(self.dynamics.diffusion(t, x), 1), x.shape)
+
+    def exposure(self, sigma: Array, gradient: Array) -> Array:
+        """σᵀ∇u, before any correlation."""
+        return sigma * gradient if sigma.ndim < 3 else np.einsum("ij...,i...->j...", sigma, gradient)
+
+    def variance(self, exposure: Array) -> Array:
+        """Of exposure·noise. This is |z|²."""
+        rho = self.shared_correlation
+        if rho is None:
+            return dot(exposure, np.einsum("ij,jn->in", self.dynamics.problem.correlation.value, exposure))
+        squares = dot(exposure, exposure)
+        return (1 - rho) * squares + rho * exposure.sum(axis=0) ** 2 if rho else squares
+
+    def z(self, t: float, x: Array, gradient: Array) -> Array:
+        """σᵀ∇u, where σ includes the correlation's Cholesky factor."""
+        return self.dynamics.problem.correlation.mix_transposed(self.exposure(self.sigma(t, x), gradient))
+
+    def shift(self, t: float, x: Array, direction: Array) -> Array:
+        """σ·direction, which is the transpose of `z`."""
+        return self.dynamics.times(self.sigma(t, x), self.dynamics.problem.correlation.mix(direction))
+
+    def displace(self, x: Array, change: Array) -> Array:
+        """x + change, within the region where the coefficients exist. A coordinate that has stopped stays."""
+        moved = x + change
+        if self.lognormal.any() and (moved * x).min() <= 0:
+            moved = np.where(self.lognormal[:, None] & (moved * x <= 0), x / 16, moved)
+        if self.edges is not None:
+            moved = np.where(self.edges.stopped(x), x, moved)
+        return self.dynamics.confine(moved)

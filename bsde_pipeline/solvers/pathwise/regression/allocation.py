@@ -1,0 +1,192 @@
+"""The samples of one trained surrogate, and how many more of each kind would soonest meet a tolerance."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from bsde_pipeline.accuracy.bar import POINT_MARGIN, error_bar
+from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.solvers.pathwise.regression.accounts import Accounts, Design, best_design, extrapolation
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds, chunks, task_count
+from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
+from bsde_pipeline.solvers.pathwise.tangent.remainder import STAGES, Remainder, Stratum, strata_of
+from bsde_pipeline.solvers.pathwise.tangent.runs import Runs, Sampled, joined
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
+from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, path_seconds, plain_seconds
+
+_FIRST_PATHS = 4096
+_FIRST_STAGES = 2
+_THRESHOLD = 3.0
+"""For inner sampling at the first depth, in tolerances."""
+_FIRST_POINTS, _FIRST_CHOICES = 768, 2048
+"""Outer points of the remainder, over all its strata. Where there are choices, the few wrong ones must be met."""
+_LEAST_POINTS = 16
+_STRIDE = 1.15
+"""The factor by which the search for the cheapest counts raises one of them."""
+
+
+class Allocation:
+    def __init__(
+        self, rounds: Rounds, pilot: Pilot, schemes: tuple[TangentScheme, ...], tolerance: float, depth: int
+    ) -> None:
+        """Take first samples of every kind. With each step of `depth`, inner samples may be four times as many."""
+        self.rounds, self.pilot, self.schemes, self._tolerance, self.depth = rounds, pilot, schemes, tolerance, depth
+        self._began = rounds.spent
+        self.moments: dict[str, Moments] = {}
+        self.tails: dict[str, Tally] = {}
+        # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
+        weights = extrapolation(pilot.order) if pilot.model.has_obstacle else np.ones(1)
+        self._strata = [each for level in np.flatnonzero(weights) for each in strata_of(schemes[level], int(level))]
+        self._weights = np.array([weights[level] for level, _ in self._strata])
+
+        levels: dict[Any, float] = dict(enumerate(map(path_seconds, schemes)))
+        self.seconds = {"ladder": sum(levels.values()), "plain": plain_seconds(pilot.model), "slope": 2.2 * levels[0]}
+        self.seconds["remainder"] = 20 * len(self._strata) * levels[0]
+        self.design = Design(None, 0.0)
+        self.extend({"ladder": _FIRST_PATHS})
+        self.design = best_design(self.moments["ladder"], pilot.order, {**levels, **self.seconds})
+        first = {"plain": 4 * _FIRST_PATHS * bool(self.design.beta)}
+        if self.design.level is not None:
+            self.seconds["run"], first["run"] = levels[self.design.level], _FIRST_PATHS
+        self.extend({**first, "remainder": self._first_points})
+        self.first_seconds = self.spent
+
+    @property
+    def spent(self) -> float:
+        return self.rounds.spent - self._began
+
+    @property
+    def _first_points(self) -> int:
+        model = self.pilot.model
+        points = _FIRST_CHOICES if model.events or model.has_obstacle else _FIRST_POINTS >> self.depth
+        return max(points // len(self._strata), _LEAST_POINTS) if self._strata else 0
+
+    def deepen(self) -> bool:
+        """Measure the remainder afresh with more inner samples, if that is possible and affordable."""
+        if self.depth + _FIRST_STAGES >= len(STAGES) or 2 * self.deepening_seconds > self.rounds.left:
+            return False
+        self.depth += 1
+        del self.moments["remainder"]
+        self.extend({"remainder": self._first_points})
+        return True
+
+    @property
+    def accounts(self) -> Accounts:
+        # One sample may weigh more than the variance shows, so twice the largest counts as a rare event.
+        terms = ("ladder" if self.design.level is None else "run", *(["plain"] if self.design.beta else []))
+        unseen = {term: max(2 * float(self.tails[term].largest[-1]), self.pilot.unseen) for term in terms}
+        penalty, duration = self.pilot.model.penalty, self.pilot.model.horizon - self.pilot.model.start
+        return Accounts(
+            self.pilot.order,
+            duration,
+            self.design,
+            dict(self.moments),
+            self._weights,
+            unseen,
+            any(len(stations) > 1 for _, stations in self._strata),
+            penalty.overshoot(self.schemes[0].mesh.longest_step) if penalty else 0.0,
+            self.pilot.model.first_obstacles,
+            self.pilot.stops,
+        )
+
+    def cost(self, counts: Mapping[str, float]) -> float:
+        """Of getting from the present counts to these."""
+        return sum((count - self.moments[term].count) * self.seconds[term] for term, count in counts.items())
+
+    def noise_seconds(self, room: float) -> float:
+        """What it would take to bring the noise of the tangent run, and of its error in time, within `room`."""
+        accounts = self.accounts
+        deviations = {term: part.deviation for term, part in accounts.parts.items() if term != "remainder"}
+        deviations["ladder"] = math.hypot(deviations["ladder"], 0.6 * accounts.time_error[0].deviation)
+        effort = sum(deviation * math.sqrt(self.seconds[term]) for term, deviation in deviations.items())
+        rare = sum(size * self.seconds[term] for term, size in accounts.unseen.items())
+        return min(POINT_MARGIN * effort / room, 1e100) ** 2 + POINT_MARGIN * rare / room
+
+    def remainder_seconds(self, room: float) -> float:
+        """The same for the noise of the remainder and of its biases."""
+        accounts = self.accounts
+        noise = accounts.parts["remainder"].deviation if self._strata else 0.0
+        biases = 2 * sum(each.deviation for each in accounts.surrogate_error)
+        return min(math.hypot(POINT_MARGIN * noise, biases) / room, 1e100) ** 2 * self.seconds["remainder"]
+
+    @property
+    def deepening_seconds(self) -> float:
+        """At most: only the points whose noise matters take four times the inner samples."""
+        return 3 * self._first_points * self.seconds["remainder"]
+
+    def cheapest(self, aim: float, seconds: float, stderr: float) -> dict[str, float]:
+        """Counts that bring the bar down to `aim` and the noise to `stderr`, or as far as so many seconds can."""
+        accounts = self.accounts
+        counts = accounts.counts
+
+        def excess(counts: Mapping[str, float]) -> float:
+            return max(error_bar(accounts.sources(counts)), aim * accounts.stderr(counts) / (0.95 * stderr))
+
+        bar = excess(counts)
+        while bar > aim and self.cost(counts) < seconds:
+            trials = {term: {**counts, term: count * _STRIDE} for term, count in counts.items()}
+            bars = {term: excess(each) for term, each in trials.items()}
+            best = max(bars, key=lambda term: (bar - bars[term]) / (counts[term] * self.seconds[term]))
+            if not bars[best] < bar:
+                break
+            counts, bar = trials[best], bars[best]
+        return counts
+
+    def extend(self, more: Mapping[str, float]) -> None:
+        for term, count in more.items():
+            if count >= 1:
+                count = max(int(significant(count, 2)), 2)
+                found = self._remainder(count) if term == "remainder" else self._runs(term, count)
+                self.moments[term] = self.moments[term] + found if term in self.moments else found
+
+    def _runs(self, term: str, count: int) -> Moments:
+        kind = "run" if term == "ladder" else term
+        levels = (self.design.level,) if term == "run" else tuple(range(len(self.schemes)))
+        seconds = count * self.seconds[term]
+        self.rounds.spent += seconds
+        jobs = [(kind, levels, size) for size in chunks(count, seconds)]
+        found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs, seconds)
+        tail = Tally(count, largest=found["largest"])
+        self.tails[term] = self.tails[term] + tail if term in self.tails else tail
+        return Moments.read(found)
+
+    def _remainder(self, count: int) -> Moments:
+        strata = len(self._strata)
+        seconds = count * self.seconds["remainder"] + strata * self.schemes[0].mesh.steps * CALL_SECONDS
+        tasks = task_count(seconds)
+        # Few tasks take several strata each, early and late ones mixed. Many tasks share each stratum.
+        groups, sizes = min(tasks, strata), chunks(count, seconds / strata, max(tasks // strata, 1))
+        jobs = [(tuple(self._strata[first::groups]), size) for first in range(groups) for size in sizes]
+
+        def merge(results: list[tuple[list[Moments], float]]) -> dict[str, Any]:
+            parts: dict[Stratum, list[Moments]] = {stratum: [] for stratum in self._strata}
+            for (own, _), (found, _) in zip(jobs, results, strict=True):
+                for stratum, moments in zip(own, found, strict=True):
+                    parts[stratum].append(moments)
+            each = [reduce(add, moments) for moments in parts.values()]
+            whole = Moments(count, np.array([one.mean for one in each]), np.array([one.squares for one in each]))
+            return {**whole.arrays(), "seconds": sum(taken for _, taken in results)}
+
+        sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth)
+        found = self.rounds.run(
+            f"remainder at {count * strata:,} points",
+            sampler,
+            jobs,
+            merge,
+            seconds,
+            (sampler.threshold, sampler.stages),
+        )
+        self.rounds.spent += float(found["seconds"])
+        self.seconds["remainder"] = float(found["seconds"]) / count
+        return Moments.read(found)
+
+
+def _merged_runs(results: list[Sampled]) -> dict[str, Array]:
+    moments, tail = joined(results)
+    return {**moments.arrays(), "largest": tail.largest}

@@ -1,0 +1,277 @@
+"""The regression method's loop: train a surrogate, measure, and then refine the mesh, retrain, or sample on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.accuracy.bar import SAMPLING, THREE_DIGITS, error_bar
+from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.solvers.pathwise.advice import grid_advice
+from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
+from bsde_pipeline.solvers.pathwise.regression.training import Training
+from bsde_pipeline.solvers.pathwise.result import REGRESSION, PointEstimate, no_estimate, shortfall
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+
+_AIM = 0.96
+"""Of the tolerance, so that the last round seldom falls just short."""
+_BIAS_SHARE = 0.7
+"""Of the tolerance. Biases that are known to take more are lessened before sampling goes on."""
+_FELT_SHARE = 0.25
+"""From here on, lessening a bias is weighed against the samples that it would save."""
+_BLUR_SHARE = 0.2
+"""Inner noise is cheap to lessen, so it gets less room."""
+_MOST_STEPS = 2**13
+_BREAK_ERROR = 1e-6
+"""Of u, since the times at which coefficients jump are found only to ten digits."""
+_RETRIES = 3
+"""With four times the steps each, if a value is not finite."""
+_GROWTH = 6
+"""A round costs at most so many times what its surrogate's samples have cost, so that a bias shows in time."""
+_ROUND_SHARE = 1 / 8
+"""Of the budget, which bounds what a kill can lose."""
+_WORTH_RETRAINING = 5
+"""If the samples that are still needed cost so many times a better surrogate, that is tried first."""
+_RUN_ROOM, _REMAINDER_ROOM = 0.8, 0.6
+"""Of the tolerance, for a first guess of that cost."""
+_HALVING_GAIN = 1.6
+"""In a sample's deviation. Twice the steps pay for themselves from √2 on."""
+_RETRAINING_GAIN, _PATIENCE = 0.7, 2
+"""A richer surrogate that keeps more of the cost is the last; or the last but one, if the tangent is still far off."""
+_SOUND = 0.5
+"""With less feedback than this, inner noise is lessened before the surrogate is blamed."""
+_SLOPE_SHARE, _SLOPE_PAIRS = 0.05, 1024
+
+
+class Attempt(NamedTuple):
+    training: Training
+    sampling: Allocation
+
+    @property
+    def sources(self) -> dict[str, float]:
+        accounts, timeline = self.sampling.accounts, self.training.pilot.timeline
+        sources = accounts.sources(accounts.counts)
+        steps = self.training.mesh.steps * self.training.pilot.model.horizon / accounts.duration
+        if timeline.paths.blurred_by(steps) or timeline.driver.blurred_by(steps):
+            sources["time"] = math.inf
+        sources["time"] += _BREAK_ERROR * abs(accounts.value) * bool(timeline.breaks)
+        return {name: size if math.isfinite(size + accounts.value) else math.inf for name, size in sources.items()}
+
+    @property
+    def bar(self) -> float:
+        return error_bar(self.sources)
+
+
+def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
+    """For paths through a point that one tree has estimated."""
+    rounds.budget = math.inf
+    try:
+        return to_arrays(
+            Training(pilot, pilot.mesh, learns=pilot.learns).trained(rounds).richer().trained(rounds).schemes[0]
+        )
+    except NonFiniteError:
+        return {}
+
+
+class Regression:
+    def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds) -> None:
+        self.pilot, self.settings, self.rounds = pilot, settings, rounds
+        self._attempts: list[Attempt] = []
+        self._failure, self._setbacks = "", 0
+        for retry in range(1 if settings.paths.step or not pilot.order else _RETRIES):
+            if retry and 8 * rounds.spent > rounds.budget:
+                break
+            if self._try(Training(pilot, pilot.mesh.scaled(4**retry), learns=pilot.learns)):
+                break
+
+    def _try(self, training: Training) -> bool:
+        try:
+            training = training.trained(self.rounds)
+            guess = float(training.schemes[0].arrive(0, self.pilot.model.starts(1)).view.value[0])
+            depth = min(self._now.sampling.depth, 1) if self._attempts else 0
+            sampling = Allocation(self.rounds, self.pilot, training.schemes, self._tolerance(guess), depth)
+        except NonFiniteError as error:
+            self._failure = str(error)
+            return False
+        self._attempts = [*([self._best] if self._attempts else []), Attempt(training, sampling)]
+        return True
+
+    @property
+    def _now(self) -> Attempt:
+        return self._attempts[-1]
+
+    @property
+    def _best(self) -> Attempt:
+        return min(reversed(self._attempts), key=lambda attempt: attempt.bar)
+
+    @property
+    def tolerance(self) -> float:
+        return self._tolerance(self._best.sampling.accounts.value)
+
+    def _tolerance(self, value: float) -> float:
+        size = max(abs(value), 0.1 * self.pilot.model.size) if math.isfinite(value) else self.pilot.model.size
+        return self.settings.tolerance or significant(THREE_DIGITS * size, 2)
+
+    @property
+    def seconds_needed(self) -> float:
+        """For the noise alone, with the surrogate and the mesh as they are."""
+        if not self._attempts:
+            return math.inf
+        sampling, tolerance = self._now.sampling, self.tolerance
+        return sampling.noise_seconds(_RUN_ROOM * tolerance) + sampling.remainder_seconds(_REMAINDER_ROOM * tolerance)
+
+    def run(self) -> PointEstimate:
+        try:
+            while self._attempts and not self._met() and (self._change() or self._sample()):
+                pass
+            if self._attempts and math.isfinite(self._best.sampling.accounts.value):
+                return self._estimate(self._best)
+        except NonFiniteError as error:
+            self._failure = str(error)
+        reason = (
+            f"{self._failure or 'The values ran away to infinity.'} Either the solution blows up within this horizon, "
+            "or it leaves the range in which a coefficient is defined. Shorten the horizon, or define it there."
+        )
+        return no_estimate(REGRESSION, self.settings.tolerance, reason)
+
+    def _met(self) -> bool:
+        accounts = self._best.sampling.accounts
+        quiet = accounts.stderr(accounts.counts) <= (self.settings.sampling.stderr or math.inf)
+        return quiet and self._best.bar <= self.tolerance
+
+    def _change(self) -> bool:
+        """Start again with a finer mesh, a richer surrogate or more inner samples, if that is called for."""
+        (training, sampling), tolerance, needed = self._now, self.tolerance, self.seconds_needed
+        accounts, biases = sampling.accounts, sampling.accounts.firm_biases
+        if math.isinf(self._now.bar):
+            return self._lessen("time", 1)
+        finer, worth = training.finer(2), needed / _WORTH_RETRAINING
+        richer = training.richer() if training.can_improve else training
+        quieter = accounts.halving_gain > _HALVING_GAIN
+        # More steps only add to the noise of an obstacle's gap.
+        saved = sampling.noise_seconds(_RUN_ROOM * tolerance) if self.pilot.model.has_obstacle else needed
+        if (
+            quieter
+            and saved / _WORTH_RETRAINING > finer.seconds + 2 * sampling.first_seconds
+            and self._lessen("time", 1)
+        ):
+            return True
+        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
+        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
+        if noisy and accounts.feedback < _SOUND and sampling.deepen():
+            return True
+        # With a strong feedback the remainder's size counts several times over, which a first sample seldom shows.
+        worth = needed if accounts.feedback > 1 else worth
+        promising = self._setbacks < _PATIENCE and worth > richer.seconds + sampling.first_seconds
+        if promising and self._lessen("surrogate", 1):
+            self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
+            return True
+        if sum(biases.values()) > _BIAS_SHARE * tolerance:
+            large = [name for name, size in biases.items() if 3 * size >= max(biases.values())]
+            return any(
+                self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
+            )
+        # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
+        for bias, other in (("time", finer), ("surrogate", richer)):
+            anew = other.seconds + 2 * sampling.first_seconds + needed
+            if biases[bias] > _FELT_SHARE * tolerance and self._remaining_seconds() > anew and self._lessen(bias, 1):
+                return True
+        blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
+        return (blurred or noisy) and sampling.deepen()
+
+    def _remaining_seconds(self) -> float:
+        sampling = self._now.sampling
+        return sampling.cost(sampling.cheapest(_AIM * self.tolerance, self.rounds.left, math.inf))
+
+    def _lessen(self, bias: str, excess: float) -> bool:
+        training = self._now.training
+        if bias == "inner":
+            return self._now.sampling.deepen()
+        if bias == "surrogate":
+            return training.can_improve and self._restart(training.richer(), 1)
+        factors = (4, 2) if excess > (4 if self.pilot.order == 1 else 8) else (2,)
+        return (
+            self.pilot.order is not None
+            and not self.settings.paths.step
+            and any(
+                self._restart(training.finer(each), each)
+                for each in factors
+                if training.mesh.steps * each <= _MOST_STEPS
+            )
+        )
+
+    def _restart(self, training: Training, factor: int) -> bool:
+        affordable = training.seconds + factor**1.5 * self._now.sampling.first_seconds <= self.rounds.left / 2
+        return affordable and self._try(training)
+
+    def _sample(self) -> bool:
+        """Take one more round, unless what is left of the budget could hardly lower the bar."""
+        sampling, tolerance = self._now.sampling, self.tolerance
+        if math.isinf(self._now.bar):
+            return False
+        accounts, left = sampling.accounts, (1 - _SLOPE_SHARE) * self.rounds.budget - self.rounds.spent
+        counts = sampling.cheapest(_AIM * tolerance, left, self.settings.sampling.stderr or math.inf)
+        reached = error_bar(accounts.sources(counts))
+        if reached > tolerance:  # It is out of reach, so only what gains much is worth doing.
+            if reached > 0.8 * self._best.bar:
+                return False
+            counts = sampling.cheapest(1.15 * reached, left, math.inf)
+        most = min(_GROWTH * sampling.spent, max(_ROUND_SHARE * self.rounds.budget, 1), left)
+        more = {term: count - accounts.counts[term] for term, count in counts.items()}
+        allowed = (self.settings.sampling.max_samples or math.inf) - sum(accounts.counts.values())
+        cut = min(most / max(sampling.cost(counts), 1e-9), allowed / max(sum(more.values()), 1), 1)
+        if all(cut * count < max(0.02 * accounts.counts[term], 1) for term, count in more.items()):
+            return False
+        sampling.extend({term: cut * count for term, count in more.items()})
+        return True
+
+    def _estimate(self, attempt: Attempt) -> PointEstimate:
+        (training, sampling), sources, tolerance = attempt, attempt.sources, self.tolerance
+        sampling.extend({"slope": max(_SLOPE_SHARE * self.rounds.spent / sampling.seconds["slope"], _SLOPE_PAIRS)})
+        accounts, z, error = sampling.accounts, sampling.moments["slope"], attempt.bar
+        lower, upper = accounts.bounds() if math.isfinite(error) else (-math.inf, math.inf)
+        facts = {
+            "steps": training.mesh.steps,
+            "features": training.schemes[0].surrogate.basis.features if training.schemes[0].surrogate else 0,
+            "tangent_run": accounts.tangent_run,
+            "remainder": accounts.value - accounts.tangent_run,
+            "notes": self.pilot.notes,
+        }
+        value, lower, upper = (accounts.chosen(each) for each in (accounts.value, lower, upper))
+        return PointEstimate(
+            value,
+            accounts.stderr(accounts.counts),
+            sum(part.samples for term, part in accounts.parts.items() if term != "remainder"),
+            sources,
+            tolerance,
+            REGRESSION,
+            None if error <= tolerance else shortfall(tolerance, error, self._advice(attempt)),
+            z.mean[:, 0],
+            np.sqrt(z.covariance[:, 0, 0] / z.count),
+            max(lower, value - error) if math.isfinite(lower) else lower,
+            min(upper, value + error) if math.isfinite(upper) else upper,
+            facts,
+            to_arrays(training.schemes[0]),
+        )
+
+    def _advice(self, attempt: Attempt) -> str:
+        sources, settings, training = attempt.sources, self.settings, self._now.training
+        largest = max(sources, key=lambda name: sources[name])
+        accounts = attempt.sampling.accounts
+        if settings.sampling.max_samples and 1.1 * sum(accounts.counts.values()) > settings.sampling.max_samples:
+            return "Sampling ended at its cap. Raise solver.sampling.max_samples or solver.tolerance."
+        if largest == "time" and settings.paths.step:
+            return "Its largest source is the step in time. Lower solver.paths.step, or remove it."
+        spent = {
+            "time": 2 * training.mesh.steps > _MOST_STEPS,
+            "remainder": not training.can_improve and accounts.firm_biases["surrogate"] > self.tolerance / 2,
+            SAMPLING: False,
+        }[largest]
+        cause = {"time": "the step in time", "remainder": "what the surrogate misses", SAMPLING: "sampling"}[largest]
+        mend = "solver.tolerance: a larger budget would not help" if spent else "solver.budget or solver.tolerance"
+        grid = grid_advice(self.pilot.model.motion.dynamics.problem).replace("Use", "Or use").replace("Give", "Or give")
+        return f"Its largest source is {cause}. Raise {mend}. {grid}"

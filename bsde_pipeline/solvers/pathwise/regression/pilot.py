@@ -1,0 +1,259 @@
+"""A few paths from the point, and what they tell: the dynamics' structure, the features, and a first mesh."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import find_degenerate
+from bsde_pipeline.analysis.edges import singular_edges
+from bsde_pipeline.analysis.flows import flows, timeline_of
+from bsde_pipeline.analysis.region import confined, stiffness
+from bsde_pipeline.analysis.structure import recognise
+from bsde_pipeline.analysis.timeline import Timeline
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.barriers import Barriers, barriers_of
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.edges import SingularEdges
+from bsde_pipeline.model.elementary import normals
+from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.model.paths import path_scheme
+from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
+from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
+from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
+from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction, graph_of
+from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
+from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
+from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
+from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
+
+_STEPS = 16
+_PILOT_VALUES = 2**17
+_FEWEST_STEPS = 16
+_STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
+_MOST_PATH_STEPS = 256
+_LAST_LAYER = 2
+"""In steps."""
+_FORGOTTEN = 30
+"""After so many times of decay, nothing that happens later counts."""
+_MOST_WIDTH = 100
+"""A step of order 2 for a general σ takes d²/2 normals. Beyond this many, Euler's step and extrapolation cost less."""
+_RARE, _CLIFF = 8, 20
+"""If wider paths meet a payment over 20 times the eighth largest that plain ones met, samples may miss it."""
+_LEDGE = 5
+"""That is so if the payments on the way there leap by this factor."""
+_LAYER_CELLS, _LAYER_GROWTH = 8, 4
+"""A fast decay puts all the weight on the first moments. Stretches that grow from its time scale resolve them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    model: PointModel
+    mesh: StationMesh
+    """To start with."""
+    order: int | None
+    """Of the error in time. None if there is no such error."""
+    stops: bool
+    """Whether paths stop at an edge or a face in a way that no step follows exactly, which adds an error of order 1."""
+    timeline: Timeline
+    unseen: float
+    """The size of a payment that lies beyond where plain paths went, if it dwarfs those that they met."""
+    learns: bool
+    """Whether the formulas gave too few features to start without the learnt index."""
+    notes: list[str]
+
+
+def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
+    require_dirichlet_faces(problem)
+    barriers, d = barriers_of(problem), len(x)
+    motion, timeline = _motion(problem, settings, start, x, barriers)
+    count = min(max(_PILOT_VALUES // d, 128), 2048)
+    times, tracks = _tracks(motion, barriers, start, x, count, 1.0)
+    ends, middle = tracks[-1], tracks[_STEPS // 2][:, :64]
+    terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
+    lower, upper = (
+        None if each is None else Field.of(name, each, times[_STEPS // 2], middle)
+        for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
+    )
+    payoffs, spread = terminal(problem.horizon, ends), ends.std(axis=1)
+    spread = np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0))
+    size = float(np.abs(payoffs).mean()) or 1.0
+    slopes = fixed_generator().standard_normal(middle.shape) * (size / spread[:, None] / math.sqrt(d))
+    reaction = Reaction.of(motion, times[_STEPS // 2], middle, payoffs[:64], slopes)
+
+    events = tuple(event for event in problem.events if event.time >= start)
+    graphs = [each.graph for each in (terminal, lower, upper) if each is not None]
+    at = {"t": times[_STEPS // 2], "x": middle, "y": payoffs[:64]}
+    for value in {id(event.value): event.value for event in events if event.value is not None}.values():
+        graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
+    graphs.append(reaction.graph)
+    learns = any(graph is None for graph in graphs)
+    for each in (problem.drift, problem.diffusion):
+        graphs += filter(None, [graph_of(each, at, each(at["t"], middle))])
+    chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
+    axes = [] if barriers is None else np.unique(barriers.axis).tolist()
+    early = problem.has_conditions or ("x" in reaction.uses and not reaction.uses_gradient)
+    features = find_features(graphs, axes, times, tracks, chart.logged, early)
+    model = PointModel(
+        start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
+    )
+    decays = _decays(reaction, times, tracks, payoffs)
+    if not (model.has_obstacle or events) and (penalty := Penalty.among(reaction, decays, problem.horizon - start)):
+        idle = problem.replace(driver=0)
+        nothing = Reaction(Driver(idle), motion, graph_of(idle.driver, at, np.zeros(())), size)
+        model = replace(model, reaction=nothing, penalty=penalty)
+        decays = np.zeros(1)
+
+    exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
+    order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
+    mesh = _first_mesh(model, settings, order, timeline, decays, tracks)
+    absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
+    stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _unseen(model, times, tracks)
+    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, _notes(model, ends))
+
+
+def _first_mesh(
+    model: PointModel, settings: Settings, order: int | None, timeline: Timeline, decays: Array, tracks: Array
+) -> StationMesh:
+    start, horizon, duration = model.start, model.horizon, model.horizon - model.start
+    steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
+    slowest, fastest = np.quantile(decays, [0.05, 0.95])
+    if slowest * duration < _FORGOTTEN:
+        steps = max(steps, min(_STEPS_PER_RATE * (fastest - slowest) * duration, _MOST_FIRST_STEPS))
+    if model.motion.scheme != "exact":
+        box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
+        steps = max(steps, min(4 * stiffness(model.motion.dynamics, box)[0] * duration, _MOST_PATH_STEPS))
+    step = settings.paths.step or duration / (steps if order else _FEWEST_STEPS / 2)
+    marks, layers = {*timeline.breaks, *(event.time for event in model.events)}, []
+    if order and not settings.paths.step:
+        layers = _layers(start, fastest, step)
+        # Next to a kink or a jump of g, z changes ever faster towards the horizon.
+        if model.is_steered and not model.is_smooth:
+            marks.add(horizon - _LAST_LAYER * step)
+            layers.append(horizon)
+        if model.penalty is not None:
+            closing = model.penalty.layers(start, horizon, tracks[-1], model.terminal(horizon, tracks[-1]))
+            marks.update(closing)
+            layers += closing[1:]
+    ends = (start, *sorted(each for each in {*marks, *layers} if start < each < horizon), horizon)
+    unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
+    cells = tuple(
+        max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))
+        for first, end in pairwise(ends)
+    )
+    return StationMesh(ends, cells)
+
+
+def _layers(start: float, decay: float, step: float) -> list[float]:
+    if decay * step <= 1:
+        return []
+    count = math.ceil(math.log(decay * step, _LAYER_GROWTH)) + 1
+    return [start + significant(2 / decay, 2) * _LAYER_GROWTH**k for k in range(min(count, 12))]
+
+
+def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> Array:
+    """-∂f/∂y at probes, over the values that u may take."""
+    x = tracks[_STEPS // 2][:, :64]
+    reached = flows(
+        reaction.driver.problem, times, tracks[..., :16].transpose(1, 0, 2), np.quantile(payoffs, [0.05, 0.5, 0.95])
+    )
+    y, still = np.linspace(np.nanmin(reached), np.nanmax(reached), x.shape[1]), np.zeros(x.shape)
+    nudge = 1e-3 * (np.ptp(y) + 1e-3 * reaction.size)
+    rates = (reaction(times[_STEPS // 2], x, y + nudge, still) - reaction(times[_STEPS // 2], x, y, still)) / nudge
+    return np.asarray(-np.nan_to_num(rates, posinf=0, neginf=0))
+
+
+def _unseen(model: PointModel, times: Array, tracks: Array) -> float:
+    problem, count = model.motion.dynamics.problem, tracks.shape[-1]
+    level, still = np.full(count, np.median(payoff(problem, tracks[-1]))), np.zeros(tracks[0].shape)
+
+    def payments(paths: Array) -> Array:
+        running = sum(model.reaction(t, x, level, still) for t, x in zip(times[1::2], paths[1::2], strict=True))
+        total = payoff(problem, paths[-1]) + running * 2 * (times[1] - times[0])
+        return total[np.isfinite(total)]
+
+    try:
+        plain, wide = (
+            payments(tracks),
+            payments(_tracks(model.motion, model.barriers, model.start, model.x, count, 2.0)[1]),
+        )
+    except NonFiniteError:
+        return 0.0
+    if len(plain) < _RARE:
+        return 0.0
+    usual = np.median(plain)
+    largest = float(np.abs(wide - usual).max(initial=0))
+    met, further = np.sort(np.abs(plain - usual))[-_RARE], np.sort(np.abs(wide - usual))
+    further = np.append(met, further[further > met])
+    # A lognormal tail also reaches far, but by degrees, and the samples' own largest values tell of it.
+    sudden = largest > _CLIFF**2 * met or (further[1:] > _LEDGE * further[:-1]).any()
+    return largest if sudden and largest > _CLIFF * met else 0.0
+
+
+def _notes(model: PointModel, ends: Array) -> list[str]:
+    if model.motion.edges is None:
+        return []
+    stopped = model.motion.edges.stopped(ends)
+    axes = np.flatnonzero(stopped.any(axis=1))
+    if not len(axes):
+        return []
+    first, others = axes[0], f", and likewise {len(axes) - 1} more coordinates" if len(axes) > 1 else ""
+    edge = round(float(ends[first][stopped[first]][0]), 4 - math.ceil(math.log10(abs(model.x[first]) or 1))) + 0.0
+    return [
+        f"x[{first}] stops at {edge:g}, past which the drift or the diffusion does not exist{others}. "
+        f"About {stopped.any(axis=0).mean():.1%} of paths get there."
+    ]
+
+
+def _motion(
+    problem: Problem, settings: Settings, start: float, x: Array, barriers: Barriers | None
+) -> tuple[Motion, Timeline]:
+    dynamics, edges = Dynamics(problem), None
+    faces = find_degenerate(dynamics, np.column_stack([x, x]))
+    if np.isfinite(faces.position).any():
+        dynamics = confined(dynamics, faces, faces.position)
+    if (ends := faces.void | faces.singular).any():
+        repels = np.zeros(ends.shape, bool)
+        for edge in singular_edges(dynamics, np.column_stack([x, x]), faces):
+            repels[edge.axis, edge.side] = edge.repels
+        edges = SingularEdges(np.where(ends, faces.position, [-np.inf, np.inf]), repels)
+    rough = Motion(dynamics, "euler", edges)
+    (times, plain), (_, loud) = (_tracks(rough, barriers, start, x, 24, loudness) for loudness in (1.0, 2.0))
+    timeline = timeline_of(problem, times, plain.transpose(1, 0, 2))
+    probes = np.concatenate([*plain, *loud], axis=1)
+    most = max(64, 2**19 // len(x) ** len(problem.diffusion.shape or x.shape))
+    chosen = fixed_generator().permutation(probes.shape[1])[:most]
+    dynamics = recognise(dynamics, np.tile(np.repeat(times, 24), 2)[chosen], probes[:, chosen], timeline.paths)
+    scheme = path_scheme(dynamics, settings.replace(paths={"step": None}))
+    if scheme == "exact":
+        return Motion(replace(dynamics, limits=None, root_boundaries=()), scheme), timeline
+    motion = Motion(dynamics, scheme, edges)
+    costly = motion.width > max(_MOST_WIDTH, 2 * len(x)) and not settings.paths.scheme
+    return Motion(dynamics, "euler", edges) if costly else motion, timeline
+
+
+def _tracks(
+    motion: Motion, barriers: Barriers | None, start: float, x: Array, count: int, loudness: float
+) -> tuple[Array, Array]:
+    """Times, and paths of shape (times, d, count) with a factor on their noise. They wait where they meet a barrier."""
+    problem, rng = motion.dynamics.problem, fixed_generator()
+    times = np.linspace(start, problem.horizon, _STEPS + 1)
+    stride = 1
+    if motion.scheme != "exact":
+        pull = stiffness(motion.dynamics, np.column_stack([x, x + 1e-3 * (np.abs(x) + 1e-3)]))[0]
+        stride = min(max(math.ceil(2 * pull * (times[1] - start)), 2), 200)
+    tracks = [at := np.repeat(x[:, None], count, axis=1)]
+    for first, end in pairwise(times):
+        for event in problem.events:
+            if first <= event.time < end:
+                at = StationCondition(motion, event.time, (event,), None, None).states(at)[-1]
+        for t in np.linspace(first, end, stride, endpoint=False):
+            moved = motion.step(t, (end - first) / stride, at, loudness * normals(rng, motion.width, count)).x
+            at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
+        tracks.append(at)
+    return times, np.stack(tracks)

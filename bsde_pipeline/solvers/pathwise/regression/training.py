@@ -1,0 +1,140 @@
+"""Passes of the regression until the surrogate settles, and the ladder of meshes that it then serves."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsde_pipeline.solvers.pathwise.regression.fitting import fit
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
+from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
+from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
+from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
+from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
+from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds
+
+_BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
+"""For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
+_FIRST_PATHS, _MORE_PATHS = 4096, 3
+_MOST_PASSES = 12
+_SETTLED = 0.85
+"""A pass that keeps more than this share of the loss has settled."""
+_MANY_CHOICES = 64
+"""From so many steps on, waiting one step is worth less than the first grade's noise, which would then decide."""
+_DIVERGED = 30.0
+_WORTH_LEARNING = 0.3
+"""If less of what the index would learn is more than noise, it is left out."""
+_FEW_COORDINATES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    pilot: Pilot
+    mesh: StationMesh
+    grade: int = 0
+    learns: bool = False
+    """Whether the learnt index is among the features."""
+    surrogates: tuple[Surrogate, ...] = ()
+    """For the mesh. With an obstacle also for its half and its quarter, since each has its own policy."""
+    loss: float = math.inf
+
+    @property
+    def meshes(self) -> list[StationMesh]:
+        return [self.mesh.scaled(0.5**level) for level in range(3 if self.pilot.order else 1)]
+
+    @property
+    def schemes(self) -> tuple[TangentScheme, ...]:
+        own = [self.surrogates[min(level, len(self.surrogates) - 1)] for level in range(3)]
+        return tuple(self._scheme(mesh, each) for mesh, each in zip(self.meshes, own, strict=False))
+
+    @property
+    def can_improve(self) -> bool:
+        return self.grade + 1 < len(_BASES)
+
+    @property
+    def seconds(self) -> float:
+        """About what `trained` takes."""
+        scheme = self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
+        return (5 if self.pilot.model.has_obstacle else 3) * self._paths * fit_seconds(scheme, self._basis(self.learns))
+
+    def finer(self, factor: int) -> "Training":
+        mesh = self.mesh.scaled(factor)
+        sharp = self.pilot.model.has_obstacle and mesh.steps >= _MANY_CHOICES
+        return replace(self, mesh=mesh, grade=max(self.grade, int(sharp)))
+
+    def richer(self) -> "Training":
+        model = self.pilot.model
+        additive = len(model.x) > _FEW_COORDINATES and not any(isinstance(each, Extreme) for each in model.features)
+        learns = self.learns or additive
+        return replace(self, grade=self.grade + 1, learns=learns)
+
+    def trained(self, rounds: Rounds) -> "Training":
+        if not self.pilot.model.has_obstacle:
+            surrogate, loss, learns = self._settle(rounds, self.mesh, next(iter(self.surrogates), None), self.learns)
+            return replace(self, surrogates=(surrogate,), loss=loss, learns=learns)
+        found: list[Surrogate] = []
+        learns, loss = self.learns, math.inf
+        for mesh in reversed(self.meshes):
+            known = [each for each in self.surrogates if len(each.times) == len(mesh.stations)]
+            if known and known[0].basis[1:] == _BASES[self.grade]:  # It served the last, coarser ladder.
+                found.insert(0, known[0])
+                continue
+            surrogate, loss, learns = self._settle(rounds, mesh, next(iter([*known, *found]), None), learns)
+            found.insert(0, surrogate)
+        return replace(self, surrogates=tuple(found), loss=loss, learns=learns)
+
+    @property
+    def _paths(self) -> int:
+        return _FIRST_PATHS * _MORE_PATHS**self.grade
+
+    def _basis(self, indexed: bool) -> Basis:
+        return Basis(sum(feature.count for feature in self.pilot.model.features) + indexed, *_BASES[self.grade])
+
+    def _scheme(self, mesh: StationMesh, surrogate: Surrogate | None) -> TangentScheme:
+        return TangentScheme(
+            self.pilot.model, mesh, None if surrogate is None else surrogate.at(mesh.times, mesh.closing)
+        )
+
+    def _settle(
+        self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None, learns: bool
+    ) -> tuple[Surrogate, float, bool]:
+        """The surrogate, its loss, and whether the learnt index earns its cost."""
+        model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
+        weights = np.zeros((len(mesh.stations), 0, len(model.x)))
+        if learns and scheme.surrogate is not None:
+            weights = scheme.surrogate.weights
+        if not model.features and not weights.size:
+            weights = np.zeros((len(mesh.stations), POWERS, len(model.x)))
+        on_trial = learns and not weights.size and not self.pilot.learns
+        least = (3 if surrogate is None else 2) + (on_trial or (learns and surrogate is None))
+        least += surrogate is None and (model.has_obstacle or bool(model.events))
+        # The loss hardly shows the errors of ẑ, which count if the driver uses z.
+        bearable = 1 / _SETTLED if model.reaction.uses_gradient else _SETTLED
+        losses: list[float] = []
+        fits: list[Surrogate | None] = [scheme.surrogate]
+        while len(losses) < _MOST_PASSES:
+            found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns)
+            losses.append(found.loss)
+            # A pass tells the loss of the surrogate that it followed, which is the one before its own.
+            if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):
+                break
+            fits.append(found.surrogate)
+            scheme = TangentScheme(model, mesh, found.surrogate)
+            if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING:
+                learns, on_trial, least = False, False, least - 1
+                continue
+            if on_trial and len(losses) == 3 and losses[2] > losses[1] * bearable:
+                return fits[1] or found.surrogate, losses[1], False
+            weights = found.weights if found.weights.size and learns else weights
+            settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
+            if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or rounds.left <= 0:
+                return found.surrogate, found.loss, learns
+            if len(losses) > least + 1 and min(losses[-2:]) > _SETTLED * min(losses[1:-2]):  # It only wavers.
+                break
+        best = min(
+            (k for k in range(len(losses)) if fits[k] is not None), key=lambda k: np.nan_to_num(losses[k], nan=math.inf)
+        )
+        return fits[best] or found.surrogate, losses[best], learns

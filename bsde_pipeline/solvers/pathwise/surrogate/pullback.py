@@ -1,0 +1,18 @@
+"""The chain rule from derivatives in the features to derivatives in x."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bsde_pipeline.arrays import Array
+
+
+class Slopes(NamedTuple):
+    """Of a function of some features, in x."""
+
+    gradient: Array
+    curvature: Array | None = None
+    """The second derivative along each coordinate's own noise, where that is cheap to know. It only serves to hedge."""
+
+
+Pullback = Callable[[Array], Slopes]
+"""From the derivatives of a function by some features, of shape (features, n)."""

@@ -1,0 +1,109 @@
+"""The problem as the regression method's tasks see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.problem.conditions import Event
+from bsde_pipeline.solvers.pathwise.surrogate.features import Feature
+from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
+from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction
+from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
+from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
+
+_BLOCK_VALUES = 40_000
+"""Entries of x in a block of paths: enough to hide Python's cost per call, and few enough to stay in the cache."""
+
+
+@dataclass(frozen=True, eq=False)
+class PointModel:
+    start: float
+    x: Array  # (d,)
+    motion: Motion
+    reaction: Reaction
+    terminal: Field
+    lower: Field | None
+    upper: Field | None
+    events: tuple[Event, ...]
+    barriers: Barriers | None
+    features: tuple[Feature, ...]
+    chart: Chart
+    size: float
+    """Of u."""
+    spread: Array
+    """Of each coordinate at the horizon, and never 0."""
+    penalty: Penalty | None = None
+    """It holds the whole driver, and `reaction` is then 0."""
+
+    @property
+    def horizon(self) -> float:
+        return self.motion.dynamics.problem.horizon
+
+    @property
+    def has_obstacle(self) -> bool:
+        """Whether there is a choice at every station."""
+        return self.lower is not None or self.upper is not None or self.penalty is not None
+
+    @property
+    def waits(self) -> bool:
+        """Whether runs make no choice at the start. Stopping there on every mesh would hide their error in time."""
+        return self.has_obstacle and all(event.time != self.start for event in self.events)
+
+    @cached_property
+    def first_obstacles(self) -> tuple[float, float]:
+        """The lower and the upper one at the start, if runs wait there."""
+        lower, upper = (
+            float(each(self.start, self.starts(1))[0]) if each is not None and self.waits else idle
+            for each, idle in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        return lower, upper
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the paths' drift may depend on the surrogate."""
+        return self.reaction.uses_gradient and not self.reaction.linear
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether g is seen to have no kink or jump."""
+        return self.terminal.graph is not None and self.terminal.graph.is_smooth
+
+    @property
+    def block(self) -> int:
+        """Paths that are stepped together."""
+        problem = self.motion.dynamics.problem
+        full = len(problem.diffusion.shape) == 2 and "x" in problem.diffusion.uses
+        return min(max(_BLOCK_VALUES // (len(self.x) ** 2 // 8 + 1 if full else self.motion.width), 32), 4096)
+
+    def starts(self, count: int) -> Array:
+        return np.repeat(self.x[:, None], count, axis=1)
+
+    def conditions(self, time: float, with_events: bool) -> StationCondition | None:
+        if self.penalty is not None:
+            return self.penalty.pull(self.motion, time, self.penalty.lead) if time < self.horizon else None
+        events = tuple(event for event in self.events if with_events and event.time == time)
+        return (
+            StationCondition(self.motion, time, events, self.lower, self.upper) if events or self.has_obstacle else None
+        )
+
+    @cached_property
+    def _last(self) -> StationCondition | None:
+        return self.conditions(self.horizon, True)
+
+    def payoff(self, x: Array) -> Array:
+        """u just before the horizon."""
+        if self._last is None:
+            return self.terminal(self.horizon, x)
+        states = self._last.states(x)
+        return self._last.before(states, self.terminal(self.horizon, states[-1])[None])[0]
+
+    def room(self, x: Array) -> Array:
+        """How far each coordinate may move either way and still be where u is defined."""
+        room, limits = np.where(self.motion.lognormal[:, None], np.abs(x), np.inf), self.motion.dynamics.limits
+        if limits is not None:
+            room = np.minimum(room, np.minimum(x - limits[:, :1], limits[:, 1:] - x))
+        return np.maximum(room if self.barriers is None else np.minimum(room, self.barriers.room(x)), 0)

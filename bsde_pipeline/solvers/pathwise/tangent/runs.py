@@ -1,0 +1,120 @@
+"""Samples of the tangent run: on one mesh, on several that share their noise, and in pairs that give its slope."""
+
+import math
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.elementary import dot, normals
+from bsde_pipeline.solvers.pathwise.sampling.bumps import BUMP, random_bumps
+from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
+from bsde_pipeline.solvers.pathwise.sampling.rounds import blocks
+from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
+from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentPaths, TangentScheme
+from bsde_pipeline.streams import Streams
+
+
+class Sampled(NamedTuple):
+    moments: Moments
+    tail: Tally
+    """Of the first mesh's hedged value."""
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    schemes: tuple[TangentScheme, ...]
+    """From the finest. Each mesh has half the steps of the one before."""
+
+    def __call__(self, streams: Streams, term: str, levels: tuple[int, ...], count: int) -> Sampled:
+        model, rng = self.schemes[0].model, streams.generator()
+        draw = partial(self._coupled, levels) if term == "run" else self._plain if term == "plain" else self._slope
+        parts = []
+        for size in blocks(count, model.block // 2 if term == "slope" else model.block):
+            samples = draw(rng, size)
+            lead = samples[0] - samples[1] - samples[2] if term == "run" else samples.reshape(-1, size)[0]
+            parts.append(Sampled(Moments.of(samples), Tally.of(lead)))
+        return joined(parts)
+
+    def _plain(self, rng: np.random.Generator, count: int) -> Array:
+        model = self.schemes[0].model
+        return _one_step_payoff(model, normals(rng, len(model.x), count))[None]
+
+    def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
+        """Three rows for each level, as from `TangentPaths.finish`, and last the plain payoff on the same noise."""
+        model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
+        walks = [TangentPaths(self.schemes[level], 0, model.starts(count), not model.waits) for level in levels]
+        held: list[Array] = [np.zeros(())] * len(walks)
+        whole, controlled = np.zeros((len(model.x), count)), has_one_step_control(model)
+        for number, step in enumerate((each.step for each in mesh.stations if each.step), 1):
+            noise = normals(rng, model.motion.width, count)
+            if controlled:
+                whole += noise * math.sqrt(step / (model.horizon - model.start))
+            for depth, walk in enumerate(walks):
+                walk.step(partial(_columns, noise))
+                if number >> depth & 1:
+                    held[depth] = noise
+                    break
+                if depth + 1 < len(walks):
+                    noise = (held[depth] + noise) * math.sqrt(0.5)
+        rows = [walk.finish(partial(_columns, noise)) for walk in walks]
+        return np.vstack([*rows, _one_step_payoff(model, whole) if controlled else np.zeros(count)])
+
+    def _slope(self, rng: np.random.Generator, count: int) -> Array:
+        """Samples of z, of shape (d, 1, count)."""
+        scheme, model = self.schemes[0], self.schemes[0].model
+        point, x = model.starts(1), model.starts(count)
+        arrival = scheme.arrive(0, point)
+        guess = np.broadcast_to(arrival.kept * arrival.view.gradient, x.shape)
+        shift, dual = random_bumps(rng, np.broadcast_to(bump_scales(scheme, 0, point, BUMP), x.shape))
+        up, down = paired(scheme, 0, x, shift, rng, True)[0]
+        return model.motion.z(model.start, x, guess + dual * ((up - down) / 2 - dot(guess, shift)))[:, None]
+
+
+def joined(parts: list[Sampled]) -> Sampled:
+    return Sampled(reduce(add, (part.moments for part in parts)), reduce(add, (part.tail for part in parts)))
+
+
+def has_one_step_control(model: PointModel) -> bool:
+    """Whether g at the end of one exact step is a fit control. It costs a small part of a path."""
+    return model.motion.scheme == "exact" and model.barriers is None and all(e.state is None for e in model.events)
+
+
+def _one_step_payoff(model: PointModel, noise: Array) -> Array:
+    x = np.broadcast_to(model.x[:, None], noise.shape)
+    return model.payoff(model.motion.step(model.start, model.horizon - model.start, x, noise).x)
+
+
+def _columns(noise: Array, lanes: Array) -> Array:
+    return noise if len(lanes) == noise.shape[1] else noise.take(lanes, axis=1)
+
+
+def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generator) -> Array:
+    """One sample of the fitted function from each point, with its hedges and without: shape (2, n)."""
+    paid, delta, gamma = TangentPaths(scheme, station, x, False).finish(
+        lambda lanes: normals(rng, scheme.model.motion.width, len(lanes))
+    )
+    return np.stack([paid - delta - gamma, paid])
+
+
+def paired(
+    scheme: TangentScheme, station: int, x: Array, shift: Array, rng: np.random.Generator, conditioned: bool
+) -> Array:
+    """The same from x + shift and x - shift on one noise, of shape (2, 2, n). The second axis tells these apart."""
+    count, walk = x.shape[1], TangentPaths(scheme, station, np.hstack([x + shift, x - shift]), conditioned)
+    paid, delta, gamma = walk.finish(
+        lambda lanes: normals(rng, scheme.model.motion.width, count).take(lanes % count, axis=1)
+    )
+    return np.reshape([paid - delta - gamma, paid], (2, 2, count))
+
+
+def bump_scales(scheme: TangentScheme, station: int, x: Array, share: float) -> Array:
+    """A share of each coordinate's deviation over the time left, or less where there is no room."""
+    model, here = scheme.model, scheme.mesh.stations[station]
+    spread = model.motion.volatility(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
+    spread = np.minimum(np.where(spread > 0, spread, np.inf), model.spread[:, None])
+    return np.asarray(np.minimum(share * spread, model.room(x) / 2))

@@ -1,0 +1,176 @@
+"""Paths of the linear problem that has the driver's tangent at the surrogate in place of the driver.
+
+At a station the tangent a·u + v·∇u + b acts alone for the station's weight w: the path moves by v·w, its discount
+grows by exp(a·w), and it is paid b. This is Strang's splitting, of order 2. An error in the point of tangency counts
+only through its square, so one look at the surrogate serves the whole station.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.jit import kernel
+from bsde_pipeline.model.elementary import dot
+from bsde_pipeline.model.motion import PathMove
+from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
+from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
+from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
+from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
+
+_MOST_GROWTH = 10.0
+"""The greatest exponent of one station's discount."""
+_MOST_BEND = 1.5
+"""The second-order hedge over the first-order one, for a step of one deviation."""
+_WORTH_DROPPING = 0.85
+"""Stopped paths are dropped once no more than this share goes on."""
+
+
+class Arrival(NamedTuple):
+    """At a station, u before its conditions is taken as paid + kept·u(x)."""
+
+    states: list[Array]
+    view: SurrogateValues
+    kept: Array | float
+    paid: Array | float
+
+    @property
+    def x(self) -> Array:
+        return self.states[-1]
+
+
+class Leg(NamedTuple):
+    """From a station to the next: u here is the mean of paid + growth·u(x). The two hedges have mean 0."""
+
+    x: Array
+    growth: Array
+    paid: Array
+    delta: Array | float
+    gamma: Array | float
+    move: PathMove | None
+
+
+@dataclass(frozen=True, eq=False)
+class TangentScheme:
+    model: PointModel
+    mesh: StationMesh
+    surrogate: Surrogate | None
+    """With a fit for each station. Without one, û is 0."""
+
+    @cached_property
+    def conditions(self) -> list[StationCondition | None]:
+        model, stations = self.model, self.mesh.stations
+        if model.penalty is None:
+            return [model.conditions(station.time, station.opening) for station in stations]
+        return [model.penalty.pull(model.motion, station.moment, station.weight) for station in stations]
+
+    def arrive(self, index: int, x: Array, conditioned: bool = True) -> Arrival:
+        conditions = self.conditions[index] if conditioned else None
+        states = [x] if conditions is None else conditions.states(x)
+        if self.surrogate is None:
+            zero = np.zeros(x.shape[1])
+            return Arrival(states, SurrogateValues(zero, np.zeros(x.shape), zero, zero + 1, x[:0]), 1.0, 0.0)
+        view = self.surrogate.view(self.model, index, states[-1])
+        if conditions is None:
+            return Arrival(states, view, 1.0, 0.0)
+        return Arrival(states, view, *conditions.tangent(states, view.value, self.model.size))
+
+    def leave(self, index: int, x: Array, view: SurrogateValues, normals: Array | None) -> Leg:
+        station, motion, barriers = self.mesh.stations[index], self.model.motion, self.model.barriers
+        growth, paid = np.ones(x.shape[1]), np.zeros(x.shape[1])
+        start = x
+        if self.surrogate is not None:
+            start, growth, paid = self.react(station, x, view.value, view.gradient)
+        if normals is None:
+            return Leg(start, growth, paid, 0.0, 0.0, None)
+        move = motion.step(station.time, station.step, start, normals)
+        exposure = motion.exposure(move.sigma, view.gradient)
+        delta = dot(exposure, move.noise) * math.sqrt(station.step)
+        variance = motion.variance(exposure) * station.step
+        # A second-order term that outgrows the first is more likely the fit's noise than u's.
+        most = _MOST_BEND / np.sqrt(variance + 1e-300)
+        gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
+        if len(view.curvature) and move.sigma.ndim == 2:
+            gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, x.shape), move.noise) * (station.step / 2)
+        if move.surplus is not None:
+            delta += dot(view.gradient, move.surplus)
+        if barriers is None:
+            return Leg(move.x, growth, paid, delta, gamma, move)
+        survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
+        # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
+        return Leg(np.where(survival > 0, move.x, x), growth * survival, paid + growth * rebate, delta, gamma, move)
+
+    def react(self, station: Station, x: Array, y: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        """Where the tangent takes x, the growth of the discount, and the payment."""
+        model, w = self.model, station.weight
+        value, rate, velocity, fixed = model.reaction.tangent(station.moment, x, y, gradient)
+        if velocity is not None or not model.reaction.linear:  # PathMove to the middle of the flow.
+            source = value if velocity is None else value - dot(velocity, gradient)
+            y = y - source * (w / 2) / (1 + np.abs(rate) * w)
+            middle, fixed = (x, fixed) if velocity is None else (model.motion.displace(x, velocity * (w / 2)), ())
+            value, rate, velocity, _ = model.reaction.tangent(station.moment, middle, y, gradient, fixed)
+        exponent = np.minimum(rate * w, _MOST_GROWTH)
+        paid = value * w - exponent * y
+        if velocity is not None:
+            x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
+        ratio = growth_ratio(exponent)
+        return x, 1 + exponent * ratio, paid * ratio
+
+
+@kernel
+def _own_squares(curvature: Array, sigma: Array, noise: Array) -> Array:
+    total = np.zeros(noise.shape[1])
+    for i in range(noise.shape[0]):
+        for n in range(noise.shape[1]):
+            total[n] += curvature[i, n] * sigma[i, n] * sigma[i, n] * (noise[i, n] * noise[i, n] - 1)
+    return total
+
+
+class TangentPaths:
+    """Paths on their way from a station to the horizon."""
+
+    def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool = True) -> None:
+        self.scheme, self.index, self.x, self._conditioned = scheme, first, x, conditioned
+        count = x.shape[1]
+        self._totals, self._running = np.zeros((3, count)), np.zeros((3, count))
+        self._lanes, self._discount = np.arange(count), np.ones(count)
+
+    @property
+    def going(self) -> bool:
+        return self.index < len(self.scheme.mesh.stations) and len(self._lanes) > 0
+
+    def step(self, noise: Callable[[Array], Array]) -> None:
+        """Go on until one step of time has been taken. `noise` gives the normals for the paths that it names."""
+        while self.going:
+            arrival = self.scheme.arrive(self.index, self.x, self._conditioned)
+            self._running[0] += self._discount * arrival.paid
+            self._discount, self._conditioned = self._discount * arrival.kept, True
+            x, view = arrival.x, arrival.view
+            if np.count_nonzero(self._discount) <= _WORTH_DROPPING * len(self._lanes):
+                on = np.flatnonzero(self._discount)
+                self._totals[:, self._lanes] = self._running
+                self._lanes, self._discount, self._running = self._lanes[on], self._discount[on], self._running[:, on]
+                if not len(on):
+                    return
+                x, view = x.take(on, axis=1), SurrogateValues(*(each.take(on, axis=-1) for each in view))
+            moves = self.scheme.mesh.stations[self.index].step > 0
+            leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None)
+            for total, part in zip(self._running, (leg.paid, leg.delta, leg.gamma), strict=True):
+                total += self._discount * part
+            self.x, self._discount, self.index = leg.x, self._discount * leg.growth, self.index + 1
+            if moves:
+                return
+
+    def finish(self, noise: Callable[[Array], Array]) -> Array:
+        """Each path's discounted payments, and its two hedges: shape (3, n)."""
+        while self.going:
+            self.step(noise)
+        if len(self._lanes):
+            self._running[0] += self._discount * self.scheme.model.payoff(self.x)
+            self._totals[:, self._lanes] = self._running
+        return self._totals

@@ -1,0 +1,60 @@
+"""The times at which paths stop. The driver acts there, with the trapezoid's weights, and paths diffuse between."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+
+_INSIDE = 1e-6
+"""In steps. The driver is read just inside a stretch, since it may jump exactly at its end."""
+
+
+class Station(NamedTuple):
+    time: float
+    moment: float
+    """When the driver is read."""
+    weight: float
+    step: float
+    """To the next station. It is 0 at the end of a stretch, whose time the next stretch's first station shares."""
+    opening: bool
+
+
+@dataclass(frozen=True)
+class StationMesh:
+    ends: tuple[float, ...]
+    """Of the stretches: the start, each event or break of a coefficient, and the horizon."""
+    cells: tuple[int, ...]
+    """Equal steps in each stretch."""
+
+    @cached_property
+    def stations(self) -> list[Station]:
+        stations = []
+        for (start, end), cells in zip(pairwise(self.ends), self.cells, strict=True):
+            h = (end - start) / cells
+            stations.append(Station(start, start + _INSIDE * h, h / 2, h, True))
+            stations += [Station(start + k * h, start + k * h, h, h, False) for k in range(1, cells)]
+            stations.append(Station(end, end - _INSIDE * h, h / 2, 0.0, False))
+        return stations
+
+    @property
+    def steps(self) -> int:
+        return sum(self.cells)
+
+    @property
+    def longest_step(self) -> float:
+        return max(station.step for station in self.stations)
+
+    @property
+    def times(self) -> Array:
+        return np.array([station.time for station in self.stations])
+
+    @property
+    def closing(self) -> Array:
+        return np.array([station.step == 0 for station in self.stations])
+
+    def scaled(self, factor: float) -> "StationMesh":
+        return StationMesh(self.ends, tuple(round(cells * factor) for cells in self.cells))

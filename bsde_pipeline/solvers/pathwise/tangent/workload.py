@@ -1,0 +1,76 @@
+"""A model of the regression method's core-seconds. It uses no clock, so that a budget acts alike on every machine."""
+
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
+from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
+from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
+from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
+
+_NANOSECOND = 1e-9
+CALL_SECONDS = 2e-4
+"""What a station costs however few its paths."""
+
+
+def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
+    """With `unknown`, only the steps that depend on u or its gradient."""
+    if graph is None:
+        return 5.0 * d + 20
+    steps = [
+        step
+        for step, uses in zip(graph.steps, graph.uses, strict=True)
+        if step.inputs and not uses.isdisjoint(("y", "z", "grad") if unknown else ("x", "y", "z", "grad"))
+    ]
+    sizes = [
+        d ** (2 if step.operation == "@" else max(graph.steps[each].rank for each in step.inputs)) for step in steps
+    ]
+    return float(sum(1 if step.operation == "index" else size for step, size in zip(steps, sizes, strict=True)))
+
+
+def _move(model: PointModel) -> float:
+    motion, d = model.motion, len(model.x)
+    problem = motion.dynamics.problem
+    dense = (len(problem.diffusion.shape) == 2) + (motion.shared_correlation is None)
+    if motion.scheme == "exact":
+        return d * (6 + 4 * motion.lognormal.any() + 0.7 * d * dense)
+    per_normal = {"euler": 20}.get(motion.scheme, 45) + 100 * bool(motion.dynamics.root_boundaries)
+    return motion.width * per_normal + d * (d * dense + 150 * (motion.edges is not None))
+
+
+def plain_seconds(model: PointModel) -> float:
+    """Of one step to the horizon, and the payoff there."""
+    return _NANOSECOND * (10 + _move(model) + _graph(model.terminal.graph, len(model.x)))
+
+
+def station_seconds(scheme: TangentScheme) -> float:
+    """Of one path at one station."""
+    model, d = scheme.model, len(scheme.model.x)
+    reaction = model.reaction
+    cost = 70 + _move(model) + 2.5 * d
+    calls = 1 if reaction.linear and not reaction.uses_gradient else 2
+    whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
+    repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
+    cost += calls * (repeats * unknown + 3 * d * reaction.uses_gradient)
+    cost += (whole - unknown) * (calls if reaction.uses_gradient else 1)
+    cost += sum(_graph(each.graph, d) for each in (model.lower, model.upper) if each is not None)
+    if model.penalty is not None:
+        cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
+    cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
+    for feature in model.features:
+        if isinstance(feature, Extreme | Statistic):
+            cost += 10 + 2.5 * _graph(feature.graph, d) + (12 * d + 80 if isinstance(feature, Extreme) else d)
+    if scheme.surrogate is not None:
+        basis = scheme.surrogate.basis
+        cost += (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
+        cost += 7 * d * bool(scheme.surrogate.weights.shape[1])
+    return _NANOSECOND * float(cost) + CALL_SECONDS / 2 / model.block
+
+
+def path_seconds(scheme: TangentScheme) -> float:
+    return station_seconds(scheme) * len(scheme.mesh.stations)
+
+
+def fit_seconds(scheme: TangentScheme, basis: Basis) -> float:
+    """Of one path in one pass of the regression."""
+    terms = 5 + (basis.features - 1) * (4 * basis.degree + basis.features / 2)
+    return 1.6 * path_seconds(scheme) + _NANOSECOND * (30 + 0.4 * terms**2) * len(scheme.mesh.stations)
