@@ -5,26 +5,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.elementary import exp, log
 from bsde_pipeline.model.motion import Motion
-from bsde_pipeline.problem import Problem
-from bsde_pipeline.problem.conditions import DIRICHLET
-from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.conditions import DIRICHLET, Face
 
 _NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Barriers:
-    """Each array has one entry for each face."""
+    """A problem's Dirichlet faces, vectorised. Each array has one entry for each face."""
 
+    conditions: Conditions
+    faces: tuple[Face, ...]
     axis: Array
     position: Array
     inward: Array
     """1 for a lower face, and -1 for an upper one."""
-    payment: Array
-    """Which of `payments` the face pays."""
-    payments: tuple[Checked, ...]
+    payer: Array
+    """The first face with the same value function. One call of it serves all the faces that share it."""
+
+    @classmethod
+    def of(cls, conditions: Conditions) -> "Barriers | None":
+        """None if the problem has no Dirichlet face."""
+        faces = tuple(face for face in conditions.problem.boundary if face.kind == DIRICHLET)
+        if not faces:
+            return None
+        payers: dict[int, int] = {}
+        rows = [
+            (face.axis, face.position, -face.outward, payers.setdefault(id(face.function), number))
+            for number, face in enumerate(faces)
+        ]
+        return cls(conditions, faces, *map(np.array, zip(*rows, strict=True)))
 
     def distances(self, x: Array) -> Array:
         """Shape (faces, n). They are negative outside."""
@@ -70,24 +83,9 @@ class Barriers:
         return x
 
     def value(self, t: float, x: Array, faces: Array) -> Array:
-        """What each point pays on its face."""
+        """u at each point's projection onto its face: the face's value, clipped to the obstacles."""
         x, paid = self.onto(x, faces), np.zeros(len(faces))
-        for which in np.unique(self.payment[faces]):
-            chosen = self.payment[faces] == which
-            paid[chosen] = self.payments[which].spread(t, x[:, chosen])
-        return paid
-
-
-def barriers_of(problem: Problem) -> Barriers | None:
-    """The problem's closed faces, all of which must stop paths."""
-    payments: dict[int, Checked] = {}
-    for face in problem.boundary:
-        assert face.kind == DIRICHLET and face.function is not None
-        payments.setdefault(id(face.function), Checked(f"boundary.{face.name}.value", face.function))
-    if not payments:
-        return None
-    rows = [
-        (face.axis, face.position, -face.outward, list(payments).index(id(face.function))) for face in problem.boundary
-    ]
-    axis, position, inward, payment = map(np.array, zip(*rows, strict=True))
-    return Barriers(axis, position, inward, payment, tuple(payments.values()))
+        for payer in np.unique(self.payer[faces]):
+            chosen = self.payer[faces] == payer
+            paid[chosen] = self.conditions.face_value(self.faces[payer], t, x[:, chosen])
+        return self.conditions.between_obstacles(t, x, paid) if len(faces) else paid

@@ -1,23 +1,31 @@
 """The step condition: what obstacles, events and Dirichlet faces make of a value at one time.
 
+Backwards through a date t, the continuation value is first constrained just after t. Then each event, from the last to
+the first, gives its value, which is constrained just before t. To constrain a value is to replace it on and beyond a
+Dirichlet face, and then to clip it to the obstacles.
+
 Solvers interpolate the smooth continuation value and apply this where a path lands, so no kink is ever interpolated.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function, Time, wrap
+from bsde_pipeline.arrays import Array, Function, Time, clipped, wrap
 from bsde_pipeline.problem import Problem
-from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Event
+from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Event, Face
 from bsde_pipeline.problem.finite import require_finite
 
 INSTANT = 2e-9
 """As a share of the horizon: far enough from a break in time to be on one side of it, though a scan placed it."""
 _ROUNDING = 1e-15
 """The same for the horizon's ends, which are known exactly."""
+
+Obstacle = Callable[..., Array]
+"""A function of (t, x)."""
 
 
 class EventEffect(NamedTuple):
@@ -33,11 +41,16 @@ class EventEffect(NamedTuple):
 
 @dataclass(frozen=True)
 class Conditions:
-    """Points x have shape (d, *batch), and values the batch's shape."""
+    """The step condition of a problem.
+
+    Points x have shape (d, *batch). Values y have the batch's shape, after any leading axes, such as the unknown's.
+    """
 
     problem: Problem
     breaks: tuple[float, ...] = ()
-    """Times at which an obstacle or a boundary's value may jump."""
+    """Times at which an obstacle or a boundary's value may be discontinuous."""
+    obstacles: tuple[Obstacle | None, Obstacle | None] | None = field(default=None, repr=False)
+    """Other evaluators of the problem's lower and upper obstacle, such as faster or checked ones."""
 
     @cached_property
     def events(self) -> dict[float, list[Event]]:
@@ -52,17 +65,30 @@ class Conditions:
         instant = INSTANT if t in self.breaks else _ROUNDING if t in (0, horizon) else 0
         return min(max(t + way * instant * horizon, 0.0), horizon)
 
+    def absorbed(self, x: Array) -> Array:
+        """Which points lie on or beyond a Dirichlet face."""
+        absorbed = np.zeros(x.shape[1:], bool)
+        for face in self.problem.boundary:
+            if face.kind == DIRICHLET:
+                absorbed |= _reached(face, x)
+        return absorbed
+
+    def face_value(self, face: Face, t: Time, x: Array) -> Array:
+        """A Dirichlet face's own value, before any obstacle."""
+        assert face.function is not None
+        return require_finite(f"boundary.{face.name}.value", face.function(t, x), t, x)
+
     def on_faces(self, t: Time, x: Array, y: Array) -> Array:
         """y, with the boundary's value on and beyond each Dirichlet face."""
         for face in self.problem.boundary:
-            if face.kind == DIRICHLET and (stopped := face.outward * (x[face.axis] - face.position) >= 0).any():
-                assert face.function is not None
-                y, at, when = np.array(y), x[:, stopped], t if np.ndim(t) == 0 else np.asarray(t)[stopped]
-                y[stopped] = require_finite(f"boundary.{face.name}.value", face.function(when, at), when, at)
+            if face.kind == DIRICHLET and (stopped := _reached(face, x)).any():
+                y, when = np.array(y), t if np.ndim(t) == 0 else np.asarray(t)[stopped]
+                y[..., stopped] = self.face_value(face, when, x[:, stopped])
         return y
 
     def between_obstacles(self, t: Time, x: Array, y: Array) -> Array:
-        lower, upper = self.problem.obstacle, self.problem.upper_obstacle
+        """y, clipped to the obstacles. Where they cross, the upper one holds."""
+        lower, upper = self.obstacles or (self.problem.obstacle, self.problem.upper_obstacle)
         y = y if lower is None else np.maximum(y, lower(t, x))
         return y if upper is None else np.minimum(y, upper(t, x))
 
@@ -92,8 +118,26 @@ class Conditions:
         """u just before an event at x, given u just after it."""
         if event.value is None:
             return y
+        x = np.expand_dims(x, tuple(range(1, y.ndim - x.ndim + 2)))
         value = require_finite(f"{event.name}.value", event.value(event.time, x, y), event.time, x, y)
         return np.broadcast_to(value, y.shape)
+
+    def states(self, t: float, x: Array, limits: Array | None = None) -> list[Array]:
+        """X before each event at t, and after the last. Events move it only within `limits`, of shape (d, 2)."""
+        states = [x]
+        for event in self.events.get(t, []):
+            x = self.jump(event, x)
+            x = x if limits is None or event.state is None else clipped(x, limits)
+            states.append(x)
+        return states
+
+    def across(self, t: float, states: list[Array], y: Array) -> Array:
+        """u just before t at the first of `states`, given the continuation value y at the last."""
+        events, earlier = self.events.get(t, []), self.side(t, -1)
+        y = self.constrained(self.side(t, 1), states[-1], y)
+        for event, x in zip(reversed(events), reversed(states[:-1]), strict=True):
+            y = self.constrained(earlier, x, self.paid(event, x, y))
+        return y if events or earlier == t else self.constrained(earlier, states[0], y)
 
     def before(self, t: float, continuation: Function) -> Function:
         """u(t, ·) just before any event at t."""
@@ -103,26 +147,27 @@ class Conditions:
         """A path ends where a change of the continuation value by `margin`, either way, would change nothing."""
         before = self.before(t, continuation)(x)
         nudged = [self.before(t, lambda x, by=by: continuation(x) + by)(x) for by in (margin, -margin)]  # type: ignore[misc]
-        for event in self.events.get(t, []):
-            x = self.jump(event, x)
+        x = self.states(t, x)[-1]
         ends = (nudged[0] == nudged[1]) * np.where(before >= continuation(x), 1.0, -1.0)
         return EventEffect(x, before, ends)
 
     def after(self, t: float, continuation: Function, x: Array) -> Array:
+        """u(t, x) just after any event at t."""
         return self.constrained(self.side(t, 1), x, continuation(x))
+
+
+def _reached(face: Face, x: Array) -> Array:
+    return face.outward * (x[face.axis] - face.position) >= 0
 
 
 @dataclass(frozen=True)
 class _Before:
+    """The function that `Conditions.before` returns. Unlike a closure, it can be pickled into a task."""
+
     conditions: Conditions
     t: float
     continuation: Function
 
     def __call__(self, x: Array) -> Array:
-        conditions, events, states = self.conditions, self.conditions.events.get(self.t, []), [x]
-        for event in events:
-            states.append(conditions.jump(event, states[-1]))
-        y, earlier = conditions.after(self.t, self.continuation, states.pop()), conditions.side(self.t, -1)
-        for event, state in zip(reversed(events), reversed(states), strict=True):
-            y = conditions.constrained(earlier, state, conditions.paid(event, state, y))
-        return y if events or earlier == self.t else conditions.constrained(earlier, x, y)
+        states = self.conditions.states(self.t, x)
+        return self.conditions.across(self.t, states, self.continuation(states[-1]))

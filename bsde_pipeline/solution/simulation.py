@@ -120,9 +120,13 @@ class _SimulatedPaths:
     def _exercise(self, t: float) -> None:
         """Stop on a Dirichlet face, and where the dataset marks that an obstacle binds."""
         conditions, x, times = self.analysis.conditions, self.x, self.surface.times
-        on_face = conditions.on_faces(t, x, np.full(x.shape[1], np.nan))
-        self._stop(t, ~np.isnan(on_face), conditions.between_obstacles(t, x, on_face))
-        lowest, highest = (conditions.between_obstacles(t, x, np.full(x.shape[1], each)) for each in (-np.inf, np.inf))
+        # These are the bounds on u just before t. Where there are events, what acts after them is left to `_events`.
+        free = np.repeat([[-np.inf], [np.inf]], x.shape[1], axis=1)
+        dated = t in conditions.events
+        lowest, highest = (
+            conditions.constrained(conditions.side(t, -1), x, free) if dated else conditions.across(t, [x], free)
+        )
+        self._stop(t, conditions.absorbed(x), lowest)
         if t >= times[-1] or "exercise" not in self.ds or np.isinf([lowest, highest]).all():
             return
         index = int(np.searchsorted(times, t, side="right")) - 1
@@ -142,5 +146,4 @@ class _SimulatedPaths:
         outcome = conditions.outcome(t, after, self.x, MARGIN * self.analysis.size)
         self._stop(t, outcome.ends != 0, outcome.value)
         self.x = np.where(np.isnan(self.stop_time), outcome.x, self.x)
-        on_face = conditions.on_faces(t, self.x, np.full(self.x.shape[1], np.nan))
-        self._stop(t, ~np.isnan(on_face), outcome.value)
+        self._stop(t, conditions.absorbed(self.x), outcome.value)

@@ -103,8 +103,12 @@ def _follow(
             yield x, np.where(stopped, paid, y), z, outside & ~stopped, stopped
         if end is None:
             return
-        conditions = law.conditions(t, True)
-        after = x if conditions is None else conditions.states(x)[-1]
+        states = law.conditions.states(t, x, law.motion.dynamics.limits)
+        after = states[-1]
+        if law.barriers is not None and len(states) > 1:
+            hit = ~stopped & np.any([law.conditions.absorbed(state) for state in states[1:]], axis=0)
+            paid = np.where(hit, _solution(scheme, t, x)[0], paid) if hit.any() else paid
+            x, stopped = np.where(hit, after, x), stopped | hit
         moved = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count)).x
         if law.barriers is not None:
             survival, rebate = law.barriers.crossing(law.motion, t, end - t, after, moved)
@@ -136,9 +140,9 @@ def _solution(scheme: TangentScheme, t: float, x: Array) -> tuple[Array, Array, 
     if t == model.horizon:
         return model.payoff(x), gradient, np.zeros_like(outside)
     opening = later + (share == 1 and stations[later].step == 0)
-    conditions = model.conditions(t, share == 1)
+    conditions = model.condition_at(t, share == 1)
     if conditions is not None:
         states = conditions.states(x)
         after = surrogate.view(model, opening, states[-1]).value if conditions.events else y
-        y = conditions.before(states, after[None])[0]
+        y = conditions.before(states, after)
     return y, gradient, outside & (t > model.start)

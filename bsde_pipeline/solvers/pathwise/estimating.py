@@ -10,7 +10,8 @@ from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.analysis.probing import check_finite
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, NonFiniteError, place
-from bsde_pipeline.model.barriers import barriers_of
+from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem, without_exact
 from bsde_pipeline.problem.settings import Settings
@@ -59,14 +60,14 @@ def prepare_points(problem: Problem, settings: Settings, time: float, points: Ar
 
 def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Point:
     require_dirichlet_faces(problem)
-    barriers = barriers_of(problem)
+    barriers = Barriers.of(Conditions(problem))
     if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
         face = problem.boundary[outside.argmax()]
         raise InputError(
             f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
             "Choose a point in the domain."
         )
-    if (known := given_value(problem, settings, barriers, time, x)) is not None:
+    if (known := given_value(problem, settings, time, x)) is not None:
         return Point(problem, settings, time, x, known)
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
     if (reason := escape(problem, x, problem.horizon - time)) is not None:

@@ -260,7 +260,7 @@ class _RegressionPass:
         value, rate, *_ = reaction.tangent(station.moment, states[-1], usual, still)
         value = value + (y - usual) * (rate if reaction.linear else np.minimum(rate, 0))
         y = y + value * station.weight * growth_ratio(np.minimum(rate * station.weight, 1))
-        return y, y if conditions is None or not conditions.events else conditions.before(states, y[None])[0]
+        return y, y if conditions is None or not conditions.events else conditions.before(states, y)
 
     def _scattered(self, rng: np.random.Generator, count: int) -> Array:
         """Most start close to the point: in a high dimension a wide cloud would miss its own centre."""

@@ -14,7 +14,8 @@ from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.model.barriers import Barriers, barriers_of
+from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.edges import SingularEdges
@@ -27,7 +28,6 @@ from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction, graph_of
-from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
@@ -70,7 +70,7 @@ class Pilot:
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
     require_dirichlet_faces(problem)
-    barriers, d = barriers_of(problem), len(x)
+    barriers, d = Barriers.of(Conditions(problem)), len(x)
     motion, timeline = _motion(problem, settings, start, x, barriers)
     count = min(max(_PILOT_VALUES // d, 128), 2048)
     times, tracks = _tracks(motion, barriers, start, x, count, 1.0)
@@ -87,7 +87,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     reaction = Reaction.of(motion, times[_STEPS // 2], middle, payoffs[:64], slopes)
 
     events = tuple(event for event in problem.events if event.time >= start)
-    graphs = [each.graph for each in (terminal, lower, upper) if each is not None]
+    obstacles = tuple(filter(None, (lower, upper)))
+    graphs = [field.graph for field in (terminal, *obstacles)]
     at = {"t": times[_STEPS // 2], "x": middle, "y": payoffs[:64]}
     for value in {id(event.value): event.value for event in events if event.value is not None}.values():
         graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
@@ -99,8 +100,9 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     axes = [] if barriers is None else np.unique(barriers.axis).tolist()
     early = problem.has_conditions or ("x" in reaction.uses and not reaction.uses_gradient)
     features = find_features(graphs, axes, times, tracks, chart.logged, early)
+    conditions = Conditions(problem, timeline.breaks, (lower, upper))
     model = PointModel(
-        start, x, motion, reaction, terminal, lower, upper, events, barriers, tuple(features), chart, size, spread
+        start, x, motion, reaction, terminal, obstacles, conditions, tuple(features), chart, size, spread
     )
     decays = _decays(reaction, times, tracks, payoffs)
     if not (model.has_obstacle or events) and (penalty := Penalty.among(reaction, decays, problem.horizon - start)):
@@ -250,8 +252,8 @@ def _tracks(
     tracks = [at := np.repeat(x[:, None], count, axis=1)]
     for first, end in pairwise(times):
         for event in problem.events:
-            if first <= event.time < end:
-                at = StationCondition(motion, event.time, (event,), None, None).states(at)[-1]
+            if first <= event.time < end and event.state is not None:
+                at = motion.dynamics.confine(Conditions(problem).jump(event, at))
         for t in np.linspace(first, end, stride, endpoint=False):
             moved = motion.step(t, (end - first) / stride, at, loudness * normals(rng, motion.width, count)).x
             at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)

@@ -1,4 +1,4 @@
-"""The step condition at one instant, as a function of the value after it, and its tangent."""
+"""The tangent of the step condition at one station, as a function of the continuation value."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.conditions import Conditions
-from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.conditions import Event
-from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field
 
 _NUDGE = 1e-7
 _STEEPEST = 1e3
@@ -17,16 +15,27 @@ _STEEPEST = 1e3
 
 @dataclass(frozen=True, eq=False)
 class StationCondition:
-    motion: Motion
+    """The part of the step condition that acts at one station."""
+
+    conditions: Conditions
+    limits: Array | None
+    """Shape (d, 2): the box within which events leave a path."""
     time: float
-    events: tuple[Event, ...]
-    lower: Field | None
-    upper: Field | None
+    opening: bool
+    """Whether the station opens a stretch, and so takes the whole condition, with its events.
+
+    Any other station lies just before its time and within the faces, so that only the obstacles act there.
+    """
+
+    @property
+    def events(self) -> list[Event]:
+        return self.conditions.events.get(self.time, []) if self.opening else []
 
     @property
     def chooses(self) -> bool:
         """Whether its tangent may depend on the surrogate."""
-        return self.lower is not None or self.upper is not None or any(event.value for event in self.events)
+        problem = self.conditions.problem
+        return bool(problem.obstacle or problem.upper_obstacle) or any(event.value for event in self.events)
 
     def steepest(self, kept: Array | float) -> Array:
         """The share of a later advantage that a better policy may keep, where this one keeps `kept`."""
@@ -34,28 +43,18 @@ class StationCondition:
 
     def states(self, x: Array) -> list[Array]:
         """X before each event, and after the last."""
-        states, dynamics = [x], self.motion.dynamics
-        for event in self.events:
-            if event.state is not None:
-                x = dynamics.confine(Conditions(dynamics.problem).jump(event, x))
-            states.append(x)
-        return states
+        return self.conditions.states(self.time, x, self.limits) if self.opening else [x]
 
     def before(self, states: list[Array], after: Array) -> Array:
-        """u before the instant, from u after it, of shape (m, n)."""
-        y = self._clipped(states[-1], after)
-        for event, x in zip(self.events[::-1], states[-2::-1], strict=True):
-            y = Conditions(self.motion.dynamics.problem).paid(event, x[:, None], y)
-        return np.broadcast_to(self._clipped(states[0], y) if self.events else y, after.shape)
-
-    def _clipped(self, x: Array, y: Array) -> Array:
-        y = y if self.lower is None else np.maximum(y, self.lower(self.time, x))
-        return y if self.upper is None else np.minimum(y, self.upper(self.time, x))
+        """u before the condition, from the continuation value `after`, of shape (..., n)."""
+        if self.opening:
+            return self.conditions.across(self.time, states, after)
+        return self.conditions.between_obstacles(self.conditions.side(self.time, -1), states[0], after)
 
     def tangent(self, states: list[Array], after: Array, size: float) -> tuple[Array, Array]:
         """(kept, paid), such that u before is about paid + kept·(u after). For an exercise right, this is a policy."""
         if not self.events:
-            value = self.before(states, after[None])[0]
+            value = self.before(states, after)
             kept = (value == after).astype(float)
         else:
             nudge = _NUDGE * (np.abs(after) + size)

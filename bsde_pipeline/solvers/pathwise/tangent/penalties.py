@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Reaction
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
@@ -42,8 +42,8 @@ class Penalty:
         found = rate * duration > _STIFF and idle.any() and astride <= _SLACK * len(decays)
         return cls(reaction, rate) if found and not reaction.uses_gradient else None
 
-    def pull(self, motion: Motion, time: float, weight: float) -> "PenaltyFlow":
-        return PenaltyFlow(motion, time, (), None, None, self.reaction, weight)
+    def flow(self, conditions: Conditions, time: float, weight: float) -> "PenaltyFlow":
+        return PenaltyFlow(conditions, None, time, False, self.reaction, weight)
 
     def layers(self, start: float, horizon: float, x: Array, payoffs: Array) -> list[float]:
         """The ends of the stretches in which it closes a gap between g and the level, given g at some points.
@@ -73,8 +73,8 @@ class PenaltyFlow(StationCondition):
     weight: float
 
     def before(self, states: list[Array], after: Array) -> Array:
-        tangents = [self.tangent(states, y, 0.0) for y in after]
-        return np.array([paid + kept * y for (kept, paid), y in zip(tangents, after, strict=True)])
+        kept, paid = self.tangent(states, after, 0.0)
+        return paid + kept * after
 
     def tangent(self, states: list[Array], after: Array, size: float) -> tuple[Array, Array]:
         value, rate, *_ = self.reaction.tangent(self.time, states[-1], after, np.zeros(states[-1].shape))

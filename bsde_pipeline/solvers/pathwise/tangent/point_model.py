@@ -7,6 +7,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.solvers.pathwise.surrogate.features import Feature
@@ -26,10 +27,9 @@ class PointModel:
     motion: Motion
     reaction: Reaction
     terminal: Field
-    lower: Field | None
-    upper: Field | None
-    events: tuple[Event, ...]
-    barriers: Barriers | None
+    obstacles: tuple[Field, ...]
+    """The evaluators that `conditions` uses for the obstacles that the problem has."""
+    conditions: Conditions
     features: tuple[Feature, ...]
     chart: Chart
     size: float
@@ -43,10 +43,19 @@ class PointModel:
     def horizon(self) -> float:
         return self.motion.dynamics.problem.horizon
 
+    @cached_property
+    def events(self) -> tuple[Event, ...]:
+        """The events from the start on."""
+        return tuple(event for event in self.conditions.problem.events if event.time >= self.start)
+
+    @cached_property
+    def barriers(self) -> Barriers | None:
+        return Barriers.of(self.conditions)
+
     @property
     def has_obstacle(self) -> bool:
         """Whether there is a choice at every station."""
-        return self.lower is not None or self.upper is not None or self.penalty is not None
+        return bool(self.obstacles) or self.penalty is not None
 
     @property
     def waits(self) -> bool:
@@ -56,11 +65,9 @@ class PointModel:
     @cached_property
     def first_obstacles(self) -> tuple[float, float]:
         """The lower and the upper one at the start, if runs wait there."""
-        lower, upper = (
-            float(each(self.start, self.starts(1))[0]) if each is not None and self.waits else idle
-            for each, idle in ((self.lower, -np.inf), (self.upper, np.inf))
-        )
-        return lower, upper
+        free = np.array([[-np.inf], [np.inf]])
+        lower, upper = self.conditions.across(self.start, [self.starts(1)], free) if self.waits else free
+        return float(lower[0]), float(upper[0])
 
     @property
     def is_steered(self) -> bool:
@@ -82,24 +89,17 @@ class PointModel:
     def starts(self, count: int) -> Array:
         return np.repeat(self.x[:, None], count, axis=1)
 
-    def conditions(self, time: float, with_events: bool) -> StationCondition | None:
+    def condition_at(self, time: float, opening: bool) -> StationCondition | None:
+        """The condition at a station, or None if nothing acts there."""
         if self.penalty is not None:
-            return self.penalty.pull(self.motion, time, self.penalty.lead) if time < self.horizon else None
-        events = tuple(event for event in self.events if with_events and event.time == time)
-        return (
-            StationCondition(self.motion, time, events, self.lower, self.upper) if events or self.has_obstacle else None
-        )
-
-    @cached_property
-    def _last(self) -> StationCondition | None:
-        return self.conditions(self.horizon, True)
+            return self.penalty.flow(self.conditions, time, self.penalty.lead) if time < self.horizon else None
+        condition = StationCondition(self.conditions, self.motion.dynamics.limits, time, opening)
+        return condition if condition.events or self.obstacles else None
 
     def payoff(self, x: Array) -> Array:
         """u just before the horizon."""
-        if self._last is None:
-            return self.terminal(self.horizon, x)
-        states = self._last.states(x)
-        return self._last.before(states, self.terminal(self.horizon, states[-1])[None])[0]
+        states = self.conditions.states(self.horizon, x, self.motion.dynamics.limits)
+        return self.conditions.across(self.horizon, states, self.terminal(self.horizon, states[-1]))
 
     def room(self, x: Array) -> Array:
         """How far each coordinate may move either way and still be where u is defined."""

@@ -144,7 +144,7 @@ class _OuterPoints:
             np.asarray(self.at.kept)[on],
             np.asarray(self.at.paid)[on],
         )
-        best = self.conditions.before([state[:, on] for state in self.at.states], y[None])[0]
+        best = self.conditions.before([state[:, on] for state in self.at.states], y)
         return np.asarray(self.unstopped[on] * (best - paid - kept * y))
 
     def measure(self, threshold: float, stages: int) -> Array:

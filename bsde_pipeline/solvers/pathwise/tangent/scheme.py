@@ -66,8 +66,8 @@ class TangentScheme:
     def conditions(self) -> list[StationCondition | None]:
         model, stations = self.model, self.mesh.stations
         if model.penalty is None:
-            return [model.conditions(station.time, station.opening) for station in stations]
-        return [model.penalty.pull(model.motion, station.moment, station.weight) for station in stations]
+            return [model.condition_at(station.time, station.opening) for station in stations]
+        return [model.penalty.flow(model.conditions, station.moment, station.weight) for station in stations]
 
     def arrive(self, index: int, x: Array, conditioned: bool = True) -> Arrival:
         conditions = self.conditions[index] if conditioned else None

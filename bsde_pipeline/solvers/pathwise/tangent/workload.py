@@ -52,7 +52,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
     cost += calls * (repeats * unknown + 3 * d * reaction.uses_gradient)
     cost += (whole - unknown) * (calls if reaction.uses_gradient else 1)
-    cost += sum(_graph(each.graph, d) for each in (model.lower, model.upper) if each is not None)
+    cost += sum(_graph(obstacle.graph, d) for obstacle in model.obstacles)
     if model.penalty is not None:
         cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
     cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
