@@ -23,6 +23,23 @@ from pipelines.calibration import many
 from tests.solvers.pathwise.support import BASKET, BASKET_VALUE, assert_meets, estimated, facts
 
 
+BOUNDED_SIDES = {
+    "long_basket": {"upper"},
+    "control": {"upper"},
+    "two_rates": {"lower"},
+    "max_call": {"lower", "upper"},
+    "product_put": {"lower", "upper"},
+    "down_and_out": set(),
+    "dividend": set(),
+}
+"""A concave driver bounds u above, a convex one below, and a right to exercise under a linear driver on both sides."""
+
+
+def assert_bounds(ds, name, truth):
+    assert {side for side in ("lower", "upper") if np.isfinite(ds[side])} == BOUNDED_SIDES[name]
+    assert ds.lower <= truth <= ds.upper
+
+
 @pytest.mark.parametrize(
     ("name", "d", "x", "tolerance"),
     [
@@ -39,7 +56,7 @@ def test_worked_cases(name, d, x, tolerance):
     truth = next(each.u for each in cases.references(name) if (each.dimension, each.x[0]) == (d, x))
     ds = assert_meets(cases.load(name, f"problem.dimension={d}")[0], x, tolerance, truth)
     assert facts(ds)["method"] == "regression"
-    assert ds.lower <= truth <= ds.upper
+    assert_bounds(ds, name, truth)
 
 
 @pytest.mark.parametrize("seed", [1225, 1240, 1256])
@@ -107,7 +124,7 @@ def test_the_bar_holds_with_a_spoiled_surrogate(name, d, x, tolerance, truth, sp
     ds = estimated(cases.load(name, f"problem.dimension={d}")[0], x, tolerance, budget=1)
     assert abs(facts(ds)["tangent_run"] - truth) > 2 * tolerance
     assert abs(ds.u - truth) <= ds["error"] < math.inf
-    assert ds.lower <= truth <= ds.upper
+    assert_bounds(ds, name, truth)
 
 
 def test_a_fast_decay_keeps_the_lag_behind_its_target():
