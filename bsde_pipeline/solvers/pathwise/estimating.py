@@ -22,7 +22,7 @@ from bsde_pipeline.solvers.pathwise.advice import escape, require_dirichlet_face
 from bsde_pipeline.solvers.pathwise.given import given_value
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot, explore
-from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate
+from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
 from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
@@ -124,5 +124,4 @@ def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
     regression = Regression(point.explored(), point.settings, rounds)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
-    second = regression.run()
-    return first if first.error < second.error else second
+    return reconciled(first, regression.run())

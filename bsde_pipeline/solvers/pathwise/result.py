@@ -40,3 +40,21 @@ def no_estimate(method: str, tolerance: float | None, doubt: str) -> PointEstima
 def shortfall(tolerance: float, error: float, advice: str) -> str:
     size = f"may be {error:.2g}" if math.isfinite(error) else "cannot be bounded"
     return f"The tolerance of {tolerance:.2g} was not met: the error {size}. {advice}".strip()
+
+
+def reconciled(first: PointEstimate, second: PointEstimate) -> PointEstimate:
+    """Of two methods' estimates at one point, the one with the smaller bar.
+
+    If their intervals do not overlap, one bar is wrong and nothing tells which. The result is then not trusted, and its
+    bar covers both intervals.
+    """
+    best, other = (first, second) if first.error < second.error else (second, first)
+    gap = abs(best.u - other.u)
+    if not gap > best.error + other.error:
+        return best
+    doubt = (
+        f"The two methods disagree: {best.method} gives {best.u:.6g} ± {best.error:.2g}, and {other.method} gives "
+        f"{other.u:.6g} ± {other.error:.2g}. The bar covers both. Raise solver.budget, or try another solver.seed."
+    )
+    sources = {**best.sources, "disagreement": gap + other.error}
+    return best._replace(sources=sources, doubt=doubt, lower=-math.inf, upper=math.inf)
