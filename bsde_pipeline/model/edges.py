@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import gammainc, ndtri
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.legendre import gauss_nodes, gauss_weights
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.elementary import exp
 
@@ -21,7 +22,7 @@ _BLEND = (1.5, 3.0)
 """Between these distances, the offset passes from one aim to the other."""
 _STEEPEST, _FLATTEST = -3.0, 0.75
 """The range of β."""
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_GAUSS_POINTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def _unit_mean(distance: Array, power: Array, normal: Array) -> tuple[Array, Arr
     far = np.clip((distance - _BLEND[0]) / (_BLEND[1] - _BLEND[0]), 0, 1)
     offset = (1 - far) * ndtri(survival) + far * (distance + 0.75 * (1 - power) / np.maximum(distance, _BLEND[0]))
     # The mean, by Gauss's rule in the root of a + Z, which smooths the power at 0.
-    top, roots = offset + np.sqrt(np.minimum(offset, 0) ** 2 + 49), (_NODES[:, None] + 1) / 2
+    top, roots = offset + np.sqrt(np.minimum(offset, 0) ** 2 + 49), gauss_nodes(_GAUSS_POINTS)[:, None]
     density = exp((2 * power + 1) * np.log(roots) - (top * roots**2 - offset) ** 2 / 2)
-    mean = np.einsum("k,kn->n", _WEIGHTS, density) * top ** (power + 1) / math.sqrt(2 * math.pi)
+    mean = np.einsum("k,kn->n", 2 * gauss_weights(_GAUSS_POINTS), density) * top ** (power + 1) / math.sqrt(2 * math.pi)
     return np.maximum(offset + normal, 0) ** power / mean, survival

@@ -1,6 +1,6 @@
-"""Interpolation nodes on [0, 1], and the map from values on them to a polynomial's coefficients.
+"""The map from values on interpolation nodes in [0, 1] to a polynomial's coefficients.
 
-Workers compute these, so they do without LAPACK, whose last bits depend on the kernels that a process has loaded.
+Workers compute it, so they do without LAPACK, whose last bits depend on the kernels that a process has loaded.
 """
 
 from fractions import Fraction
@@ -9,19 +9,6 @@ from functools import cache
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-
-_NEWTON_STEPS = 6  # From Tricomi's first guess, four reach the rounding error at any degree.
-
-
-@cache
-def gauss_nodes(count: int) -> Array:
-    """The roots of the Legendre polynomial of that degree, in increasing order."""
-    legendre = np.polynomial.Legendre.basis(count)
-    slope = legendre.deriv()
-    roots = -np.cos(np.pi * (np.arange(count) + 0.75) / (count + 0.5))
-    for _ in range(_NEWTON_STEPS):
-        roots -= legendre(roots) / slope(roots)
-    return (roots + 1) / 2
 
 
 @cache

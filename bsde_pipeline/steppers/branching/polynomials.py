@@ -10,9 +10,10 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.jit import kernel
+from bsde_pipeline.legendre import gauss_nodes
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem.finite import Checked, all_finite, require_finite
-from bsde_pipeline.steppers.branching.nodes import gauss_nodes, to_powers
+from bsde_pipeline.steppers.branching.nodes import to_powers
 from bsde_pipeline.steppers.branching.pieces import Partition
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.special import roots_sh_legendre
 
+from bsde_pipeline.legendre import gauss_nodes
 from bsde_pipeline.solvers.pathwise.tree.plan import MOST_DEGREE
-from bsde_pipeline.steppers.branching.nodes import gauss_nodes, to_powers
+from bsde_pipeline.steppers.branching.nodes import to_powers
 
 
 @pytest.mark.parametrize("count", range(2, MOST_DEGREE + 2))
