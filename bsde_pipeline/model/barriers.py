@@ -52,7 +52,7 @@ class Barriers:
     def crossing(self, motion: Motion, t: float, h: float, x: Array, moved: Array) -> tuple[Array, Array]:
         """The chance that a step from x survives, and its expected payment."""
         before, after = self.distances(x), self.distances(moved)
-        variance = motion.volatility(t + h / 2, x)[self.axis] ** 2 * h
+        variance = motion.dynamics.spread(t + h / 2, x)[self.axis] ** 2 * h
         inside = (before > 0) & (after > 0)
         if motion.lognormal[self.axis].any():  # The bridge is exact in the logarithm.
             start, position = x[self.axis], self.position[:, None]

@@ -149,6 +149,10 @@ class Dynamics:
             return np.einsum("ij...,j...->i...", sigma, vector)
         return sum((sigma[:, j] * vector[j] for j in range(1, len(vector))), sigma[:, 0] * vector[0])
 
+    def times_transposed(self, sigma: Array, vector: Array) -> Array:
+        """σᵀ·vector, for a vector of shape (d, *batch). No correlation enters."""
+        return sigma * vector if len(self.problem.diffusion.shape) < 2 else np.einsum("ij...,i...->j...", sigma, vector)
+
     def volatility(self, sigma: Array, batch_ndim: int) -> Array:
         """The standard deviation of each coordinate's noise per root of time. It broadcasts to (d, *batch)."""
         if len(self.problem.diffusion.shape) < 2:
@@ -163,9 +167,7 @@ class Dynamics:
 
     def z(self, t: Time, x: Array, slopes: Array) -> Array:
         """σᵀ∇u for slopes ∇u of shape (d, *batch). With a correlation, σ includes its Cholesky factor."""
-        sigma = self.problem.diffusion(t, x)
-        plain = sigma * slopes if len(self.problem.diffusion.shape) < 2 else (sigma * slopes[:, None]).sum(axis=0)
-        return self.problem.correlation.mix_transposed(plain)
+        return self.problem.correlation.mix_transposed(self.times_transposed(self.problem.diffusion(t, x), slopes))
 
     def confine(self, x: Array) -> Array:
         """Clip a new array of points to the limits, in place."""

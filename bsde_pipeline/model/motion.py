@@ -92,13 +92,6 @@ class Motion:
         sigma = self.dynamics.diffusion(t, x)
         return sigma if len(self.dynamics.problem.diffusion.shape) == 2 else np.atleast_2d(sigma)
 
-    def volatility(self, t: float, x: Array) -> Array:
-        return np.broadcast_to(self.dynamics.volatility(self.dynamics.diffusion(t, x), 1), x.shape)
-
-    def exposure(self, sigma: Array, gradient: Array) -> Array:
-        """σᵀ∇u, before any correlation."""
-        return sigma * gradient if sigma.ndim < 3 else np.einsum("ij...,i...->j...", sigma, gradient)
-
     def variance(self, exposure: Array) -> Array:
         """Of exposure·noise. This is |z|²."""
         rho = self.shared_correlation
@@ -109,7 +102,9 @@ class Motion:
 
     def z(self, t: float, x: Array, gradient: Array) -> Array:
         """σᵀ∇u, where σ includes the correlation's Cholesky factor."""
-        return self.dynamics.problem.correlation.mix_transposed(self.exposure(self.sigma(t, x), gradient))
+        return self.dynamics.problem.correlation.mix_transposed(
+            self.dynamics.times_transposed(self.sigma(t, x), gradient)
+        )
 
     def shift(self, t: float, x: Array, direction: Array) -> Array:
         """σ·direction, which is the transpose of `z`."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING
+from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.tangent.remainder import COLUMNS
@@ -79,7 +80,7 @@ def extrapolation(order: int | None, first: int = 0) -> Array:
     if order is None:
         return np.array([1.0])
     weights = np.zeros(3)
-    weights[first : first + 2] = np.array([2**order, -1]) / (2**order - 1)
+    weights[first : first + 2] = richardson_weights((2, 1), order)[::-1]
     return weights
 
 

@@ -199,7 +199,7 @@ class _RegressionPass:
             )
             lesson: tuple[Array, ...] = ()
             if learns and leg.move is not None:
-                volatility = model.motion.volatility(station.time, arrival.x)
+                volatility = model.motion.dynamics.spread(station.time, arrival.x)
                 xi, stretch = model.chart.coordinates(arrival.x)
                 noise, link = leg.move.noise, arrival.view.link
                 if leg.move.sigma.ndim == 3:

@@ -6,22 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from bsde_pipeline.analysis.degenerate import find_degenerate
-from bsde_pipeline.analysis.edges import singular_edges
-from bsde_pipeline.analysis.flows import flows, timeline_of
-from bsde_pipeline.analysis.region import confined, stiffness
-from bsde_pipeline.analysis.structure import recognise
+from bsde_pipeline.analysis.flows import flows
+from bsde_pipeline.analysis.from_point import TRACK_STEPS, pilot_tracks, probe_from_point
+from bsde_pipeline.analysis.region import stiffness
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
-from bsde_pipeline.model.dynamics import Dynamics
-from bsde_pipeline.model.edges import SingularEdges
-from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.model.motion import Motion
-from bsde_pipeline.model.paths import path_scheme
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
@@ -32,7 +26,8 @@ from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 
-_STEPS = 16
+_MIDDLE = TRACK_STEPS // 2
+"""The index of the pilot paths' time at which coefficients are probed."""
 _PILOT_VALUES = 2**17
 _FEWEST_STEPS = 16
 _STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
@@ -71,25 +66,25 @@ class Pilot:
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
     require_dirichlet_faces(problem)
     barriers, d = Barriers.of(Conditions(problem)), len(x)
-    motion, timeline = _motion(problem, settings, start, x, barriers)
+    motion, timeline = _motion(problem, settings, start, x)
     count = min(max(_PILOT_VALUES // d, 128), 2048)
-    times, tracks = _tracks(motion, barriers, start, x, count, 1.0)
-    ends, middle = tracks[-1], tracks[_STEPS // 2][:, :64]
+    times, tracks = pilot_tracks(motion, start, x, count, 1.0)
+    ends, middle = tracks[-1], tracks[_MIDDLE][:, :64]
     terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
     lower, upper = (
-        None if each is None else Field.of(name, each, times[_STEPS // 2], middle)
+        None if each is None else Field.of(name, each, times[_MIDDLE], middle)
         for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
     )
     payoffs, spread = terminal(problem.horizon, ends), ends.std(axis=1)
     spread = np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0))
     size = float(np.abs(payoffs).mean()) or 1.0
     slopes = fixed_generator().standard_normal(middle.shape) * (size / spread[:, None] / math.sqrt(d))
-    reaction = Reaction.of(motion, times[_STEPS // 2], middle, payoffs[:64], slopes)
+    reaction = Reaction.of(motion, times[_MIDDLE], middle, payoffs[:64], slopes)
 
     events = tuple(event for event in problem.events if event.time >= start)
     obstacles = tuple(filter(None, (lower, upper)))
     graphs = [field.graph for field in (terminal, *obstacles)]
-    at = {"t": times[_STEPS // 2], "x": middle, "y": payoffs[:64]}
+    at = {"t": times[_MIDDLE], "x": middle, "y": payoffs[:64]}
     for value in {id(event.value): event.value for event in events if event.value is not None}.values():
         graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
     graphs.append(reaction.graph)
@@ -160,13 +155,13 @@ def _layers(start: float, decay: float, step: float) -> list[float]:
 
 def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> Array:
     """-∂f/∂y at probes, over the values that u may take."""
-    x = tracks[_STEPS // 2][:, :64]
+    x = tracks[_MIDDLE][:, :64]
     reached = flows(
         reaction.driver.problem, times, tracks[..., :16].transpose(1, 0, 2), np.quantile(payoffs, [0.05, 0.5, 0.95])
     )
     y, still = np.linspace(np.nanmin(reached), np.nanmax(reached), x.shape[1]), np.zeros(x.shape)
     nudge = 1e-3 * (np.ptp(y) + 1e-3 * reaction.size)
-    rates = (reaction(times[_STEPS // 2], x, y + nudge, still) - reaction(times[_STEPS // 2], x, y, still)) / nudge
+    rates = (reaction(times[_MIDDLE], x, y + nudge, still) - reaction(times[_MIDDLE], x, y, still)) / nudge
     return np.asarray(-np.nan_to_num(rates, posinf=0, neginf=0))
 
 
@@ -182,7 +177,7 @@ def _unseen(model: PointModel, times: Array, tracks: Array) -> float:
     try:
         plain, wide = (
             payments(tracks),
-            payments(_tracks(model.motion, model.barriers, model.start, model.x, count, 2.0)[1]),
+            payments(pilot_tracks(model.motion, model.start, model.x, count, 2.0)[1]),
         )
     except NonFiniteError:
         return 0.0
@@ -212,50 +207,8 @@ def _notes(model: PointModel, ends: Array) -> list[str]:
     ]
 
 
-def _motion(
-    problem: Problem, settings: Settings, start: float, x: Array, barriers: Barriers | None
-) -> tuple[Motion, Timeline]:
-    dynamics, edges = Dynamics(problem), None
-    faces = find_degenerate(dynamics, np.column_stack([x, x]))
-    if np.isfinite(faces.position).any():
-        dynamics = confined(dynamics, faces, faces.position)
-    if (ends := faces.void | faces.singular).any():
-        repels = np.zeros(ends.shape, bool)
-        for edge in singular_edges(dynamics, np.column_stack([x, x]), faces):
-            repels[edge.axis, edge.side] = edge.repels
-        edges = SingularEdges(np.where(ends, faces.position, [-np.inf, np.inf]), repels)
-    rough = Motion(dynamics, "euler", edges)
-    (times, plain), (_, loud) = (_tracks(rough, barriers, start, x, 24, loudness) for loudness in (1.0, 2.0))
-    timeline = timeline_of(problem, times, plain.transpose(1, 0, 2))
-    probes = np.concatenate([*plain, *loud], axis=1)
-    most = max(64, 2**19 // len(x) ** len(problem.diffusion.shape or x.shape))
-    chosen = fixed_generator().permutation(probes.shape[1])[:most]
-    dynamics = recognise(dynamics, np.tile(np.repeat(times, 24), 2)[chosen], probes[:, chosen], timeline.paths)
-    scheme = path_scheme(dynamics, settings.replace(paths={"step": None}))
-    if scheme == "exact":
-        return Motion(replace(dynamics, limits=None, root_boundaries=()), scheme), timeline
-    motion = Motion(dynamics, scheme, edges)
+def _motion(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Motion, Timeline]:
+    # Here solver.paths.step sets the mesh of stations, so it does not rule out exact steps between them.
+    motion, timeline, *_ = probe_from_point(problem, settings.replace(paths={"step": None}), start, x, stops=True)
     costly = motion.width > max(_MOST_WIDTH, 2 * len(x)) and not settings.paths.scheme
-    return Motion(dynamics, "euler", edges) if costly else motion, timeline
-
-
-def _tracks(
-    motion: Motion, barriers: Barriers | None, start: float, x: Array, count: int, loudness: float
-) -> tuple[Array, Array]:
-    """Times, and paths of shape (times, d, count) with a factor on their noise. They wait where they meet a barrier."""
-    problem, rng = motion.dynamics.problem, fixed_generator()
-    times = np.linspace(start, problem.horizon, _STEPS + 1)
-    stride = 1
-    if motion.scheme != "exact":
-        pull = stiffness(motion.dynamics, np.column_stack([x, x + 1e-3 * (np.abs(x) + 1e-3)]))[0]
-        stride = min(max(math.ceil(2 * pull * (times[1] - start)), 2), 200)
-    tracks = [at := np.repeat(x[:, None], count, axis=1)]
-    for first, end in pairwise(times):
-        for event in problem.events:
-            if first <= event.time < end and event.state is not None:
-                at = motion.dynamics.confine(Conditions(problem).jump(event, at))
-        for t in np.linspace(first, end, stride, endpoint=False):
-            moved = motion.step(t, (end - first) / stride, at, loudness * normals(rng, motion.width, count)).x
-            at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
-        tracks.append(at)
-    return times, np.stack(tracks)
+    return replace(motion, scheme="euler") if costly else motion, timeline

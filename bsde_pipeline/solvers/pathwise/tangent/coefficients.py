@@ -139,7 +139,7 @@ class Reaction:
         if not self.uses_gradient:
             return rate, None
         velocity, nudged = np.empty(x.shape), np.array(gradient)
-        nudges = _NUDGE * (np.abs(gradient) + self.size / (np.abs(x) + self.motion.volatility(t, x) + _NUDGE))
+        nudges = _NUDGE * (np.abs(gradient) + self.size / (np.abs(x) + self.motion.dynamics.spread(t, x) + _NUDGE))
         for axis, nudge in enumerate(nudges):
             nudged[axis] += nudge
             velocity[axis] = (self(t, x, y, nudged) - value) / nudge

@@ -217,7 +217,7 @@ class _OuterPoints:
             )
             rates.append(moved.rate - self.tangent.rate[on])
             if moved.velocity is not None and self.tangent.velocity is not None:
-                volatility = self.model.motion.volatility(t, x)
+                volatility = self.model.motion.dynamics.spread(t, x)
                 pushes.append(
                     (moved.velocity - self.tangent.velocity[:, on]) / np.where(volatility > 0, volatility, np.inf)
                 )

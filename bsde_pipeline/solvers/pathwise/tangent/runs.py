@@ -115,6 +115,6 @@ def paired(
 def bump_scales(scheme: TangentScheme, station: int, x: Array, share: float) -> Array:
     """A share of each coordinate's deviation over the time left, or less where there is no room."""
     model, here = scheme.model, scheme.mesh.stations[station]
-    spread = model.motion.volatility(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
+    spread = model.motion.dynamics.spread(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
     spread = np.minimum(np.where(spread > 0, spread, np.inf), model.spread[:, None])
     return np.asarray(np.minimum(share * spread, model.room(x) / 2))

@@ -89,7 +89,7 @@ class TangentScheme:
         if normals is None:
             return Leg(start, growth, paid, 0.0, 0.0, None)
         move = motion.step(station.time, station.step, start, normals)
-        exposure = motion.exposure(move.sigma, view.gradient)
+        exposure = motion.dynamics.times_transposed(move.sigma, view.gradient)
         delta = dot(exposure, move.noise) * math.sqrt(station.step)
         variance = motion.variance(exposure) * station.step
         # A second-order term that outgrows the first is more likely the fit's noise than u's.

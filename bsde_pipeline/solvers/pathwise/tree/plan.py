@@ -3,22 +3,18 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
 from bsde_pipeline.accuracy.bar import THREE_DIGITS
-from bsde_pipeline.analysis.degenerate import find_degenerate
-from bsde_pipeline.analysis.flows import flows, timeline_of
-from bsde_pipeline.analysis.region import confined, pilot, stiffness
-from bsde_pipeline.analysis.structure import recognise
-from bsde_pipeline.analysis.timeline import Timeline
+from bsde_pipeline.analysis.flows import flows
+from bsde_pipeline.analysis.from_point import ProbedDynamics, probe_from_point
+from bsde_pipeline.analysis.region import stiffness
 from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.driver import Driver
-from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.path_schemes import growth_ratio
-from bsde_pipeline.model.paths import Paths, path_scheme
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked
 from bsde_pipeline.problem.settings import Settings
@@ -31,9 +27,6 @@ from bsde_pipeline.steppers.branching.sampling import tree_law
 from bsde_pipeline.steppers.branching.trees import Thinning
 
 MOST_DEGREE = 8
-
-_STEPS = 32
-_TRACKS = 48
 
 
 @dataclass(frozen=True)
@@ -68,13 +61,12 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     """For a driver of (t, x, y) and no conditions. None if paths reach an edge past which the dynamics do not exist."""
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
-        if (found := _paths(problem, settings, start, x)) is None:
-            return None
-        paths, tracks, timeline = found
+        probed = probe_from_point(problem, settings, start, x, stops=False)
+        paths = _paths(probed, settings, start)
         payoffs = _payoffs(paths, terminal, start, x, 1)
     except NonFiniteError:  # The regression method stops paths there, or refuses the problem.
         return None
-    times = np.linspace(start, problem.horizon, _STEPS + 1)
+    timeline, times, tracks = probed.timeline, probed.times, probed.tracks
     briefest = np.diff([start, *(each for each in timeline.driver.breaks if each > start), problem.horizon]).min()
     briefest = min(briefest, problem.horizon / max(timeline.driver.steps / 4, 1))
     low, centre, high = reached = flows(problem, times, tracks, payoffs)
@@ -103,7 +95,7 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     steps = problem.horizon / settings.paths.step if settings.paths.step else timeline.paths.affordable_steps
     blurs_time = timeline.paths.blurred_by(steps)
     # The polynomial was fitted at a few times, and one tree meets a brief change of the driver's slope too seldom.
-    pulsed = briefest < duration / _STEPS and "y" in problem.driver.uses
+    pulsed = briefest < duration / (len(times) - 1) and "y" in problem.driver.uses
     promising = not (explodes or pulsed) and fit_error < aim
     room = np.abs(x[:, None] - (np.inf if paths.dynamics.limits is None else paths.dynamics.limits)).min(axis=1)
     spread = tracks[:, -1].std(axis=1)
@@ -126,32 +118,13 @@ def _centre(times: Array, values: Array, t: Time, x: Array) -> Array:
     return np.broadcast_to(np.interp(t, times, values), np.broadcast_shapes(np.shape(t), x.shape[1:]))
 
 
-def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Paths, Array, Timeline] | None:
-    """The paths to use, a few pilot paths of shape (d, times, tracks), and the timeline at two of their ends.
-
-    None if paths of twice the noise get halfway to a singular edge, next to which a tree's steps would go astray.
-    """
-    dynamics, duration, d = Dynamics(problem), problem.horizon - start, len(x)
-    boundaries = find_degenerate(dynamics, np.column_stack([x, x]))
-    if np.isfinite(boundaries.position).any():
-        boundaries = boundaries._replace(position=np.where(boundaries.void, [-np.inf, np.inf], boundaries.position))
-        dynamics = confined(dynamics, boundaries, boundaries.position)
-    starts = np.repeat(x[:, None], _TRACKS, axis=1)
-    drift_rate = stiffness(dynamics, np.column_stack([x, x + 1e-3 * (np.abs(x) + 1e-3)]))[0]
-    stride = math.ceil(min(2 * drift_rate * duration / _STEPS, 100)) or 1
-    states = pilot(dynamics, "euler", start, starts, np.array([1.0, 2.0]), _STEPS * stride)
-    visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
-    reach = np.column_stack([visited.min(axis=(1, 2, 3)), visited.max(axis=(1, 2, 3))]) - x[:, None]
-    if (boundaries.singular & (2 * np.abs(reach) > np.abs(boundaries.position - x[:, None]))).any():
-        return None
-    t = np.broadcast_to(np.linspace(start, problem.horizon, _STEPS + 1)[:, None, None], visited.shape[1:]).ravel()
-    chosen = fixed_generator().permutation(len(t))[: max(64, 2**22 // d ** len(problem.diffusion.shape or (d,)) // 8)]
-    timeline = timeline_of(problem, np.linspace(start, problem.horizon, _STEPS + 1), visited[:, :, 0])
-    dynamics = recognise(dynamics, t[chosen], visited.reshape(d, -1)[:, chosen], timeline.paths)
-
-    scheme, tracks = path_scheme(dynamics, settings), visited[:, :, 0]
+def _paths(probed: ProbedDynamics, settings: Settings, start: float) -> Paths:
+    """The particles' paths, with a first number of sub-steps that follows the drift and any season."""
+    dynamics, scheme, timeline, tracks = probed.motion.dynamics, probed.motion.scheme, probed.timeline, probed.tracks
     if scheme == "exact":
-        return Paths(replace(dynamics, limits=None, root_boundaries=()), scheme, 1), tracks, timeline
+        return Paths(dynamics, scheme, 1)
+    problem = dynamics.problem
+    duration = problem.horizon - start
     drift_rate = stiffness(dynamics, np.column_stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))]))[0]
     wanted = duration / settings.paths.step if settings.paths.step else max(4, 4 * drift_rate * duration)
     breaks = tuple(each for each in timeline.paths.breaks if each > start)
@@ -159,7 +132,7 @@ def _paths(problem: Problem, settings: Settings, start: float, x: Array) -> tupl
     if not settings.paths.step:
         longest = np.diff([start, *breaks, problem.horizon]).max()
         substeps = max(wanted / (len(breaks) + 1), timeline.paths.affordable_steps * longest / problem.horizon)
-    return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks), tracks, timeline
+    return Paths(dynamics, scheme, 2 * math.ceil(substeps / 2 - 1e-9), breaks=breaks)
 
 
 def _payoffs(paths: Paths, terminal: Function, start: float, x: Array, noise_scale: float) -> Array:
@@ -185,7 +158,7 @@ def _polynomial(
 ) -> tuple[FittedPolynomials, float, float]:
     """The polynomial of lowest degree that is exact or close enough, its effect on u, and how much ∂f/∂y varies."""
     middle, half = (span[0] + span[1]) / 2, max((span[1] - span[0]) / 2, 1e-3 * size)
-    t, x = times[::4, None, None], tracks[:, ::4, :: _TRACKS // 8, None]
+    t, x = times[::4, None, None], tracks[:, ::4, :: tracks.shape[-1] // 8, None]
     duration = times[-1] - times[0]
 
     def attempt(degree: int, half: float, tested: float) -> tuple[FittedPolynomials, Array, Array, Array]:

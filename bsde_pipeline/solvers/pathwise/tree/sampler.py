@@ -83,14 +83,12 @@ class PointSampler:
         """Samples of z in blocks of shape (d, n), each from the same tree on both sides of the point."""
         paths, rng, d = self.interval.paths, streams.generator(), len(self.x)
         forest, size = Forest(self.interval, rng, self.thinning), min(max(_BLOCK_VALUES // d // 2, 16), 4096)
-        problem, start, point = paths.dynamics.problem, self.interval.start, self.x[:, None]
+        start, point = self.interval.start, self.x[:, None]
         for first in range(0, count, size):
             shift, dual = random_bumps(rng, np.repeat(scales[:, None], min(size, count - first), axis=1))
             node = forest.node(np.full((shift.shape[1], 1), start), point[..., None] + shift[..., None] * [1, -1])
             up, down = (node.centre + forest.deviation(node, paths.normals(rng, shift.shape[1:]))).T
-            sigma, gradient = problem.diffusion(start, point), dual * (up - down) / 2
-            exposure = sigma * gradient if sigma.ndim < 3 else np.einsum("ij...,i...->j...", sigma, gradient)
-            yield problem.correlation.mix_transposed(exposure)
+            yield paths.dynamics.z(start, point, dual * (up - down) / 2)
 
     def _draw(self, interval: Interval, term: str, count: int, streams: Streams) -> Array:
         rng = streams.generator()

@@ -1,0 +1,132 @@
+"""What pilot paths from one point show of the dynamics: boundaries, structure, and changes over time."""
+
+import math
+from dataclasses import replace
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, find_degenerate
+from bsde_pipeline.analysis.edges import singular_edges
+from bsde_pipeline.analysis.flows import timeline_of
+from bsde_pipeline.analysis.region import confined, pilot, stiffness
+from bsde_pipeline.analysis.structure import recognise
+from bsde_pipeline.analysis.timeline import Timeline
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.edges import SingularEdges
+from bsde_pipeline.model.elementary import normals
+from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.model.paths import path_scheme
+from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.settings import Settings
+
+TRACK_STEPS = 16
+"""Equal intervals at whose ends `pilot_tracks` records its paths."""
+_STOPPED_TRACKS = 24
+_FREE_STEPS, _FREE_TRACKS = 32, 48
+_NOISE_SCALES = (1.0, 2.0)
+"""Paths with twice the noise probe the coefficients where plain paths seldom go."""
+_PROBE_VALUES = 2**19
+"""The most entries of σ that are evaluated to recognise its structure."""
+
+
+class ProbedDynamics(NamedTuple):
+    motion: Motion
+    """The dynamics with all their recognised structure, and the path scheme that suits them."""
+    timeline: Timeline
+    times: Array
+    tracks: Array
+    """Euler paths at those times, of shape (d, times, paths)."""
+
+
+class _Visited(NamedTuple):
+    """Pilot paths: those with plain noise as tracks, and the points of all of them as probes."""
+
+    times: Array
+    tracks: Array  # (d, times, paths)
+    t: Array  # (n,)
+    x: Array  # (d, n)
+
+
+def probe_from_point(problem: Problem, settings: Settings, start: float, x: Array, stops: bool) -> ProbedDynamics:
+    """Follow Euler paths from x of shape (d,), and recognise the dynamics at the points that they visit.
+
+    `stops` tells whether the caller's method can stop a path at a singular edge, and takes barriers and events. If it
+    cannot, and paths come near such an edge, this raises `NonFiniteError`.
+    """
+    dynamics, point = Dynamics(problem), np.column_stack([x, x])
+    boundaries = find_degenerate(dynamics, point)
+    if np.isfinite(boundaries.position).any():
+        if not stops:  # Such a method must notice a path that goes where a coefficient does not exist.
+            boundaries = boundaries._replace(position=np.where(boundaries.void, [-np.inf, np.inf], boundaries.position))
+        dynamics = confined(dynamics, boundaries, boundaries.position)
+    edges = _edges(dynamics, boundaries, point) if stops else None
+    if stops:
+        visited = _stopped_paths(Motion(dynamics, "euler", edges), start, x)
+    else:
+        visited = _free_paths(dynamics, boundaries, start, x)
+    timeline = timeline_of(problem, visited.times, visited.tracks)
+    most = max(64, _PROBE_VALUES // len(x) ** len(problem.diffusion.shape or x.shape))
+    chosen = fixed_generator().permutation(len(visited.t))[:most]
+    dynamics = recognise(dynamics, visited.t[chosen], visited.x[:, chosen], timeline.paths)
+    scheme = path_scheme(dynamics, settings)
+    if scheme == "exact":  # An exact step cannot overshoot a boundary.
+        dynamics, edges = replace(dynamics, limits=None, root_boundaries=()), None
+    return ProbedDynamics(Motion(dynamics, scheme, edges), timeline, visited.times, visited.tracks)
+
+
+def pilot_tracks(motion: Motion, start: float, x: Array, count: int, noise_scale: float) -> tuple[Array, Array]:
+    """Times, and paths of shape (times, d, count) whose noise is scaled. A step across a barrier is not taken."""
+    problem, rng = motion.dynamics.problem, fixed_generator()
+    conditions, times = Conditions(problem), np.linspace(start, problem.horizon, TRACK_STEPS + 1)
+    barriers, stride = Barriers.of(conditions), 1
+    if motion.scheme != "exact":
+        stride = min(max(math.ceil(2 * _drift_rate(motion.dynamics, x) * (times[1] - start)), 2), 200)
+    tracks = [at := np.repeat(x[:, None], count, axis=1)]
+    for first, end in pairwise(times):
+        for event in problem.events:
+            if first <= event.time < end and event.state is not None:
+                at = motion.dynamics.confine(conditions.jump(event, at))
+        for t in np.linspace(first, end, stride, endpoint=False):
+            moved = motion.step(t, (end - first) / stride, at, noise_scale * normals(rng, motion.width, count)).x
+            at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
+        tracks.append(at)
+    return times, np.stack(tracks)
+
+
+def _drift_rate(dynamics: Dynamics, x: Array) -> float:
+    """The drift's Lipschitz constant next to x, which limits a stable Euler step."""
+    return stiffness(dynamics, np.column_stack([x, x + 1e-3 * (np.abs(x) + 1e-3)]))[0]
+
+
+def _edges(dynamics: Dynamics, boundaries: DegenerateBoundaries, point: Array) -> SingularEdges | None:
+    if not (ends := boundaries.void | boundaries.singular).any():
+        return None
+    repels = np.zeros(ends.shape, bool)
+    for edge in singular_edges(dynamics, point, boundaries):
+        repels[edge.axis, edge.side] = edge.repels
+    return SingularEdges(np.where(ends, boundaries.position, [-np.inf, np.inf]), repels)
+
+
+def _stopped_paths(motion: Motion, start: float, x: Array) -> _Visited:
+    (times, plain), (_, wide) = (pilot_tracks(motion, start, x, _STOPPED_TRACKS, scale) for scale in _NOISE_SCALES)
+    t = np.tile(np.repeat(times, _STOPPED_TRACKS), 2)
+    return _Visited(times, plain.transpose(1, 0, 2), t, np.concatenate([*plain, *wide], axis=1))
+
+
+def _free_paths(dynamics: Dynamics, boundaries: DegenerateBoundaries, start: float, x: Array) -> _Visited:
+    horizon, starts = dynamics.problem.horizon, np.repeat(x[:, None], _FREE_TRACKS, axis=1)
+    stride = math.ceil(min(2 * _drift_rate(dynamics, x) * (horizon - start) / _FREE_STEPS, 100)) or 1
+    states = pilot(dynamics, "euler", start, starts, np.array(_NOISE_SCALES), _FREE_STEPS * stride)
+    visited = np.stack([np.stack([starts, starts], axis=1), *islice(states, stride - 1, None, stride)], axis=1)
+    reach = np.column_stack([visited.min(axis=(1, 2, 3)), visited.max(axis=(1, 2, 3))]) - x[:, None]
+    if (boundaries.singular & (2 * np.abs(reach) > np.abs(boundaries.position - x[:, None]))).any():
+        raise NonFiniteError("Paths come near an edge at which the drift or the diffusion is not finite.")
+    times = np.linspace(start, horizon, _FREE_STEPS + 1)
+    t = np.broadcast_to(times[:, None, None], visited.shape[1:]).ravel()
+    return _Visited(times, visited[:, :, 0], t, visited.reshape(len(x), -1))
