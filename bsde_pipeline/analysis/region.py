@@ -134,7 +134,7 @@ def _with_jumps(dynamics: Dynamics, states: Iterator[Array], steps: int) -> Iter
 
 def explore(dynamics: Dynamics, domain: Array) -> Region:
     """Far tails are too rare to sample, so each box comes from paths whose noise is turned up to reach it."""
-    boundaries, horizon = _bounds(dynamics, domain), dynamics.problem.horizon
+    boundaries, horizon = closed_boundaries(dynamics, domain), dynamics.problem.horizon
     edges = singular_edges(dynamics, domain, boundaries)
     if (boundaries.position == domain).all() and not boundaries.void.any():
         return Region(domain[None], boundaries, probes(domain, _PATHS), edges=edges)
@@ -174,17 +174,22 @@ def explore(dynamics: Dynamics, domain: Array) -> Region:
     boxes = np.clip(boxes, boundaries.position[:, :1], boundaries.position[:, 1:])
     boxes = np.where(np.abs(boxes - boundaries.position) <= 1e-13 * np.abs(domain), boundaries.position, boxes)
     boxes = np.where(boxes == boundaries.position, boxes, _tidy(boxes, domain, boundaries.position))
-    for axis, side in np.argwhere(boundaries.void & (boxes[min(3, len(boxes) - 1)] == boundaries.position)):
+    refuse_void(boundaries, boxes[min(LIKELY, len(boxes) - 1)])
+    touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
+    return Region(boxes, boundaries, ends, (far_rates * reached).max(axis=(1, 2)) if reached.any() else None, touched)
+
+
+def refuse_void(boundaries: DegenerateBoundaries, likely: Array) -> None:
+    """Paths must not be `likely` to get to where the coefficients cease to exist."""
+    for axis, side in np.argwhere(boundaries.void & (likely == boundaries.position)):
         raise InputError(
             f"drift or diffusion: the value is NaN beyond x[{axis}] = {boundaries.position[axis, side]:.6g}, and "
             "paths go there. Define both for every x that paths reach, for example with max(...) or clip(...); or end "
             "the domain there and give that face a condition in [problem.boundary]."
         )
-    touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
-    return Region(boxes, boundaries, ends, (far_rates * reached).max(axis=(1, 2)) if reached.any() else None, touched)
 
 
-def _bounds(dynamics: Dynamics, domain: Array) -> DegenerateBoundaries:
+def closed_boundaries(dynamics: Dynamics, domain: Array) -> DegenerateBoundaries:
     """The degenerate boundaries that no event jumps across, and the closed faces in their place."""
     found, problem, outward = find_degenerate(dynamics, domain), dynamics.problem, np.array([-1, 1])
     position, kept = found.position.copy(), np.ones(domain.shape, bool)

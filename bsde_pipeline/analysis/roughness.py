@@ -1,4 +1,4 @@
-"""Kinks and jumps of the coefficients, in y and in space."""
+"""Kinks and discontinuities of the coefficients, in y and in space."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,15 +23,22 @@ _DECADES = 100
 """The ratio of a box's ends from which a line that is even in x has too few nodes at the lower one."""
 
 
-def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[tuple[float, ...], bool, bool]:
-    """The kinks in y that several points of time and space share, whether there are others, and whether any is a
-    jump."""
+class DriverKinks(NamedTuple):
+    fixed: tuple[float, ...] = ()
+    """Values of y at which the driver has a kink or a discontinuity, whatever t and x are."""
+    moving: bool = False
+    """Whether it has others, which move with t, x or the gradient."""
+    discontinuous: bool = False
+
+
+def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> DriverKinks:
+    """From lines in y at several of the points x, about the solution's `span`."""
     if "y" not in driver.uses:
-        return (), False, False
+        return DriverKinks()
     centre, scale = (span[0] + span[1]) / 2, max(span[1] - span[0], 1e-3 * abs(span[1])) or 1.0
     count = 6 if driver.uses - {"y"} else 1
     picks = fixed_generator().integers(x.shape[1], size=count)
-    found, jumps = [], False
+    found, discontinuous = [], False
     for t, pick in zip(np.linspace(0.05, 0.95, count) * driver.problem.horizon, picks, strict=True):
 
         def along(nodes: Array, t: float = t, pick: int = pick) -> Array:
@@ -39,9 +46,10 @@ def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> tuple[t
 
         kinks = find_kinks(along, np.linspace(-4.01, 4, 4096))
         found.append(centre + scale * np.sinh(kinks))
-        jumps |= _jumps(along, kinks)
+        discontinuous |= _is_discontinuous(along, kinks)
     fixed, moving = shared_kinks(found, 1e-5 * scale, min(count, 2))
-    return tuple(round(each, 7 - int(np.floor(np.log10(scale)))) + 0.0 for each in fixed), moving, jumps
+    digits = 7 - int(np.floor(np.log10(scale)))
+    return DriverKinks(tuple(round(kink, digits) + 0.0 for kink in fixed), moving, discontinuous)
 
 
 def kinks_in_gradient(driver: Driver, x: Array, y: Array, scale: Array) -> bool:
@@ -63,9 +71,9 @@ class Roughness(NamedTuple):
     """What lines across a box meet of a function."""
 
     rough: bool
-    jumps: bool
+    discontinuous: bool
     places: tuple[tuple[float, ...], ...]
-    """For each axis, where a kink, a jump or a spike lies across it, whatever the other coordinates are."""
+    """For each axis, where a kink, a discontinuity or a spike lies across it, whatever the other coordinates are."""
     narrowest: Array
     """For each axis, the width of the narrowest spike or of the closest pair of kinks; inf if there is none."""
 
@@ -74,7 +82,7 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
     """A spike counts if it is far narrower than `spreads`, each coordinate's standard deviation over the horizon."""
     rng, d = fixed_generator(), len(box)
     nodes, found = np.linspace(0, 1, _NODES_ALONE if d == 1 else _NODES), []
-    jumps, narrowest = False, np.full(d, np.inf)
+    discontinuous, narrowest = False, np.full(d, np.inf)
     for line in range(1 if d == 1 else 2 * d + 2):
         ends = rng.uniform(box[:, :1], box[:, 1:], (d, 2))
         crossed = slice(None) if line >= 2 * d else line % d
@@ -85,7 +93,7 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
 
         values = along(nodes)
         kinks = find_kinks(along, nodes, values)
-        jumps |= _jumps(along, kinks[(kinks > 1e-4) & (kinks < 1 - 1e-4)])
+        discontinuous |= _is_discontinuous(along, kinks[(kinks > 1e-4) & (kinks < 1 - 1e-4)])
         if line < 2 * d and spreads is not None:
             length = np.ptp(box[line % d])
             kinks, width = _spikes(values, nodes, kinks, spreads[line % d] / length)
@@ -96,7 +104,7 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
         tuple(significant(low + each * (high - low), 7) for each in own)
         for own, (low, high) in zip(shared, box, strict=True)
     )
-    return Roughness(any(map(len, found)), jumps, places, narrowest)
+    return Roughness(any(map(len, found)), discontinuous, places, narrowest)
 
 
 def roughness_over_decades(function: Function, box: Array, spreads: Array, origins: Array, centre: Array) -> Roughness:
@@ -136,7 +144,7 @@ def with_knots(found: Roughness, coefficient: Coefficient, box: Array) -> Roughn
     return found._replace(places=tuple(places))
 
 
-def _jumps(function: Function, kinks: Array) -> bool:
+def _is_discontinuous(function: Function, kinks: Array) -> bool:
     if not len(kinks):
         return False
     near, far = (np.abs(function(kinks + gap) - function(kinks - gap)) for gap in (1e-6, 1e-4))

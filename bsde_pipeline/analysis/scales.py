@@ -30,7 +30,7 @@ class Scales(NamedTuple):
     plain_rate: float
     """r, if the driver seems to be r·y, and else 0."""
     discounts_only: bool
-    """Whether it is a formula that is r·y for values of any size and sign."""
+    """f = r·y exactly: it is a formula of y alone, and is that for values of any size and sign."""
     levels: Array
     """Shape (steps + 1, n): what the solution might be at each point, from the horizon back to time 0."""
 

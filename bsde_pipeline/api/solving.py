@@ -5,12 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.api.common import checked, warned
 from bsde_pipeline.api.framing import Framed
 from bsde_pipeline.api.progress import show_progress
-from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, definition
 from bsde_pipeline.problem.settings import Settings
@@ -19,6 +16,8 @@ from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.grid.identity import grid_identity
 from bsde_pipeline.solvers.grid.passes import solve_on_grid
+from bsde_pipeline.solvers.grid.reach import check_reach
+from bsde_pipeline.steppers.choice import Choice, choose
 from bsde_pipeline.storage.memory import Memory
 
 if TYPE_CHECKING:
@@ -84,8 +83,8 @@ def solve_into_store(
     from bsde_pipeline.storage.store import Store
 
     with np.errstate(all="ignore"):
-        first = _first_plan(problem, settings)
-        store = Store(location, grid_identity(first), overwrite)
+        first = _chosen(problem, settings)
+        store = Store(location, grid_identity(first.stepper), overwrite)
         if store.is_finished():
             observer(Notice("The store holds this run's result already."))
             return
@@ -95,16 +94,19 @@ def solve_into_store(
 
 def _solve_in_memory(problem: Problem, settings: Settings, runner: Runner, observer: Observer) -> "xr.Dataset":
     with np.errstate(all="ignore"):
-        first, memory = _first_plan(problem, settings), Memory()
+        first, memory = _chosen(problem, settings), Memory()
         _run(problem, first, runner, memory, observer)
     return memory.dataset()
 
 
-def _first_plan(problem: Problem, settings: Settings) -> Plan:
+def _chosen(problem: Problem, settings: Settings) -> Choice:
     with problem.frame.wording():
-        return first_plan(analyse(problem, settings), settings)
+        choice = choose(problem, settings)
+        check_reach(choice.stepper)
+    return choice
 
 
-def _run(problem: Problem, first: Plan, runner: Runner, archive: Archive, observer: Observer) -> None:
+def _run(problem: Problem, first: Choice, runner: Runner, archive: Archive, observer: Observer) -> None:
     with problem.frame.wording():
-        solve_on_grid(first, definition(problem), runner, Framed(archive, problem.frame), observer)
+        attributes = {"problem": definition(problem), "stepper_reason": first.reason}
+        solve_on_grid(first.stepper, attributes, runner, Framed(archive, problem.frame), observer)

@@ -45,8 +45,10 @@ Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 
 def load_file(file: Path, overrides: list[str] | None) -> tuple["Problem", "Settings"]:
     from bsde_pipeline.problem.files import load
+    from bsde_pipeline.problem.settings import requested
 
-    return load(file, overrides or ())
+    problem, settings = load(file, overrides or ())
+    return problem, requested(settings)
 
 
 @contextlib.contextmanager

@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import MAX_GRID_DIMENSION, analyse
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
+from bsde_pipeline.analysis.survey import MAX_GRID_DIMENSION
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
 from bsde_pipeline.cli.tables import warn
-from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.control.outcome import Outcome
-from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.report import Report
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.frame import Frame
-from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.solution.datasets import stored_exact
-from bsde_pipeline.steppers.branching.mesh import controlled
+from bsde_pipeline.solvers.grid.reach import check_reach
+from bsde_pipeline.steppers.branching.localisation import Localisation
+from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choice, choose
+from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.memory import as_bytes, memory_needed
 from bsde_pipeline.storage.reading import read_answer, read_attributes
+
+_USUAL_PIECES = 16
 
 Lines = Iterable[tuple[str, str]]
 
@@ -38,21 +39,28 @@ def _box(box: Iterable[Iterable[float]]) -> str:
     return f"{intervals[0]}^{len(intervals)}" if len(set(intervals)) == 1 < len(intervals) else " x ".join(intervals)
 
 
-def _choices(settings: Mapping[str, Any], grid: Mapping[str, Any], step: Mapping[str, Any]) -> Lines:
+def _choices(attributes: Mapping[str, Any]) -> Lines:
+    """A store of an earlier release names no stepper, and gives no reason."""
+    settings, grid, step = attributes["settings"], attributes["grid"], attributes.get("step", {})
+    stepper = attributes.get("stepper", QUADRATURE if step.get("rule") == "gauss" else BRANCHING)
+    yield "stepper", stepper + (f", because {attributes['stepper_reason']}" if "stepper_reason" in attributes else "")
     inner = f" of {settings['substeps']}" if settings["substeps"] > 1 else ""
     sweeps = f", up to {settings['sweeps']} sweeps" if settings["sweeps"] > 1 else ""
-    way = "by quadrature" if step.get("rule") == "gauss" else f"{settings['estimator']} estimator"
-    yield "method", f"{settings['method']}, {settings['steps']} steps{inner}{sweeps}, {way}"
+    counts = step.get("inner_steps", [])
+    levels = f"{' and '.join(map(str, counts))} inner step(s) in each{', extrapolated' * (len(counts) > 1)}"
+    way = f"{settings['estimator']} estimator" if stepper == BRANCHING else levels
+    scheme = "finite differences" if stepper == IMPLICIT else settings["method"]
+    yield "method", f"{scheme}, {settings['steps']} steps{inner}{sweeps}, {way}"
     yield "grid", f"{grid['kind']}, {grid['interpolation']}, {grid['size']:,} points on {_box(settings['grid']['box'])}"
-    pieces = settings["polynomials"]
-    cuts = f", breakpoints at {', '.join(f'{cut:g}' for cut in pieces['breakpoints'])}" if pieces["breakpoints"] else ""
-    kind = "as written" if pieces["coefficients"] else f"{pieces['pieces']} pieces of degree {pieces['degree']}"
-    if step.get("rule") == "gauss":
-        chains = " and ".join(map(str, step["inner_steps"])) + " inner step(s) in each"
-        yield "quadrature", f"{step['nodes']} nodes, {chains}{', extrapolated' if len(step['inner_steps']) > 1 else ''}"
-    else:
-        yield "polynomials", kind + cuts
-    yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
+    if stepper == QUADRATURE:
+        yield "quadrature", f"{step['nodes']} nodes"
+    if stepper == BRANCHING:
+        pieces = settings["polynomials"]
+        cuts = ", ".join(f"{cut:g}" for cut in pieces["breakpoints"] or ())
+        kind = "as written" if pieces["coefficients"] else f"{pieces['pieces']} pieces of degree {pieces['degree']}"
+        yield "polynomials", kind + (f", breakpoints at {cuts}" if cuts else "")
+    if stepper != IMPLICIT:
+        yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
 
 
 def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> str:
@@ -97,7 +105,7 @@ def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None,
                 if isinstance(value, dict) and "function" in value
                 else shorten(str(value), 200),
             )
-    yield from _choices(settings, attributes["grid"], attributes.get("step", {}))
+    yield from _choices(attributes)
     yield from (("note", text) for text in report.get("notes", []))
     if report.get("sources"):
         yield (
@@ -156,27 +164,37 @@ def print_check(problem: Problem, settings: Settings) -> None:
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
             lines += point_lines(problem, settings)
         else:
-            lines += _plan_lines(first_plan(analyse(problem, settings), settings))
+            lines += _grid_lines(choose(problem, settings))
         _print((label, frame.worded(text)) for label, text in [*lines, *_exact_lines(problem)])
 
 
-def _plan_lines(plan: Plan) -> Lines:
-    analysis, localisation = plan.analysis, plan.localisation
-    safe = localisation.safe_step
-    yield (
-        "domain",
-        f"{_box(analysis.domain)}, which paths {'never leave' if analysis.closed else 'leave, so the grid is padded'}",
-    )
-    if controlled(plan.settings):
+def _grid_lines(choice: Choice) -> Lines:
+    stepper, analysis = choice.stepper, choice.stepper.analysis
+    check_reach(stepper)
+    padding = "never leave" if analysis.closed else "leave, so the grid is padded"
+    yield "domain", f"{_box(analysis.domain)}, which paths {padding}"
+    if has_tolerance(stepper.settings):
         yield "first pass", "as below; the solver refines it until the tolerance is met"
-    yield from _choices(plan.in_force, plan.grid.describe(), plan.describe())
-    yield from (("note", text) for text in Report(plan, Outcome()).notes())
-    if not plan.takes_polynomials:
+    facts = {"settings": stepper.in_force, "grid": stepper.grid.describe(), "step": stepper.describe()}
+    yield from _choices({**facts, "stepper": stepper.name, "stepper_reason": choice.reason})
+    yield from (("note", text) for text in stepper.notes())
+    if stepper.name != BRANCHING:
         yield "for trees", "this run takes none, so the next three lines are only for comparison with the paper"
+    yield from _paper_lines(stepper)
+    size, d = stepper.grid.size, analysis.problem.dimension
+    need, kept = memory_needed(size, d), memory_needed(size, d, len(stepper.times))
+    yield "memory", f"{as_bytes(need)} of arrays projected, or {as_bytes(kept)} with no store"
+
+
+def _paper_lines(stepper: Stepper) -> Lines:
+    """The driver's local polynomials, and the bounds that the paper proves for them."""
+    analysis, settings = stepper.analysis, stepper.settings
+    localisation = Localisation(analysis, settings, stepper.in_force["polynomials"]["pieces"] or _USUAL_PIECES, False)
+    safe = localisation.safe_step
     polynomials, t, x, levels = localisation.probes()
     misfit = np.abs(polynomials.expand(t, x, levels, levels)[0] - analysis.driver(t, x, levels)).max()
     yield "driver", f"approximation error up to {misfit:.1e}, for y from {levels.min():.4g} to {levels.max():.4g}"
-    step = plan.times[-1] / plan.discretisation.steps
+    step = stepper.times[-1] / stepper.mesh.steps
     yield (
         "h∘",
         f"{safe.step:.2e} is the step that the paper's proof needs; this run takes {step:.3g}, and may exceed it",
@@ -186,9 +204,6 @@ def _plan_lines(plan: Plan) -> Lines:
         f"{safe.bound:.4g} is the bound η(h∘), for M = {localisation.assumed_bound:.4g} "
         f"and C = {safe.coefficient_bound:.3g}",
     )
-    d = analysis.problem.dimension
-    need, kept = memory_needed(plan.grid.size, d), memory_needed(plan.grid.size, d, len(plan.times))
-    yield "memory", f"{as_bytes(need)} of arrays projected, or {as_bytes(kept)} with no store"
 
 
 def _exact_lines(problem: Problem) -> Lines:

@@ -8,7 +8,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis
 from bsde_pipeline.grids.chebyshev import ChebyshevGrid
-from bsde_pipeline.grids.full import FullGrid, together
+from bsde_pipeline.grids.full import FullGrid, fit_rows, together
 from bsde_pipeline.grids.protocol import Grid, gradient
 from bsde_pipeline.grids.sparse import SPARSE_GRIDS, SparseGrid
 
@@ -19,6 +19,7 @@ __all__ = [
     "FullGrid",
     "Grid",
     "SparseGrid",
+    "fit_rows",
     "gradient",
     "restore",
     "together",

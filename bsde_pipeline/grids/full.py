@@ -68,17 +68,24 @@ class FullGrid:
         return {"kind": "full", "interpolation": self.interpolation, "size": self.size, **origins}
 
     def fit(self, values: Array) -> "TensorInterpolant":
+        if self.interpolation == "cubic":
+            return self.fit_splines(values.reshape(1, -1))
         coefficients = np.zeros((1, self.size + 1))
         coefficients[0, :-1] = values.ravel()
-        if self.interpolation == "cubic":
-            for spline, shape in self._sweeps:
-                spline.solve(coefficients[0, :-1].reshape(shape))
-            return TensorInterpolant(self._layout, coefficients, _UNBOUNDED, self.origins)
         table = coefficients[0, :-1].reshape(self._shape)
         bounds = [table, table]
         for axis, (side, pick) in itertools.product(range(table.ndim), enumerate((np.minimum, np.maximum))):
             bounds[side] = pick.reduce([np.roll(bounds[side], -shift, axis) for shift in range(3)])
         return TensorInterpolant(self._layout, coefficients, np.stack(bounds).reshape(2, -1), self.origins)
+
+    def fit_splines(self, rows: Array) -> "TensorInterpolant":
+        """One cubic spline for each row of values."""
+        coefficients = np.zeros((len(rows), self.size + 1))
+        coefficients[:, :-1] = rows
+        for row in coefficients[:, :-1]:
+            for spline, shape in self._sweeps:
+                spline.solve(row.reshape(shape))
+        return TensorInterpolant(self._layout, coefficients, _UNBOUNDED, self.origins)
 
     def fit_unbiased(self, values: Array) -> "TensorInterpolant":
         """The cubic spline, plus what it misses of a quartic along each axis. It has jumps of order 5 between cells.
@@ -137,9 +144,9 @@ class TensorInterpolant:
     fourths: Array = field(default_factory=lambda: _UNCORRECTED)
 
     def __call__(self, x: Array) -> Array:
-        return self.each(x)[0, ...]
+        return self.rows(x)[0, ...]
 
-    def each(self, x: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         """A row of values for each row of coefficients."""
         values = np.empty((len(self.coefficients), *x.shape[1:]))
         if self.origins:
@@ -154,13 +161,20 @@ def measured_knots(grid: Grid) -> tuple[Array, ...]:
     return tuple(grid.measured) if isinstance(grid, FullGrid) else grid.knots or ()
 
 
+def fit_rows(grid: Grid, rows: Array) -> Function:
+    """The interpolants through values of shape (k, size), as one function whose values have shape (k, *batch)."""
+    if isinstance(grid, FullGrid) and grid.interpolation == "cubic":
+        return grid.fit_splines(rows).rows
+    return partial(_stacked, [grid.fit(row) for row in rows])
+
+
 def together(functions: Sequence[Function]) -> Function:
     """A row for each function. Splines on one grid share the search for a point's cell, which is most of the work."""
     splines = [each for each in functions if isinstance(each, TensorInterpolant) and not each.bounds.size]
     if len(splines) == len(functions) and len({(id(each.layout), id(each.defects)) for each in splines}) == 1:
         coefficients = np.concatenate([each.coefficients for each in splines])
         fourths = np.concatenate([each.fourths for each in splines])
-        return replace(splines[0], coefficients=coefficients, fourths=fourths).each
+        return replace(splines[0], coefficients=coefficients, fourths=fourths).rows
     return partial(_stacked, functions)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
 
-_FULL_GRADING = 0.99
+FULL_GRADING = 0.99
 """Steps at a graded end are then a hundredth of the others, at the least. Shorter ones gain nothing."""
 
 
@@ -38,6 +38,13 @@ class TimeMesh:
             s == 1, high, low + (high - low) * (s * (linear + s * (square + s * cube)) / (linear + square + cube))
         )
 
+    @property
+    def steps(self) -> int:
+        return sum(self.counts)
+
+    def refined(self, factor: int) -> "TimeMesh":
+        return replace(self, counts=tuple(count * factor for count in self.counts))
+
     def coarsened(self, factor: int) -> "TimeMesh":
         return replace(self, counts=tuple(count // factor for count in self.counts))
 
@@ -47,8 +54,8 @@ class TimeMesh:
         for end, length, count in zip(self.ends[1:], np.diff(self.ends), self.counts, strict=True):
             share = min(shortest * count * inner / length, 1)  # of an even step
             strength = (1 - share) / (1 - share / 2 - 1 / (2 * count * inner)) if share < 1 and count * inner > 1 else 0
-            late.append(significant(min(strength, _FULL_GRADING), 4) if end in kinks else 0.0)
-        return replace(self, early=(_FULL_GRADING * at_start, *self.early[1:]), late=tuple(late))
+            late.append(significant(min(strength, FULL_GRADING), 4) if end in kinks else 0.0)
+        return replace(self, early=(FULL_GRADING * at_start, *self.early[1:]), late=tuple(late))
 
 
 def even_mesh(horizon: float, steps: int, breaks: Sequence[float], unit: int = 1) -> TimeMesh:

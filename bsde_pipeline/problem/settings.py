@@ -1,7 +1,9 @@
 """How to solve: the `[solver]` table. A field left at None is the solver's to choose."""
 
+import hashlib
 import inspect
 import itertools
+import json
 import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -16,7 +18,7 @@ Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Points = Annotated[int, Field(ge=3)]
 
-_CHOICES = ("method", "estimator", "kind", "interpolation", "refine", "scheme")
+_CHOICES = ("stepper", "method", "estimator", "kind", "interpolation", "refine", "scheme")
 
 
 class _Section(BaseModel):
@@ -121,6 +123,12 @@ class TreeSettings(_Section):
         return self
 
 
+class ChosenSettings(_Section):
+    keys: tuple[str, ...]
+    checksum: str
+    """Of all the other settings, as they were recorded."""
+
+
 class _Brief(type(BaseModel)):  # type: ignore[misc]
     def __dir__(cls) -> list[str]:
         """What `help` lists, in place of five hundred lines on Pydantic."""
@@ -134,6 +142,8 @@ class Settings(_Section, metaclass=_Brief):
         tolerance: The largest absolute error of u(0, x) on the domain. By default, a thousandth of its size.
         budget: The work allowed for meeting it, in modelled core-seconds.
         seed: For the random numbers.
+        stepper: "branching" for the paper's sampled trees, "implicit" for finite differences, or "quadrature". Under
+            "auto", any of the paper's settings from `steps` on asks for branching, and otherwise the fastest serves.
         steps: The number of time steps. Without `tolerance`, there is then one pass and no error bar.
         bound: Values are clipped to ±bound.
         method: "A", "B" or "picard".
@@ -149,11 +159,14 @@ class Settings(_Section, metaclass=_Brief):
         paths: scheme: "exact", "weak2" or "euler". step: the longest step of a path.
         sampling: stderr: the standard error to reach at each point and step. max_samples: the cap there.
         trees: For the published estimator. lifetime_rate: of a particle. offspring: the odds of 0, 1, ... children.
+        chosen: Written by the solver, in a dataset's `settings`: the keys that it filled in. Passed back unchanged,
+            those settings repeat the run.
     """
 
     tolerance: Positive | None = None
     budget: Positive | None = None
     seed: Annotated[int, Field(ge=0)] = 0
+    stepper: Literal["auto", "branching", "quadrature", "implicit"] = "auto"
     steps: Count | None = None
     bound: Positive | None = None
     method: Literal["A", "B", "picard"] = "A"
@@ -166,6 +179,7 @@ class Settings(_Section, metaclass=_Brief):
     paths: PathSettings = PathSettings()
     sampling: SamplingSettings = SamplingSettings()
     trees: TreeSettings = TreeSettings()
+    chosen: ChosenSettings | None = None
 
     def __init__(self, **fields: Any) -> None:
         try:
@@ -198,6 +212,48 @@ Settings.__signature__ = inspect.Signature(
         for name, value in Settings()
     ]
 )
+
+
+def has_tolerance(settings: Settings) -> bool:
+    """Whether the solver aims at a tolerance, given or not. Otherwise it makes one pass."""
+    return settings.tolerance is not None or settings.steps is None
+
+
+def paper_settings(settings: Settings) -> list[str]:
+    """The keys that the user has set of those that say how the paper's method takes a step."""
+    general = ("tolerance", "budget", "seed", "stepper", "grid", "chosen")
+    keys = [key for key, value in settings if key not in general and value != Settings.model_fields[key].default]
+    return keys + ["grid.refine"] * bool(settings.grid.refine)
+
+
+def recorded(given: Settings, in_force: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings in force as JSON, with a note of those that the solver chose, from which `requested` undoes that."""
+    asked, used = _flat(given.model_dump()), _flat(in_force)
+    keys = [key for key, value in used.items() if asked.get(key) is None and value is not None]
+    return {**in_force, "chosen": {"keys": keys, "checksum": _checksum(used)}}
+
+
+def requested(settings: Settings) -> Settings:
+    """Settings that come back exactly as a run recorded them, as that run was given them. Others stay as they are."""
+    chosen, fields = settings.chosen, settings.model_dump() | {"chosen": None}
+    if chosen is None:
+        return settings
+    for key in chosen.keys if chosen.checksum == _checksum(_flat(fields)) else ():
+        table, _, name = key.rpartition(".")
+        fields.get(table, fields)[name] = None
+    return Settings(**fields)
+
+
+def _flat(settings: Mapping[str, Any]) -> dict[str, Any]:
+    tables = {name: table for name, table in settings.items() if isinstance(table, Mapping) and name != "chosen"}
+    inner = {f"{name}.{key}": value for name, table in tables.items() for key, value in table.items()}
+    return {name: value for name, value in settings.items() if name not in (*tables, "chosen")} | inner
+
+
+def _checksum(flat: Mapping[str, Any]) -> str:
+    """The budget may change between runs, as it may when a store resumes."""
+    text = json.dumps({key: value for key, value in flat.items() if key != "budget"}, sort_keys=True, default=str)
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
 def _explain(error: ValidationError) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, within
-from bsde_pipeline.control.estimates import NEAR_KINK
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.solution.datasets import frame_of
+from bsde_pipeline.solvers.grid.estimates import NEAR_KINK
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
 if TYPE_CHECKING:

@@ -56,7 +56,7 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     tables = {name: constant(pack(*table)).digest for name, table in problem.tables.items()}
     return {
         "problem": {**constants, "correlation": problem.correlation.value.tolist(), **coefficients, **dates, **kinds},
-        "solver": plain(settings.model_dump()),
+        "solver": plain(settings.model_dump(exclude={"chosen", *(["stepper"] if settings.stepper == "auto" else [])})),
         "parameters": definition(problem)["parameters"],
         **({"tables": tables} if tables else {}),
     }

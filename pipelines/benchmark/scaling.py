@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import analyse
-from bsde_pipeline.control.first_plan import first_plan
 from bsde_pipeline.execution.clusters import cluster_runner
 from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.protocols.progress import ignore
-from bsde_pipeline.solvers.grid.schemes import scheme_of
-from bsde_pipeline.solvers.grid.step import take_step, terminal_slice
+from bsde_pipeline.steppers.choice import choose
+from bsde_pipeline.steppers.schedule import Scheme
+from bsde_pipeline.steppers.slices import Fitted, terminal_slice
 from pipelines import cases
 
 
@@ -51,15 +50,15 @@ def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
     """A step takes Dask's costs, the coordinator's serial work, and the busiest worker's chunks, Z included."""
     with np.errstate(all="ignore"):
         problem, settings = cases.load(name, *overrides)
-        plan, runner = first_plan(analyse(problem, settings), settings), _FirstTask()
-        step, fitted = list(scheme_of(plan).sweep(0))[1], terminal_slice(plan)
-        values = fitted.values
-        plan.grid.fit(values.u)
+        stepper, runner = choose(problem, settings).stepper, _FirstTask()
+        step = list(Scheme(stepper.method, stepper.mesh.steps, stepper.mesh.substeps, 1).sweep(0))[1]
+        values = terminal_slice(stepper.analysis, stepper.grid).values
+        stepper.grid.fit(values.u[0])
         started = time.perf_counter()
-        fitted = type(fitted)(plan, step.terminal.time, values)
-        take_step(plan, step, lambda slot: fitted, runner, None)
+        fitted = Fitted(stepper.analysis, stepper.grid, stepper.times[step.terminal.time], values)
+        stepper.step(step, lambda slot: fitted, runner, None)
         serial = time.perf_counter() - started - runner.seconds
-    load, chunks = plan.workload, len(plan.workload.chunks)
+    load, chunks = stepper.workload, len(stepper.workload.chunks)
     chunk = runner.seconds * (1 + load.gradient_seconds / (chunks * load.chunk_seconds))
 
     def step_seconds(workers: int) -> float:
@@ -67,5 +66,5 @@ def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:
         return costs.per_step + serial + tasks * costs.per_task + math.ceil(chunks / tasks) * chunk
 
     speedups = " | ".join(f"{step_seconds(1) / step_seconds(workers):.0f}" for workers in (10, 100, 1000))
-    size = f"{name}, d = {len(plan.grid.box)}, {plan.grid.size:,} points"
+    size = f"{name}, d = {len(stepper.grid.box)}, {stepper.grid.size:,} points"
     return f"| {size} | {chunks} | {chunk:.2f} s | {serial * 1e3:.0f} ms | {speedups} |"

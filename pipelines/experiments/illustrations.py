@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.figure import Figure
 
-from bsde_pipeline.analysis.probing import analyse
-from bsde_pipeline.control.first_plan import first_plan
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import Interval
 from bsde_pipeline.steppers.branching.pieces import partition
 from bsde_pipeline.steppers.branching.polynomials import FittedPolynomials
 from bsde_pipeline.steppers.branching.published import TreeLaw, generations
+from bsde_pipeline.steppers.choice import choose
 from pipelines import cases
 
 
@@ -87,7 +86,7 @@ def drivers() -> Figure:
 
     problem, settings = cases.load("toy_three_pieces")
     x = np.linspace(*problem.domain[0], 41)[None]
-    y, written = np.cos(x[0]), first_plan(analyse(problem, settings), settings).localisation.written
+    y, written = np.cos(x[0]), choose(problem, settings).stepper.localisation.written
     exact, error = problem.driver(1.0, x, y), _misfit(written, problem.driver, 1.0, x, y)
     top[3].plot(x[0], exact, "x", label="f(T, x, cos x)")
     top[3].plot(x[0], exact + error, "o", fillstyle="none", label="three pieces")

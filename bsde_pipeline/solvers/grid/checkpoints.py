@@ -8,18 +8,21 @@ from typing import Any, Protocol
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.outcome import Outcome, Result, Slice
-from bsde_pipeline.control.plan import Plan
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, RunError
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.protocols.archive import RESULTS, Archive, Rows, Shelf
 from bsde_pipeline.solvers.grid import layout
-from bsde_pipeline.solvers.grid.schemes import Slot
 from bsde_pipeline.solvers.grid.surface import Surface
+from bsde_pipeline.steppers.interface import Stepper
+from bsde_pipeline.steppers.outcome import Outcome
+from bsde_pipeline.steppers.schedule import Slot
+from bsde_pipeline.steppers.slices import Slice
 
 _MOST_KEPT = 2_000_000
 """Values of u that stay in memory for the cross-check, which otherwise reads them back from the dataset."""
+_HISTORY = "history_"
 
+Result = Outcome | NonFiniteError
 Slopes = Callable[[], Array]
 """Gives ∇u at the grid's points. Only checkpoints that keep z call it."""
 
@@ -27,6 +30,7 @@ Slopes = Callable[[], Array]
 class Checkpoints(Protocol):
     durable: bool
     """Whether keeping a step waits for a disk or a network."""
+    keeps_z: bool
 
     def recall(self, slot: Slot) -> Slice | None:
         """A finished step, or None if it is not there whole."""
@@ -35,18 +39,18 @@ class Checkpoints(Protocol):
         """Keep a step."""
 
 
-def scratch(plan: Plan, archive: Archive) -> Checkpoints:
+def scratch(stepper: Stepper, archive: Archive) -> Checkpoints:
     """For a pass that the dataset does not show."""
-    return Shelved(archive.shelf(plan.key)) if archive.durable else Remembered(plan)
+    return Shelved(archive.shelf(stepper.key)) if archive.durable else Remembered(stepper)
 
 
 class Remembered:
     """In memory, and only what a later sweep needs."""
 
-    durable = False
+    durable = keeps_z = False
 
-    def __init__(self, plan: Plan) -> None:
-        self._needed = plan.discretisation.sweeps > 1
+    def __init__(self, stepper: Stepper) -> None:
+        self._needed = stepper.mesh.sweeps > 1
         self._steps: dict[Slot, Slice] = {}
 
     def recall(self, slot: Slot) -> Slice | None:
@@ -61,7 +65,7 @@ class Remembered:
 class Shelved:
     """On a shelf: every step of a pass, whole."""
 
-    durable = True
+    durable, keeps_z = True, False
 
     def __init__(self, shelf: Shelf) -> None:
         self._shelf = shelf
@@ -78,10 +82,12 @@ class Shelved:
 class InDataset:
     """In the dataset itself. A pass whose state finds no room there resumes from a shelf."""
 
-    def __init__(self, plan: Plan, archive: Archive) -> None:
-        self._plan, self._archive, self.durable = plan, archive, archive.durable
-        self._kept: dict[int, Rows] | None = {} if plan.grid.size * len(plan.times) <= _MOST_KEPT else None
-        self._backing = None if plan.resumes_from_dataset else scratch(plan, archive)
+    keeps_z = True
+
+    def __init__(self, stepper: Stepper, archive: Archive) -> None:
+        self._stepper, self._archive, self.durable = stepper, archive, archive.durable
+        self._kept: dict[int, Rows] | None = {} if stepper.grid.size * len(stepper.times) <= _MOST_KEPT else None
+        self._backing = None if stepper.resumes_from_dataset or stepper.levels else scratch(stepper, archive)
 
     def recall(self, slot: Slot) -> Slice | None:
         if self._backing is not None:
@@ -89,24 +95,23 @@ class InDataset:
         rows = self._archive.read(slot.time)
         if rows is None:
             return None
-        fields = {name: rows.get(name, np.zeros_like(rows["u"])).ravel() for name in Slice._fields}
-        nothing = np.empty((0, rows["u"].size))
-        return Slice(**fields)._replace(replicates=nothing, continuation=fields["u"], chains=nothing)
+        fields = {name: rows[name].ravel() for name in Slice._fields if name in rows}
+        return Slice.single(**{"continuation": fields["u"], **fields})
 
     def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._backing is not None:
             self._backing.record(slot, values, slopes, recalled)
         if self._backing is not None or not recalled:
-            self._archive.commit(slot.time, layout.rows(self._plan, slot.time, values, slopes()))
+            self._archive.commit(slot.time, layout.rows(self._stepper, slot.time, values, slopes()))
         if self._kept is not None:
             self._kept[slot.time] = {"u": values.u, "continuation": values.continuation}
 
     def surface(self) -> Surface:
         """The finished pass."""
-        analysis, problem = self._plan.analysis, self._plan.analysis.problem
+        analysis, problem = self._stepper.analysis, self._stepper.analysis.problem
         return Surface(
-            grid=self._plan.grid,
-            times=self._plan.times,
+            grid=self._stepper.grid,
+            times=self._stepper.times,
             read=self._read,
             held=lambda name, index: True,
             breaks=analysis.timeline.breaks,
@@ -121,32 +126,46 @@ class InDataset:
     def _read(self, name: str, index: int) -> Array:
         rows = self._archive.read(index) if self._kept is None else self._kept[index]
         if rows is None:
-            raise RunError(f"The step at t = {self._plan.times[index]:.6g} has gone from the store. Run again.")
+            raise RunError(f"The step at t = {self._stepper.times[index]:.6g} has gone from the store. Run again.")
         return rows[name].reshape(1, -1)
 
 
 class PassResults:
     def __init__(self, archive: Archive) -> None:
         self._archive, self._shelf = archive, archive.shelf(RESULTS)
+        self._recent: dict[str, Result] = {}
+        """Those of this run, since a level serves several ladders."""
 
-    def get(self, plan: Plan) -> Result | None:
-        saved = self._shelf.get(plan.key)
-        if saved is None:
-            return None
-        if "failure" in saved:
-            return (BlowUpError if saved["blow_up"] else NonFiniteError)(str(saved["failure"]))
-        blank = Outcome()
-        fields: dict[str, Any] = {
-            name: values if isinstance(getattr(blank, name), np.ndarray) else values.tolist()
-            for name, values in saved.items()
-        }
-        return Outcome(**fields)
+    def get(self, stepper: Stepper) -> Result | None:
+        if stepper.key not in self._recent and (saved := self._shelf.get(stepper.key)) is not None:
+            self._recent[stepper.key] = _unpacked(saved)
+        return self._recent.get(stepper.key)
 
-    def keep(self, plan: Plan, result: Result) -> None:
-        if isinstance(result, Outcome):
-            saved = dataclasses.asdict(result)
-        else:
-            saved = {"failure": str(result), "blow_up": isinstance(result, BlowUpError)}
-        self._shelf.put(plan.key, saved)
-        if not self._archive.shows(plan.key):
-            self._archive.shelf(plan.key).clear()
+    def keep(self, stepper: Stepper, result: Result) -> None:
+        self._recent[stepper.key] = result
+        if not self._archive.durable:
+            return
+        self._shelf.put(stepper.key, _packed(result))
+        if not self._archive.shows(stepper.key):
+            self._archive.shelf(stepper.key).clear()
+
+
+def _packed(result: Result) -> dict[str, Any]:
+    if not isinstance(result, Outcome):
+        return {"failure": str(result), "blow_up": isinstance(result, BlowUpError)}
+    columns = zip(Slice._fields, zip(*result.history, strict=True), strict=False)
+    history = {f"{_HISTORY}{name}": np.stack(np.broadcast_arrays(*column)) for name, column in columns}
+    return {name: value for name, value in vars(result).items() if name != "history"} | history
+
+
+def _unpacked(saved: dict[str, Array]) -> Result:
+    if "failure" in saved:
+        return (BlowUpError if saved["blow_up"] else NonFiniteError)(str(saved["failure"]))
+    blank, columns = Outcome(), [saved[name] for field in Slice._fields if (name := _HISTORY + field) in saved]
+    fields: dict[str, Any] = {
+        name: values if isinstance(getattr(blank, name), np.ndarray) else values.tolist()
+        for name, values in saved.items()
+        if not name.startswith(_HISTORY)
+    }
+    history = [Slice(*row) for row in zip(*columns, strict=True)]
+    return dataclasses.replace(Outcome(**fields), history=history, profile=list(saved["profile"]))

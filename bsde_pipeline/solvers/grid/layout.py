@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.control.outcome import Slice
-from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.problem.settings import has_tolerance, recorded
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.grid.exercise import exercise
-from bsde_pipeline.solvers.grid.step import Fitted
-from bsde_pipeline.steppers.branching.mesh import controlled
+from bsde_pipeline.steppers.interface import Stepper
+from bsde_pipeline.steppers.slices import Fitted, Slice
 
 _DESCRIPTIONS = {
     "z": "volatility of the solution, sigma^T grad u",
@@ -33,13 +33,15 @@ _JUST_AFTER = 1e-3
 """Of a step."""
 
 
-def layout_of(plan: Plan, problem: Mapping[str, Any]) -> Layout:
-    analysis, timeline = plan.analysis, plan.analysis.timeline
+def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
+    analysis, timeline = stepper.analysis, stepper.analysis.timeline
     facts = {"dimension": len(analysis.domain), "horizon": analysis.problem.horizon, "domain": analysis.domain.tolist()}
     attributes = {
-        "problem": {**problem, **facts},
-        "settings": plan.in_force,
-        "grid": plan.grid.describe(),
+        **given,
+        "problem": {**given["problem"], **facts},
+        "stepper": stepper.name,
+        "settings": recorded(stepper.settings, stepper.in_force),
+        "grid": stepper.grid.describe(),
         "breaks": {
             "any": list(timeline.breaks),
             "diffusion": list(timeline.diffusion_breaks),
@@ -47,23 +49,23 @@ def layout_of(plan: Plan, problem: Mapping[str, Any]) -> Layout:
             "events": sorted(analysis.conditions.events),
             "rough": sorted(analysis.rough_times),
         },
-        "time_mesh": {name: np.array(row).tolist() for name, row in asdict(plan.mesh).items()},
-        "step": plan.describe(),
+        "time_mesh": {name: np.array(row).tolist() for name, row in asdict(stepper.mesh.time).items()},
+        "step": stepper.describe(),
     }
-    return Layout(plan.key, _variables(plan), attributes)
+    return Layout(stepper.key, _variables(stepper), attributes)
 
 
-def _variables(plan: Plan) -> dict[str, Variable]:
-    times, axes = plan.times, plan.grid.coordinates()
+def _variables(stepper: Stepper) -> dict[str, Variable]:
+    times, axes = stepper.times, stepper.grid.coordinates()
     sizes = {dimension: len(row) for dimension, row in axes.values()}
     space, shape = tuple(sizes), tuple(sizes.values())
     found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *space), (len(times), *shape)))
     found["z"] = Variable(("time", "component", *space), (len(times), len(axes), *shape))
     found["error"] = Variable((), ())
-    problem = plan.analysis.problem
+    problem = stepper.analysis.problem
     wanted = {
-        "truncated": plan.settings.bound is not None,
-        "error": controlled(plan.settings),
+        "truncated": stepper.settings.bound is not None,
+        "error": has_tolerance(stepper.settings),
         "exercise": bool(problem.obstacle or problem.upper_obstacle or any(each.value for each in problem.events)),
         "continuation": bool(problem.events),
         "obstacle": isinstance(problem.obstacle, UserFunction),
@@ -75,27 +77,32 @@ def _variables(plan: Plan) -> dict[str, Variable]:
         **{name: each._replace(description=_DESCRIPTIONS[name].format(**words)) for name, each in found.items()},
         **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
         "time": Variable(("time",), times.shape, times),
-        "in_domain": Variable(space, shape, plan.in_domain.reshape(shape)),
+        "in_domain": Variable(space, shape, stepper.in_domain.reshape(shape)),
     }
 
 
-def rows(plan: Plan, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
+def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
     """What the dataset holds at one time, given the step's values and ∇u."""
-    t = plan.times[index]
-    if t in plan.analysis.timeline.diffusion_breaks:  # Z jumps here, and takes its value just after.
-        t += _JUST_AFTER * (plan.times[index + 1] - t)
+    t = stepper.times[index]
+    if t in stepper.analysis.timeline.diffusion_breaks:  # Z jumps here, and takes its value just after.
+        t += _JUST_AFTER * (stepper.times[index + 1] - t)
     with np.errstate(all="ignore"):
-        z = plan.analysis.dynamics.z(t, plan.grid.points, slopes)
-        found = {**values._asdict(), "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0)}
-        return found | _conditions(plan, index, values) if plan.analysis.problem.has_conditions else found
+        z = Dynamics(stepper.analysis.problem).z(t, stepper.grid.points, slopes)
+        shown = {
+            name: np.broadcast_to(row, values.u.shape)
+            for name, row in values._asdict().items()
+            if name in _DESCRIPTIONS
+        }
+        found = {**shown, "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0)}
+        return found | _conditions(stepper, index, values) if stepper.analysis.problem.has_conditions else found
 
 
-def _conditions(plan: Plan, index: int, values: Slice) -> dict[str, Array]:
+def _conditions(stepper: Stepper, index: int, values: Slice) -> dict[str, Array]:
     """An obstacle that is a Python function is kept on the grid. Far from the solution it is cut off, to keep it
     tame."""
-    problem, t, room = plan.analysis.problem, plan.times[index], plan.analysis.size
-    found = {"exercise": exercise(plan, index, values, Fitted(plan, index, values).continuation)}
+    problem, t, room = stepper.analysis.problem, stepper.times[index], stepper.analysis.size
+    found = {"exercise": exercise(Fitted(stepper.analysis, stepper.grid, float(t), values))}
     for name, obstacle in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle)):
         if isinstance(obstacle, UserFunction):
-            found[name] = np.clip(obstacle(t, plan.grid.points), values.u - room, values.u + room)
+            found[name] = np.clip(obstacle(t, stepper.grid.points), values.u - room, values.u + room)
     return found

@@ -1,163 +1,235 @@
 """A whole run: the passes that the search asks for, each with its trials, and then the finished dataset."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from functools import partial
 
-from bsde_pipeline.control import sources
-from bsde_pipeline.control.comparison import Comparison
-from bsde_pipeline.control.first_plan import first_plan
-from bsde_pipeline.control.outcome import Outcome, Result
-from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.control.report import Report
-from bsde_pipeline.control.search import Search, assess
+import numpy as np
+
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError, OverBudgetError
+from bsde_pipeline.problem.settings import has_tolerance
 from bsde_pipeline.protocols.archive import Archive
 from bsde_pipeline.protocols.progress import Notice, Observer, Progress, ignore
 from bsde_pipeline.protocols.runner import Runner, Serial
-from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, InDataset, PassResults, Remembered, scratch
+from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, InDataset, PassResults, Remembered, Result, scratch
+from bsde_pipeline.solvers.grid.comparison import Comparison
 from bsde_pipeline.solvers.grid.crosscheck import crosscheck
 from bsde_pipeline.solvers.grid.induction import backward_induction
 from bsde_pipeline.solvers.grid.layout import layout_of
-from bsde_pipeline.steppers.branching.mesh import controlled
+from bsde_pipeline.solvers.grid.recording import Recorder
+from bsde_pipeline.solvers.grid.report import Report
+from bsde_pipeline.solvers.grid.search import Search
+from bsde_pipeline.solvers.grid.solved import Solved
+from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.memory import check_memory
+from bsde_pipeline.steppers.mesh import Mesh
+from bsde_pipeline.steppers.outcome import Outcome
+from bsde_pipeline.steppers.schedule import Slot
+from bsde_pipeline.steppers.slices import Fitted, terminal_slice
 
 _RESCANS = 3
 _SMALL_PASS = 1.5
-"""In modelled core-seconds. A trial pass below this is one task, since a graph per step would cost more than it."""
+"""In modelled core-seconds. A trial or a level below this is one task, since a graph per step would cost more."""
 
 
 def solve_on_grid(
-    first: Plan, problem: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer
+    first: Stepper, attributes: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer
 ) -> None:
-    """`problem` is the definition that the dataset is to carry."""
+    """`attributes` are those that the dataset is to carry whichever pass it shows."""
     runner.prepare()
-    passes, search = _Passes(problem, runner, archive, observer), Search(first)
-    report = _to_tolerance(first, passes, search) if controlled(first.settings) else _once(first, passes, search)
-    shown = passes.show(report.plan)
+    search = Search(first)
+    passes = _Passes(attributes, runner, archive, observer, search)
+    report = _to_tolerance(first, passes, search) if has_tolerance(first.settings) else _once(first, passes, search)
+    shown = passes.show(report.solved)
     if math.isfinite(report.error):
-        analysis = report.plan.analysis
+        analysis = report.stepper.analysis
         if found := crosscheck(analysis.problem, analysis.faces, shown.surface(), report.error, first.settings.seed):
-            report = report.contradicted(*found)
+            report = report.contradicted(found)
     archive.finish(report.status, report.as_json(), {"error": report.error})
 
 
-def _once(plan: Plan, passes: "_Passes", search: Search) -> Report:
-    plan, outcome, adapted = _adapt(plan, passes, search, "")
-    return Report(plan, outcome, stopped=None if adapted else "budget")
+def _once(stepper: Stepper, passes: "_Passes", search: Search) -> Report:
+    solved, adapted = _adapt(stepper, passes, search, "")
+    return Report(solved, stopped=None if adapted else "budget")
 
 
-def _to_tolerance(first: Plan, passes: "_Passes", search: Search) -> Report:
-    following: Plan | Report = first
+def _to_tolerance(first: Stepper, passes: "_Passes", search: Search) -> Report:
+    following: Stepper | Report = first
     number = rescans = 0
-    while isinstance(following, Plan):
+    while isinstance(following, Stepper):
         number += 1
         label = f"pass {number}"
         try:
-            plan, main, _ = _adapt(following, passes, search, label)
+            main, _ = _adapt(following, passes, search, label)
         except OverBudgetError:
             return search.out_of_budget()
         except NonFiniteError as error:
-            if isinstance(following := search.after_failure(following, error), Plan):
+            if isinstance(following := search.after_failure(following, error), Stepper):
                 passes.observer(Notice(f"{label}: a value was not finite; trying a finer pass"))
             continue
-        if (analysis := plan.rescanned(main.extremes)) is not plan.analysis and rescans < _RESCANS:
-            passes.observer(
-                Notice(f"{label}: the driver changes in time at values that this pass reached; starting anew")
-            )
-            following, rescans = search.restart(first_plan(analysis, plan.settings)), rescans + 1
+        stepper, effort = main.stepper, main.outcome.mean_effort
+        if rescans < _RESCANS and (rescanned := _rescanned(main)) is not None:
+            passes.observer(Notice(f"{label}: the driver changes in time at values that it reached; starting anew"))
+            following, rescans = rescanned, rescans + 1
+            search.restart()
             continue
-        tried = sources.trials(plan, main)
-        results = passes.trials(tried, main.mean_effort, label)
-        for name, result in results.items():
-            search.charge(tried[name], result)
-        outcomes = {name: result for name, result in results.items() if isinstance(result, Outcome)}
-        report = assess(replace(Comparison.at_start(plan, main, tried, outcomes), earlier=search.earlier))
+        ladders = stepper.ladders(main.outcome)
+        meshes = [mesh for ladder in ladders.values() for mesh in ladder.meshes if mesh is not stepper.mesh]
+        trials = passes.trials(stepper, meshes, effort, f"{label}, error checks")
+        trials = {mesh: trial.resampled(main) if mesh.resampled else trial for mesh, trial in trials.items()}
+        report = Report.of(Comparison(main, ladders, trials))
         passes.observer(Notice(f"{label}: {report.brief()}"))
-        following = search.after(report)
+        following = search.after(report, partial(passes.watched, stepper, effort, f"{label}, shaping the mesh"))
     return following
 
 
-def _adapt(plan: Plan, passes: "_Passes", search: Search, label: str) -> tuple[Plan, Outcome, bool]:
+def _rescanned(main: Solved) -> Stepper | None:
+    """A new first pass, if the driver shows a break in time at the least, the greatest or the last values reached."""
+    stepper, extremes = main.stepper, main.outcome.extremes
+    if not len(extremes):
+        return None
+    rows = extremes[np.array([extremes[:, 1].argmin(), extremes[:, 1].argmax(), len(extremes) // 2, -1])]
+    analysis = stepper.analysis.rescanned(stepper.grid.points[:, rows[:, 0].astype(int)], rows[:, 1])
+    return None if analysis is stepper.analysis else stepper.first(analysis, stepper.settings)
+
+
+def _adapt(stepper: Stepper, passes: "_Passes", search: Search, label: str) -> tuple[Solved, bool]:
     """Run a pass, and on an adaptive grid refine and repeat. Also tells whether refinement came to its end."""
     allowance = search.allowance
     while True:
-        size = f"{plan.grid.size} points" if plan.discretisation.threshold else ""
-        outcome = passes.main(plan, ", ".join(filter(None, [label, size])), allowance)
-        search.charge(plan, outcome)
-        if not isinstance(outcome, Outcome):
-            raise outcome
-        finer = plan.adapted(outcome.surpluses)
-        if finer is None or not search.affords(finer, outcome.mean_effort):
-            return plan, outcome, finer is None
-        plan = finer
+        size = f"{stepper.grid.size} points" if stepper.settings.grid.refine else ""
+        solved = passes.main(stepper, ", ".join(filter(None, [label, size])), allowance)
+        finer = stepper.grown(solved.outcome)
+        if finer is None or not search.affords(stepper.on(finer), solved.outcome.mean_effort):
+            return solved, finer is None
+        stepper = stepper.on(finer)
 
 
 def _attempt(
-    plan: Plan, runner: Runner, checkpoints: Checkpoints, observer: Observer, label: str, allowance: float = math.inf
+    stepper: Stepper, runner: Runner, checkpoints: Checkpoints, observer: Observer, label: str, allowance: float
 ) -> Result:
     try:
-        return backward_induction(plan, runner, checkpoints, observer, label, allowance)
+        return backward_induction(stepper, runner, checkpoints, observer, label, allowance)
     except NonFiniteError as error:
         return error.with_traceback(None)
 
 
-def _small_trial(plan: Plan) -> Result:
-    return _attempt(plan, Serial(), Remembered(plan), ignore, "")
+def _small_pass(stepper: Stepper) -> Result:
+    return _attempt(stepper, Serial(), Remembered(stepper), ignore, "", math.inf)
 
 
 class _Passes:
     """Runs passes, and none twice."""
 
-    def __init__(self, problem: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer) -> None:
-        self.problem, self.runner, self.archive, self.observer = problem, runner, archive, observer
-        self._results = PassResults(archive)
+    def __init__(
+        self, attributes: Mapping[str, object], runner: Runner, archive: Archive, observer: Observer, search: Search
+    ) -> None:
+        self.attributes, self.runner, self.archive, self.observer = attributes, runner, archive, observer
+        self._search, self._results = search, PassResults(archive)
         self._shown: dict[str, InDataset] = {}
         """The one pass that this run has brought to its end in the dataset, by its key."""
 
-    def show(self, plan: Plan) -> InDataset:
-        if plan.key not in self._shown:
-            self._publish(plan, "best pass", math.inf)
-        return self._shown[plan.key]
-
-    def main(self, plan: Plan, label: str, allowance: float) -> Result:
-        """A pass that may become the solution. Raises OverBudgetError once it has taken `allowance`."""
-        result = self._results.get(plan)
-        if result is None:
-            if self.archive.settled and not self.archive.shows(plan.key):
-                result = _attempt(plan, self.runner, scratch(plan, self.archive), self.observer, label, allowance)
+    def show(self, solved: Solved) -> InDataset:
+        """Of a pass that has blown up, the dataset gets the steps that its finest level could take."""
+        stepper = solved.stepper if solved.levels else solved.stepper.parts[-1]
+        if stepper.key not in self._shown:
+            if solved.levels:
+                self._publish_extrapolated(solved)
             else:
-                result = self._publish(plan, label, allowance)
-            self._results.keep(plan, result)
-        return result
+                self._publish(stepper, "best pass", math.inf)
+        return self._shown[stepper.key]
 
-    def trials(self, plans: Mapping[str, Plan], effort: float, label: str) -> dict[str, Result]:
-        """`effort` is a guess of their particles per point and step."""
-        seconds, unique = partial(Plan.seconds, effort=effort), {plan.key: plan for plan in plans.values()}
-        known = {key: result for key, plan in unique.items() if (result := self._results.get(plan)) is not None}
-        wanted = sorted((plan for key, plan in unique.items() if key not in known), key=seconds, reverse=True)
-        large = [plan for plan in wanted if seconds(plan) > _SMALL_PASS]
-        for number, plan in enumerate(large, 1):
-            name = f"{label}, error check {number} of {len(large)}"
-            known[plan.key] = _attempt(plan, self.runner, scratch(plan, self.archive), self.observer, name)
-            self._results.keep(plan, known[plan.key])
+    def main(self, stepper: Stepper, label: str, allowance: float) -> Solved:
+        """A pass that may become the solution. Raises what it failed with, or OverBudgetError past `allowance`."""
+        if stepper.levels:
+            return self._extrapolated(stepper, label, allowance)
+        result = self._results.get(stepper)
+        if result is None:
+            if self.archive.settled and not self.archive.shows(stepper.key):
+                result = _attempt(stepper, self.runner, scratch(stepper, self.archive), self.observer, label, allowance)
+            else:
+                result = self._publish(stepper, label, allowance)
+            self._results.keep(stepper, result)
+        self._search.charge(stepper, result if isinstance(result, Outcome) else None)
+        if not isinstance(result, Outcome):
+            raise result
+        return Solved(stepper, result)
+
+    def _extrapolated(self, stepper: Stepper, label: str, allowance: float) -> Solved:
+        shows = self.archive.durable and not self.archive.settled
+        fresh = any(self._results.get(part) is None for part in stepper.parts)
+        if shows and fresh and not self._shown:  # A store must name its run before anything is shelved in it.
+            self.archive.publish(layout_of(stepper, self.attributes))
+        levels = self._run(stepper.parts, None, label or "steps", allowance)
+        for level in reversed(levels.values()):
+            if isinstance(level, NonFiniteError):
+                raise level
+        solved = Solved.extrapolated(stepper, [level for level in levels.values() if isinstance(level, Solved)])
+        if shows and fresh:
+            self._publish_extrapolated(solved)
+        return solved
+
+    def trials(self, main: Stepper, meshes: Iterable[Mesh], effort: float, label: str) -> dict[Mesh, Solved]:
+        """Those that do not fail. `effort` is a guess of their work for each point."""
+        steppers = {mesh: main.on(mesh) for mesh in meshes}
+        done = self._run([part for stepper in steppers.values() for part in stepper.parts], effort, label, math.inf)
+        found = {}
+        for mesh, stepper in steppers.items():
+            parts = [solved for part in stepper.parts if isinstance(solved := done[part.key], Solved)]
+            if len(parts) == len(stepper.parts):
+                found[mesh] = Solved.extrapolated(stepper, parts) if stepper.levels else parts[0]
+        return found
+
+    def watched(self, main: Stepper, effort: float, label: str, meshes: list[Mesh]) -> list[Array | None]:
+        found = self.trials(main, meshes, effort, label)
+        return [found[mesh].start(main.watched) if mesh in found else None for mesh in meshes]
+
+    def _run(
+        self, steppers: Iterable[Stepper], effort: float | None, label: str, allowance: float
+    ) -> dict[str, Solved | NonFiniteError]:
+        """Passes that the dataset does not show, by their keys. Small ones run side by side."""
+        unique = {stepper.key: stepper for stepper in steppers}
+        known = {key: result for key, stepper in unique.items() if (result := self._results.get(stepper)) is not None}
+        seconds = {key: stepper.seconds(effort) for key, stepper in unique.items() if key not in known}
+        wanted = [unique[key] for key in sorted(seconds, key=seconds.__getitem__, reverse=True)]
+        large = [stepper for stepper in wanted if seconds[stepper.key] > _SMALL_PASS]
+        for number, stepper in enumerate(large, 1):
+            name, checkpoints = f"{label}, {number} of {len(large)}", scratch(stepper, self.archive)
+            known[stepper.key] = _attempt(stepper, self.runner, checkpoints, self.observer, name, allowance)
+            self._results.keep(stepper, known[stepper.key])
         if small := wanted[len(large) :]:
-            name = f"{label}, quick error checks"
-            self.observer(Progress(name, 0, len(small)))
-            for plan, result in zip(small, self.runner.map("trial", (), _small_trial, list(zip(small))), strict=True):
-                known[plan.key] = result
-                self._results.keep(plan, result)
-            self.observer(Progress(name, len(small), len(small)))
-        return {name: known[plan.key] for name, plan in plans.items()}
+            self.observer(Progress(label, 0, len(small)))
+            results = self.runner.map("trial", (), _small_pass, list(zip(small)))
+            for stepper, result in zip(small, results, strict=True):
+                known[stepper.key] = result
+                self._results.keep(stepper, result)
+            self.observer(Progress(label, len(small), len(small)))
+        found: dict[str, Solved | NonFiniteError] = {}
+        for key, stepper in unique.items():
+            result = known[key]
+            self._search.charge(stepper, result if isinstance(result, Outcome) else None)
+            found[key] = Solved(stepper, result) if isinstance(result, Outcome) else result
+        return found
 
-    def _publish(self, plan: Plan, label: str, allowance: float) -> Result:
+    def _lay_out(self, stepper: Stepper) -> InDataset:
         if not self.archive.durable:
-            check_memory(plan.grid.size, len(plan.grid.box), len(plan.times))
-        self.archive.publish(layout_of(plan, self.problem))
-        self._shown = {plan.key: InDataset(plan, self.archive)}
+            check_memory(stepper.grid.size, len(stepper.grid.box), len(stepper.times))
+        self.archive.publish(layout_of(stepper, self.attributes))
+        self._shown = {stepper.key: InDataset(stepper, self.archive)}
+        return self._shown[stepper.key]
+
+    def _publish(self, stepper: Stepper, label: str, allowance: float) -> Result:
         try:
-            return _attempt(plan, self.runner, self._shown[plan.key], self.observer, label, allowance)
+            return _attempt(stepper, self.runner, self._lay_out(stepper), self.observer, label, allowance)
         except OverBudgetError:
             self._shown = {}
             raise
+
+    def _publish_extrapolated(self, solved: Solved) -> None:
+        stepper = solved.stepper
+        analysis, grid, times = stepper.analysis, stepper.grid, stepper.times.tolist()
+        with Recorder(stepper, Serial(), self._lay_out(stepper)) as recorder:
+            recorder.add(Slot(0, len(times) - 1), terminal_slice(analysis, grid), False)
+            for index, values in solved.slices():
+                recorder.add(Slot(0, index), Fitted(analysis, grid, times[index], values), False)

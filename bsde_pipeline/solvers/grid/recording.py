@@ -7,13 +7,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.control.outcome import Slice
-from bsde_pipeline.control.plan import Plan
-from bsde_pipeline.grids import gradient
 from bsde_pipeline.protocols.runner import Runner, run_task
 from bsde_pipeline.solvers.grid.checkpoints import Checkpoints
-from bsde_pipeline.solvers.grid.schemes import Slot
-from bsde_pipeline.solvers.grid.step import Fitted, SideTask
+from bsde_pipeline.steppers.interface import SideTask, Stepper
+from bsde_pipeline.steppers.schedule import Slot
+from bsde_pipeline.steppers.slices import Fitted, Slice
 
 _LEAST_SIDE_TASK, _LEAST_GRAPH = 0.004, 0.2
 """In modelled core-seconds of one step's gradient."""
@@ -31,11 +29,11 @@ class Recorder:
 
     A small gradient is computed in the writer's thread, and a large one in a graph of its own. In between, the thread
     would hold up the workers that share its cores, and a graph would cost more than the work. So the next step's tasks
-    take it along, and the step is written one step later. All three ways go by the plan's chunks, for the same bits.
+    take it along, and the step is written one step later. All three ways go by the stepper's chunks, for the same bits.
     """
 
-    def __init__(self, plan: Plan, runner: Runner, checkpoints: Checkpoints) -> None:
-        self._plan, self._runner, self._checkpoints = plan, runner, checkpoints
+    def __init__(self, stepper: Stepper, runner: Runner, checkpoints: Checkpoints) -> None:
+        self._stepper, self._runner, self._checkpoints = stepper, runner, checkpoints
         self._writer = ThreadPoolExecutor(1, "bsde-writer")
         self._writing: Future[None] | None = None
         self._held: _Finished | None = None
@@ -53,19 +51,21 @@ class Recorder:
                     raise
 
     def add(self, slot: Slot, fitted: Fitted, recalled: bool) -> None:
-        plan, load = self._plan, self._plan.workload
-        if plan.discretisation.trial:  # It has no gradient to compute, so a thread would only slow it down.
+        stepper, seconds = self._stepper, self._stepper.gradient_seconds
+        if not self._checkpoints.keeps_z:  # There is no gradient to compute, so a thread would only slow it down.
             self._checkpoints.record(slot, fitted.values, lambda: np.empty(0), recalled)
             return
-        step = _Finished(slot, fitted.values, partial(gradient, fitted.continuation, box=plan.grid.box), recalled)
+        step = _Finished(slot, fitted.values, stepper.slopes(fitted), recalled)
         self._release()
         here = recalled or not self._runner.remote
-        if here or load.gradient_seconds < _LEAST_SIDE_TASK or slot.time == len(plan.times) - 1:
+        if here or seconds < _LEAST_SIDE_TASK or slot.time == len(stepper.times) - 1:
             self._write(step, None)
-        elif load.gradient_seconds < _LEAST_GRAPH:
+        elif seconds < _LEAST_GRAPH and stepper.carries_side_tasks:
             self._held = step
+        elif seconds < _LEAST_GRAPH:
+            self._write(step, None)
         else:
-            seconds = load.gradient_seconds / len(load.chunks)
+            seconds /= len(stepper.chunks)
             self._write(step, self._runner.map("gradient", slot, step.slopes_at, self._points(), seconds))
 
     @property
@@ -81,7 +81,7 @@ class Recorder:
         return self._checkpoints.recall(slot)
 
     def _points(self) -> list[tuple[Array]]:
-        return [(self._plan.grid.points[:, chunk],) for chunk in self._plan.workload.chunks]
+        return [(self._stepper.grid.points[:, chunk],) for chunk in self._stepper.chunks]
 
     def _release(self, parts: list[Array] | None = None) -> None:
         if self._held is not None:
@@ -90,11 +90,11 @@ class Recorder:
 
     def _write(self, step: _Finished, parts: list[Array] | None) -> None:
         def slopes() -> Array:
-            return self._plan.workload.joined(parts or [run_task(step.slopes_at, each) for each in self._points()])
+            return self._stepper.joined(parts or [run_task(step.slopes_at, each) for each in self._points()])
 
         self._wait()
         record = partial(self._checkpoints.record, step.slot, step.values, slopes, step.recalled)
-        if self._checkpoints.durable or self._plan.workload.gradient_seconds > _LEAST_SIDE_TASK:
+        if self._checkpoints.durable or self._stepper.gradient_seconds > _LEAST_SIDE_TASK:
             self._writing = self._writer.submit(record)
         else:
             record()

@@ -8,8 +8,10 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import Grid, hierarchy
+from bsde_pipeline.grids import Grid, fit_rows, hierarchy
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.settings import GridSettings
 from bsde_pipeline.steppers.branching.recipes import FullRecipe, GridRecipe, SparseRecipe, full_recipe
@@ -17,6 +19,8 @@ from bsde_pipeline.steppers.branching.recipes import FullRecipe, GridRecipe, Spa
 GRID_SHARE = 0.25
 """Of the aim: how well the first grid must interpolate g."""
 
+_FADED_SHARE = 0.3
+"""Of g's misfit: about what diffusion leaves of it at time 0."""
 _MOST_FULL_DIMENSIONS = 5
 """Above this, the solver never chooses a full grid by itself."""
 _MOST_QUADRATIC_DIMENSIONS = 6
@@ -128,9 +132,22 @@ def _fitted(analysis: Analysis, recipe: Recipe, accuracy: float) -> Recipe:
     return recipe
 
 
-def misfit(analysis: Analysis, grid: Grid) -> float:
+def misfit(analysis: Survey, grid: Grid) -> float:
     """How far g's interpolant is from g, on the domain and where the drift carries it."""
     problem = analysis.problem
     swept = np.clip(analysis.region.box(0), grid.box[:, :1], grid.box[:, 1:])
     x = np.hstack([probes(analysis.domain, 512), probes(swept, 512)])
     return float(np.abs(grid.fit(payoff(problem, grid.points))(x) - payoff(problem, x)).max())
+
+
+def data_error(analysis: Analysis, grid: Grid, u: Array) -> float:
+    """About what interpolating g and the driver's values at u costs a sparse grid, measured between its points.
+
+    Such a grid meets a product of many coordinates only at a high level, so its first levels can seem to converge.
+    Those products are largest in the box's corners, so levels do show them if the domain is the box and f is smooth.
+    """
+    if analysis.closed and not analysis.rough_driver:
+        return 0.0
+    x, on_grid = probes(analysis.domain, 1024), analysis.driver.each(0.0, grid.points, u)
+    missed = np.abs(fit_rows(grid, on_grid)(x) - analysis.driver(0.0, x, fit_rows(grid, u)(x))).max()
+    return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.problem import field_of
 from bsde_pipeline.problem.finite import Checked
@@ -20,7 +20,7 @@ from bsde_pipeline.steppers.branching.polynomials import (
     SidedPolynomials,
     WrittenPolynomials,
 )
-from bsde_pipeline.steppers.branching.sampling import Sampling
+from bsde_pipeline.steppers.branching.sampling import SAMPLINGS
 
 NARROWEST = 1e-3
 """The least range of y to fit on, as a share of the solution's size. On less, high coefficients would be rounding."""
@@ -28,9 +28,8 @@ NARROWEST = 1e-3
 
 @dataclass(frozen=True)
 class Localisation:
-    analysis: Analysis
+    analysis: Survey
     settings: Settings
-    sampling: Sampling
     pieces: int
     fitted: bool
     """Whether to pass over pieces that the user wrote out."""
@@ -38,7 +37,7 @@ class Localisation:
     @property
     def breakpoints(self) -> tuple[float, ...]:
         given = self.settings.polynomials.breakpoints
-        return self.analysis.kinks if given is None else given
+        return self.analysis.kinks.fixed if given is None else given
 
     @cached_property
     def written(self) -> WrittenPolynomials | None:
@@ -53,20 +52,46 @@ class Localisation:
 
     @property
     def degree(self) -> int:
-        return self.written.degree if self.written else self.settings.polynomials.degree or self.sampling.degree
+        return (
+            self.written.degree
+            if self.written
+            else self.settings.polynomials.degree or SAMPLINGS[self.settings.estimator].degree
+        )
 
     def polynomials(self, core: tuple[float, float], whole: tuple[float, float]) -> LocalDriver:
         """For a localiser whose likely values are `core` and whose range is `whole`."""
         if self.written is not None:
             return self.written
         given, pieces = self.settings.polynomials, partition(core, whole, self.pieces, self.breakpoints)
-        free = self.sampling.takes_sided_polynomials and given.pieces is None and given.breakpoints is None
-        kind = SidedPolynomials if free and self.analysis.moving_kinks else FittedPolynomials
+        free = (
+            SAMPLINGS[self.settings.estimator].takes_sided_polynomials
+            and given.pieces is None
+            and given.breakpoints is None
+        )
+        kind = SidedPolynomials if free and self.analysis.kinks.moving else FittedPolynomials
         return kind(self.analysis.driver, pieces, self.degree)
+
+    def following(self, levels: Array, likely: Array, x: Array, start: float, end: float) -> LocalDriver:
+        """For a step whose localiser has these `levels`, of shape (times, points), at the points x.
+
+        The pieces span its range where paths are `likely` to go, so they follow the solution.
+        """
+        analysis, low, high = self.analysis, levels[:, likely].min(), levels[:, likely].max()
+        # A flat solution has no range. Its pieces cover the way that it moves in a step.
+        highest = levels[-1].argmax()
+        push = analysis.driver((start + end) / 2, x[:, [highest]], levels[-1, [highest]])
+        size = max(abs(low), abs(high))
+        least = max(min(float(np.nan_to_num(np.abs(push).max())) * (end - start), size or np.inf), NARROWEST * size)
+        least = max(
+            least if high - low < 0.1 * size or not size else 0.0, NARROWEST * min(np.ptp(levels), analysis.size)
+        )
+        margin = max((least or NARROWEST * analysis.size) - (high - low), 0.0) / 2
+        core = (low - margin, high + margin)
+        return self.polynomials(core, (min(levels.min(), core[0]), max(levels.max(), core[1])))
 
     def probes(self) -> tuple[LocalDriver, Array, Array, Array]:
         """Typical polynomials, and times, points and levels to try them on."""
-        analysis, (low, high) = self.analysis, self.analysis.span
+        analysis, (low, high) = self.analysis, self.analysis.scales.span
         margin = max(0.0, NARROWEST * analysis.size - (high - low))
         span, rng, x = (low - margin, high + margin), fixed_generator(), probes(analysis.domain, 4096)
         t = analysis.problem.horizon * rng.random(x.shape[1:])
@@ -76,7 +101,7 @@ class Localisation:
 
     @property
     def assumed_bound(self) -> float:
-        return self.settings.bound or max(1.0, *map(abs, self.analysis.span))
+        return self.settings.bound or max(1.0, *map(abs, self.analysis.scales.span))
 
     @cached_property
     def safe_step(self) -> SafeStep:

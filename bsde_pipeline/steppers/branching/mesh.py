@@ -1,18 +1,18 @@
-"""The quantities that trade work for accuracy."""
+"""The mesh of a method that follows paths from each grid point."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
-from bsde_pipeline.accuracy.bar import NOISE_MARGIN
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, NOISE_SHARE
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids.times import TimeMesh
+from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.steppers.branching.recipes import GridRecipe
+from bsde_pipeline.steppers.mesh import Mesh
 
-NOISE_SHARE = 0.55
-"""The part of a tolerance that is left to Monte Carlo error, which adds to the biases in quadrature."""
 STEP_MULTIPLE = 4
 """The solver's own counts of steps are multiples of this, so that trials can take a half and a quarter."""
 
@@ -21,14 +21,13 @@ _STABLE_STEPS = 2
 """Per unit of the drift's rate times the time. Explicit schemes are unstable on longer steps."""
 
 
-@dataclass(frozen=True)
-class Discretisation:
-    grid: GridRecipe
-    steps: int
-    sweeps: int
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathMesh(Mesh):
+    recipe: GridRecipe
+    """What `grid` was built from."""
     pieces: int
     path_scheme: str
-    path_steps: int
+    path_steps: int = 1
     """Sub-steps of a path in one step."""
     stderr: float | None
     """None if every point takes the same samples."""
@@ -36,43 +35,38 @@ class Discretisation:
     max_samples: int
     threshold: float | None
     """The surplus above which an adaptive grid refines."""
-    trial: bool = False
-    """Whether the pass serves only to measure another's error."""
     fitted: bool = False
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
-    resampled: bool = False
-    """Whether a trial takes its values at time 0 from its pass's interpolant."""
-    mesh: TimeMesh | None = None
-    """None for even steps."""
-    chains: int = 2
-    """That a pass by quadrature extrapolates from, each with twice the steps of the last."""
+    merged: int = 1
+    """How many of the main pass's steps each step of a trial spans."""
 
-    def noise_scaled(self, factor: float) -> "Discretisation":
+    def noise_scaled(self, factor: float) -> Self:
         return self if self.stderr is None else replace(self, stderr=significant(self.stderr * factor))
 
-    def with_grid(self, **changes: object) -> "Discretisation":
-        return replace(self, grid=replace(self.grid, **changes))  # type: ignore[arg-type]
+    def with_recipe(self, analysis: Analysis, recipe: GridRecipe) -> Self:
+        return replace(self, recipe=recipe, grid=recipe.build(analysis))
 
-    def with_steps(self, analysis: Analysis, settings: Settings, steps: int, path_total: float) -> "Discretisation":
-        """Set the steps, and paths of `path_total` or more sub-steps over the horizon if the user left that open."""
-        horizon, steps = analysis.problem.horizon, max(steps, len(analysis.timeline.breaks) + 1)
+    def with_steps(self, analysis: Analysis, settings: Settings, steps: int, path_total: float) -> Self:
+        """With even steps, and paths of `path_total` or more sub-steps over the horizon if the user left that open."""
+        horizon, breaks = analysis.problem.horizon, analysis.timeline.breaks
+        steps = max(steps, len(breaks) + 1)
         if settings.paths.step is not None:
             path_total = horizon / settings.paths.step
         elif self.path_scheme == "exact":
             path_total = 1
         else:
-            stable = _STABLE_STEPS * analysis.drift_rate * horizon
-            path_total = max(path_total, stable, analysis.timeline.paths.affordable_steps)
+            path_total = max(path_total, stable_steps(analysis), analysis.timeline.paths.affordable_steps)
         if path_total / steps > _MOST_PATH_STEPS:
             raise InputError(
                 f"solver.paths.step: paths would take over {_MOST_PATH_STEPS:,} sub-steps a step. Raise it."
             )
-        return replace(self, steps=steps, path_steps=max(1, math.ceil(path_total / steps - 1e-9)))
+        path_steps = max(1, math.ceil(path_total / steps - 1e-9))
+        return replace(self, time=even_mesh(horizon, steps, breaks), path_steps=path_steps)
 
 
-def controlled(settings: Settings) -> bool:
-    """Whether the solver aims at a tolerance, or makes one pass."""
-    return settings.tolerance is not None or settings.steps is None
+def stable_steps(analysis: Analysis) -> float:
+    """The fewest over the horizon on which an explicit scheme for the paths is stable."""
+    return _STABLE_STEPS * analysis.drift_rate * analysis.problem.horizon
 
 
 def whole_steps(count: float) -> int:

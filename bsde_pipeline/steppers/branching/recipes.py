@@ -21,8 +21,6 @@ _TRIAL_RATIO = 1.5
 """Of a trial's spacing to its pass's: enough for a clear gap, and little enough for the same order to hold."""
 _SIZING_RATIO = 1.3
 _FEWEST_CUBIC = 5
-_ORDERS = {"cubic": 4, "quadratic": 3, "chebyshev": 4}
-"""Chebyshev interpolation has no order, but is not trusted to gain more than this per level."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +42,6 @@ class GridRecipe(ABC):
     def build(self, analysis: Analysis) -> Grid:
         check_memory(self.size(analysis.problem.dimension), analysis.problem.dimension)
         return self._build(analysis)
-
-    @property
-    def order(self) -> float:
-        return _ORDERS[self.interpolation]
 
     @abstractmethod
     def _build(self, analysis: Analysis) -> Grid: ...
@@ -123,10 +117,6 @@ class FullRecipe(GridRecipe):
             coarse = replace(coarse, points=tuple(counts))
         return coarse if all(few < many for few, many in zip(coarse.points, self.points, strict=True)) else None
 
-    def thinned(self, stride: int) -> Self:
-        """About every so many of its knots."""
-        return replace(self, points=tuple((count - 1) // stride + 1 for count in self.points), parent=self.points)
-
     def ratio_to(self, coarser: Self) -> float:
         return statistics.geometric_mean(
             (many - 1) / (few - 1) for many, few in zip(self.points, coarser.points, strict=True)
@@ -141,10 +131,6 @@ class FullRecipe(GridRecipe):
 class ChebyshevRecipe(FullRecipe):
     local = False
     most_points = chebyshev.MAX_POINTS
-
-    @property
-    def order(self) -> float:
-        return 1.5 * super().order  # Its trials are closer together than a sparse grid's levels.
 
     def _build(self, analysis: Analysis) -> Grid:
         return ChebyshevGrid(cube_axes(analysis, self.stretch, self.reach, self.edge), self.points)

@@ -1,4 +1,4 @@
-"""What each estimator needs of a plan: its first targets, its cost, and how it is set up for a step."""
+"""What each estimator needs of a pass: its first targets, its cost, and how it is set up for a step."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.steppers.branching.interval import Estimator
-from bsde_pipeline.steppers.branching.mesh import Discretisation, controlled, noise_target
+from bsde_pipeline.steppers.branching.mesh import PathMesh, noise_target
 from bsde_pipeline.steppers.branching.published import Published, TreeLaw
 from bsde_pipeline.steppers.branching.reduced import LEAST_SAMPLES, Reduced, Samples
 from bsde_pipeline.steppers.branching.trees import Thinning
@@ -56,24 +56,24 @@ class Sampling(Protocol):
 
     def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets: ...
 
-    def effort(self, discretisation: Discretisation) -> float:
+    def effort(self, mesh: PathMesh) -> float:
         """A guess of the particles that one point takes in a step, made before any are drawn."""
 
-    def within_limits(self, discretisation: Discretisation, effort: float) -> float:
+    def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """The effort nearest to a forecast that its least and most samples allow."""
 
-    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
+    def for_longer_steps(self, mesh: PathMesh, factor: float, effort: float) -> PathMesh:
         """A trial with steps `factor` times as long as those of a pass that took `effort`."""
 
-    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
-        """For a step of this duration, whose leaves may meet a kink or a jump."""
+    def estimator(self, mesh: PathMesh, degree: int, duration: float, from_rough: bool) -> Estimator:
+        """For a step of this duration, whose leaves may meet a kink or a discontinuity."""
 
-    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
+    def in_force(self, mesh: PathMesh, degree: int) -> dict[str, Any]:
         """The tables of settings that it fills in."""
 
 
 def sampling_for(analysis: Analysis, settings: Settings) -> Sampling:
-    return {"reduced": ReducedSampling, "published": PublishedSampling}[settings.estimator](analysis, settings)
+    return SAMPLINGS[settings.estimator](analysis, settings)
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,11 @@ class ReducedSampling:
 
     @property
     def pieces(self) -> int:
-        return 16 if controlled(self.settings) else 32
+        return 16 if has_tolerance(self.settings) else 32
 
     def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets:
         given, cap = self.settings.sampling, 256 if self.analysis.problem.dimension < 3 else 64
-        if not controlled(self.settings):
+        if not has_tolerance(self.settings):
             stderr = given.stderr or significant(aim / math.sqrt(steps))
             return Targets(stderr, self._least, given.max_samples or (_UNCAPPED if given.stderr else 16 * cap))
         # Where neighbours differ in their samples the noise is not smooth, and a global interpolant amplifies it.
@@ -101,26 +101,26 @@ class ReducedSampling:
         d = self.analysis.problem.dimension
         return _SMALL_GRID_SAMPLES if d == 1 or (d == 2 and self.analysis.rough_driver) else LEAST_SAMPLES
 
-    def effort(self, discretisation: Discretisation) -> float:
-        d, precision = self.analysis.problem.dimension, self.analysis.size / (discretisation.stderr or np.inf)
-        wanted = max(discretisation.min_samples, _DEMAND * precision / discretisation.steps**2)
-        return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(discretisation.max_samples, wanted)
+    def effort(self, mesh: PathMesh) -> float:
+        d, precision = self.analysis.problem.dimension, self.analysis.size / (mesh.stderr or np.inf)
+        wanted = max(mesh.min_samples, _DEMAND * precision / mesh.steps**2)
+        return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted)
 
-    def within_limits(self, discretisation: Discretisation, effort: float) -> float:
+    def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """A point that reaches the cap has drawn about as much again in smaller samples."""
-        least, most = discretisation.min_samples, 2 * discretisation.max_samples
+        least, most = mesh.min_samples, 2 * mesh.max_samples
         return max(min(effort, _PARTICLES_PER_SAMPLE * most), _PARTICLES_PER_SAMPLE * least)
 
-    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
+    def for_longer_steps(self, mesh: PathMesh, factor: float, effort: float) -> PathMesh:
         """Long steps would need many samples for any target, so they get a cap."""
-        cap = max(round(2 * effort / factor**2), discretisation.min_samples)
-        return replace(discretisation, max_samples=min(cap, discretisation.max_samples))
+        cap = max(round(2 * effort / factor**2), mesh.min_samples)
+        return replace(mesh, max_samples=min(cap, mesh.max_samples))
 
-    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
-        analysis, first, cap = self.analysis, discretisation.min_samples, discretisation.max_samples
+    def estimator(self, mesh: PathMesh, degree: int, duration: float, from_rough: bool) -> Estimator:
+        analysis, first, cap = self.analysis, mesh.min_samples, mesh.max_samples
         leaves = Samples(first * (1 if analysis.closed else _LEAF_SURPLUS), _LEAF_SURPLUS**2 * cap)
         driver = Samples(first, cap)
-        if (pulses := _SAMPLES_PER_PULSE * analysis.timeline.driver.steps / discretisation.steps) > first:
+        if (pulses := _SAMPLES_PER_PULSE * analysis.timeline.driver.steps / mesh.steps) > first:
             least = min(4 ** math.ceil(math.log(pulses, 4)), _MOST_FOR_PULSES)
             driver = Samples(least, max(4 * least, cap))
         if from_rough:
@@ -129,10 +129,10 @@ class ReducedSampling:
             driver = Samples(max(driver.first, least // _ROUGH_LEAVES_PER_BRANCHING), 4 * driver.cap)
         if self.settings.sampling.max_samples:
             leaves, driver = leaves._replace(cap=cap), driver._replace(cap=cap)
-        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.nonlinearity))
+        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.scales.nonlinearity))
 
-    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
-        return {"sampling": {"stderr": discretisation.stderr, "max_samples": discretisation.max_samples}}
+    def in_force(self, mesh: PathMesh, degree: int) -> dict[str, Any]:
+        return {"sampling": {"stderr": mesh.stderr, "max_samples": mesh.max_samples}}
 
 
 class PublishedSampling(ReducedSampling):
@@ -142,27 +142,30 @@ class PublishedSampling(ReducedSampling):
 
     def first_targets(self, aim: float, steps: int, local_grid: bool) -> Targets:
         given = self.settings.sampling
-        stderr = noise_target(aim, steps) if controlled(self.settings) else significant(_PUBLISHED_NOISE * aim)
+        stderr = noise_target(aim, steps) if has_tolerance(self.settings) else significant(_PUBLISHED_NOISE * aim)
         return Targets(given.stderr or stderr, self._least, given.max_samples or _PAPER_CAP)
 
-    def effort(self, discretisation: Discretisation) -> float:
+    def effort(self, mesh: PathMesh) -> float:
         """A tree has about two particles, and a variance of about a twentieth of the solution's square."""
-        precision = self.analysis.size / (discretisation.stderr or np.inf)
-        return 2 * min(discretisation.max_samples, max(1000.0, precision**2 / 20))
+        precision = self.analysis.size / (mesh.stderr or np.inf)
+        return 2 * min(mesh.max_samples, max(1000.0, precision**2 / 20))
 
-    def for_longer_steps(self, discretisation: Discretisation, factor: float, effort: float) -> Discretisation:
-        return discretisation
+    def for_longer_steps(self, mesh: PathMesh, factor: float, effort: float) -> PathMesh:
+        return mesh
 
-    def estimator(self, discretisation: Discretisation, degree: int, duration: float, from_rough: bool) -> Estimator:
-        return Published(self._law(discretisation, degree), discretisation.max_samples)
+    def estimator(self, mesh: PathMesh, degree: int, duration: float, from_rough: bool) -> Estimator:
+        return Published(self._law(mesh, degree), mesh.max_samples)
 
-    def in_force(self, discretisation: Discretisation, degree: int) -> dict[str, Any]:
-        law = self._law(discretisation, degree)
+    def in_force(self, mesh: PathMesh, degree: int) -> dict[str, Any]:
+        law = self._law(mesh, degree)
         trees = {"lifetime_rate": law.lifetime_rate, "offspring": list(law.offspring)}
-        return super().in_force(discretisation, degree) | {"trees": trees}
+        return super().in_force(mesh, degree) | {"trees": trees}
 
-    def _law(self, discretisation: Discretisation, degree: int) -> TreeLaw:
-        return tree_law(self.settings, degree, self.analysis.problem.horizon / discretisation.steps)
+    def _law(self, mesh: PathMesh, degree: int) -> TreeLaw:
+        return tree_law(self.settings, degree, self.analysis.problem.horizon / mesh.steps)
+
+
+SAMPLINGS = {"reduced": ReducedSampling, "published": PublishedSampling}
 
 
 def tree_law(settings: Settings, degree: int, duration: float) -> TreeLaw:

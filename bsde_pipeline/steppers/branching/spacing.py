@@ -185,7 +185,9 @@ def _placed(
     anchors = dict(zip(exact.tolist(), whole.tolist(), strict=True))
     for place in np.interp(features, mesh, mass).tolist():
         if min(abs(place - each) for each in anchors) > _CELLS_TO_SHIFT:
-            offsets = math.floor(place) + np.array([0.5] if analysis.jumpy_data else [_KINK_OFFSET, 1 - _KINK_OFFSET])
+            offsets = math.floor(place) + np.array(
+                [0.5] if analysis.discontinuous_data else [_KINK_OFFSET, 1 - _KINK_OFFSET]
+            )
             anchors[place] = offsets[np.abs(offsets - place).argmin()]
     knots = np.interp(np.interp(np.arange(count), *np.array(sorted(anchors.items())).T[::-1]), mass, mesh)
     knots = np.round(knots, _DIGITS - int(np.floor(np.log10(np.diff(knots).min()))))

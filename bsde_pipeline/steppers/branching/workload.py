@@ -1,13 +1,9 @@
 """The modelled work of one step, and its division into chunks of grid points. The cluster has no say in either."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.model.paths import Paths
 
@@ -71,10 +67,3 @@ class Workload:
         most = min(_MOST_CHUNKS, max(2, self.grid.size // _LEAST_CHUNK // 2 * 2))
         count = 1 if share < _LEAST_SPLIT else min(2 * math.ceil(share / 2), most)
         return [slice(first, None, count) for first in range(count)]
-
-    def joined(self, parts: Sequence[Array]) -> Array:
-        """Rows over the whole grid, from each chunk's rows."""
-        rows = np.empty((len(parts[0]), self.grid.size))
-        for chunk, part in zip(self.chunks, parts, strict=True):
-            rows[:, chunk] = part
-        return rows

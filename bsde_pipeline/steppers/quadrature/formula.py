@@ -55,7 +55,7 @@ class Roots(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Quadrature:
+class FirstGeneration:
     """One step, for any chunk of grid points."""
 
     start: float

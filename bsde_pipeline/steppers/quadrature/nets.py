@@ -45,7 +45,7 @@ class ShiftedNets:
     """Whether the means are read as they are, with no later step to average their errors."""
     size: float
     """Of the solution."""
-    jumps: bool
+    discontinuous: bool
     bisection: Bisection | None = None
     """For lines, which may stand in for large nets in two dimensions."""
 
@@ -68,8 +68,8 @@ class ShiftedNets:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
             size = int(due[waiting].min())
             points = np.flatnonzero(due == size)
-            fall = (taken[points] / size) ** (_FASTEST_AT_JUMP if self.jumps else _FASTEST)
-            least = stderr[points] * fall * (self.last or self.jumps)
+            fall = (taken[points] / size) ** (_FASTEST_AT_JUMP if self.discontinuous else _FASTEST)
+            least = stderr[points] * fall * (self.last or self.discontinuous)
             rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
             stderr[points], taken[points] = np.maximum(stderr[points], least), size
             samples[points] += size

@@ -1,90 +1,79 @@
-"""One stored step by quadrature: its inner steps on each chain, and the extrapolation between chains."""
+"""One stored step by quadrature: its inner steps, one after another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.control.quadrature_plan import QuadraturePlan
 from bsde_pipeline.grids import together
 from bsde_pipeline.model.conditions import INSTANT, Conditions
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.steppers.quadrature.differences import Differences
-from bsde_pipeline.steppers.quadrature.formula import Gradient, Quadrature, Roots
+from bsde_pipeline.steppers.quadrature.formula import FirstGeneration, Gradient, Roots
 from bsde_pipeline.steppers.quadrature.images import Images
 from bsde_pipeline.steppers.quadrature.layers import impose
 from bsde_pipeline.steppers.quadrature.linear_steps import linear_steps, steps_at_once
+from bsde_pipeline.steppers.quadrature.means import Gauss
+from bsde_pipeline.steppers.schedule import Step
+from bsde_pipeline.steppers.slices import Slice, with_conditions
 from bsde_pipeline.streams import Streams
+
+if TYPE_CHECKING:
+    from bsde_pipeline.steppers.quadrature.stepper import Quadrature
 
 _NEGLIGIBLE = 1e-11
 
 
-class Stepped(NamedTuple):
-    chains: Array
-    """Shape (chains, points): each chain's continuation value, before any condition."""
-    stderr: Array
-    samples: Array
-    effort: Array
+def stored_step(stepper: "Quadrature", step: Step, later: Function, guess: Function | None, runner: Runner) -> Slice:
+    """From the continuation value at the step's end.
 
-
-def quadrature_step(
-    plan: QuadraturePlan,
-    positions: tuple[int, int],
-    later: Sequence[Function],
-    guess: Function | None,
-    runner: Runner,
-    key: tuple[int, ...],
-) -> Stepped:
-    """Between two stored times, from each chain's continuation value at the later one.
-
-    `guess` is the method's localiser at the earlier one, if that is not simply the value one inner step later.
+    `guess` is the method's localiser at its start, if that is not simply the value one inner step later.
     """
-    if len(plan.workload.chunks) > 1 or not runner.remote:
-        return _chains(plan, positions, later, guess, runner, key)
+    if len(stepper.chunks) > 1 or not runner.remote:
+        return _inner_steps(stepper, step, later, guess, runner)
     # A graph for each inner step would cost far more than the step.
-    seconds = plan.seconds(steps=positions[1] - positions[0] if plan.substeps == 1 else 1)
-    return runner.map("sample", key, partial(_chains, plan, positions, later, guess, Serial(), key), [()], seconds)[0]
+    task = partial(_inner_steps, stepper, step, later, guess, Serial())
+    return runner.map("sample", step.slot, task, [()], stepper.step_seconds())[0]
 
 
-def _chains(
-    plan: QuadraturePlan,
-    positions: tuple[int, int],
-    later: Sequence[Function],
-    guess: Function | None,
-    runner: Runner,
-    key: tuple[int, ...],
-) -> Stepped:
-    finest, analysis, nodes = plan.chains[-1][0], plan.analysis, len(plan.rule.weights)
-    all_times = plan.inner_times[positions[0] * finest : positions[1] * finest + 1]
-    smooth_end = all_times[-1] not in analysis.rough_times and all_times[-1] not in analysis.conditions.breaks
-    chains: list[Array] = []
-    variance = effort = np.zeros(plan.grid.size)
-    span = positions[1] - positions[0] if plan.substeps == 1 else 1
-    for (each, weight), continuation in zip(plan.chains, later, strict=True):
-        count = span * each
-        times, nodal = all_times[:: (len(all_times) - 1) // count], None
-        linear = count - (not smooth_end) if steps_at_once(plan) else 0
-        for inner in reversed(range(linear, count)):
-            streams = Streams(plan.settings.seed, (positions[0] + inner // each, len(chains), inner % each))
-            step = _InnerStep(plan, float(times[inner]), float(times[inner + 1]), continuation, nodal, streams)
-            values, stderr, samples = step.take(None if inner else guess, runner, (*key, len(chains), inner))
-            continuation, nodal = plan.fit(values, step.start) if inner else continuation, values
-            share = plan.first_leaf_share if step.end == analysis.problem.horizon else 1
-            variance, effort = variance + (weight * stderr) ** 2, effort + nodes + share * (samples - nodes)
-        if linear:
-            values, samples = linear_steps(plan, times[: linear + 1], continuation), np.full(len(effort), float(nodes))
-            effort = effort + linear * nodes
-        chains.append(values)
-    return Stepped(np.array(chains), np.sqrt(variance), samples, effort / (span * plan.workload.inner_steps))
+def _inner_steps(stepper: "Quadrature", step: Step, later: Function, guess: Function | None, runner: Runner) -> Slice:
+    analysis, count, nodes = stepper.analysis, stepper.mesh.path_steps, len(stepper.rule.weights)
+    times = stepper.inner_times[step.slot.time * count : step.terminal.time * count + 1]
+    times, values = times[:: (len(times) - 1) // count], None
+    smooth_end = times[-1] not in analysis.rough_times and times[-1] not in analysis.conditions.breaks
+    variance = effort = np.zeros(stepper.grid.size)
+    linear = count - (not smooth_end) if steps_at_once(stepper) else 0
+    for inner in reversed(range(linear, count)):
+        streams = Streams(stepper.settings.seed, (step.slot.time, 0, inner))
+        one = _InnerStep(stepper, float(times[inner]), float(times[inner + 1]), later, values, streams)
+        values, stderr, samples = one.take(None if inner else guess, runner, (*step.slot, inner))
+        later = stepper.fit(values, one.start) if inner else later
+        share = stepper.first_leaf_share if one.end == analysis.problem.horizon else 1
+        variance, effort = variance + stderr**2, effort + nodes + share * (samples - nodes)
+    if linear:
+        values, samples = linear_steps(stepper, times[: linear + 1], later), np.full(len(effort), float(nodes))
+        effort = effort + linear * nodes
+    assert values is not None
+    start, conditions, stderr = float(times[0]), analysis.conditions, np.sqrt(variance)
+    held = conditions.between_obstacles(conditions.side(start, 1), stepper.grid.points, values)
+    return Slice.single(
+        u=with_conditions(analysis, stepper.grid, start, values[None])[0],
+        continuation=values,
+        stderr=stderr,
+        samples=samples,
+        capped=(stderr > stepper.rough_steps.given_targets).astype(float),
+        effort=effort / count,
+        push=(held - values) / (times[1] - start),
+    )
 
 
 @dataclass(frozen=True)
 class _InnerStep:
-    plan: QuadraturePlan
+    stepper: "Quadrature"
     start: float
     end: float
     continuation: Function
@@ -93,28 +82,29 @@ class _InnerStep:
     streams: Streams
 
     def take(self, guess: Function | None, runner: Runner, key: tuple[int, ...]) -> tuple[Array, Array, Array]:
-        plan, analysis, duration = self.plan, self.plan.analysis, self.end - self.start
-        conditions, x, rough = analysis.conditions, plan.grid.points, self.end in analysis.rough_times
+        stepper, analysis, duration = self.stepper, self.stepper.analysis, self.end - self.start
+        conditions, x, rough = analysis.conditions, stepper.grid.points, self.end in analysis.rough_times
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
-        paths = plan.paths.for_step(duration)
+        paths = stepper.paths.for_step(duration)
         later = conditions.before(self.end, self.continuation)
         level = gradient = fields = None
-        if not analysis.discounts_only:
+        if not analysis.scales.discounts_only:
             level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
             gradient = self._gradient(later, level, paths)
             fields = self._fields(later, level, gradient and gradient.central, self.end - instant, rough)
             if guess is not None:
                 level = guess(x)
                 gradient = self._gradient(guess, level, paths)
-        integrator = plan.integrator(paths, self.start, self.end, self.streams)
-        step = Quadrature(
+        noise = stepper.rough_steps
+        integrator = noise.integrator(paths, self.start, self.end, self.streams) if rough else Gauss(stepper.rule)
+        step = FirstGeneration(
             self.start,
             duration,
             self.start + instant,
             paths,
             analysis.driver,
             self._images(fields or partial(_alone, later)),
-            analysis.plain_rate,
+            analysis.scales.plain_rate,
             fields is None,
             analysis.faces,
             integrator,
@@ -122,29 +112,29 @@ class _InnerStep:
             analysis.stiff,
             analysis.penalised,
         )
-        targets = plan.noise_targets(self.start) if rough else plan.targets
+        targets = noise.targets(self.start) if rough else noise.given_targets
         central, spread = gradient or (None, None)
-        roots, load = Roots(plan.point_numbers, x, level, central, spread, targets), plan.workload
+        roots, load = Roots(noise.point_numbers, x, level, central, spread, targets), stepper.workload
         if len(load.chunks) == 1:
             rows = step(roots)
         else:
             parts = runner.map("sample", key, step, [(roots.only(chunk),) for chunk in load.chunks], load.chunk_seconds)
-            rows = load.joined(parts)
+            rows = stepper.joined(parts)
         if analysis.faces:
             rows[0] = impose(
-                conditions, analysis.faces, plan.grid, conditions.side(self.start, 1), rows[0], rows[3:], rough
+                conditions, analysis.faces, stepper.grid, conditions.side(self.start, 1), rows[0], rows[3:], rough
             )
         return rows[0], rows[1], rows[2]
 
     def _images(self, fields: Callable[[Array], Array]) -> Images:
-        analysis = self.plan.analysis
+        analysis = self.stepper.analysis
         return Images(
-            analysis.conditions, analysis.faces, self.plan.grid.box, analysis.conditions.side(self.end, -1), fields
+            analysis.conditions, analysis.faces, self.stepper.grid.box, analysis.conditions.side(self.end, -1), fields
         )
 
     def _gradient(self, function: Function, level: Array, paths: Paths) -> Gradient | None:
         """At the grid's points, where the function has that level, if the driver needs it."""
-        analysis, grid, duration = self.plan.analysis, self.plan.grid, self.end - self.start
+        analysis, grid, duration = self.stepper.analysis, self.stepper.grid, self.end - self.start
         if not analysis.driver.uses_gradient:
             return None
         images = self._images(partial(_alone, function))
@@ -152,23 +142,23 @@ class _InnerStep:
         return Differences(analysis, grid, self.start, duration, volatility)(lambda x: images(x)[0], level)
 
     def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> Function | None:
-        """The rows that `Quadrature` takes at its leaves, or None if the step is plain.
+        """The rows that `FirstGeneration` takes at its leaves, or None if the step is plain.
 
         The driver's values are interpolated, which keeps a stiff one from amplifying the error of φ's interpolant.
         """
-        analysis, grid = self.plan.analysis, self.plan.grid
-        source = analysis.driver.finite(t, grid.points, level, gradient) - analysis.plain_rate * level
+        analysis, grid = self.stepper.analysis, self.stepper.grid
+        source = analysis.driver.finite(t, grid.points, level, gradient) - analysis.scales.plain_rate * level
         steady = gradient is None and "t" not in analysis.driver.uses
         if (
             steady
-            and not analysis.nonlinearity
-            and np.abs(source).max() <= _NEGLIGIBLE * abs(analysis.plain_rate) * analysis.size
+            and not analysis.scales.nonlinearity
+            and np.abs(source).max() <= _NEGLIGIBLE * abs(analysis.scales.plain_rate) * analysis.size
         ):
             return None
-        fit = partial(self.plan.fit, t=self.end)
+        fit = partial(self.stepper.fit, t=self.end)
         slopes = () if gradient is None else tuple(map(fit, gradient))
         if rough:
-            direct = partial(_direct_source, analysis.driver.finite, analysis.plain_rate, t, grid.box)
+            direct = partial(_direct_source, analysis.driver.finite, analysis.scales.plain_rate, t, grid.box)
             return partial(_rough_fields, together((later, *slopes)), direct)
         if self.end in analysis.conditions.breaks:
             return together((later, fit(source), *slopes))

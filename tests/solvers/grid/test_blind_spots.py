@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 import bsde_pipeline as bp
 from bsde_pipeline.analysis import timeline
-from bsde_pipeline.solvers.grid import step
+from bsde_pipeline.steppers import slices
 from pipelines import cases, quantlib
 from pipelines import finite_differences as fd
 from tests.support import assert_meets, assert_meets_differences, problem
@@ -71,8 +71,8 @@ def test_that_event_solves_when_it_is_written_as_the_warning_says():
     ids=str,
 )
 def test_fresh_paths_catch_a_spoilt_solution(changes, monkeypatch):
-    terminal = step._terminal
-    monkeypatch.setattr(step, "_terminal", lambda plan: lambda x: 1.15 * terminal(plan)(x))
+    terminal = slices.terminal
+    monkeypatch.setattr(slices, "terminal", lambda analysis: lambda x: 1.15 * terminal(analysis)(x))
     with pytest.warns(bp.AccuracyWarning, match="Fresh paths from"):
         ds = bp.solve(problem(**{"driver": "-0.1*y**3"} | changes), bp.Settings(tolerance=1e-2))
     assert ds.attrs["status"] == "unmet"

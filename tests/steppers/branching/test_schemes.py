@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from bsde_pipeline.solvers.grid.schemes import Scheme, Slot, TimeInterpolant
+from bsde_pipeline.steppers.schedule import Scheme, Slot, TimeInterpolant
 from pipelines import cases
 from tests.support import case_error, problem, quietly, solve_case
 

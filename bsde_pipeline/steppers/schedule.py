@@ -4,7 +4,6 @@ Each step estimates v at one stored time by trees that run to the end of its int
 earlier results a step takes as its localiser.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, Time
-from bsde_pipeline.control.plan import Plan
 
 
 class Slot(NamedTuple):
@@ -41,8 +39,6 @@ class Scheme:
     steps: int
     substeps: int
     sweeps: int
-    skipped: frozenset[int] = frozenset()
-    """Stored times that Method A steps through without a stop."""
 
     @property
     def last(self) -> int:
@@ -51,15 +47,14 @@ class Scheme:
 
     def sweep(self, sweep: int) -> Iterator[Step]:
         """One sweep's steps, backwards in time."""
-        stops = [index for index in range(self.last + 1) if index not in self.skipped]
-        for following, index in itertools.pairwise(reversed(stops)):
-            end = (index // self.substeps + 1) * self.substeps if self.substeps > 1 else following
+        for index in reversed(range(self.last)):
+            end = (index // self.substeps + 1) * self.substeps
             if sweep:
-                localiser = tuple(Slot(sweep - 1, each) for each in range(index, end + 1))
+                localiser = tuple(Slot(sweep - 1, time) for time in range(index, end + 1))
             elif self.method == "picard":
                 localiser = ()
             else:
-                localiser = tuple(Slot(0, each) for each in range(following, end + 1))
+                localiser = tuple(Slot(0, time) for time in range(index + 1, end + 1))
             inner = self.method == "picard" and index % self.substeps > 0
             yield Step(Slot(sweep, index), Slot(sweep, end), localiser, sweep > 0, inner)
 
@@ -91,9 +86,3 @@ class TimeInterpolant:
             return later
         share = (self.times[index] - t) / (self.times[index] - self.times[index - 1])
         return later + share * (self.functions[index - 1](x) - later)
-
-
-def scheme_of(plan: Plan) -> Scheme:
-    return Scheme(
-        plan.settings.method, plan.discretisation.steps, plan.substeps, plan.discretisation.sweeps, plan.skipped_times
-    )

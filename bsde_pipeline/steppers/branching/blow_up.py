@@ -2,34 +2,35 @@
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, clipped, fixed_generator
-from bsde_pipeline.control.plan import Plan
+from bsde_pipeline.arrays import clipped, fixed_generator
 from bsde_pipeline.errors import BlowUpError, place
 from bsde_pipeline.model.driver import time_to_explode
 from bsde_pipeline.problem import payoff
+from bsde_pipeline.steppers.branching.path_stepper import PathStepper
+from bsde_pipeline.steppers.slices import Fitted
 
 _PATHS = 256
 _GRACE = 2
 """The mean over paths gets this many times as long to explode as the peak itself needs."""
 
 
-def check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
+def check_growth(stepper: PathStepper, start: float, end: float, later: Fitted) -> None:
     """A peak that the driver alone would blow up may be flattened first, so the mean around it must explode too.
 
     For a convex driver that proves it, by Jensen's inequality.
     """
-    analysis, middle = plan.analysis, (start + end) / 2
-    if analysis.plain_rate and not analysis.rough_driver:
+    analysis, middle, (values,) = stepper.analysis, (start + end) / 2, later.values.u
+    if analysis.scales.plain_rate and not analysis.rough_driver:
         return
     extremes = np.array([values.argmin(), values.argmax()])
-    x = plan.grid.points[:, extremes]
+    x = stepper.grid.points[:, extremes]
     times = time_to_explode(analysis.driver, middle, x, values[extremes])
     for peak in np.flatnonzero(times <= end - start):
-        duration, paths = min(_GRACE * times[peak], end), plan.paths.for_step(times[peak])
+        duration, paths = min(_GRACE * times[peak], end), stepper.paths.for_step(times[peak])
         ends = paths.advance(end - duration, duration, x[:, [peak]], paths.normals(fixed_generator(), (_PATHS,)))
-        ends = clipped(ends, plan.grid.box)
+        ends = clipped(ends, stepper.grid.box)
         at_end = end == analysis.problem.horizon
-        around = (payoff(analysis.problem, ends) if at_end else plan.grid.fit(values)(ends)).mean()
+        around = (payoff(analysis.problem, ends) if at_end else stepper.grid.fit(values)(ends)).mean()
         limit = np.sign(analysis.driver.each(middle, x, values[extremes]))[[peak]] * np.inf
         if np.isfinite(analysis.conditions.between_obstacles(middle, x[:, [peak]], limit)).all():
             continue
@@ -38,10 +39,5 @@ def check_growth(plan: Plan, start: float, end: float, values: Array) -> None:
                 f"The solution blows up near {place(end - times[peak], x[:, peak])}: it is "
                 f"{values[extremes[peak]]:.3g} at t = {end:.6g}, and the driver takes it to infinity within a step, so "
                 "it is not finite beyond that time. Shorten the horizon or check the driver. If the solution does "
-                f"exist, raise solver.steps.{grid_doubt(plan)}"
+                f"exist, raise solver.steps.{stepper.overflow_advice}"
             )
-
-
-def grid_doubt(plan: Plan) -> str:
-    swings = " This kind of grid can also swing wildly if it is too coarse: refine it, or try 'bsde estimate'."
-    return "" if plan.discretisation.grid.local else swings

@@ -1,0 +1,120 @@
+"""How far paths from the domain get, from the coefficients alone.
+
+Along one axis, with the outward drift μ and the variance σ², the chance to get to x within the horizon T is about
+exp(-I), where by large deviations
+
+    I(x) = max over λ ≥ 0 of  ∫ (√(μ² + 2λσ²) - μ)/σ² dx - λT.
+
+So x lies √(2I) standard deviations out. This takes no steps, so no stiff, singular or explosive drift can upset it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bsde_pipeline.analysis.degenerate import DegenerateBoundaries
+from bsde_pipeline.analysis.edges import far_field, singular_edges
+from bsde_pipeline.analysis.region import FARTHEST, LIKELY, Region, closed_boundaries, probes, refuse_void
+from bsde_pipeline.analysis.steering import steered
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.problem import Problem
+
+_DISTANCES = np.append(0, 2.0 ** np.arange(-12, 30.1, 0.25))
+"""Beyond the domain, in its widths."""
+_RATES = 4.0 ** np.arange(-3, 8)
+"""Of λT. The integrand is concave in λ, so a coarse scan comes within a tenth of its maximum."""
+_PROBES, _ENDS = 6, 256
+_OTHERS = 1.5
+"""In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
+_CLEARANCE = 0.04
+"""Per standard deviation, as a share of what the drift sweeps. A grid smears what comes in from the box's edge."""
+
+
+def reached(problem: Problem, domain: Array) -> Region:
+    dynamics = Dynamics(problem)
+    boundaries = closed_boundaries(dynamics, domain)
+    edges = singular_edges(dynamics, domain, boundaries)
+    twins = list(steered(problem, domain)) if Driver(problem).uses_gradient else []
+    limits = boundaries.position
+    if (limits == domain).all() and not boundaries.void.any():
+        return Region(domain[None], boundaries, probes(domain, _ENDS), edges=edges)
+    boxes = np.repeat(domain[None], FARTHEST + 1, axis=0)
+    for _ in range(min(len(domain), 2)):  # The second round lets each coordinate meet the others' excursions.
+        others = (boxes[int(_OTHERS)] + boxes[int(_OTHERS) + 1]) / 2
+        boxes = _hull([_boxes(law, domain, others, boundaries) for law in (problem, *twins)])
+    boxes = np.clip(_after_events(problem, boxes), limits[:, :1], limits[:, 1:])
+    refuse_void(boundaries, boxes[LIKELY])
+    cuts, far_rates = far_field(dynamics, domain, FARTHEST + 1)
+    in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[LIKELY:].any(axis=0)
+    touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
+    region = Region(boxes, boundaries, _ends(boxes), edges=touched)
+    return replace(region, far_rates=(far_rates * in_far_field).max(axis=(1, 2))) if in_far_field.any() else region
+
+
+def _hull(stacks: list[Array]) -> Array:
+    both = np.array(stacks)
+    return np.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
+
+
+def _boxes(problem: Problem, domain: Array, others: Array, boundaries: DegenerateBoundaries) -> Array:
+    """Shape (levels, d, 2), while the other coordinates lie anywhere in a box."""
+    levels, dynamics, width = np.arange(FARTHEST + 1), Dynamics(problem), np.diff(domain)[:, 0]
+    boxes, t = np.repeat(domain[None], len(levels), axis=0), problem.horizon * (np.arange(_PROBES) + 0.5) / _PROBES
+    rest = probes(others, _PROBES)[:, None]
+    for axis, side in np.argwhere(boundaries.position != domain).tolist():
+        outward, face, limit = 2 * side - 1, domain[axis, side], boundaries.position[axis, side]
+        # Distances are such that a boundary is infinitely far away, so positions crowd towards it.
+        room, free = abs(limit - face), width[axis] * _DISTANCES
+        travelled = free if np.isinf(room) else room * free / (free + room)
+        x = np.repeat(rest, len(free) - 1, axis=1)
+        x[axis] = face + outward * (travelled[1:, None] + travelled[:-1, None]) / 2
+        variance = np.broadcast_to(dynamics.volatility(problem.diffusion(t, x), 2), x.shape)[axis].max(axis=1) ** 2
+        drift = (outward * np.broadcast_to(problem.drift(t, x), x.shape)[axis]).max(axis=1)
+        lengths = np.diff(travelled)
+        drift -= np.gradient(variance, np.cumsum(lengths) - lengths / 2 + 1e-9 * free[1:]) / 4  # Itô's correction
+        rate = _RATES[:, None] / problem.horizon
+        root = np.sqrt(drift**2 + 2 * rate * variance)
+        cost = np.where(drift > 0, 2 * rate / (root + drift), (root - drift) / variance)
+        action = np.nan_to_num(cost, nan=np.inf, posinf=np.inf) * lengths
+        deviations = np.sqrt(2 * np.maximum((action.cumsum(axis=1) - _RATES[:, None]).max(axis=0), 0))
+        # The first position that lies further out than each level
+        beyond = np.searchsorted(deviations, levels, side="right")
+        nearer, further = (np.append(0, deviations)[np.minimum(beyond + k, len(deviations))] for k in (0, 1))
+        share = np.nan_to_num((levels - nearer) / (further - nearer), nan=0.0, posinf=0.0) if variance.any() else 1.0
+        padding = np.interp(beyond + share * (beyond > 0), np.arange(len(travelled)), travelled)
+        padding = np.maximum(padding, np.minimum(padding[0] * (1 + _CLEARANCE * levels), (padding[0] + room) / 2))
+        # Each end is rounded by its distance from the domain, or from the boundary if that is nearer.
+        ends = [
+            face + outward * significant(far) if far < room / 2 else limit - outward * significant(room - far)
+            for far in padding.tolist()
+        ]
+        boxes[:, axis, side] = np.where((beyond == len(deviations)) & np.isfinite(room), limit, ends)
+    return boxes
+
+
+def _after_events(problem: Problem, boxes: Array) -> Array:
+    """With every place to which the events, one after another, can move a path in each box."""
+    moving, conditions = [event for event in problem.events if event.state], Conditions(problem)
+    unit = probes(np.tile([0.0, 1.0], (problem.dimension, 1)), 64)[:, None]
+    for event in moving:
+        low, high = boxes.T[..., None]
+        landed = np.broadcast_to(event.state(event.time, low + unit * (high - low)), (*low.shape[:2], 64))  # type: ignore[misc]
+        landed = conditions.wrapped(np.where(np.isfinite(landed), landed, low))
+        boxes = _hull([boxes, np.stack([landed.min(axis=2), landed.max(axis=2)]).T])
+    return np.stack([np.minimum.accumulate(boxes[..., 0]), np.maximum.accumulate(boxes[..., 1])], axis=-1)
+
+
+def _ends(boxes: Array) -> Array:
+    """Shape (d, n): points that lie about as paths end."""
+    normals = fixed_generator().standard_normal((boxes.shape[1], _ENDS)).clip(-LIKELY, LIKELY)
+    levels = np.arange(len(boxes)) + 0.5
+    marks = np.concatenate([-levels[::-1], levels])
+    return np.array(
+        [
+            np.interp(row, marks, np.append(low[::-1], high))
+            for row, (low, high) in zip(normals, boxes.transpose(1, 2, 0), strict=True)
+        ]
+    )

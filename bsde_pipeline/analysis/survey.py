@@ -1,0 +1,203 @@
+"""What every method on a grid needs to know of a problem. Each fact is probed when it is first asked for."""
+
+import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bsde_pipeline.analysis.checks import check_finite, grid_probes
+from bsde_pipeline.analysis.compatibility import meets_faces
+from bsde_pipeline.analysis.degenerate import cross_section
+from bsde_pipeline.analysis.reach import reached
+from bsde_pipeline.analysis.region import LIKELY, Region, probes
+from bsde_pipeline.analysis.roughness import (
+    DriverKinks,
+    Roughness,
+    driver_kinks,
+    kinks_in_gradient,
+    payoff_roughness,
+    roughness_over_decades,
+    with_knots,
+)
+from bsde_pipeline.analysis.scales import Scales, scales
+from bsde_pipeline.analysis.timeline import SAME_BREAK, Timeline, Trace, scan
+from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.faces import ABSORBING, REFLECTING
+from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
+from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.problem.settings import Settings
+
+MAX_GRID_DIMENSION = 20
+_IN_DOMAIN = 256
+"""Of the points at which the solution's scales are probed, the first lie in the domain and the rest where paths end."""
+_FEW_STEPS = 8
+_SCANNED = 6
+"""Points at which the driver is followed through time."""
+_WITHIN_FACE = 1e-9
+"""As a share of the domain. Coefficients are read this far within a closed face, on which they may have a pole."""
+
+
+class Survey:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        """A problem that no grid can hold, or whose coefficients do not exist on its domain, is refused here."""
+        self.problem = problem = without_exact(problem)
+        if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
+            reason = (
+                "domain: a solution on a grid needs one. Add it, as in domain = [-1, 1]"
+                if problem.dimension <= MAX_GRID_DIMENSION
+                else f"dimension: {problem.dimension} is too high for any grid. The limit is {MAX_GRID_DIMENSION}"
+            )
+            raise InputError(
+                f"{reason}. For the value at single points, with no grid, use 'bsde estimate' (bp.estimate)."
+            )
+        self.domain, self.driver = problem.domain, Driver(problem)
+        box = None if settings.grid.box is None else box_of(problem, "solver.grid.box", settings.grid.box)
+        if box is not None and (np.array([-1, 1]) * (box - self.domain) < -1e-12 * np.abs(self.domain)).any():
+            raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
+        self.fixed_box = box
+        self.check(self.domain, "Make it finite on the whole domain, or change the domain.")
+        if box is not None:
+            for face in problem.boundary:
+                box[face.axis, face.side] = face.position
+            self.check(box, "Make it finite there, or narrow solver.grid.box.")
+
+    def check(self, box: Array, mend: str) -> None:
+        """Refuse a coefficient that is not finite somewhere in a box."""
+        check_finite(self.problem, grid_probes(self.within_faces(box)), mend)
+
+    def within_faces(self, box: Array) -> Array:
+        box = box.copy()
+        for face in self.problem.boundary:
+            box[face.axis, face.side] = face.position - face.outward * _WITHIN_FACE * np.ptp(self.domain[face.axis])
+        return box
+
+    @cached_property
+    def region(self) -> Region:
+        return reached(self.problem, self.domain)
+
+    @property
+    def closed(self) -> bool:
+        """Whether paths never leave the domain."""
+        return bool((self.region.boxes[-1] == self.domain).all())
+
+    @cached_property
+    def faces(self) -> tuple[Face, ...]:
+        """The problem's closed faces, and one at each singular edge that paths reach."""
+        closed = {(face.axis, face.side) for face in self.problem.boundary}
+        return self.problem.boundary + tuple(
+            Face(edge.axis, edge.side, edge.position, REFLECTING if edge.repels else ABSORBING, None)
+            for edge in self.region.edges
+            if (edge.axis, edge.side) not in closed
+        )
+
+    @cached_property
+    def likely(self) -> Array:
+        """Shape (d, n): points of the domain, and points where paths end."""
+        return np.hstack([probes(self.domain, _IN_DOMAIN), self.region.ends])
+
+    @cached_property
+    def scales(self) -> Scales:
+        return scales(self.driver, Conditions(self.problem), self.likely, payoff(self.problem, self.likely), _IN_DOMAIN)
+
+    @property
+    def size(self) -> float:
+        """A rough size of the solution on the domain."""
+        return self.scales.size
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return scan(self.problem, *_scanned(self.driver, self.likely, self.scales.levels))
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.problem, self.timeline.driver.breaks)
+
+    @cached_property
+    def volatilities(self) -> Array:
+        """Shape (d, positions, probes): of each coordinate, across the domain."""
+        across = probes(self.domain + np.diff(self.domain) * [0.01, -0.01], 9)
+        return cross_section(Dynamics(self.problem), self.domain, across)[0]
+
+    @cached_property
+    def typical_volatility(self) -> Array:
+        return np.median(self.volatilities.max(axis=2), axis=1)
+
+    def roughness(self, function: Function) -> Roughness:
+        """Of a function of x, where paths are likely to go."""
+        boundaries, spreads = self.region.boundaries, self.typical_volatility * np.sqrt(self.problem.horizon)
+        origins = np.where(boundaries.lognormal, boundaries.position[:, 0], -np.inf)
+        return roughness_over_decades(function, self.region.box(LIKELY), spreads, origins, self.domain.mean(axis=1))
+
+    @cached_property
+    def payoffs(self) -> list[Roughness]:
+        """That of g; then of each obstacle, and of each table of events."""
+        near = self.region.box(LIKELY)
+        terminal, *dated = payoff_roughness(self.problem, near, self.roughness)
+        return [with_knots(terminal, self.problem.terminal, near), *dated]
+
+    @cached_property
+    def kinks(self) -> DriverKinks:
+        found = driver_kinks(self.driver, self.likely, self.scales.span)
+        steep = kinks_in_gradient(self.driver, self.likely, self.scales.levels[0], self.size / np.diff(self.domain))
+        return found._replace(moving=found.moving or steep)
+
+    @property
+    def rough_terminal(self) -> bool:
+        return self.payoffs[0].rough
+
+    @cached_property
+    def rough_times(self) -> frozenset[float]:
+        """Just before these, the solution may have a kink or a discontinuity."""
+        problem = self.problem
+        times = {event.time for event in problem.events}
+        times |= set(self.timeline.driver.breaks) if problem.has_conditions or self.faces else set()
+        held = problem.obstacle or problem.upper_obstacle or problem.events
+        if held or self.rough_terminal or not meets_faces(problem, self.faces, self.region.box(LIKELY), self.size):
+            times.add(problem.horizon)
+        return frozenset(times)
+
+    def rescanned(self, x: Array, y: Array) -> Self:
+        """With the breaks and pulses in time that show at points and values which a pass has reached, if any do."""
+        gradient = fixed_generator().standard_normal(x.shape) * self.size / np.diff(self.domain)
+        known, seen = self.timeline, scan(self.problem, x, y, gradient, only_driver=True).driver
+        gap = SAME_BREAK * self.problem.horizon
+        new = [time for time in seen.breaks if not (np.abs(np.array(known.breaks) - time) <= 2 * gap).any()]
+        if not new and seen.steps <= 2 * max(known.driver.steps, _FEW_STEPS):
+            return self
+        trace = Trace(tuple(sorted({*known.driver.breaks, *new})), max(known.driver.steps, seen.steps), True)
+        other = copy.copy(self)
+        other.timeline = known._replace(driver=trace, breaks=tuple(sorted({*known.breaks, *new})))
+        for outdated in ("conditions", "rough_times"):
+            vars(other).pop(outdated, None)
+        return other
+
+    def notes(self) -> list[str]:
+        """What the solver makes of coefficients that leave the problem open."""
+        said = []
+        for face in (face for face in self.faces if face.kind == ABSORBING):
+            at = significant(face.position + face.outward * 1e-11 * float(np.ptp(self.domain[face.axis])), 8)
+            said.append(
+                f"The drift or the diffusion is singular or undefined at x[{face.axis}] = {round(at, 12) + 0.0:g}, "
+                "which paths reach. They are stopped there: that coordinate stays at the edge from then on."
+            )
+        if self.region.far_rates is not None:
+            said.append(
+                "The volatility grows faster than x, so the far field matters and the equation may have several "
+                "solutions. This is the one that is an expectation over paths."
+            )
+        return said
+
+
+def _scanned(driver: Driver, x: Array, levels: Array) -> tuple[Array, Array, Array]:
+    """Points, values and gradients at which to follow the driver: the extremes that it may meet, and some between."""
+    rng, count = fixed_generator(), 3 if driver.uses <= {"t", "x"} else _SCANNED
+    points, steps = 100 + np.arange(count), np.linspace(0, len(levels) - 1, count).astype(int)
+    if count > 3:
+        for place, flat in zip((-1, -2), (levels.argmax(), levels.argmin()), strict=True):
+            steps[place], points[place] = np.unravel_index(flat, levels.shape)
+    return x[:, points], levels[steps, points], rng.standard_normal((len(x), count)) * driver.uses_gradient

@@ -1,0 +1,120 @@
+"""Decide, from the reports so far, which pass to run next. The solver runs it and reports back."""
+
+import math
+from dataclasses import replace
+
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
+from bsde_pipeline.accuracy.ladder import Measured
+from bsde_pipeline.accuracy.refinement import factors
+from bsde_pipeline.errors import BlowUpError, NonFiniteError
+from bsde_pipeline.solvers.grid.reach import better_without_grid, out_of_reach
+from bsde_pipeline.solvers.grid.report import Report, total
+from bsde_pipeline.solvers.grid.solved import Solved
+from bsde_pipeline.steppers.interface import Stepper, Trials
+from bsde_pipeline.steppers.outcome import Outcome
+
+_RETRIES, _RETRY_RESERVE = 4, 8
+"""A pass that overflows is tried again on a finer mesh, if the budget holds several such passes."""
+_COARSE_DIMENSION = 3
+"""From here on, no grid within the budget may be fine enough to follow a front."""
+_STALLS, _PROGRESS = 3, 0.9
+"""The search ends after this many passes that each fail to bring the error to this share of the best."""
+_AIM = 0.9
+"""Of what the fixed settings leave of the tolerance."""
+_HOPELESS, _BESIDE_FIXED = 0.95, 0.3
+"""Where they take this share of it or more, the rest is only brought down to that share of their error."""
+_EASING, _WORTHWHILE = 1.25, 0.75
+"""An aim beyond the budget is eased by this factor, for as long as it stays below that share of the error."""
+_LARGEST_GRID = 4_000_000
+"""Points, which take about 2 GB. The machine's own memory has no say, since it would change the result."""
+
+
+class Search:
+    def __init__(self, first: Stepper) -> None:
+        self._budget = first.settings.budget or DEFAULT_BUDGET
+        self._work: dict[str, float] = {}
+        """Modelled core-seconds of each pass so far."""
+        self._best: Report | None = None
+        self._stalls = self._failures = 0
+
+    @property
+    def _left(self) -> float:
+        return self._budget - sum(self._work.values())
+
+    @property
+    def allowance(self) -> float:
+        """The modelled core-seconds that the next main pass may take. There must be one result, at any cost."""
+        return math.inf if self._best is None else self._left
+
+    def charge(self, stepper: Stepper, outcome: Outcome | None) -> None:
+        """For a pass that took its own steps. One that failed has no outcome."""
+        self._work[stepper.key] = stepper.seconds(outcome.mean_effort if outcome else None)
+
+    def affords(self, stepper: Stepper, effort: float) -> bool:
+        return stepper.seconds(effort) <= self._left
+
+    def restart(self) -> None:
+        """Forget the passes so far, which a new analysis has shown to be blind. Their work still counts."""
+        self._best, self._stalls = None, 0
+
+    def out_of_budget(self) -> Report:
+        assert self._best is not None
+        return replace(self._best, stopped="budget")
+
+    def after_failure(self, stepper: Stepper, error: NonFiniteError) -> Stepper | Report:
+        """A coarse mesh can overflow where the solution is sound. No failure replaces a result that has a meaning."""
+        self._failures += 2 if isinstance(error, BlowUpError) else 1  # A blow-up that is seen twice is real.
+        mesh = stepper.retried() if self._failures < _RETRIES else None
+        if mesh is not None and _RETRY_RESERVE * stepper.on(mesh).seconds() < self._left:
+            return stepper.on(mesh)
+        if self._best is not None and (self._best.error < self._best.size or not isinstance(error, BlowUpError)):
+            return replace(self._best, stopped="overflow")
+        if isinstance(error, BlowUpError):
+            return Report(Solved(stepper, Outcome()), tolerance=stepper.settings.tolerance, blow_up=str(error))
+        if stepper.analysis.driver.uses_gradient and better_without_grid(stepper.analysis.problem, _COARSE_DIMENSION):
+            raise NonFiniteError(f"{error} With z, a coarse grid can swing at a front: 'bsde estimate' needs no grid.")
+        raise error
+
+    def after(self, report: Report, trials: Trials) -> Stepper | Report:
+        """The next main pass, or the last word."""
+        best = self._best
+        self._stalls = 0 if best is None or report.error < _PROGRESS * best.error else self._stalls + 1
+        self._best = best = report if best is None or report.met or report.error <= best.error else best
+        if report.met:
+            return best
+        following = "stalled" if self._stalls >= _STALLS else self._refined(report, trials)
+        return replace(best, stopped=following) if isinstance(following, str) else following
+
+    def _refined(self, report: Report, trials: Trials) -> Stepper | str:
+        """A finer pass, or the reason why there is none."""
+        stepper, outcome, tolerance = report.stepper, report.solved.outcome, report.tolerance
+        assert tolerance is not None
+        axes = stepper.axes
+        free: dict[str, Measured] = {axis: found for axis, found in report.sources.items() if not axes[axis].fixed_by}
+        held = total({axis: found for axis, found in report.sources.items() if axis not in free})
+        aim = _AIM * (tolerance - held) if held < _HOPELESS * tolerance else _BESIDE_FIXED * held
+        if total(free) <= aim:
+            return "fixed"
+        if out_of_reach(stepper, report.sources, tolerance, max(self._left, 0) / stepper.seconds(outcome.mean_effort)):
+            return "budget"
+        finite = total({axis: found for axis, found in free.items() if math.isfinite(found.error)})
+        shaped, costs = stepper.adapted(outcome, trials), {axis: axes[axis].cost for axis in free}
+        while True:
+            candidate = stepper.on(shaped.refined(factors(free, costs, aim), outcome))
+            too_large = candidate.grid.size > max(_LARGEST_GRID, stepper.grid.size)
+            if not too_large and candidate.key == stepper.key:
+                return "stalled"
+            if not too_large and self._forecast(candidate, report) <= self._left:
+                return candidate
+            aim *= _EASING
+            if aim > _WORTHWHILE * finite:
+                return "points" if too_large else "budget"
+
+    def _forecast(self, stepper: Stepper, last: Report) -> float:
+        """The work of a main pass and its trials, less what has been done."""
+        effort = stepper.forecast_effort(last.stepper, last.solved.outcome.mean_effort)
+        return sum(
+            part.seconds(effort)
+            for key, part in stepper.with_trials(last.solved.outcome).items()
+            if key not in self._work
+        )

@@ -1,0 +1,106 @@
+"""A finished pass, whether it took its own steps or is extrapolated from levels that did."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.grids import fit_rows
+from bsde_pipeline.grids.stencils import resampled
+from bsde_pipeline.problem.frame import nearest
+from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.steppers.interface import Stepper
+from bsde_pipeline.steppers.outcome import Outcome
+from bsde_pipeline.steppers.slices import Slice, with_conditions
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    stepper: Stepper
+    outcome: Outcome
+    levels: tuple["Solved", ...] = ()
+    """One for each of the stepper's."""
+
+    @classmethod
+    def extrapolated(cls, stepper: Stepper, levels: Sequence["Solved"]) -> "Solved":
+        """Its totals are those of the finest level."""
+        draft = cls(stepper, levels[-1].outcome, tuple(levels))
+        start = draft._slice(0)
+        variance = sum(weight**2 * level.outcome.variance for weight, level in draft._weighted())
+        outcome = replace(draft.outcome, u=start.u, continuation=start.continuation, variance=variance)
+        return replace(draft, outcome=outcome)
+
+    def _weighted(self) -> Iterator[tuple[float, "Solved"]]:
+        return zip((level.weight for level in self.stepper.levels), self.levels, strict=True)
+
+    def slices(self) -> Iterator[tuple[int, Slice]]:
+        """Of an extrapolated pass: each stored time before the horizon by its index, backwards."""
+        return ((index, self._slice(index)) for index in reversed(range(len(self.stepper.times) - 1)))
+
+    def _slice(self, index: int) -> Slice:
+        """Each level is constrained first, so that the extrapolation meets an obstacle exactly where all of them do."""
+        stepper, t = self.stepper, float(self.stepper.times[index])
+        analysis, grid = stepper.analysis, stepper.grid
+        held = partial(analysis.conditions.constrained, analysis.conditions.side(t, 1))
+        slices = [level.outcome.history[index] for index, level in zip(self._places[index], self.levels, strict=True)]
+        values = finest = held(grid.points, slices[-1].continuation)
+        for (weight, level), coarse in zip(self._weighted(), slices[:-1], strict=False):
+            own = level.stepper.grid
+            if own is grid:
+                values = values + weight * (held(grid.points, coarse.continuation) - finest)
+            else:  # Only the small difference is interpolated from the coarser grid.
+                assert own.knots and grid.knots
+                gap = held(own.points, coarse.continuation) - resampled(finest, grid.knots, own.knots)
+                values = values + weight * resampled(gap, own.knots, grid.knots)
+        bound = stepper.settings.bound
+        values = held(grid.points, values if bound is None else np.clip(values, -bound, bound))
+        variance = sum((weight * part.stderr) ** 2 for (weight, _), part in zip(self._weighted(), slices, strict=True))
+        u = with_conditions(analysis, grid, t, values)
+        return slices[-1]._replace(u=u, continuation=values, stderr=np.sqrt(variance))
+
+    @cached_property
+    def _places(self) -> Array:
+        """Shape (times, levels): where each stored time stands among each level's."""
+        times = [level.stepper.times for level in self.levels]
+        return np.transpose([np.searchsorted(own, nearest(self.stepper.times, own)) for own in times])
+
+    @cached_property
+    def start(self) -> Function:
+        """u(0, ·) of shape (unknowns, *batch), as `evaluate` will give it.
+
+        That can apply an event at time 0 only if the event is a formula.
+        """
+        conditions, grid = self.stepper.analysis.conditions, self.stepper.grid
+        events = conditions.events.get(0.0, [])
+        if any(isinstance(part, UserFunction) for event in events for part in (event.state, event.value)):
+            return fit_rows(grid, self.outcome.u)
+        functions = [conditions.before(0.0, grid.fit(row)) for row in self.outcome.continuation]
+        return lambda x: np.array([function(x) for function in functions])
+
+    @cached_property
+    def profile(self) -> Array:
+        """Shape (times, unknowns, watched points): u just after each stored time before the horizon."""
+        stepper, history = self.stepper, self.outcome.history
+        if self.levels:
+            places = self._places[:-1].T
+            return np.sum(
+                [weight * level.profile[own] for (weight, level), own in zip(self._weighted(), places, strict=True)],
+                axis=0,
+            )
+        if not history:
+            return np.array(self.outcome.profile)
+        rows = fit_rows(stepper.grid, np.concatenate([values.continuation for values in history]))(stepper.watched)
+        rows, conditions = rows.reshape(len(history), -1, rows.shape[-1]), stepper.analysis.conditions
+        if not conditions.problem.has_conditions:
+            return rows
+        pairs = zip(stepper.times.tolist(), rows, strict=False)
+        return np.array([conditions.constrained(conditions.side(t, 1), stepper.watched, row) for t, row in pairs])
+
+    def resampled(self, main: "Solved") -> "Solved":
+        """With its values at time 0 read from another pass's interpolant."""
+        stepper = self.stepper
+        u = main.start(stepper.grid.points)
+        profile = [fit_rows(stepper.grid, u)(stepper.watched), *self.outcome.profile[1:]]
+        return replace(self, outcome=replace(self.outcome, u=u, continuation=u, profile=profile))

@@ -1,0 +1,216 @@
+"""The paper's step: replace the driver by local polynomials, and sample branching trees from each grid point.
+
+Each step is a graph whose tasks take chunks of grid points. It has order 2 in time with Method A, and its cost grows
+with the points times the samples, whatever the dimension.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from bsde_pipeline.accuracy.bar import SAMPLING
+from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.grids.times import even_mesh
+from bsde_pipeline.model.paths import Paths
+from bsde_pipeline.problem.settings import Settings, has_tolerance
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.steppers.branching.blow_up import check_growth
+from bsde_pipeline.steppers.branching.first_mesh import first_mesh
+from bsde_pipeline.steppers.branching.interval import Interval
+from bsde_pipeline.steppers.branching.mesh import PathMesh, whole_steps
+from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper
+from bsde_pipeline.steppers.branching.sampler import ChunkSampler
+from bsde_pipeline.steppers.branching.workload import Workload
+from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask
+from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder
+from bsde_pipeline.steppers.outcome import Outcome
+from bsde_pipeline.steppers.schedule import Step
+from bsde_pipeline.steppers.slices import Slice
+from bsde_pipeline.streams import Streams
+
+PATHS, POLYNOMIALS = "paths", "polynomials"
+
+_DEMAND_POWER = 1.2
+"""Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
+_FEWEST_FOR_ORDER = 12
+"""A quarter of fewer steps is under three, on which no order shows."""
+_REFERENCE_PIECES, _WRITTEN_RATIO = 32, 16
+"""Of the fit that written pieces are measured against, and about how much finer than them it is."""
+_MOST_PIECES = 1024
+_MOST_FACTOR = 4
+"""On the steps or the pieces, in one refinement."""
+_NOISE_ORDER = 2.5
+"""For the same samples, the noise falls about as this power of the step. So steps are the cheaper way to lower it."""
+_MOST_STEPS_FOR_PATHS = 64
+"""Up to this many steps, paths are refined by more steps, which also cuts the noise. Beyond, they get sub-steps, unless
+those would add the noise of Lévy areas."""
+_UNCAPPED = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Branching(PathStepper):
+    name = "branching"
+    carries_side_tasks = True
+
+    @classmethod
+    def first(cls, survey: Survey, settings: Settings) -> "Branching":
+        problem = survey.problem
+        if survey.driver.uses_gradient:
+            raise Refusal("a driver that depends on z or grad")
+        if problem.has_conditions:
+            raise Refusal("boundary conditions" if problem.boundary else "obstacles or events")
+        analysis = analyse(survey, settings)
+        if analysis.outruns_trees:
+            raise Refusal("coefficients that paths can follow to a singularity or to infinity")
+        return cls(analysis, settings, first_mesh(analysis, settings)).checked()
+
+    @cached_property
+    def paths(self) -> Paths:
+        mesh = self.mesh
+        longest = np.diff(self.times[:: mesh.substeps]).max() * mesh.steps / self.times[-1]
+        substeps = math.ceil(mesh.path_steps * (longest if self.settings.paths.step else 1) - 1e-6)
+        return Paths(self.analysis.dynamics, mesh.path_scheme, substeps)
+
+    @cached_property
+    def workload(self) -> Workload:
+        return Workload(self.grid, self.paths, self.sampling.effort(self.mesh))
+
+    @cached_property
+    def targets(self) -> Array:
+        """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
+        eased = self.settings.sampling.stderr is None and self.mesh.recipe.local
+        return (self.mesh.stderr or np.inf) * (np.exp(self.distance**2 / 4) if eased else np.ones(self.grid.size))
+
+    @property
+    def tracks_noise(self) -> bool:
+        checked = has_tolerance(self.settings) or self.mesh.threshold is not None
+        return self.mesh.sweeps > 1 or (checked and not self.mesh.trial)
+
+    @property
+    def resumes_from_dataset(self) -> bool:
+        return not self.tracks_noise
+
+    def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
+        start, end = self.times[step.slot.time], self.times[step.terminal.time]
+        later, points, load = fetch(step.terminal), self.grid.points, self.workload
+        check_growth(self, start, end, later)
+        localiser, levels = self.localiser(step, fetch)
+        polynomials = self.localisation.following(levels, self.out_to(1), points, start, end)
+        interval = Interval(start, end, self.paths, polynomials, later.function, localiser)
+        replicates = tuple(map(self.grid.fit, later.values.replicates[:, 0])) if self.tracks_noise else None
+        from_rough = self.analysis.rough_terminal and end == self.times[-1]
+        estimator = self.sampling.estimator(self.mesh, self.localisation.degree, end - start, from_rough)
+        sampler = ChunkSampler(interval, replicates, estimator, Streams(self.settings.seed, step.slot))
+        task = partial(_sample, sampler, side_task.function if side_task else None)
+        chunks = [(index, points[:, chunk], self.targets[chunk]) for index, chunk in enumerate(load.chunks)]
+        parts, extras = zip(*runner.map("sample", step.slot, task, chunks, load.chunk_seconds), strict=True)
+        if side_task:
+            side_task.deliver(list(extras))
+        rows = self.joined(parts)
+        u, stderr, samples, effort = np.where(np.isfinite(rows).all(axis=0), rows[:4], np.nan)
+        capped = (stderr > self.targets).astype(float)
+        return Slice.single(
+            u=u, continuation=u, stderr=stderr, samples=samples, capped=capped, effort=effort, replicates=rows[4:]
+        )
+
+    def forecast_effort(self, last: Self, effort: float) -> float:
+        """Shorter steps need fewer samples, and a lower target more."""
+        before, after = last.mesh, self.mesh
+        demand = after.min_samples / before.min_samples
+        if before.stderr and after.stderr:
+            demand = (before.stderr / after.stderr * (before.steps / after.steps) ** 2) ** _DEMAND_POWER
+        return self.sampling.within_limits(after, effort * demand)
+
+    @property
+    def blurs_time(self) -> bool:
+        return self.analysis.timeline.paths.blurred_by(self.mesh.steps * self.mesh.path_steps)
+
+    @property
+    def axes(self) -> Mapping[str, ErrorAxis]:
+        given = self.settings.polynomials
+        pieces = {"polynomials.pieces": given.pieces, "polynomials.coefficients": given.coefficients}
+        paths = {"paths.step": self.settings.paths.step}
+        return {**super().axes, PATHS: ErrorAxis(1, paths), POLYNOMIALS: ErrorAxis(0.15, pieces)}
+
+    def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
+        return {**super().ladders(outcome), **self._time_ladders(outcome.mean_effort), **self._piece_ladders()}
+
+    def _time_ladders(self, effort: float) -> dict[str, Ladder]:
+        """The steps change while the paths' step stays, and then the other way round."""
+        mesh, horizon, breaks = self.mesh, self.times[-1], self.analysis.timeline.breaks
+        trial, stretches, exact = replace(mesh, trial=True), len(breaks) + 1, mesh.path_scheme == "exact"
+        if mesh.steps < 2 * stretches:
+            finer = {TIME_STEP: replace(trial, time=even_mesh(horizon, 2 * mesh.steps, breaks))}
+            finer |= {} if exact else {PATHS: replace(trial, path_steps=2 * mesh.path_steps)}
+            return {name: Ladder((mesh, other), 2, upwards=True, noisy=True) for name, other in finer.items()}
+
+        def longer(factor: int, path_factor: int) -> PathMesh:
+            """Its own error is factor² times the pass's, so it may be noisier by half of that."""
+            time = even_mesh(horizon, round(mesh.steps / factor), breaks)
+            coarse = replace(trial, time=time, path_steps=mesh.path_steps * (1 if exact else path_factor))
+            return self.sampling.for_longer_steps(coarse.noise_scaled(factor**2 / 2), factor, effort)
+
+        factors = (4, 2) if mesh.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else (2,)
+        found = {TIME_STEP: Ladder((*(longer(factor, factor) for factor in factors), mesh), 2, noisy=True)}
+        return found if exact else found | {PATHS: Ladder((longer(2, 1), longer(2, 2)), 2, noisy=True)}
+
+    def _piece_ladders(self) -> dict[str, Ladder]:
+        cheap, pieces = self.cheap_mesh, self.mesh.pieces
+        trial = replace(cheap, trial=True)
+        if self.localisation.written is not None:
+            fitted = replace(trial, fitted=True, pieces=_REFERENCE_PIECES)
+            return {POLYNOMIALS: Ladder((cheap, fitted), _WRITTEN_RATIO, upwards=True)}
+        if "y" not in self.analysis.driver.uses:
+            return {}
+        if pieces < 4:
+            return {POLYNOMIALS: Ladder((cheap, replace(trial, pieces=4 * pieces)), 4, upwards=True)}
+        return {POLYNOMIALS: Ladder((replace(trial, pieces=pieces // 2), cheap), 2)}
+
+    def refined(self, factors: Mapping[str, float], outcome: Outcome) -> PathMesh:
+        given, before, mesh = self.settings, self.mesh, self.refined_in_space(factors, outcome)
+        more, more_pieces, more_paths = (
+            min(factors.get(axis, 1), _MOST_FACTOR) for axis in (TIME_STEP, POLYNOMIALS, PATHS)
+        )
+        mesh = replace(mesh, pieces=min(math.ceil(mesh.pieces * more_pieces), max(mesh.pieces, _MOST_PIECES)))
+        path_total = before.steps * before.path_steps * more_paths
+        if PATHS in factors:
+            most = _MOST_STEPS_FOR_PATHS if self.analysis.dynamics.separable else math.inf
+            more = max(more, min(path_total, most) / before.steps)
+        if SAMPLING in factors:
+            limited = given.steps is None and (mesh.stderr is None or outcome.capped)
+            more = max(more, min(factors[SAMPLING] ** (1 / _NOISE_ORDER), _MOST_FACTOR)) if limited else more
+            mesh = self._quieter(mesh, factors[SAMPLING], 1 if given.steps else more, bool(outcome.capped))
+        return self.with_more_steps(mesh, more, path_total)
+
+    def _quieter(self, mesh: PathMesh, factor: float, more_steps: float, capped: bool) -> PathMesh:
+        """With its noise lower by a factor, of which more steps may see to a part."""
+        cap = self.settings.sampling.max_samples
+        if mesh.stderr is not None:
+            mesh = mesh.noise_scaled(1 / min(factor, SAMPLES_FACTOR**2))
+        elif factor > more_steps ** (_NOISE_ORDER - 1):
+            mesh = replace(mesh, min_samples=min(SAMPLES_FACTOR * mesh.min_samples, cap or _UNCAPPED))
+        return (
+            replace(mesh, max_samples=cap or SAMPLES_FACTOR * mesh.max_samples) if capped or not mesh.stderr else mesh
+        )
+
+    def with_more_steps(self, mesh: PathMesh, factor: float, path_total: float = 0) -> PathMesh:
+        given, before = self.settings, self.mesh.steps
+        steps = given.steps or whole_steps(before * factor)
+        if given.sampling.stderr is None:
+            mesh = mesh.noise_scaled(math.sqrt(before / steps))
+        return mesh.with_steps(self.analysis, given, steps, path_total)
+
+    def describe(self) -> dict[str, Any]:
+        return {"rule": "trees"}
+
+
+def _sample(
+    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, target: Array
+) -> tuple[Array, Array | None]:
+    return sampler(chunk, x, target), None if extra is None else extra(x)

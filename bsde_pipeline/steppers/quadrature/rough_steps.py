@@ -1,0 +1,157 @@
+"""The means that start from a kink or a discontinuity: how well to take them, and the noise that this leaves."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, THREE_DIGITS
+from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.analysis.region import probes
+from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.grids import fit_rows
+from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.model.paths import Paths
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.steppers.branching.mesh import noise_target
+from bsde_pipeline.steppers.branching.sampling import Targets
+from bsde_pipeline.steppers.quadrature.means import Bisection, Integrator
+from bsde_pipeline.steppers.quadrature.nets import ShiftedNets
+from bsde_pipeline.streams import Streams
+
+if TYPE_CHECKING:
+    from bsde_pipeline.steppers.quadrature.stepper import Quadrature
+
+EASING = 8
+"""Of the noise's target at a stored time from which no step goes on."""
+
+_NARROWEST_FOR_LINES = 0.01
+"""In standard deviations over the horizon. Each line would need hundreds of panels to be sure of a narrower spike."""
+_NOISE_SHARE = 0.3
+"""Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
+_BISECTION_SHARE = 1e-4
+"""Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
+_SPLINE_DECAY = 0.3
+"""A cubic spline feels each further knot this much less."""
+_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_AT_JUMP = 24, 512, 1.2, 2.0
+"""A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that.
+Across a discontinuity the shifts' errors have heavy tails, and a few of them understate more."""
+_NUMBERING_BASE = 108
+"""Neighbours along each of five axes then take shifts that are at least four apart."""
+_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
+
+
+def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
+    given, stderr = settings.sampling, _NOISE_SHARE * noise_target(aim, max(len(analysis.rough_times), 1))
+    if local_grid or analysis.problem.dimension == 1:
+        return Targets(given.stderr or significant(stderr), _FIRST_SAMPLES, given.max_samples or _MOST_SAMPLES)
+    return Targets(given.stderr, _SHARED_SAMPLES, given.max_samples or _MOST_SAMPLES)
+
+
+@dataclass(frozen=True, eq=False)
+class RoughSteps:
+    """The only noise of a pass by quadrature. Its errors are independent between points."""
+
+    stepper: "Quadrature"
+
+    @property
+    def takes_lines(self) -> bool:
+        """A cap on the samples that the user has set holds for nets alone."""
+        stepper, analysis = self.stepper, self.stepper.analysis
+        broad = analysis.narrowest > _NARROWEST_FOR_LINES * math.sqrt(analysis.problem.horizon)
+        return stepper.paths.method.width == 2 and stepper.settings.sampling.max_samples is None and broad
+
+    def integrator(self, paths: Paths, start: float, end: float, streams: Streams) -> Integrator:
+        analysis, mesh = self.stepper.analysis, self.stepper.mesh
+        bisection = Bisection(analysis.narrowest / math.sqrt(end - start))
+        if paths.method.width == 1:
+            return bisection
+        return ShiftedNets(
+            paths,
+            streams,
+            first=min(mesh.min_samples, mesh.max_samples),
+            cap=mesh.max_samples,
+            shared=not mesh.recipe.local,
+            last=start == 0,
+            size=analysis.size,
+            discontinuous=analysis.discontinuous_data,
+            bisection=bisection if self.takes_lines else None,
+        )
+
+    @cached_property
+    def point_numbers(self) -> Array:
+        """What picks each point's shifts. Counted from the domain's corner, they stay when the box is cut, so that
+        noise cancels between a pass and its trial of the edge."""
+        grid = self.stepper.grid
+        if grid.knots is None:
+            return np.arange(grid.size)
+        pairs = zip(grid.knots, self.stepper.analysis.domain[:, 0], strict=True)
+        offsets = tensor_points(tuple(np.arange(len(knots)) - np.searchsorted(knots, low) for knots, low in pairs))
+        return np.einsum("a,ap->p", _NUMBERING_BASE ** np.arange(len(offsets)), offsets.astype(np.int64))
+
+    def _influence(self, t: float) -> Array:
+        """About the largest weight that the value at each point and time t has in u(0, x) on the domain."""
+        stepper = self.stepper
+        return stepper.cell_chances(t).prod(axis=0) * stepper.relevance**2 if t else self._spline_weights**2
+
+    @cached_property
+    def _spline_weights(self) -> Array:
+        """How much each point's value counts in the interpolant on the domain."""
+        stepper = self.stepper
+        if not stepper.mesh.recipe.local:
+            return np.ones(stepper.grid.size)
+        beyond = [
+            np.maximum(np.cumsum(knots >= high) + np.cumsum(knots[::-1] <= low)[::-1] - 1, 0)
+            for knots, (low, high) in zip(stepper.grid.knots or (), stepper.analysis.domain, strict=True)
+        ]
+        return np.maximum(_SPLINE_DECAY ** tensor_points(tuple(beyond)).sum(axis=0), 1e-100)
+
+    @cached_property
+    def given_targets(self) -> Array:
+        """The standard error that the user asked for at each point."""
+        return np.full(self.stepper.grid.size, self.stepper.settings.sampling.stderr or np.inf)
+
+    def targets(self, t: float) -> Array:
+        """For a rough step to time t. A point with less influence may err more."""
+        stepper, target = self.stepper, self.stepper.mesh.stderr or np.inf
+        if stepper.paths.method.width == 1:
+            return self._panel_target / stepper.relevance**2
+        if stepper.settings.sampling.stderr is not None:
+            return self.given_targets
+        if stepper.feeds_start(t):
+            eased = (np.inf if stepper.mesh.resampled else target) / np.sqrt(self._influence(t))
+        else:
+            eased = EASING * target / np.sqrt(self._influence(0))
+        return np.minimum(eased, max(eased.min(), THREE_DIGITS * stepper.analysis.size) / stepper.relevance**2)
+
+    @property
+    def _panel_target(self) -> float:
+        aim = min(self.stepper.settings.tolerance or np.inf, THREE_DIGITS * self.stepper.analysis.size)
+        return min(self.stepper.mesh.stderr or np.inf, _BISECTION_SHARE * aim)
+
+    @property
+    def panel_error(self) -> float:
+        """What bisection may leave of u(0, ·) in every trial alike."""
+        stepper = self.stepper
+        return self._panel_target * len(stepper.analysis.rough_times) if stepper.paths.method.width == 1 else 0.0
+
+    def variance_at_start(self, t: float, stderr: Array) -> float:
+        """What a step to time t adds to the variance of u(0, ·)."""
+        mesh = self.stepper.mesh
+        if not stderr.any() or not self.stepper.feeds_start(t):
+            return 0.0
+        if t == 0 and mesh.recipe.local and not mesh.trial:
+            return (self._largest_noise(stderr) / NOISE_MARGIN) ** 2
+        weighted = self._influence(t) * stderr**2
+        return float(min(weighted.max(), (self._influence(t) * weighted).sum()))
+
+    def _largest_noise(self, stderr: Array) -> float:
+        """A bound on the interpolant of independent errors. Among many points, one passes three deviations."""
+        grid, analysis = self.stepper.grid, self.stepper.analysis
+        x = np.hstack([grid.points[:, self.stepper.in_domain], probes(analysis.domain, _NOISE_PROBES)])
+        understated = _UNDERSTATED_AT_JUMP if analysis.discontinuous_data else _UNDERSTATED
+        draws = understated * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
+        peaks = np.abs(fit_rows(grid, draws)(x)).max(axis=1)
+        return float(peaks.mean() + NOISE_MARGIN * peaks.std(ddof=1))
