@@ -1,4 +1,4 @@
-"""The driver acting alone: the range that the solution can take, and what the driver does there over time."""
+"""The ODE dy/ds = f along pilot paths: the range that the solution can take, and the driver's changes in time."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from bsde_pipeline.problem import Problem, payoff
 _SUBSTEPS = 4
 _NUDGE = 1e-6
 _INFINITE = 1e100
-"""A real blow-up passes this within a few steps, and exponential growth does not."""
+"""The size beyond which y counts as infinite. A blow-up passes it within a few steps, and exponential growth does
+not."""
 
 
 def flows(problem: Problem, times: Array, tracks: Array, payoffs: Array) -> Array:
@@ -35,7 +36,10 @@ def flows(problem: Problem, times: Array, tracks: Array, payoffs: Array) -> Arra
 
 
 def timeline_of(problem: Problem, times: Array, tracks: Array) -> Timeline:
-    """Scan time at two ends of the tracks. A pulse may multiply y or ∇u, or need a large y, so several are tried."""
+    """Scan the coefficients over time, at the ends of two tracks.
+
+    A pulse of the driver may multiply y or ∇u, or act only at a large y, so several values of them are tried.
+    """
     ends, driver = tracks[:, -1, :2], Driver(problem)
     payoffs = payoff(problem, tracks[:, -1])
     if "t" not in driver.uses:

@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        data = {name: (each.dimensions, each.values) for name, each in self.variables.items()}
+        data = {name: (variable.dimensions, variable.values) for name, variable in self.variables.items()}
         return xr.Dataset(data, attrs=self.attributes).set_coords(["time", "x"])
 
 
@@ -91,7 +91,7 @@ def estimate_at(
     runner: Runner,
     observer: Observer,
 ) -> Estimates:
-    """`points` has shape (d,) or (d, n)."""
+    """Run, resume or read the estimates at `points`, of shape (d,) or (d, n), in the store at `location` if any."""
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.answer_time if time is None else time
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))
@@ -129,7 +129,8 @@ def stored_estimates(location: Location) -> Estimates:
 
     ds = open_dataset(location)
     variables = {
-        str(name): Variable(tuple(map(str, each.dims)), each.shape, each.values) for name, each in ds.variables.items()
+        str(name): Variable(tuple(map(str, variable.dims)), variable.shape, variable.values)
+        for name, variable in ds.variables.items()
     }
     samples = variables["samples"]
     assert samples.values is not None

@@ -77,7 +77,7 @@ _CSV = ("time", "x", "u", "error", "z", "z_stderr")
 
 
 def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
-    """One for each point, with nothing in it that JSON cannot hold."""
+    """A row of results for each point, with only values that JSON can hold."""
     import numpy as np
 
     from bsde_pipeline.cli import tables
@@ -86,8 +86,8 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
     points = found.attributes["report"]["points"]
     time = float(np.asarray(found.variables["time"].values))
     columns = {
-        name: np.reshape(np.asarray(each.values), (-1, len(points)))
-        for name, each in found.variables.items()
+        name: np.reshape(np.asarray(variable.values), (-1, len(points)))
+        for name, variable in found.variables.items()
         if name not in ("time", "surrogate")
     }
     for index, facts in enumerate(points):

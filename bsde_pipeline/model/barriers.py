@@ -40,7 +40,7 @@ class Barriers:
         return cls(conditions, faces, *map(np.array, zip(*rows, strict=True)))
 
     def distances(self, x: Array) -> Array:
-        """Shape (faces, n). They are negative outside."""
+        """The signed distance of each point from each face, of shape (faces, n). It is negative outside."""
         return (x[self.axis] - self.position[:, None]) * self.inward[:, None]
 
     def room(self, x: Array) -> Array:
@@ -50,7 +50,11 @@ class Barriers:
         return room
 
     def crossing(self, motion: Motion, t: float, h: float, x: Array, moved: Array) -> tuple[Array, Array]:
-        """The chance that a step from x survives, and its expected payment."""
+        """For steps of length h from x to `moved`: the chance of touching no face, and the expected payment.
+
+        A Brownian bridge with the variance v, between the distances a and b, touches a face with the chance
+        exp(-2ab/v).
+        """
         before, after = self.distances(x), self.distances(moved)
         variance = motion.dynamics.spread(t + h / 2, x)[self.axis] ** 2 * h
         inside = (before > 0) & (after > 0)
@@ -70,11 +74,11 @@ class Barriers:
         return survival, paid
 
     def nearest(self, x: Array, moved: Array) -> Array:
-        """The face that each step most likely touched, for steps of like noise."""
+        """The face that each step most likely touched, if all coordinates have about the same variance."""
         return np.asarray((self.distances(x) * self.distances(moved)).argmin(axis=0))
 
     def onto(self, x: Array, faces: Array) -> Array:
-        """Each point, moved onto its face and within the others."""
+        """Each point, projected onto the face that `faces` gives for it, and held within the others."""
         x = x.copy()
         for inward in np.unique(self.inward):
             side = self.inward == inward

@@ -20,23 +20,25 @@ from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Event
 from bsde_pipeline.problem.finite import require_finite
 
 INSTANT = 2e-9
-"""As a share of the horizon: far enough from a break in time to be on one side of it, though a scan placed it."""
+"""The offset, as a share of the horizon, at which a coefficient is read beside a break in time. It exceeds the error
+with which a scan locates that break."""
 _ROUNDING = 1e-15
-"""The same for the horizon's ends, which are known exactly."""
+"""The offset at which a coefficient is read beside 0 or the horizon, which are known exactly."""
 
 Obstacle = Callable[..., Array]
 """A function of (t, x)."""
 
 
 class EventEffect(NamedTuple):
-    """Of the events at one time."""
+    """What the events at one time do to paths."""
 
     x: Array
-    """Where they take a path."""
+    """The state after the events."""
     value: Array
-    """u just before them."""
+    """u just before the events."""
     ends: Array
-    """Where that no longer depends on what comes after: 1 if it is above the value of going on, -1 if below. Else 0."""
+    """0 where `value` depends on the continuation value. Elsewhere the path ends: 1 if `value` is at least the
+    continuation value, and -1 if it is less."""
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,12 @@ class Conditions:
         return y if upper is None else np.minimum(y, upper(t, x))
 
     def constrained(self, t: Time, x: Array, y: Array) -> Array:
-        """An obstacle outranks a face, since a path can be stopped an instant before it gets there."""
+        """y with the faces' values, and then clipped to the obstacles. An obstacle outranks a face, since a path can be
+        stopped an instant before it gets there."""
         return self.between_obstacles(t, x, self.on_faces(t, x, y))
 
     def jump(self, event: Event, x: Array) -> Array:
-        """Where an event takes x. A jump across a periodic face wraps, and one across a Neumann face ends on it."""
+        """The state to which an event moves x. It wraps across a periodic face, and is held on a Neumann face."""
         if event.state is None:
             return x
         moved = require_finite(f"{event.name}.state", event.state(event.time, x), event.time, x) + np.zeros(x.shape)
@@ -144,7 +147,8 @@ class Conditions:
         return _Before(self, t, continuation) if self.problem.has_conditions else continuation
 
     def outcome(self, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
-        """A path ends where a change of the continuation value by `margin`, either way, would change nothing."""
+        """The effect of the events at t on paths at x. A path ends where a change of the continuation value by
+        `margin`, either way, would change nothing."""
         before = self.before(t, continuation)(x)
         nudged = [self.before(t, lambda x, by=by: continuation(x) + by)(x) for by in (margin, -margin)]  # type: ignore[misc]
         x = self.states(t, x)[-1]

@@ -12,7 +12,7 @@ from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.finite import require_finite
 
 _NUDGE = 1e-6
-"""Of an argument's size. Central differences are then good to about 1e-10, and only the square of that matters."""
+"""The step of a central difference, relative to its argument. Slopes are then good to about 1e-10."""
 
 
 class Tangent(NamedTuple):
@@ -56,20 +56,21 @@ class Driver:
         return self.problem.driver(t, x, y, z=z, grad=gradient)
 
     def finite(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
-        """The same, but a value that is NaN or infinite raises, with its place."""
+        """f, checked: a value that is NaN or infinite raises an error that names its place."""
         return require_finite("driver", self(t, x, y, gradient), t, x, y)
 
     def each(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
-        """One value for each y, even if the driver is constant."""
+        """f, broadcast to the shape of y even if the driver is constant."""
         return np.broadcast_to(self(t, x, y, gradient), y.shape)
 
     def tangent(
         self, t: Time, x: Array, y: Array, gradient: Array | None = None, size: float = 1.0, spread: Array | float = 0.0
     ) -> Tangent:
-        """By central differences, for y of the batch's shape. `size` is that of the solution, for where it is near 0.
+        """The linearisation of f at (y, ∇u) by central differences, for y of the batch's shape.
 
-        On a kink this gives the mean of the two slopes. A slope that does not exist counts as 0. The slope in ∇u is
-        that of a secant, if the gradient is given a `spread`.
+        `size` is the solution's scale, which sets the step where y is near 0. On a kink this gives the mean of the two
+        slopes. A slope that does not exist counts as 0. With a `spread`, the slope in ∇u is a secant of that
+        half-width.
         """
         value = np.broadcast_to(self.finite(t, x, y, gradient), y.shape)
         signs, rate = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape)
@@ -101,7 +102,7 @@ class Driver:
 
 
 def _slope(both: Array, value: Array, nudge: Array) -> Array:
-    """From the values a nudge up and a nudge down, or from the one of them that exists."""
+    """The central difference of the values at ±nudge, or a one-sided one where only one of them is finite."""
     slope = (both[0] - both[1]) / (2 * nudge)
     if not np.isfinite(slope).all():
         sided = np.where(np.isfinite(both[0]), both[0] - value, value - both[1]) / nudge

@@ -50,7 +50,7 @@ class Edge:
     longest_steps: Array
     """The longest step that can follow the coefficients at each of these distances from it, and further in."""
     repels: bool
-    """Whether paths never get there. Otherwise they are absorbed."""
+    """Whether the drift keeps paths off the edge. Otherwise they are absorbed there."""
 
 
 class Extended(Checked):
@@ -64,7 +64,8 @@ class Extended(Checked):
         frozen: Array | None = None,
         periodic: tuple[int, ...] = (),
     ) -> None:
-        """Beyond `frozen` it keeps its value. Along the `periodic` axes it repeats."""
+        """`box` and `frozen` have shape (d, 2). Beyond `frozen` the coefficient is constant, and along the `periodic`
+        axes it repeats."""
         super().__init__(name, coefficient)
         self._box, self._frozen, self._periodic = box, frozen, periodic
 
@@ -99,13 +100,15 @@ class Extended(Checked):
 
 @dataclass(frozen=True)
 class Dynamics:
+    """A problem's drift and σ, with the structure and the boundaries that probing found for its parameters."""
+
     problem: Problem
     limits: Array | None = None
     """Shape (d, 2). Discrete paths are held within these, since a coefficient may not exist beyond them."""
     root_boundaries: tuple[tuple[int, int], ...] = ()
     """The (axis, side) of each limit at which σ vanishes like a square root."""
     cir_axes: tuple[int, ...] = ()
-    """Those of them on which σ² and the drift are linear in that coordinate alone."""
+    """The axes with such a boundary on which σ² and the drift are linear in that coordinate alone."""
     separable: bool = False
     """Whether σ is diagonal and each entry depends on no coordinate but its own."""
     affine: Affine | None = field(default=None, repr=False)

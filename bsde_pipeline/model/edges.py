@@ -17,9 +17,9 @@ from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.elementary import exp
 
 _NEAR = 4.0
-"""In standard deviations of the Bessel process over one step."""
+"""The distance from an edge within which a step is redrawn, in deviations of the Bessel process over that step."""
 _BLEND = (1.5, 3.0)
-"""Between these distances, the offset passes from one aim to the other."""
+"""Between these distances, the offset a passes from matching the chance of stopping to matching the spread."""
 _STEEPEST, _FLATTEST = -3.0, 0.75
 """The range of β."""
 _GAUSS_POINTS = 32
@@ -27,6 +27,8 @@ _GAUSS_POINTS = 32
 
 @dataclass(frozen=True, eq=False)
 class SingularEdges:
+    """The singular edges of all coordinates, and the draw of a step next to them."""
+
     position: Array
     """Shape (d, 2), with ±inf where there is none. The coefficients still exist on the edge itself."""
     repels: Array
@@ -39,8 +41,10 @@ class SingularEdges:
     def redraw(
         self, dynamics: Dynamics, t: float, h: float, x: Array, noise: Array, moved: Array
     ) -> tuple[Array, Array, Array | None]:
-        """The step's end, mended near the edges; the factor by which each coordinate's noise was cut; and what the
-        draw adds to that noise, which has the mean 0.
+        """Redraw the coordinates of `moved` that start near an edge.
+
+        Returns the step's end, the factor by which each coordinate's noise was damped, and the part of the step that
+        the damped noise leaves out, whose mean is 0.
         """
         t, root = t + h / 2, math.sqrt(h)
 
@@ -61,7 +65,9 @@ class SingularEdges:
         normal = (dynamics.times(sigma, noise) * inward * root / usual)[near]
         # The drift may be singular too. It cannot carry a path further than the noise and the distance together.
         push = (inward * dynamics.drift(t, x) * h)[near]
-        edge, repels = (np.where(inward > 0, each[:, :1], each[:, 1:])[near] for each in (self.position, self.repels))
+        edge, repels = (
+            np.where(inward > 0, sides[:, :1], sides[:, 1:])[near] for sides in (self.position, self.repels)
+        )
         room, inward, usual, power = room[near], inward[near], usual[near], power[near]
         mean = np.maximum(room + np.minimum(push, room + _NEAR * usual), 0)
         factor, survival = _unit_mean(power * mean / usual, power, normal)

@@ -15,7 +15,7 @@ TINY = 1e-150
 
 
 _FEW = 512
-"""Below this many entries, NumPy's lower cost per call wins."""
+"""Below this many entries NumPy's functions are used, since they cost less per call."""
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52
 """Adding this rounds to a whole number, which is left in the low bits."""

@@ -12,6 +12,8 @@ ABSORBING, REFLECTING = "absorbing", "reflecting"
 
 
 class FaceContact(NamedTuple):
+    """The ends of steps after the faces have acted on them."""
+
     x: Array
     stopped: Array
     """Whether the path met a Dirichlet face, on which it then ends."""
@@ -22,13 +24,15 @@ class FaceContact(NamedTuple):
 def meet_faces(
     faces: tuple[Face, ...], before: Array, after: Array, variance: Array, rng: np.random.Generator
 ) -> FaceContact:
-    """For steps between points of shape (d, n), with each coordinate's `variance`. `after` is changed in place.
+    """Apply the faces to steps between points of shape (d, n). `after` is changed in place.
 
-    A path that is checked only at its ends misses crossings. So its furthest reach is drawn from the Brownian bridge.
+    `variance` is each coordinate's over the step. A path that is checked only at its ends misses crossings, so its
+    furthest excursion is drawn from the Brownian bridge.
     """
+    closed = [face for face in faces if face.kind != PERIODIC]
     stopped, pushes = np.zeros(before.shape[1], bool), []
-    for face in (each for each in faces if each.kind != PERIODIC):
-        start, end = (face.outward * (each[face.axis] - face.position) for each in (before, after))
+    for face in closed:
+        start, end = (face.outward * (x[face.axis] - face.position) for x in (before, after))
         swing = np.sqrt((end - start) ** 2 + 2 * variance[face.axis] * rng.exponential(size=len(start)))
         beyond = np.where(stopped, 0, np.maximum((start + end + swing) / 2, 0))
         if face.kind in (DIRICHLET, ABSORBING):
@@ -38,6 +42,6 @@ def meet_faces(
         else:
             after[face.axis] -= face.outward * beyond
             pushes.append((face, beyond))
-    for face in (each for each in faces if each.kind != PERIODIC):  # A push from one face can cross its opposite.
+    for face in closed:  # A push from one face can cross its opposite.
         after[face.axis] = (np.minimum if face.side else np.maximum)(after[face.axis], face.position)
     return FaceContact(after, stopped, pushes)

@@ -15,17 +15,22 @@ from bsde_pipeline.model.paths import Paths
 
 
 class PathMove(NamedTuple):
+    """One step of paths of shape (d, n): where they end, and what drove them."""
+
     x: Array
     sigma: Array
     """σ at the step's start."""
     noise: Array
     """The correlated Brownian increment over the root of the step, of shape (d, n)."""
     surplus: Array | None = None
-    """A further part of the step with the mean 0, where its law is far from normal."""
+    """Next to a singular edge, the part of the step that σ·noise leaves out. Its mean is 0."""
 
 
 @dataclass(frozen=True, eq=False)
 class Motion:
+    """Dynamics with one path scheme, stepped on points of shape (d, n). Unlike `Paths`, it returns each step's
+    noise."""
+
     dynamics: Dynamics
     scheme: str
     edges: SingularEdges | None = None
@@ -46,7 +51,8 @@ class Motion:
 
     @cached_property
     def _kind(self) -> str:
-        """The two commonest laws have a step of their own, which takes half the time."""
+        """ "normal" or "lognormal" if all coordinates are, and else "other". The first two have a step of their own,
+        which takes half the time."""
         law = self.dynamics.affine
         if self.scheme != "exact" or law is None or law.scale.ndim > 1:
             return "other"
@@ -93,7 +99,7 @@ class Motion:
         return sigma if len(self.dynamics.problem.diffusion.shape) == 2 else np.atleast_2d(sigma)
 
     def variance(self, exposure: Array) -> Array:
-        """Of exposure·noise. This is |z|²."""
+        """|z|², the variance of exposure·noise, where `exposure` is σᵀ∇u before any correlation."""
         rho = self.shared_correlation
         if rho is None:
             return dot(exposure, np.einsum("ij,jn->in", self.dynamics.problem.correlation.value, exposure))

@@ -14,7 +14,7 @@ from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.model.dynamics import Dynamics
 
 _ALMOST = 1 - 1e-4
-"""A step reads coefficients just inside its ends, since one may jump exactly there."""
+"""A step reads coefficients just inside its ends, since one may be discontinuous exactly there."""
 _MOST_COLUMNS = 12
 """Above this dimension, a diagonal diffusion takes the step whose cost is O(d)."""
 
@@ -24,7 +24,7 @@ class PathScheme(NamedTuple):
     width: int
     """Normals per step. The first d drive the increment of the Brownian motion."""
     areas: int = 0
-    """How many of them, the last, stand for Lévy areas."""
+    """How many of the normals, counted from the last, stand for Lévy areas."""
 
 
 def scheme_for(dynamics: Dynamics, scheme: str) -> PathScheme:
@@ -53,7 +53,7 @@ def _exact(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> A
     """Brownian, Ornstein–Uhlenbeck and lognormal coordinates, drawn from their own laws."""
     law = dynamics.affine
     assert law is not None
-    level, slope, lognormal = (column(each, x.ndim) for each in (law.level, law.slope, law.lognormal))
+    level, slope, lognormal = (column(parameter, x.ndim) for parameter in (law.level, law.slope, law.lognormal))
     noise = dynamics.times(column(law.scale, law.scale.ndim + x.ndim - 1), dynamics.problem.correlation.mix(normals))
     if not (law.lognormal.any() or law.slope.any()):
         return (x + level * dt if law.level.any() else x) + noise * np.sqrt(dt)

@@ -44,7 +44,7 @@ class Paths:
         return step * self.substeps * (len(self.breaks) + 1)
 
     def for_step(self, duration: float) -> "Paths":
-        """The same, with coefficients that such a step can follow up to any singular edge."""
+        """These paths, with coefficients frozen next to a singular edge where a step of this duration is too long."""
         return replace(self, dynamics=replace(self.dynamics, step=duration)) if self.dynamics.edges else self
 
     def normals(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Iterator[Array]:
@@ -60,7 +60,7 @@ class Paths:
 
     def advance(self, t: Time, duration: Time, x: Array, normals: Iterable[Array]) -> Array:
         """Where paths from x of shape (d, *batch) are after `duration`. All arguments broadcast over the batch."""
-        ends = [0.0, *(np.clip(each - t, 0, duration) for each in self.breaks), duration]
+        ends = [0.0, *(np.clip(date - t, 0, duration) for date in self.breaks), duration]
         for index, noise in enumerate(normals):
             part, within = divmod(index, self.substeps)
             dt = (ends[part + 1] - ends[part]) / self.substeps

@@ -11,7 +11,8 @@ from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.path_schemes import growth_ratio
 
 _NEAR = 3
-"""In standard deviations of one step. Further out the usual step is safe, and has the truer skew."""
+"""The distance from a boundary, in standard deviations of one step, within which the QE draw is used. Further out the
+usual step is safe, and has the truer skew."""
 
 
 def redraw_near_boundaries(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array, moved: Array) -> None:

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _WATCHED_STEPS = 256
-"""Over the horizon, at the least, for paths that a face or an obstacle can stop at any time."""
+"""The fewest steps over the horizon for paths that a face or an obstacle can stop at any time."""
 _TOUCHING = 1e-3
-"""As a share of the solution's size: how far above its obstacle the interpolant may be where exercise is marked."""
+"""How far from an obstacle, as a share of the solution's size, u may be where a path is exercised."""
 
 
 def simulate_on_grid(
@@ -38,7 +38,7 @@ def simulate_on_grid(
     surface = surface_of(ds)
     box, d = surface.grid.box, len(surface.grid.box)
     stops = surface.times if times is None else times
-    if len(x) not in (1, d) or any(np.ndim(each) for each in x):
+    if len(x) not in (1, d) or any(np.ndim(coordinate) for coordinate in x):
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
     if not isinstance(paths, numbers.Real) or not (paths >= 1 and paths % 1 == 0):
         raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")

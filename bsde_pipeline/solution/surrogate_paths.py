@@ -39,7 +39,7 @@ def simulate_through_surrogate(
         if not start <= stops[0] <= stops[-1] <= horizon * (1 + 1e-12):
             raise InputError(f"times: give times between the estimate's, t = {start:g}, and t = {horizon:g}.")
         rows = list(_follow(scheme, law, stops.clip(max=horizon), int(paths), Streams(seed).generator()))
-    position, y, z, outside, stopped = (np.array(each) for each in zip(*rows, strict=True))
+    position, y, z, outside, stopped = (np.array(series) for series in zip(*rows, strict=True))
     if stops[0] == start:  # The estimate itself is far better than its surrogate.
         y[0], z[0] = own["u"].values, own["z"].values[:, None]
     data = {
@@ -59,7 +59,7 @@ def _restore(
         raise InputError("ds: this estimate is not finished. Run the same command again, to resume it.")
     facts = {name: value for name, value in ds.attrs["problem"].items() if name != "exact"}
     d = facts["dimension"]
-    if len(x) not in (0, 1, d) or any(np.ndim(each) for each in x):
+    if len(x) not in (0, 1, d) or any(np.ndim(coordinate) for coordinate in x):
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
     points = ds["x"].values.reshape(d, -1)
     if points.shape[1] != len(ds.attrs["surrogate_shapes"]):
@@ -84,8 +84,8 @@ def _restore(
         raise InputError("problem: its dimension or horizon is not that of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
     model, law = (
-        explore(backward(each), Settings(), float(ds["time"]), points[:, index]).model
-        for each in (solved, problem or solved)
+        explore(backward(equation), Settings(), float(ds["time"]), points[:, index]).model
+        for equation in (solved, problem or solved)
     )
     return own, from_arrays(model, unflattened(row, shapes)), law
 
@@ -93,7 +93,10 @@ def _restore(
 def _follow(
     scheme: TangentScheme, law: PointModel, stops: Array, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, ...]]:
-    """X, Y, Z, `outside` and `stopped` at each stop. A path that meets a barrier stays there, and keeps its payment."""
+    """X, Y, Z, `outside` and `stopped` at each time in `stops`.
+
+    A path that meets a barrier, or that an event takes across one, stays there and keeps its payment.
+    """
     times, x = np.union1d(scheme.mesh.times[scheme.mesh.times < stops[-1]], stops), law.starts(count)
     stopped, paid = np.zeros(count, bool), np.zeros(count)
     for t, end in zip(times, [*times[1:], None], strict=True):

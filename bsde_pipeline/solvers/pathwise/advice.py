@@ -12,13 +12,13 @@ from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import DIRICHLET, PERIODIC
 
 _GRID_DIMENSION = 3
-"""Up to here a grid serves within the usual budget. Above, 'solve' may send the user straight back."""
+"""The highest dimension in which a grid is advised. Above it, 'solve' may exceed the usual budget."""
 _GRID_ONLY_DIMENSION = 5
-"""It does not with a face that only a grid can take."""
+"""The highest dimension in which a grid is advised for a face that only a grid can take."""
 _DISTANCES = 2.0 ** np.arange(-6, 24.1, 0.25)
-"""In the point's own sizes."""
+"""The distances at which σ is probed, in units of the coordinate's size at the point."""
 _REACHABLE = 6.0
-"""Standard deviations."""
+"""Infinity counts as reachable if ∫dx/σ up to it is less than this many times the root of the duration."""
 _MOST_AXES = 12
 
 
@@ -41,7 +41,7 @@ def require_dirichlet_faces(problem: Problem) -> None:
             )
 
 
-def escape(problem: Problem, x: Array, duration: float) -> str | None:
+def bubble_reason(problem: Problem, x: Array, duration: float) -> str | None:
     """Why the payoff's mean cannot be sampled, if X is a strict local martingale and g grows with it.
 
     That is so if σ outgrows the coordinate, with no drift to hold it. Every discrete path is a true martingale, so
@@ -52,7 +52,7 @@ def escape(problem: Problem, x: Array, duration: float) -> str | None:
     box, size, dynamics = np.column_stack([x, x]), np.abs(x) + (x == 0), Dynamics(problem)
     for outward in (1, -1):
         positions = x[:, None] + outward * size[:, None] * _DISTANCES
-        volatility, drift = (each.max(axis=2) for each in cross_section(dynamics, box, positions))
+        volatility, drift = (section.max(axis=2) for section in cross_section(dynamics, box, positions))
         far, near = np.abs(positions[:, -1]), np.abs(positions[:, -21])
         power = np.log(volatility[:, -1] / volatility[:, -21]) / np.log(far / near)
         held = -outward * drift[:, -1] * far / volatility[:, -1] ** 2 > 0.1

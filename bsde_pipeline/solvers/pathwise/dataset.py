@@ -44,7 +44,7 @@ def estimate_identity(problem: Problem, settings: Settings, time: float, points:
 
 
 def empty_layout(problem: Problem, settings: Settings) -> Layout:
-    """Of a run that has no result yet."""
+    """The layout of a store whose run has no result yet."""
     facts = {**definition(problem), "dimension": problem.dimension, "horizon": problem.horizon}
     return Layout("sampling", {}, {"kind": KIND, "problem": facts, "settings": plain(settings.model_dump())})
 
@@ -54,27 +54,31 @@ def full_layout(
 ) -> tuple[Layout, dict[str, Any]]:
     """The dataset with all its values, and its report. `points` has shape (d,) or (d, n)."""
     names = ("u", "error", "stderr", "samples", "tolerance", "lower", "upper")
-    columns: dict[str, list[Any]] = {name: [getattr(each, name) for each in found] for name in names}
-    columns["trusted"] = [each.doubt is None for each in found]
-    columns |= {f"error_{source}": [each.sources.get(source, 0.0) for each in found] for source in SOURCES}
+    columns: dict[str, list[Any]] = {name: [getattr(estimate, name) for estimate in found] for name in names}
+    columns["trusted"] = [estimate.doubt is None for estimate in found]
+    columns |= {f"error_{source}": [estimate.sources.get(source, 0.0) for estimate in found] for source in SOURCES}
     along = ("point",)[: points.ndim - 1]
     tables = {name: (along, np.reshape(values, points.shape[1:])) for name, values in columns.items()}
     for name in ("z", "z_stderr"):
-        vectors = np.column_stack([np.broadcast_to(getattr(each, name), len(points)) for each in found])
+        vectors = np.column_stack([np.broadcast_to(getattr(estimate, name), len(points)) for estimate in found])
         tables[name] = ("component", *along), vectors.reshape(points.shape)
     tables |= {"time": ((), np.array(float(time))), "x": (("component", *along), points)}
-    rows, shapes = zip(*(flattened(each.surrogate) for each in found), strict=True)
+    rows, shapes = zip(*(flattened(estimate.surrogate) for estimate in found), strict=True)
     if longest := max(map(len, rows)):
         padded = np.array([np.pad(row, (0, longest - len(row))) for row in rows])
         tables["surrogate"] = (*along, "entry"), padded.reshape(*points.shape[1:], longest)
     places = points.reshape(len(points), -1).T
     report = {
-        "warnings": [f"At {place(time, x)}: {each.doubt}" for x, each in zip(places, found, strict=True) if each.doubt],
-        "points": [{"method": each.method, **_finite(each.facts)} for each in found],
+        "warnings": [
+            f"At {place(time, x)}: {estimate.doubt}"
+            for x, estimate in zip(places, found, strict=True)
+            if estimate.doubt
+        ],
+        "points": [{"method": estimate.method, **_finite(estimate.facts)} for estimate in found],
     }
     variables = {name: Variable(dimensions, values.shape, values) for name, (dimensions, values) in tables.items()}
     return Layout(KIND, variables, {**empty.attributes, "surrogate_shapes": plain(shapes)}), report
 
 
 def _finite(facts: Any) -> dict[str, Any]:
-    return {name: each for name, each in facts.items() if not isinstance(each, float) or math.isfinite(each)}
+    return {name: fact for name, fact in facts.items() if not isinstance(fact, float) or math.isfinite(fact)}

@@ -18,7 +18,7 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.advice import escape, require_dirichlet_faces
+from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.given import given_value
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot, explore
@@ -29,14 +29,15 @@ from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
 
 _PATIENCE = 10.0
-"""Core-seconds. If one tree needs more, the regression method is tried, at a cost of a few."""
+"""If one tree needs more core-seconds than this, the regression method is tried, which takes a few."""
 _TREE_HANDICAP = 2.0
-"""A tree's forecast is final, while that of the regression falls as its surrogate and its mesh get better."""
+"""The factor on a tree's forecast cost when it is compared with the regression's. The tree's is final, while the
+regression's falls as its surrogate and its mesh get better."""
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """All that is known before any sampling. Bad input has been refused by then."""
+    """A point to estimate, with all that is known before any sampling. Bad input has been refused by then."""
 
     problem: Problem
     settings: Settings
@@ -44,7 +45,7 @@ class Point:
     x: Array
     known: PointEstimate | None = None
     plan: PointPlan | None = None
-    """If one tree may do."""
+    """The plan for one tree, if that method may serve."""
     pilot: Pilot | None = None
 
     def explored(self) -> Pilot:
@@ -52,7 +53,7 @@ class Point:
 
 
 def prepare_points(problem: Problem, settings: Settings, time: float, points: Array) -> list[Point]:
-    """For points of shape (d, n)."""
+    """Check and probe the problem at points of shape (d, n), and choose a method for each."""
     problem = without_exact(problem)
     with np.errstate(all="ignore"):
         return [_prepared(problem, settings, time, x) for x in points.T]
@@ -70,7 +71,7 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     if (known := given_value(problem, settings, time, x)) is not None:
         return Point(problem, settings, time, x, known)
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
-    if (reason := escape(problem, x, problem.horizon - time)) is not None:
+    if (reason := bubble_reason(problem, x, problem.horizon - time)) is not None:
         return Point(problem, settings, time, x, no_estimate(REGRESSION, settings.tolerance, reason))
     plan = None
     if not (problem.has_conditions or Driver(problem).uses_gradient):
@@ -97,7 +98,7 @@ def _wants_tree(settings: Settings) -> bool:
 def estimate_points(
     points: list[Point], runner: Runner, observer: Observer, shelf: Shelf | None
 ) -> Iterator[PointEstimate]:
-    """Each is independent of the others. With a shelf they resume, and each has a surrogate."""
+    """An independent estimate at each point. With a shelf the rounds resume, and each estimate has a surrogate."""
     if any(point.known is None for point in points):
         runner.prepare()
     for index, point in enumerate(points):

@@ -1,4 +1,4 @@
-"""What either method says of one point."""
+"""The estimate at one point, from either method."""
 
 import math
 from collections.abc import Mapping
@@ -18,12 +18,12 @@ class PointEstimate(NamedTuple):
     tolerance: float
     method: str
     doubt: str | None = None
-    """Why it is not to be trusted to the tolerance."""
+    """Why the estimate is not to be trusted to the tolerance, or None if it is."""
     z: Array | float = math.nan
     z_stderr: Array | float = math.nan
     lower: float = -math.inf
     upper: float = math.inf
-    """Bounds that need no estimate of the remainder's size, only its sign."""
+    """`lower` and `upper` bound u from the remainder's sign alone, and are then tightened to the error bar."""
     facts: Mapping[str, Any] = {}
     """What the summary tells: the choices that were made, and `notes`."""
     surrogate: Mapping[str, Array] = {}

@@ -22,7 +22,6 @@ from pipelines import cases
 from pipelines.calibration import many
 from tests.solvers.pathwise.support import BASKET, BASKET_VALUE, assert_meets, estimated, facts
 
-
 BOUNDED_SIDES = {
     "long_basket": {"upper"},
     "control": {"upper"},

@@ -21,35 +21,42 @@ from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.tangent.remainder import COLUMNS
 
 _BIAS_MARGIN = 1.0
-"""Standard errors that are added to a measured bias. Noise adds most of another to its size, and each has a factor."""
-_NOISE = 1.5
+"""Standard errors that are added to a measured bias. One is enough, since noise adds most of another to its absolute
+value, and each bias has a safety factor of its own."""
+_NOISE_ERRORS = 1.5
 """So many standard errors of a measured bias may be noise, which more samples would take away."""
-_UNRESOLVED = 2.5
-"""The inner bias that is left, over its sign, if it falls only like the root of the inner samples, as on a kink."""
+_INNER_BIAS_FACTOR = 2.5
+"""The inner bias that extrapolation leaves, over the column "unresolved", if that bias falls only like the root of the
+inner samples, as on a kink."""
 _REMAINDER_SHARE = 0.25
-"""Of the driver's remainder, for its quadrature in time and the inner runs' own steps."""
+"""The share of the driver's remainder that is allowed for its quadrature in time and the inner runs' own steps."""
 _BETWEEN_STATIONS = 0.2
-"""Of the remainder's magnitude, for the stations that were not drawn."""
-_MILD, _GROWTH_MARGIN = 0.25, 1.5
+"""The share of the remainder's magnitude that is allowed for the stations that were not drawn."""
+_SMALL_EXPONENT, _GROWTH_MARGIN = 0.25, 1.5
 """Up to this change of the discount's exponent, Newton's method surely converges. The margin covers later steps."""
 _GAP_SHARE = 0.65
-"""The value is the gap's middle, and the truth may be at its end. The bar adds in squares, so half is too little."""
+"""The share of the duality gap in the bar. The value is the gap's middle and the truth may be at its end, and since the
+bar adds in squares, a half is too little."""
 _SLOWEST, _FASTEST = 1.4, 2.7
-"""The range of the ratio in which errors fall as the step halves. A jump in g can slow that to √2."""
-_ON_COURSE = 0.875
-"""Of the ratio that the order promises. Extrapolation then removes that term, and what is left falls fastest."""
+"""The range of the ratio in which errors fall as the step halves. A discontinuity in g can slow that to √2."""
+_NOMINAL_SHARE = 0.875
+"""Errors that fall by this share of 2^order have the nominal order. Extrapolation then removes that term, and what is
+left is taken to fall by `_FASTEST`."""
 _CORRECTION_SHARE = {1: 0.1, 2: 0.25}
-"""Of the extrapolation's correction, in case two extrapolations agree by chance."""
+"""By order, the share of the extrapolation's correction in the bar, in case two extrapolations agree by chance."""
 _SHARE_BETWEEN_OBSTACLES = 0.4
-"""The errors of two obstacles have opposite signs, so the correction is only their net."""
-_OVERSHOOT_DOUBT = 0.6
-"""Of what is left out of that correction. It is half as much where a penalty acts at the start."""
+"""That share between two obstacles. Their errors have opposite signs, so the correction is only their net."""
+_OVERSHOOT_SHARE = 0.6
+"""The share in the bar of the correction that is left out for a penalty. The overshoot is half as much where the
+penalty acts at the start."""
 
 
 class SampleMean(NamedTuple):
+    """A Monte Carlo mean, with what its standard error needs."""
+
     mean: float
     deviation: float
-    """Of one sample."""
+    """The standard deviation of one sample."""
     samples: int
 
     def stderr(self, count: float | None = None) -> float:
@@ -57,21 +64,23 @@ class SampleMean(NamedTuple):
 
     @property
     def firm(self) -> float:
-        """The part of its size that is not noise."""
-        return max(abs(self.mean) - _NOISE * self.stderr(), 0.0)
+        """|mean|, less what noise could explain."""
+        return max(abs(self.mean) - _NOISE_ERRORS * self.stderr(), 0.0)
 
     def bound(self, count: float) -> float:
-        """On its size, as expected at this count."""
+        """The bound on |mean| that is expected with `count` samples."""
         noise = (abs(self.mean) - self.firm) * math.sqrt(self.samples / count)
         return self.firm + noise + _BIAS_MARGIN * self.stderr(count)
 
 
-_NOTHING = SampleMean(0.0, 0.0, 1)
+_ZERO = SampleMean(0.0, 0.0, 1)
 
 
 class Design(NamedTuple):
+    """How the tangent run is split into terms. `beta` is the weight of the plain payoff as a control variate."""
+
     level: int | None
-    """Of the run, or None if the ladder does its work."""
+    """The level of the mesh on which the "run" is sampled, or None if the ladder's samples serve for it."""
     beta: float
 
 
@@ -117,6 +126,8 @@ def best_design(ladder: Moments, order: int | None, seconds: Mapping[Any, float]
 
 @dataclass(frozen=True, eq=False)
 class Accounts:
+    """The value and its sources of error, from the moments of each term's samples."""
+
     order: int | None
     duration: float
     design: Design
@@ -130,17 +141,17 @@ class Accounts:
     overshoot: float = 0.0
     """The share of the extrapolation's correction that is left out, for a penalty."""
     obstacles: tuple[float, float] = (-math.inf, math.inf)
-    """At the start, if the runs left that choice out."""
+    """The obstacles at the start, if the runs left them out."""
     stops: bool = False
     """Whether stopped paths add an error of order 1, which an extrapolation of order 2 leaves in."""
 
     def chosen(self, waiting: float) -> float:
-        """u, from the value of waiting. An infinite bound stays so."""
+        """u at the start: the continuation value, clipped to the obstacles there. An infinite value stays so."""
         return float(np.clip(waiting, *self.obstacles)) if math.isfinite(waiting) else waiting
 
     @cached_property
     def parts(self) -> dict[str, SampleMean]:
-        """They add up to the value."""
+        """The independently sampled terms whose means add up to the value."""
         (level, beta), whole, parts = self.design, extrapolation(self.order), {}
         whole += self.overshoot * (np.eye(len(whole))[0] - whole)
         if level is None:
@@ -160,7 +171,7 @@ class Accounts:
 
     def remainder(self, absolute: bool = False, **columns: float) -> SampleMean:
         if "remainder" not in self.moments:
-            return _NOTHING
+            return _ZERO
         moments, weights = self.moments["remainder"], np.array([columns.get(name, 0.0) for name in COLUMNS])
         strata = np.abs(self.strata) if absolute else self.strata
         variance = np.einsum("k,i,kij,j->", strata**2, weights, moments.covariance, weights)
@@ -181,13 +192,15 @@ class Accounts:
         If the meshes' differences fall by the ratio r, that error is the change between two extrapolations over r - 1.
         """
         if self.order is None:
-            return _NOTHING, 0.0
+            return _ZERO, 0.0
         ladder, last = self.moments["ladder"], extrapolation(self.order)
-        correction, change = (_hedged(ladder, last - each, 0) for each in (np.eye(3)[0], extrapolation(self.order, 1)))
-        fine, coarse = (_hedged(ladder, each, 0) for each in -np.diff(np.eye(3), axis=0))
+        correction, change = (
+            _hedged(ladder, last - weights, 0) for weights in (np.eye(3)[0], extrapolation(self.order, 1))
+        )
+        fine, coarse = (_hedged(ladder, weights, 0) for weights in -np.diff(np.eye(3), axis=0))
         # Noise alone must not pass for slow convergence.
-        ratio = (abs(coarse.mean) + _NOISE * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
-        ratio = _FASTEST if ratio > _ON_COURSE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
+        ratio = (abs(coarse.mean) + _NOISE_ERRORS * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
+        ratio = _FASTEST if ratio > _NOMINAL_SHARE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
         factor = 1 / ((min(ratio, 2) if self.stops and self.order == 2 else ratio) - 1)
         error = SampleMean(factor * change.mean, factor * change.deviation, change.samples)
         # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
@@ -196,7 +209,7 @@ class Accounts:
         lost = abs(self.chosen(finest) - finest)
         beyond = max(correction.firm - lost, 0.0)
         share = _SHARE_BETWEEN_OBSTACLES if np.isfinite(self.obstacles).all() else _CORRECTION_SHARE[self.order]
-        return error, (share + _OVERSHOOT_DOUBT * self.overshoot) * beyond + min(beyond, lost)
+        return error, (share + _OVERSHOOT_SHARE * self.overshoot) * beyond + min(beyond, lost)
 
     @property
     def halving_gain(self) -> float:
@@ -218,20 +231,20 @@ class Accounts:
         if not mass:
             return 0.0
         squares = (self.remainder(True, rate=1), self.remainder(True, push=1))
-        rate, push = (math.sqrt(max(each.mean + each.stderr(), 0) / mass) for each in squares)
+        rate, push = (math.sqrt(max(square.mean + square.stderr(), 0) / mass) for square in squares)
         # A discount that fades shortens the time in which the change acts, unless the change may undo it.
-        time = mass if mass * rate < _MILD else max(mass, self.duration)
+        time = mass if mass * rate < _SMALL_EXPONENT else max(mass, self.duration)
         return math.expm1(min(_GROWTH_MARGIN * time * rate + math.sqrt(time / 2) * push, 50))
 
     @cached_property
     def surrogate_error(self) -> tuple[SampleMean, SampleMean, SampleMean]:
-        """The biases that a better surrogate would lessen; and the one that more inner samples would."""
+        """The remainder's biases: two that a better surrogate would lessen, and one that more inner samples would."""
         return (
             self.remainder(driver=_REMAINDER_SHARE),
             self.remainder(
                 True, magnitude=self.feedback + _BETWEEN_STATIONS * self.drawn, gain=_GAP_SHARE, loss=_GAP_SHARE
             ),
-            self.remainder(unresolved=_UNRESOLVED),
+            self.remainder(unresolved=_INNER_BIAS_FACTOR),
         )
 
     def stderr(self, counts: Mapping[str, float]) -> float:
@@ -242,13 +255,13 @@ class Accounts:
         change, share = self.time_error
         return {
             SAMPLING: POINT_MARGIN * self.stderr(counts) + 1e-13 * abs(self.value),
-            "remainder": sum(each.bound(counts.get("remainder", 1)) for each in self.surrogate_error),
+            "remainder": sum(bias.bound(counts.get("remainder", 1)) for bias in self.surrogate_error),
             "time": math.hypot(change.bound(counts["ladder"]), share),
         }
 
     @property
     def firm_biases(self) -> dict[str, float]:
-        """The biases that more samples would not lessen, by what would."""
+        """The biases that more samples would not lessen, keyed by what would."""
         (change, share), (driver, rest, unresolved) = self.time_error, self.surrogate_error
         blur = min(self.remainder(True, blur=1).firm, rest.firm)
         return {

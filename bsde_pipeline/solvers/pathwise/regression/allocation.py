@@ -23,15 +23,18 @@ from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, path_s
 _FIRST_PATHS = 4096
 _FIRST_STAGES = 2
 _THRESHOLD = 3.0
-"""For inner sampling at the first depth, in tolerances."""
+"""The noise at which inner sampling ends at the first depth, in units of the tolerance."""
 _FIRST_POINTS, _FIRST_CHOICES = 768, 2048
-"""Outer points of the remainder, over all its strata. Where there are choices, the few wrong ones must be met."""
+"""The first number of outer points of the remainder, over all its strata. An exercise policy needs more, since its few
+wrong choices must be met."""
 _LEAST_POINTS = 16
 _STRIDE = 1.15
 """The factor by which the search for the cheapest counts raises one of them."""
 
 
 class Allocation:
+    """The samples taken so far for one surrogate, and the modelled cost of one more of each term."""
+
     def __init__(
         self, rounds: Rounds, pilot: Pilot, schemes: tuple[TangentScheme, ...], tolerance: float, depth: int
     ) -> None:
@@ -42,7 +45,9 @@ class Allocation:
         self.tails: dict[str, Tally] = {}
         # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
         weights = extrapolation(pilot.order) if pilot.model.has_obstacle else np.ones(1)
-        self._strata = [each for level in np.flatnonzero(weights) for each in strata_of(schemes[level], int(level))]
+        self._strata = [
+            stratum for level in np.flatnonzero(weights) for stratum in strata_of(schemes[level], int(level))
+        ]
         self._weights = np.array([weights[level] for level, _ in self._strata])
 
         levels: dict[Any, float] = dict(enumerate(map(path_seconds, schemes)))
@@ -96,11 +101,11 @@ class Allocation:
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:
-        """Of getting from the present counts to these."""
+        """The modelled core-seconds that it takes to get from the present counts to these."""
         return sum((count - self.moments[term].count) * self.seconds[term] for term, count in counts.items())
 
     def noise_seconds(self, room: float) -> float:
-        """What it would take to bring the noise of the tangent run, and of its error in time, within `room`."""
+        """The core-seconds that bring the noise of the tangent run, and of its error in time, within `room`."""
         accounts = self.accounts
         deviations = {term: part.deviation for term, part in accounts.parts.items() if term != "remainder"}
         deviations["ladder"] = math.hypot(deviations["ladder"], 0.6 * accounts.time_error[0].deviation)
@@ -109,15 +114,15 @@ class Allocation:
         return min(POINT_MARGIN * effort / room, 1e100) ** 2 + POINT_MARGIN * rare / room
 
     def remainder_seconds(self, room: float) -> float:
-        """The same for the noise of the remainder and of its biases."""
+        """The core-seconds that bring the noise of the remainder, and of its biases, within `room`."""
         accounts = self.accounts
         noise = accounts.parts["remainder"].deviation if self._strata else 0.0
-        biases = 2 * sum(each.deviation for each in accounts.surrogate_error)
+        biases = 2 * sum(bias.deviation for bias in accounts.surrogate_error)
         return min(math.hypot(POINT_MARGIN * noise, biases) / room, 1e100) ** 2 * self.seconds["remainder"]
 
     @property
     def deepening_seconds(self) -> float:
-        """At most: only the points whose noise matters take four times the inner samples."""
+        """A bound on the cost of `deepen`. Only the points whose noise matters take four times the inner samples."""
         return 3 * self._first_points * self.seconds["remainder"]
 
     def cheapest(self, aim: float, seconds: float, stderr: float) -> dict[str, float]:
@@ -131,7 +136,7 @@ class Allocation:
         bar = excess(counts)
         while bar > aim and self.cost(counts) < seconds:
             trials = {term: {**counts, term: count * _STRIDE} for term, count in counts.items()}
-            bars = {term: excess(each) for term, each in trials.items()}
+            bars = {term: excess(trial) for term, trial in trials.items()}
             best = max(bars, key=lambda term: (bar - bars[term]) / (counts[term] * self.seconds[term]))
             if not bars[best] < bar:
                 break
@@ -169,8 +174,10 @@ class Allocation:
             for (own, _), (found, _) in zip(jobs, results, strict=True):
                 for stratum, moments in zip(own, found, strict=True):
                     parts[stratum].append(moments)
-            each = [reduce(add, moments) for moments in parts.values()]
-            whole = Moments(count, np.array([one.mean for one in each]), np.array([one.squares for one in each]))
+            merged = [reduce(add, moments) for moments in parts.values()]
+            whole = Moments(
+                count, np.array([part.mean for part in merged]), np.array([part.squares for part in merged])
+            )
             return {**whole.arrays(), "seconds": sum(taken for _, taken in results)}
 
         sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth)

@@ -26,26 +26,28 @@ from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds, path_se
 from bsde_pipeline.streams import Streams
 
 _SCATTER = 0.3
-"""The cloud starts scattered, so that early fits have slopes: at most as by this share of the horizon's diffusion."""
+"""Paths start scattered about the point, so that early fits have slopes: at most as if they had diffused for this share
+of the duration."""
 _SURVEY_PATHS = 768
 _LEADING_RIDGE = 0.3
-"""Without it, the leading direction would mimic a curve by differences of features that are nearly equal."""
+"""The ridge on the leading direction, which would otherwise mimic a curve by differences of nearly equal features."""
 _LEAST_SQUARES = 200.0
-"""Directions whose squares sum to less over the cloud are not scaled up in full: they are steep, with heavy tails."""
+"""Whitening damps directions whose squares sum to less than this over all paths: they are steep, with heavy tails."""
 _KNOT_REACH = 4.5
-"""In deviations of the leading feature."""
+"""The furthest knot, in standard deviations of the leading feature."""
 _SLACK = 0.03
-"""Of the range of û, for the steps' error in it."""
+"""The margin on the bounds of û, as a share of their range, for the steps' error in them."""
 _FIRST_STIFFNESS = 10.0
-"""The first fit has no hedges. If its wiggles steered the next paths, they would live on in the noise they make."""
-_WILD = 100.0
-"""A bound that lies so many times further out than any target is of no use."""
-_EXTREME = 0.01
+"""The factor on the first fit's penalty. That fit has no hedges, and if its noise steered the next paths, it would
+persist in later fits."""
+_USELESS_BOUND = 100.0
+"""A bound on û is dropped if it is this many times larger than any target."""
+_TRIMMED_SHARE = 0.01
 """The share of a block's paths, at either end, whose values the first pass does not take to the driver."""
 _HELD_VALUES = 2**22
-"""Of x that a block keeps for its way back."""
+"""The most entries of x that a block of paths keeps for the backward sweep."""
 _RESULT_VALUES = 2**24
-"""That the tasks of one pass may return in all."""
+"""The most numbers that the tasks of one pass may return in all."""
 
 
 class Fit(NamedTuple):
@@ -55,11 +57,11 @@ class Fit(NamedTuple):
     weights: Array
     """A better learnt index, for the next pass."""
     learnt: float
-    """The share of its change that is not noise."""
+    """The share of the index's change that is not noise."""
 
 
 def fit(rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights: Array, learns: bool) -> Fit:
-    """`basis` counts the learnt index among its features if `weights` holds one."""
+    """One pass of the regression on `paths` paths. `basis` counts the learnt index if `weights` holds one."""
     mesh, none = scheme.mesh, np.empty(0)
     steps = np.array([max(station.step, station.weight) for station in mesh.stations])
     left = scheme.model.horizon - mesh.times + steps / 2
@@ -128,26 +130,27 @@ def _solved(scheme: TangentScheme, basis: Basis, paths: int, parts: list[dict[st
         loss = np.array(math.inf)
     else:
         stiffness = _FIRST_STIFFNESS if scheme.surrogate is None and scheme.model.is_steered else 1.0
-        coefficients = np.array([basis.solve(each, paths, stiffness) for each in moments])
+        coefficients = np.array([basis.solve(gram, paths, stiffness) for gram in moments])
         if additive.any():
             weights, learnt = index.solve(
-                additive, scheme.mesh.times, np.array([each.step for each in scheme.mesh.stations])
+                additive, scheme.mesh.times, np.array([station.step for station in scheme.mesh.stations])
             )
     fitted = {"coefficients": coefficients, "bounds": np.column_stack([low, high]), "loss": loss / paths / stations}
     return {**fitted, "weights": weights, "learnt": learnt}
 
 
 class _Visit(NamedTuple):
-    """What the way back needs of a station."""
+    """What the backward sweep needs of a station."""
 
     states: list[Array]
     value: Array
     before: tuple[Any, Any]
     after: tuple[Array, Array]
-    """(factor, term): of u before the conditions from the fitted u, and of that from u at the next station."""
+    """`before` and `after` are affine maps (factor, term). The first gives u before the condition from the continuation
+    value, and the second gives the continuation value from u at the next station."""
     hedge: Array | float
-    lesson: tuple[Array, ...]
-    """For the learnt index."""
+    index_data: tuple[Array, ...]
+    """The leading arguments of `index.accumulate`, or none if no index is learnt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +164,9 @@ class _RegressionPass:
         rng, parts = streams.generator(), []
         for size in blocks(count, self._block):
             visits, targets, _ = self._cloud(rng, size, False)
-            features = [self.blank.features(self.scheme.model, k, each.states[-1])[0] for k, each in enumerate(visits)]
+            features = [
+                self.blank.features(self.scheme.model, k, visit.states[-1])[0] for k, visit in enumerate(visits)
+            ]
             parts.append(np.concatenate([features, targets[:, None]], axis=1))
         return np.concatenate(parts, axis=-1)
 
@@ -179,8 +184,8 @@ class _RegressionPass:
                 basis.accumulate(p, self.blank.span[k], target, moments[k])
                 residual = target - visit.value
                 loss += np.square(residual).sum()
-                if visit.lesson:
-                    index.accumulate(*visit.lesson, residual - residual.mean(), additive[k])
+                if visit.index_data:
+                    index.accumulate(*visit.index_data, residual - residual.mean(), additive[k])
         return {"moments": moments, "additive": additive, "low": low, "high": high, "loss": loss}
 
     @property
@@ -189,7 +194,7 @@ class _RegressionPass:
         return min(model.block, max(_HELD_VALUES // (len(self.blank.times) * (len(model.x) + 4)), 16))
 
     def _cloud(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
-        """Paths that go on whatever the policy, and on each the hedged value from every station on, and g."""
+        """Paths that no policy stops. Returns their visits, the hedged value from each station on, and the payoffs."""
         scheme, model, visits = self.scheme, self.scheme.model, []
         x = self._scattered(rng, count)
         for k, station in enumerate(scheme.mesh.stations):
@@ -197,7 +202,7 @@ class _RegressionPass:
             leg = scheme.leave(
                 k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None
             )
-            lesson: tuple[Array, ...] = ()
+            index_data: tuple[Array, ...] = ()
             if learns and leg.move is not None:
                 volatility = model.motion.dynamics.spread(station.time, arrival.x)
                 xi, stretch = model.chart.coordinates(arrival.x)
@@ -208,10 +213,10 @@ class _RegressionPass:
                 floor = 0.1 * volatility.mean(axis=1, keepdims=True) + 1e-100
                 score = model.chart.score(noise) * (volatility * stretch / (volatility**2 + floor**2))
                 link = link / math.sqrt(np.mean(link**2) + 1e-300)
-                lesson = xi, link, arrival.view.gradient * stretch, score / math.sqrt(station.step)
+                index_data = xi, link, arrival.view.gradient * stretch, score / math.sqrt(station.step)
             after, hedge = (leg.growth, leg.paid), leg.delta + leg.gamma
             visits.append(
-                _Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, hedge, lesson)
+                _Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, hedge, index_data)
             )
             x = leg.x
         y = payoffs = model.payoff(x)
@@ -245,7 +250,7 @@ class _RegressionPass:
         with contextlib.suppress(NonFiniteError):  # Such a flow may blow up where u does not.
             for k in reversed(range(len(visits))):
                 y = self._unguided(k, [visits[k].states[-1][:, [0, -1]]], y)[0]
-                bounds[:, k] = np.where(np.abs(y) < _WILD * np.abs(bounds[:, k]).max(), y, bounds[:, k])
+                bounds[:, k] = np.where(np.abs(y) < _USELESS_BOUND * np.abs(bounds[:, k]).max(), y, bounds[:, k])
         return bounds + _SLACK * np.diff(bounds, axis=0) * [[-1], [1]]
 
     def _unguided(self, k: int, states: list[Array], y: Array) -> tuple[Array, Array]:
@@ -255,7 +260,7 @@ class _RegressionPass:
         """
         station, conditions = self.scheme.mesh.stations[k], self.scheme.conditions[k]
         # A few extreme values of g are flattened by diffusion long before the driver could blow them up.
-        usual = y if len(y) * _EXTREME < 1 else y.clip(*np.quantile(y, [_EXTREME, 1 - _EXTREME]))
+        usual = y if len(y) * _TRIMMED_SHARE < 1 else y.clip(*np.quantile(y, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE]))
         reaction, still = self.scheme.model.reaction, np.zeros(states[-1].shape)
         value, rate, *_ = reaction.tangent(station.moment, states[-1], usual, still)
         value = value + (y - usual) * (rate if reaction.linear else np.minimum(rate, 0))
@@ -263,7 +268,8 @@ class _RegressionPass:
         return y, y if conditions is None or not conditions.events else conditions.before(states, y)
 
     def _scattered(self, rng: np.random.Generator, count: int) -> Array:
-        """Most start close to the point: in a high dimension a wide cloud would miss its own centre."""
+        """Starting points. Most lie close to the point, since in a high dimension a wide cloud would miss its own
+        centre."""
         model, x = self.scheme.model, self.scheme.model.starts(count)
         scale = rng.random(count) ** 2 * math.sqrt(_SCATTER * (model.horizon - model.start))
         change = model.motion.shift(model.start, x, normals(rng, *x.shape) * scale)

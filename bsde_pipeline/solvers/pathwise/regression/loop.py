@@ -18,36 +18,39 @@ from bsde_pipeline.solvers.pathwise.result import REGRESSION, PointEstimate, no_
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 
 _AIM = 0.96
-"""Of the tolerance, so that the last round seldom falls just short."""
+"""The share of the tolerance that sampling aims at, so that the last round seldom falls just short."""
 _BIAS_SHARE = 0.7
-"""Of the tolerance. Biases that are known to take more are lessened before sampling goes on."""
-_FELT_SHARE = 0.25
-"""From here on, lessening a bias is weighed against the samples that it would save."""
-_BLUR_SHARE = 0.2
-"""Inner noise is cheap to lessen, so it gets less room."""
+"""Biases that are known to take more than this share of the tolerance are lessened before sampling goes on."""
+_NOTABLE_BIAS_SHARE = 0.25
+"""Above this share of the tolerance, the cost of lessening a bias is weighed against the samples that it would save."""
+_INNER_NOISE_SHARE = 0.2
+"""The share of the tolerance that the bias from inner noise may take. It is small, since that is cheap to lessen."""
 _MOST_STEPS = 2**13
 _BREAK_ERROR = 1e-6
-"""Of u, since the times at which coefficients jump are found only to ten digits."""
+"""The relative error of u that is allowed for breaks in time, which are located only to ten digits."""
 _RETRIES = 3
-"""With four times the steps each, if a value is not finite."""
+"""First attempts, each with four times the steps of the one before, while a value is not finite."""
 _GROWTH = 6
 """A round costs at most so many times what its surrogate's samples have cost, so that a bias shows in time."""
 _ROUND_SHARE = 1 / 8
-"""Of the budget, which bounds what a kill can lose."""
+"""The largest round, as a share of the budget. It bounds what a kill can lose."""
 _WORTH_RETRAINING = 5
 """If the samples that are still needed cost so many times a better surrogate, that is tried first."""
 _RUN_ROOM, _REMAINDER_ROOM = 0.8, 0.6
-"""Of the tolerance, for a first guess of that cost."""
+"""The shares of the tolerance for the tangent run and the remainder, when the cost of sampling is forecast."""
 _HALVING_GAIN = 1.6
-"""In a sample's deviation. Twice the steps pay for themselves from √2 on."""
-_RETRAINING_GAIN, _PATIENCE = 0.7, 2
-"""A richer surrogate that keeps more of the cost is the last; or the last but one, if the tangent is still far off."""
-_SOUND = 0.5
-"""With less feedback than this, inner noise is lessened before the surrogate is blamed."""
+"""The step is halved if that divides a sample's deviation by this. Twice the steps pay for themselves from √2 on."""
+_RETRAINING_GAIN, _MOST_SETBACKS = 0.7, 2
+"""Retraining that leaves more than this share of the forecast cost is a setback, and counts twice if the feedback is
+below 1. After `_MOST_SETBACKS`, the surrogate is no longer made richer to save samples."""
+_WEAK_FEEDBACK = 0.5
+"""With less `Accounts.feedback` than this, more inner samples are tried before a richer surrogate."""
 _SLOPE_SHARE, _SLOPE_PAIRS = 0.05, 1024
 
 
 class Attempt(NamedTuple):
+    """One trained surrogate, with its samples."""
+
     training: Training
     sampling: Allocation
 
@@ -67,7 +70,7 @@ class Attempt(NamedTuple):
 
 
 def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
-    """For paths through a point that one tree has estimated."""
+    """A surrogate for `simulate`, at a point that one tree has estimated."""
     rounds.budget = math.inf
     try:
         return to_arrays(
@@ -78,6 +81,8 @@ def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
 
 
 class Regression:
+    """The regression method at one point. Making it trains a first surrogate, so that its cost can be forecast."""
+
     def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds) -> None:
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
@@ -118,7 +123,7 @@ class Regression:
 
     @property
     def seconds_needed(self) -> float:
-        """For the noise alone, with the surrogate and the mesh as they are."""
+        """The core-seconds that bring the noise within the tolerance, with the surrogate and the mesh as they are."""
         if not self._attempts:
             return math.inf
         sampling, tolerance = self._now.sampling, self.tolerance
@@ -162,11 +167,11 @@ class Regression:
             return True
         noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
         noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
-        if noisy and accounts.feedback < _SOUND and sampling.deepen():
+        if noisy and accounts.feedback < _WEAK_FEEDBACK and sampling.deepen():
             return True
         # With a strong feedback the remainder's size counts several times over, which a first sample seldom shows.
         worth = needed if accounts.feedback > 1 else worth
-        promising = self._setbacks < _PATIENCE and worth > richer.seconds + sampling.first_seconds
+        promising = self._setbacks < _MOST_SETBACKS and worth > richer.seconds + sampling.first_seconds
         if promising and self._lessen("surrogate", 1):
             self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
             return True
@@ -178,9 +183,13 @@ class Regression:
         # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
         for bias, other in (("time", finer), ("surrogate", richer)):
             anew = other.seconds + 2 * sampling.first_seconds + needed
-            if biases[bias] > _FELT_SHARE * tolerance and self._remaining_seconds() > anew and self._lessen(bias, 1):
+            if (
+                biases[bias] > _NOTABLE_BIAS_SHARE * tolerance
+                and self._remaining_seconds() > anew
+                and self._lessen(bias, 1)
+            ):
                 return True
-        blurred = biases["inner"] > _BLUR_SHARE * tolerance and needed > sampling.first_seconds
+        blurred = biases["inner"] > _INNER_NOISE_SHARE * tolerance and needed > sampling.first_seconds
         return (blurred or noisy) and sampling.deepen()
 
     def _remaining_seconds(self) -> float:
@@ -198,9 +207,9 @@ class Regression:
             self.pilot.order is not None
             and not self.settings.paths.step
             and any(
-                self._restart(training.finer(each), each)
-                for each in factors
-                if training.mesh.steps * each <= _MOST_STEPS
+                self._restart(training.finer(factor), factor)
+                for factor in factors
+                if training.mesh.steps * factor <= _MOST_STEPS
             )
         )
 
@@ -241,7 +250,7 @@ class Regression:
             "remainder": accounts.value - accounts.tangent_run,
             "notes": self.pilot.notes,
         }
-        value, lower, upper = (accounts.chosen(each) for each in (accounts.value, lower, upper))
+        value, lower, upper = (accounts.chosen(waiting) for waiting in (accounts.value, lower, upper))
         return PointEstimate(
             value,
             accounts.stderr(accounts.counts),

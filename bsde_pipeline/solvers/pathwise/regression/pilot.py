@@ -1,4 +1,4 @@
-"""A few paths from the point, and what they tell: the dynamics' structure, the features, and a first mesh."""
+"""What pilot paths give the regression method: the model at the point, the features, and a first mesh."""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,15 +33,16 @@ _FEWEST_STEPS = 16
 _STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
 _MOST_PATH_STEPS = 256
 _LAST_LAYER = 2
-"""In steps."""
-_FORGOTTEN = 30
-"""After so many times of decay, nothing that happens later counts."""
+"""The length, in steps, of the refined stretch before the horizon."""
+_DECAY_TIMES = 30
+"""After this many decay times, nothing that happens later affects u."""
 _MOST_WIDTH = 100
 """A step of order 2 for a general σ takes d²/2 normals. Beyond this many, Euler's step and extrapolation cost less."""
-_RARE, _CLIFF = 8, 20
-"""If wider paths meet a payment over 20 times the eighth largest that plain ones met, samples may miss it."""
-_LEDGE = 5
-"""That is so if the payments on the way there leap by this factor."""
+_TAIL_RANK, _OUTLIER_RATIO = 8, 20
+"""Samples may miss a payment if wider paths meet one that is `_OUTLIER_RATIO` times the plain paths' payment of the
+rank `_TAIL_RANK`."""
+_GAP_RATIO = 5
+"""Such a payment counts as isolated if the sorted payments below it have a gap of this ratio."""
 _LAYER_CELLS, _LAYER_GROWTH = 8, 4
 """A fast decay puts all the weight on the first moments. Stretches that grow from its time scale resolve them."""
 
@@ -50,9 +51,9 @@ _LAYER_CELLS, _LAYER_GROWTH = 8, 4
 class Pilot:
     model: PointModel
     mesh: StationMesh
-    """To start with."""
+    """The first mesh."""
     order: int | None
-    """Of the error in time. None if there is no such error."""
+    """The order of the error in time, or None if there is no such error."""
     stops: bool
     """Whether paths stop at an edge or a face in a way that no step follows exactly, which adds an error of order 1."""
     timeline: Timeline
@@ -72,8 +73,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     ends, middle = tracks[-1], tracks[_MIDDLE][:, :64]
     terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
     lower, upper = (
-        None if each is None else Field.of(name, each, times[_MIDDLE], middle)
-        for name, each in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
+        None if obstacle is None else Field.of(name, obstacle, times[_MIDDLE], middle)
+        for name, obstacle in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle))
     )
     payoffs, spread = terminal(problem.horizon, ends), ends.std(axis=1)
     spread = np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0))
@@ -89,8 +90,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
         graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
     graphs.append(reaction.graph)
     learns = any(graph is None for graph in graphs)
-    for each in (problem.drift, problem.diffusion):
-        graphs += filter(None, [graph_of(each, at, each(at["t"], middle))])
+    for coefficient in (problem.drift, problem.diffusion):
+        graphs += filter(None, [graph_of(coefficient, at, coefficient(at["t"], middle))])
     chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
     axes = [] if barriers is None else np.unique(barriers.axis).tolist()
     early = problem.has_conditions or ("x" in reaction.uses and not reaction.uses_gradient)
@@ -110,7 +111,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
     mesh = _first_mesh(model, settings, order, timeline, decays, tracks)
     absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
-    stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _unseen(model, times, tracks)
+    stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _rare_payment(model, times, tracks)
     return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, _notes(model, ends))
 
 
@@ -120,7 +121,7 @@ def _first_mesh(
     start, horizon, duration = model.start, model.horizon, model.horizon - model.start
     steps: float = max(_FEWEST_STEPS, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
     slowest, fastest = np.quantile(decays, [0.05, 0.95])
-    if slowest * duration < _FORGOTTEN:
+    if slowest * duration < _DECAY_TIMES:
         steps = max(steps, min(_STEPS_PER_RATE * (fastest - slowest) * duration, _MOST_FIRST_STEPS))
     if model.motion.scheme != "exact":
         box = np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
@@ -129,7 +130,7 @@ def _first_mesh(
     marks, layers = {*timeline.breaks, *(event.time for event in model.events)}, []
     if order and not settings.paths.step:
         layers = _layers(start, fastest, step)
-        # Next to a kink or a jump of g, z changes ever faster towards the horizon.
+        # Next to a kink or a discontinuity of g, z changes ever faster towards the horizon.
         if model.is_steered and not model.is_smooth:
             marks.add(horizon - _LAST_LAYER * step)
             layers.append(horizon)
@@ -137,7 +138,7 @@ def _first_mesh(
             closing = model.penalty.layers(start, horizon, tracks[-1], model.terminal(horizon, tracks[-1]))
             marks.update(closing)
             layers += closing[1:]
-    ends = (start, *sorted(each for each in {*marks, *layers} if start < each < horizon), horizon)
+    ends = (start, *sorted(mark for mark in {*marks, *layers} if start < mark < horizon), horizon)
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
     cells = tuple(
         max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))
@@ -165,7 +166,7 @@ def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> 
     return np.asarray(-np.nan_to_num(rates, posinf=0, neginf=0))
 
 
-def _unseen(model: PointModel, times: Array, tracks: Array) -> float:
+def _rare_payment(model: PointModel, times: Array, tracks: Array) -> float:
     problem, count = model.motion.dynamics.problem, tracks.shape[-1]
     level, still = np.full(count, np.median(payoff(problem, tracks[-1]))), np.zeros(tracks[0].shape)
 
@@ -181,15 +182,15 @@ def _unseen(model: PointModel, times: Array, tracks: Array) -> float:
         )
     except NonFiniteError:
         return 0.0
-    if len(plain) < _RARE:
+    if len(plain) < _TAIL_RANK:
         return 0.0
     usual = np.median(plain)
     largest = float(np.abs(wide - usual).max(initial=0))
-    met, further = np.sort(np.abs(plain - usual))[-_RARE], np.sort(np.abs(wide - usual))
+    met, further = np.sort(np.abs(plain - usual))[-_TAIL_RANK], np.sort(np.abs(wide - usual))
     further = np.append(met, further[further > met])
     # A lognormal tail also reaches far, but by degrees, and the samples' own largest values tell of it.
-    sudden = largest > _CLIFF**2 * met or (further[1:] > _LEDGE * further[:-1]).any()
-    return largest if sudden and largest > _CLIFF * met else 0.0
+    sudden = largest > _OUTLIER_RATIO**2 * met or (further[1:] > _GAP_RATIO * further[:-1]).any()
+    return largest if sudden and largest > _OUTLIER_RATIO * met else 0.0
 
 
 def _notes(model: PointModel, ends: Array) -> list[str]:

@@ -13,19 +13,19 @@ from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 
-_MEASURED = ("logged", "drift", "deviation", "centre", "scale")
-"""What features take from pilot paths. It is kept, so that they stay the same under another law of X."""
+_PILOT_FIELDS = ("logged", "drift", "deviation", "centre", "scale")
+"""The fields that features take from pilot paths. They are stored, to stay the same under another law of X."""
 
 
-def _measured(part: Any) -> list[str]:
-    return [field.name for field in fields(part) if field.name in _MEASURED]
+def _pilot_fields(part: Any) -> list[str]:
+    return [field.name for field in fields(part) if field.name in _PILOT_FIELDS]
 
 
 def to_arrays(scheme: TangentScheme) -> dict[str, Array]:
     assert scheme.surrogate is not None
     arrays = {**scheme.surrogate.arrays(), "ends": scheme.mesh.ends, "cells": scheme.mesh.cells}
     for number, part in enumerate((scheme.model.chart, *scheme.model.features)):
-        arrays |= {f"{name}{number}": getattr(part, name) for name in _measured(part)}
+        arrays |= {f"{name}{number}": getattr(part, name) for name in _pilot_fields(part)}
     return {name: np.asarray(values, float) for name, values in arrays.items()}
 
 
@@ -34,11 +34,11 @@ def from_arrays(model: PointModel, arrays: Mapping[str, Array]) -> TangentScheme
     parts: list[Any] = [model.chart, *model.features]
     count = sum(feature.count for feature in model.features) + (surrogate.weights.shape[1] > 0)
     if count != surrogate.basis.features or any(
-        f"{name}{k}" not in arrays for k, part in enumerate(parts) for name in _measured(part)
+        f"{name}{k}" not in arrays for k, part in enumerate(parts) for name in _pilot_fields(part)
     ):
         raise InputError("problem: its formulas are not those of the estimate. Pass the problem that was estimated.")
     chart, *features = (
-        replace(part, **{name: arrays[f"{name}{k}"] for name in _measured(part)}) for k, part in enumerate(parts)
+        replace(part, **{name: arrays[f"{name}{k}"] for name in _pilot_fields(part)}) for k, part in enumerate(parts)
     )
     mesh = StationMesh(tuple(map(float, arrays["ends"])), tuple(map(int, arrays["cells"])))
     if model.penalty is not None:

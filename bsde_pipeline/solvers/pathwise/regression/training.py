@@ -21,24 +21,28 @@ _BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
 _FIRST_PATHS, _MORE_PATHS = 4096, 3
 _MOST_PASSES = 12
 _SETTLED = 0.85
-"""A pass that keeps more than this share of the loss has settled."""
+"""The passes have settled once the loss stays within this ratio of the one before."""
 _MANY_CHOICES = 64
-"""From so many steps on, waiting one step is worth less than the first grade's noise, which would then decide."""
+"""From this many steps on, an obstacle needs the second grade: the value of waiting one step is less than the first
+grade's noise."""
 _DIVERGED = 30.0
 _WORTH_LEARNING = 0.3
-"""If less of what the index would learn is more than noise, it is left out."""
+"""The learnt index is left out if less than this share of its first fit is signal."""
 _FEW_COORDINATES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
+    """A mesh and a grade of basis, with the surrogates fitted for them so far."""
+
     pilot: Pilot
     mesh: StationMesh
     grade: int = 0
     learns: bool = False
     """Whether the learnt index is among the features."""
     surrogates: tuple[Surrogate, ...] = ()
-    """For the mesh. With an obstacle also for its half and its quarter, since each has its own policy."""
+    """The mesh's surrogate; and with an obstacle, those for a half and a quarter of its steps, which have their own
+    policies."""
     loss: float = math.inf
 
     @property
@@ -48,7 +52,7 @@ class Training:
     @property
     def schemes(self) -> tuple[TangentScheme, ...]:
         own = [self.surrogates[min(level, len(self.surrogates) - 1)] for level in range(3)]
-        return tuple(self._scheme(mesh, each) for mesh, each in zip(self.meshes, own, strict=False))
+        return tuple(self._scheme(mesh, surrogate) for mesh, surrogate in zip(self.meshes, own, strict=False))
 
     @property
     def can_improve(self) -> bool:
@@ -56,7 +60,7 @@ class Training:
 
     @property
     def seconds(self) -> float:
-        """About what `trained` takes."""
+        """The modelled core-seconds that `trained` takes."""
         scheme = self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
         return (5 if self.pilot.model.has_obstacle else 3) * self._paths * fit_seconds(scheme, self._basis(self.learns))
 
@@ -67,7 +71,9 @@ class Training:
 
     def richer(self) -> "Training":
         model = self.pilot.model
-        additive = len(model.x) > _FEW_COORDINATES and not any(isinstance(each, Extreme) for each in model.features)
+        additive = len(model.x) > _FEW_COORDINATES and not any(
+            isinstance(feature, Extreme) for feature in model.features
+        )
         learns = self.learns or additive
         return replace(self, grade=self.grade + 1, learns=learns)
 
@@ -78,7 +84,7 @@ class Training:
         found: list[Surrogate] = []
         learns, loss = self.learns, math.inf
         for mesh in reversed(self.meshes):
-            known = [each for each in self.surrogates if len(each.times) == len(mesh.stations)]
+            known = [fitted for fitted in self.surrogates if len(fitted.times) == len(mesh.stations)]
             if known and known[0].basis[1:] == _BASES[self.grade]:  # It served the last, coarser ladder.
                 found.insert(0, known[0])
                 continue
@@ -101,7 +107,8 @@ class Training:
     def _settle(
         self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None, learns: bool
     ) -> tuple[Surrogate, float, bool]:
-        """The surrogate, its loss, and whether the learnt index earns its cost."""
+        """Fit until the loss settles. Returns the surrogate, its loss, and whether the learnt index is worth its
+        cost."""
         model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
         weights = np.zeros((len(mesh.stations), 0, len(model.x)))
         if learns and scheme.surrogate is not None:

@@ -9,9 +9,9 @@ BUMP = 0.05
 
 
 def random_bumps(rng: np.random.Generator, scales: Array) -> tuple[Array, Array]:
-    """Shifts s of shape (d, n) and their duals, such that dual·(s·p) has the mean p.
+    """Random shifts s = ±scales of shape (d, n), and duals such that dual·(s·p) has the mean p for any vector p.
 
-    Their random signs make them cancel along any one direction just as the paths' own noise does.
+    With independent signs, a shift along any one direction is about as large as the paths' own noise there.
     """
     signs = 2.0 * rng.integers(0, 2, scales.shape, dtype=np.int8) - 1
     return signs * scales, signs / np.where(scales > 0, scales, np.inf)

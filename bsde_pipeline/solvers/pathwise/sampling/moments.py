@@ -1,4 +1,4 @@
-"""All that is kept of any number of samples of a vector."""
+"""The mean and the covariance of vector samples, in a form that merges across tasks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from bsde_pipeline.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Any leading axes run over strata that have one count."""
+    """Sample moments of a vector. Any leading axes run over strata, which all have the same count."""
 
     count: int
     mean: Array

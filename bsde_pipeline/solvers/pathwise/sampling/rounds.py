@@ -1,4 +1,4 @@
-"""Graphs of tasks, one after another. Their results are shelved, so that a resumed run replays them for free."""
+"""Rounds of tasks, one graph after another. Their results are stored, so that a resumed run need not repeat them."""
 
 import hashlib
 import math
@@ -14,14 +14,16 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.streams import Streams
 
 _TASK_SECONDS = 0.2
-"""The least that makes a task's own cost of a few milliseconds negligible."""
+"""The shortest task for which its overhead of a few milliseconds is negligible."""
 _SCHEDULING_SECONDS = 0.003
-"""Of each task, which no number of workers lessens."""
+"""The scheduler's serial time for each task, which no number of workers lessens."""
 _UNDIVIDED_SECONDS = 0.02
 _MOST_TASKS = 8192
 
 
 class Rounds:
+    """Runs one point's rounds, and keeps account of its budget."""
+
     def __init__(
         self, runner: Runner, observer: Observer, shelf: Shelf | None, streams: Streams, budget: float
     ) -> None:
@@ -30,7 +32,7 @@ class Rounds:
 
     @property
     def left(self) -> float:
-        """In modelled core-seconds, like the budget."""
+        """What is left of the budget, in modelled core-seconds."""
         return self.budget - self.spent
 
     def run(
@@ -63,7 +65,7 @@ class Rounds:
 
 
 def task_count(seconds: float) -> int:
-    """For so much work. It is even, so that two workers share fairly.
+    """The number of tasks for this many core-seconds of work. It is even, so that two workers share fairly.
 
     On many workers n tasks take n·scheduling + seconds/n, so a large round gets longer tasks.
     """
@@ -71,7 +73,7 @@ def task_count(seconds: float) -> int:
 
 
 def chunks(count: int, seconds: float, most: int = _MOST_TASKS) -> list[int]:
-    """Divide samples that take so long in all among tasks."""
+    """The sizes of the tasks for `count` samples, which take `seconds` in all."""
     tasks = min(task_count(seconds), most, max(count // 16, 1)) if seconds > _UNDIVIDED_SECONDS else 1
     return [(count + task) // tasks for task in range(tasks)]
 

@@ -12,7 +12,7 @@ _TAIL = 256
 
 @dataclass(frozen=True)
 class Tally:
-    """All that is kept of any number of samples."""
+    """The count, the mean, the sum of squares and the largest deviations of scalar samples."""
 
     count: int = 0
     mean: float = 0.0

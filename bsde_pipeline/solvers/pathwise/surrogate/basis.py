@@ -16,13 +16,13 @@ from bsde_pipeline.jit import kernel
 _SQUASH = 1 / 16
 """q = p/√(1 + p²/16), which stays within 4."""
 _RIDGE = 0.3
-"""The penalty on a correction's size, beside that on a spline's second differences."""
+"""The ridge penalty on a correction's size, relative to the penalty on a spline's second differences."""
 _PENALTIES = 10.0 ** np.arange(-0.5, 5.1, 0.5)
-"""In units of one sample. The least still steadies a cell that few paths reach."""
+"""The penalty's candidate weights, in units of one sample. The least still steadies a cell that few paths reach."""
 _FEW_PATHS = 8
-"""The penalty stiffens towards the tails, until no more than about so many paths lie further out."""
+"""The penalty grows towards the tails, up to where only about this many paths lie further out."""
 _ROUNDING = 1e-11
-"""Of the Gram matrix's diagonal. It keeps the system definite where a feature does not vary."""
+"""A ridge relative to the Gram matrix's diagonal. It keeps the system definite where a feature does not vary."""
 _CAUTION = 2.5
 """Cross-validation counts each degree of freedom this many times: it judges values, and slopes are noisier."""
 
@@ -31,7 +31,7 @@ class Basis(NamedTuple):
     features: int
     fine: int
     coarse: int
-    """Cells of the two kinds of spline."""
+    """`fine` and `coarse` are the numbers of cells of the leading spline and of the corrections' splines."""
     degree: int
 
     @property
@@ -62,7 +62,10 @@ class Basis(NamedTuple):
 
 
 def _penalty(basis: Basis, support: Array, count: int) -> Array:
-    """Stiffer where few paths go. There the noise is greatest too, and a wrong slope feeds the next pass's."""
+    """The penalty matrix: second differences of each spline, and a ridge.
+
+    It is stiffer where few paths go. There the noise is greatest too, and a wrong slope feeds the next pass's.
+    """
     penalty, first = np.zeros((basis.size, basis.size)), 0
     fine = np.cumsum(np.append(0, support[: basis.fine + 3])) / support[: basis.fine + 3].sum()
     for width in [basis.fine + 3] + [basis.coarse + 3] * ((basis.features - 1) * basis.degree):

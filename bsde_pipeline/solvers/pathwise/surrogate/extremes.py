@@ -18,27 +18,28 @@ from bsde_pipeline.solvers.pathwise.surrogate.pullback import Pullback, Slopes
 
 _SPACING = 0.5
 _LEVELS = np.arange(-2.25, 4.3, _SPACING)
-"""Above the leading entry, in the greatest deviation. The maximum of a hundred normals has a deviation of 0.43."""
+"""The quadrature's levels above the leading entry, in units of the greatest deviation. The maximum of a hundred normals
+has a deviation of 0.43."""
 _DEPTHS = (_LEVELS[-1] + _SPACING / 2 - _LEVELS).astype(np.float32)
 _NARROWEST = 0.25
-"""Of the greatest deviation. The levels could not resolve an entry that moves less."""
+"""The least deviation of an entry, as a share of the greatest. The levels could not resolve a smaller one."""
 _STEEPNESS, _TAIL = 1.6, 0.03
 """The odds Φ(y)/Φ(-y) are about q·(1 - tail + tail·q) with q = exp(steepness·y), for y from -2 to 3."""
 _CERTAIN = 1e6
-"""Such a q leaves no chance, and its cube still fits single precision."""
+"""The cap on q. The chance is then 1 to rounding, and q³ still fits single precision."""
 
 
 @dataclass(frozen=True, eq=False)
 class Extreme:
     graph: Graph
-    """Of the vector."""
+    """The formula of the vector whose greatest (`sign` = 1) or least (-1) entry is taken."""
     logged: bool
     sign: float
     drift: Array
     deviation: Array
-    """Of each entry, per root of time, less what all entries share."""
+    """Each entry's volatility, less what all entries share."""
     reach: float
-    """The share of the time left that it looks ahead."""
+    """The share of the time left over which the feature looks ahead."""
     count: int = 2
 
     def __call__(self, t: float, left: float, x: Array) -> tuple[Array, Pullback]:
@@ -120,7 +121,10 @@ def _hazards(odds: Array, factors: Array, weights: Array, rates: Array, scale: A
 
 
 def extreme_of(vector: Graph, sign: float, logged: bool, entries: Array, duration: float) -> Extreme | None:
-    """From pilot values of the vector, of shape (times, entries, paths). None if no entry moves against the others."""
+    """The feature, from pilot values of the vector of shape (times, entries, paths).
+
+    None if no entry moves against the others.
+    """
     changes, d = np.diff(sign * (np.log(np.maximum(entries, TINY)) if logged else entries), axis=0), entries.shape[1]
     variance = (changes - changes.mean(axis=1, keepdims=True)).var(axis=2).sum(axis=0) / duration
     if d < 2 or not variance.mean() > 0:
@@ -133,6 +137,6 @@ def extreme_of(vector: Graph, sign: float, logged: bool, entries: Array, duratio
 
 
 def _shrunk(measured: Array, noise: Array) -> Array:
-    """Differences between entries, less the share that is the pilot's noise."""
+    """The entries' estimates, shrunk towards their mean by the share of their variance that is the pilot's noise."""
     share = max(1 - float(np.mean(noise**2)) / (float(measured.var()) + TINY), 0)
     return measured.mean() + share * (measured - measured.mean())

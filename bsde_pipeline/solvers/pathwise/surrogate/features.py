@@ -1,7 +1,7 @@
-"""The few numbers of which the surrogate is a function. They are read off the problem's own formulas.
+"""The features: the few functions of x on which the surrogate depends. They are read off the problem's formulas.
 
-Whatever reduces the vector x to a number is one: a sum, a product or a coordinate, in g, the driver, an obstacle, an
-event or the dynamics. A greatest or least entry gives the mean and the deviation that it will have.
+Any reduction of x to a number is one: a sum, a product or a coordinate, in g, the driver, an obstacle, an event or the
+dynamics. A greatest or least entry gives two, the mean and the deviation that it will have.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,9 +22,10 @@ _FEW_COORDINATES = 4
 """Up to this dimension, the coordinates are features themselves."""
 _MOST_ATOMS = 4
 _NEAR_REACH = 0.3
-"""Of the time left. What is paid before the horizon needs a shorter look ahead too."""
+"""A second, shorter look ahead, as a share of the time left, for payments before the horizon."""
 _PROPORTIONAL = 0.88
-"""The power of its size in a number's moves is 1 if it is lognormal, and 1/2 for a sum of squares."""
+"""A number counts as lognormal if its moves grow with at least this power of its size. The power is 1 for a lognormal,
+and 1/2 for a sum of squares."""
 _EXPLAINED = 0.8
 """The share of a feature's second derivatives that a simple form must explain, if it is to stand for them."""
 
@@ -65,7 +66,10 @@ class Statistic:
 
 
 def _statistic(graph: Graph, times: Array, tracks: Array, lognormal: bool) -> Statistic:
-    """Its curvature is found from how its gradient changes when all coordinates are nudged with random signs."""
+    """The feature for a scalar formula.
+
+    Its curvature is found from how its gradient changes when all coordinates are nudged with random signs.
+    """
     found, x = Statistic(graph, _is_lognormal(_along(graph, times[1:], tracks[1:]))), tracks[-1][:, :256]
     signs, probed = fixed_generator().choice([-1.0, 1.0], x.shape), found if lognormal else Statistic(graph, False)
     nudge = 1e-4 * signs * (1 if lognormal else x.std(axis=1, keepdims=True) + TINY)
@@ -113,7 +117,7 @@ def find_features(
         features: list[Feature] = [extreme or _statistic(graph, times, tracks, lognormal)]
         features += [replace(extreme, reach=_NEAR_REACH)] if extreme and early else []
         for feature in features:
-            if sum(each.count for each in found) + feature.count <= _MOST_FEATURES:
+            if sum(taken.count for taken in found) + feature.count <= _MOST_FEATURES:
                 found.append(feature)
     return found
 
@@ -123,7 +127,10 @@ def _along(graph: Graph, times: Array, tracks: Array) -> Array:
 
 
 def _atoms(graph: Graph) -> Iterator[Graph]:
-    """The first numbers that are made from x alone; or the last, if a formula spells its coordinates out."""
+    """The innermost scalar parts of a formula that depend on x alone.
+
+    If a formula spells out many coordinates, its outermost sums of them are taken instead.
+    """
     own = [
         slot
         for slot, (step, uses) in enumerate(zip(graph.steps, graph.uses, strict=True))
@@ -134,10 +141,10 @@ def _atoms(graph: Graph) -> Iterator[Graph]:
         sums = set(first)
         for slot in own:
             name, _, _, inputs = graph.steps[slot]
-            varying = [each for each in inputs if "x" in graph.uses[each]]
+            varying = [operand for operand in inputs if "x" in graph.uses[operand]]
             if name in ("+", "-") or (name in ("*", "/") and sums.issuperset(varying)):
                 sums.add(slot)
-        parts = {each for slot in own if slot in sums for each in graph.steps[slot].inputs}
+        parts = {operand for slot in own if slot in sums for operand in graph.steps[slot].inputs}
         first = sorted(sums - parts, reverse=True)[:_MOST_ATOMS]
     return map(graph.up_to, first)
 
@@ -156,6 +163,6 @@ def _is_lognormal(values: Array) -> bool:
     if not values.min() > 0:
         return False
     moves, sizes = (
-        each - each.mean(axis=-1, keepdims=True) for each in (np.diff(np.log(values), axis=0), np.log(values[:-1]))
+        logs - logs.mean(axis=-1, keepdims=True) for logs in (np.diff(np.log(values), axis=0), np.log(values[:-1]))
     )
     return bool((sizes * np.log(np.abs(moves) + 1e-9)).sum() > (_PROPORTIONAL - 1) * np.square(sizes).sum())

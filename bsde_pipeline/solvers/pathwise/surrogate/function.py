@@ -13,7 +13,7 @@ from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.surrogate.pullback import Pullback
 
 _TRUSTED = 10.0
-"""Deviations of the features, beyond which the gradient fades."""
+"""The gradient is damped beyond this many standard deviations of the features."""
 
 
 class FeatureSource(Protocol):
@@ -41,17 +41,20 @@ class SurrogateValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The first axis of each array runs over the stations. A fit is of u after any conditions, before the reaction."""
+    """û and ∇û, as one fit for each station. The first axis of each array runs over the stations.
+
+    A fit is of the continuation value at its station: after the step condition, and before the driver acts.
+    """
 
     shape: Array
-    """The numbers that make its `Basis`."""
+    """The fields of the fits' `Basis`."""
     times: Array
     closing: Array
     """Whether a station ends a stretch, so that its fit is of u just before that time."""
     left: Array
-    """The time for which features look ahead."""
+    """The time left to the horizon, as the features take it."""
     weights: Array
-    """Of the learnt index. Its second axis is empty if there is none."""
+    """The weights of the learnt index. The second axis is empty if there is no such index."""
     centre: Array
     frame: Array
     """p = frame·(features - centre)."""
@@ -97,7 +100,7 @@ class Surrogate:
         return SurrogateValues(value.clip(*self.bounds[station]), gradient, bend, slopes[0], _finite(curvature))
 
     def at(self, times: Array, closing: Array) -> "Surrogate":
-        """For other stations, each with the nearest fit that lies in its own stretch."""
+        """The surrogate for another mesh's stations. Each takes the nearest fit that lies in its own stretch."""
         nudged = times + np.where(closing, -1e-9, 1e-9) * (self.times[-1] - self.times[0])
         stretch = np.searchsorted(self.times[self.closing], nudged).clip(max=self.closing.sum() - 1)
         own = np.cumsum(self.closing) - self.closing == stretch[:, None]

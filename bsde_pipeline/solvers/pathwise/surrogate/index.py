@@ -60,8 +60,8 @@ class Chart:
         value, slopes = _additive(xi, weights)
 
         def pullback(outer: Array) -> Slopes:
-            each = outer[0] / stretch
-            return Slopes(slopes * each, each * weights[1, :, None] / stretch)
+            scaled = outer[0] / stretch
+            return Slopes(slopes * scaled, scaled * weights[1, :, None] / stretch)
 
         return value[None], pullback
 
@@ -102,9 +102,9 @@ def accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Arr
 
 
 def solve(moments: Array, times: Array, steps: Array) -> tuple[Array, float]:
-    """Weights of shape (stations, POWERS, d), from each station's moments and the length of its step.
+    """The index's weights, of shape (stations, POWERS, d), from each station's moments and the length of its step.
 
-    Also the share of their change that is not noise. Each power's change is shrunk by its own share.
+    Also returns the share of their change that is not noise. Each power's change is shrunk by its own share.
     """
     s = (times - times[0]) / (times[-1] - times[0])
     shapes = np.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2], axis=1)

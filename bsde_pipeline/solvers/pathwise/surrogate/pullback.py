@@ -7,7 +7,7 @@ from bsde_pipeline.arrays import Array
 
 
 class Slopes(NamedTuple):
-    """Of a function of some features, in x."""
+    """The derivatives in x of a function of some features."""
 
     gradient: Array
     curvature: Array | None = None
@@ -15,4 +15,4 @@ class Slopes(NamedTuple):
 
 
 Pullback = Callable[[Array], Slopes]
-"""From the derivatives of a function by some features, of shape (features, n)."""
+"""Maps a function's derivatives in the features, of shape (features, n), to its derivatives in x."""

@@ -1,4 +1,4 @@
-"""Coefficients on flat batches, with the derivatives that the tangent needs."""
+"""Coefficients on batches of shape (d, n), with the derivatives that the tangent needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class ReactionTangent(NamedTuple):
     velocity: Array | None
     """∂f/∂∇u, of shape (d, n), or None if f does not depend on ∇u."""
     fixed: Sequence[Any] = ()
-    """The values of the graph's steps that depend on neither, for another tangent at the same (t, x)."""
+    """The values of the formula's steps that depend on neither y nor ∇u, to reuse at the same (t, x)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Reaction:
     motion: Motion
     graph: Graph | None
     size: float
-    """Of y."""
+    """The scale of y."""
 
     @classmethod
     def of(cls, motion: Motion, t: float, x: Array, y: Array, gradient: Array) -> "Reaction":
@@ -109,19 +109,19 @@ class Reaction:
         return graph.forward({"t": t, "x": x, "y": y, "grad": gradient, "z": z}, FAST_OPERATIONS, fixed)
 
     def __call__(self, t: float, x: Array, y: Array, gradient: Array) -> Array:
-        """Unchecked, since probes may leave the range in which f exists."""
+        """f(t, x, y, ∇u). It is not checked to be finite, since probes may leave the range in which f exists."""
         if self.graph is not None and self._is_formula:
             return np.broadcast_to(self._forward(self.graph, t, x, y, gradient)[-1], y.shape)
         return np.broadcast_to(self.driver(t, x, y, gradient), y.shape)
 
     def tangent(self, t: float, x: Array, y: Array, gradient: Array, fixed: Sequence[Any] = ()) -> ReactionTangent:
-        """Any slopes keep the identity exact, so one that is not finite is taken as 0."""
+        """f and its slopes in y and ∇u. The remainder makes up for any slope, so one that is not finite counts as 0."""
         if self.graph is None:
             value = self(t, x, y, gradient)
             rate, velocity = self._differences(t, x, y, gradient, value)
         else:
             values = self._forward(self.graph, t, x, y, gradient, fixed)
-            fixed = [each if same else None for each, same in zip(values, self._fixed_steps, strict=True)]
+            fixed = [result if same else None for result, same in zip(values, self._fixed_steps, strict=True)]
             value = np.broadcast_to(values[-1], y.shape) if self._is_formula else self(t, x, y, gradient)
             slopes = self.graph.backward(values, np.ones(y.shape), _UNKNOWNS)
             rate, velocity = slopes.get("y", np.zeros(())), slopes.get("grad")

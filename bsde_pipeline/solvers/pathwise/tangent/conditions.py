@@ -10,7 +10,7 @@ from bsde_pipeline.problem.conditions import Event
 
 _NUDGE = 1e-7
 _STEEPEST = 1e3
-"""A difference that is steeper than this has met a jump."""
+"""A difference quotient above this has met a discontinuity, and counts as 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,8 @@ class StationCondition:
         problem = self.conditions.problem
         return bool(problem.obstacle or problem.upper_obstacle) or any(event.value for event in self.events)
 
-    def steepest(self, kept: Array | float) -> Array:
-        """The share of a later advantage that a better policy may keep, where this one keeps `kept`."""
+    def slope_bound(self, kept: Array | float) -> Array:
+        """A bound on the slope that a better policy may have in the continuation value, where this one has `kept`."""
         return np.where(kept == 0, 1.0, np.abs(kept))
 
     def states(self, x: Array) -> list[Array]:

@@ -16,13 +16,13 @@ from bsde_pipeline.solvers.pathwise.tangent.coefficients import Reaction
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 
 _STIFF = 25.0
-"""Of λ times the duration. Below it, a first mesh resolves the pull, and the tangent does well."""
+"""The least λ times the duration for a penalty. Below it, a first mesh resolves the driver's own tangent."""
 _SLACK = 0.05
-"""Of λ. Every probe's decay must be this close to λ or to 0."""
+"""Each probe's -∂f/∂y must lie within this share of λ from λ or from 0."""
 _CLOSING = (32, 4)
 """In units of 1/λ before the horizon: where shorter steps begin, and shorter ones again."""
 _MOST_CLOSING = 0.4
-"""Of the duration. Even steps serve as well as a stretch that is longer."""
+"""The longest such stretch, as a share of the duration. Even steps serve as well as a longer one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,11 @@ class Penalty:
     rate: float
     """λ."""
     lead: float = 0.0
-    """The time for which it must act on a fit of waiting, to give u. Only a restored surrogate needs it."""
+    """The time for which the penalty must act on a fitted continuation value to give u. Only `simulate` needs it."""
 
     @classmethod
     def among(cls, reaction: Reaction, decays: Array, duration: float) -> "Penalty | None":
-        """`decays` holds -∂f/∂y at probes."""
+        """The penalty, if the driver is one, given `decays`, the values of -∂f/∂y at probes."""
         rate = float(decays.max())
         idle, acting = np.abs(decays) < _SLACK * rate, decays > (1 - _SLACK) * rate
         astride = np.count_nonzero(~(idle | acting))  # A probe's difference may span the kink.
@@ -46,15 +46,15 @@ class Penalty:
         return PenaltyFlow(conditions, None, time, False, self.reaction, weight)
 
     def layers(self, start: float, horizon: float, x: Array, payoffs: Array) -> list[float]:
-        """The ends of the stretches in which it closes a gap between g and the level, given g at some points.
+        """The ends of the short stretches before the horizon, if the penalty acts on `payoffs`, which is g at x.
 
-        Paths diffuse while it does, which costs a value of order 1/λ. Longer steps all miss that alike.
+        Paths diffuse while it closes the gap to g, which costs a value of order 1/λ. Longer steps all miss that alike.
         """
         decays = -self.reaction.tangent(horizon, x, payoffs, np.zeros(x.shape)).rate
         if not (decays > _SLACK * self.rate).any():
             return []
-        widths = [significant(each / self.rate, 2) for each in _CLOSING]
-        return [*(horizon - each for each in widths if each < _MOST_CLOSING * (horizon - start)), horizon]
+        widths = [significant(multiple / self.rate, 2) for multiple in _CLOSING]
+        return [*(horizon - width for width in widths if width < _MOST_CLOSING * (horizon - start)), horizon]
 
     def overshoot(self, step: float) -> float:
         """The share of a first-order extrapolation's correction that goes too far.
@@ -81,7 +81,7 @@ class PenaltyFlow(StationCondition):
         duration = self.weight * growth_ratio(np.minimum(rate * self.weight, 1))
         return 1 + rate * duration, (value - rate * after) * duration
 
-    def steepest(self, kept: Array | float) -> Array:
+    def slope_bound(self, kept: Array | float) -> Array:
         return np.asarray(np.maximum(kept, 1.0))
 
     @property

@@ -22,6 +22,8 @@ _BLOCK_VALUES = 40_000
 
 @dataclass(frozen=True, eq=False)
 class PointModel:
+    """The problem from one starting point, with what pilot paths found."""
+
     start: float
     x: Array  # (d,)
     motion: Motion
@@ -33,11 +35,11 @@ class PointModel:
     features: tuple[Feature, ...]
     chart: Chart
     size: float
-    """Of u."""
+    """The scale of u."""
     spread: Array
-    """Of each coordinate at the horizon, and never 0."""
+    """Each coordinate's standard deviation at the horizon. It is never 0."""
     penalty: Penalty | None = None
-    """It holds the whole driver, and `reaction` is then 0."""
+    """A stiff penalty, if the driver is one. `reaction` is then 0."""
 
     @property
     def horizon(self) -> float:
@@ -54,19 +56,22 @@ class PointModel:
 
     @property
     def has_obstacle(self) -> bool:
-        """Whether there is a choice at every station."""
+        """Whether an obstacle or a penalty acts at every station."""
         return bool(self.obstacles) or self.penalty is not None
 
     @property
-    def waits(self) -> bool:
-        """Whether runs make no choice at the start. Stopping there on every mesh would hide their error in time."""
+    def defers_first_choice(self) -> bool:
+        """Whether runs leave out the obstacles at the start, which are then applied to the extrapolated value.
+
+        Stopping at once on every mesh would hide the error in time.
+        """
         return self.has_obstacle and all(event.time != self.start for event in self.events)
 
     @cached_property
     def first_obstacles(self) -> tuple[float, float]:
-        """The lower and the upper one at the start, if runs wait there."""
+        """The bounds that the obstacles set on u at the start, if runs leave them out. Else infinite."""
         free = np.array([[-np.inf], [np.inf]])
-        lower, upper = self.conditions.across(self.start, [self.starts(1)], free) if self.waits else free
+        lower, upper = self.conditions.across(self.start, [self.starts(1)], free) if self.defers_first_choice else free
         return float(lower[0]), float(upper[0])
 
     @property
@@ -76,12 +81,12 @@ class PointModel:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether g is seen to have no kink or jump."""
+        """Whether g is seen to have no kink or discontinuity."""
         return self.terminal.graph is not None and self.terminal.graph.is_smooth
 
     @property
     def block(self) -> int:
-        """Paths that are stepped together."""
+        """The number of paths that are stepped together."""
         problem = self.motion.dynamics.problem
         full = len(problem.diffusion.shape) == 2 and "x" in problem.diffusion.uses
         return min(max(_BLOCK_VALUES // (len(self.x) ** 2 // 8 + 1 if full else self.motion.width), 32), 4096)

@@ -51,11 +51,14 @@ _GROUPS = 8
 STAGES = (2, 6, 24, 96, 384, 1536)
 """Inner samples that each stage adds to a group. Only points whose noise still matters go on to the next."""
 _BUMP = 0.25
-"""In deviations of the paths. Where the surrogate steers them, neighbours part, so a narrow difference is noisy."""
-_ALONE = 0.25
-"""Of that, along a single direction. It is far less noisy, and a wide difference would blur a steep front."""
-_FURTHER, _OUTLIER = 2, 6.0
-"""A few points of far greater noise would set the variance. They get so many more stages, for each such factor."""
+"""The half-width of a central difference, in deviations of the paths. Where the surrogate steers them, neighbours part,
+so a narrow difference is noisy."""
+_DIRECTIONAL_BUMP = 0.25
+"""The factor on that half-width for a difference along one direction. Such a difference is far less noisy, and a wide
+one would blur a steep front."""
+_EXTRA_STAGES, _OUTLIER = 2, 6.0
+"""Points whose noise is far greater would set the variance. They get one more stage for each factor of `_OUTLIER`, up
+to `_EXTRA_STAGES`."""
 _DEVIATIONS = 2.5
 _PROBES = (1.0, -1.0, 30.0, -30.0)
 """Steps in (y, ∇u) that look for curvature, in units of their sizes."""
@@ -63,6 +66,8 @@ _PROBES = (1.0, -1.0, 30.0, -30.0)
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
+    """The task that samples the remainder in some strata."""
+
     schemes: tuple[TangentScheme, ...]
     threshold: float
     """Inner sampling at a point ends once its noise could change the whole sum by less, were all points like it."""
@@ -86,8 +91,14 @@ class Remainder:
 
 
 def strata_of(scheme: TangentScheme, level: int) -> list[Stratum]:
-    """A station with an event has its own. The others share a few, from which each block of points draws one."""
-    measured, alone = _measured(scheme), [k for k, each in enumerate(scheme.conditions) if each and each.events]
+    """The strata of the stations at which the remainder is measured.
+
+    A station with an event has its own. The others share a few, from which each block of points draws one station.
+    """
+    measured, alone = (
+        _measured(scheme),
+        [k for k, condition in enumerate(scheme.conditions) if condition and condition.events],
+    )
     shared = [k for k in measured if k not in alone]
     groups = np.array_split(shared, min(len(shared), _MOST_STRATA)) if shared else []
     return [(level, (k,)) for k in measured if k in alone] + [(level, tuple(map(int, group))) for group in groups]
@@ -99,7 +110,9 @@ def _measured(scheme: TangentScheme) -> list[int]:
 
 def _choice(scheme: TangentScheme, station: int) -> StationCondition | None:
     conditions = scheme.conditions[station]
-    return conditions if conditions and conditions.chooses and (station or not scheme.model.waits) else None
+    return (
+        conditions if conditions and conditions.chooses and (station or not scheme.model.defers_first_choice) else None
+    )
 
 
 class _OuterPoints:
@@ -110,18 +123,18 @@ class _OuterPoints:
         self.station, self.conditions = scheme.mesh.stations[station], _choice(scheme, station)
         self.seconds = (station + 30) * (count * station_seconds(scheme) + CALL_SECONDS / 2)
         x, discount, unstopped = self.model.starts(count), np.ones(count), np.ones(count)
-        for k, each in enumerate(scheme.mesh.stations[:station]):
-            at, choice = scheme.arrive(k, x, k > 0 or not self.model.waits), _choice(scheme, k)
-            leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if each.step else None)
+        for k, passed in enumerate(scheme.mesh.stations[:station]):
+            at, choice = scheme.arrive(k, x, k > 0 or not self.model.defers_first_choice), _choice(scheme, k)
+            leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if passed.step else None)
             x, discount = leg.x, discount * at.kept * leg.growth
-            unstopped *= leg.growth * (choice.steepest(at.kept) if choice else 1.0)
-        self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.waits)
+            unstopped *= leg.growth * (choice.slope_bound(at.kept) if choice else 1.0)
+        self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.defers_first_choice)
         self.x, self.y, self.gradient = self.at.x, self.at.view.value, self.at.view.gradient
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
         self.range = math.inf, -math.inf
-        """Of the inner runs' payments, from all the points."""
+        """The least and the greatest payment of any inner run."""
         self.sloped = self.model.is_steered
         self.scales = bump_scales(scheme, station, self.x, _BUMP) if self.sloped else np.zeros((0, count))
 
@@ -154,7 +167,7 @@ class _OuterPoints:
         columns[-3] = np.abs(self.weight)
         on = np.flatnonzero(columns[-2:].any(axis=0) | ((self.conditions is not None) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, 1 + len(self.scales), count)), np.zeros(count)
-        for stage, samples in enumerate(STAGES[: stages + _FURTHER], 1):
+        for stage, samples in enumerate(STAGES[: stages + _EXTRA_STAGES], 1):
             if not len(on):
                 break
             sums[..., on] += self._inner(on, samples, direction)
@@ -176,7 +189,10 @@ class _OuterPoints:
         return columns
 
     def _columns(self, groups: Array, on: Array, signs: Array) -> list[Array]:
-        """`signs` tells at each point if the driver's remainder is known to be positive (1) or negative (-1)."""
+        """The leading rows of `COLUMNS` at the points `on`, from the mean errors of the inner groups.
+
+        `signs` tells at each point if the driver's remainder is known to be positive (1) or negative (-1).
+        """
 
         def split(part: Callable[[Array, Array], Array], pieces: int) -> Array:
             means = groups.reshape(pieces, -1, *groups.shape[1:]).mean(axis=1)
@@ -200,10 +216,10 @@ class _OuterPoints:
             gain,
             loss,
             blur,
-            *self._turn(groups, on) * np.abs(self.weight[on]),
+            *self._slope_changes(groups, on) * np.abs(self.weight[on]),
         ]
 
-    def _turn(self, groups: Array, on: Array) -> Array:
+    def _slope_changes(self, groups: Array, on: Array) -> Array:
         """The squared changes of ∂f/∂y and ∂f/∂z. Products of the inner samples' two halves leave their noise out."""
         reaction, t, x = self.model.reaction, self.station.moment, self.x[:, on]
         if reaction.linear:
@@ -254,7 +270,7 @@ class _OuterPoints:
         return bends, unit if single else None
 
     def _inner(self, on: Array, samples: int, direction: Array | None) -> Array:
-        """Sums of so many errors for each group and point, of shape (groups, rows, points)."""
+        """Sums of `samples` inner errors for each group and point, of shape (groups, rows, points)."""
         cells = np.arange(len(on) * _GROUPS).repeat(samples)
         sums, first = np.zeros((1 + len(self.scales), len(on) * _GROUPS)), 0
         for size in blocks(len(cells), self.model.block // (1 + self.sloped)):
@@ -267,7 +283,7 @@ class _OuterPoints:
                     shift, dual = random_bumps(self.rng, scales)
                 else:
                     unit = direction.take(points, axis=1)
-                    scales = scales * _ALONE
+                    scales = scales * _DIRECTIONAL_BUMP
                     shift, dual = unit * scales, unit / np.where(scales > 0, scales, np.inf)
                 (up, down), paid = paired(self.scheme, self.index, x, shift, self.rng, False)
                 slope = (up - down) / 2 - dot(self.gradient.take(points, axis=1), shift)

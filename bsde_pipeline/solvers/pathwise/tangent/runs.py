@@ -22,13 +22,15 @@ from bsde_pipeline.streams import Streams
 class Sampled(NamedTuple):
     moments: Moments
     tail: Tally
-    """Of the first mesh's hedged value."""
+    """The tail of the hedged values on the finest mesh that was sampled."""
 
 
 @dataclass(frozen=True, eq=False)
 class Runs:
+    """The task that samples a term: "run" on coupled meshes, the "plain" payoff, or the "slope" that gives z."""
+
     schemes: tuple[TangentScheme, ...]
-    """From the finest. Each mesh has half the steps of the one before."""
+    """One scheme for each mesh, from the finest. Each mesh has half the steps of the one before."""
 
     def __call__(self, streams: Streams, term: str, levels: tuple[int, ...], count: int) -> Sampled:
         model, rng = self.schemes[0].model, streams.generator()
@@ -47,10 +49,12 @@ class Runs:
     def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
         """Three rows for each level, as from `TangentPaths.finish`, and last the plain payoff on the same noise."""
         model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
-        walks = [TangentPaths(self.schemes[level], 0, model.starts(count), not model.waits) for level in levels]
+        walks = [
+            TangentPaths(self.schemes[level], 0, model.starts(count), not model.defers_first_choice) for level in levels
+        ]
         held: list[Array] = [np.zeros(())] * len(walks)
         whole, controlled = np.zeros((len(model.x), count)), has_one_step_control(model)
-        for number, step in enumerate((each.step for each in mesh.stations if each.step), 1):
+        for number, step in enumerate((station.step for station in mesh.stations if station.step), 1):
             noise = normals(rng, model.motion.width, count)
             if controlled:
                 whole += noise * math.sqrt(step / (model.horizon - model.start))
@@ -80,7 +84,7 @@ def joined(parts: list[Sampled]) -> Sampled:
 
 
 def has_one_step_control(model: PointModel) -> bool:
-    """Whether g at the end of one exact step is a fit control. It costs a small part of a path."""
+    """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
     return model.motion.scheme == "exact" and model.barriers is None and all(e.state is None for e in model.events)
 
 
@@ -94,7 +98,7 @@ def _columns(noise: Array, lanes: Array) -> Array:
 
 
 def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generator) -> Array:
-    """One sample of the fitted function from each point, with its hedges and without: shape (2, n)."""
+    """One sample of the continuation value from each point, with its hedges and without: shape (2, n)."""
     paid, delta, gamma = TangentPaths(scheme, station, x, False).finish(
         lambda lanes: normals(rng, scheme.model.motion.width, len(lanes))
     )
@@ -104,7 +108,10 @@ def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generat
 def paired(
     scheme: TangentScheme, station: int, x: Array, shift: Array, rng: np.random.Generator, conditioned: bool
 ) -> Array:
-    """The same from x + shift and x - shift on one noise, of shape (2, 2, n). The second axis tells these apart."""
+    """Samples as from `hedged`, from x + shift and x - shift on common noise, of shape (2, 2, n).
+
+    The second axis is the sign of the shift.
+    """
     count, walk = x.shape[1], TangentPaths(scheme, station, np.hstack([x + shift, x - shift]), conditioned)
     paid, delta, gamma = walk.finish(
         lambda lanes: normals(rng, scheme.model.motion.width, count).take(lanes % count, axis=1)
@@ -113,7 +120,10 @@ def paired(
 
 
 def bump_scales(scheme: TangentScheme, station: int, x: Array, share: float) -> Array:
-    """A share of each coordinate's deviation over the time left, or less where there is no room."""
+    """Half-widths for central differences: a share of each coordinate's deviation over the time left.
+
+    They are less next to a face or a boundary.
+    """
     model, here = scheme.model, scheme.mesh.stations[station]
     spread = model.motion.dynamics.spread(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
     spread = np.minimum(np.where(spread > 0, spread, np.inf), model.spread[:, None])

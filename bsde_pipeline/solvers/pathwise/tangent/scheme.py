@@ -26,13 +26,13 @@ from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
 _MOST_GROWTH = 10.0
 """The greatest exponent of one station's discount."""
 _MOST_BEND = 1.5
-"""The second-order hedge over the first-order one, for a step of one deviation."""
+"""The cap on the ratio of the second-order hedge to the first-order one, for a step of one deviation."""
 _WORTH_DROPPING = 0.85
 """Stopped paths are dropped once no more than this share goes on."""
 
 
 class Arrival(NamedTuple):
-    """At a station, u before its conditions is taken as paid + kept·u(x)."""
+    """Paths at a station, after its condition. u before that condition is taken as paid + kept·u(x)."""
 
     states: list[Array]
     view: SurrogateValues
@@ -45,7 +45,10 @@ class Arrival(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """From a station to the next: u here is the mean of paid + growth·u(x). The two hedges have mean 0."""
+    """One step from a station to the next: u at the first is the mean of paid + growth·u(x).
+
+    `delta` and `gamma` are control variates of the first and second order, called hedges. Their means are 0.
+    """
 
     x: Array
     growth: Array
@@ -57,10 +60,12 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TangentScheme:
+    """The discrete linear problem for one mesh and one surrogate."""
+
     model: PointModel
     mesh: StationMesh
     surrogate: Surrogate | None
-    """With a fit for each station. Without one, û is 0."""
+    """It has a fit for each station. None stands for û = 0."""
 
     @cached_property
     def conditions(self) -> list[StationCondition | None]:
@@ -157,7 +162,7 @@ class TangentPaths:
                 self._lanes, self._discount, self._running = self._lanes[on], self._discount[on], self._running[:, on]
                 if not len(on):
                     return
-                x, view = x.take(on, axis=1), SurrogateValues(*(each.take(on, axis=-1) for each in view))
+                x, view = x.take(on, axis=1), SurrogateValues(*(array.take(on, axis=-1) for array in view))
             moves = self.scheme.mesh.stations[self.index].step > 0
             leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None)
             for total, part in zip(self._running, (leg.paid, leg.delta, leg.gamma), strict=True):

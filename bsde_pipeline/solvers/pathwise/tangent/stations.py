@@ -1,4 +1,4 @@
-"""The times at which paths stop. The driver acts there, with the trapezoid's weights, and paths diffuse between."""
+"""The mesh in time. The driver acts at its stations, with the trapezoid's weights, and paths diffuse between them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,23 +10,27 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 
 _INSIDE = 1e-6
-"""In steps. The driver is read just inside a stretch, since it may jump exactly at its end."""
+"""The offset, in steps, at which the driver is read inside a stretch, since it may be discontinuous at its end."""
 
 
 class Station(NamedTuple):
+    """A time at which the step condition and the driver act. `weight` is the trapezoid's."""
+
     time: float
     moment: float
     """When the driver is read."""
     weight: float
     step: float
-    """To the next station. It is 0 at the end of a stretch, whose time the next stretch's first station shares."""
+    """The time to the next station. It is 0 at the end of a stretch, since the next one opens at the same time."""
     opening: bool
 
 
 @dataclass(frozen=True)
 class StationMesh:
+    """Stretches of equal steps. An end that two stretches share has two stations: one closes, and one opens."""
+
     ends: tuple[float, ...]
-    """Of the stretches: the start, each event or break of a coefficient, and the horizon."""
+    """The ends of the stretches: the start, each event or break of a coefficient, and the horizon."""
     cells: tuple[int, ...]
     """Equal steps in each stretch."""
 

@@ -9,11 +9,11 @@ from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
 _NANOSECOND = 1e-9
 CALL_SECONDS = 2e-4
-"""What a station costs however few its paths."""
+"""The fixed cost of a station, however few its paths."""
 
 
 def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
-    """With `unknown`, only the steps that depend on u or its gradient."""
+    """The nanoseconds that a formula takes at one point. With `unknown`, only for the steps that use y or ∇u."""
     if graph is None:
         return 5.0 * d + 20
     steps = [
@@ -22,7 +22,8 @@ def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
         if step.inputs and not uses.isdisjoint(("y", "z", "grad") if unknown else ("x", "y", "z", "grad"))
     ]
     sizes = [
-        d ** (2 if step.operation == "@" else max(graph.steps[each].rank for each in step.inputs)) for step in steps
+        d ** (2 if step.operation == "@" else max(graph.steps[operand].rank for operand in step.inputs))
+        for step in steps
     ]
     return float(sum(1 if step.operation == "index" else size for step, size in zip(steps, sizes, strict=True)))
 
@@ -38,12 +39,12 @@ def _move(model: PointModel) -> float:
 
 
 def plain_seconds(model: PointModel) -> float:
-    """Of one step to the horizon, and the payoff there."""
+    """The cost of one step to the horizon, and of the payoff there."""
     return _NANOSECOND * (10 + _move(model) + _graph(model.terminal.graph, len(model.x)))
 
 
 def station_seconds(scheme: TangentScheme) -> float:
-    """Of one path at one station."""
+    """The cost of one path at one station."""
     model, d = scheme.model, len(scheme.model.x)
     reaction = model.reaction
     cost = 70 + _move(model) + 2.5 * d
@@ -71,6 +72,6 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 
 def fit_seconds(scheme: TangentScheme, basis: Basis) -> float:
-    """Of one path in one pass of the regression."""
+    """The cost of one path in one pass of the regression."""
     terms = 5 + (basis.features - 1) * (4 * basis.degree + basis.features / 2)
     return 1.6 * path_seconds(scheme) + _NANOSECOND * (30 + 0.4 * terms**2) * len(scheme.mesh.stations)

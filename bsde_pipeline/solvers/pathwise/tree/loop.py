@@ -23,23 +23,28 @@ from bsde_pipeline.streams import Streams
 
 _CHUNK_SECONDS = 0.1
 _MOST_TASKS = 512
-_HOPELESS = 10
+_FAR_OVER_BUDGET = 10
 _HEAVY_MARGIN = 50
-"""Standard errors, where the tail has no variance. Most of the mean may then lie in trees that no sample met."""
+"""The margin, in standard errors, for samples whose tail has no variance. Most of the mean may then lie in trees that
+no sample met."""
 _SURPLUS = 1.06
-"""Of samples, so that the last round seldom falls just short."""
+"""The factor on the forecast number of samples, so that the last round seldom falls just short."""
 _SLOPE_SHARE, _SLOPE_PAIRS = 0.03, 256
-_UNPIN = "Remove solver.estimator and solver.polynomials.degree, so that 'estimate' may use regression instead."
+_ALLOW_REGRESSION = (
+    "Remove solver.estimator and solver.polynomials.degree, so that 'estimate' may use regression instead."
+)
 
 
 class OneTree:
+    """The one-tree method at one point."""
+
     def __init__(self, plan: PointPlan, settings: Settings, rounds: Rounds) -> None:
         self.plan, self.settings, self.rounds = plan, settings, rounds
         self._tallies: dict[str, Tally] = {}
         self._sources: dict[str, float] = {"polynomial": plan.fit_error}
         self._patience = math.inf
         self.seconds_needed = math.inf
-        """To meet the tolerance. It is infinite if more samples would not."""
+        """The modelled core-seconds that meeting the tolerance takes. Infinite if more samples would not meet it."""
         self.capped = False
         """Whether sampling ended at the user's cap."""
 
@@ -51,11 +56,11 @@ class OneTree:
         except (_Runaway, NonFiniteError) as error:
             self.seconds_needed = math.inf
             reason = str(error) or "The trees ran away to infinity: the horizon is too long for one tree."
-            return no_estimate(TREE, self.settings.tolerance, f"{reason} {_UNPIN}")
+            return no_estimate(TREE, self.settings.tolerance, f"{reason} {_ALLOW_REGRESSION}")
 
     def _begin(self) -> None:
         self._tallies = tallies = self._first(coupled=False)
-        if self.plan.blurs_time:
+        if self.plan.underresolves_time:
             self._sources["paths"] = math.inf
         elif self.plan.sampler.interval.paths.scheme != "exact" and not _heavy(tallies, self._tolerance(tallies)):
             before = self.plan
@@ -80,7 +85,7 @@ class OneTree:
                 break
             if not self._extend(tallies, target, False, 0.05 if fails else 1.0):
                 break
-        value, samples = sum(each.mean for each in tallies.values()), sum(each.count for each in tallies.values())
+        value, samples = sum(tally.mean for tally in tallies.values()), sum(tally.count for tally in tallies.values())
         sources = {**self._sources, "sampling": _noise(tallies, room) + 1e-14 * abs(value)}  # with rounding
         doubt = self._doubt(tallies, sources, tolerance)
         if self.plan.explodes or heavy:
@@ -90,20 +95,20 @@ class OneTree:
         return found if math.isinf(found.error) else self._with_z(found)
 
     def _with_z(self, found: PointEstimate) -> PointEstimate:
-        each = self._seconds("leaves", False) + min(self.plan.sampler.thinning.density, 1) * self._seconds(
+        seconds = self._seconds("leaves", False) + min(self.plan.sampler.thinning.density, 1) * self._seconds(
             "trees", False
         )
-        count = max(int(significant(_SLOPE_SHARE * self.rounds.spent / each, 2)), _SLOPE_PAIRS)
-        jobs = [(size,) for size in chunks(count, count * each)]
+        count = max(int(significant(_SLOPE_SHARE * self.rounds.spent / seconds, 2)), _SLOPE_PAIRS)
+        jobs = [(size,) for size in chunks(count, count * seconds)]
         z = Moments.read(
             self.rounds.run(
-                "z", partial(_slopes, self.plan), jobs, lambda parts: reduce(add, parts).arrays(), count * each
+                "z", partial(_slopes, self.plan), jobs, lambda parts: reduce(add, parts).arrays(), count * seconds
             )
         )
         return found._replace(z=z.mean[:, 0], z_stderr=np.sqrt(z.covariance[:, 0, 0] / z.count))
 
     def _tolerance(self, tallies: dict[str, Tally]) -> float:
-        value = sum(each.mean for each in tallies.values())
+        value = sum(tally.mean for tally in tallies.values())
         return self.settings.tolerance or significant(THREE_DIGITS * max(abs(value), self.plan.size), 2)
 
     def _refine_paths(self, tolerance: float) -> float:
@@ -113,7 +118,7 @@ class OneTree:
             gain = 1.0 if paths.scheme == "euler" or paths.dynamics.root_boundaries else 2.0  # at most 2^order - 1
             gaps = self._first(coupled=True)
             while True:
-                gap, noise = abs(sum(each.mean for each in gaps.values())), _stderr(gaps)
+                gap, noise = abs(sum(tally.mean for tally in gaps.values())), _stderr(gaps)
                 if _heavy(gaps, 10 * tolerance) or not self._extend(
                     gaps, max(gain * tolerance / 12, gap / 4), True, 0.2
                 ):
@@ -147,8 +152,8 @@ class OneTree:
         return tallies
 
     def _scale(self, tallies: dict[str, Tally], target: float, coupled: bool) -> float:
-        """The cheapest way to a variance gives each term this times its deviation over its cost's root in samples."""
-        effort = sum(each.deviation * math.sqrt(self._seconds(term, coupled)) for term, each in tallies.items())
+        """Neyman's allocation: for a standard error of `target`, each term takes this·deviation/√cost samples."""
+        effort = sum(tally.deviation * math.sqrt(self._seconds(term, coupled)) for term, tally in tallies.items())
         return _SURPLUS * effort / target**2
 
     def _extend(self, tallies: dict[str, Tally], target: float, coupled: bool, share: float = 1.0) -> bool:
@@ -157,13 +162,13 @@ class OneTree:
             return False
         costs, left = {term: self._seconds(term, coupled) for term in tallies}, self.rounds.left
         scale = self._scale(tallies, target, coupled)
-        if (scale * target) ** 2 > _HOPELESS * left:  # That is the whole cost. The budget would not help.
+        if (scale * target) ** 2 > _FAR_OVER_BUDGET * left:  # That is the whole cost. The budget would not help.
             share = min(share, 0.05)
         more = {
-            term: min(max(scale * each.deviation / math.sqrt(costs[term]) - each.count, 0), 15 * each.count)
-            for term, each in tallies.items()
+            term: min(max(scale * tally.deviation / math.sqrt(costs[term]) - tally.count, 0), 15 * tally.count)
+            for term, tally in tallies.items()
         }
-        allowed = (self.settings.sampling.max_samples or math.inf) - sum(each.count for each in tallies.values())
+        allowed = (self.settings.sampling.max_samples or math.inf) - sum(tally.count for tally in tallies.values())
         cut = min(1, share * left / sum(more[term] * costs[term] for term in more), allowed / sum(more.values()))
         if cut < 1 and all(cut * more[term] < 0.1 * tallies[term].count for term in more):
             return False
@@ -180,7 +185,7 @@ class OneTree:
             jobs += [(term, (count + task) // tasks, coupled) for task in range(tasks)]
 
         def merge(results: list[Tally]) -> dict[str, Any]:
-            own = {term: [each for job, each in zip(jobs, results, strict=True) if job[0] == term] for term in counts}
+            own = {term: [tally for job, tally in zip(jobs, results, strict=True) if job[0] == term] for term in counts}
             return {f"{term}_{name}": part for term in own for name, part in asdict(reduce(add, own[term])).items()}
 
         label, substeps = f"{sum(counts.values()):,} samples", self.plan.sampler.interval.paths.substeps
@@ -195,12 +200,12 @@ class OneTree:
         """Why the estimate is not to be trusted to the tolerance, if it is not."""
         error, largest = error_bar(sources), max(sources, key=lambda name: sources[name])
         if self.plan.explodes:
-            return f"The driver may make the solution blow up within this horizon. {_UNPIN}"
+            return f"The driver may make the solution blow up within this horizon. {_ALLOW_REGRESSION}"
         if _heavy(tallies, tolerance) and self.plan.fit_error <= tolerance:
-            index = min(each.tail_index for term, each in tallies.items() if term != "leaves")
+            index = min(tally.tail_index for term, tally in tallies.items() if term != "leaves")
             return (
                 f"The samples have heavy tails (index {index:.2g}, and a variance needs over 2): the horizon is too "
-                f"long for one tree, so the estimate may be far off. {_UNPIN}"
+                f"long for one tree, so the estimate may be far off. {_ALLOW_REGRESSION}"
             )
         if error <= tolerance:
             return None
@@ -208,7 +213,7 @@ class OneTree:
         mend = "Lower solver.paths.step, or remove it." if self.settings.paths.step else "Raise solver.budget."
         advice = {
             "polynomial": f"No polynomial of degree up to {self.settings.polynomials.degree or MOST_DEGREE} fits the "
-            f"driver well enough over the solution's range. {_UNPIN}",
+            f"driver well enough over the solution's range. {_ALLOW_REGRESSION}",
             "paths": f"Its largest source is the paths' step. {mend}",
             "sampling": f"Sampling ended at the budget or its cap. Raise {cap}solver.budget or solver.tolerance. "
             + grid_advice(self.plan.sampler.interval.paths.dynamics.problem),
@@ -225,7 +230,7 @@ def _slopes(plan: PointPlan, streams: Streams, count: int) -> Moments:
 
 
 def _stderr(tallies: dict[str, Tally]) -> float:
-    return math.hypot(*(each.stderr for each in tallies.values()))
+    return math.hypot(*(tally.stderr for tally in tallies.values()))
 
 
 def _heavy(tallies: dict[str, Tally], tolerance: float) -> bool:
@@ -234,13 +239,13 @@ def _heavy(tallies: dict[str, Tally], tolerance: float) -> bool:
 
 
 def _unbounded(tallies: dict[str, Tally]) -> float:
-    """What products over trees may hide, if they seem to have no variance."""
+    """An allowance for the mean that samples of products over trees may miss, if they seem to have no variance."""
     return sum(
-        _HEAVY_MARGIN * each.stderr for term, each in tallies.items() if term != "leaves" and each.tail_index < 2
+        _HEAVY_MARGIN * tally.stderr for term, tally in tallies.items() if term != "leaves" and tally.tail_index < 2
     )
 
 
 def _noise(tallies: dict[str, Tally], room: float) -> float:
-    """A heavy tail may be too small to matter to the tolerance, but its samples then vouch for nothing less."""
+    """The sampling error. With a heavy tail, even one too small to matter, it is no less than about `room`."""
     noise = POINT_MARGIN * _stderr(tallies)
     return max(noise, room / _SURPLUS) if _unbounded(tallies) > noise else noise

@@ -1,4 +1,4 @@
-"""Set up a grid-free estimate: its paths, the range that the solution can take, and one polynomial for the driver."""
+"""The plan for one tree: its paths, the range that the solution can take, and one polynomial for the driver."""
 
 import math
 from dataclasses import dataclass, replace
@@ -39,15 +39,15 @@ class PointPlan:
     explodes: bool
     """Whether the driver alone takes the mean of g to infinity before the start."""
     blows_up: bool
-    """Whether it takes every value of g there, so that the solution surely blows up."""
+    """Whether the driver takes every value of g to infinity, so that the solution surely blows up."""
     promising: bool
     """Whether one tree is worth a try."""
     briefest: float
-    """The driver's shortest stretch or pulse, as a share of the time. Samples must meet it often."""
-    blurs_time: bool
+    """The driver's shortest stretch or pulse, as a share of the duration. It sets the fewest samples."""
+    underresolves_time: bool
     """Whether the paths' step is too long for a season or a pulse of the drift or σ."""
     unseen: float
-    """If g is flat wherever plain paths went, how much it differs further out."""
+    """If g is flat wherever plain paths went, how much it differs where paths with twice the noise went. Else 0."""
     bumps: Array
     """For each coordinate, the half-width of the central difference that gives z."""
 
@@ -58,7 +58,10 @@ class PointPlan:
 
 
 def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> PointPlan | None:
-    """For a driver of (t, x, y) and no conditions. None if paths reach an edge past which the dynamics do not exist."""
+    """Plan one tree, for a driver of (t, x, y) and no conditions.
+
+    None if paths come near an edge past which the dynamics do not exist.
+    """
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
         probed = probe_from_point(problem, settings, start, x, stops=False)
@@ -67,12 +70,12 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     except NonFiniteError:  # The regression method stops paths there, or refuses the problem.
         return None
     timeline, times, tracks = probed.timeline, probed.times, probed.tracks
-    briefest = np.diff([start, *(each for each in timeline.driver.breaks if each > start), problem.horizon]).min()
+    briefest = np.diff([start, *(date for date in timeline.driver.breaks if date > start), problem.horizon]).min()
     briefest = min(briefest, problem.horizon / max(timeline.driver.steps / 4, 1))
     low, centre, high = reached = flows(problem, times, tracks, payoffs)
     explodes = not np.isfinite(centre).all()
     last = reached[:, np.isfinite(reached).all(axis=0)][:, 0]
-    blows_up = np.isnan(reached[:, 0]).all() and _runs_off(problem, start, x, last)
+    blows_up = np.isnan(reached[:, 0]).all() and _grows_without_bound(problem, start, x, last)
     centre = np.where(np.isfinite(centre), centre, payoffs.mean())
     known = reached[np.isfinite(reached)]
     size = 0.1 * float(np.abs(payoffs).mean()) or float(np.abs(known).max()) * 0.1 or 1e-6
@@ -93,7 +96,7 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
         widened = _payoffs(paths, partial(payoff, problem), start, x, 2)
         unseen = float(np.abs(widened[np.isfinite(widened)] - usual).max(initial=0))
     steps = problem.horizon / settings.paths.step if settings.paths.step else timeline.paths.affordable_steps
-    blurs_time = timeline.paths.blurred_by(steps)
+    underresolves_time = timeline.paths.blurred_by(steps)
     # The polynomial was fitted at a few times, and one tree meets a brief change of the driver's slope too seldom.
     pulsed = briefest < duration / (len(times) - 1) and "y" in problem.driver.uses
     promising = not (explodes or pulsed) and fit_error < aim
@@ -103,11 +106,20 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     if paths.dynamics.affine is not None:
         bumps = np.where(paths.dynamics.affine.lognormal, np.minimum(bumps, BUMP * np.abs(x)), bumps)
     return PointPlan(
-        sampler, size, fit_error, explodes, bool(blows_up), promising, briefest / duration, blurs_time, unseen, bumps
+        sampler,
+        size,
+        fit_error,
+        explodes,
+        bool(blows_up),
+        promising,
+        briefest / duration,
+        underresolves_time,
+        unseen,
+        bumps,
     )
 
 
-def _runs_off(problem: Problem, t: float, x: Array, levels: Array) -> bool:
+def _grows_without_bound(problem: Problem, t: float, x: Array, levels: Array) -> bool:
     """Whether the driver pushes all these levels the same way, and ever harder far out."""
     far = np.sign(levels[1]) * np.abs(levels).max() * np.array([1, 1e3, 1e6])
     pushes = Driver(problem).each(t, x[:, None], np.concatenate([levels, far])) * np.sign(levels[1])
@@ -127,7 +139,7 @@ def _paths(probed: ProbedDynamics, settings: Settings, start: float) -> Paths:
     duration = problem.horizon - start
     drift_rate = stiffness(dynamics, np.column_stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))]))[0]
     wanted = duration / settings.paths.step if settings.paths.step else max(4, 4 * drift_rate * duration)
-    breaks = tuple(each for each in timeline.paths.breaks if each > start)
+    breaks = tuple(date for date in timeline.paths.breaks if date > start)
     substeps = wanted
     if not settings.paths.step:
         longest = np.diff([start, *breaks, problem.horizon]).max()
@@ -141,10 +153,10 @@ def _payoffs(paths: Paths, terminal: Function, start: float, x: Array, noise_sca
     batch = min(max(2**17 // paths.method.width, 16), 4096)
     count = min(max(2**22 // (paths.method.width * paths.substeps), 2048), 65_536)
     ends = (
-        paths.advance(start, duration, x[:, None], (noise_scale * each for each in paths.normals(rng, (batch,))))
+        paths.advance(start, duration, x[:, None], (noise_scale * noise for noise in paths.normals(rng, (batch,))))
         for _ in range(math.ceil(count / batch))
     )
-    return np.concatenate([terminal(each) for each in ends])
+    return np.concatenate([terminal(end) for end in ends])
 
 
 def _polynomial(

@@ -1,4 +1,4 @@
-"""Independent samples of one tree from a single point to the horizon, and what their tails say."""
+"""Independent samples of one tree from a single point to the horizon."""
 
 import math
 from collections.abc import Iterator
@@ -19,7 +19,8 @@ _BLOCK_VALUES = 2**17
 _WIDE_SHARE, _WIDE_SCALE = 0.2, 2.5
 
 MOST_WIDENED = 4
-"""Above this dimension, wide paths hardly ever go far in the one direction that matters and in no other."""
+"""The highest dimension in which some paths get wider noise. Above it, such paths hardly ever go far in the one
+direction that matters and in no other."""
 
 
 class _WideNoise:
@@ -62,14 +63,14 @@ class PointSampler:
     thinning: Thinning
     law: published.TreeLaw | None
     usual_payoff: float
-    """Only the difference from this is weighted, so that the weights add no noise where g is flat."""
+    """The median of g. Only the difference from it is weighted, so that weights add no noise where g is flat."""
 
     @property
     def terms(self) -> tuple[str, ...]:
         return ("leaves", "trees") if self.law is None else ("product",)
 
     def __call__(self, streams: Streams, term: str, count: int, coupled: bool) -> Tally:
-        """If `coupled`, the samples are differences from the same trees on paths with half the sub-steps."""
+        """`count` samples of a term. If `coupled`, they are differences from the same trees with half the sub-steps."""
         paths, tally = self.interval.paths, Tally()
         coarse = replace(self.interval, paths=replace(paths, substeps=paths.substeps // 2, merged=2))
         size = min(max(_BLOCK_VALUES // paths.method.width, 16), 8192)
