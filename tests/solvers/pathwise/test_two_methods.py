@@ -37,3 +37,11 @@ def test_estimate_compares_the_regression_with_the_tree_that_it_replaces(bias, s
     assert (facts(ds)["method"], ds.attrs["status"], bool(ds.trusted)) == (REGRESSION, status, not bias)
     assert abs(ds.u - truth) <= 0.01
     assert ds["error"] >= abs(ds.u - truth - bias) + 0.1 if bias else ds["error"] <= 0.01
+
+
+def test_a_tree_that_ran_away_gives_no_value_to_disagree_with():
+    """u is 0.08. The spike's own flow blows up, and the trees return some 1e73 with almost no variance."""
+    spike = bp.Problem(horizon=1, diffusion=2, driver="y**2", terminal="100*exp(-(x/0.002)**2)")
+    ds = estimated(spike, 0, 0.03, budget=3, polynomials={"degree": 2})
+    assert math.isnan(ds.u)
+    assert "ran away" in ds.attrs["report"]["warnings"][0]

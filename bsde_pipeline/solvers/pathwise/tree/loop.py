@@ -23,6 +23,7 @@ from bsde_pipeline.streams import Streams
 
 _CHUNK_SECONDS = 0.1
 _MOST_TASKS = 512
+_ROUNDING = 1e-14
 _FAR_OVER_BUDGET = 10
 _HEAVY_MARGIN = 50
 """The margin, in standard errors, for samples whose tail has no variance. Most of the mean may then lie in trees that
@@ -86,7 +87,10 @@ class OneTree:
             if not self._extend(tallies, target, False, 0.05 if fails else 1.0):
                 break
         value, samples = sum(tally.mean for tally in tallies.values()), sum(tally.count for tally in tallies.values())
-        sources = {**self._sources, "sampling": _noise(tallies, room) + 1e-14 * abs(value)}  # with rounding
+        rounding = _ROUNDING * abs(value)
+        if rounding > max(self.plan.scale, tolerance) and not self.plan.explodes:  # No digit of u can be left.
+            raise _Runaway
+        sources = {**self._sources, "sampling": _noise(tallies, room) + rounding}
         doubt = self._doubt(tallies, sources, tolerance)
         if self.plan.explodes or heavy:
             sources["sampling"], self.seconds_needed = math.inf, math.inf
@@ -222,7 +226,7 @@ class OneTree:
 
 
 class _Runaway(Exception):
-    """The trees' products overflowed."""
+    """The trees' products overflowed, or grew until their rounding error exceeded the solution."""
 
 
 def _slopes(plan: PointPlan, streams: Streams, count: int) -> Moments:

@@ -34,6 +34,8 @@ class PointPlan:
     sampler: PointSampler
     size: float
     """A floor for the solution's size, where it happens to be near 0."""
+    scale: float
+    """The size that u is expected to have: that of the driver's flow from the mean of g, or of a rare payoff."""
     fit_error: float
     """A bound on what replacing the driver by its polynomial does to u."""
     explodes: bool
@@ -108,6 +110,7 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
     return PointPlan(
         sampler,
         size,
+        max(abs(float(centre[0])), size, unseen),
         fit_error,
         explodes,
         bool(blows_up),
