@@ -117,11 +117,6 @@ class Analysis(Survey):
         """Whether g, an obstacle, an event or the driver is discontinuous in x."""
         return any(found.discontinuous for found in (self.source, *self.payoffs))
 
-    @property
-    def discontinuous_obstacle(self) -> bool:
-        obstacles = bool(self.problem.obstacle) + bool(self.problem.upper_obstacle)
-        return any(found.discontinuous for found in self.payoffs[1 : 1 + obstacles])
-
     @cached_property
     def discontinuous_coefficients(self) -> bool:
         """Whether the drift or σ is discontinuous in x, or the driver in x or y."""

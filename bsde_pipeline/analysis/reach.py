@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.analysis.degenerate import DegenerateBoundaries
+from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section
 from bsde_pipeline.analysis.edges import far_field, singular_edges
 from bsde_pipeline.analysis.region import FARTHEST, LIKELY, Region, closed_boundaries, probes, refuse_void
 from bsde_pipeline.analysis.steering import steered
@@ -29,15 +29,18 @@ _RATES = 4.0 ** np.arange(-3, 8)
 _PROBES, _ENDS = 6, 256
 _OTHERS = 1.5
 """In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
+_CLOSE = 0.9
+_RUNAWAY = 20
+"""Of drift/x times the horizon. Where a drift that outgrows x passes it, paths are as good as at infinity."""
 _CLEARANCE = 0.04
 """Per standard deviation, as a share of what the drift sweeps. A grid smears what comes in from the box's edge."""
 
 
 def reached(problem: Problem, domain: Array) -> Region:
     dynamics = Dynamics(problem)
-    boundaries = closed_boundaries(dynamics, domain)
+    twins = [next(steered(problem, domain))] if Driver(problem).uses_gradient else []
+    boundaries = _boundaries(problem, twins, domain)
     edges = singular_edges(dynamics, domain, boundaries)
-    twins = list(steered(problem, domain)) if Driver(problem).uses_gradient else []
     limits = boundaries.position
     if (limits == domain).all() and not boundaries.void.any():
         return Region(domain[None], boundaries, probes(domain, _ENDS), edges=edges)
@@ -51,7 +54,24 @@ def reached(problem: Problem, domain: Array) -> Region:
     in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[LIKELY:].any(axis=0)
     touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
     region = Region(boxes, boundaries, _ends(boxes), edges=touched)
-    return replace(region, far_rates=(far_rates * in_far_field).max(axis=(1, 2))) if in_far_field.any() else region
+    if not in_far_field.any():
+        return region
+    return replace(region, far_rates=(far_rates * in_far_field).max(axis=(1, 2)), far_sides=in_far_field)
+
+
+def _boundaries(problem: Problem, twins: list[Problem], domain: Array) -> DegenerateBoundaries:
+    """Those that also hold against the drift that z adds. An axis with no noise at all has none but its closed faces,
+    since the slightest drift that the probes have missed would cross it."""
+    own, kept = closed_boundaries(Dynamics(problem), domain), np.ones(domain.shape, bool)
+    if np.isinf(own.position).all():
+        return own
+    for twin in twins if "grad" in problem.driver.uses else ():
+        kept &= np.abs(own.position - closed_boundaries(Dynamics(twin), domain).position) <= 1e-6 * np.diff(domain)
+    kept &= cross_section(Dynamics(problem), domain, probes(domain, _PROBES))[0].max(axis=(1, 2))[:, None] > 0
+    kept |= own.void | own.singular
+    for face in problem.boundary:
+        kept[face.axis, face.side] = True
+    return own._replace(position=np.where(kept, own.position, [-np.inf, np.inf]), root=own.root & kept)
 
 
 def _hull(stacks: list[Array]) -> Array:
@@ -78,7 +98,11 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
         rate = _RATES[:, None] / problem.horizon
         root = np.sqrt(drift**2 + 2 * rate * variance)
         cost = np.where(drift > 0, 2 * rate / (root + drift), (root - drift) / variance)
-        action = np.nan_to_num(cost, nan=np.inf, posinf=np.inf) * lengths
+        runs_off = drift * problem.horizon > _RUNAWAY * (travelled[1:] + width[axis] + abs(face))
+        runs_off &= drift[-1] / travelled[-1] > 2 * drift / (travelled[1:] + width[axis])
+        action = np.where(
+            runs_off & (drift > 0) & np.isinf(room), np.inf, np.nan_to_num(cost, nan=np.inf, posinf=np.inf) * lengths
+        )
         deviations = np.sqrt(2 * np.maximum((action.cumsum(axis=1) - _RATES[:, None]).max(axis=0), 0))
         # The first position that lies further out than each level
         beyond = np.searchsorted(deviations, levels, side="right")
@@ -91,7 +115,9 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
             face + outward * significant(far) if far < room / 2 else limit - outward * significant(room - far)
             for far in padding.tolist()
         ]
-        boxes[:, axis, side] = np.where((beyond == len(deviations)) & np.isfinite(room), limit, ends)
+        # Paths touch a square-root boundary, or come so close that the box may as well end there.
+        touches = (beyond == len(deviations)) | (boundaries.root[axis, side] & (padding > _CLOSE * room))
+        boxes[:, axis, side] = np.where(touches & np.isfinite(room), limit, ends)
     return boxes
 
 

@@ -37,6 +37,8 @@ class Region:
     far_rates: Array | None = None
     """Shape (levels,): (σ/x)² at each box's edge, if a volatility that outgrows x ends it there."""
     edges: tuple[Edge, ...] = ()
+    far_sides: Array | None = None
+    """Shape (d, 2): the sides on which paths get to such a far field."""
 
     def box(self, reach: float) -> Array:
         below = min(int(reach), len(self.boxes) - 1)
@@ -62,10 +64,14 @@ class Region:
 
     def distance(self, axis: int, x: Array) -> Array:
         """How many standard deviations out a coordinate lies."""
-        levels = np.arange(len(self.boxes))
-        lows, highs = self.boxes[:, axis].T
-        below = np.where(x < lows[0], np.interp(-x, -lows, levels), 0)
-        return np.where(x > highs[0], np.interp(x, highs, levels), below)
+        return deviations(self.boxes, axis, x)
+
+
+def deviations(boxes: Array, axis: int, x: Array) -> Array:
+    levels = np.arange(len(boxes))
+    lows, highs = boxes[:, axis].T
+    below = np.where(x < lows[0], np.interp(-x, -lows, levels), 0)
+    return np.where(x > highs[0], np.interp(x, highs, levels), below)
 
 
 def probes(box: Array, count: int) -> Array:

@@ -150,6 +150,11 @@ class Survey:
     def rough_terminal(self) -> bool:
         return self.payoffs[0].rough
 
+    @property
+    def discontinuous_obstacle(self) -> bool:
+        obstacles = bool(self.problem.obstacle) + bool(self.problem.upper_obstacle)
+        return any(found.discontinuous for found in self.payoffs[1 : 1 + obstacles])
+
     @cached_property
     def rough_times(self) -> frozenset[float]:
         """Just before these, the solution may have a kink or a discontinuity."""

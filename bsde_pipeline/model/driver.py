@@ -38,7 +38,7 @@ class Driver:
     def uses(self) -> frozenset[str]:
         return self.problem.driver.uses
 
-    @property
+    @cached_property
     def uses_gradient(self) -> bool:
         return bool(self.uses & {"z", "grad"})
 

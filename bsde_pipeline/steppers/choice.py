@@ -38,7 +38,9 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     if not named:
         raise InputError(f"solver: no stepper takes this problem with these settings: {'; '.join(refusals.values())}.")
     others = [
-        f'"{name}"' for name in (BRANCHING, QUADRATURE) if name not in refusals and _takes(name, survey, settings)
+        f'"{name}"'
+        for name in (IMPLICIT, BRANCHING, QUADRATURE)
+        if name not in refusals and _takes(name, survey, settings)
     ]
     mend = f"Use {' or '.join(others)}, or remove it." if others else "Nor can any other with these settings."
     raise InputError(f"solver.stepper: {refusals[settings.stepper]}. {mend}")
@@ -49,11 +51,13 @@ def _preferences(survey: Survey, settings: Settings) -> Iterator[tuple[str, str]
     d = survey.problem.dimension
     if given := paper_settings(settings):
         yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
+    elif d <= _MOST_FOR_IMPLICIT:
+        yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
     if not given and d <= _MOST_FOR_QUADRATURE and _is_smooth(survey, settings):
         yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"
     if not given:
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"
-    for name in (QUADRATURE,):
+    for name in (QUADRATURE, IMPLICIT):
         yield name, "it is the next that can"
 
 
@@ -73,6 +77,10 @@ def _takes(name: str, survey: Survey, settings: Settings) -> bool:
 
 def _method(name: str) -> type[Stepper]:
     """Each is imported only when it is needed, since that takes a noticeable time."""
+    if name == IMPLICIT:
+        from bsde_pipeline.steppers.implicit.stepper import Implicit
+
+        return Implicit
     if name == QUADRATURE:
         from bsde_pipeline.steppers.quadrature.stepper import Quadrature
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
+from bsde_pipeline.accuracy.refinement import LEAST_HOPED_ORDER
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function, significant, within
@@ -45,6 +46,8 @@ class ErrorAxis(NamedTuple):
     """The power of its resolution at which the work grows. That is its claim on the tolerance."""
     settings: Mapping[str, object]
     """The user's values of the settings that govern it. The first is the one to suggest."""
+    hoped_order: float = LEAST_HOPED_ORDER
+    """The least that a forecast of its refinement assumes. No bar depends on it."""
 
     @property
     def fixed_by(self) -> str | None:

@@ -23,7 +23,7 @@ from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.solvers.grid.surface import Surface
 from bsde_pipeline.streams import Streams
 
-_ROUNDS = ((16, 256), (64, 512), (256, 1024))
+_ROUNDS = ((16, 256), (64, 256), (256, 1024))
 """Steps and paths per point. A further round runs only while the last one disagrees."""
 _SHARES = (0.02, 0.5, 0.98)
 """Of the way along the domain's diagonal."""
@@ -51,26 +51,31 @@ def crosscheck(
     x = problem.domain[:, :1] + np.diff(problem.domain) * _SHARES
     solved, gaps = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1])
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
+    found = None
     for number, (steps, paths) in enumerate(_ROUNDS):
-        walk = _EulerWalk(
-            problem, faces, surface, np.repeat(x, paths, axis=1), Streams(seed, (2**31, number)).generator()
-        )
+        rng = Streams(seed, (2**31, number)).generator()
         try:
-            samples = walk.values(steps).reshape(-1, paths)
+            samples = _EulerWalk(problem, faces, surface, np.repeat(x, paths, axis=1), rng).values(steps)
         except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
-            if number + 1 == len(_ROUNDS):
-                return None
+            continue
+        samples = samples.reshape(-1, paths)
+        if not np.isfinite(samples).all():
             continue
         earlier, gaps, stderr = gaps, samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
-        excess = np.abs(gaps) - bar - _CRUDENESS * np.maximum(size, np.abs(solved + gaps))
+        # What four times the steps took off a disagreement was the check's own bias, and as much again may be left.
+        excess = np.abs(gaps) - np.maximum(np.abs(earlier) - np.abs(gaps), 0)
+        excess -= bar + _CRUDENESS * np.maximum(size, np.abs(solved + gaps))
         if not (excess > _DOUBT * stderr).any():
             return None
-    # What four times the steps took off a disagreement was the check's own bias, and as much again may be left.
-    clear = np.flatnonzero(excess - np.maximum(np.abs(earlier) - np.abs(gaps), 0) > _PROOF * stderr)
-    if not len(clear):
-        return None
-    worst = clear[np.abs(gaps[clear]).argmax()]
-    return Disagreement(x[:, worst], float(solved[worst]), float(solved[worst] + gaps[worst]), float(stderr[worst]))
+        # One round cannot tell its own bias. A later one that fails leaves the last verdict standing.
+        clear = np.flatnonzero((excess > _PROOF * stderr) & earlier.any())
+        worst = clear[np.abs(gaps[clear]).argmax()] if len(clear) else None
+        found = (
+            None
+            if worst is None
+            else Disagreement(x[:, worst], solved[worst], solved[worst] + gaps[worst], stderr[worst])
+        )
+    return found
 
 
 class _EulerWalk:
@@ -81,7 +86,8 @@ class _EulerWalk:
         self, problem: Problem, faces: tuple[Face, ...], surface: Surface, x: Array, rng: np.random.Generator
     ) -> None:
         self.problem, self.faces, self.surface, self.x, self.rng = problem, faces, surface, x, rng
-        self.conditions, self.dynamics, self.driver = Conditions(problem), Dynamics(problem), Driver(problem)
+        self.conditions = Conditions(problem, tuple({event.time for event in problem.events} - {0, problem.horizon}))
+        self.dynamics, self.driver = Dynamics(problem), Driver(problem)
         self.total, self.discount = np.zeros(x.shape[1]), np.ones(x.shape[1])
 
     def values(self, steps: int) -> Array:
@@ -105,7 +111,7 @@ class _EulerWalk:
             earlier, later = surface.after(index - 1), surface.before(index)
             return lambda x: self.conditions.constrained(t, x, share * earlier(x) + (1 - share) * later(x))
         function = surface.after(index) if after else surface.before(index)
-        return lambda x: self.conditions.constrained(t, x, function(x))
+        return lambda x: self.conditions.constrained(self.conditions.side(t, 1 if after else -1), x, function(x))
 
     def _stop(self, which: Array, value: Array) -> None:
         self.total += np.where(which & (self.discount != 0), self.discount * value, 0)
@@ -114,13 +120,13 @@ class _EulerWalk:
     def _events(self, t: float) -> Function:
         """Each pays its tangent in y. Gives the solution just after them."""
         conditions, events, solution = self.conditions, self.conditions.events.get(t, []), self._solution(t, True)
-        states = [self.x]
-        for event in events:
-            states.append(conditions.jump(event, states[-1]))
+        states, earlier = conditions.states(t, self.x), conditions.side(t, -1)
         y, added, factor = solution(states[-1]), np.zeros(len(self.total)), np.ones(len(self.total))
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)
         for event, x in zip(reversed(events), reversed(states[:-1]), strict=True):
-            value, nudged = (conditions.constrained(t, x, conditions.paid(event, x, each)) for each in (y, y + nudge))
+            value, nudged = (
+                conditions.constrained(earlier, x, conditions.paid(event, x, level)) for level in (y, y + nudge)
+            )
             slope = (nudged - value) / nudge
             y, added, factor = value, value + slope * (added - y), slope * factor
         self.total += self.discount * added
@@ -131,7 +137,10 @@ class _EulerWalk:
         x, dt, rng, problem, box = self.x, end - start, self.rng, self.problem, self.surface.grid.box
         y, slopes = solution(x), gradient(solution, clipped(x, box), box) if self.driver.uses_gradient else None
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)
-        lowest, highest = (self.conditions.constrained(start, x, np.full(len(y), each)) for each in (-np.inf, np.inf))
+        lowest, highest = (
+            self.conditions.constrained(self.conditions.side(start, 1), x, np.full(len(y), far))
+            for far in (-np.inf, np.inf)
+        )
         self._stop((y <= lowest) | (y >= highest), y)
 
         now, t = self.driver.each(start, x, y, slopes), start + dt * rng.random(len(y))

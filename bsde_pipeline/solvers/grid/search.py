@@ -98,9 +98,10 @@ class Search:
         if out_of_reach(stepper, report.sources, tolerance, max(self._left, 0) / stepper.seconds(outcome.mean_effort)):
             return "budget"
         finite = total({axis: found for axis, found in free.items() if math.isfinite(found.error)})
-        shaped, costs = stepper.adapted(outcome, trials), {axis: axes[axis].cost for axis in free}
+        costs, hoped = {axis: axes[axis].cost for axis in free}, {axis: axes[axis].hoped_order for axis in free}
+        shaped = stepper.adapted(outcome, trials)
         while True:
-            candidate = stepper.on(shaped.refined(factors(free, costs, aim), outcome))
+            candidate = stepper.on(shaped.refined(factors(free, costs, hoped, aim), outcome))
             too_large = candidate.grid.size > max(_LARGEST_GRID, stepper.grid.size)
             if not too_large and candidate.key == stepper.key:
                 return "stalled"

@@ -47,7 +47,13 @@ class Surface:
 
     def u(self, t: Array, x: Array) -> Array:
         """At times of shape (n,) and points of shape (d, n). At an event's time, just before it."""
-        return self.conditions.constrained(t, x, self.values("u", t, x)[0])
+        return self.conditions.constrained(self.just_before(t), x, self.values("u", t, x)[0])
+
+    def just_before(self, t: Array) -> Array:
+        """When to read the conditions for u at these times: before a date at which one of them may change."""
+        for date in np.intersect1d(t, [*self.dates]).tolist():
+            t = np.where(t == date, self.conditions.side(date, -1), t)
+        return t
 
     def before(self, index: int) -> Function:
         t, last = float(self.times[index]), index == len(self.times) - 1

@@ -1,0 +1,266 @@
+"""The equation on the nodes of one mesh: its coefficients, ends and bounds at any time, and its linearisation."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array, clipped
+from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.problem import Coefficient
+from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
+from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
+from bsde_pipeline.steppers.slices import terminal
+
+_NUDGE = 1e-7
+"""Of an argument's size, for a one-sided difference. Newton's method needs no better slope."""
+_NEAR_ZERO = 1e-3
+"""Of the solution's size: the least that counts as the size of y."""
+_MOST_EDGE_GROWTH = 2.0
+"""Times the horizon. An edge that grew unchecked would soon outweigh the small chance of getting there."""
+_ASIDE = 2e-6
+"""Of a coordinate's size: just beyond where a scan has placed a discontinuity."""
+
+
+class DriverValues(NamedTuple):
+    """The driver at some u, and the gradient that it was given."""
+
+    value: Array
+    rate: Array
+    """∂f/∂y."""
+    u: Array
+    gradient: Array | None
+    spread: Array | None
+    """Half the gap between the differences ahead and behind."""
+
+
+def is_linear(coefficient: Coefficient | None) -> bool:
+    """Whether it is sure to be linear in u and its gradient."""
+    if coefficient is None or not coefficient.uses & {"y", "z", "grad"}:
+        return True
+    return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(("y", "z", "grad"))
+
+
+def is_steady(*coefficients: Coefficient | None) -> bool:
+    return all(coefficient is None or "t" not in coefficient.uses for coefficient in coefficients)
+
+
+class Equation:
+    """A periodic axis has one node fewer than its grid has knots. Values have shape (nodes,)."""
+
+    def __init__(self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float) -> None:
+        """`relevance` is by axis the chance that paths get to each knot."""
+        self.survey, self.problem, self._aside = survey, survey.problem, survey.discontinuous_obstacle
+        problem, d = survey.problem, len(knots)
+        ends = _ends(survey, knots)
+        self._wraps = ends[:, 0] == WRAPPED
+        self.knots = tuple(row[: len(row) - wraps] for row, wraps in zip(knots, self._wraps.tolist(), strict=True))
+        self.shape = tuple(map(len, self.knots))
+        self.lattice, self.nodes, n = (
+            _lattice(knots, ends, coarsening),
+            tensor_points(self.knots),
+            math.prod(self.shape),
+        )
+        box = survey.within_faces(np.array([[row[0], row[-1]] for row in knots]))
+        self.x = clipped(self.nodes, box) if problem.boundary else self.nodes
+        """Where coefficients are read."""
+        self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
+        values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
+        derivatives = [face.function for face in self._fluxes]
+        self.linear = all(map(is_linear, (problem.driver, *derivatives)))
+        self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
+        self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives)
+        self.steady_bounds = is_steady(problem.obstacle, problem.upper_obstacle, *values)
+        coupled = len(problem.diffusion.shape) == 2 or not problem.correlation.independent
+        pairs = np.array([*itertools.combinations(range(d), 2)] if coupled else [], np.int64).reshape(-1, 2)
+        self.operator = Operator(
+            np.zeros((3, d, n)),
+            np.zeros((len(pairs), n)),
+            pairs,
+            np.empty((3, d * n), np.int32),
+            np.empty((2, d * n)),
+            np.zeros(1, np.int64),
+            *np.zeros((2, n)),
+        )
+        weight = tensor_points(tuple(row[:count] for row, count in zip(relevance, self.shape, strict=True))).prod(
+            axis=0
+        )
+        bounds = np.zeros((2, n if problem.obstacle or problem.upper_obstacle or values else 0))
+        self.solver = Solver(np.zeros((4, d, n)), bounds, np.zeros(n, np.int8), np.zeros(n), weight, np.zeros((4, n)))
+        self.variances, self._drifts = np.zeros((2, d, n))
+        self._flux = self._open_slopes(ends)
+        self._dynamics_time = self._bounds_time = self._operator_time = math.nan
+
+    def from_grid(self, values: Array) -> Array:
+        table = values.reshape(np.add(self.shape, self._wraps))
+        return table[tuple(map(slice, self.shape))].flatten()
+
+    def to_grid(self, values: Array) -> Array:
+        if not self._wraps.any():
+            return values.copy()
+        return np.pad(values.reshape(self.shape), [(0, int(wraps)) for wraps in self._wraps], "wrap").ravel()
+
+    def _on_end(self, rows: Array, axis: int, side: int) -> Array:
+        """A view of the nodes on one end, in an array whose last axis runs over the nodes."""
+        table = rows.reshape(*rows.shape[:-1], -1, self.shape[axis], math.prod(self.shape[axis + 1 :]))
+        return table[..., -side, :]
+
+    def _open_slopes(self, ends: Array) -> Array:
+        """Where the drift leaves the box, u keeps the outward derivative that it had at the horizon."""
+        flux, survey = np.zeros((2, *self.nodes.shape)), self.survey
+        start = survey.conditions.before(self.problem.horizon, terminal(survey))
+        for axis, side in np.argwhere(ends == OPEN).tolist():
+            both = np.stack([self._on_end(self.nodes, axis, side)] * 2, axis=1)
+            both[axis, 1] = self.knots[axis][1 - 3 * side]
+            edge, inner = start(both)
+            self._on_end(flux[0, axis], axis, side)[...] = (edge - inner) / abs(both[axis, 0] - both[axis, 1])
+        return flux
+
+    def read_dynamics(self, t: float) -> None:
+        if t == self._dynamics_time or (self._steady_dynamics and not math.isnan(self._dynamics_time)):
+            return
+        problem, x, self._dynamics_time = self.problem, self.x, t
+        self._drifts[...] = require_finite("drift", problem.drift(t, x), t, x)
+        sigma = require_finite("diffusion", problem.diffusion(t, x), t, x)
+        self.variances[...] = Dynamics(problem).volatility(sigma, 1) ** 2
+        for mixed, (one, other) in zip(self.operator.mixed, self.operator.pairs.tolist(), strict=True):
+            if sigma.ndim == 3:
+                mixed[...] = np.einsum("i...,ij,j...->...", sigma[one], self._correlation, sigma[other])
+            else:
+                rows = np.broadcast_to(sigma, x.shape)
+                mixed[...] = self._correlation[one, other] * rows[one] * rows[other]
+            for axis, side in itertools.product((one, other), (0, 1)):
+                if self.lattice.ends[axis, side] in (OPEN, ABSORBED):
+                    self._on_end(mixed, axis, side)[...] = 0
+
+    @cached_property
+    def _correlation(self) -> Array:
+        value, d = self.problem.correlation.value, self.problem.dimension
+        return value if value.ndim else np.where(np.eye(d), 1.0, value)
+
+    def read_bounds(self, t: float) -> None:
+        """A discontinuous obstacle binds on the node that lies on its discontinuity, as it does on the nearer side."""
+        bounds, conditions = self.solver.bounds, self.survey.conditions
+        if not bounds.size or (self.steady_bounds and not math.isnan(self._bounds_time)):
+            return
+        x, self._bounds_time = self.nodes, t
+        bounds[0], bounds[1] = -np.inf, np.inf
+        bounds[...] = conditions.constrained(t, x, bounds)
+        for way in (-_ASIDE, _ASIDE) if self._aside else ():
+            beside = x + way * np.maximum(np.abs(x), np.diff(self.survey.domain))
+            low, high = conditions.between_obstacles(
+                t, beside, np.array([[-np.inf], [np.inf]]) + np.zeros(bounds.shape)
+            )
+            np.fmax(bounds[0], low, out=bounds[0])
+            np.fmin(bounds[1], high, out=bounds[1])
+
+    def driver_at(self, t: float, u: Array) -> DriverValues:
+        """Its value may be NaN or infinite."""
+        driver, gradient, spread, both = self.survey.driver, None, None, np.empty((2, len(u)))
+        if driver.uses_gradient:
+            gradient, spread = np.empty((2, *self.x.shape))
+            kernels.gradient(self.lattice, u, gradient, spread)
+            for face in self._fluxes:
+                assert face.function is not None
+                x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(u, face.axis, face.side)
+                self._on_end(gradient[face.axis], face.axis, face.side)[...] = face.outward * face.function(t, x, y)
+        if "y" not in driver.uses:
+            both[0], both[1] = driver(t, self.x, u, gradient), 0
+            return DriverValues(both[0], both[1], u.copy(), gradient, spread)
+        nudge = self._nudge(u)
+        levels = np.array([u, u + nudge])
+        both[...] = driver(t, self.x[:, None], levels, None if gradient is None else gradient[:, None])
+        return DriverValues(both[0], _finite((both[1] - both[0]) / nudge), levels[0], gradient, spread)
+
+    def _nudge(self, u: Array) -> Array:
+        size = self.survey.size
+        return np.abs(u) + size if self.linear else _NUDGE * np.abs(u) + _NUDGE * _NEAR_ZERO * size
+
+    def linearise(self, t: float, at: DriverValues) -> Array | None:
+        """Assemble the operator with the driver's tangent in it, and give ∂f/∂∇u.
+
+        Along each axis ∂f/∂∇u is the mean of the secants to the differences ahead and behind. Their gap adds diffusion
+        where there is no noise, as in the local Lax–Friedrichs scheme, which picks the viscosity solution.
+        """
+        self.read_dynamics(t)
+        drifts, slack, added = self._drifts, np.empty((0, 0)), None
+        if at.gradient is not None and at.spread is not None:
+            added, slack = np.empty((2, *at.gradient.shape))
+            for axis, width in enumerate(np.diff(self.survey.domain)[:, 0].tolist()):
+                span = np.maximum(at.spread[axis], self._nudge(at.gradient[axis] * width) / width)
+                moved = np.stack([at.gradient] * 2, axis=1)
+                moved[axis] += [span, -span]
+                ahead, behind = _finite((self.survey.driver(t, self.x[:, None], at.u, moved) - at.value) / span)
+                added[axis], slack[axis] = (ahead - behind) / 2, 0 if self.linear else np.abs(ahead + behind) / 2
+            drifts = drifts + added
+        for face in self._fluxes:
+            assert face.function is not None
+            x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(at.u, face.axis, face.side)
+            value, nudge = (
+                require_finite(f"boundary.{face.name}.derivative", face.function(t, x, y), t, x, y),
+                self._nudge(y),
+            )
+            slope = _finite((face.function(t, x, y + nudge) - value) / nudge)
+            self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
+        operator = self.operator
+        operator.rate[...], operator.source[...] = at.rate, without_drift(at, added) - at.rate * at.u
+        most_growth = _MOST_EDGE_GROWTH / self.problem.horizon
+        kernels.assemble(self.lattice, self.variances, drifts, slack, self._flux, most_growth, operator)
+        return added
+
+    def read_linear(self, t: float) -> bool:
+        """Assemble the operator of a linear equation, and say whether it has changed."""
+        if self.steady_operator and not math.isnan(self._operator_time):
+            return False
+        at, self._operator_time = self.driver_at(t, np.zeros(len(self.x[0]))), t
+        require_finite("driver", at.value, t, self.x, at.u)
+        self.linearise(t, at)
+        return True
+
+    @cached_property
+    def has_nonlinear_flux(self) -> bool:
+        return not all(is_linear(face.function) for face in self._fluxes)
+
+
+def without_drift(at: DriverValues, drift: Array | None) -> Array:
+    """The driver less the part of it that acts as this drift."""
+    return at.value if drift is None or at.gradient is None else at.value - np.einsum("an,an->n", drift, at.gradient)
+
+
+def _finite(slopes: Array) -> Array:
+    """A slope that does not exist counts as 0."""
+    return slopes if math.isfinite(slopes.sum()) else np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
+    """Where the volatility outgrows x, a wall picks the solution that is an expectation over paths."""
+    ends, far = np.full((len(knots), 2), OPEN), survey.region.far_sides
+    if far is not None:
+        ends[far] = WALL
+    for face in survey.faces:
+        if face.position == knots[face.axis][-face.side]:
+            kinds = {NEUMANN: WALL, PERIODIC: WRAPPED, DIRICHLET: ABSORBED, ABSORBING: ABSORBED}
+            ends[face.axis, face.side] = kinds.get(face.kind, WALL)
+    return ends
+
+
+def _lattice(knots: tuple[Array, ...], ends: Array, coarsening: float) -> Lattice:
+    counts = np.array([len(row) for row in knots]) - (ends[:, 0] == WRAPPED)
+    gaps, slopes = np.ones((len(knots), counts.max() + 1)), np.zeros((2, len(knots), counts.max()))
+    for axis, (row, count) in enumerate(zip(knots, counts.tolist(), strict=True)):
+        cells = np.diff(row)
+        wraps = ends[axis, 0] == WRAPPED
+        gaps[axis, : count + 1] = np.concatenate([cells[-1:], cells] if wraps else [[np.inf], cells, [np.inf]])
+        below, above = gaps[axis, :count], gaps[axis, 1 : count + 1]
+        slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
+    strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
+    return Lattice(counts, strides, ends, gaps, slopes, coarsening)

@@ -1,0 +1,193 @@
+"""What a mesh must know of the data: where they are discontinuous, and whether its knots miss any feature of them.
+
+Levels that all miss a spike agree on a wrong answer, so a mesh counts only if it resolves g, the sources and the
+obstacles.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from bsde_pipeline.analysis.region import LIKELY, probes
+from bsde_pipeline.analysis.roughness import Roughness
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array, Function, clipped, fixed_generator
+from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.problem import Coefficient
+from bsde_pipeline.problem.conditions import PERIODIC
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.steppers.implicit.mesh import Family, Spot
+from bsde_pipeline.steppers.implicit.spacing import Pin
+from bsde_pipeline.steppers.slices import terminal
+
+_CORE = 0.3
+"""In standard deviations over the horizon: the distance from a kink within which cells no longer shrink."""
+_MOST_FEATURES = 8
+_PROBES = 2048
+"""In the domain, and as many where paths are likely to go."""
+_CLIMBS, _TRIES = 8, 48
+"""A probe that meets only the foot of a spike climbs to its top, trying so many points about it each time."""
+_MOST_WITNESSES = 6
+_SLIGHT = 0.1
+"""Of the tolerance."""
+_TIMES = (0.13, 0.52, 0.91)
+"""Shares of the horizon at which a coefficient that changes in time is probed."""
+
+
+def _times(survey: Survey, coefficient: Coefficient) -> list[float]:
+    """Some in each stretch between its breaks, if those are few."""
+    horizon, breaks = survey.problem.horizon, survey.timeline.breaks
+    if "t" not in coefficient.uses:
+        return [horizon / 2]
+    ends = np.array([0, *breaks, horizon]) if len(breaks) <= _MOST_FEATURES else np.array([0, horizon])
+    shares = _TIMES if len(ends) == 2 else _TIMES[1:2]
+    return [start + share * (end - start) for start, end in itertools.pairwise(ends.tolist()) for share in shares]
+
+
+def _sources(survey: Survey) -> Iterator[Function]:
+    """The driver as functions of x, at the least and the greatest value that the solution may take."""
+    driver = survey.driver
+    if "x" in driver.uses:
+        levels = np.unique(survey.scales.span) if "y" in driver.uses else np.zeros(1)
+        for t, level in itertools.product(_times(survey, survey.problem.driver), levels):
+            yield partial(_source, survey, t, float(level))
+
+
+def _source(survey: Survey, t: float, level: float, x: Array) -> Array:
+    return survey.problem.horizon * survey.driver.each(t, x, np.full(x.shape[1:], level))
+
+
+def _obstacles(survey: Survey) -> Iterator[Function]:
+    for obstacle in filter(None, (survey.problem.obstacle, survey.problem.upper_obstacle)):
+        yield from (partial(obstacle, t) for t in _times(survey, obstacle) if "x" in obstacle.uses)
+
+
+def _may_be_rough(coefficient: Coefficient) -> bool:
+    return "x" in coefficient.uses and not (isinstance(coefficient, Formula) and Graph.of(coefficient).is_smooth)
+
+
+def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ...]]]:
+    """By axis, the places to pin and those to crowd at.
+
+    A coefficient keeps order 2 across a discontinuity that lies midway between knots, and an obstacle across one that
+    lies on a knot. The data need neither, but their errors then fall more evenly.
+    """
+    problem, d = survey.problem, survey.problem.dimension
+    dynamics = [
+        partial(one, t) for one in (problem.drift, problem.diffusion) if _may_be_rough(one) for t in _times(survey, one)
+    ]
+    coefficients = [
+        survey.roughness(function)
+        for function in (*dynamics, *(_sources(survey) if _may_be_rough(problem.driver) else ()))
+    ]
+    timed = any("t" in one.uses for one in filter(None, (problem.obstacle, problem.upper_obstacle)))
+    obstacles = [*map(survey.roughness, _obstacles(survey))] if timed else []
+    count = bool(problem.obstacle) + bool(problem.upper_obstacle)
+    terminal, obstacles, dated = (
+        survey.payoffs[0],
+        obstacles + survey.payoffs[1 : 1 + count],
+        survey.payoffs[1 + count :],
+    )
+    found: list[tuple[Roughness, float]] = [(one, 0.5) for one in coefficients if one.discontinuous]
+    found += [(one, 0.0) for one in obstacles] + [(one, 0.5 * one.discontinuous) for one in (terminal, *dated)]
+    pins, spots = [], []
+    for axis in range(d):
+        width = np.ptp(survey.domain[axis])
+        spread = survey.typical_volatility[axis] * np.sqrt(problem.horizon)
+        core = _CORE * min(spread or width, width if survey.closed else np.inf)
+        own = {
+            place: Pin(place, offset) for one, offset in reversed(found) for place in one.places[axis][:_MOST_FEATURES]
+        }
+        order = [place for one, _ in found for place in one.places[axis][:_MOST_FEATURES]]
+        pins.append(tuple(own[place] for place in dict.fromkeys(order))[:_MOST_FEATURES])
+        narrowest = min(one.narrowest[axis] for one, _ in found)
+        near = [Spot(pin.place, min(core, narrowest)) for pin in pins[-1]]
+        faces = [face for face in survey.faces if face.axis == axis and face.kind != PERIODIC and survey.rough_times]
+        boundaries = survey.region.boundaries
+        for root in boundaries.position[axis, boundaries.root[axis]].tolist():  # u is smoother in √x there.
+            near.append(Spot(root, _CORE * max(np.abs(survey.domain[axis] - root).min(), _CORE * width)))
+        spots.append((*near, *(Spot(face.position, core) for face in faces)))
+    return pins, spots
+
+
+def unresolved(survey: Survey, family: Family, tolerance: float) -> Array:
+    """Shape (d, n): points at which the data lie well outside the range of their values at the finest level's nodes."""
+    problem, knots = survey.problem, family.grid(family.scales[-1]).knots
+    box = survey.within_faces(family.box)
+    x = clipped(np.hstack([probes(part, _PROBES) for part in (survey.domain, survey.region.box(LIKELY))]), box)
+    nodes, g = clipped(tensor_points(knots), box), terminal(survey)
+    events = {event.name: event for event in problem.events if event.value and "x" in event.value.uses}
+    payments = [
+        partial(lambda event, x: survey.conditions.paid(event, x, np.zeros(x.shape[1:])), event)
+        for event in events.values()
+    ]
+    found = [np.empty((len(knots), 0))]
+    functions: list[Function] = [g, *payments, *_sources(survey), *_obstacles(survey)]
+    for function in functions:
+        table = np.broadcast_to(function(nodes), nodes.shape[1:]).reshape(tuple(map(len, knots)))
+        excess = partial(_excess, function, family, knots, table, _bends(table))
+        sizes = excess(x)
+        starts = np.argsort(-sizes, kind="stable")[:_MOST_WITNESSES]
+        if len(starts := starts[sizes[starts] > 0]):
+            tops, heights = _climbed(excess, knots, x[:, starts], box)
+            found.append(tops[:, heights > _SLIGHT * tolerance])
+    return np.hstack(found)
+
+
+def _bends(table: Array) -> Array:
+    """At each node, the sum of its second differences: more than a resolved peak rises above the nodes about it."""
+    bends = np.zeros(table.shape)
+    for axis, count in enumerate(table.shape):
+        bends += np.abs(np.diff(table, 2, axis)).take(np.arange(count) - 1, axis, mode="clip")
+    return bends
+
+
+def _cells(knots: tuple[Array, ...], x: Array) -> list[Array]:
+    return [np.clip(np.searchsorted(row, at) - 1, 0, len(row) - 2) for row, at in zip(knots, x, strict=True)]
+
+
+def _excess(
+    function: Function, family: Family, knots: tuple[Array, ...], table: Array, bends: Array, x: Array
+) -> Array:
+    """How far the function lies beyond what the corners of each point's cell allow, times the chance to get there."""
+    corners = np.ravel_multi_index(tuple(np.indices((2,) * len(x)).reshape(len(x), -1)), table.shape)
+    around = np.ravel_multi_index(tuple(_cells(knots, x)), table.shape) + np.reshape(corners, (-1, 1))
+    near, values = table.ravel()[around], function(x)
+    excess = np.maximum(values - near.max(axis=0), near.min(axis=0) - values) - bends.ravel()[around].max(axis=0)
+    excess = np.where(np.isfinite(excess), excess - 1e-12 * np.abs(values), 0)
+    return (
+        excess * np.prod([family.chances(axis, row) for axis, row in enumerate(x)], axis=0)
+        if excess.max() > 0
+        else excess
+    )
+
+
+def _climbed(excess: Function, knots: tuple[Array, ...], x: Array, box: Array) -> tuple[Array, Array]:
+    reach = np.array([np.diff(row)[cell] for row, cell in zip(knots, _cells(knots, x), strict=True)])
+    rng, columns = fixed_generator(), np.arange(x.shape[1])
+    for climb in range(_CLIMBS):
+        shifts = rng.uniform(-1, 1, (len(x), _TRIES, 1)) * (np.arange(_TRIES) > 0)[:, None] / 2**climb
+        tried = clipped(x[:, None] + shifts * reach[:, None], box)
+        heights = excess(tried.reshape(len(x), -1)).reshape(_TRIES, -1)
+        x = tried[:, heights.argmax(axis=0), columns]
+    return x, heights.max(axis=0)
+
+
+def with_spots(family: Family, witnesses: Array) -> Family:
+    """With cells at each witness that are a fraction of those that missed it."""
+    knots = family.grid(family.scales[-1]).knots
+    for axis, (row, places, cells) in enumerate(zip(knots, witnesses, _cells(knots, witnesses), strict=True)):
+        new = {
+            cell: Spot(place, float(row[cell + 1] - row[cell]) / 2)
+            for place, cell in zip(places.tolist(), cells.tolist(), strict=True)
+        }
+        kept = [
+            spot
+            for spot in family.axes[axis].spots
+            if all(abs(spot.place - other.place) > 2 * other.width for other in new.values())
+        ]
+        family = family.with_axis(axis, spots=(*kept, *new.values()))
+    return family

@@ -1,0 +1,236 @@
+"""The implicit stepper. It has order 2 in space and in time, is stable for any step, and costs points times steps.
+
+Under a tolerance it runs a ladder of four levels, and Richardson's rule joins each with the one before.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from bsde_pipeline.accuracy.richardson import richardson_weights
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.grids.stencils import nodal_gradient
+from bsde_pipeline.model.conditions import INSTANT
+from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.steppers.implicit import planning
+from bsde_pipeline.steppers.implicit.averaging import averaged
+from bsde_pipeline.steppers.implicit.boxes import on_wider_box
+from bsde_pipeline.steppers.implicit.equation import Equation, is_linear, is_steady
+from bsde_pipeline.steppers.implicit.marching import March
+from bsde_pipeline.steppers.implicit.mesh import FEWEST_CELLS, ImplicitMesh
+from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask, Stepper, Trials
+from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, Ladder, Level
+from bsde_pipeline.steppers.outcome import Outcome
+from bsde_pipeline.steppers.schedule import Step
+from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
+
+_ORDER = 2
+_HOPED_ORDERS = {False: 3.5, True: 2.5}
+"""Of an extrapolated result, by whether the mesh has adapted. The first adaptation gains as much as an order."""
+_CELLS_FOR_EDGE = 40
+"""A level with so many on an axis no longer smears the box's edge inwards, and so may stand for the finer ones."""
+_EDGE_RATIO = 10
+"""A trial's wider box is left by fewer paths, by at least this factor."""
+_SLIGHT_ITERATION, _SLIGHT_AVERAGE = 0.02, 0.001
+"""Shares of the tolerance: what iterations may leave over the whole horizon, and what a cut cell's mean may miss."""
+_SWEEP_NANOSECONDS, _FORMULA_NANOSECONDS = 6, 15
+"""Measured costs at one node: of a sweep along one axis, and of one coefficient's value."""
+_CALL_SECONDS = 2e-5
+"""What such a value costs however few the nodes."""
+_USUAL_SWEEPS = 4
+_RETRY_FACTOR = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit(Stepper):
+    mesh: ImplicitMesh
+
+    name = "implicit"
+
+    @classmethod
+    def first(cls, survey: Survey, settings: Settings) -> "Implicit":
+        grid = settings.grid
+        if grid.kind == "sparse" or grid.level or grid.refine or grid.interpolation == "chebyshev":
+            raise Refusal("a Chebyshev grid" if grid.interpolation == "chebyshev" else "a sparse grid")
+        if settings.estimator == "published" or settings.polynomials.coefficients is not None:
+            raise Refusal("the published estimator" if settings.estimator == "published" else "written polynomials")
+        return cls(survey, settings, planning.top(planning.first_family(survey, settings), settings))
+
+    @property
+    def method(self) -> str:
+        return "A"
+
+    @cached_property
+    def levels(self) -> tuple[Level, ...]:
+        mesh = self.mesh
+        if not mesh.coarser:
+            return ()
+        scales = mesh.coarser, mesh.scale
+        weights = richardson_weights([1 / scale for scale in scales], _ORDER)
+        return tuple(Level(mesh.family.level(scale), weight) for scale, weight in zip(scales, weights, strict=True))
+
+    @cached_property
+    def _tolerance(self) -> float:
+        return planning.aim(self.analysis, self.settings)
+
+    @cached_property
+    def _inner_times(self) -> Array:
+        return self.mesh.time.at(np.arange(self.mesh.steps * self.mesh.inner + 1) / self.mesh.inner)
+
+    @cached_property
+    def _equation(self) -> Equation:
+        knots, analysis = self.mesh.grid.knots, self.analysis
+        chances = [self.mesh.family.chances(axis, row) for axis, row in enumerate(knots)]
+        return Equation(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0])
+
+    def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
+        analysis, equation, inner, later = self.analysis, self._equation, self.mesh.inner, fetch(step.terminal)
+        horizon, times = analysis.problem.horizon, self._inner_times[step.slot.time * inner :][inner::-1]
+        start, fresh = float(times[-1]), later.time in analysis.rough_times
+        u = equation.from_grid(self._averaged(later) if fresh else later.values.u[0])
+        floor = (
+            start + min(INSTANT * horizon, (times[-2] - start) / 4)
+            if start in analysis.timeline.breaks
+            else analysis.conditions.side(start, 1)
+        )
+        march = March(equation, u, _SLIGHT_ITERATION * self._tolerance / horizon, floor)
+        march.through(times, fresh or (later.time == horizon and self.mesh.family.graded))
+        values = equation.to_grid(march.u)[None]
+        found = Slice(values, values, effort=np.full((1, 1), march.sweeps / inner))
+        if analysis.problem.obstacle or analysis.problem.upper_obstacle:
+            found = found._replace(push=equation.to_grid(equation.solver.push)[None])
+        if start in analysis.rough_times:
+            found = found._replace(u=with_conditions(analysis, self.grid, start, values))
+        if not start:  # Its arrays are large, and a finished pass is kept until the run ends.
+            del vars(self)["_equation"]
+        return found
+
+    def _averaged(self, later: Fitted) -> Array:
+        """Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it."""
+        noisy = np.flatnonzero(self.analysis.volatilities.any(axis=(1, 2))).tolist()
+        return averaged(later.function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * self._tolerance)
+
+    def slopes(self, fitted: Fitted) -> Function:
+        return partial(_nodal_slopes, fitted.values.continuation[0], self.mesh.grid.knots)
+
+    @cached_property
+    def _evaluations(self) -> int:
+        """About how many coefficients a step evaluates."""
+        problem, d = self.analysis.problem, self.analysis.problem.dimension
+        per_tangent = 3 + 4 * d * self.analysis.driver.uses_gradient
+        conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
+        driver = 3 * per_tangent if not is_linear(problem.driver) else 0 if is_steady(problem.driver) else per_tangent
+        return 2 * (
+            driver + 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
+        )
+
+    def step_seconds(self, effort: float | None = None) -> float:
+        sweeps = (effort or _USUAL_SWEEPS) * len(self.grid.box)
+        per_node = 1e-9 * (sweeps * _SWEEP_NANOSECONDS + self._evaluations * _FORMULA_NANOSECONDS)
+        return self.mesh.inner * (self.grid.size * per_node + self._evaluations * _CALL_SECONDS)
+
+    @property
+    def axes(self) -> Mapping[str, ErrorAxis]:
+        """Cells and steps shrink together, so they are one axis."""
+        given, hoped = self.settings.grid, _HOPED_ORDERS[self.mesh.family.adapted]
+        return {
+            **super().axes,
+            GRID: ErrorAxis(
+                len(self.grid.box) + 1, {"grid.points": given.points if self._only_space_errs else None}, hoped
+            ),
+            BOX_EDGE: ErrorAxis(0.2, {"grid.box": given.box}),
+        }
+
+    @property
+    def _only_space_errs(self) -> bool:
+        """Whether the steps have been refined as far as is of use on a fixed grid."""
+        return self.mesh.steps * self.mesh.inner >= planning.most_useful_steps(self.mesh)
+
+    def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
+        return self._ladders
+
+    @cached_property
+    def _ladders(self) -> dict[str, Ladder]:
+        family, scales = self.mesh.family, self.mesh.family.scales
+        ratio = (scales[-1] / scales[-3]) ** 0.5
+        usable = [pair for pair in pairwise(scales[:-1]) if min(family.cells(pair[0])) >= FEWEST_CELLS]
+        found = {GRID: Ladder((*(family.level(fine, coarse) for coarse, fine in usable), self.mesh), ratio)}
+        if not usable:
+            found[GRID] = Ladder((self.mesh, family.level(2 * scales[-2], scales[-1])), ratio, upwards=True)
+        enough = _CELLS_FOR_EDGE ** len(family.axes)
+        twin = family.level(
+            next((scale for scale in scales[1:-2] if math.prod(family.cells(scale)) >= enough), scales[-2])
+        )
+        if (wider := on_wider_box(self.analysis, twin)) is not None:
+            found[BOX_EDGE] = Ladder((twin, wider), _EDGE_RATIO, upwards=True)
+        return found
+
+    def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
+        return {GRID: math.inf} if not self.mesh.family.resolves_data or self._blurs_time else {}
+
+    @property
+    def _blurs_time(self) -> bool:
+        timeline, steps = self.analysis.timeline, self.mesh.steps * self.mesh.inner
+        return timeline.paths.blurred_by(steps) or timeline.driver.blurred_by(steps)
+
+    def adapted(self, outcome: Outcome, trials: Trials) -> Self:
+        history = [values.continuation for values in outcome.history]
+        family = planning.adapted(self.analysis, self.settings, self.mesh.family, self.parts[-1].times, history, trials)
+        return self.on(planning.top(family, self.settings))
+
+    def refined(self, factors: Mapping[str, float], outcome: Outcome) -> ImplicitMesh:
+        family = planning.refined(
+            self.analysis, self.settings, self.mesh.family, factors.get(GRID, 1.0), factors.get(BOX_EDGE, 0.0)
+        )
+        return planning.top(family, self.settings)
+
+    def retried(self) -> ImplicitMesh | None:
+        if self.settings.grid.points and self.settings.steps:
+            return None
+        return self.refined({GRID: _RETRY_FACTOR}, Outcome())
+
+    def describe(self) -> dict[str, Any]:
+        mesh = self.mesh
+        return {
+            "rule": "implicit",
+            "inner_steps": [mesh.inner * scale // mesh.scale for scale in (mesh.coarser, mesh.scale) if scale],
+        }
+
+    def choices(self) -> dict[str, Any]:
+        counts, grid = [len(row) for row in self.mesh.grid.knots], self.settings.grid
+        points = counts[0] if len(set(counts)) == 1 else counts
+        step = self.settings.paths.step or self.analysis.problem.horizon / self.mesh.steps / self.mesh.inner
+        return {
+            "grid": {
+                "kind": "full",
+                "points": points,
+                "interpolation": self.mesh.grid.interpolation,
+                "stretch": planning.stretches(grid),
+            },
+            "paths": {"step": step},
+            "substeps": self.settings.substeps or 1,
+            "sweeps": self.settings.sweeps or 1,
+        }
+
+    def distinctions(self) -> list[Any]:
+        return [self.mesh.inner, self.mesh.coarser and self.mesh.scale / self.mesh.coarser]
+
+    def warnings(self, outcome: Outcome, has_bar: bool) -> list[str]:
+        said = []
+        if not has_bar and not self.mesh.family.resolves_data:
+            said.append("The grid is too coarse: it misses a feature of the data. Refine it, or set solver.tolerance.")
+        if not has_bar and self._blurs_time:
+            said.append("A coefficient changes faster than the steps. Raise solver.steps, or set solver.tolerance.")
+        return said
+
+
+def _nodal_slopes(values: Array, knots: tuple[Array, ...], x: Array) -> Array:
+    """The one chunk x holds every point of the grid."""
+    return nodal_gradient(values, knots)
