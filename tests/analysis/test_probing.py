@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
-from bsde_pipeline.analysis.probing import analyse, rescanned
+from bsde_pipeline.analysis.probing import analyse
 from tests.support import problem
 
 
@@ -42,7 +42,7 @@ def test_a_periodic_axis_needs_the_same_value_and_slope_at_its_ends(terminal, co
 
 def test_a_kink_in_time_that_moves_with_x_is_no_break_even_at_the_origin():
     analysis = analysed(domain=[0, 1], driver="abs(sin(x + 2*t - 1)) - y", terminal="cos(x)")
-    assert rescanned(analysis, np.zeros((1, 2)), np.zeros(2), np.zeros((1, 2))) is analysis
+    assert analysis.rescanned(np.zeros((1, 2)), np.zeros(2)) is analysis
 
 
 @pytest.mark.parametrize(("driver", "padded"), [("abs(grad[1])", True), ("y*grad[1]", True), ("grad[1]", False)])
