@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
-from bsde_pipeline.vocabulary import translations
+from bsde_pipeline.vocabulary import translations, unsupported
 
 
 class InputError(ValueError):
@@ -44,6 +44,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
             return f"Did you mean '{ours}'? {note} Known: {shorten(', '.join(by_lower.values()), 400)}.".replace(
                 "  ", " "
             )
+    if limit := unsupported(name):
+        return limit
     near = difflib.get_close_matches(name[:80].lower(), by_lower, n=1, cutoff=0.6)
     near = near or [word for word in by_lower if len(name) > 2 and word.startswith(name.lower())]
     guess = f"Did you mean '{by_lower[near[0]]}'? " if near else ""

@@ -54,9 +54,29 @@ _RELATIVES = {
 }
 """Words for which one of ours needs another value, and how."""
 
+_UNSUPPORTED = {
+    "hessian hess laplacian laplace uxx yxx d2u": (
+        "Second derivatives of u enter only through the diffusion. A driver may use t, x, y, z and grad."
+    ),
+    "jump jumps jumpsize jumprate intensity levy poisson": (
+        "Jumps at random times are not supported. The state may jump at given dates, through events."
+    ),
+    "unknowns components species regimes": "Systems are not supported: a problem has the one unknown y.",
+    "control controls": "Controls are not supported as such. Write the optimal value into the driver, with z or grad.",
+}
+"""Words for what no problem can say, and what it can."""
+
+
+def _bare(word: str) -> str:
+    return re.sub(r"[\W_]", "", word[:80].lower())
+
+
+def unsupported(word: str) -> str:
+    return next((limit for words, limit in _UNSUPPORTED.items() if _bare(word) in words.split()), "")
+
 
 def translations(word: str) -> list[tuple[str, str]]:
     """Each of our words that this one may stand for, with a sentence on how they differ, if they do."""
-    bare = re.sub(r"[\W_]", "", word[:80].lower())
+    bare = _bare(word)
     same = [(ours, "") for ours, others in _OTHER_WORDS.items() if bare in others.split()]
     return same + [relative for others, relative in _RELATIVES.items() if bare in others.split()]

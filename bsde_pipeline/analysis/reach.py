@@ -94,7 +94,8 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
         variance = np.broadcast_to(dynamics.volatility(problem.diffusion(t, x), 2), x.shape)[axis].max(axis=1) ** 2
         drift = (outward * np.broadcast_to(problem.drift(t, x), x.shape)[axis]).max(axis=1)
         lengths = np.diff(travelled)
-        drift -= np.gradient(variance, np.cumsum(lengths) - lengths / 2 + 1e-9 * free[1:]) / 4  # Itô's correction
+        if not boundaries.singular[axis, side]:  # Itô's correction, which at a pole would pass for a wall
+            drift -= np.gradient(variance, np.cumsum(lengths) - lengths / 2 + 1e-9 * free[1:]) / 4
         rate = _RATES[:, None] / problem.horizon
         root = np.sqrt(drift**2 + 2 * rate * variance)
         cost = np.where(drift > 0, 2 * rate / (root + drift), (root - drift) / variance)

@@ -38,6 +38,8 @@ _IN_DOMAIN = 256
 _FEW_STEPS = 8
 _SCANNED = 6
 """Points at which the driver is followed through time."""
+_CARRIED = 10
+"""Standard deviations. Beyond so many, a fixed grid spends most of its work on moving the solution along."""
 _WITHIN_FACE = 1e-9
 """As a share of the domain. Coefficients are read this far within a closed face, on which they may have a pole."""
 
@@ -126,6 +128,14 @@ class Survey:
     @cached_property
     def typical_volatility(self) -> Array:
         return np.median(self.volatilities.max(axis=2), axis=1)
+
+    @cached_property
+    def transports(self) -> bool:
+        """Whether the drift alone moves paths along an axis, or carries them all one way far beyond their spread."""
+        sweeps = np.abs(self.region.boxes[0] - self.domain)
+        spreads = self.volatilities.max(axis=(1, 2)) * np.sqrt(self.problem.horizon)
+        carried = (sweeps.max(axis=1) > _CARRIED * spreads) & ((spreads == 0) | (sweeps.min(axis=1) == 0))
+        return bool(carried.any()) and not any(event.state for event in self.problem.events)
 
     def roughness(self, function: Function) -> Roughness:
         """Of a function of x, where paths are likely to go."""

@@ -75,7 +75,7 @@ def solve(
         solve_into_store(problem, settings, store, overwrite, runner, observer)
     from bsde_pipeline.cli.reports import print_summary
 
-    if print_summary(store, problem) != "complete":
+    if not print_summary(store, problem):
         raise typer.Exit(UNTRUSTED)
 
 

@@ -1,7 +1,7 @@
 """What `solve`, `info` and `check` print."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.analysis.survey import MAX_GRID_DIMENSION
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
-from bsde_pipeline.cli.tables import warn
+from bsde_pipeline.cli.tables import against_exact, warn
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem, backward
@@ -63,15 +63,41 @@ def _choices(attributes: Mapping[str, Any]) -> Lines:
         yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
 
 
-def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> str:
-    """Print what a store holds, and return its status."""
+def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> bool:
+    """Print what a store holds, and say whether it can be trusted to the accuracy asked for."""
     attributes = read_attributes(store)
     if "grid" not in attributes:
-        return _print_estimate(store, attributes)
+        return _print_estimate(store, attributes) == "complete"
     with np.errstate(all="ignore"):
-        _print(_summary(store, attributes, problem, detailed))
-    warn(attributes.get("report", {}).get("warnings", []))
-    return attributes["status"]
+        answer = _answer(store, attributes, problem)
+        _print(_summary(store, attributes, answer, detailed))
+    report = attributes.get("report", {})
+    doubts = against_exact(answer.true_error, report["error"], answer.size) if answer and report.get("sources") else []
+    warn([*report.get("warnings", []), *doubts])
+    return attributes["status"] == "complete" and not doubts
+
+
+class _Answer(NamedTuple):
+    """u on the domain at the time that the bar covers."""
+
+    least: float
+    greatest: float
+    true_error: float | None
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.least), abs(self.greatest))
+
+
+def _answer(store: str, attributes: Mapping[str, Any], problem: Problem | None) -> _Answer | None:
+    facts = attributes["problem"]
+    if (start := read_answer(store) if attributes["status"] in ("complete", "unmet") else None) is None:
+        return None
+    x, (values, coordinates) = probes(np.array(facts["domain"]), 2048), start
+    u = restore(attributes["grid"], coordinates).fit(values)(x)
+    exact = stored_exact(facts) if problem is None else problem.exact
+    true_error = None if exact is None else float(np.abs(u - exact(Frame.of(facts).answer_time, x)).max())
+    return _Answer(float(u.min()), float(u.max()), true_error)
 
 
 def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
@@ -85,7 +111,7 @@ def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
     return status
 
 
-def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None, detailed: bool) -> Lines:
+def _summary(store: str, attributes: Mapping[str, Any], found: _Answer | None, detailed: bool) -> Lines:
     settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
     frame, times = Frame.of(facts), settings["steps"] * settings["substeps"] + 1
     answer = f"u({frame.answer_time:g}, {', '.join(frame.names) or 'x'})"
@@ -120,18 +146,10 @@ def _summary(store: str, attributes: Mapping[str, Any], problem: Problem | None,
         yield "sweeps", "change per sweep: " + ", ".join(map(_size, report["sweep_changes"]))
     if report.get("truncated"):
         yield "truncation", f"at M = {settings['bound']:g}, it changed {report['truncated']:,} values"
-    start = read_answer(store) if attributes["status"] in ("complete", "unmet") else None
-    if start is not None:
-        x = probes(np.array(facts["domain"]), 2048)
-        values, coordinates = start
-        u = restore(attributes["grid"], coordinates).fit(values)(x)
-        exact = stored_exact(facts) if problem is None else problem.exact
-        yield answer, f"from {u.min():.6g} to {u.max():.6g} on the domain"
-        if exact is not None:
-            yield (
-                "true error",
-                f"{_size(np.abs(u - exact(frame.answer_time, x)).max())}, against the given exact solution",
-            )
+    if found is not None:
+        yield answer, f"from {found.least:.6g} to {found.greatest:.6g} on the domain"
+        if found.true_error is not None:
+            yield "true error", f"{_size(found.true_error)}, against the given exact solution"
     if detailed:
         versions = ", ".join(f"{name} {version}" for name, version in attributes["versions"].items())
         yield "written by", f"{versions}; format version {attributes['format_version']}"

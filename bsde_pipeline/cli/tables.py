@@ -16,6 +16,9 @@ from bsde_pipeline.problem.formulas.parser import Scope
 
 Row = dict[str, Any]
 
+_FAR_OUTSIDE, _EXACT_TO = 2, 1e-9
+"""A true error counts from this multiple of the bar, plus this share of u, to which a formula for it may be off."""
+
 
 def style(as_json: bool, as_csv: bool) -> str:
     if as_json and as_csv:
@@ -66,6 +69,16 @@ def _in_order(text: str, parts: Sequence[str], axes: Sequence[str]) -> list[str]
 def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
     known = {"error": float(error)} if math.isfinite(error) else {}
     return {"time": time, "x": x.tolist(), "u": float(u) if math.isfinite(u) else None, **known}
+
+
+def against_exact(true_error: float | None, bar: float | None, size: float) -> list[str]:
+    """A warning if the given exact solution lies far outside the error bar of values of this size."""
+    if true_error is None or bar is None or not true_error > _FAR_OUTSIDE * bar + _EXACT_TO * size:
+        return []
+    return [
+        f"The result is off the given exact solution by {true_error:.1e}, but its error bar is {bar:.1e}. One of the "
+        "two is wrong: 'bsde check' tests whether exact satisfies the equation."
+    ]
 
 
 def warn(texts: Iterable[str]) -> None:

@@ -52,6 +52,8 @@ def _preferences(survey: Survey, settings: Settings) -> Iterator[tuple[str, str]
     if given := paper_settings(settings):
         yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
     elif d <= _MOST_FOR_IMPLICIT:
+        if survey.transports and not survey.faces and _is_smooth(survey, settings):
+            yield QUADRATURE, "it follows the drift, which far outweighs the noise along an axis"
         yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
     if not given and d <= _MOST_FOR_QUADRATURE and _is_smooth(survey, settings):
         yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"

@@ -6,6 +6,9 @@ import psutil
 
 from bsde_pipeline.errors import InputError
 
+_CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+"""Under cgroup v2 and v1."""
+
 
 def memory_needed(points: int, dimension: int, kept_times: int = 0) -> int:
     """The coordinator's bytes of arrays: working copies of one step, and the times that it keeps in memory."""
@@ -14,9 +17,9 @@ def memory_needed(points: int, dimension: int, kept_times: int = 0) -> int:
 
 def memory_limit() -> int:
     limits = [psutil.virtual_memory().total]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
+    for path in _CONTAINER_LIMITS:
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
     return min(limits)
 
 

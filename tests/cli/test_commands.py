@@ -24,7 +24,7 @@ def test_the_starter_file_solves_as_it_stands(bsde):
     assert bsde("init", "new/problem.toml")[0] == 0
     code, out, err = bsde("solve", "new/problem.toml", "--store", "out", "--workers", 0)
     assert code == 0
-    assert all(word in out for word in ("complete", "sampling", "grid", "time step", "box edge"))
+    assert all(word in out for word in ("complete", "implicit, because", "grid", "box edge"))
     assert "pass 1" in err
     assert "\x1b" not in err
     assert bsde("init", "new/problem.toml")[0] == 2

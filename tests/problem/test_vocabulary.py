@@ -16,6 +16,10 @@ from tests.support import problem
         ({"tolerance": 1}, r"under \[solver\]"),
         ({"boundary": {"x0": {"neumann": 0}}}, "Did you mean 'derivative'"),
         ({"driver": "ifelse(y, 0, 1)"}, "Did you mean 'where'"),
+        ({"driver": "hessian[0][0]"}, "Second derivatives of u enter only through the diffusion"),
+        ({"driver": "laplacian(y)"}, "Second derivatives of u enter only through the diffusion"),
+        ({"driver": "y[1]"}, "Systems are not supported"),
+        ({"jumps": {"intensity": 1}}, "Jumps at random times are not supported"),
     ],
 )
 def test_another_tools_word_in_a_problem(changes, message):

@@ -24,6 +24,7 @@ from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS
 from bsde_pipeline.problem.formulas.tokens import FormulaError, Token, normal_name, tokenize
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.tables.table import Table
+from bsde_pipeline.vocabulary import unsupported
 
 MAX_DEPTH = 100
 
@@ -228,6 +229,8 @@ class _Parser:
             bracket = self.take()
             positions = self.listed("]")
             self.blame = bracket
+            if node is self.scope.names["y"]:
+                raise FormulaError(f"'y' has no components. {unsupported('unknowns')}")
             node = reduce(_index, positions, node)
         return node
 

@@ -6,6 +6,7 @@ a kink or a discontinuity cuts is integrated exactly, and gives its nodes the me
 
 import itertools
 import math
+from functools import cache
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _FAINT, _ROUNDING = 1e-4, 1e-12
 """Shares of the change along an edge and of the values, below which roughness does not count."""
 _PANELS, _DEEPEST = 16, 12
 """A line is cut into panels, and the two that bend most are cut again."""
+_FREE_POINTS = 512
+"""So many values cost little more than one, so a few lines get more panels."""
 _LINES = {2: 4, 3: 2}
 """By dimension, Gauss points across the cell along each other axis."""
 _BATCH = 2**18
@@ -48,11 +51,12 @@ def averaged(function: Function, knots: tuple[Array, ...], axes: list[int], slig
 
 def _roughness(function: Function, knots: tuple[Array, ...], points: Array, values: Array, axis: int) -> Array:
     """For each cell, the largest fourth difference along one of its edges in that direction, or 0 if all are smooth."""
-    x, table = np.moveaxis(points, axis + 1, 1)[:, :-1].copy(), np.moveaxis(values, axis, 0)
+    x, table = np.moveaxis(points, axis + 1, 1)[:, :-1], np.moveaxis(values, axis, 0)
     samples, widths = [table[:-1]], np.diff(knots[axis]).reshape(-1, *(1,) * (table.ndim - 1))
-    for _ in range(_PARTS - 1):
-        x[axis] += widths / _PARTS
-        samples.append(np.array(function(x)))
+    for parts in np.array_split(np.arange(1, _PARTS), 1 if values.size < _BATCH else _PARTS - 1):
+        within = np.repeat(x[:, None], len(parts), axis=1)
+        within[axis] += np.multiply.outer(parts / _PARTS, widths)
+        samples.extend(np.array(function(within.reshape(len(x), -1))).reshape(within.shape[1:]))
     first = np.diff([*samples, table[1:]], axis=0)
     second = np.diff(first, axis=0)
     fourth = np.abs(np.diff(second, 2, axis=0)).max(axis=0)
@@ -88,6 +92,7 @@ def _integrate(
         np.add.at(change, node, volume * (integral - values[node] / 2**d))
 
 
+@cache
 def _gauss(count: int) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]."""
     nodes = gauss_nodes(count)
@@ -98,10 +103,11 @@ def _gauss(count: int) -> tuple[Array, Array]:
 def _moments(function: Function, starts: Array, lengths: Array, axis: int, slight: float) -> Array:
     """∫v ds and ∫s·v ds, for the function's values v at the share s of each line."""
     found, going = np.zeros((2, len(lengths))), np.arange(len(lengths))
-    first, width, panel = np.zeros(len(lengths)), 1 / _PANELS, np.arange(_PANELS)[:, None]
+    panels = max(_PANELS, _FREE_POINTS // len(lengths))
+    first, width, panel = np.zeros(len(lengths)), 1 / panels, np.arange(panels)[:, None]
     for depth in range(_DEEPEST):
-        s = first + width * np.arange(_PANELS + 1)[:, None]
-        x = np.repeat(starts[:, None, going], _PANELS + 1, axis=1)
+        s = first + width * np.arange(panels + 1)[:, None]
+        x = np.repeat(starts[:, None, going], panels + 1, axis=1)
         x[axis] += s * lengths[going]
         v = function(x)
         bends = np.abs(v[2:] - 2 * v[1:-1] + v[:-2])
@@ -112,5 +118,5 @@ def _moments(function: Function, starts: Array, lengths: Array, axis: int, sligh
         found[:, going] += mass.sum(axis=0), moment.sum(axis=0)
         if not deeper.any():
             break
-        going, first, width = going[deeper], (first + worst * width)[deeper], 2 * width / _PANELS
+        going, first, width = going[deeper], (first + worst * width)[deeper], 2 * width / panels
     return found

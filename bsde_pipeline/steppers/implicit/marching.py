@@ -4,7 +4,7 @@ With F the equation's right-hand side, γ = 1 - 1/√2 and k = γh, a step of le
 
     w - k·F(w) = v,   and then   u - k·F(u) = v + (1/γ - 1)(w - v).
 
-It has order 2 and is L-stable. The second stage extrapolates, so the first step from new data is two of Euler's.
+It has order 2 and is L-stable. The second stage extrapolates, so new data first take two short steps of Euler's.
 """
 
 import numpy as np
@@ -23,6 +23,8 @@ _HALVINGS, _MOST_FAILURES = 24, 200
 """A step that fails is halved, this often in a row; and so many may fail between two stored times."""
 _CONTRACTION = 0.05
 """An old tangent serves for as long as it misses no more than this share of what a stage changes."""
+_START = 0.3
+"""The share of the first step that Euler's steps take. They need only damp the finest waves."""
 _ROUNDING = 1e-12
 
 
@@ -41,6 +43,8 @@ class March:
     def through(self, times: Array, fresh: bool) -> None:
         """From the first of some decreasing times to the last. `fresh` data have not been through a step yet."""
         equation, done = self.equation, 0
+        if fresh:
+            times = np.insert(times, 1, times[0] + _START * (times[1] - times[0]))
         while done < len(times) - 1:
             if equation.linear and equation.steady_operator and equation.steady_bounds and (done or not fresh):
                 self._read(times[done + 1])

@@ -26,6 +26,8 @@ _FIRST_CELLS = {1: 24, 2: 8, 3: 4}
 _FIRST_CELLS_ABOVE = 2
 """On each axis at the scale 1, by dimension: about as many as cost what setting a pass up does."""
 _FIRST_STEPS = {1: 4, 2: 4, 3: 2}
+_STEPS_PER_DATE = 2
+"""The first step from rough data has order 1, and a level with no other would converge in another way than the rest."""
 _FIRST_DEMAND, _MOST_HEAD_START = 1e4, 5
 """About the size over the tolerance that those meet. The error then falls as the cube of the cells, or their square."""
 _SINGLE_CELLS = {1: 400, 2: 96, 3: 32, 4: 16}
@@ -136,7 +138,11 @@ def _with_steps(survey: Survey, settings: Settings, family: Family, total: float
         max(timeline.paths.affordable_steps, timeline.driver.affordable_steps),
     )
     total = max(total, stretch_count, horizon / (settings.paths.step or np.inf) / finest)
-    total = max(total, 4 * seasons / finest) if has_tolerance(settings) else total
+    total = (
+        max(total, 4 * seasons / finest, _STEPS_PER_DATE * len(survey.rough_times))
+        if has_tolerance(settings)
+        else total
+    )
     most = max(_MOST_STORED.get(len(family.axes), _MOST_STORED_ABOVE), 2 * stretch_count)
     if settings.steps:
         steps = max(settings.steps, stretch_count)

@@ -24,7 +24,7 @@ from bsde_pipeline.steppers.implicit.spacing import Pin
 from bsde_pipeline.steppers.slices import terminal
 
 _CORE = 0.3
-"""In standard deviations over the horizon: the distance from a kink within which cells no longer shrink."""
+"""In standard deviations between two dates: the distance from a kink within which cells no longer shrink."""
 _MOST_FEATURES = 8
 _PROBES = 2048
 """In the domain, and as many where paths are likely to go."""
@@ -96,7 +96,7 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
     pins, spots = [], []
     for axis in range(d):
         width = np.ptp(survey.domain[axis])
-        spread = survey.typical_volatility[axis] * np.sqrt(problem.horizon)
+        spread = survey.typical_volatility[axis] * np.sqrt(problem.horizon / max(len(survey.rough_times), 1))
         core = _CORE * min(spread or width, width if survey.closed else np.inf)
         own = {
             place: Pin(place, offset) for one, offset in reversed(found) for place in one.places[axis][:_MOST_FEATURES]
