@@ -30,6 +30,8 @@ class Solved:
         start = draft._slice(0)
         variance = sum(weight**2 * level.outcome.variance for weight, level in draft._weighted())
         outcome = replace(draft.outcome, u=start.u, continuation=start.continuation, variance=variance)
+        if len(outcome.replicates):  # Levels that track their noise share one grid.
+            outcome.replicates = np.sum([weight * level.outcome.replicates for weight, level in draft._weighted()], 0)
         return replace(draft, outcome=outcome)
 
     def _weighted(self) -> Iterator[tuple[float, "Solved"]]:
