@@ -60,6 +60,7 @@ def _first_steps(analysis: Analysis, aim: float, scheme: str, large: bool) -> in
     needs = (
         2 * STEP_MULTIPLE * share,
         STEP_MULTIPLE * (len(timeline.breaks) + 1),
+        2 * analysis.least_steps,  # Half of them must serve for a trial.
         _STEPS_PER_ROOT * (analysis.size / aim) ** (1 / 3) * share,
         min(STEPS_PER_NONLINEARITY * horizon * analysis.scales.nonlinearity, MOST_FOR_RATES),
         0 if scheme == "exact" else min(STEPS_PER_DRIFT_RATE * horizon * analysis.drift_rate, MOST_FOR_RATES),

@@ -1,12 +1,15 @@
 """What an estimator is given, and what it returns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, Time
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.polynomials import LocalDriver
+from bsde_pipeline.steppers.branching.steering import Steering, advance_with_drift
 from bsde_pipeline.streams import Streams
 
 BATCH = 16_384
@@ -27,6 +30,25 @@ class Interval:
     polynomials: LocalDriver
     terminal: Function
     localiser: Localiser
+    steering: Steering | None = None
+    """For a driver that depends on ∇u. The last axis of every batch then runs over its grid points."""
+
+    def only(self, points: Array | slice) -> "Interval":
+        """For trees from some of the grid points."""
+        return self if self.steering is None else replace(self, steering=self.steering.only(points))
+
+    def advance(self, t: Time, duration: Time, x: Array, normals: Iterable[Array]) -> Array:
+        drift = None if self.steering is None else self.steering.drift_like(x)
+        return advance_with_drift(self.paths, t, duration, x, normals, drift)
+
+    def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
+        """The driver, less what `advance` takes as a drift, in powers of y - centre."""
+        if self.steering is None:
+            return self.polynomials.expand(t, x, level, centre)
+        gradient = self.steering.gradient(x)
+        powers = self.polynomials.expand(t, np.concatenate([x, gradient]), level, centre)
+        powers[0] -= (self.steering.drift_like(x) * gradient).sum(axis=0)
+        return powers
 
 
 class Estimate(NamedTuple):

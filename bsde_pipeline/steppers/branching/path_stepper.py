@@ -78,6 +78,14 @@ class PathStepper(Stepper):
     def with_more_steps(self, mesh: PathMesh, factor: float) -> PathMesh:
         """A draft of the next mesh, with this factor on this one's steps."""
 
+    @property
+    def order(self) -> float:
+        """In time, before any extrapolation. Exercise at the steps' ends alone misses a value of order h."""
+        problem = self.analysis.problem
+        if self.analysis.discontinuous_obstacle:  # It is a barrier, which paths cross and leave again between those.
+            return 0.5
+        return 1 if problem.obstacle or problem.upper_obstacle else 2
+
     def checked(self) -> Self:
         """As a first pass: with an adaptive grid fitted to g, and all that is wrong with the settings raised."""
         stepper, problem = self, self.analysis.problem
@@ -151,6 +159,20 @@ class PathStepper(Stepper):
         dynamics = self.paths.for_step(self.times[-1] / self.mesh.steps).dynamics
         volatility = dynamics.spread(self.times[-1] / 2, self.grid.points)
         return np.nan_to_num((cells.reshape(volatility.shape) / volatility) ** 2, nan=np.inf, posinf=np.inf)
+
+    @property
+    def shortest_step(self) -> float:
+        """After a shorter step, a kink would still be narrower than a cell, and the grid would alias it."""
+        if not self.analysis.rough_times:
+            return math.inf
+        points, times, kinked = self.grid.points, self.cell_times, []
+        outside = np.where(self.out_to(0) | (len(points) == 1), 0, self.distance)
+        for axis, places in enumerate(self.analysis.features):
+            for place in places:
+                gaps = outside + np.abs(points[axis] - place) * 1e9
+                kinked.append(np.median(times[axis, gaps <= gaps.min() * (1 + 1e-12)]))
+        finite = [time for time in kinked if math.isfinite(time)]
+        return float(max(finite) if finite else np.median(times[:, self.out_to(0)], axis=1).min())
 
     def cell_chances(self, t: float) -> Array:
         """Shape (d, points): along each axis, the largest chance that a path is in a point's cell at time t."""

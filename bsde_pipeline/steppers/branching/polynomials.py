@@ -22,14 +22,17 @@ class LocalDriver(Protocol):
     def degree(self) -> int: ...
 
     def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
-        """f(t, x, y, level) in powers of y - centre: shape (degree + 1, *batch), for x of shape (d, *batch)."""
+        """f(t, x, y, level) in powers of y - centre: shape (degree + 1, *batch), for x of shape (d, *batch).
+
+        If f depends on ∇u, d more rows of x may give that. Otherwise it counts as 0.
+        """
 
 
 @dataclass(frozen=True)
 class FittedPolynomials:
     """Each piece interpolates the driver at its Gauss points, so the error is O(width^(degree + 1)).
 
-    Those points avoid a piece's edges, where a driver may jump or cease to exist.
+    Those points avoid a piece's edges, where a driver may be discontinuous or cease to exist.
     """
 
     driver: Driver
@@ -63,7 +66,8 @@ class FittedPolynomials:
     def _interpolate(self, t: Time, x: Array, centre: Array, low: Array, width: Array) -> Array:
         fractions = self._nodes()
         nodes, matrix = low + width * column(fractions, centre.ndim + 1), to_powers(tuple(fractions))
-        nodes[...] = self.driver(t, x[:, None], nodes)
+        d = self.driver.problem.dimension
+        nodes[...] = self.driver(t, x[:d, None], nodes, x[d:, None] if len(x) > d else None)
         _expand(nodes.reshape(len(nodes), -1), matrix, (centre - low).reshape(-1), width.reshape(-1))
         return nodes
 
@@ -78,7 +82,7 @@ class FittedPolynomials:
                 width = widest[lost] / shrink
                 start = level[lost] - side * width
                 result[:, lost] = self._interpolate(t[lost], x[:, lost], centre[lost], start, width)
-        return require_finite("driver", result, t, x, level)
+        return require_finite("driver", result, t, x[: self.driver.problem.dimension], level)
 
 
 class SidedPolynomials(FittedPolynomials):
@@ -94,7 +98,7 @@ class SidedPolynomials(FittedPolynomials):
     def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
         width = np.diff(self.partition.edges)[self.partition.locate(level.flatten())[0]].reshape(level.shape)
         width = np.where(centre < level, -width, width)
-        ahead, behind = (self._interpolate(t, x, centre, level, each) for each in (width, -width))
+        ahead, behind = (self._interpolate(t, x, centre, level, side) for side in (width, -width))
         # A level that sits on a kink has two smooth sides. It takes the one that the solution moves to.
         rounding = 1e-11 * (np.abs(ahead[0]) + np.abs(ahead[1]) * (np.abs(level) + np.abs(width)))
         smooth = np.abs(ahead[-1]) <= 2 * np.abs(behind[-1]) + rounding / np.abs(width) ** self.degree

@@ -41,7 +41,7 @@ def _offspring(forest: Forest, root: Particle, draw: Draw) -> Array:
 class Samples(NamedTuple):
     """Where a term's sampling starts and ends.
 
-    A jump or kink that a small first sample misses would pass for zero variance, so rough data needs a larger one.
+    A discontinuity or kink that a small first sample misses would pass for zero variance, so rough data needs more.
     """
 
     first: int
@@ -63,17 +63,18 @@ class Reduced(NamedTuple):
     leaves: Samples
     driver: Samples
     thinning: Thinning
+    terms: int
+    """How many of the three can differ from 0. A driver r·y has no shift, and one without y has no offspring."""
 
     def __call__(
         self, interval: Interval, x: Array, target: Array, streams: Streams, batch: tuple[int, int]
     ) -> Estimate:
-        return _estimate(interval, x, target, *self, streams)
+        return _estimate(self, interval, x, target, streams)
 
 
-def _estimate(
-    interval: Interval, x: Array, target: Array, leaves: Samples, driver: Samples, thinning: Thinning, streams: Streams
-) -> Estimate:
+def _estimate(estimator: Reduced, interval: Interval, x: Array, target: Array, streams: Streams) -> Estimate:
     """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term reaches its cap."""
+    leaves, driver, thinning, terms = estimator
     forest = Forest(interval, streams.generator(), thinning)
     plain = forest.root(x)
     guess = forest.linear(plain, forest.leaves(plain, interval.paths.cubature()).mean(axis=0))[0]
@@ -86,9 +87,9 @@ def _estimate(
         _Term(
             _offspring, Rule(interval.paths, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1
         ),
-    ):
+    )[:terms]:
         unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
-        part = _climb(forest, term, root, np.sqrt(term.share * unspent))
+        part = _sample_to_target(forest, term, root, np.sqrt((term.share if terms > 1 else 1) * unspent))
         total = Estimate(
             total.value + part.value,
             np.hypot(total.stderr, part.stderr),
@@ -104,7 +105,7 @@ def _nothing(count: int) -> Estimate:
     return Estimate(value, stderr, samples, effort, np.zeros((ERROR_REPLICATES, count)))
 
 
-def _climb(forest: Forest, term: _Term, root: Particle, allowed: Array) -> Estimate:
+def _sample_to_target(forest: Forest, term: _Term, root: Particle, allowed: Array) -> Estimate:
     """Replace a sample that misses its target by a fresh, larger one. Keeping it would tie the mean to the stopping."""
     result, cap = _nothing(len(allowed)), term.samples.cap
     wanted, pending = np.full(len(allowed), min(term.samples.first, cap)), np.ones(len(allowed), bool)
@@ -133,7 +134,7 @@ def _climb(forest: Forest, term: _Term, root: Particle, allowed: Array) -> Estim
 
 def _at(forest: Forest, root: Particle, points: Array | slice) -> tuple[Forest, Particle]:
     root = Particle(root.t, root.x[..., points], root.centre[..., points], root.powers[..., points])
-    return replace(forest, trend=np.asarray(forest.trend)[points]), root
+    return replace(forest, interval=forest.interval.only(points), trend=np.asarray(forest.trend)[points]), root
 
 
 def _replicate(term: _Term, forest: Forest, root: Particle, pairs: int, replicates: int) -> Array:

@@ -129,7 +129,13 @@ class ReducedSampling:
             driver = Samples(max(driver.first, least // _ROUGH_LEAVES_PER_BRANCHING), 4 * driver.cap)
         if self.settings.sampling.max_samples:
             leaves, driver = leaves._replace(cap=cap), driver._replace(cap=cap)
-        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.scales.nonlinearity))
+        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.scales.nonlinearity), self._terms)
+
+    @property
+    def _terms(self) -> int:
+        if self.settings.polynomials.coefficients is not None:
+            return 3
+        return 1 if self.analysis.scales.discounts_only else 3 if "y" in self.analysis.driver.uses else 2
 
     def in_force(self, mesh: PathMesh, degree: int) -> dict[str, Any]:
         return {"sampling": {"stderr": mesh.stderr, "max_samples": mesh.max_samples}}

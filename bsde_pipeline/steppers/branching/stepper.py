@@ -13,25 +13,30 @@ from typing import Any, Self
 import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
+from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.grids.times import even_mesh
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.grids import fit_rows
+from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.branching.blow_up import check_growth
+from bsde_pipeline.steppers.branching.differences import Differences
 from bsde_pipeline.steppers.branching.first_mesh import first_mesh
 from bsde_pipeline.steppers.branching.interval import Interval
 from bsde_pipeline.steppers.branching.mesh import PathMesh, whole_steps
 from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper
-from bsde_pipeline.steppers.branching.sampler import ChunkSampler
+from bsde_pipeline.steppers.branching.sampler import ChunkSampler, LaterErrors
+from bsde_pipeline.steppers.branching.steering import Steering
 from bsde_pipeline.steppers.branching.workload import Workload
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask
-from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder
+from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step
-from bsde_pipeline.steppers.slices import Slice
+from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
 from bsde_pipeline.streams import Streams
 
 PATHS, POLYNOMIALS = "paths", "polynomials"
@@ -61,14 +66,35 @@ class Branching(PathStepper):
     @classmethod
     def first(cls, survey: Survey, settings: Settings) -> "Branching":
         problem = survey.problem
-        if survey.driver.uses_gradient:
-            raise Refusal("a driver that depends on z or grad")
-        if problem.has_conditions:
-            raise Refusal("boundary conditions" if problem.boundary else "obstacles or events")
+        if problem.boundary:
+            raise Refusal("boundary conditions")
+        _check_polynomial_settings(survey, settings)
         analysis = analyse(survey, settings)
         if analysis.outruns_trees:
             raise Refusal("coefficients that paths can follow to a singularity or to infinity")
-        return cls(analysis, settings, first_mesh(analysis, settings)).checked()
+        draft = cls(analysis, settings, first_mesh(analysis, settings))
+        return draft.on(draft._graded(draft.mesh)).checked()
+
+    @cached_property
+    def levels(self) -> tuple[Level, ...]:
+        """With an obstacle: its own steps and twice as many, whose noise together is that of one pass."""
+        if self.mesh.level or self.order > 1:
+            return ()
+        coarse, fine = richardson_weights((2, 1), self.order)
+        mesh = replace(self.mesh, level=True)
+        if self.settings.sampling.stderr is None:
+            mesh = mesh.noise_scaled(1 / math.sqrt(coarse**2 + 2 * fine**2))
+        return Level(mesh, coarse), Level(replace(mesh, time=mesh.time.refined(2)), fine)
+
+    def _graded(self, mesh: PathMesh) -> PathMesh:
+        """With steps that shorten where ∇u or the exercise region changes fast: before a kink, and towards time 0.
+
+        Trees alone integrate over a step, and need no such help.
+        """
+        if self.order > 1 and not self.analysis.driver.uses_gradient:
+            return mesh
+        shortest, held = self.on(mesh).shortest_step, self.order <= 1
+        return replace(mesh, time=mesh.time.graded(self.analysis.rough_times, shortest, 1 + held, held))
 
     @cached_property
     def paths(self) -> Paths:
@@ -79,7 +105,9 @@ class Branching(PathStepper):
 
     @cached_property
     def workload(self) -> Workload:
-        return Workload(self.grid, self.paths, self.sampling.effort(self.mesh))
+        # About half of the particles are nodes, which read ∇u as well.
+        interpolants = 1 + math.ceil(len(self.grid.box) / 2) * self.analysis.driver.uses_gradient
+        return Workload(self.grid, self.paths, self.sampling.effort(self.mesh), interpolants=interpolants)
 
     @cached_property
     def targets(self) -> Array:
@@ -94,30 +122,61 @@ class Branching(PathStepper):
 
     @property
     def resumes_from_dataset(self) -> bool:
-        return not self.tracks_noise
+        return not self.tracks_noise and not self.analysis.problem.has_conditions
 
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
-        start, end = self.times[step.slot.time], self.times[step.terminal.time]
+        start, end = float(self.times[step.slot.time]), float(self.times[step.terminal.time])
         later, points, load = fetch(step.terminal), self.grid.points, self.workload
         check_growth(self, start, end, later)
         localiser, levels = self.localiser(step, fetch)
         polynomials = self.localisation.following(levels, self.out_to(1), points, start, end)
         interval = Interval(start, end, self.paths, polynomials, later.function, localiser)
-        replicates = tuple(map(self.grid.fit, later.values.replicates[:, 0])) if self.tracks_noise else None
-        from_rough = self.analysis.rough_terminal and end == self.times[-1]
+        from_rough = end in self.analysis.rough_times
         estimator = self.sampling.estimator(self.mesh, self.localisation.degree, end - start, from_rough)
-        sampler = ChunkSampler(interval, replicates, estimator, Streams(self.settings.seed, step.slot))
-        task = partial(_sample, sampler, side_task.function if side_task else None)
-        chunks = [(index, points[:, chunk], self.targets[chunk]) for index, chunk in enumerate(load.chunks)]
+        streams = Streams(self.settings.seed, step.slot)
+        sampler = ChunkSampler(interval, self.tracks_noise, self._later_errors(later), estimator, streams)
+        task, steering = (
+            partial(_sample, sampler, side_task.function if side_task else None),
+            self._steering(start, later),
+        )
+        chunks = [
+            (index, points[:, chunk], self.targets[chunk], steering and steering.only(chunk))
+            for index, chunk in enumerate(load.chunks)
+        ]
         parts, extras = zip(*runner.map("sample", step.slot, task, chunks, load.chunk_seconds), strict=True)
         if side_task:
             side_task.deliver(list(extras))
         rows = self.joined(parts)
-        u, stderr, samples, effort = np.where(np.isfinite(rows).all(axis=0), rows[:4], np.nan)
-        capped = (stderr > self.targets).astype(float)
+        value, stderr, samples, effort = np.where(np.isfinite(rows).all(axis=0), rows[:4], np.nan)
+        conditions = self.analysis.conditions
+        held = conditions.between_obstacles(conditions.side(start, 1), points, value)
         return Slice.single(
-            u=u, continuation=u, stderr=stderr, samples=samples, capped=capped, effort=effort, replicates=rows[4:]
+            u=with_conditions(self.analysis, self.grid, start, value[None])[0],
+            continuation=value,
+            stderr=stderr,
+            samples=samples,
+            capped=(stderr > self.targets).astype(float),
+            effort=effort,
+            push=(held - value) / (end - start),
+            replicates=rows[4:],
         )
+
+    def _later_errors(self, later: Fitted) -> LaterErrors | None:
+        draws = later.values.replicates[:, 0]
+        if not self.tracks_noise or not len(draws):
+            return None
+        return LaterErrors(self.analysis.conditions, later.time, later.continuation, fit_rows(self.grid, draws))
+
+    def _steering(self, start: float, later: Fitted) -> Steering | None:
+        analysis, x, duration = self.analysis, self.grid.points, later.time - start
+        if not analysis.driver.uses_gradient:
+            return None
+        middle, (level,) = start + duration / 2, later.values.u
+        volatility = analysis.dynamics.spread(middle, x)
+        gradient, spread = Differences(analysis, self.grid, start, duration, volatility)(later.function, level)
+        value = analysis.driver.finite(middle, x, level, gradient)
+        drift = analysis.driver.steering(middle, x, level, gradient, analysis.size, value, spread)
+        return Steering(fit_rows(self.grid, gradient), drift)
 
     def forecast_effort(self, last: Self, effort: float) -> float:
         """Shorter steps need fewer samples, and a lower target more."""
@@ -145,14 +204,18 @@ class Branching(PathStepper):
         """The steps change while the paths' step stays, and then the other way round."""
         mesh, horizon, breaks = self.mesh, self.times[-1], self.analysis.timeline.breaks
         trial, stretches, exact = replace(mesh, trial=True), len(breaks) + 1, mesh.path_scheme == "exact"
+
+        def with_steps(steps: int) -> TimeMesh:
+            return replace(mesh.time, counts=even_mesh(horizon, steps, breaks).counts)
+
         if mesh.steps < 2 * stretches:
-            finer = {TIME_STEP: replace(trial, time=even_mesh(horizon, 2 * mesh.steps, breaks))}
+            finer = {TIME_STEP: replace(trial, time=with_steps(2 * mesh.steps))}
             finer |= {} if exact else {PATHS: replace(trial, path_steps=2 * mesh.path_steps)}
             return {name: Ladder((mesh, other), 2, upwards=True, noisy=True) for name, other in finer.items()}
 
         def longer(factor: int, path_factor: int) -> PathMesh:
             """Its own error is factor² times the pass's, so it may be noisier by half of that."""
-            time = even_mesh(horizon, round(mesh.steps / factor), breaks)
+            time = with_steps(round(mesh.steps / factor))
             coarse = replace(trial, time=time, path_steps=mesh.path_steps * (1 if exact else path_factor))
             return self.sampling.for_longer_steps(coarse.noise_scaled(factor**2 / 2), factor, effort)
 
@@ -166,7 +229,7 @@ class Branching(PathStepper):
         if self.localisation.written is not None:
             fitted = replace(trial, fitted=True, pieces=_REFERENCE_PIECES)
             return {POLYNOMIALS: Ladder((cheap, fitted), _WRITTEN_RATIO, upwards=True)}
-        if "y" not in self.analysis.driver.uses:
+        if "y" not in self.analysis.driver.uses or self.analysis.scales.discounts_only:
             return {}
         if pieces < 4:
             return {POLYNOMIALS: Ladder((cheap, replace(trial, pieces=4 * pieces)), 4, upwards=True)}
@@ -204,13 +267,23 @@ class Branching(PathStepper):
         steps = given.steps or whole_steps(before * factor)
         if given.sampling.stderr is None:
             mesh = mesh.noise_scaled(math.sqrt(before / steps))
-        return mesh.with_steps(self.analysis, given, steps, path_total)
+        return self._graded(mesh.with_steps(self.analysis, given, steps, path_total))
 
     def describe(self) -> dict[str, Any]:
         return {"rule": "trees"}
 
 
+def _check_polynomial_settings(survey: Survey, settings: Settings) -> None:
+    """No other stepper takes these settings either."""
+    gradient = "a driver that depends on z or grad" if survey.driver.uses_gradient else ""
+    feature = gradient or ("obstacles or events" if survey.problem.has_conditions else "")
+    if feature and settings.estimator == "published":
+        raise InputError(f'solver.estimator: "published" cannot take {feature}. Use "reduced".')
+    if gradient and settings.polynomials.coefficients is not None:
+        raise InputError(f"solver.polynomials.coefficients: written pieces cannot stand for {gradient}. Remove them.")
+
+
 def _sample(
-    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, target: Array
+    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, target: Array, steering: Steering | None
 ) -> tuple[Array, Array | None]:
-    return sampler(chunk, x, target), None if extra is None else extra(x)
+    return sampler(chunk, x, target, steering), None if extra is None else extra(x)

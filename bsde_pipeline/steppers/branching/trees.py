@@ -29,7 +29,7 @@ class Particle(NamedTuple):
     powers: Array  # (degree + 1, ..., samples, points)
 
     def only(self, samples: Array) -> "Particle":
-        return Particle(*(np.take(each, samples, axis=-2) for each in self))
+        return Particle(*(np.take(field, samples, axis=-2) for field in self))
 
 
 class Thinning(NamedTuple):
@@ -57,12 +57,12 @@ class Forest:
     def node(self, t: Array, x: Array) -> Particle:
         level = self.interval.localiser(t, x)
         centre = level + self.trend * (self.interval.end - t)
-        return Particle(t, x, centre, self.interval.polynomials.expand(t, x, level, centre))
+        return Particle(t, x, centre, self.interval.expand(t, x, level, centre))
 
     def root(self, x: Array) -> Particle:
         """The node at the interval's start, for x of shape (d, points).
 
-        Its polynomial is only a control, so it is read a moment later: the driver may jump exactly at the start.
+        Its polynomial is only a control, so it is read a moment later: the driver may be discontinuous at the start.
         """
         start = np.full((1, 1), self.interval.start)
         return self.node(start + 1e-4 * (self.interval.end - start), x[:, None])._replace(t=start)
@@ -70,8 +70,8 @@ class Forest:
     def pair(self, node: Particle, duration: Time, normals: Iterable[Array]) -> Array:
         """Antithetic paths from a node, on a new first batch axis. A sub-step's normals have shape (width, samples)."""
         gaps = (1,) * (node.x.ndim - 3)
-        signed = (np.concatenate([each, -each], axis=1).reshape(len(each), 2, *gaps, -1, 1) for each in normals)
-        return self.interval.paths.advance(node.t, duration, node.x[:, None], signed)
+        signed = (np.concatenate([draw, -draw], axis=1).reshape(len(draw), 2, *gaps, -1, 1) for draw in normals)
+        return self.interval.advance(node.t, duration, node.x[:, None], signed)
 
     def leaves(self, node: Particle, normals: Iterable[Array]) -> Array:
         """An estimate of E[φ(X_τ)] - c."""
@@ -95,8 +95,8 @@ class Forest:
     def offspring(self, parent: Particle, node: Particle, first_normals: Array | None = None) -> Array:
         """Grow all the children of a generation as one batch. `first_normals` drive each first child's leaves."""
         paths, count, chance = self.interval.paths, len(node.t), self.thinning.next_child
-        luck = self.rng.random(count)
-        having = [np.flatnonzero(luck < chance**k) for k in range(1, self.interval.polynomials.degree)]
+        uniform = self.rng.random(count)
+        having = [np.flatnonzero(uniform < chance**k) for k in range(1, self.interval.polynomials.degree)]
         parents = np.concatenate([np.arange(count), *having])
         if first_normals is None:
             normals: Iterable[Array] = paths.normals(self.rng, (len(parents),))
@@ -120,7 +120,7 @@ class Forest:
         if len(chosen):
             parent, wait = node.only(chosen), left[chosen] * self.rng.random((len(chosen), 1))
             noise = interval.paths.normals(self.rng, (*(1,) * (node.x.ndim - 3), len(chosen), 1))
-            child = self.node(parent.t + wait, interval.paths.advance(parent.t, wait, parent.x, noise))
+            child = self.node(parent.t + wait, interval.advance(parent.t, wait, parent.x, noise))
             weight = left[chosen] / chance[chosen] * np.exp(parent.powers[1] * wait)
             result[..., chosen, :] += weight * (self.shift(parent, child) + self.offspring(parent, child))
         return result

@@ -24,6 +24,7 @@ from bsde_pipeline.model.driver import Driver, Tangent
 from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.steppers.branching.steering import advance_with_drift
 from bsde_pipeline.steppers.quadrature.images import layered, overshoot_power
 from bsde_pipeline.steppers.quadrature.means import Integrator
 
@@ -31,12 +32,6 @@ _NEWTON_STEPS, _SETTLED = 12, 1e-11
 _SERIES_BELOW = 0.1
 """Below this |λh| the weights' closed forms cancel, and their series are exact to rounding."""
 _LARGEST_EXPONENT = 50
-
-
-class Gradient(NamedTuple):
-    central: Array
-    spread: Array
-    """Half the gap between the differences ahead and behind. Secants over it keep β continuous across a kink in ∇u."""
 
 
 class Roots(NamedTuple):
@@ -51,7 +46,7 @@ class Roots(NamedTuple):
     target: Array
 
     def only(self, chunk: slice) -> "Roots":
-        return Roots(*(None if each is None else each[..., chunk] for each in self))  # type: ignore[arg-type]
+        return Roots(*(None if field is None else field[..., chunk] for field in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -100,18 +95,14 @@ class FirstGeneration:
         return np.array([value, means.stderr, means.samples, *means.rows[2:]])
 
     def _leaves(self, x: Array, drift: Array | None, points: Array | slice, normals: Array) -> Array:
-        x, confine = x[:, None, points], self.paths.dynamics.confine
-        if drift is None:
-            ends = self.paths.advance(self.start, self.duration, x, [normals])
-        else:
-            half = drift[:, None, points] * (self.duration / 2)
-            ends = confine(self.paths.advance(self.start, self.duration, confine(x + half), [normals]) + half)
+        x, drift = x[:, None, points], None if drift is None else drift[:, None, points]
+        ends = advance_with_drift(self.paths, self.start, self.duration, x, [normals], drift)
         for face in self.faces:
             if face.kind == ABSORBING:
                 np.copyto(ends[face.axis], face.position, where=x[face.axis] == face.position)
         rows = self.leaves(ends)
         if drift is not None:
-            rows[1] -= (drift[:, None, points] * rows[2:]).sum(axis=0)
+            rows[1] -= (drift * rows[2:]).sum(axis=0)
         powers = [overshoot_power(face, ends)[None] for face in layered(self.faces)]
         return np.concatenate([rows[:2], *powers]) if powers else rows[:2]
 

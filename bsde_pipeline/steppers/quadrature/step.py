@@ -12,8 +12,8 @@ from bsde_pipeline.grids import together
 from bsde_pipeline.model.conditions import INSTANT, Conditions
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.protocols.runner import Runner, Serial
-from bsde_pipeline.steppers.quadrature.differences import Differences
-from bsde_pipeline.steppers.quadrature.formula import FirstGeneration, Gradient, Roots
+from bsde_pipeline.steppers.branching.differences import Differences, Gradient
+from bsde_pipeline.steppers.quadrature.formula import FirstGeneration, Roots
 from bsde_pipeline.steppers.quadrature.images import Images
 from bsde_pipeline.steppers.quadrature.layers import impose
 from bsde_pipeline.steppers.quadrature.linear_steps import linear_steps, steps_at_once

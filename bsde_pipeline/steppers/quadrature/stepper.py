@@ -86,11 +86,8 @@ class Quadrature(PathStepper):
 
     @property
     def order(self) -> float:
-        """Of one level. Exercise at the inner steps' ends alone misses a value of order h, and so does a penalty."""
-        problem = self.analysis.problem
-        if self.analysis.discontinuous_obstacle:  # It is a barrier, which paths cross and leave again between those.
-            return 0.5
-        return 1 if problem.obstacle or problem.upper_obstacle or self.analysis.penalised else 2
+        """A penalty acts as an obstacle does."""
+        return min(super().order, 1) if self.analysis.penalised else super().order
 
     @property
     def extrapolates(self) -> bool:
@@ -238,20 +235,6 @@ class Quadrature(PathStepper):
         time = even.mesh.time
         kinks, shortest = (time.ends, 0.0) if analysis.penalised else (analysis.rough_times, even.shortest_step)
         return replace(even.mesh, time=time.graded(kinks, shortest, inner * (1 + self.extrapolates), at_start))
-
-    @property
-    def shortest_step(self) -> float:
-        """After a shorter step, a kink would still be narrower than a cell, and the grid would alias it."""
-        if not self.analysis.rough_times:
-            return math.inf
-        points, times, kinked = self.grid.points, self.cell_times, []
-        outside = np.where(self.out_to(0) | (len(points) == 1), 0, self.distance)
-        for axis, places in enumerate(self.analysis.features):
-            for place in places:
-                gaps = outside + np.abs(points[axis] - place) * 1e9
-                kinked.append(np.median(times[axis, gaps <= gaps.min() * (1 + 1e-12)]))
-        finite = [time for time in kinked if math.isfinite(time)]
-        return float(max(finite) if finite else np.median(times[:, self.out_to(0)], axis=1).min())
 
     def describe(self) -> dict[str, Any]:
         inner = [self.mesh.path_steps * factor for factor in (1, 2)[: 1 + self.extrapolates]]

@@ -1,22 +1,28 @@
-"""The gradient that a step by quadrature hands to its driver, by differences over spans that suit the step."""
+"""The gradient that a step hands to its driver, by central differences over about one deviation of the step."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids import Grid
-from bsde_pipeline.steppers.quadrature.formula import Gradient
 
 _NOISY_SPAN = 0.7
 """In standard deviations of a step. Over this span a difference is good to order h, which is all that the step needs of
-∇φ, and it stays bounded at a jump and on a grid far finer than the rule."""
+∇φ, and it stays bounded at a discontinuity and on a very fine grid."""
 _SILENT_SPAN = 2
 """Times what the driver's slope in ∇u carries a path in a step. Along an axis with no noise, a shorter difference lets
 that slope amplify the grid's ripples."""
 _LEAST_SPAN = 1e-5
 """As a share of the domain, to stay clear of rounding."""
+
+
+class Gradient(NamedTuple):
+    central: Array
+    spread: Array
+    """Half the gap between the differences ahead and behind. Secants over it keep β continuous across a kink in ∇u."""
 
 
 @dataclass(frozen=True)
