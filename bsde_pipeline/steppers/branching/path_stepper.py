@@ -218,11 +218,13 @@ class PathStepper(Stepper):
     def axes(self) -> Mapping[str, ErrorAxis]:
         given, recipe = self.settings, self.mesh.recipe
         size = given.grid.points or (None if given.grid.refine else given.grid.level)
+        # A Chebyshev grid's error falls faster than any power, so a smaller share of the tolerance costs it little.
+        claim = 1 if recipe.interpolation == "chebyshev" else len(self.grid.box)
         # No setting helps once the box is as wide as steps can follow a far field.
         spent = {"tolerance": True} if self.analysis.region.far_rates is not None and recipe.reach >= FARTHEST else {}
         return {
             **super().axes,
-            GRID: ErrorAxis(len(self.grid.box), {recipe.setting: size, "grid.threshold": given.grid.threshold}),
+            GRID: ErrorAxis(claim, {recipe.setting: size, "grid.threshold": given.grid.threshold}),
             TIME_STEP: ErrorAxis(1, {"steps": given.steps}),
             BOX_EDGE: ErrorAxis(0.2, {"grid.box": given.grid.box, **spent}),
             SWEEPS: ErrorAxis(1, {"sweeps": self.mesh.sweeps}),
@@ -265,10 +267,12 @@ class PathStepper(Stepper):
         return Ladder((mesh, finer), finer.recipe.ratio_to(mesh.recipe), upwards=True)
 
     def _edge_ladder(self) -> Ladder:
-        """Its two meshes have the same inner points."""
-        analysis, levels = self.analysis, self.on(self.cheap_mesh).levels
-        twin, far = levels[-1].mesh if levels else self.cheap_mesh, analysis.region.far_rates is not None
-        assert isinstance(twin, PathMesh)
+        """On a local grid, its two meshes have the same inner points, so a coarse one serves.
+
+        The nodes of a global grid move with its box, and on a coarse one the gap would be that grid's own error.
+        """
+        analysis, far = self.analysis, self.analysis.region.far_rates is not None
+        twin = (self.on(self.cheap_mesh).parts[-1] if self.mesh.recipe.local else self.parts[0]).mesh
         reach, ratio = twin.recipe.reach, _FAR_RATIO**2 if far else _EDGE_RATIO
         edge = FARTHEST - 2 if analysis.fixed_box is not None else reach / _FAR_RATIO if far else reach - _NARROWING
         other = replace(twin, trial=True).with_recipe(analysis, replace(twin.recipe, edge=edge))

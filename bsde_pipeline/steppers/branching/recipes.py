@@ -20,7 +20,7 @@ from bsde_pipeline.steppers.memory import check_memory
 _TRIAL_RATIO = 1.5
 """Of a trial's spacing to its pass's: enough for a clear gap, and little enough for the same order to hold."""
 _SIZING_RATIO = 1.3
-_FEWEST_CUBIC = 5
+FEWEST_CUBIC = 5
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class FullRecipe(GridRecipe):
         """With its spacing divided by a factor, or one per axis. Counts stay odd, for quadratic cells."""
         halves = (np.array(self.points) - 1) * factor / 2
         counts = 2 * np.where(np.asarray(factor) > 1, np.ceil(halves), np.floor(halves)) + 1
-        least = _FEWEST_CUBIC if self.interpolation == "cubic" else 3
+        least = FEWEST_CUBIC if self.interpolation == "cubic" else 3
         return replace(self, points=tuple(map(int, np.clip(counts, least, self.most_points))))
 
     def denser(self, grid: FullGrid, factors: Sequence[Array]) -> Self:
@@ -103,7 +103,7 @@ class FullRecipe(GridRecipe):
             cells = np.gradient(grid.measured[axis])
             factor = cells / graded(grid.measured[axis], cells / factor)
             earlier = self.crowding[axis].at(row, origin) if self.crowding else 1
-            crowding.append(Crowding(tuple(row), tuple(significant(each) for each in factor * earlier)))
+            crowding.append(Crowding(tuple(row), tuple(significant(density) for density in factor * earlier)))
             means.append(significant(float(factor.mean()), 2))
         return replace(self.scaled(np.array(means)), crowding=tuple(crowding))
 
@@ -113,7 +113,7 @@ class FullRecipe(GridRecipe):
     def coarser(self) -> Self | None:
         coarse = replace(self.scaled(1 / _TRIAL_RATIO), parent=self.parent or self.points)
         if self.interpolation == "cubic":  # An odd count could widen a few cells so much that the trial is wild.
-            counts = (max(1 + math.ceil((count - 1) / _TRIAL_RATIO), _FEWEST_CUBIC) for count in self.points)
+            counts = (max(1 + math.ceil((count - 1) / _TRIAL_RATIO), FEWEST_CUBIC) for count in self.points)
             coarse = replace(coarse, points=tuple(counts))
         return coarse if all(few < many for few, many in zip(coarse.points, self.points, strict=True)) else None
 

@@ -42,7 +42,7 @@ class ChunkSampler:
     estimator: Estimator
     streams: Streams
 
-    def __call__(self, chunk: int, x: Array, target: Array, steering: Steering | None) -> Array:
+    def __call__(self, chunk: int, x: Array, steering: Steering | None, target: Array) -> Array:
         """Rows of the value, its standard error, the samples, the effort and any replicates, at x of shape (d, n)."""
         whole, parts = replace(self.interval, steering=steering), []
         for first in range(0, len(target), BATCH):

@@ -45,6 +45,8 @@ _DEMAND_POWER = 1.2
 """Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""
 _FEWEST_FOR_ORDER = 12
 """A quarter of fewer steps is under three, on which no order shows."""
+_UPWARD_RATIO = 4
+"""Steps too few to halve are measured against so many times more, which cost little and leave little of their error."""
 _REFERENCE_PIECES, _WRITTEN_RATIO = 32, 16
 """Of the fit that written pieces are measured against, and about how much finer than them it is."""
 _MOST_PIECES = 1024
@@ -135,12 +137,10 @@ class Branching(PathStepper):
         estimator = self.sampling.estimator(self.mesh, self.localisation.degree, end - start, from_rough)
         streams = Streams(self.settings.seed, step.slot)
         sampler = ChunkSampler(interval, self.tracks_noise, self._later_errors(later), estimator, streams)
-        task, steering = (
-            partial(_sample, sampler, side_task.function if side_task else None),
-            self._steering(start, later),
-        )
+        task = partial(_sample, sampler, side_task.function if side_task else None)
+        steering = self._steering(start, later)
         chunks = [
-            (index, points[:, chunk], self.targets[chunk], steering and steering.only(chunk))
+            (index, points[:, chunk], steering and steering.only(chunk), self.targets[chunk])
             for index, chunk in enumerate(load.chunks)
         ]
         parts, extras = zip(*runner.map("sample", step.slot, task, chunks, load.chunk_seconds), strict=True)
@@ -209,9 +209,9 @@ class Branching(PathStepper):
             return replace(mesh.time, counts=even_mesh(horizon, steps, breaks).counts)
 
         if mesh.steps < 2 * stretches:
-            finer = {TIME_STEP: replace(trial, time=with_steps(2 * mesh.steps))}
-            finer |= {} if exact else {PATHS: replace(trial, path_steps=2 * mesh.path_steps)}
-            return {name: Ladder((mesh, other), 2, upwards=True, noisy=True) for name, other in finer.items()}
+            finer = {TIME_STEP: replace(trial, time=with_steps(_UPWARD_RATIO * mesh.steps))}
+            finer |= {} if exact else {PATHS: replace(trial, path_steps=_UPWARD_RATIO * mesh.path_steps)}
+            return {axis: Ladder((mesh, finer[axis]), _UPWARD_RATIO, upwards=True, noisy=True) for axis in finer}
 
         def longer(factor: int, path_factor: int) -> PathMesh:
             """Its own error is factor² times the pass's, so it may be noisier by half of that."""
@@ -284,6 +284,6 @@ def _check_polynomial_settings(survey: Survey, settings: Settings) -> None:
 
 
 def _sample(
-    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, target: Array, steering: Steering | None
+    sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, steering: Steering | None, target: Array
 ) -> tuple[Array, Array | None]:
-    return sampler(chunk, x, target, steering), None if extra is None else extra(x)
+    return sampler(chunk, x, steering, target), None if extra is None else extra(x)

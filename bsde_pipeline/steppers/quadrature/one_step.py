@@ -10,14 +10,15 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import FARTHEST, probes
 from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.settings import Settings, paper_settings
 from bsde_pipeline.steppers.branching.first_mesh import first_aim
 from bsde_pipeline.steppers.branching.mesh import PathMesh
 from bsde_pipeline.steppers.branching.path_stepper import PathStepper
-from bsde_pipeline.steppers.branching.recipes import FullRecipe
-from bsde_pipeline.steppers.mesh import Ladder
+from bsde_pipeline.steppers.branching.recipes import FEWEST_CUBIC, FullRecipe
+from bsde_pipeline.steppers.mesh import GRID, Ladder
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.quadrature.rough_steps import EASING
 from bsde_pipeline.steppers.quadrature.stepper import Quadrature
@@ -27,6 +28,9 @@ _TAIL_REACH, _TAIL_MASS, _TAIL_SHARE = 7, 1.3e-12, 0.01
 tolerance."""
 _STORED, _CUBIC, _MOST_CUBICS = {1: 16, 2: 8}, 4, 16
 """By dimension, the stored steps in each of a few stretches. Up to so many stretches, each has enough for a cubic."""
+_CLOSE_UP_RATIO, _CLOSE_UP_SHARE = 2, 0.5
+"""A trial on the domain alone has so many times the resolution. It is taken if it has at most that share of the
+pass's points, which is about what two coarser trials have."""
 _ROOM = 3
 """For the noise, which has no error in time to share the tolerance with."""
 
@@ -70,28 +74,31 @@ class OneStepQuadrature(Quadrature):
         return super().interpolation_weights(t) * self.feeds_start(t)
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
+        """There is no error in time."""
+        if (close_up := self._close_up) is not None:
+            return {GRID: Ladder((self.mesh, close_up), _CLOSE_UP_RATIO, upwards=True, noisy=True)}
         return PathStepper.ladders(self, outcome)
 
     @cached_property
     def coarser_grids(self) -> list[PathMesh]:
         """They store every other time."""
-        substeps, resampled = self.mesh.substeps // 2, self._resolves_start
-        return [replace(mesh, substeps=substeps, resampled=resampled) for mesh in super().coarser_grids]
+        return [replace(mesh, substeps=self.mesh.substeps // 2) for mesh in super().coarser_grids]
 
-    @property
-    def _resolves_start(self) -> bool:
-        """Whether u(0, ·) is one costly sampled mean, which noise has smoothed over a cell in every direction.
+    @cached_property
+    def _close_up(self) -> PathMesh | None:
+        """A finer trial with no padding, if that is small. A step that reads g alone needs none.
 
-        The interpolant then holds all that a coarser grid could find.
+        Where the domain spans only a few cells, coarser trials would err far more than the pass, and widen its bar.
         """
-        problem, inside = self.analysis.problem, self.out_to(0)
-        if self.meets_edge or problem.events or self.paths.method.width == 1:
-            return False
-        assert isinstance(self.mesh.recipe, FullRecipe)
-        centre = np.tile(self.grid.points[:, inside].mean(axis=1, keepdims=True), problem.dimension)
-        noise = self.analysis.dynamics.z(0.0, centre, np.eye(problem.dimension))
-        noise = np.nan_to_num(noise * self.cell_times[:, inside].max(axis=1) ** -0.5 / np.linalg.norm(noise, axis=0))
-        return significant(np.linalg.svd(noise, compute_uv=False).min() ** 2 * problem.horizon) >= 1
+        grid, recipe = self.grid, self.mesh.recipe
+        if self.meets_edge or self.analysis.problem.events:
+            return None
+        assert isinstance(grid, FullGrid) and isinstance(recipe, FullRecipe)
+        knots = tuple(map(_subdivided, grid.knots, self.analysis.domain))
+        close_up = FullGrid(knots, grid.interpolation, grid.origins)
+        if close_up.size > _CLOSE_UP_SHARE * grid.size:
+            return None
+        return replace(self.mesh, trial=True, grid=close_up, recipe=replace(recipe, points=tuple(map(len, knots))))
 
     def with_total(self, mesh: PathMesh, total: float) -> PathMesh:
         analysis, breaks = self.analysis, self.analysis.timeline.breaks
@@ -100,3 +107,11 @@ class OneStepQuadrature(Quadrature):
         time = even_mesh(analysis.problem.horizon, stretches, breaks)
         even = self.on(replace(mesh, path_steps=1, substeps=stored, time=time))
         return replace(even.mesh, time=time.graded(analysis.rough_times, even.shortest_step, stored, False))
+
+
+def _subdivided(knots: Array, span: Array) -> Array:
+    """Knots over `span`, spaced like these but closer by the close-up's ratio."""
+    numbers = np.arange(len(knots))
+    first, last = np.interp(span, knots, numbers)
+    count = max(1 + math.ceil(significant(_CLOSE_UP_RATIO * (last - first))), FEWEST_CUBIC)
+    return np.interp(np.linspace(first, last, count), numbers, knots)

@@ -121,7 +121,7 @@ class RoughSteps:
         if stepper.settings.sampling.stderr is not None:
             return self.given_targets
         if stepper.feeds_start(t):
-            eased = (np.inf if stepper.mesh.resampled else target) / np.sqrt(self._influence(t))
+            eased = target / np.sqrt(self._influence(t))
         else:
             eased = EASING * target / np.sqrt(self._influence(0))
         return np.minimum(eased, max(eased.min(), THREE_DIGITS * stepper.analysis.size) / stepper.relevance**2)

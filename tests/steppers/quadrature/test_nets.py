@@ -11,7 +11,7 @@ from tests.support import problem
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_no_point_stops_far_short_of_its_target_because_a_few_shifts_agreed_at_a_jump(seed):
+def test_no_point_stops_far_short_of_its_target_because_a_few_shifts_agreed_at_a_discontinuity(seed):
     rng, target = np.random.default_rng(seed), 2e-4
     with np.errstate(all="ignore"):
         paths = Paths(analyse(problem(dimension=3, terminal=0), bp.Settings()).dynamics, "exact", 1)
@@ -21,6 +21,6 @@ def test_no_point_stops_far_short_of_its_target_because_a_few_shifts_agreed_at_a
     def beyond(points, normals):
         return (np.einsum("i,i...->...", normal, normals) > offsets[points])[None] * 1.0
 
-    nets = ShiftedNets(paths, Streams(seed, (0,)), 128, 2**19, shared=False, last=False, size=1, jumps=True)
+    nets = ShiftedNets(paths, Streams(seed, (0,)), 128, 2**19, shared=False, last=False, size=1, discontinuous=True)
     errors = nets(beyond, np.arange(len(offsets)), np.full(len(offsets), target)).rows[0] - norm.sf(offsets)
     assert np.sqrt(np.mean(errors**2)) < 2 * target

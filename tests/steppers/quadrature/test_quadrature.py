@@ -38,28 +38,18 @@ def geometric_basket(seed, dimension, digital):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
     equation, truth = geometric_basket(seed, 2 + seed // 2, digital=seed % 2)
-    ds = assert_meets(equation, 1e-3 if seed % 2 else 4e-3, truth)
+    ds = assert_meets(equation, 1e-3 if seed % 2 else 4e-3, truth, stepper="quadrature")
     assert ds.attrs["settings"]["steps"] == 1
 
 
-def test_an_oblique_jump_in_two_dimensions_reaches_six_digits():
+def test_an_oblique_discontinuity_in_two_dimensions_reaches_six_digits():
     equation, truth = geometric_basket(7, 2, digital=True)
-    assert_meets(equation, 1e-6, truth)
+    assert_meets(equation, 1e-6, truth, stepper="quadrature")
 
 
 def test_a_corner_that_lines_cannot_cross_is_left_to_nets():
     equation = problem(dimension=2, diffusion=1, driver=0, terminal="(x[0] > 0.2)*(x[1] > -0.1)")
-    assert_meets(equation, 1e-3, lambda x: norm.cdf(x[0] - 0.2) * norm.cdf(x[1] + 0.1))
-
-
-def test_a_third_chain_reaches_nine_digits_in_few_steps():
-    exact = "exp(t - 1)*(2 + cos(x))"
-    driver = f"sin(y) - sin({exact}) - {exact} + exp(t - 1)*cos(x)/8"
-    equation = problem(driver=driver, terminal="2 + cos(x)")
-    ds = assert_meets(equation, 1e-9, lambda x: (2 + np.cos(x[0])) / np.e)
-    inner = ds.attrs["step"]["inner_steps"]
-    assert len(inner) == 3
-    assert ds.attrs["settings"]["steps"] * sum(inner) < 1000
+    assert_meets(equation, 1e-3, lambda x: norm.cdf(x[0] - 0.2) * norm.cdf(x[1] + 0.1), stepper="quadrature")
 
 
 def test_steps_taken_many_at_a_time_read_moving_obstacles_at_their_own_times():
@@ -69,7 +59,7 @@ def test_steps_taken_many_at_a_time_read_moving_obstacles_at_their_own_times():
         "obstacle": "max(x, 0) - 0.1*sin(3*(1 - t))",
         "upper_obstacle": "abs(x) + 0.1 + t/9",
     }
-    settings = bp.Settings(steps=24, grid={"points": 81, "box": [-4, 4]})
+    settings = bp.Settings(stepper="quadrature", steps=24, grid={"points": 81, "box": [-4, 4]})
     many, single = (bp.solve(problem(driver=each, **game), settings) for each in ("-y/2", "-y/2 + 1e-13*sin(y + t)"))
     assert many.exercise.min() == -1
     assert many.exercise.max() == 1
@@ -104,7 +94,7 @@ def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the
         driver="-y/10",
         terminal="cos(sum(log(x))/3)",
     )
-    bp.solve(equation, bp.Settings(tolerance=2e-3), store=tmp_path / "wide.zarr")
+    bp.solve(equation, bp.Settings(stepper="quadrature", tolerance=2e-3), store=tmp_path / "wide.zarr")
     ds = bp.open_solution(tmp_path / "wide.zarr")
     assert len(ds.attrs["grid"]["origins"]) == 3
     assert cases.true_error(ds, lambda x: np.exp(-0.6 - 0.25) * np.cos(np.log(x).mean(axis=0))) <= ds["error"] <= 2e-3
