@@ -9,7 +9,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.axes import Axis, to_cube
-from bsde_pipeline.grids.kernels import DENSE_TERM, FAN, chebyshev_kernel
+from bsde_pipeline.grids.kernels import DENSE_TERM, chebyshev_kernel
 from bsde_pipeline.grids.products import ProductTree, product_tree
 from bsde_pipeline.grids.protocol import tensor_coordinates, tensor_points
 
@@ -46,9 +46,9 @@ class ChebyshevSeries:
 
     @classmethod
     def of(cls, axes: tuple[Axis, ...], tree: ProductTree, coefficients: Array) -> "ChebyshevSeries":
-        padded = np.zeros(len(tree.term_rows))
-        padded[tree.term_of] = coefficients
-        return cls(axes, tree[:3], padded)
+        ordered = np.empty(len(coefficients))
+        ordered[tree.term_of] = coefficients
+        return cls(axes, tree[:3], ordered)
 
     def __call__(self, x: Array) -> Array:
         values = np.empty(x.shape[1:])
@@ -80,7 +80,7 @@ class ChebyshevGrid:
 
     @cached_property
     def _tree(self) -> ProductTree:
-        return product_tree(np.indices(self.counts).reshape(len(self.counts), -1).T, FAN)
+        return product_tree(np.indices(self.counts).reshape(len(self.counts), -1).T)
 
     def coordinates(self) -> dict[str, tuple[str, Array]]:
         return tensor_coordinates(self.knots)

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import uint64
-from numba.extending import intrinsic, register_jitable
+from numba import types, uint64
+from numba.extending import intrinsic, models, register_jitable, register_model
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 
 BLOCK = 128
-FAN = 4
-"""Terms that one pass over a block adds."""
-SCATTERED_TERM, DENSE_TERM = 0.8, 0.15
+SERIES_BLOCK = 32
+"""Particles whose sums stay in vector registers while a Chebyshev series is summed."""
+PATCH, _PADDED_PATCH = 9, 12
+"""Coefficients of a polynomial that is quadratic along each of two axes, and the whole registers that hold them."""
+SCATTERED_TERM, DENSE_TERM = 0.3, 0.15
 """Nanoseconds for a term whose coefficient differs between particles, and for one that they share."""
 TENSOR_TERM = 0.45
 """The same on a full grid, whose terms come four at a time."""
@@ -54,6 +56,66 @@ def _type_add_four(context: Any, total: Any, factor: Any, array: Any, start: Any
 
 
 _add_four: Any = intrinsic(_type_add_four)
+
+
+class _Vector(types.Type):
+    """So many floats, which LLVM keeps in vector registers."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.machine_type = width, ir.VectorType(ir.DoubleType(), width)
+        super().__init__(f"Vector({width})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, kind.machine_type)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: _Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.machine_type.as_pointer())
+
+
+def _type_load(context: Any, array: Any, start: Any, width: Any) -> Any:
+    """array.flat[start : start + width] as a vector, for a contiguous array and a constant width."""
+    kind = _Vector(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, kind), align=8)
+
+    return kind(array, start, width), generate
+
+
+def _type_store(context: Any, array: Any, start: Any, vector: Any) -> Any:
+    """The reverse of a load."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, vector), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, start, vector), generate
+
+
+def _type_fused(context: Any, factor: Any, vector: Any, addend: Any) -> Any:
+    """factor * vector + addend. The first and the last may be floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def widened(value: Any) -> Any:
+            if value.type == vector.machine_type:
+                return value
+            one = builder.insert_element(vector.machine_type(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), vector.width)(None))
+
+        first, second, third = map(widened, arguments)
+        return builder.fadd(builder.fmul(first, second, flags=["contract"]), third, flags=["contract"])
+
+    return vector(factor, vector, addend), generate
+
+
+_load: Any = intrinsic(prefer_literal=True)(_type_load)
+_store: Any = intrinsic(_type_store)
+_fused: Any = intrinsic(_type_fused)
 
 
 @register_jitable(inline="always")
@@ -173,37 +235,46 @@ def chebyshev_kernel(
     Beyond [-1, 1], the polynomials up to degree `carried` go on, and the others keep their edge value.
     """
     d, count = unit.shape
-    basis, s = np.ones((starts[d], BLOCK)), np.empty(BLOCK)
-    products = np.ones((d + 1, BLOCK))
-    for start in range(0, count, BLOCK):
-        size = min(BLOCK, count - start)
-        total = out[start : start + size]
-        for p in range(size):
-            total[p] = 0.0
+    width = SERIES_BLOCK
+    basis, products = np.ones((starts[d], width)), np.ones((d + 1, width))
+    s, sums, zeros = np.zeros(width), np.empty(width), np.zeros(width)
+    for start in range(0, count, width):
+        size = min(width, count - start)
         for axis in range(d):
             own, first = unit[axis, start : start + size], starts[axis]
             for limit, stop in ((1.0, starts[axis + 1]), (2.0, min(first + carried, starts[axis + 1]))):
-                if stop > first:
-                    new = basis[first]
-                    for p in range(size):
-                        new[p] = s[p] = -limit if own[p] < -limit else (limit if own[p] > limit else own[p])
-                for row in range(first + 1, stop):
-                    new, old, older = basis[row], basis[row - 1], basis[row - 2 if row > first + 1 else 0]
-                    for p in range(size):
-                        new[p] = 2 * s[p] * old[p] - older[p]
+                for p in range(size):
+                    s[p] = -limit if own[p] < -limit else (limit if own[p] > limit else own[p])
+                for row in range(first, stop):
+                    new = _load(s, 0, SERIES_BLOCK)
+                    if row > first:
+                        older = _load(basis, (row - 2 if row > first + 1 else 0) * width, SERIES_BLOCK)
+                        old = _load(basis, (row - 1) * width, SERIES_BLOCK)
+                        new = _fused(_fused(2.0, new, -0.0), old, _fused(-1.0, older, -0.0))
+                    _store(basis, row * width, new)
+        _store(sums, 0, _load(zeros, 0, SERIES_BLOCK))
         for prefix in range(len(prefixes)):
             depth = prefixes[prefix, 0]
-            product = products[depth]
             if depth:
-                parent, factor = products[depth - 1], basis[prefixes[prefix, 1]]
-                for p in range(size):
-                    product[p] = parent[p] * factor[p]
-            for k in range(prefixes[prefix, 2], prefixes[prefix, 3], FAN):
-                b0, b1 = basis[term_rows[k]], basis[term_rows[k + 1]]
-                b2, b3 = basis[term_rows[k + 2]], basis[term_rows[k + 3]]
-                c0, c1, c2, c3 = coefficients[k], coefficients[k + 1], coefficients[k + 2], coefficients[k + 3]
-                for p in range(size):
-                    total[p] += product[p] * (c0 * b0[p] + c1 * b1[p] + c2 * b2[p] + c3 * b3[p])
+                parent = _load(products, (depth - 1) * width, SERIES_BLOCK)
+                factor = _load(basis, prefixes[prefix, 1] * width, SERIES_BLOCK)
+                _store(products, depth * width, _fused(parent, factor, -0.0))
+            total = _load(zeros, 0, SERIES_BLOCK)
+            for k in range(uint64(prefixes[prefix, 2]), uint64(prefixes[prefix, 3])):
+                total = _fused(coefficients[k], _load(basis, term_rows[k] * width, SERIES_BLOCK), total)
+            product = _load(products, depth * width, SERIES_BLOCK)
+            _store(sums, 0, _fused(product, total, _load(sums, 0, SERIES_BLOCK)))
+        for p in range(size):
+            out[start + p] = sums[p]
+
+
+@register_jitable
+def _cell(s: float, width: float) -> tuple[float, float]:
+    """Which of `width` equal cells of [-1, 1] holds s, and the share of that cell which lies below s."""
+    scaled = (s + 1.0) * (0.5 * width)
+    whole = np.floor(scaled if scaled > 0 else 0.0)
+    whole = whole if whole < width else width - 1.0
+    return whole, scaled - whole
 
 
 @kernel
@@ -213,26 +284,26 @@ def hierarchical_kernel(
     prefixes: Array,
     term_rows: Array,
     term_tables: Array,
-    surpluses: Array,
+    depths: Array,
+    patches: Array,
     out: Array,
 ) -> None:
-    """Sum the quadratic hierarchical basis functions that are non-zero at points of [-1, 1]^d.
+    """Sum the quadratic hierarchical basis functions that are non-zero at points of [-1, 1]^d, laid out as `Patches`.
 
-    An axis's first two rows are its boundary functions. Each further row is a level, on which a particle lies in the
-    support of one function: its cell. A product's cells, read as digits, index that product's table of surpluses.
+    A leading axis's first two rows are its boundary functions. Each further row is a level, on which a particle lies in
+    the support of one function: its cell. Each of the last rows is a mesh over the last two axes, halved `depths`
+    times along them. A term's cells, read as digits, index its table of patches.
     """
     d, count = unit.shape
-    basis = np.ones((starts[d], BLOCK))
-    cells = np.zeros((starts[d], BLOCK), np.uint32)
-    bits = np.zeros(starts[d], np.uint32)
-    products = np.ones((d + 1, BLOCK))
-    indices = np.zeros((d + 1, BLOCK), np.uint32)
+    leading = len(starts) - 2
+    basis, cells = np.ones((starts[-1], BLOCK)), np.zeros((starts[-1], BLOCK), np.uint32)
+    bits = np.zeros(starts[-1], np.uint32)
+    products, indices = np.ones((leading + 1, BLOCK)), np.zeros((leading + 1, BLOCK), np.uint32)
+    sums, stride = np.empty((BLOCK, _PADDED_PATCH)), uint64(_PADDED_PATCH)
     for start in range(0, count, BLOCK):
         size = min(BLOCK, count - start)
-        total = out[start : start + size]
-        for p in range(size):
-            total[p] = 0.0
-        for axis in range(d):
+        sums[:size] = 0.0
+        for axis in range(leading):
             s = unit[axis, start : start + size]
             for row in range(starts[axis], starts[axis + 1]):
                 slot, value, cell = row - starts[axis], basis[row], cells[row]
@@ -244,11 +315,14 @@ def hierarchical_kernel(
                     bits[row] = slot - 1
                     width = float(1 << (slot - 1))
                     for p in range(size):
-                        scaled = (s[p] + 1.0) * (0.5 * width)
-                        whole = np.floor(scaled if scaled > 0 else 0.0)
-                        whole = whole if whole < width else width - 1.0
-                        value[p] = 4.0 * (scaled - whole) * (1.0 + whole - scaled)
-                        cell[p] = np.int32(whole)
+                        whole, share = _cell(s[p], width)
+                        value[p], cell[p] = 4.0 * share * (1.0 - share), np.int32(whole)
+        across, along = unit[max(d - 2, 0), start : start + size], unit[d - 1, start : start + size]
+        for mesh in range(len(depths)):
+            row, rows, columns = starts[leading] + mesh, float(1 << depths[mesh, 0]), float(1 << depths[mesh, 1])
+            bits[row], cell = depths[mesh, 0] + depths[mesh, 1], cells[row]
+            for p in range(size):
+                cell[p] = np.int32(_cell(across[p], rows)[0] * columns + _cell(along[p], columns)[0])
         for prefix in range(len(prefixes)):
             depth, row = prefixes[prefix, 0], prefixes[prefix, 1]
             product, index = products[depth], indices[depth]
@@ -259,16 +333,27 @@ def hierarchical_kernel(
                     product[p] = parent[p] * factor[p]
                 for p in range(size):
                     index[p] = (parent_index[p] << shift) + cell[p]
-            k, stop = prefixes[prefix, 2], prefixes[prefix, 3]
-            while k < stop:
-                row, table = term_rows[k], surpluses[term_tables[k] :]
-                value, cell, shift = basis[row], cells[row], bits[row]
-                if shift == 0 and k + 1 < stop and bits[term_rows[k + 1]] == 0:
-                    other, other_table = basis[term_rows[k + 1]], surpluses[term_tables[k + 1] :]
-                    for p in range(size):
-                        total[p] += product[p] * (value[p] * table[index[p]] + other[p] * other_table[index[p]])
-                    k += 2
-                else:
-                    for p in range(size):
-                        total[p] += product[p] * value[p] * table[uint64(index[p] << shift) + uint64(cell[p])]
-                    k += 1
+            for k in range(prefixes[prefix, 2], prefixes[prefix, 3]):
+                table, cell, shift = uint64(term_tables[k]), cells[term_rows[k]], bits[term_rows[k]]
+                for q in range(uint64(size)):
+                    at, own = (table + uint64(index[q] << shift) + uint64(cell[q])) * uint64(PATCH), q * stride
+                    _store(sums, own, _fused(product[q], _load(patches, at, PATCH), _load(sums, own, PATCH)))
+        for p in range(size):
+            a, b, value = across[p], along[p], sums[p]
+            low = value[0] + b * (value[1] + b * value[2])
+            middle, high = value[3] + b * (value[4] + b * value[5]), value[6] + b * (value[7] + b * value[8])
+            out[start + p] = low + a * (middle + a * high)
+
+
+@kernel
+def patch_kernel(surpluses: Array, spans: Array, parabolas: Array, patches: Array) -> None:
+    """Add each point's basis function over the last two axes to the patches that it covers. See `Patches`."""
+    for point in range(len(surpluses)):
+        first, rows, columns, stride = spans[point]
+        across, along = parabolas[point, 0], parabolas[point, 1]
+        for row in range(rows):
+            for column in range(columns):
+                patch = patches[first + row * stride + column]
+                for i in range(3):
+                    for j in range(3):
+                        patch[3 * i + j] += surpluses[point] * across[i] * along[j]

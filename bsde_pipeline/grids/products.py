@@ -19,8 +19,8 @@ class ProductTree(NamedTuple):
     term_of: Array  # (n,): the term of each multi-index
 
 
-def product_tree(indices: Array, fan: int = 1) -> ProductTree:
-    """The tree of multi-indices of shape (n, d), in which 0 means no factor. Terms are padded to multiples of `fan`."""
+def product_tree(indices: Array) -> ProductTree:
+    """The tree of multi-indices of shape (n, d), in which 0 means no factor."""
     starts = np.concatenate([[1], 1 + np.cumsum(indices.max(axis=0))]).astype(np.int64)
     children: dict[tuple[int, ...], list[tuple[int, int]]] = {(): []}
     for position, row in enumerate(np.where(indices > 0, indices + starts[:-1] - 1, 0).tolist()):
@@ -36,6 +36,5 @@ def product_tree(indices: Array, fan: int = 1) -> ProductTree:
         for row, position in sorted(children[prefix]):
             term_of[position] = len(term_rows)
             term_rows.append(row)
-        term_rows += [0] * (-len(term_rows) % fan)
         prefixes.append((len(prefix), prefix[-1] if prefix else 0, first, len(term_rows)))
     return ProductTree(starts, np.array(prefixes, np.int64), np.array(term_rows, np.int64), term_of)

@@ -15,7 +15,8 @@ from bsde_pipeline.grids import hierarchy
 from bsde_pipeline.grids.axes import Axis, to_cube
 from bsde_pipeline.grids.chebyshev import ChebyshevSeries, lobatto, series_matrix
 from bsde_pipeline.grids.hierarchy import NodeIndex, cell_of, fraction_of, level_of, node_at
-from bsde_pipeline.grids.kernels import DENSE_TERM, FAN, SCATTERED_TERM, hierarchical_kernel
+from bsde_pipeline.grids.kernels import DENSE_TERM, PATCH, SCATTERED_TERM, hierarchical_kernel
+from bsde_pipeline.grids.patches import Patches, patches_of
 from bsde_pipeline.grids.products import ProductTree, product_tree
 
 
@@ -85,11 +86,11 @@ class SparseGrid(ABC):
 class HierarchicalInterpolant:
     axes: tuple[Axis, ...]
     tree: tuple[Array, ...]
-    surpluses: Array
+    patches: Array
 
     def __call__(self, x: Array) -> Array:
         values = np.empty(x.shape[1:])
-        hierarchical_kernel(to_cube(self.axes, x), *self.tree, self.surpluses, values.reshape(-1))
+        hierarchical_kernel(to_cube(self.axes, x), *self.tree, self.patches, values.reshape(-1))
         return values
 
 
@@ -130,28 +131,15 @@ class QuadraticSparseGrid(SparseGrid):
         return result
 
     @cached_property
-    def _layout(self) -> tuple[tuple[Array, ...], Array, int]:
-        """The kernel's tree, each point's place in the tables of surpluses, and those tables' total length."""
-        levels = level_of(self.nodes)
-        slots, slot_of = np.unique(np.where(levels > 1, levels + 1, self.nodes), axis=0, return_inverse=True)
-        tree = product_tree(slots)
-        lengths = np.zeros(len(tree.term_rows), np.int64)
-        lengths[tree.term_of] = 1 << np.maximum(slots - 2, 0).sum(axis=1)
-        tables = np.cumsum(lengths) - lengths
-        cells = np.zeros(self.size, np.int64)
-        for node, level in zip(self.nodes.T, levels.T, strict=True):
-            cells = (cells << np.maximum(level - 1, 0)) + cell_of(node)
-        return (*tree[:3], tables), tables[tree.term_of[slot_of.ravel()]] + cells, int(lengths.sum())
+    def _patches(self) -> Patches:
+        return patches_of(self.nodes)
 
     @property
     def terms(self) -> int:
-        return len(self._layout[0][2])
+        return PATCH * len(self._patches.tree[2])
 
     def fit(self, values: Array) -> HierarchicalInterpolant:
-        tree, places, length = self._layout
-        tables = np.zeros(length)
-        tables[places] = self.surpluses(values)
-        return HierarchicalInterpolant(self.axes, tree, tables)
+        return HierarchicalInterpolant(self.axes, self._patches.tree, self._patches.filled(self.surpluses(values)))
 
 
 class ChebyshevSparseGrid(SparseGrid):
@@ -188,7 +176,7 @@ class ChebyshevSparseGrid(SparseGrid):
 
     @cached_property
     def _tree(self) -> ProductTree:
-        return product_tree(self.nodes, FAN)
+        return product_tree(self.nodes)
 
     def _transform(self, values: Array, which: int) -> Array:
         result = np.array(values, dtype=float)
@@ -210,7 +198,7 @@ def _line_matrices(level: int) -> tuple[Array, Array]:
     fractions = fraction_of(np.arange(count))
     to_surplus, to_series = np.eye(count), np.zeros((count, count))
     old, lagrange = 0, np.empty((0, 0))
-    for new in (1, *(2**each + 1 for each in range(1, level + 1))):
+    for new in (1, *(2**inner + 1 for inner in range(1, level + 1))):
         polynomials = np.cos(np.pi * np.outer(1 - fractions[old:new], np.arange(old)))
         to_surplus[old:new, :old] = -np.einsum("ik,kj->ij", polynomials, lagrange)
         lagrange = series_matrix(new)[:, np.argsort(np.argsort(fractions[:new]))]

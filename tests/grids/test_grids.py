@@ -110,9 +110,16 @@ def test_sparse_grids_have_the_published_sizes(family, level, sizes):
         assert family.regular_size(d, level) == np.unique(grid.points, axis=1).shape[1] == grid.size == size
 
 
-def test_the_quadratic_sparse_kernel_sums_only_non_zero_functions():
-    # Per axis, level 1 has three such functions and each higher level one: 3³ + 3·3·3² + 3·3·3 + 1.
-    assert QUADRATIC.regular((Axis(0, 2),) * 3, 4).terms == 136
+def test_the_quadratic_sparse_kernel_sums_one_patch_for_each_non_zero_function_of_the_leading_axes():
+    # Along the first axis, level 1 has three such functions and each higher level one.
+    assert QUADRATIC.regular((Axis(0, 2),) * 3, 4).terms == (3 + 3) * 9
+
+
+@pytest.mark.parametrize(("dimension", "level"), [(1, 9), (2, 8), (3, 7)])
+def test_meshes_too_fine_to_merge_still_interpolate(dimension, level):
+    grid = QUADRATIC.regular((Axis(0, 2),) * dimension, level)
+    values = np.abs(grid.points.sum(axis=0) - 0.7)
+    np.testing.assert_allclose(grid.fit(values)(grid.points), values, atol=1e-11)
 
 
 @settings(max_examples=15)

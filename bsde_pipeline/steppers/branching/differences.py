@@ -1,6 +1,6 @@
 """The gradient that a step hands to its driver, by central differences over about one deviation of the step."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,33 +25,17 @@ class Gradient(NamedTuple):
     """Half the gap between the differences ahead and behind. Secants over it keep β continuous across a kink in ∇u."""
 
 
-@dataclass(frozen=True)
-class Differences:
-    analysis: Analysis
-    grid: Grid
-    start: float
-    duration: float
-    volatility: Array
-    """Along each axis, at each of the grid's points."""
+def differences(
+    analysis: Analysis, grid: Grid, start: float, duration: float, function: Function, level: Array
+) -> Gradient:
+    """At the grid's points, where `function` has the values `level`. It must go on past any faces."""
+    x, dynamics = grid.points, replace(analysis.dynamics, step=duration)
+    volatility = dynamics.spread(start + duration / 2, x)
 
-    def __call__(self, function: Function, level: Array) -> Gradient:
-        """`function` goes on past the faces, and `level` has its values at the grid's points."""
-        analysis, x = self.analysis, self.grid.points
-        spans = np.maximum(
-            _NOISY_SPAN * np.sqrt(self.duration) * self.volatility, _LEAST_SPAN * np.diff(analysis.domain)
-        )
-        rows = np.stack([self._along(axis, span, function, level) for axis, span in enumerate(spans)], axis=1)
-        if len(silent := np.flatnonzero(~self.volatility.any(axis=1))):
-            speeds = np.abs(analysis.driver.steering(self.start, x, level, rows[0], analysis.size)).max(axis=1)
-            for axis in silent.tolist():
-                span = np.maximum(spans[axis], _SILENT_SPAN * speeds[axis] * self.duration)
-                rows[:, axis] = self._along(axis, span, function, level)
-        return Gradient(*rows)
-
-    def _along(self, axis: int, span: Array, function: Function, level: Array) -> Array:
+    def along(axis: int, span: Array) -> Array:
         """The central difference and its spread. It stops at an open face of the box, and has no spread there."""
-        x, ends = self.grid.points, self.grid.box[axis].copy()
-        for face in self.analysis.faces:
+        ends = grid.box[axis].copy()
+        for face in analysis.faces:
             if face.axis == axis:
                 ends[face.side] = face.outward * np.inf
         both = np.stack([x, x], axis=1)
@@ -59,3 +43,11 @@ class Differences:
         ahead, behind = function(both)
         whole = np.minimum(x[axis] - ends[0], ends[1] - x[axis]) >= span
         return np.array([ahead - behind, whole * np.abs(ahead + behind - 2 * level)]) / (both[axis, 0] - both[axis, 1])
+
+    spans = np.maximum(_NOISY_SPAN * np.sqrt(duration) * volatility, _LEAST_SPAN * np.diff(analysis.domain))
+    rows = np.stack([along(axis, span) for axis, span in enumerate(spans)], axis=1)
+    if len(silent := np.flatnonzero(~volatility.any(axis=1))):
+        speeds = np.abs(analysis.driver.steering(start, x, level, rows[0], analysis.size)).max(axis=1)
+        for axis in silent.tolist():
+            rows[:, axis] = along(axis, np.maximum(spans[axis], _SILENT_SPAN * speeds[axis] * duration))
+    return Gradient(*rows)

@@ -45,7 +45,7 @@ class Localisation:
         if pieces is None or self.fitted:
             return None
         name, problem = "solver.polynomials.coefficients", self.analysis.problem
-        rows = tuple(tuple(Checked(name, field_of(problem, name, each)) for each in row) for row in pieces)
+        rows = tuple(tuple(Checked(name, field_of(problem, name, entry)) for entry in row) for row in pieces)
         margin = (cuts[-1] - cuts[0]) or NARROWEST * self.analysis.size
         edges = np.array([cuts[0] - margin, *cuts[: len(rows) - 1], cuts[-1] + margin])
         return WrittenPolynomials(rows, Partition(edges))
@@ -69,7 +69,7 @@ class Localisation:
             and given.breakpoints is None
         )
         kind = SidedPolynomials if free and self.analysis.kinks.moving else FittedPolynomials
-        return kind(self.analysis.driver, pieces, self.degree)
+        return kind(self.analysis.driver, pieces, self.degree, self.analysis.problem.dimension)
 
     def following(self, levels: Array, likely: Array, x: Array, start: float, end: float) -> LocalDriver:
         """For a step whose localiser has these `levels`, of shape (times, points), at the points x.

@@ -247,6 +247,11 @@ class PathStepper(Stepper):
         """Where to measure an error that hardly depends on the grid."""
         return self.coarser_grids[0] if self.coarser_grids else self.mesh
 
+    @property
+    def time_ladder_mesh(self) -> PathMesh:
+        """Where to measure the error in time. That of a piecewise interpolant changes with the step, and blurs it."""
+        return self.cheap_mesh if self.mesh.recipe.interpolation == "chebyshev" else self.mesh
+
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         found, mesh, cheap = {GRID: self._grid_ladder(outcome)}, self.mesh, self.cheap_mesh
         if self.meets_edge:

@@ -38,6 +38,8 @@ class FittedPolynomials:
     driver: Driver
     partition: Partition
     degree: int
+    dimension: int | None = None
+    """Of the state. Any rows of x beyond these hold ∇u."""
 
     def expand(self, t: Time, x: Array, level: Array, centre: Array) -> Array:
         edges = self.partition.edges
@@ -66,8 +68,8 @@ class FittedPolynomials:
     def _interpolate(self, t: Time, x: Array, centre: Array, low: Array, width: Array) -> Array:
         fractions = self._nodes()
         nodes, matrix = low + width * column(fractions, centre.ndim + 1), to_powers(tuple(fractions))
-        d = self.driver.problem.dimension
-        nodes[...] = self.driver(t, x[:d, None], nodes, x[d:, None] if len(x) > d else None)
+        gradient = [x[self.dimension :, None]] if len(x) > (self.dimension or len(x)) else []
+        nodes[...] = self.driver(t, x[: self.dimension, None], nodes, *gradient)
         _expand(nodes.reshape(len(nodes), -1), matrix, (centre - low).reshape(-1), width.reshape(-1))
         return nodes
 
@@ -82,7 +84,7 @@ class FittedPolynomials:
                 width = widest[lost] / shrink
                 start = level[lost] - side * width
                 result[:, lost] = self._interpolate(t[lost], x[:, lost], centre[lost], start, width)
-        return require_finite("driver", result, t, x[: self.driver.problem.dimension], level)
+        return require_finite("driver", result, t, x[: self.dimension], level)
 
 
 class SidedPolynomials(FittedPolynomials):

@@ -18,13 +18,13 @@ from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import fit_rows
+from bsde_pipeline.grids import Grid, fit_rows
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.branching.blow_up import check_growth
-from bsde_pipeline.steppers.branching.differences import Differences
+from bsde_pipeline.steppers.branching.differences import differences
 from bsde_pipeline.steppers.branching.first_mesh import first_mesh
 from bsde_pipeline.steppers.branching.interval import Interval
 from bsde_pipeline.steppers.branching.mesh import PathMesh, whole_steps
@@ -93,7 +93,7 @@ class Branching(PathStepper):
 
         Trees alone integrate over a step, and need no such help.
         """
-        if self.order > 1 and not self.analysis.driver.uses_gradient:
+        if self.order > 1 and not self._uses_gradient:
             return mesh
         shortest, held = self.on(mesh).shortest_step, self.order <= 1
         return replace(mesh, time=mesh.time.graded(self.analysis.rough_times, shortest, 1 + held, held))
@@ -107,9 +107,13 @@ class Branching(PathStepper):
 
     @cached_property
     def workload(self) -> Workload:
-        # About half of the particles are nodes, which read ∇u as well.
-        interpolants = 1 + math.ceil(len(self.grid.box) / 2) * self.analysis.driver.uses_gradient
+        rows = len(self.grid.box) * self._gradient_grid.terms / self.grid.terms if self._uses_gradient else 0
+        interpolants = 1 + math.ceil(rows / 2)  # About half of the particles are nodes, which read ∇u as well.
         return Workload(self.grid, self.paths, self.sampling.effort(self.mesh), interpolants=interpolants)
+
+    @property
+    def _uses_gradient(self) -> bool:
+        return self.analysis.driver.uses_gradient
 
     @cached_property
     def targets(self) -> Array:
@@ -168,15 +172,23 @@ class Branching(PathStepper):
         return LaterErrors(self.analysis.conditions, later.time, later.continuation, fit_rows(self.grid, draws))
 
     def _steering(self, start: float, later: Fitted) -> Steering | None:
-        analysis, x, duration = self.analysis, self.grid.points, later.time - start
-        if not analysis.driver.uses_gradient:
+        """An error in ∇u counts only by its square, so a coarser grid serves for it where that is cheaper to read."""
+        analysis, grid = self.analysis, self.grid
+        if not self._uses_gradient:
             return None
-        middle, (level,) = start + duration / 2, later.values.u
-        volatility = analysis.dynamics.spread(middle, x)
-        gradient, spread = Differences(analysis, self.grid, start, duration, volatility)(later.function, level)
-        value = analysis.driver.finite(middle, x, level, gradient)
-        drift = analysis.driver.steering(middle, x, level, gradient, analysis.size, value, spread)
-        return Steering(fit_rows(self.grid, gradient), drift)
+        t, (level,) = (start + later.time) / 2, later.values.u
+        gradient, spread = differences(analysis, grid, start, later.time - start, later.function, level)
+        value = analysis.driver.finite(t, grid.points, level, gradient)
+        drift = analysis.driver.steering(t, grid.points, level, gradient, analysis.size, value, spread)
+        if self._gradient_grid is not grid:
+            grid = self._gradient_grid
+            level = later.function(grid.points)
+            gradient = differences(analysis, grid, start, later.time - start, later.function, level).central
+        return Steering(fit_rows(grid, gradient), drift)
+
+    @property
+    def _gradient_grid(self) -> Grid:
+        return self.cheap_mesh.grid if self.mesh.recipe.interpolation == "chebyshev" else self.grid
 
     def forecast_effort(self, last: Self, effort: float) -> float:
         """Shorter steps need fewer samples, and a lower target more."""
@@ -202,7 +214,7 @@ class Branching(PathStepper):
 
     def _time_ladders(self, effort: float) -> dict[str, Ladder]:
         """The steps change while the paths' step stays, and then the other way round."""
-        mesh, horizon, breaks = self.mesh, self.times[-1], self.analysis.timeline.breaks
+        mesh, horizon, breaks = self.time_ladder_mesh, self.times[-1], self.analysis.timeline.breaks
         trial, stretches, exact = replace(mesh, trial=True), len(breaks) + 1, mesh.path_scheme == "exact"
 
         def with_steps(steps: int) -> TimeMesh:

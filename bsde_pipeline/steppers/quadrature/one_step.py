@@ -79,6 +79,12 @@ class OneStepQuadrature(Quadrature):
             return {GRID: Ladder((self.mesh, close_up), _CLOSE_UP_RATIO, upwards=True, noisy=True)}
         return PathStepper.ladders(self, outcome)
 
+    def refined(self, factors: Mapping[str, float], outcome: Outcome) -> PathMesh:
+        """Two grids show no order, so the factor is one for order 2. A smooth mean is interpolated at order 4."""
+        if GRID in factors and self._close_up is not None:
+            factors = {**factors, GRID: math.sqrt(factors[GRID])}
+        return super().refined(factors, outcome)
+
     @cached_property
     def coarser_grids(self) -> list[PathMesh]:
         """They store every other time."""

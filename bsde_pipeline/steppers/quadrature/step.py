@@ -10,9 +10,8 @@ import numpy as np
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids import together
 from bsde_pipeline.model.conditions import INSTANT, Conditions
-from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.protocols.runner import Runner, Serial
-from bsde_pipeline.steppers.branching.differences import Differences, Gradient
+from bsde_pipeline.steppers.branching.differences import Gradient, differences
 from bsde_pipeline.steppers.quadrature.formula import FirstGeneration, Roots
 from bsde_pipeline.steppers.quadrature.images import Images
 from bsde_pipeline.steppers.quadrature.layers import impose
@@ -90,11 +89,11 @@ class _InnerStep:
         level = gradient = fields = None
         if not analysis.scales.discounts_only:
             level = later(x) if self.nodal is None else conditions.between_obstacles(self.end, x, self.nodal)
-            gradient = self._gradient(later, level, paths)
+            gradient = self._gradient(later, level)
             fields = self._fields(later, level, gradient and gradient.central, self.end - instant, rough)
             if guess is not None:
                 level = guess(x)
-                gradient = self._gradient(guess, level, paths)
+                gradient = self._gradient(guess, level)
         noise = stepper.rough_steps
         integrator = noise.integrator(paths, self.start, self.end, self.streams) if rough else Gauss(stepper.rule)
         step = FirstGeneration(
@@ -132,14 +131,13 @@ class _InnerStep:
             analysis.conditions, analysis.faces, self.stepper.grid.box, analysis.conditions.side(self.end, -1), fields
         )
 
-    def _gradient(self, function: Function, level: Array, paths: Paths) -> Gradient | None:
+    def _gradient(self, function: Function, level: Array) -> Gradient | None:
         """At the grid's points, where the function has that level, if the driver needs it."""
         analysis, grid, duration = self.stepper.analysis, self.stepper.grid, self.end - self.start
         if not analysis.driver.uses_gradient:
             return None
         images = self._images(partial(_alone, function))
-        volatility = paths.dynamics.spread(self.start + duration / 2, grid.points)
-        return Differences(analysis, grid, self.start, duration, volatility)(lambda x: images(x)[0], level)
+        return differences(analysis, grid, self.start, duration, lambda x: images(x)[0], level)
 
     def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> Function | None:
         """The rows that `FirstGeneration` takes at its leaves, or None if the step is plain.

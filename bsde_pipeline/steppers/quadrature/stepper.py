@@ -190,19 +190,11 @@ class Quadrature(PathStepper):
         return nodes + (min(rough * demand, by_lines) if served else rough * demand) / self.total_steps
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
-        mesh, longer = self.mesh, [trial for factor in (4, 2) if (trial := self._with_longer_steps(factor))]
+        mesh = self.time_ladder_mesh
+        longer = [trial for factor in (4, 2) if (trial := _with_longer_steps(mesh, factor))]
         finer = replace(mesh, trial=True, path_steps=2 * mesh.path_steps)
         steps = Ladder((*longer, mesh), 2, noisy=True) if longer else Ladder((mesh, finer), 2, upwards=True)
         return {**super().ladders(outcome), TIME_STEP: steps}
-
-    def _with_longer_steps(self, factor: int) -> PathMesh | None:
-        """A trial on every second or fourth of the same inner times, if the mesh allows it."""
-        mesh, shared = self.mesh, math.gcd(self.mesh.path_steps, factor)
-        stride = factor // shared
-        if any(count % stride for count in mesh.time.counts):
-            return None
-        time = mesh.time.coarsened(stride)
-        return replace(mesh, trial=True, time=time, path_steps=mesh.path_steps // shared, merged=stride)
 
     def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
         return {**super().known_errors(outcome), SAMPLING: self.rough_steps.panel_error}
@@ -239,6 +231,16 @@ class Quadrature(PathStepper):
     def describe(self) -> dict[str, Any]:
         inner = [self.mesh.path_steps * factor for factor in (1, 2)[: 1 + self.extrapolates]]
         return {"rule": "gauss", "nodes": len(self.rule.weights), "inner_steps": inner}
+
+
+def _with_longer_steps(mesh: PathMesh, factor: int) -> PathMesh | None:
+    """A trial on every second or fourth of the same inner times, if the mesh allows it."""
+    shared = math.gcd(mesh.path_steps, factor)
+    stride = factor // shared
+    if any(count % stride for count in mesh.time.counts):
+        return None
+    time = mesh.time.coarsened(stride)
+    return replace(mesh, trial=True, time=time, path_steps=mesh.path_steps // shared, merged=stride)
 
 
 def _first_total(analysis: Analysis, scheme: str) -> float:
