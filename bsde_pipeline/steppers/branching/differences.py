@@ -7,7 +7,8 @@ import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.grids import Grid
+from bsde_pipeline.grids import ChebyshevGrid, Grid
+from bsde_pipeline.grids.sparse import ChebyshevSparseGrid
 
 _NOISY_SPAN = 0.7
 """In standard deviations of a step. Over this span a difference is good to order h, which is all that the step needs of
@@ -31,10 +32,11 @@ def differences(
     """At the grid's points, where `function` has the values `level`. It must go on past any faces."""
     x, dynamics = grid.points, replace(analysis.dynamics, step=duration)
     volatility = dynamics.spread(start + duration / 2, x)
+    box = dynamics.limits if _goes_beyond_box(grid) and dynamics.limits is not None else grid.box
 
     def along(axis: int, span: Array) -> Array:
         """The central difference and its spread. It stops at an open face of the box, and has no spread there."""
-        ends = grid.box[axis].copy()
+        ends = box[axis].copy()
         for face in analysis.faces:
             if face.axis == axis:
                 ends[face.side] = face.outward * np.inf
@@ -51,3 +53,8 @@ def differences(
         for axis in silent.tolist():
             rows[:, axis] = along(axis, np.maximum(spans[axis], _SILENT_SPAN * speeds[axis] * duration))
     return Gradient(*rows)
+
+
+def _goes_beyond_box(grid: Grid) -> bool:
+    """Such an interpolant would spread the error of a one-sided difference at its edge over the domain."""
+    return isinstance(grid, ChebyshevGrid | ChebyshevSparseGrid) and all(axis.padded for axis in grid.axes)
