@@ -88,7 +88,7 @@ class Graph:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it has no operation that can make a kink or a jump."""
+        """Whether it has no operation that can make a kink or a discontinuity."""
         return _ROUGH.isdisjoint(step.operation for step in self.steps)
 
     def is_linear(self, variables: Collection[str]) -> bool:
@@ -107,7 +107,7 @@ class Graph:
             needed.update(self.steps[slot].inputs if slot in needed else ())
         place = {slot: index for index, slot in enumerate(sorted(needed))}
         steps = (self.steps[slot] for slot in place)
-        return Graph(tuple(step._replace(inputs=tuple(place[each] for each in step.inputs)) for step in steps))
+        return Graph(tuple(step._replace(inputs=tuple(place[slot] for slot in step.inputs)) for step in steps))
 
     def forward(
         self, variables: Mapping[str, Any], operations: Mapping[str, Any] = OPERATIONS, known: Sequence[Any] = ()
@@ -137,7 +137,7 @@ class Graph:
             step, adjoint = self.steps[slot], adjoints.pop(slot)
             if not step.inputs and step.operation in wanted:
                 found[step.operation] = adjoint
-            arguments = [values[each] for each in step.inputs]
+            arguments = [values[slot] for slot in step.inputs]
             for position, source in enumerate(step.inputs):
                 if step.operation in _FLAT or self.uses[source].isdisjoint(wanted):
                     continue

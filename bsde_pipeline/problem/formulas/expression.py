@@ -102,16 +102,18 @@ def stack(entries: Sequence[Node]) -> Node:
 
 def aligned(t: Time, y: Array | None, vectors: Mapping[str, Array]) -> dict[str, Any]:
     """The variables by name, each with all the batch's axes, so that none of those can meet a vector's own axis."""
+    if y is None and len(vectors) == 1 and getattr(t, "ndim", 0) in (0, vectors["x"].ndim - 1):
+        return {"t": t, "y": y, **vectors}
     numbers = {"t": t, "y": y}
-    ranks = {name: getattr(each, "ndim", 0) for name, each in numbers.items()}
+    ranks = {name: getattr(number, "ndim", 0) for name, number in numbers.items()}
     batch = max(*ranks.values(), vectors["x"].ndim - 1)
     found: dict[str, Any] = {**numbers, **vectors}
     for name, rank in ranks.items():
         if 0 < rank < batch:
             found[name] = found[name][(None,) * (batch - rank)]
-    for name, each in vectors.items():
-        if each is not None and each.ndim <= batch:
-            found[name] = each[(slice(None), *(None,) * (batch + 1 - each.ndim))]
+    for name, vector in vectors.items():
+        if vector is not None and vector.ndim <= batch:
+            found[name] = vector[(slice(None), *(None,) * (batch + 1 - vector.ndim))]
     return found
 
 
@@ -119,6 +121,13 @@ def _compute(operation: str, values: list[Array], ndim: int) -> Array:
     if operation == "stack":
         return column(np.stack(np.broadcast_arrays(*values)), ndim)
     return OPERATIONS[operation](*values)
+
+
+def _holds_result(array: Any, first: Any, last: Any) -> bool:
+    """Whether one of a ufunc's arguments has the shape and the type of its result."""
+    if type(array) is not np.ndarray or array.dtype != float:
+        return False
+    return getattr(last if array is first else first, "shape", ()) in ((), array.shape)
 
 
 class Formula:
@@ -144,6 +153,10 @@ class Formula:
             (node.operation, node.value, len(node.shape), used, [slot for slot in used if last_use[slot] == index])
             for index, (node, used) in enumerate(zip(order, inputs, strict=True))
         ]
+        # A ufunc's result is a new array, which its last reader may overwrite if only ufuncs have seen it.
+        ufuncs = {index for index, node in enumerate(order) if isinstance(OPERATIONS.get(node.operation), np.ufunc)}
+        private = ufuncs - {slot for index, used in enumerate(inputs) if index not in ufuncs for slot in used}
+        self._scratch = [next((slot for slot in step[-1] if slot in private), None) for step in self._program]
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result.
@@ -151,15 +164,17 @@ class Formula:
         A driver's `vectors`, z and grad, have as many axes as x.
         """
         variables = aligned(t, y, {"x": x, **vectors})
-        x = variables["x"]
+        batch = variables["x"].ndim - 1
         values: list = []
-        for operation, value, rank, used, spent in self._program:
+        for (operation, value, rank, used, spent), scratch in zip(self._program, self._scratch, strict=True):
             if value is not None:
-                values.append(column(value, rank + x.ndim - 1) if rank else value)
-            elif used:
-                values.append(_compute(operation, [values[slot] for slot in used], rank + x.ndim - 1))
-            else:
+                values.append(column(value, rank + batch) if rank else value)
+            elif not used:
                 values.append(variables[operation])
+            elif scratch is not None and _holds_result(values[scratch], values[used[0]], values[used[-1]]):
+                values.append(OPERATIONS[operation](*[values[slot] for slot in used], out=values[scratch]))
+            else:
+                values.append(_compute(operation, [values[slot] for slot in used], rank + batch))
             for slot in spent:
                 values[slot] = None
         return np.asarray(values[-1])

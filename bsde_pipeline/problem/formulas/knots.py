@@ -1,4 +1,4 @@
-"""Where a formula is known to bend or jump: at the knots of its tables and of interp, and at heaviside's step.
+"""Where a formula is known to be rough: at the knots of its tables and of interp, and at heaviside's step.
 
 A knot counts if its argument can be solved for one variable, as T - t and log(x[0]/100) can.
 """
@@ -39,10 +39,10 @@ _INVERSES: dict[tuple[str, int], Callable[..., Array]] = {
 
 def merged(found: Iterable[Mapping[str, Array]]) -> Knots:
     parts: dict[str, list[Array]] = {}
-    for each in found:
-        for name, knots in each.items():
+    for by_name in found:
+        for name, knots in by_name.items():
             parts.setdefault(name, []).append(knots)
-    return {name: np.unique(np.concatenate(each)) for name, each in parts.items()}
+    return {name: np.unique(np.concatenate(rows)) for name, rows in parts.items()}
 
 
 def knots_of(nodes: Iterable["Node"]) -> Knots:
@@ -73,10 +73,12 @@ def _solve(node: "Node", entry: tuple[int, ...], knots: Array) -> tuple[str, Arr
         elif node.operation == "stack":
             node, entry = node.arguments[entry[0]], entry[1:]
         else:
-            varying = [position for position, each in enumerate(node.arguments) if each.value is None]
+            varying = [position for position, argument in enumerate(node.arguments) if argument.value is None]
             if len(varying) > 1 or (node.operation, varying[0]) not in _INVERSES:
                 return "", knots
-            constants = [each.value[entry if each.shape else ()] for each in node.arguments if each.value is not None]
+            constants = [
+                other.value[entry if other.shape else ()] for other in node.arguments if other.value is not None
+            ]
             knots, node = _INVERSES[node.operation, varying[0]](knots, *constants), node.arguments[varying[0]]
             entry = entry if node.shape else ()
     return f"x{entry[0]}" if node.operation == "x" else node.operation if node.operation in ("t", "y") else "", knots

@@ -21,8 +21,8 @@ def lookup(packed: Array, *arguments: Array) -> Array:
     from bsde_pipeline.problem.formulas.lookup_kernel import multilinear
 
     points = np.empty((len(arguments), *np.broadcast_shapes(*map(np.shape, arguments))))
-    for axis, each in enumerate(arguments):
-        points[axis] = each
+    for axis, argument in enumerate(arguments):
+        points[axis] = argument
     values = np.empty(points.shape[1:])
     multilinear(packed.reshape(-1), points.reshape(len(points), -1), values.reshape(-1))
     return values

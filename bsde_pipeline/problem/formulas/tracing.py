@@ -94,7 +94,7 @@ class _Symbol(NDArrayOperatorsMixin):
             index = index[0]
         chosen = np.arange(len(self))[index]
         if chosen.ndim:
-            return _Symbol(_node([self[each] for each in chosen]))
+            return _Symbol(_node([self[index] for index in chosen]))
         return _Symbol(apply("index", [self.node, constant(chosen)], self.node.shape[1:]))
 
     def clip(self: Any, low: Any = None, high: Any = None) -> Any:
