@@ -135,14 +135,14 @@ def _uninterrupted() -> Iterator[None]:
     """Put off the signals that end a run until the block is done."""
     caught: list[int] = []
     numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    handlers = {each: signal.signal(each, lambda number, _: caught.append(number)) for each in numbers}
+    handlers = {signum: signal.signal(signum, lambda number, _: caught.append(number)) for signum in numbers}
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    for each in caught:  # The first may be one that is ignored, as under nohup.
-        signal.raise_signal(each)
+    for number in caught:  # The first may be one that is ignored, as under nohup.
+        signal.raise_signal(number)
 
 
 def _local(workers: int | None, stack: contextlib.ExitStack) -> "Client":

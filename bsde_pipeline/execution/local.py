@@ -51,8 +51,8 @@ def _choose_socket_folder() -> None:
     from multiprocessing.util import get_temp_dir
 
     usual = tempfile.gettempdir()
-    short = (each for each in (usual, "/tmp", "/var/tmp", "/dev/shm") if len(os.fsencode(each)) <= _LONGEST_FOLDER)
-    folder = next((each for each in short if os.access(each, os.W_OK)), None)
+    short = (path for path in (usual, "/tmp", "/var/tmp", "/dev/shm") if len(os.fsencode(path)) <= _LONGEST_FOLDER)
+    folder = next((path for path in short if os.access(path, os.W_OK)), None)
     if folder is None:
         raise InputError(f"Workers need a TMPDIR of {_LONGEST_FOLDER} characters at most. Set one, or --workers 0.")
     tempfile.tempdir = folder

@@ -50,12 +50,12 @@ class OnDemand:
     ) -> list[Any]:
         kind, unit = (name, bool(seconds)), seconds or 1.0
         # With no hint and no past, a task is taken for short while there are no workers, and for long once there are.
-        each = unit * self._pace.get(kind, 1.0 if seconds or self._started else 0.0)
+        per_task = unit * self._pace.get(kind, 1.0 if seconds or self._started else 0.0)
         results: list[Any] = []
         times: list[float] = []
         while len(results) < len(arguments):
             left = arguments[len(results) :]
-            if self._wants_workers(len(left), len(times), each):
+            if self._wants_workers(len(left), len(times), per_task):
                 began, self.remote = time.perf_counter(), True
                 results += self._cluster.map(name, key, function, left, seconds)
                 busy = time.perf_counter() - began - self._overhead(len(left))
@@ -65,12 +65,12 @@ class OnDemand:
             results.append(run_task(function, left[0]))
             times.append(time.perf_counter() - began)
             first = len(times) == 1 and kind not in self._pace
-            each = max(each, times[0] - _LOADING_SECONDS) if first else min(times[-2:])
+            per_task = max(per_task, times[0] - _LOADING_SECONDS) if first else min(times[-2:])
         if len(times) > 1:
-            each = (sum(times) / len(times)) if kind in self._pace else sum(times[1:]) / len(times[1:])
-            self._pace[kind], self.remote = each / unit, False
-            self._shareable += len(times) * each
-            self._uncounted.append((len(times), each))
+            per_task = (sum(times) / len(times)) if kind in self._pace else sum(times[1:]) / len(times[1:])
+            self._pace[kind], self.remote = per_task / unit, False
+            self._shareable += len(times) * per_task
+            self._uncounted.append((len(times), per_task))
         return results
 
     @cached_property
@@ -80,29 +80,29 @@ class OnDemand:
     def _overhead(self, tasks: int) -> float:
         return _GRAPH_SECONDS + _TASK_SECONDS * min(tasks, self._cores)
 
-    def _saving(self, tasks: int, each: float) -> float:
+    def _saving(self, tasks: int, per_task: float) -> float:
         """The seconds that workers would save on one graph."""
-        if tasks * each < _GRAPH_SECONDS:
+        if tasks * per_task < _GRAPH_SECONDS:
             return 0.0
         rounds = -(-tasks // self._cores)
-        return max((tasks - rounds) * each - self._overhead(tasks), 0.0)
+        return max((tasks - rounds) * per_task - self._overhead(tasks), 0.0)
 
-    def _wants_workers(self, left: int, done: int, each: float) -> bool:
+    def _wants_workers(self, left: int, done: int, per_task: float) -> bool:
         """For the tasks that are left of a graph. Starts them if so."""
-        if not self._started and self._shareable + (left + done) * each < _START_SECONDS:
+        if not self._started and self._shareable + (left + done) * per_task < _START_SECONDS:
             return False  # Even counting the cores takes a slow import.
         self._forgone += sum(self._saving(*graph) for graph in self._uncounted)
         self._uncounted.clear()
-        repays = self._saving(left, each) > 0
+        repays = self._saving(left, per_task) > 0
         if self._started or self._failed:
             return self._started and repays
-        if self._forgone + self._saving(left + done, each) < _START_SECONDS:
+        if self._forgone + self._saving(left + done, per_task) < _START_SECONDS:
             return False
         try:
             if self._warm_at is None:
                 self._warm_up()
                 self._warm_at = time.perf_counter() + _WARM_UP_SECONDS
-            if repays and time.perf_counter() + each > self._warm_at:
+            if repays and time.perf_counter() + per_task > self._warm_at:
                 self._cluster.prepare()
                 self._started = True
         except Exception as error:  # Nobody asked for workers, and the run can do without.

@@ -100,10 +100,10 @@ class OnCluster:
             threads = self._recent_threads() or count
             count = min(count, threads * math.ceil(count * seconds / threads / _TASK_SECONDS))
         bounds = [len(arguments) * task // count for task in range(count + 1)]
-        shared, each = pack(function), [pack(arguments[first:end]) for first, end in itertools.pairwise(bounds)]
+        shared, batches = pack(function), [pack(arguments[first:end]) for first, end in itertools.pairwise(bounds)]
         for _ in range(_RESUBMISSIONS):
             try:
-                answers = self._gather(self._submit(name, key, shared, each))
+                answers = self._gather(self._submit(name, key, shared, batches))
                 if any(kind == "unfit" for kind, _ in answers):  # It joined after the run began.
                     self._check_workers()
                 return [result for answer in answers for result in unpack(*answer)]
@@ -112,19 +112,19 @@ class OnCluster:
                 self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
         raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
 
-    def _submit(self, name: str, key: tuple[int, ...], shared: bytes, each: list[bytes]) -> list[Any]:
+    def _submit(self, name: str, key: tuple[int, ...], shared: bytes, batches: list[bytes]) -> list[Any]:
         from dask.task_spec import Task, TaskRef
 
         token = uuid.uuid4().hex
         graph: dict[Any, Any] = {}
         common: Any = named_bytes(shared, token)
-        if len(shared) * len(each) > _INLINE_BYTES:
+        if len(shared) * len(batches) > _INLINE_BYTES:
             # A task, unlike scattered data, is computed again if its worker dies.
             source: Any = (f"interpolant-{token}", *map(int, key))
             graph[source], common = Task(source, copy.copy, common), TaskRef(source)
-        keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(each))]
+        keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(batches))]
         entry = Task(None, pkgutil.resolve_name, ENTRY)
-        for one, data in zip(keys, each, strict=True):
+        for one, data in zip(keys, batches, strict=True):
             graph[one] = Task(one, operator.call, entry, versions(), common, named_bytes(data, f"{token}-{one[-1]}"))
         self._require_scheduler()
         return self._client.get(graph, keys, sync=False)

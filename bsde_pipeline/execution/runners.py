@@ -23,5 +23,5 @@ class InProcess(Serial):
         from dask.task_spec import Task
 
         keys: list[Any] = [(name, *key, index) for index in range(len(arguments))]
-        graph = {key: Task(key, run_task, function, each) for key, each in zip(keys, arguments, strict=True)}
+        graph = {key: Task(key, run_task, function, given) for key, given in zip(keys, arguments, strict=True)}
         return list(get_sync(graph, keys))

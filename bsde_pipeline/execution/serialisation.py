@@ -40,7 +40,7 @@ def execute(wanted: tuple[str, str], function: Any, arguments: Any) -> tuple[str
                 f"A worker cannot load the problem's functions: {error}. Install that module on the workers, "
                 "or define the functions in the main script."
             ) from None
-        return "done", [run_task(call, each) for each in calls]
+        return "done", [run_task(call, given) for given in calls]
     except Exception as error:
         try:
             pickle.loads(packed := cloudpickle.dumps(error))

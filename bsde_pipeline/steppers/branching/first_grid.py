@@ -67,6 +67,9 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
     interpolation = wanted.interpolation or ("chebyshev" if smooth or d > _MOST_QUADRATIC_DIMENSIONS else "quadratic")
     level = (2 if d > 10 else 3) + (generous and d < 5)
     sparse = _fitted(analysis, SparseRecipe(interpolation, stretch, reach, level=level), accuracy)
+    # Where g is rough it sizes no grid. In a few dimensions, about as many points as a full grid's are then cheap.
+    while not smooth and d < 3 and sparse.finer().size(d) <= _smallest_full(full, d, generous, smooth).size(d):
+        sparse = sparse.finer()
     if wanted.kind == "sparse" or d > _MOST_FULL_DIMENSIONS or wanted.interpolation == "chebyshev":
         return sparse
     # Sparse grids resolve neither kinks nor the layers at a padded box's edge, and are poor in its corners.

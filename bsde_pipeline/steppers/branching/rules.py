@@ -75,8 +75,8 @@ class Rule:
 
     def draw(self, shifts: Array, pairs: slice, rng: np.random.Generator) -> tuple[Draw, Array, Array]:
         """Some points of the net under each shift, their weights, and the quadratic's leading normals."""
-        d, each = self._dimension, len(self._ranks)
-        needed = self.timed + each * (1 + self.child)
+        d, per_path = self._dimension, len(self._ranks)
+        needed = self.timed + per_path * (1 + self.child)
         taken = min(needed, _NET_DIMENSIONS)
         if self.lattice:
             bits = _lattice(taken, pairs.stop)[:, None, pairs] + shifts[:taken]
@@ -90,8 +90,8 @@ class Rule:
         normals[:d] *= widen
         if not self.child:
             return Draw(self._path(normals), fraction), weight, normals[: self._lead]
-        own = np.concatenate([normals[:d], normals[2 * d : d + each]])
-        child = np.concatenate([normals[d : 2 * d], normals[d + each :]])
+        own = np.concatenate([normals[:d], normals[2 * d : d + per_path]])
+        child = np.concatenate([normals[d : 2 * d], normals[d + per_path :]])
         return Draw(self._path(own), fraction, self._path(child)), weight, own[: self._lead]
 
     @property
@@ -142,7 +142,7 @@ def _lattice(dimensions: int, points: int) -> Array:
     oblique = np.gcd(candidates**2 - 1, points) <= _MOST_ON_DIAGONAL
     rows, product, candidates = [index], bernoulli, candidates[oblique]
     for _ in range(dimensions - 1):
-        errors = [significant((product * bernoulli[index * each % points]).sum(), 12) for each in candidates]
+        errors = [significant((product * bernoulli[index * factor % points]).sum(), 12) for factor in candidates]
         rows.append(index * candidates[np.argmin(errors)] % points)
         product = product * bernoulli[rows[-1]]
     return (np.array(rows) * (2**_BITS // points)).astype(np.uint32)

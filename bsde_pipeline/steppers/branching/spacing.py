@@ -27,8 +27,8 @@ _CORES, _WIDEST_CORE, _NARROWEST_CORE = {1: 1 / 32, 2: 1 / 8}, 1 / 4, 1 / 1024
 """By dimension, the distance within which that stops, in standard deviations. A spike may ask for less."""
 _MOST_FEATURES = 16
 _KINK_OFFSET, _CELLS_TO_SHIFT = (3 - math.sqrt(3)) / 6, 3
-"""Interpolation adds no mass to a kink that lies at this share of its cell, nor to a jump in the middle of one. Knots
-are shifted so, where that many cells can take up the shift."""
+"""Interpolation adds no mass to a kink that lies at this share of its cell, nor to a discontinuity in the middle of
+one. Knots are shifted so, where that many cells can take up the shift."""
 _ADDED_GROWTH = 0.1
 """Each cell added beyond a box is wider than the last by this share."""
 _GRADING = 0.3
@@ -164,7 +164,7 @@ def _placed(
 ) -> Array:
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     marks = np.unique(np.clip([low, high, inner_low, inner_high, *analysis.region.boxes[:, axis].ravel()], low, high))
-    features = [each for each in analysis.features[axis] if low <= each <= high][:_MOST_FEATURES]
+    features = [place for place in analysis.features[axis] if low <= place <= high][:_MOST_FEATURES]
     around = np.add.outer(features, np.outer([-1, 1], (inner_high - inner_low) * 4.0 ** np.arange(-5, 1)).ravel())
     marks = np.unique(np.clip([*marks, *features, *around.ravel()], low, high))
     mesh = np.unique(np.concatenate([np.linspace(*ends, _MESH) for ends in itertools.pairwise(marks)]))
@@ -184,7 +184,7 @@ def _placed(
     mass, exact, whole = mass * thinning, exact * thinning, whole * thinning
     anchors = dict(zip(exact.tolist(), whole.tolist(), strict=True))
     for place in np.interp(features, mesh, mass).tolist():
-        if min(abs(place - each) for each in anchors) > _CELLS_TO_SHIFT:
+        if min(abs(place - anchor) for anchor in anchors) > _CELLS_TO_SHIFT:
             offsets = math.floor(place) + np.array(
                 [0.5] if analysis.discontinuous_data else [_KINK_OFFSET, 1 - _KINK_OFFSET]
             )

@@ -47,7 +47,7 @@ class Lines:
         It ends at a group in which most points fail, since the others then passed by chance.
         """
         improved = np.zeros(len(target), bool)
-        for points in (each for each in groups if len(each)):
+        for points in (group for group in groups if len(group)):
             found = self(integrand, points, target[points])
             known.samples[points] += found.samples
             met = found.stderr <= target[points]

@@ -108,7 +108,7 @@ class ShiftedNets:
         A net is far more even along one axis than across several. By Stein's identity, the mean Hessian is that of the
         integrand times nnᵀ - I.
         """
-        normals, weights = (each[..., 0] for each in self._nets(1, _PILOT_PAIRS))
+        normals, weights = (pool[..., 0] for pool in self._nets(1, _PILOT_PAIRS))
         values, axes = integrand(points, normals[:, :, None])[0], np.eye(len(normals))
         values = (values - np.einsum("k,kp->p", weights, values)) * weights[:, None]
         hessians = np.einsum("ijk,kp->pij", normals[:, None] * normals, values)

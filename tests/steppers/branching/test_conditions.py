@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bsde_pipeline as bp
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.steppers.branching.stepper import Branching
 from bsde_pipeline.steppers.interface import Refusal
@@ -25,7 +26,7 @@ def put_error(ds):
         {},
         pytest.param({"method": "B"}, marks=pytest.mark.slow),
         pytest.param({"method": "picard"}, marks=pytest.mark.slow),
-        {"grid": {"kind": "sparse"}},
+        pytest.param({"grid": {"kind": "sparse"}}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -34,6 +35,7 @@ def test_an_american_put_against_quantlib(fields):
     assert put_error(ds) <= ds["error"] <= 5e-3
 
 
+@pytest.mark.slow
 def test_one_level_has_order_one_and_two_remove_that_error(monkeypatch):
     def errors():
         fields = {"stepper": "branching", "grid": {"points": 201}, "sampling": {"stderr": 2e-5}}
@@ -54,13 +56,15 @@ def test_exercise_is_marked_where_the_put_is_worth_its_payoff():
     assert (marks[(x > 34) & (x < 60)] == 0).all()
 
 
+@pytest.mark.slow
 def test_the_noise_of_both_levels_enters_the_bar():
-    """The spread over seeds is the truth for the reported noise, which covers three deviations at its worst point."""
-    fields = {"stepper": "branching", "steps": 4, "tolerance": 1, "sampling": {"stderr": 2e-3}}
-    runs = [bp.solve(PUT, bp.Settings(seed=seed, grid={"points": 41}, **fields)) for seed in range(12)]
-    spread = np.std([bp.evaluate(ds, 0, SPOTS) for ds in runs], axis=0, ddof=1).max()
-    reported = np.sqrt(np.mean([ds.attrs["report"]["sources"]["sampling"] ** 2 for ds in runs])) / 3
-    assert 0.6 < reported / spread < 2
+    """The obstacle is never met. The spread of 24 seeds is good to 15 %, and one level leaves under half of it."""
+    held, x = problem(driver=0, terminal="cos(3*x)", obstacle=-2), np.linspace(-1, 1, 21)
+    fields = {"stepper": "branching", "steps": 4, "tolerance": 1, "sampling": {"stderr": 1}, "grid": {"points": 61}}
+    runs = [bp.solve(held, bp.Settings(seed=seed, **fields)) for seed in range(24)]
+    spread = np.std([bp.evaluate(ds, 0, x) for ds in runs], axis=0, ddof=1).max()
+    reported = np.sqrt(np.mean([ds.attrs["report"]["sources"]["sampling"] ** 2 for ds in runs])) / NOISE_MARGIN
+    assert reported / spread == pytest.approx(1, abs=0.35)
 
 
 @pytest.mark.parametrize(

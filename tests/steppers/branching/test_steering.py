@@ -62,10 +62,8 @@ def test_a_strong_linear_term_is_a_drift():
 def test_cole_hopf_in_a_plane(diffusion, correlation):
     keys = {"dimension": 2, "diffusion": diffusion, "correlation": correlation, "terminal": "sin(x[0] + 2*x[1])"}
     first, second = diffusion[0], 2 * diffusion[1]
-    spread, plane = (
-        np.sqrt(first**2 + second**2 + 2 * correlation * first * second),
-        problem(**keys, driver="sum(z**2)/2"),
-    )
+    spread = np.sqrt(first**2 + second**2 + 2 * correlation * first * second)
+    plane = problem(**keys, driver="sum(z**2)/2")
     assert_meets(plane, 5e-3, lambda x: cole_hopf(np.sin, spread, 1, x[0] + 2 * x[1]), stepper="branching")
 
 
