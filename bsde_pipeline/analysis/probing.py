@@ -20,15 +20,12 @@ from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem
-from bsde_pipeline.problem.conditions import PERIODIC
 from bsde_pipeline.problem.settings import Settings
 
 _LEAST_REACH = 4
 """In standard deviations. A coefficient must exist at least this far out."""
 _STIFF = 8
-"""For the variation of ∂f/∂y times the horizon. Beyond it, the first steps could not follow that slope."""
-_PENALTY = 100
-"""The same, beyond which it is cheaper to step across a kink at order 1 than to resolve it."""
+"""For a rate in y times the horizon. Beyond it, the first steps could not follow that rate."""
 _NEAR_SPAN = 0.75
 """A kink within this many spans of their middle may be met, since the span is only a guess."""
 
@@ -40,6 +37,12 @@ def analyse(subject: Problem | Survey, settings: Settings) -> "Analysis":
     analysis = Analysis(subject if isinstance(subject, Problem) else subject.problem, settings)
     check_conditions(analysis.problem, analysis.region.box(_LEAST_REACH))
     return analysis
+
+
+def is_stiff(survey: Survey) -> bool:
+    """Whether ∂f/∂y varies by much more than one over the horizon, or pulls u to a balance as fast."""
+    scales = survey.scales
+    return max(scales.nonlinearity, 0 if scales.discounts_only else scales.decay) * survey.problem.horizon > _STIFF
 
 
 class Analysis(Survey):
@@ -94,8 +97,6 @@ class Analysis(Survey):
         """For each axis, where kinks, discontinuities and layers lie across it."""
         scanned = (self.source, *self.payoffs)
         places = [{x for found in scanned for x in found.places[axis]} for axis in range(len(self.domain))]
-        for face in (face for face in self.faces if face.kind != PERIODIC):
-            places[face.axis].add(face.position)
         for axis, side in self.dynamics.root_boundaries if "z" in self.driver.uses else ():
             places[axis].add(float(self.region.boundaries.position[axis, side]))
         return tuple(tuple(sorted(own)) for own in places)
@@ -130,27 +131,6 @@ class Analysis(Survey):
     def drift_rate(self) -> float:
         """The drift's largest rate of change in the box, which limits a path's step."""
         return stiffness(self.dynamics, self.region.box(5))[0]
-
-    @property
-    def stiff(self) -> bool:
-        """Whether ∂f/∂y varies by much more than one over the horizon."""
-        return self.scales.nonlinearity * self.problem.horizon > _STIFF
-
-    @property
-    def stiff_decay(self) -> bool:
-        """Whether the driver pulls u to a balance so fast that only the last steps count."""
-        return self.scales.decay * self.problem.horizon > _STIFF and not self.scales.discounts_only
-
-    @property
-    def penalised(self) -> bool:
-        """Whether the driver has so stiff a kink that it acts as an obstacle does."""
-        kinked = bool(self.kinks.fixed or self.kinks.moving)
-        return kinked and self.scales.nonlinearity * self.problem.horizon > _PENALTY
-
-    @property
-    def outruns_trees(self) -> bool:
-        """Whether paths can follow a coefficient to a singularity or to infinity."""
-        return bool(self.region.edges) or self.region.far_rates is not None
 
     @cached_property
     def least_steps(self) -> int:

@@ -1,9 +1,10 @@
 """Which stepper takes a problem, and why."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
-from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.analysis.probing import Analysis, analyse, is_stiff
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem
@@ -27,10 +28,12 @@ class Choice(NamedTuple):
 def choose(problem: Problem, settings: Settings) -> Choice:
     """All that is wrong with the problem or the settings is raised here, before any work."""
     survey, named = Survey(problem, settings), settings.stepper != "auto"
-    refusals: dict[str, str] = {}
-    for name, reason in [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, settings):
+    analysis, refusals = cache(partial(analyse, survey, settings)), dict[str, str]()
+    order = [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, analysis, settings)
+    for name, reason in order:
         try:
-            stepper = _method(name).first(survey, settings)
+            follows_paths = name != IMPLICIT and not problem.boundary
+            stepper = _method(name).first(analysis() if follows_paths else survey, settings)
         except Refusal as refusal:
             refusals.setdefault(name, f"{name} cannot take {refusal}")
         else:
@@ -46,24 +49,32 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     raise InputError(f"solver.stepper: {refusals[settings.stepper]}. {mend}")
 
 
-def _preferences(survey: Survey, settings: Settings) -> Iterator[tuple[str, str]]:
+def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:
     """Steppers from the first choice to the last, each with the reason for its place."""
-    d = survey.problem.dimension
+    problem, d = survey.problem, survey.problem.dimension
     if given := paper_settings(settings):
+        if d <= _MOST_FOR_IMPLICIT and (survey.driver.uses_gradient or problem.has_conditions) and is_stiff(survey):
+            yield IMPLICIT, "the driver is stiff, and trees would need very short steps"
         yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
-    elif d <= _MOST_FOR_IMPLICIT:
-        yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
-    if not given and d <= _MOST_FOR_QUADRATURE and _is_smooth(survey, settings):
-        yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"
-    if not given:
+    elif not problem.boundary:
+        if d == _MOST_FOR_IMPLICIT and _only_discounts_a_kink(survey) and analysis().dynamics.affine is not None:
+            yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
+        if d <= _MOST_FOR_IMPLICIT:
+            yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
+        if _MOST_FOR_IMPLICIT <= d <= _MOST_FOR_QUADRATURE and _is_smooth(analysis()):
+            yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"
-    for name in (QUADRATURE, IMPLICIT):
-        yield name, "it is the next that can"
+    yield IMPLICIT, "it alone takes faces and singular edges"
 
 
-def _is_smooth(survey: Survey, settings: Settings) -> bool:
+def _only_discounts_a_kink(survey: Survey) -> bool:
+    """Whether f = r·y, g or an event is rough, and nothing else acts on u."""
+    held = survey.problem.obstacle or survey.problem.upper_obstacle or survey.faces
+    return survey.scales.discounts_only and bool(survey.rough_times) and not held
+
+
+def _is_smooth(analysis: Analysis) -> bool:
     """Whether a Gauss rule can integrate its coefficients."""
-    analysis = analyse(survey, settings)
     return not analysis.discontinuous_coefficients and analysis.timeline.driver.steps <= _MOST_STEPS_FOR_PULSES
 
 

@@ -26,7 +26,7 @@ def check_growth(stepper: PathStepper, start: float, end: float, later: Fitted) 
     x = stepper.grid.points[:, extremes]
     times = time_to_explode(analysis.driver, middle, x, values[extremes])
     for peak in np.flatnonzero(times <= end - start):
-        duration, paths = min(_GRACE * times[peak], end), stepper.paths.for_step(times[peak])
+        duration, paths = min(_GRACE * times[peak], end), stepper.paths
         ends = paths.advance(end - duration, duration, x[:, [peak]], paths.normals(fixed_generator(), (_PATHS,)))
         ends = clipped(ends, stepper.grid.box)
         at_end = end == analysis.problem.horizon

@@ -1,6 +1,5 @@
 """The gradient that a step hands to its driver, by central differences over about one deviation of the step."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +28,14 @@ class Gradient(NamedTuple):
 def differences(
     analysis: Analysis, grid: Grid, start: float, duration: float, function: Function, level: Array
 ) -> Gradient:
-    """At the grid's points, where `function` has the values `level`. It must go on past any faces."""
-    x, dynamics = grid.points, replace(analysis.dynamics, step=duration)
+    """At the grid's points, where `function` has the values `level`."""
+    x, dynamics = grid.points, analysis.dynamics
     volatility = dynamics.spread(start + duration / 2, x)
     box = dynamics.limits if _goes_beyond_box(grid) and dynamics.limits is not None else grid.box
 
     def along(axis: int, span: Array) -> Array:
-        """The central difference and its spread. It stops at an open face of the box, and has no spread there."""
-        ends = box[axis].copy()
-        for face in analysis.faces:
-            if face.axis == axis:
-                ends[face.side] = face.outward * np.inf
+        """The central difference and its spread. It stops at the box's edge, and has no spread there."""
+        ends = box[axis]
         both = np.stack([x, x], axis=1)
         both[axis] = np.clip(both[axis] + [[1], [-1]] * span, *ends)
         ahead, behind = function(both)

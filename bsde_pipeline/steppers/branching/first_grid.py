@@ -47,8 +47,6 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
     `generous` is for a single pass, which gets no second chance.
     """
     d, smooth = analysis.problem.dimension, not analysis.rough_times
-    if analysis.faces:
-        _require_full(analysis, wanted)
     stretch = wanted.stretch
     if stretch is None:
         laid_out = wanted.box is not None and (wanted.points is not None or wanted.level is not None)
@@ -62,7 +60,7 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
         return _given_full(full, wanted.points, d)
     if wanted.level is not None or wanted.refine is not None:
         return _given_sparse(SparseRecipe(wanted.interpolation or "quadratic", stretch, reach), wanted, d)
-    if wanted.kind == "full" or wanted.interpolation == "cubic" or (wanted.kind is None and d < 3) or analysis.faces:
+    if wanted.kind == "full" or wanted.interpolation == "cubic" or (wanted.kind is None and d < 3):
         return _fitted(analysis, _smallest_full(full, d, generous, smooth), accuracy)
     interpolation = wanted.interpolation or ("chebyshev" if smooth or d > _MOST_QUADRATIC_DIMENSIONS else "quadratic")
     level = (2 if d > 10 else 3) + (generous and d < 5)
@@ -78,19 +76,6 @@ def first_recipe(analysis: Analysis, wanted: GridSettings, accuracy: float, gene
     if suited and misfit(analysis, sparse.build(analysis)) <= slack * accuracy:
         return sparse
     return _fitted(analysis, _smallest_full(full, d, generous, smooth), accuracy)
-
-
-def _require_full(analysis: Analysis, wanted: GridSettings) -> None:
-    """The layer at a face is corrected along lines of grid points, which only a local interpolant keeps to itself."""
-    keys = {
-        'kind = "sparse"': wanted.kind == "sparse",
-        "level": wanted.level,
-        "refine": wanted.refine,
-        'interpolation = "chebyshev"': wanted.interpolation == "chebyshev",
-    }
-    what = "boundary conditions need" if analysis.problem.boundary else "an edge at which paths stop needs"
-    for key in (key for key, given in keys.items() if given):
-        raise InputError(f"solver.grid: {what} a full grid with cubic or quadratic pieces. Remove {key}.")
 
 
 def _given_sparse(recipe: SparseRecipe, wanted: GridSettings, d: int) -> SparseRecipe:

@@ -55,7 +55,7 @@ class PathMesh(Mesh):
         elif self.path_scheme == "exact":
             path_total = 1
         else:
-            path_total = max(path_total, stable_steps(analysis), analysis.timeline.paths.affordable_steps)
+            path_total = max(path_total, self.stable_steps(analysis), analysis.timeline.paths.affordable_steps)
         if path_total / steps > _MOST_PATH_STEPS:
             raise InputError(
                 f"solver.paths.step: paths would take over {_MOST_PATH_STEPS:,} sub-steps a step. Raise it."
@@ -63,10 +63,10 @@ class PathMesh(Mesh):
         path_steps = max(1, math.ceil(path_total / steps - 1e-9))
         return replace(self, time=even_mesh(horizon, steps, breaks), path_steps=path_steps)
 
-
-def stable_steps(analysis: Analysis) -> float:
-    """The fewest over the horizon on which an explicit scheme for the paths is stable."""
-    return _STABLE_STEPS * analysis.drift_rate * analysis.problem.horizon
+    def stable_steps(self, analysis: Analysis) -> float:
+        """The fewest over the horizon on which an explicit scheme for the paths is stable, all over the box."""
+        horizon = analysis.problem.horizon
+        return max(_STABLE_STEPS * analysis.drift_rate * horizon, analysis.region.far_steps(self.recipe.reach, horizon))
 
 
 def whole_steps(count: float) -> int:

@@ -11,8 +11,9 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
 from bsde_pipeline.analysis.checks import check_finite
-from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.analysis.probing import Analysis, analyse
 from bsde_pipeline.analysis.region import FARTHEST
+from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Time, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.grids import SparseGrid
@@ -22,6 +23,7 @@ from bsde_pipeline.grids.roughness import roughness
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Coefficient, field_of, payoff
 from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.steppers.branching.first_grid import data_error, misfit, sized_by_user
 from bsde_pipeline.steppers.branching.interval import Localiser
 from bsde_pipeline.steppers.branching.localisation import Localisation
@@ -29,7 +31,7 @@ from bsde_pipeline.steppers.branching.mesh import PathMesh
 from bsde_pipeline.steppers.branching.regridding import finer_recipe, wider_recipe
 from bsde_pipeline.steppers.branching.sampling import Sampling, sampling_for
 from bsde_pipeline.steppers.branching.workload import Workload
-from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Stepper
+from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, Stepper
 from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, TIME_STEP, Ladder
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step, TimeInterpolant
@@ -54,6 +56,16 @@ _FEWEST_SWEEPS, _SWEEPS_RATIO = 3, 8
 _RETRY_FACTOR = 3
 _NOTABLE_MISFIT = 0.02
 """Of the solution's size: plainly visible in a plot."""
+
+
+def faceless(survey: Survey, settings: Settings) -> Analysis:
+    """The analysis of a problem whose paths no face stops or reflects. Any other is refused."""
+    if survey.problem.boundary:
+        raise Refusal("boundary conditions")
+    analysis = analyse(survey, settings)
+    if analysis.faces:
+        raise Refusal("a singular edge that paths reach")
+    return analysis
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,8 +168,7 @@ class PathStepper(Stepper):
         if not self.mesh.recipe.local:
             return np.full(self.grid.points.shape, np.inf)
         cells = np.stack(np.meshgrid(*map(np.gradient, self.grid.knots or ()), indexing="ij"))
-        dynamics = self.paths.for_step(self.times[-1] / self.mesh.steps).dynamics
-        volatility = dynamics.spread(self.times[-1] / 2, self.grid.points)
+        volatility = self.analysis.dynamics.spread(self.times[-1] / 2, self.grid.points)
         return np.nan_to_num((cells.reshape(volatility.shape) / volatility) ** 2, nan=np.inf, posinf=np.inf)
 
     @property

@@ -14,7 +14,6 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
 from bsde_pipeline.accuracy.richardson import richardson_weights
-from bsde_pipeline.analysis.probing import analyse
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.errors import InputError
@@ -28,11 +27,11 @@ from bsde_pipeline.steppers.branching.differences import differences
 from bsde_pipeline.steppers.branching.first_mesh import first_mesh
 from bsde_pipeline.steppers.branching.interval import Interval
 from bsde_pipeline.steppers.branching.mesh import PathMesh, whole_steps
-from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper
+from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper, faceless
 from bsde_pipeline.steppers.branching.sampler import ChunkSampler, LaterErrors
 from bsde_pipeline.steppers.branching.steering import Steering
 from bsde_pipeline.steppers.branching.workload import Workload
-from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask
+from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, SideTask
 from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step
@@ -67,13 +66,8 @@ class Branching(PathStepper):
 
     @classmethod
     def first(cls, survey: Survey, settings: Settings) -> "Branching":
-        problem = survey.problem
-        if problem.boundary:
-            raise Refusal("boundary conditions")
+        analysis = faceless(survey, settings)
         _check_polynomial_settings(survey, settings)
-        analysis = analyse(survey, settings)
-        if analysis.outruns_trees:
-            raise Refusal("coefficients that paths can follow to a singularity or to infinity")
         draft = cls(analysis, settings, first_mesh(analysis, settings))
         return draft.on(draft._graded(draft.mesh)).checked()
 

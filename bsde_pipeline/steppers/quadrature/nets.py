@@ -1,4 +1,4 @@
-"""Means across kinks and jumps in two or more dimensions, by randomly shifted nets, which have no bias there."""
+"""Means across kinks and discontinuities, by randomly shifted nets, which have no bias there."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import BATCH
 from bsde_pipeline.steppers.branching.rules import LARGEST_NET, Rule
-from bsde_pipeline.steppers.quadrature.lines import Lines
-from bsde_pipeline.steppers.quadrature.means import Bisection, Integrand, Means
+from bsde_pipeline.steppers.quadrature.means import Integrand, Means
 from bsde_pipeline.streams import Streams
 
 _POOL = 16
@@ -18,16 +17,13 @@ _FEW_SHIFTS, _MANY_SHIFTS = 2, 8
 """Two often understate the error, which does no harm only where later steps average over many points."""
 _GROWTH, _SPARE = 4, 1.2
 """A first sample that misses its target is followed by one so many times larger. Later ones aim that far below it."""
-_FASTEST, _FASTEST_AT_JUMP, _UNSEEN = 1.5, 1.1, 0.5
-"""Shifts can all agree and be wrong: when none has a node beyond a distant kink, or all have as many beyond a jump. So
-an error that nothing averages starts from that share of the solution's size. Such an error, and any across a jump,
-falls by at most these powers of the samples."""
+_FASTEST, _FASTEST_IF_DISCONTINUOUS, _UNSEEN = 1.5, 1.1, 0.5
+"""Shifts can all agree and be wrong: when none has a node beyond a distant kink, or all have as many beyond a
+discontinuity. So an error that nothing averages starts from that share of the solution's size. Such an error, and any
+across a discontinuity, falls by at most these powers of the samples."""
 _LATTICE_DIMENSIONS = 4
 _PILOT_POINTS, _PILOT_PAIRS = 8, 1024
 """These find a kink's normal to about a hundredth of a radian."""
-_WORTH_LINES = 16
-"""From this excess of a first sample's error over a target, nets would cost as much as lines. These then serve even the
-points whose shifts agreed, since they may have missed a distant kink."""
 _SQUARINGS = 8
 _LONGEST_ROW = 128
 """Points in a batch, unless the net is small."""
@@ -46,8 +42,6 @@ class ShiftedNets:
     size: float
     """Of the solution."""
     discontinuous: bool
-    bisection: Bisection | None = None
-    """For lines, which may stand in for large nets in two dimensions."""
 
     def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
         """Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink."""
@@ -57,18 +51,12 @@ class ShiftedNets:
         if self.last and not self.shared:
             stderr = np.maximum(stderr, _UNSEEN * self.size * size**-_FASTEST)
         due = self._due(size, stderr / target * (1 if self.last else _distrust(stderr, target)))
-        if self.bisection is not None and not self.shared and stderr.max() > _WORTH_LINES * target.min():
-            hardest = np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:]
-            mirror, demanding = self._mirror(integrand, hardest), np.flatnonzero(target < stderr.max())
-            lines = Lines(self.bisection, np.array([1.0, 0.0]) - mirror[0] * mirror)
-            groups = (hardest, np.setdiff1d(demanding, hardest))
-            due[lines.improve(Means(rows, stderr, samples), integrand, groups, target)] = 0
         while not self.shared and (waiting := due > size).any():
             if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
             size = int(due[waiting].min())
             points = np.flatnonzero(due == size)
-            fall = (taken[points] / size) ** (_FASTEST_AT_JUMP if self.discontinuous else _FASTEST)
+            fall = (taken[points] / size) ** (_FASTEST_IF_DISCONTINUOUS if self.discontinuous else _FASTEST)
             least = stderr[points] * fall * (self.last or self.discontinuous)
             rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
             stderr[points], taken[points] = np.maximum(stderr[points], least), size

@@ -26,8 +26,8 @@ from bsde_pipeline.steppers.quadrature.stepper import Quadrature
 _TAIL_REACH, _TAIL_MASS, _TAIL_SHARE = 7, 1.3e-12, 0.01
 """One step sees this many standard deviations. What g is worth beyond them must be below that share of the
 tolerance."""
-_STORED, _CUBIC, _MOST_CUBICS = {1: 16, 2: 8}, 4, 16
-"""By dimension, the stored steps in each of a few stretches. Up to so many stretches, each has enough for a cubic."""
+_CUBIC, _MOST_CUBICS = 4, 16
+"""Stored steps in a stretch: enough for a cubic in time, up to so many stretches. Beyond, each has two."""
 _CLOSE_UP_RATIO, _CLOSE_UP_SHARE = 2, 0.5
 """A trial on the domain alone has so many times the resolution. It is taken if it has at most that share of the
 pass's points, which is about what two coarser trials have."""
@@ -45,7 +45,7 @@ class OneStepQuadrature(Quadrature):
         problem, region = analysis.problem, analysis.region
         if not (analysis.scales.discounts_only and analysis.rough_times and mesh.path_scheme == "exact"):
             return False
-        if problem.obstacle or problem.upper_obstacle or analysis.faces or len(region.boxes) <= FARTHEST:
+        if problem.obstacle or problem.upper_obstacle or len(region.boxes) <= FARTHEST:
             return False
         tail = np.abs(payoff(problem, probes(region.box(_TAIL_REACH), 256))).max() * _TAIL_MASS
         tolerance = settings.tolerance or first_aim(analysis, settings)
@@ -108,8 +108,8 @@ class OneStepQuadrature(Quadrature):
 
     def with_total(self, mesh: PathMesh, total: float) -> PathMesh:
         analysis, breaks = self.analysis, self.analysis.timeline.breaks
-        stretches, least = len(breaks) + 1, _STORED.get(analysis.problem.dimension, _CUBIC)
-        stored = _CUBIC * math.ceil(least / _CUBIC / math.ceil(stretches / _CUBIC)) if stretches <= _MOST_CUBICS else 2
+        stretches = len(breaks) + 1
+        stored = _CUBIC if stretches <= _MOST_CUBICS else 2
         time = even_mesh(analysis.problem.horizon, stretches, breaks)
         even = self.on(replace(mesh, path_steps=1, substeps=stored, time=time))
         return replace(even.mesh, time=time.graded(analysis.rough_times, even.shortest_step, stored, False))

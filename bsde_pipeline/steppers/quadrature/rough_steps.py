@@ -1,6 +1,5 @@
 """The means that start from a kink or a discontinuity: how well to take them, and the noise that this leaves."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,11 +12,10 @@ from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.steppers.branching.mesh import noise_target
 from bsde_pipeline.steppers.branching.sampling import Targets
-from bsde_pipeline.steppers.quadrature.means import Bisection, Integrator
+from bsde_pipeline.steppers.quadrature.means import Integrator
 from bsde_pipeline.steppers.quadrature.nets import ShiftedNets
 from bsde_pipeline.streams import Streams
 
@@ -27,15 +25,11 @@ if TYPE_CHECKING:
 EASING = 8
 """Of the noise's target at a stored time from which no step goes on."""
 
-_NARROWEST_FOR_LINES = 0.01
-"""In standard deviations over the horizon. Each line would need hundreds of panels to be sure of a narrower spike."""
 _NOISE_SHARE = 0.3
 """Of what trees may leave. The noise is cheap to cut here, and would blur the trials' orders."""
-_BISECTION_SHARE = 1e-4
-"""Of the tolerance, for each panel. That error is a bias, which no trial sees, and each further digit is cheap."""
 _SPLINE_DECAY = 0.3
 """A cubic spline feels each further knot this much less."""
-_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_AT_JUMP = 24, 512, 1.2, 2.0
+_NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_IF_DISCONTINUOUS = 24, 512, 1.2, 2.0
 """A point stops sampling when a few shifts agree, which favours standard errors that are too low by about that.
 Across a discontinuity the shifts' errors have heavy tails, and a few of them understate more."""
 _NUMBERING_BASE = 108
@@ -45,7 +39,7 @@ _FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
     given, stderr = settings.sampling, _NOISE_SHARE * noise_target(aim, max(len(analysis.rough_times), 1))
-    if local_grid or analysis.problem.dimension == 1:
+    if local_grid:
         return Targets(given.stderr or significant(stderr), _FIRST_SAMPLES, given.max_samples or _MOST_SAMPLES)
     return Targets(given.stderr, _SHARED_SAMPLES, given.max_samples or _MOST_SAMPLES)
 
@@ -56,20 +50,10 @@ class RoughSteps:
 
     stepper: "Quadrature"
 
-    @property
-    def takes_lines(self) -> bool:
-        """A cap on the samples that the user has set holds for nets alone."""
-        stepper, analysis = self.stepper, self.stepper.analysis
-        broad = analysis.narrowest > _NARROWEST_FOR_LINES * math.sqrt(analysis.problem.horizon)
-        return stepper.paths.method.width == 2 and stepper.settings.sampling.max_samples is None and broad
-
-    def integrator(self, paths: Paths, start: float, end: float, streams: Streams) -> Integrator:
+    def integrator(self, start: float, streams: Streams) -> Integrator:
         analysis, mesh = self.stepper.analysis, self.stepper.mesh
-        bisection = Bisection(analysis.narrowest / math.sqrt(end - start))
-        if paths.method.width == 1:
-            return bisection
         return ShiftedNets(
-            paths,
+            self.stepper.paths,
             streams,
             first=min(mesh.min_samples, mesh.max_samples),
             cap=mesh.max_samples,
@@ -77,7 +61,6 @@ class RoughSteps:
             last=start == 0,
             size=analysis.size,
             discontinuous=analysis.discontinuous_data,
-            bisection=bisection if self.takes_lines else None,
         )
 
     @cached_property
@@ -116,8 +99,6 @@ class RoughSteps:
     def targets(self, t: float) -> Array:
         """For a rough step to time t. A point with less influence may err more."""
         stepper, target = self.stepper, self.stepper.mesh.stderr or np.inf
-        if stepper.paths.method.width == 1:
-            return self._panel_target / stepper.relevance**2
         if stepper.settings.sampling.stderr is not None:
             return self.given_targets
         if stepper.feeds_start(t):
@@ -125,17 +106,6 @@ class RoughSteps:
         else:
             eased = EASING * target / np.sqrt(self._influence(0))
         return np.minimum(eased, max(eased.min(), THREE_DIGITS * stepper.analysis.size) / stepper.relevance**2)
-
-    @property
-    def _panel_target(self) -> float:
-        aim = min(self.stepper.settings.tolerance or np.inf, THREE_DIGITS * self.stepper.analysis.size)
-        return min(self.stepper.mesh.stderr or np.inf, _BISECTION_SHARE * aim)
-
-    @property
-    def panel_error(self) -> float:
-        """What bisection may leave of u(0, ·) in every trial alike."""
-        stepper = self.stepper
-        return self._panel_target * len(stepper.analysis.rough_times) if stepper.paths.method.width == 1 else 0.0
 
     def variance_at_start(self, t: float, stderr: Array) -> float:
         """What a step to time t adds to the variance of u(0, ·)."""
@@ -151,7 +121,7 @@ class RoughSteps:
         """A bound on the interpolant of independent errors. Among many points, one passes three deviations."""
         grid, analysis = self.stepper.grid, self.stepper.analysis
         x = np.hstack([grid.points[:, self.stepper.in_domain], probes(analysis.domain, _NOISE_PROBES)])
-        understated = _UNDERSTATED_AT_JUMP if analysis.discontinuous_data else _UNDERSTATED
+        understated = _UNDERSTATED_IF_DISCONTINUOUS if analysis.discontinuous_data else _UNDERSTATED
         draws = understated * stderr * fixed_generator().standard_normal((_NOISE_DRAWS, len(stderr)))
         peaks = np.abs(fit_rows(grid, draws)(x)).max(axis=1)
         return float(peaks.mean() + NOISE_MARGIN * peaks.std(ddof=1))

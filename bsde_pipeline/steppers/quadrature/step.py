@@ -13,9 +13,6 @@ from bsde_pipeline.model.conditions import INSTANT, Conditions
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.steppers.branching.differences import Gradient, differences
 from bsde_pipeline.steppers.quadrature.formula import FirstGeneration, Roots
-from bsde_pipeline.steppers.quadrature.images import Images
-from bsde_pipeline.steppers.quadrature.layers import impose
-from bsde_pipeline.steppers.quadrature.linear_steps import linear_steps, steps_at_once
 from bsde_pipeline.steppers.quadrature.means import Gauss
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Slice, with_conditions
@@ -25,6 +22,7 @@ if TYPE_CHECKING:
     from bsde_pipeline.steppers.quadrature.stepper import Quadrature
 
 _NEGLIGIBLE = 1e-11
+"""A driver that differs from a discount by less than this share is one but for rounding."""
 
 
 def stored_step(stepper: "Quadrature", step: Step, later: Function, guess: Function | None, runner: Runner) -> Slice:
@@ -43,19 +41,14 @@ def _inner_steps(stepper: "Quadrature", step: Step, later: Function, guess: Func
     analysis, count, nodes = stepper.analysis, stepper.mesh.path_steps, len(stepper.rule.weights)
     times = stepper.inner_times[step.slot.time * count : step.terminal.time * count + 1]
     times, values = times[:: (len(times) - 1) // count], None
-    smooth_end = times[-1] not in analysis.rough_times and times[-1] not in analysis.conditions.breaks
     variance = effort = np.zeros(stepper.grid.size)
-    linear = count - (not smooth_end) if steps_at_once(stepper) else 0
-    for inner in reversed(range(linear, count)):
+    for inner in reversed(range(count)):
         streams = Streams(stepper.settings.seed, (step.slot.time, 0, inner))
         one = _InnerStep(stepper, float(times[inner]), float(times[inner + 1]), later, values, streams)
         values, stderr, samples = one.take(None if inner else guess, runner, (*step.slot, inner))
         later = stepper.fit(values, one.start) if inner else later
         share = stepper.first_leaf_share if one.end == analysis.problem.horizon else 1
         variance, effort = variance + stderr**2, effort + nodes + share * (samples - nodes)
-    if linear:
-        values, samples = linear_steps(stepper, times[: linear + 1], later), np.full(len(effort), float(nodes))
-        effort = effort + linear * nodes
     assert values is not None
     start, conditions, stderr = float(times[0]), analysis.conditions, np.sqrt(variance)
     held = conditions.between_obstacles(conditions.side(start, 1), stepper.grid.points, values)
@@ -84,7 +77,6 @@ class _InnerStep:
         stepper, analysis, duration = self.stepper, self.stepper.analysis, self.end - self.start
         conditions, x, rough = analysis.conditions, stepper.grid.points, self.end in analysis.rough_times
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
-        paths = stepper.paths.for_step(duration)
         later = conditions.before(self.end, self.continuation)
         level = gradient = fields = None
         if not analysis.scales.discounts_only:
@@ -95,21 +87,18 @@ class _InnerStep:
                 level = guess(x)
                 gradient = self._gradient(guess, level)
         noise = stepper.rough_steps
-        integrator = noise.integrator(paths, self.start, self.end, self.streams) if rough else Gauss(stepper.rule)
+        integrator = noise.integrator(self.start, self.streams) if rough else Gauss(stepper.rule)
         step = FirstGeneration(
             self.start,
             duration,
             self.start + instant,
-            paths,
+            stepper.paths,
             analysis.driver,
-            self._images(fields or partial(_alone, later)),
+            fields or partial(_alone, later),
             analysis.scales.plain_rate,
             fields is None,
-            analysis.faces,
             integrator,
             analysis.size,
-            analysis.stiff,
-            analysis.penalised,
         )
         targets = noise.targets(self.start) if rough else noise.given_targets
         central, spread = gradient or (None, None)
@@ -119,30 +108,19 @@ class _InnerStep:
         else:
             parts = runner.map("sample", key, step, [(roots.only(chunk),) for chunk in load.chunks], load.chunk_seconds)
             rows = stepper.joined(parts)
-        if analysis.faces:
-            rows[0] = impose(
-                conditions, analysis.faces, stepper.grid, conditions.side(self.start, 1), rows[0], rows[3:], rough
-            )
         return rows[0], rows[1], rows[2]
-
-    def _images(self, fields: Callable[[Array], Array]) -> Images:
-        analysis = self.stepper.analysis
-        return Images(
-            analysis.conditions, analysis.faces, self.stepper.grid.box, analysis.conditions.side(self.end, -1), fields
-        )
 
     def _gradient(self, function: Function, level: Array) -> Gradient | None:
         """At the grid's points, where the function has that level, if the driver needs it."""
         analysis, grid, duration = self.stepper.analysis, self.stepper.grid, self.end - self.start
         if not analysis.driver.uses_gradient:
             return None
-        images = self._images(partial(_alone, function))
-        return differences(analysis, grid, self.start, duration, lambda x: images(x)[0], level)
+        return differences(analysis, grid, self.start, duration, function, level)
 
     def _fields(self, later: Function, level: Array, gradient: Array | None, t: float, rough: bool) -> Function | None:
         """The rows that `FirstGeneration` takes at its leaves, or None if the step is plain.
 
-        The driver's values are interpolated, which keeps a stiff one from amplifying the error of φ's interpolant.
+        The driver's values are interpolated, which keeps it from amplifying the error of φ's interpolant.
         """
         analysis, grid = self.stepper.analysis, self.stepper.grid
         source = analysis.driver.finite(t, grid.points, level, gradient) - analysis.scales.plain_rate * level
@@ -165,8 +143,7 @@ class _InnerStep:
 
 
 def _alone(function: Function, x: Array) -> Array:
-    values = function(x)[None]
-    return values if values.flags.writeable else values.copy()
+    return function(x)[None]
 
 
 def _constrained_fields(fields: Function, conditions: Conditions, t: float, x: Array) -> Array:
@@ -184,6 +161,6 @@ def _rough_fields(fields: Function, source: Callable[[Array, Array, Array | None
 def _direct_source(
     driver: Callable[..., Array], rate: float, t: float, box: Array, x: Array, y: Array, gradient: Array | None
 ) -> Array:
-    """No interpolant could follow the driver across a jump of φ."""
+    """No interpolant could follow the driver across a discontinuity of φ."""
     low, high = box.T.reshape(2, -1, *(1,) * (x.ndim - 1))
     return driver(t, np.clip(x, low, high), y, gradient) - rate * y

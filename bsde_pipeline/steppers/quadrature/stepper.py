@@ -1,5 +1,7 @@
 """A step by quadrature of the trees' first generation. It has order 2, and no noise where the data are smooth.
 
+It takes what it is much the fastest at: three or more dimensions, with no face and no stiff driver.
+
 A stored step holds `path_steps` inner ones. Under a tolerance, two passes are joined by Richardson's rule.
 """
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
 from bsde_pipeline.accuracy.richardson import richardson_weights
-from bsde_pipeline.analysis.probing import Analysis, analyse
+from bsde_pipeline.analysis.probing import Analysis, is_stiff
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids import FullGrid
@@ -30,32 +32,29 @@ from bsde_pipeline.steppers.branching.first_mesh import (
     first_aim,
     first_mesh,
 )
-from bsde_pipeline.steppers.branching.mesh import STEP_MULTIPLE, PathMesh, stable_steps
-from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper
+from bsde_pipeline.steppers.branching.mesh import STEP_MULTIPLE, PathMesh
+from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper, faceless
 from bsde_pipeline.steppers.branching.workload import Workload, particle_seconds
 from bsde_pipeline.steppers.interface import Fetch, Refusal, SideTask
 from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.quadrature.cubature import Cubature, cubature
-from bsde_pipeline.steppers.quadrature.images import layered
-from bsde_pipeline.steppers.quadrature.lines import LINE_SAMPLES
 from bsde_pipeline.steppers.quadrature.rough_steps import RoughSteps, first_targets
 from bsde_pipeline.steppers.quadrature.step import stored_step
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Slice
 
+_FEWEST_DIMENSIONS = 3
 _MOST_STORED = 64
 """Beyond this many steps, further ones are inner steps, which are not stored."""
 _EVEN_SHARES = 8
 """Among many dates, no stored step is longer than the horizon over this."""
 _STEP_SECONDS = 3e-4
-"""What an inner step costs however few its points; and as much again for z, for faces and for a stiff driver."""
+"""What an inner step costs however few its points; and as much again for z."""
 _LEAF_SHARE = 0.5
-"""Of a tree's particle, as measured: leaves share their normals and their cells. Images at faces take that back."""
-_FIRST_NOISE, _FIRST_NOISE_ABOVE = {1: 0, 2: 5e-4, 3: 5e-3}, 2e-2
+"""Of a tree's particle, as measured: leaves share their normals and their cells."""
+_FIRST_NOISE, _FIRST_NOISE_ABOVE = {3: 5e-3}, 2e-2
 """By dimension, shares of the size. A first grid follows a kink no better, so less noise there would be wasted."""
-_FIRST_INNER_STEPS = {1: 16, 2: 12}
-"""By dimension: enough for a quarter of them to show an order, where steps are cheap."""
 _MOST_FACTOR = 6
 """On the steps, in one refinement."""
 
@@ -70,7 +69,11 @@ class Quadrature(PathStepper):
 
         if settings.estimator == "published" or settings.polynomials.coefficients is not None:
             raise Refusal("the published estimator" if settings.estimator == "published" else "written polynomials")
-        analysis = analyse(survey, settings)
+        if survey.problem.dimension < _FEWEST_DIMENSIONS:
+            raise Refusal("fewer than three dimensions")
+        analysis = faceless(survey, settings)
+        if is_stiff(analysis):
+            raise Refusal("a stiff driver")
         mesh = first_mesh(analysis, settings)
         kind = OneStepQuadrature if OneStepQuadrature.serves(analysis, settings, mesh) else Quadrature
         draft = kind(analysis, settings, mesh)
@@ -83,11 +86,6 @@ class Quadrature(PathStepper):
         """The error that the first pass's sampled means are sized for."""
         aim, share = first_aim(self.analysis, self.settings), _FIRST_NOISE.get(len(self.grid.box), _FIRST_NOISE_ABOVE)
         return max(aim, share * self.analysis.size) if has_tolerance(self.settings) else aim
-
-    @property
-    def order(self) -> float:
-        """A penalty acts as an obstacle does."""
-        return min(super().order, 1) if self.analysis.penalised else super().order
 
     @property
     def extrapolates(self) -> bool:
@@ -121,9 +119,8 @@ class Quadrature(PathStepper):
 
     @cached_property
     def rule(self) -> Cubature:
-        """A draw next to a square-root boundary has a variance of degree 8."""
         _, width, areas = self.paths.method
-        return cubature(width - areas, areas, bool(self.analysis.dynamics.root_boundaries) and width - areas == 3)
+        return cubature(width - areas, areas)
 
     @cached_property
     def rough_steps(self) -> RoughSteps:
@@ -133,7 +130,7 @@ class Quadrature(PathStepper):
         """The interpolant that a step reads at its end t.
 
         A plain spline's error builds up over steps, by where the rule's nodes fall in its cells. An unbiased one gains
-        nothing beside a kink, which obstacles and penalties renew at each step.
+        nothing beside a kink, which an obstacle renews at each step.
         """
         cubic = isinstance(self.grid, FullGrid) and self.grid.interpolation == "cubic"
         if isinstance(self.grid, FullGrid) and cubic and self.order == 2 and t not in self.analysis.rough_times:
@@ -166,15 +163,14 @@ class Quadrature(PathStepper):
         analysis, gradient = self.analysis, self.analysis.driver.uses_gradient
         fields = 1 + (not analysis.scales.plain_rate) + analysis.problem.dimension * gradient
         fields *= self.meets_edge or analysis.closed
-        fixed = _STEP_SECONDS * (1 + gradient + bool(analysis.faces) + analysis.stiff)
-        share = 1 if analysis.faces else _LEAF_SHARE
-        return Workload(self.grid, self.paths, len(self.rule.weights), self.mesh.path_steps, fields, fixed, share)
+        nodes, fixed = len(self.rule.weights), _STEP_SECONDS * (1 + gradient)
+        return Workload(self.grid, self.paths, nodes, self.mesh.path_steps, fields, fixed, _LEAF_SHARE)
 
     @cached_property
     def first_leaf_share(self) -> float:
         """What a leaf at the horizon costs beside a later one, since it reads g and no interpolant."""
         load = self.workload
-        if self.analysis.driver.uses_gradient or self.analysis.faces:
+        if self.analysis.driver.uses_gradient:
             return 1.0
         later = load.particle_share * particle_seconds(self.grid, self.paths, load.interpolants)
         return min(particle_seconds(None, self.paths) / later, 1.0)
@@ -184,10 +180,7 @@ class Quadrature(PathStepper):
         before, after, nodes = last.mesh, self.mesh, self.workload.effort
         demand = after.min_samples / before.min_samples
         demand = before.stderr / after.stderr if before.stderr and after.stderr else demand
-        rough, by_lines = max(effort - nodes, 0) * last.total_steps, LINE_SAMPLES * len(self.analysis.rough_times)
-        # Where lines have served, a lower target costs hardly more.
-        served = self.rough_steps.takes_lines and rough < by_lines
-        return nodes + (min(rough * demand, by_lines) if served else rough * demand) / self.total_steps
+        return nodes + max(effort - nodes, 0) * demand * last.total_steps / self.total_steps
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         mesh = self.time_ladder_mesh
@@ -195,9 +188,6 @@ class Quadrature(PathStepper):
         finer = replace(mesh, trial=True, path_steps=2 * mesh.path_steps)
         steps = Ladder((*longer, mesh), 2, noisy=True) if longer else Ladder((mesh, finer), 2, upwards=True)
         return {**super().ladders(outcome), TIME_STEP: steps}
-
-    def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
-        return {**super().known_errors(outcome), SAMPLING: self.rough_steps.panel_error}
 
     def refined(self, factors: Mapping[str, float], outcome: Outcome) -> PathMesh:
         mesh, cap = self.refined_in_space(factors, outcome), self.settings.sampling.max_samples
@@ -222,11 +212,9 @@ class Quadrature(PathStepper):
             steps, inner, unit = _divided(total, np.diff([0, *breaks, horizon]) / horizon)
         even = self.on(replace(mesh, path_steps=inner, time=even_mesh(horizon, steps, breaks, unit)))
         # The last steps leave a narrow error wherever the equation is not smooth, and nothing spreads it out.
-        at_start = self.order <= 1 or analysis.rough_driver or analysis.stiff_decay or bool(layered(analysis.faces))
-        # What one long step leaves of a penalty's first gap can stay for good, so short ones must close it.
-        time = even.mesh.time
-        kinks, shortest = (time.ends, 0.0) if analysis.penalised else (analysis.rough_times, even.shortest_step)
-        return replace(even.mesh, time=time.graded(kinks, shortest, inner * (1 + self.extrapolates), at_start))
+        at_start = self.order <= 1 or analysis.rough_driver
+        finest, time = inner * (1 + self.extrapolates), even.mesh.time
+        return replace(even.mesh, time=time.graded(analysis.rough_times, even.shortest_step, finest, at_start))
 
     def describe(self) -> dict[str, Any]:
         inner = [self.mesh.path_steps * factor for factor in (1, 2)[: 1 + self.extrapolates]]
@@ -247,7 +235,7 @@ def _first_total(analysis: Analysis, scheme: str) -> float:
     """The inner steps of a first pass, to which a stable reaction is no limit."""
     horizon, scales = analysis.problem.horizon, analysis.scales
     return max(
-        _FIRST_INNER_STEPS.get(analysis.problem.dimension, 2 * STEP_MULTIPLE),
+        2 * STEP_MULTIPLE,
         2 * analysis.least_steps,  # Half of them must serve for a trial.
         min(STEPS_PER_NONLINEARITY * horizon * min(scales.nonlinearity, 2 * scales.growth), MOST_FOR_RATES),
         0 if scheme == "exact" else min(STEPS_PER_DRIFT_RATE * horizon * analysis.drift_rate, MOST_FOR_RATES),
@@ -257,9 +245,8 @@ def _first_total(analysis: Analysis, scheme: str) -> float:
 
 def _least_total(analysis: Analysis, mesh: PathMesh) -> float:
     """What the paths and the driver need over the horizon, however loose the tolerance."""
-    timeline, explicit = analysis.timeline, 0 if mesh.path_scheme == "exact" else stable_steps(analysis)
-    far = analysis.region.far_steps(mesh.recipe.reach, analysis.problem.horizon)
-    return max(explicit, far, analysis.least_steps, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
+    timeline, explicit = analysis.timeline, 0 if mesh.path_scheme == "exact" else mesh.stable_steps(analysis)
+    return max(explicit, analysis.least_steps, timeline.paths.affordable_steps, timeline.driver.affordable_steps)
 
 
 def _divided(total: float, lengths: Array) -> tuple[int, int, int]:

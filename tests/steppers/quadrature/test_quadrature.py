@@ -5,6 +5,7 @@ from scipy.stats import norm
 import bsde_pipeline as bp
 from bsde_pipeline.grids import FullGrid, together
 from bsde_pipeline.grids.roughness import quintic_midpoints
+from bsde_pipeline.steppers.choice import choose
 from pipelines import cases
 from tests.support import assert_meets, order, problem
 
@@ -37,33 +38,44 @@ def geometric_basket(seed, dimension, digital):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
-    equation, truth = geometric_basket(seed, 2 + seed // 2, digital=seed % 2)
+    equation, truth = geometric_basket(seed, 3, digital=seed % 2)
     ds = assert_meets(equation, 1e-3 if seed % 2 else 4e-3, truth, stepper="quadrature")
     assert ds.attrs["settings"]["steps"] == 1
 
 
-def test_an_oblique_discontinuity_in_two_dimensions_reaches_six_digits():
-    equation, truth = geometric_basket(7, 2, digital=True)
-    assert_meets(equation, 1e-6, truth, stepper="quadrature")
+def test_a_corner_where_two_discontinuities_meet():
+    equation = problem(dimension=3, diffusion=1, driver=0, terminal="(x[0] > 0.2)*(x[1] > -0.1)")
+    assert_meets(equation, 3e-3, lambda x: norm.cdf(x[0] - 0.2) * norm.cdf(x[1] + 0.1), stepper="quadrature")
 
 
-def test_a_corner_that_lines_cannot_cross_is_left_to_nets():
-    equation = problem(dimension=2, diffusion=1, driver=0, terminal="(x[0] > 0.2)*(x[1] > -0.1)")
-    assert_meets(equation, 1e-3, lambda x: norm.cdf(x[0] - 0.2) * norm.cdf(x[1] + 0.1), stepper="quadrature")
+def test_a_grid_whose_domain_spans_one_cell_is_blamed_by_a_finer_one():
+    equation, truth = geometric_basket(0, 3, digital=False)
+    with pytest.warns(bp.AccuracyWarning, match="largest source is grid"):
+        ds = bp.solve(equation, bp.Settings(stepper="quadrature", tolerance=4e-3, grid={"points": 7}))
+    assert ds["error"] / 10 < cases.true_error(ds, truth) <= ds["error"]
 
 
-def test_steps_taken_many_at_a_time_read_moving_obstacles_at_their_own_times():
-    """The same driver, written so that it is not known to be a discount, takes its steps one by one."""
-    game = {
-        "terminal": "max(x, 0)",
-        "obstacle": "max(x, 0) - 0.1*sin(3*(1 - t))",
-        "upper_obstacle": "abs(x) + 0.1 + t/9",
-    }
-    settings = bp.Settings(stepper="quadrature", steps=24, grid={"points": 81, "box": [-4, 4]})
-    many, single = (bp.solve(problem(driver=each, **game), settings) for each in ("-y/2", "-y/2 + 1e-13*sin(y + t)"))
-    assert many.exercise.min() == -1
-    assert many.exercise.max() == 1
-    np.testing.assert_allclose(many.u, single.u, atol=1e-8)
+def test_the_step_has_order_two_with_z():
+    equation, truth = cases.load("regulator", "problem.dimension=3")[0], cases.truth("regulator", "problem.dimension=3")
+    counts, grid = np.array([8, 16, 32]), {"interpolation": "chebyshev", "level": 3}
+    solved = [bp.solve(equation, bp.Settings(stepper="quadrature", steps=count, grid=grid)) for count in counts]
+    assert order(1 / counts, [cases.true_error(ds, truth) for ds in solved]) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("changes", "refusal", "server"),
+    [
+        ({"dimension": 2}, "fewer than three dimensions", "implicit"),
+        ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
+        ({"driver": "-100*y**3", "dimension": 4}, "a stiff driver", "branching"),
+    ],
+)
+def test_what_it_refuses_another_stepper_takes(changes, refusal, server):
+    equation = problem(**{"dimension": 3, "terminal": "cos(sum(x))"} | changes)
+    with pytest.raises(bp.InputError, match=f'quadrature cannot take {refusal}. Use .*"{server}"'):
+        bp.solve(equation, bp.Settings(stepper="quadrature"))
+    with np.errstate(all="ignore"):
+        assert choose(equation, bp.Settings()).stepper.name == server
 
 
 @pytest.mark.parametrize("shape", [(9,), (7, 6), (5, 6, 7)])
@@ -71,7 +83,7 @@ def test_splines_evaluated_together_give_the_same_bits_as_alone(shape):
     rng = np.random.default_rng(0)
     grid = FullGrid(tuple(np.sort(rng.random(count)) for count in shape), "cubic")
     functions, x = [*map(grid.fit, rng.random((3, grid.size)))], rng.random((len(shape), 5, 61))
-    np.testing.assert_array_equal(together(functions)(x), [each(x) for each in functions])
+    np.testing.assert_array_equal(together(functions)(x), [function(x) for function in functions])
 
 
 def test_quintics_between_knots_have_order_six():
