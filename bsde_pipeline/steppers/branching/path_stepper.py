@@ -11,8 +11,9 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import SAMPLING
 from bsde_pipeline.analysis.checks import check_finite
-from bsde_pipeline.analysis.probing import Analysis
+from bsde_pipeline.analysis.probing import Analysis, analyse
 from bsde_pipeline.analysis.region import FARTHEST
+from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Time, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.grids import SparseGrid
@@ -22,6 +23,7 @@ from bsde_pipeline.grids.roughness import roughness
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Coefficient, field_of, payoff
 from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.steppers.branching.first_grid import data_error, misfit, sized_by_user
 from bsde_pipeline.steppers.branching.interval import Localiser
 from bsde_pipeline.steppers.branching.localisation import Localisation
@@ -29,7 +31,7 @@ from bsde_pipeline.steppers.branching.mesh import PathMesh
 from bsde_pipeline.steppers.branching.regridding import finer_recipe, wider_recipe
 from bsde_pipeline.steppers.branching.sampling import Sampling, sampling_for
 from bsde_pipeline.steppers.branching.workload import Workload
-from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Stepper
+from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, Stepper
 from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, TIME_STEP, Ladder
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step, TimeInterpolant
@@ -56,6 +58,16 @@ _NOTABLE_MISFIT = 0.02
 """Of the solution's size: plainly visible in a plot."""
 
 
+def faceless(survey: Survey, settings: Settings) -> Analysis:
+    """The analysis of a problem whose paths no face stops or reflects. Any other is refused."""
+    if survey.problem.boundary:
+        raise Refusal("boundary conditions")
+    analysis = analyse(survey, settings)
+    if analysis.faces:
+        raise Refusal("a singular edge that paths reach")
+    return analysis
+
+
 @dataclass(frozen=True, eq=False)
 class PathStepper(Stepper):
     analysis: Analysis
@@ -77,6 +89,14 @@ class PathStepper(Stepper):
     @abstractmethod
     def with_more_steps(self, mesh: PathMesh, factor: float) -> PathMesh:
         """A draft of the next mesh, with this factor on this one's steps."""
+
+    @property
+    def order(self) -> float:
+        """In time, before any extrapolation. Exercise at the steps' ends alone misses a value of order h."""
+        problem = self.analysis.problem
+        if self.analysis.discontinuous_obstacle:  # It is a barrier, which paths cross and leave again between those.
+            return 0.5
+        return 1 if problem.obstacle or problem.upper_obstacle else 2
 
     def checked(self) -> Self:
         """As a first pass: with an adaptive grid fitted to g, and all that is wrong with the settings raised."""
@@ -148,9 +168,22 @@ class PathStepper(Stepper):
         if not self.mesh.recipe.local:
             return np.full(self.grid.points.shape, np.inf)
         cells = np.stack(np.meshgrid(*map(np.gradient, self.grid.knots or ()), indexing="ij"))
-        dynamics = self.paths.for_step(self.times[-1] / self.mesh.steps).dynamics
-        volatility = dynamics.spread(self.times[-1] / 2, self.grid.points)
+        volatility = self.analysis.dynamics.spread(self.times[-1] / 2, self.grid.points)
         return np.nan_to_num((cells.reshape(volatility.shape) / volatility) ** 2, nan=np.inf, posinf=np.inf)
+
+    @property
+    def shortest_step(self) -> float:
+        """After a shorter step, a kink would still be narrower than a cell, and the grid would alias it."""
+        if not self.analysis.rough_times:
+            return math.inf
+        points, times, kinked = self.grid.points, self.cell_times, []
+        outside = np.where(self.out_to(0) | (len(points) == 1), 0, self.distance)
+        for axis, places in enumerate(self.analysis.features):
+            for place in places:
+                gaps = outside + np.abs(points[axis] - place) * 1e9
+                kinked.append(np.median(times[axis, gaps <= gaps.min() * (1 + 1e-12)]))
+        finite = [time for time in kinked if math.isfinite(time)]
+        return float(max(finite) if finite else np.median(times[:, self.out_to(0)], axis=1).min())
 
     def cell_chances(self, t: float) -> Array:
         """Shape (d, points): along each axis, the largest chance that a path is in a point's cell at time t."""
@@ -196,11 +229,13 @@ class PathStepper(Stepper):
     def axes(self) -> Mapping[str, ErrorAxis]:
         given, recipe = self.settings, self.mesh.recipe
         size = given.grid.points or (None if given.grid.refine else given.grid.level)
+        # A Chebyshev grid's error falls faster than any power, so a smaller share of the tolerance costs it little.
+        claim = 1 if recipe.interpolation == "chebyshev" else len(self.grid.box)
         # No setting helps once the box is as wide as steps can follow a far field.
         spent = {"tolerance": True} if self.analysis.region.far_rates is not None and recipe.reach >= FARTHEST else {}
         return {
             **super().axes,
-            GRID: ErrorAxis(len(self.grid.box), {recipe.setting: size, "grid.threshold": given.grid.threshold}),
+            GRID: ErrorAxis(claim, {recipe.setting: size, "grid.threshold": given.grid.threshold}),
             TIME_STEP: ErrorAxis(1, {"steps": given.steps}),
             BOX_EDGE: ErrorAxis(0.2, {"grid.box": given.grid.box, **spent}),
             SWEEPS: ErrorAxis(1, {"sweeps": self.mesh.sweeps}),
@@ -223,6 +258,11 @@ class PathStepper(Stepper):
         """Where to measure an error that hardly depends on the grid."""
         return self.coarser_grids[0] if self.coarser_grids else self.mesh
 
+    @property
+    def time_ladder_mesh(self) -> PathMesh:
+        """Where to measure the error in time. That of a piecewise interpolant changes with the step, and blurs it."""
+        return self.cheap_mesh if self.mesh.recipe.interpolation == "chebyshev" else self.mesh
+
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         found, mesh, cheap = {GRID: self._grid_ladder(outcome)}, self.mesh, self.cheap_mesh
         if self.meets_edge:
@@ -243,10 +283,12 @@ class PathStepper(Stepper):
         return Ladder((mesh, finer), finer.recipe.ratio_to(mesh.recipe), upwards=True)
 
     def _edge_ladder(self) -> Ladder:
-        """Its two meshes have the same inner points."""
-        analysis, levels = self.analysis, self.on(self.cheap_mesh).levels
-        twin, far = levels[-1].mesh if levels else self.cheap_mesh, analysis.region.far_rates is not None
-        assert isinstance(twin, PathMesh)
+        """On a local grid, its two meshes have the same inner points, so a coarse one serves.
+
+        The nodes of a global grid move with its box, and on a coarse one the gap would be that grid's own error.
+        """
+        analysis, far = self.analysis, self.analysis.region.far_rates is not None
+        twin = (self.on(self.cheap_mesh).parts[-1] if self.mesh.recipe.local else self.parts[0]).mesh
         reach, ratio = twin.recipe.reach, _FAR_RATIO**2 if far else _EDGE_RATIO
         edge = FARTHEST - 2 if analysis.fixed_box is not None else reach / _FAR_RATIO if far else reach - _NARROWING
         other = replace(twin, trial=True).with_recipe(analysis, replace(twin.recipe, edge=edge))
