@@ -131,10 +131,10 @@ class Survey:
 
     @cached_property
     def transports(self) -> bool:
-        """Whether the drift alone moves paths along an axis, or carries them all one way far beyond their spread."""
+        """Whether the drift carries all paths one way along some axis, far beyond their spread."""
         sweeps = np.abs(self.region.boxes[0] - self.domain)
         spreads = self.volatilities.max(axis=(1, 2)) * np.sqrt(self.problem.horizon)
-        carried = (sweeps.max(axis=1) > _CARRIED * spreads) & ((spreads == 0) | (sweeps.min(axis=1) == 0))
+        carried = (sweeps.max(axis=1) > _CARRIED * spreads) & (sweeps.min(axis=1) <= spreads)
         return bool(carried.any()) and not any(event.state for event in self.problem.events)
 
     def roughness(self, function: Function) -> Roughness:

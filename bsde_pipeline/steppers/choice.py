@@ -59,9 +59,9 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
     elif not problem.boundary:
         if d == _MOST_FOR_IMPLICIT and _only_discounts_a_kink(survey) and analysis().dynamics.affine is not None:
             yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
+        if d == 1 and survey.transports and _is_smooth(analysis()):
+            yield QUADRATURE, "it follows the drift, which far outweighs the noise"
         if d <= _MOST_FOR_IMPLICIT:
-            if survey.transports and _is_smooth(analysis()):
-                yield QUADRATURE, "it follows the drift, which far outweighs the noise along an axis"
             yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
         if _MOST_FOR_IMPLICIT <= d <= _MOST_FOR_QUADRATURE and _is_smooth(analysis()):
             yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"

@@ -32,7 +32,7 @@ from bsde_pipeline.steppers.branching.regridding import finer_recipe, wider_reci
 from bsde_pipeline.steppers.branching.sampling import Sampling, sampling_for
 from bsde_pipeline.steppers.branching.workload import Workload
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, Stepper
-from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, TIME_STEP, Ladder
+from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, PATHS, TIME_STEP, Ladder
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step, TimeInterpolant
 from bsde_pipeline.steppers.slices import Slice
@@ -297,7 +297,7 @@ class PathStepper(Stepper):
         return Ladder((twin, other), ratio, upwards=True, noisy=True)
 
     def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
-        found, mesh = {TIME_STEP: math.inf} if self.blurs_time else {}, self.mesh
+        found, mesh = {PATHS if PATHS in self.axes else TIME_STEP: math.inf} if self.blurs_time else {}, self.mesh
         if mesh.threshold and len(surpluses := outcome.surpluses):
             found[GRID] = float(surpluses[surpluses <= mesh.threshold / _TRIAL_THRESHOLD].max(initial=0))
         elif not mesh.recipe.mixes_axes:

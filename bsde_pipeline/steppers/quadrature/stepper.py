@@ -44,7 +44,6 @@ from bsde_pipeline.steppers.quadrature.step import stored_step
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Slice
 
-_FEWEST_DIMENSIONS = 3
 _MOST_STORED = 64
 """Beyond this many steps, further ones are inner steps, which are not stored."""
 _EVEN_SHARES = 8
@@ -69,8 +68,6 @@ class Quadrature(PathStepper):
 
         if settings.estimator == "published" or settings.polynomials.coefficients is not None:
             raise Refusal("the published estimator" if settings.estimator == "published" else "written polynomials")
-        if survey.problem.dimension < _FEWEST_DIMENSIONS:
-            raise Refusal("fewer than three dimensions")
         analysis = faceless(survey, settings)
         if is_stiff(analysis):
             raise Refusal("a stiff driver")

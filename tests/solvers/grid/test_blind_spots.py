@@ -32,9 +32,9 @@ def test_paths_stop_at_a_singular_edge(scale, power, strike):
 
 def test_a_far_field_that_decides_the_answer_is_named():
     bubble = problem(domain=[1.5, 2.5], diffusion="0.75*x**1.45", driver="-0.15*y", terminal="max(x - 2.3, 0)")
-    with pytest.warns(bp.AccuracyWarning, match="the far field decides"):
-        ds = bp.solve(bubble, bp.Settings(tolerance=1e-3))
-    assert abs(bp.evaluate(ds, 0, 2.5) - quantlib.elastic(2.5, 0.75, 1.45, 0.15, 365, 2.3, 1)) <= ds["error"] < 0.05
+    ds = bp.solve(bubble, bp.Settings(tolerance=1e-3))
+    assert "the far field matters" in ds.attrs["report"]["notes"][0]
+    assert abs(bp.evaluate(ds, 0, 2.5) - quantlib.elastic(2.5, 0.75, 1.45, 0.15, 365, 2.3, 1)) <= ds["error"] <= 1e-3
 
 
 def one_day_loss(threshold):
@@ -123,8 +123,9 @@ def test_an_obstacle_with_a_jump_has_a_bar_that_holds_and_advice_that_works():
         return np.exp(-far * rate) * ndtr(rate - far) + np.exp(far * rate) * ndtr(-rate - far)
 
     keys = {"domain": [-1, 0.5], "driver": "-0.1*y", "terminal": "x >= 0.5"}
+    assert_meets(problem(**keys, obstacle="x >= 0.5"), 1e-3, touching)
     with pytest.warns(bp.AccuracyWarning, match="acts as a barrier"):
-        ds = bp.solve(problem(**keys, obstacle="x >= 0.5"), bp.Settings(tolerance=1e-3, budget=1))
+        ds = bp.solve(problem(**keys, obstacle="x >= 0.5"), bp.Settings(tolerance=1e-3, budget=1, stepper="branching"))
     assert cases.true_error(ds, touching) <= ds["error"]
     assert_meets(problem(**keys, boundary={"x0_high": {"value": 1}}), 1e-4, touching)
 

@@ -107,6 +107,7 @@ def test_a_kink_in_z_on_a_face_with_no_flux():
     assert_meets_differences(walled, 1e-4, fd.even(-1, 1))
 
 
+@pytest.mark.slow
 def test_a_driver_that_steers_either_way_along_an_axis_with_no_noise():
     keys = {"horizon": 0.5, "drift": 0.3, "domain": [0, 1]}
     line = problem(**keys | {"domain": [0, 2], "drift": 0.6}, diffusion=1, driver="2*abs(grad[0])", terminal="cos(3*x)")

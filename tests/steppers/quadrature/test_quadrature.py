@@ -65,7 +65,6 @@ def test_the_step_has_order_two_with_z():
 @pytest.mark.parametrize(
     ("changes", "refusal", "server"),
     [
-        ({"dimension": 2}, "fewer than three dimensions", "implicit"),
         ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
         ({"driver": "-100*y**3", "dimension": 4}, "a stiff driver", "branching"),
     ],
