@@ -124,7 +124,7 @@ class TreeSettings(_Section):
 
 
 class ChosenSettings(_Section):
-    keys: tuple[str, ...]
+    names: tuple[str, ...]
     checksum: str
     """Of all the other settings, as they were recorded."""
 
@@ -230,7 +230,7 @@ def recorded(given: Settings, in_force: Mapping[str, Any]) -> dict[str, Any]:
     """The settings in force as JSON, with a note of those that the solver chose, from which `requested` undoes that."""
     asked, used = _flat(given.model_dump()), _flat(in_force)
     keys = [key for key, value in used.items() if asked.get(key) is None and value is not None]
-    return {**in_force, "chosen": {"keys": keys, "checksum": _checksum(used)}}
+    return {**in_force, "chosen": {"names": keys, "checksum": _checksum(used)}}
 
 
 def requested(settings: Settings) -> Settings:
@@ -238,7 +238,7 @@ def requested(settings: Settings) -> Settings:
     chosen, fields = settings.chosen, settings.model_dump() | {"chosen": None}
     if chosen is None:
         return settings
-    for key in chosen.keys if chosen.checksum == _checksum(_flat(fields)) else ():
+    for key in chosen.names if chosen.checksum == _checksum(_flat(fields)) else ():
         table, _, name = key.rpartition(".")
         fields.get(table, fields)[name] = None
     return Settings(**fields)

@@ -9,7 +9,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.grids.times import TimeMesh
 
-GRID, TIME_STEP, BOX_EDGE, TRUNCATION = "grid", "time step", "box edge", "truncation"
+GRID, TIME_STEP, PATHS, BOX_EDGE, TRUNCATION = "grid", "time step", "paths", "box edge", "truncation"
 """Axes of error that several steppers have, as reports name them."""
 
 

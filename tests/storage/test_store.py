@@ -23,6 +23,7 @@ METHODS = {
     "picard": SMALL.replace(method="picard", steps=2, sweeps=2, bound=5),
     "sparse": SMALL.replace(grid={"points": None, "level": 2, "refine": "local", "threshold": 0.1}, steps=2),
     "tolerance": bp.Settings(tolerance=5e-2, grid={"points": 21}),
+    "implicit": bp.Settings(stepper="implicit", steps=4, grid={"points": 21}),
 }
 
 

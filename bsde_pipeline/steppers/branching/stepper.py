@@ -32,13 +32,13 @@ from bsde_pipeline.steppers.branching.sampler import ChunkSampler, LaterErrors
 from bsde_pipeline.steppers.branching.steering import Steering
 from bsde_pipeline.steppers.branching.workload import Workload
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, SideTask
-from bsde_pipeline.steppers.mesh import TIME_STEP, Ladder, Level
+from bsde_pipeline.steppers.mesh import PATHS, TIME_STEP, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
 from bsde_pipeline.streams import Streams
 
-PATHS, POLYNOMIALS = "paths", "polynomials"
+POLYNOMIALS = "polynomials"
 
 _DEMAND_POWER = 1.2
 """Samples grow as this power of the precision, between a net's 1 and plain Monte Carlo's 2."""

@@ -1,0 +1,87 @@
+"""Long horizons, stiff sources, thin layers and runaway drifts, with only a tolerance set."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import bsde_pipeline as bp
+from pipelines import cases
+from tests.support import assert_meets, problem, quietly
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("heston_long", "heston_decade", "sabr", "convertible", "fixing", "log_contract", "liquidation"),
+        *("sphere", "slab", "uptake", "thin_layer", "steep_front", "cooled_plate", "two_wells", "bratu", "density"),
+    ],
+)
+def test_the_tolerance_is_met_and_the_bar_holds(name):
+    equation, settings = cases.load(name)
+    ds, t = bp.solve(equation, settings), equation.frame.answer_time
+    assert ds.attrs["stepper"] == "implicit"
+    assert ds["error"] <= settings.tolerance
+    assert ds.in_domain.any()
+    if equation.exact is not None:
+        x = cases.random_points(equation.domain)
+        assert np.abs(bp.evaluate(ds, t, *x) - equation.exact(t, x)).max() <= ds["error"]
+    else:
+        assert (known := cases.references(name))
+        assert all(abs(bp.evaluate(ds, t, *each.x) - each.u) - each.within <= ds["error"] for each in known)
+
+
+SPIKE, MASS, VARIANCE = "exp(-((x - 0.31)/0.004)**2)", 0.004 * np.sqrt(np.pi), 0.004**2 / 2
+
+
+@pytest.mark.parametrize(
+    ("where", "value"),
+    [("terminal", 1 / np.sqrt(0.25 + VARIANCE)), ("driver", 8 * (np.sqrt(0.25 + VARIANCE) - np.sqrt(VARIANCE)))],
+)
+def test_levels_that_all_miss_a_spike_do_not_count(where, value):
+    ds = bp.solve(problem(**{"driver": 0, "terminal": 0, where: SPIKE}), bp.Settings(tolerance=1e-4))
+    assert abs(bp.evaluate(ds, 0, 0.31) - value * MASS / np.sqrt(2 * np.pi)) <= ds["error"]
+
+
+def test_a_spike_of_the_obstacle_pays_the_paths_that_touch_it():
+    """The cross-check's paths step over it, and so warn."""
+    ds = quietly(bp.solve, problem(driver=0, terminal=0, obstacle=SPIKE), bp.Settings(tolerance=1e-2))
+    assert bp.evaluate(ds, 0, -0.19) == pytest.approx(2 * ndtr(-1), abs=1e-2)
+
+
+def test_the_box_grows_until_the_answer_stops_moving():
+    """Paths seldom go where this payoff has its value."""
+    far = problem(diffusion=1, domain=[-0.1, 0.1], driver=0, terminal="exp(4*x - 8)")
+    assert_meets(far, 1e-3, lambda x: np.exp(4 * x[0]))
+
+
+def test_a_fixed_box_that_is_too_narrow_is_blamed():
+    with pytest.warns(bp.AccuracyWarning, match="largest source is box edge.*Widen solver.grid.box"):
+        ds = bp.solve(problem(driver=0), bp.Settings(tolerance=1e-4, grid={"box": [-1.2, 1.2]}))
+    assert cases.true_error(ds, lambda x: np.cos(x[0]) * np.exp(-0.125)) <= ds["error"]
+
+
+def test_python_functions_and_formulas_agree():
+    formulas = problem(
+        drift="-x*t", diffusion="0.5 + 0.1*sin(x)", driver="-y**3 + 0.2*abs(z[0])", obstacle="0.6*cos(x)"
+    )
+    functions = problem(
+        drift=lambda t, x: -x * t,
+        diffusion=lambda t, x: 0.5 + 0.1 * np.sin(x),
+        driver=lambda t, x, y, z: -(y**3) + 0.2 * np.abs(z[0]),
+        terminal=lambda x: np.cos(x[0]),
+        obstacle=lambda t, x: 0.6 * np.cos(x[0]),
+    )
+    one, other = (bp.solve(each, bp.Settings(tolerance=1e-3)) for each in (formulas, functions))
+    assert cases.true_error(one, lambda x: bp.evaluate(other, 0, *x)) <= one["error"] + other["error"] <= 2e-3
+
+
+def test_transport_by_differences():
+    carried = problem(drift=3, diffusion=0, driver="-0.2*y")
+    assert_meets(carried, 1e-3, lambda x: np.cos(x[0] + 3) * np.exp(-0.2), stepper="implicit")
+
+
+def test_a_call_on_a_coupon_date_follows_the_coupon():
+    keys = {"domain": [96, 110], "horizon": 2, "diffusion": "0.2*x", "driver": 0, "terminal": 105}
+    bond = problem(**keys, upper_obstacle="where(t >= 1, 100, 1e6)", events=[{"times": [1], "value": "y + 4"}])
+    ds = assert_meets(bond, 1e-3, lambda x: 104 + 0 * x[0], doubt=1e-9)
+    assert bp.evaluate(ds, 1, 100) == pytest.approx(104)
