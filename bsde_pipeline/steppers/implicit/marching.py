@@ -25,6 +25,8 @@ _CONTRACTION = 0.05
 """An old tangent serves for as long as it misses no more than this share of what a stage changes."""
 _START = 0.3
 """The share of the first step that Euler's steps take. They need only damp the finest waves."""
+_MONOTONE, _TRANSIENT = 2.0, 14.0
+"""In relaxation times: the scheme overshoots from a step of 2.4 on, and a transient has then fallen to a millionth."""
 _ROUNDING = 1e-12
 
 
@@ -40,9 +42,14 @@ class March:
         """The last values at which the driver was seen to exist."""
         equation.solver.held[...] = 0
 
-    def through(self, times: Array, fresh: bool) -> None:
-        """From the first of some decreasing times to the last. `fresh` data have not been through a step yet."""
+    def through(self, times: Array, origin: float, fresh: bool) -> None:
+        """From the first of some decreasing times to the last.
+
+        The last new data came at the time `origin`. They are `fresh` if they must first be damped.
+        """
         equation, done = self.equation, 0
+        if not equation.linear:
+            times = self._through_transient(times, origin)
         if fresh:
             times = np.insert(times, 1, times[0] + _START * (times[1] - times[0]))
         while done < len(times) - 1:
@@ -57,6 +64,18 @@ class March:
             done += 1
         if self._last is not None:
             self._driver_within_branch(self._floor, self._last)
+
+    def _through_transient(self, times: Array, origin: float) -> Array:
+        """With further times for as long as a stiff driver still pulls new data towards its equilibrium.
+
+        A longer step would overshoot that, and a driver that is stiff on one side only would never pull u back.
+        """
+        rate = -self.equation.driver_at(max(float(times[1]), self._floor), self.u).rate.min()
+        if rate * (origin - times[0]) >= _TRANSIENT or rate * -np.diff(times).min() <= _MONOTONE:
+            return times
+        marks = times[:-1, None] - _MONOTONE / rate * np.arange(1, _TRANSIENT / _MONOTONE + 1)
+        wanted = (rate * (marks - times[1:, None]) > _MONOTONE / 5) & (rate * (origin - marks) <= _TRANSIENT)
+        return np.union1d(times, marks[wanted])[::-1]
 
     def _step(self, end: float, start: float, euler: bool, halvings: int) -> None:
         before, length = self.u.copy(), end - start

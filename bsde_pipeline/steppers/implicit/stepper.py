@@ -101,7 +101,8 @@ class Implicit(Stepper):
             else analysis.conditions.side(start, 1)
         )
         march = March(equation, u, _SLIGHT_ITERATION * self._tolerance / horizon, floor)
-        march.through(times, fresh or (later.time == horizon and self.mesh.family.graded))
+        origin = min(time for time in (horizon, *analysis.timeline.breaks) if time > start)
+        march.through(times, origin, fresh or (later.time == horizon and self.mesh.family.graded))
         values = equation.to_grid(march.u)[None]
         found = Slice(values, values, effort=np.full((1, 1), march.sweeps / inner))
         if analysis.problem.obstacle or analysis.problem.upper_obstacle:

@@ -59,6 +59,12 @@ def test_no_step_is_too_long(dimension, horizon, stiffness, correlation, steps):
     assert np.abs(one_pass(equation, steps, 33).u).max() <= 1.05
 
 
+@pytest.mark.parametrize("steps", [1, 3, 10, 30, 100])
+def test_a_one_sided_penalty_is_not_overshot(steps):
+    pulled = problem(driver="500*max(1 - y, 0)", terminal=0)
+    np.testing.assert_allclose(one_pass(pulled, steps, 9).u[0], 1, atol=1e-5)
+
+
 @pytest.mark.parametrize("diffusion", [0, 1e-3, 0.03])
 def test_a_front_that_the_drift_carries_does_not_oscillate(diffusion):
     """Central differences would overshoot by a quarter."""
