@@ -13,10 +13,10 @@ from bsde_pipeline.steppers.interface import Refusal, Stepper
 
 BRANCHING, QUADRATURE, IMPLICIT = "branching", "quadrature", "implicit"
 
-_MOST_FOR_IMPLICIT, _MOST_FOR_QUADRATURE = 3, 5
-"""Dimensions. Above the second, a Gauss rule has as many nodes as trees need samples."""
-_MOST_STEPS_FOR_PULSES = 512
-"""A driver that needs more to resolve its pulses is cheaper with trees, which meet them at random times."""
+_FEWEST_FOR_QUADRATURE = 3
+_MOST_FOR_IMPLICIT, _MOST_FOR_FULL_GRIDS = 4, 5
+"""Dimensions. Up to the first, finite differences are as fast as any step on a sparse grid. Above the second, a full
+grid is too large, and a Gauss rule has as many nodes as trees need samples."""
 
 
 class Choice(NamedTuple):
@@ -57,12 +57,13 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
             yield IMPLICIT, "the driver is stiff, and trees would need very short steps"
         yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
     elif not problem.boundary:
-        if d == _MOST_FOR_IMPLICIT and _only_discounts_a_kink(survey) and analysis().dynamics.affine is not None:
-            yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
-        if d <= _MOST_FOR_IMPLICIT:
-            yield IMPLICIT, "it is the fastest on a full grid in up to three dimensions"
-        if _MOST_FOR_IMPLICIT <= d <= _MOST_FOR_QUADRATURE and _is_smooth(analysis()):
-            yield QUADRATURE, "it is the fastest here, since the coefficients are continuous"
+        if _FEWEST_FOR_QUADRATURE <= d <= _MOST_FOR_FULL_GRIDS:
+            if _only_discounts_a_kink(survey) and analysis().dynamics.affine is not None:
+                yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
+            elif not survey.rough_times and (d > _MOST_FOR_IMPLICIT or _asks_for_global_grid(settings)):
+                yield QUADRATURE, "it is the fastest for smooth data on a sparse or Chebyshev grid"
+        if d <= _MOST_FOR_FULL_GRIDS:
+            yield IMPLICIT, "it is the fastest on a full grid"
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"
     yield IMPLICIT, "it alone takes faces and singular edges"
 
@@ -73,9 +74,8 @@ def _only_discounts_a_kink(survey: Survey) -> bool:
     return survey.scales.discounts_only and bool(survey.rough_times) and not held
 
 
-def _is_smooth(analysis: Analysis) -> bool:
-    """Whether a Gauss rule can integrate its coefficients."""
-    return not analysis.discontinuous_coefficients and analysis.timeline.driver.steps <= _MOST_STEPS_FOR_PULSES
+def _asks_for_global_grid(settings: Settings) -> bool:
+    return settings.grid.kind == "sparse" or bool(settings.grid.level) or settings.grid.interpolation == "chebyshev"
 
 
 def _takes(name: str, survey: Survey, settings: Settings) -> bool:

@@ -24,6 +24,9 @@ class Gradient(NamedTuple):
     spread: Array
     """Half the gap between the differences ahead and behind. Secants over it keep β continuous across a kink in ∇u."""
 
+    def only(self, points: slice) -> "Gradient":
+        return Gradient(self.central[:, points], self.spread[:, points])
+
 
 def differences(
     analysis: Analysis, grid: Grid, start: float, duration: float, function: Function, level: Array

@@ -37,8 +37,6 @@ class PathMesh(Mesh):
     """The surplus above which an adaptive grid refines."""
     fitted: bool = False
     """Whether to fit the driver though the user wrote its pieces out, in order to measure their error."""
-    merged: int = 1
-    """How many of the main pass's steps each step of a trial spans."""
 
     def noise_scaled(self, factor: float) -> Self:
         return self if self.stderr is None else replace(self, stderr=significant(self.stderr * factor))

@@ -196,7 +196,7 @@ class PathStepper(Stepper):
         """
         if t == 0:
             return np.broadcast_to(self.in_domain, self.grid.points.shape)
-        return self.cell_chances(t) ** 2 * (self.workload.inner_steps * self.relevance**2 / 2)
+        return self.cell_chances(t) ** 2 * (self.relevance**2 / 2)
 
     def tally(self, outcome: Outcome, t: float, values: Slice) -> None:
         if values.capped.any():

@@ -7,6 +7,9 @@ from functools import cached_property
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.model.paths import Paths
 
+LEAF_SHARE = 0.5
+"""What a leaf of a quadrature costs beside a tree's particle, as measured: leaves share their normals."""
+
 _STEP_SECONDS = 0.006
 """What a step costs however few its points."""
 _CHUNK_SECONDS = 0.04
@@ -31,8 +34,6 @@ class Workload:
     paths: Paths
     effort: float
     """A guess of the particles that one point will take, made before any are drawn."""
-    inner_steps: int = 1
-    """In a stored step. Each takes that effort, and is a graph of its own."""
     interpolants: int = 1
     """That each particle calls."""
     fixed_seconds: float = _STEP_SECONDS
@@ -46,7 +47,7 @@ class Workload:
 
     def step_seconds(self, effort: float | None = None) -> float:
         fixed = self.fixed_seconds * (2 + self.paths.substeps) / 3
-        return self.inner_steps * (fixed + (effort or self.effort) * self._sweep_seconds)
+        return fixed + (effort or self.effort) * self._sweep_seconds
 
     @property
     def gradient_seconds(self) -> float:

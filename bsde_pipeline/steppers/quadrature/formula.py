@@ -11,38 +11,22 @@ exactly, a strong dependence on z does not limit it.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.paths import Paths
+from bsde_pipeline.steppers.branching.differences import Gradient
+from bsde_pipeline.steppers.branching.interval import BATCH
 from bsde_pipeline.steppers.branching.steering import advance_with_drift
-from bsde_pipeline.steppers.quadrature.means import Integrator
+from bsde_pipeline.steppers.quadrature.cubature import Cubature
 
 _SERIES_BELOW = 0.1
 """Below this |λh| the weights' closed forms cancel, and their series are exact to rounding."""
 _LARGEST_EXPONENT = 50
-
-
-class Roots(NamedTuple):
-    """Some grid points, and a guess of the solution there."""
-
-    numbers: Array
-    x: Array
-    level: Array | None
-    """None for a plain step, which needs no guess."""
-    gradient: Array | None
-    spread: Array | None
-    target: Array
-
-    def only(self, chunk: slice) -> "Roots":
-        return Roots(*(None if field is None else field[..., chunk] for field in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -51,42 +35,37 @@ class FirstGeneration:
 
     start: float
     duration: float
-    reading: float
-    """When to read the driver for the start: just after it, since it may be discontinuous there."""
+    instant: float
+    """The driver is read so long after the start, since it may be discontinuous there."""
     paths: Paths
+    rule: Cubature
     driver: Driver
-    leaves: Callable[[Array], Array]
-    """Rows of φ; then f - `plain_rate`·φ at the step's end, unless the step is `plain`; then ∇φ, if the driver uses
-    it."""
+    fields: Function
+    """Rows at the step's end: φ; f - `plain_rate`·φ, unless that is 0; and ∇φ, if the driver uses it."""
     plain_rate: float
-    plain: bool
-    """Whether the driver is just that discount, at every grid point and at both ends of the step."""
-    integrator: Integrator
     size: float
 
-    def __call__(self, roots: Roots) -> Array:
-        """Rows of u, its standard error and the samples."""
-        if self.plain:
-            means = self.integrator(partial(self._leaves, roots.x, None), roots.numbers, roots.target)
-            value = math.exp(min(self.plain_rate * self.duration, _LARGEST_EXPONENT)) * means.rows[0]
-            return np.array([value, means.stderr, means.samples])
-        assert roots.level is not None
-        spread = 0.0 if roots.spread is None else roots.spread
-        tangent = self.driver.tangent(self.reading, roots.x, roots.level, roots.gradient, self.size, spread)
-        means = self.integrator(partial(self._leaves, roots.x, tangent.drift), roots.numbers, roots.target)
-        later, source = means.rows[0], self.plain_rate * means.rows[0] + means.rows[1]
-        carried = np.zeros(()) if tangent.drift is None else (tangent.drift * roots.gradient).sum(axis=0)
-        value = tangent.value - tangent.rate * roots.level - carried
-        _combine(value, tangent.rate, later, source, self.duration)
-        return np.array([value, means.stderr, means.samples])
-
-    def _leaves(self, x: Array, drift: Array | None, points: Array | slice, normals: Array) -> Array:
-        x, drift = x[:, None, points], None if drift is None else drift[:, None, points]
-        ends = advance_with_drift(self.paths, self.start, self.duration, x, [normals], drift)
-        rows = self.leaves(ends)
+    def __call__(self, x: Array, level: Array, gradient: Gradient | None) -> Array:
+        """u at the points x of shape (d, n), where φ has this level and gradient."""
+        slopes, spread = gradient or (None, 0.0)
+        value, rate, drift = self.driver.tangent(self.start + self.instant, x, level, slopes, self.size, spread)
+        means = self._means(x, drift)
+        later, source = means[0], self.plain_rate * means[0] + (means[1] if len(means) > 1 else 0)
+        first = value - rate * level
         if drift is not None:
-            rows[1] -= (drift * rows[2:]).sum(axis=0)
-        return rows[:2]
+            first, source = first - (drift * slopes).sum(axis=0), source - (drift * means[2:]).sum(axis=0)
+        _combine(first, rate, later, source, self.duration)
+        return first
+
+    def _means(self, x: Array, drift: Array | None) -> Array:
+        """Of each field, over where the paths from each point end."""
+        width, normals, parts = max(BATCH // len(self.rule.weights), 1), [self.rule.normals[:, :, None]], []
+        for first in range(0, x.shape[1], width):
+            batch = np.s_[:, None, first : first + width]
+            own = None if drift is None else drift[batch]
+            ends = advance_with_drift(self.paths, self.start, self.duration, x[batch], normals, own)
+            parts.append(np.einsum("k,rkp->rp", self.rule.weights, self.fields(ends)))
+        return np.hstack(parts)
 
 
 @kernel

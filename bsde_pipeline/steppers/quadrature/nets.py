@@ -1,5 +1,6 @@
 """Means across kinks and discontinuities, by randomly shifted nets, which have no bias there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,10 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import BATCH
 from bsde_pipeline.steppers.branching.rules import LARGEST_NET, Rule
-from bsde_pipeline.steppers.quadrature.means import Integrand, Means
 from bsde_pipeline.streams import Streams
+
+Integrand = Callable[[Array, Array], Array]
+"""For the indices of some points and normals of shape (width, nodes, 1): values of shape (nodes, those points)."""
 
 _POOL = 16
 """Shifts of a net. Neighbouring points take different ones, so that later steps average their errors away."""
@@ -35,34 +38,35 @@ class ShiftedNets:
     streams: Streams
     first: int
     cap: int
-    shared: bool
-    """Whether all points take the first sample and the same shifts, as a global interpolant needs."""
     last: bool
     """Whether the means are read as they are, with no later step to average their errors."""
     size: float
     """Of the solution."""
     discontinuous: bool
 
-    def __call__(self, integrand: Integrand, index: Array, target: Array) -> Means:
-        """Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink."""
+    def __call__(self, integrand: Integrand, index: Array, target: Array) -> Array:
+        """Rows of the mean, its standard error and the samples, at n points that `index` numbers among the grid's.
+
+        Points that miss their target draw afresh, on nets whose first axis is turned to cross the kink.
+        """
         size, mirror = self.first, None
-        rows, stderr = self._sample(integrand, np.arange(len(index)), index, size, mirror)
+        means, stderr = self._sample(integrand, np.arange(len(index)), index, size, mirror)
         samples, taken = np.full((2, len(index)), float(size))
-        if self.last and not self.shared:
+        if self.last:
             stderr = np.maximum(stderr, _UNSEEN * self.size * size**-_FASTEST)
         due = self._due(size, stderr / target * (1 if self.last else _distrust(stderr, target)))
-        while not self.shared and (waiting := due > size).any():
+        while (waiting := due > size).any():
             if mirror is None and due[waiting].sum() >= _GROWTH * _PILOT_POINTS * _PILOT_PAIRS:
                 mirror = self._mirror(integrand, np.argsort(stderr / target, kind="stable")[-_PILOT_POINTS:])
             size = int(due[waiting].min())
             points = np.flatnonzero(due == size)
             fall = (taken[points] / size) ** (_FASTEST_IF_DISCONTINUOUS if self.discontinuous else _FASTEST)
             least = stderr[points] * fall * (self.last or self.discontinuous)
-            rows[:, points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
+            means[points], stderr[points] = self._sample(integrand, points, index[points], size, mirror)
             stderr[points], taken[points] = np.maximum(stderr[points], least), size
             samples[points] += size
             due[points] = self._due(size, stderr[points] / target[points])
-        return Means(rows, stderr, samples)
+        return np.array([means, stderr, samples])
 
     def _due(self, size: int, excess: Array) -> Array:
         """Each point's next size, given its error over its target. The error falls about as the size grows."""
@@ -73,22 +77,19 @@ class ShiftedNets:
     def _sample(
         self, integrand: Integrand, points: Array, index: Array, size: int, mirror: Array | None
     ) -> tuple[Array, Array]:
-        shifts = _MANY_SHIFTS if self.shared or self.last else _FEW_SHIFTS if size == self.first else 2 * _FEW_SHIFTS
+        shifts = _MANY_SHIFTS if self.last else _FEW_SHIFTS if size == self.first else 2 * _FEW_SHIFTS
         shifts = max(shifts, size // (2 * LARGEST_NET))
-        pool = shifts if self.shared or self.last else max(_POOL, shifts)
+        pool = shifts if self.last else max(_POOL, shifts)
         normals, weights = self._nets(pool, max(size // (2 * shifts), 1))
         if mirror is not None:
             normals = normals - mirror[:, None, None] * np.einsum("i,i...->...", mirror, normals)
         start = np.zeros_like(index) if pool == shifts else (index * 2654435761 >> 13) % pool  # Knuth's hash
-        found = None
+        found = np.empty((shifts, len(points)))
         for net in range(pool):
             turn = (net - start) % pool
             if len(group := np.flatnonzero(turn < shifts)):
-                means = _means(integrand, points[group], normals[:, :, net], weights[:, net])
-                found = np.empty((shifts, len(means), len(points))) if found is None else found
-                found[turn[group], :, group] = means.T
-        assert found is not None
-        return found.mean(axis=0), found[:, 0].std(axis=0, ddof=1) / np.sqrt(shifts)
+                found[turn[group], group] = _means(integrand, points[group], normals[:, :, net], weights[:, net])
+        return found.mean(axis=0), found.std(axis=0, ddof=1) / np.sqrt(shifts)
 
     def _mirror(self, integrand: Integrand, points: Array) -> Array:
         """m, such that n - m(m·n) takes the first axis to the direction in which the integrand bends most.
@@ -97,7 +98,7 @@ class ShiftedNets:
         integrand times nnᵀ - I.
         """
         normals, weights = (pool[..., 0] for pool in self._nets(1, _PILOT_PAIRS))
-        values, axes = integrand(points, normals[:, :, None])[0], np.eye(len(normals))
+        values, axes = integrand(points, normals[:, :, None]), np.eye(len(normals))
         values = (values - np.einsum("k,kp->p", weights, values)) * weights[:, None]
         hessians = np.einsum("ijk,kp->pij", normals[:, None] * normals, values)
         bends = np.einsum("pij,pjk->ik", hessians, hessians)
@@ -132,7 +133,7 @@ def _distrust(stderr: Array, target: Array) -> Array | float:
 
 
 def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) -> Array:
-    """Shape (rows, points). A batch spans many points, which then share what depends on the normals alone."""
+    """A batch spans many points, which then share what depends on the normals alone."""
     width = min(len(points), _LONGEST_ROW)
     depth, parts = BATCH // width, []
     blocks = [
@@ -141,6 +142,6 @@ def _means(integrand: Integrand, points: Array, normals: Array, weights: Array) 
     ]
     width = max(width, BATCH // len(weights))
     for at in range(0, len(points), width):
-        sums = [np.einsum("k,rkp->rp", share, integrand(points[at : at + width], nodes)) for nodes, share in blocks]
+        sums = [np.einsum("k,kp->p", share, integrand(points[at : at + width], nodes)) for nodes, share in blocks]
         parts.append(np.sum(sums, axis=0))
     return np.hstack(parts)

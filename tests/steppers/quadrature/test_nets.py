@@ -19,8 +19,8 @@ def test_no_point_stops_far_short_of_its_target_because_a_few_shifts_agreed_at_a
     normal /= np.linalg.norm(normal)
 
     def beyond(points, normals):
-        return (np.einsum("i,i...->...", normal, normals) > offsets[points])[None] * 1.0
+        return (np.einsum("i,i...->...", normal, normals) > offsets[points]) * 1.0
 
-    nets = ShiftedNets(paths, Streams(seed, (0,)), 128, 2**19, shared=False, last=False, size=1, discontinuous=True)
-    errors = nets(beyond, np.arange(len(offsets)), np.full(len(offsets), target)).rows[0] - norm.sf(offsets)
+    nets = ShiftedNets(paths, Streams(seed, (0,)), 128, 2**19, last=False, size=1, discontinuous=True)
+    errors = nets(beyond, np.arange(len(offsets)), np.full(len(offsets), target))[0] - norm.sf(offsets)
     assert np.sqrt(np.mean(errors**2)) < 2 * target

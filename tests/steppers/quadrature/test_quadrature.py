@@ -63,11 +63,33 @@ def test_the_step_has_order_two_with_z():
 
 
 @pytest.mark.parametrize(
+    ("name", "tolerance", "fields"),
+    [("regulator", 1e-4, {"grid": {"kind": "sparse"}}), ("mean_call", 3e-3, {})],
+)
+def test_auto_takes_it_where_it_is_much_the_fastest(name, tolerance, fields):
+    ds = bp.solve(cases.load(name, "problem.dimension=3")[0], bp.Settings(tolerance=tolerance, **fields))
+    x, u = cases.known(name, "problem.dimension=3")
+    assert ds.attrs["stepper"] == "quadrature"
+    assert np.abs(bp.evaluate(ds, 0, *x) - u).max() <= ds["error"] <= tolerance
+
+
+@pytest.mark.slow
+def test_an_event_between_two_sampled_steps():
+    """Halving every price half-way is halving them at the start."""
+    equation, truth = geometric_basket(1, 3, digital=False)
+    halved = equation.replace(domain=[160, 240], events=[{"times": [0.5], "state": "x/2"}])
+    assert assert_meets(halved, 0.1, lambda x: truth(x / 2), stepper="quadrature").attrs["settings"]["steps"] == 2
+
+
+@pytest.mark.parametrize(
     ("changes", "refusal", "server"),
     [
         ({"dimension": 2}, "fewer than three dimensions", "implicit"),
         ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
-        ({"driver": "-100*y**3", "dimension": 4}, "a stiff driver", "branching"),
+        ({"driver": "-100*y**3"}, "a stiff driver", "implicit"),
+        ({"obstacle": 0}, "obstacles, events or a kinked g[^.]*", "implicit"),
+        ({}, "smooth data on a grid of splines", "implicit"),
+        ({"driver": "abs(y - 0.5)", "dimension": 6}, "a kinked driver[^.]*", "branching"),
     ],
 )
 def test_what_it_refuses_another_stepper_takes(changes, refusal, server):
@@ -106,7 +128,7 @@ def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the
         driver="-y/10",
         terminal="cos(sum(log(x))/3)",
     )
-    bp.solve(equation, bp.Settings(stepper="quadrature", tolerance=2e-3), store=tmp_path / "wide.zarr")
+    bp.solve(equation, bp.Settings(stepper="branching", tolerance=2e-3), store=tmp_path / "wide.zarr")
     ds = bp.open_solution(tmp_path / "wide.zarr")
     assert len(ds.attrs["grid"]["origins"]) == 3
     assert cases.true_error(ds, lambda x: np.exp(-0.6 - 0.25) * np.cos(np.log(x).mean(axis=0))) <= ds["error"] <= 2e-3

@@ -1,8 +1,7 @@
-"""The means that start from a kink or a discontinuity: how well to take them, and the noise that this leaves."""
+"""How well to take the sampled mean at each grid point, and the noise that this leaves in u(0, ·)."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +11,8 @@ from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.steppers.branching.mesh import noise_target
-from bsde_pipeline.steppers.branching.sampling import Targets
-from bsde_pipeline.steppers.quadrature.means import Integrator
-from bsde_pipeline.steppers.quadrature.nets import ShiftedNets
-from bsde_pipeline.streams import Streams
-
-if TYPE_CHECKING:
-    from bsde_pipeline.steppers.quadrature.stepper import Quadrature
+from bsde_pipeline.steppers.branching.path_stepper import PathStepper
 
 EASING = 8
 """Of the noise's target at a stored time from which no step goes on."""
@@ -34,43 +26,29 @@ _NOISE_DRAWS, _NOISE_PROBES, _UNDERSTATED, _UNDERSTATED_IF_DISCONTINUOUS = 24, 5
 Across a discontinuity the shifts' errors have heavy tails, and a few of them understate more."""
 _NUMBERING_BASE = 108
 """Neighbours along each of five axes then take shifts that are at least four apart."""
-_FIRST_SAMPLES, _SHARED_SAMPLES, _MOST_SAMPLES = 128, 512, 2**19
 
 
-def first_targets(analysis: Analysis, settings: Settings, aim: float, local_grid: bool) -> Targets:
-    given, stderr = settings.sampling, _NOISE_SHARE * noise_target(aim, max(len(analysis.rough_times), 1))
-    if local_grid:
-        return Targets(given.stderr or significant(stderr), _FIRST_SAMPLES, given.max_samples or _MOST_SAMPLES)
-    return Targets(given.stderr, _SHARED_SAMPLES, given.max_samples or _MOST_SAMPLES)
+def first_target(analysis: Analysis, aim: float) -> float:
+    """The standard error of a mean that has full influence on u(0, ·)."""
+    return significant(_NOISE_SHARE * noise_target(aim, len(analysis.rough_times)))
 
 
 @dataclass(frozen=True, eq=False)
-class RoughSteps:
-    """The only noise of a pass by quadrature. Its errors are independent between points."""
+class PointNoise:
+    """Of a pass on a full grid whose errors are independent between points, and whose steps run to a stretch's end."""
 
-    stepper: "Quadrature"
+    stepper: PathStepper
 
-    def integrator(self, start: float, streams: Streams) -> Integrator:
-        analysis, mesh = self.stepper.analysis, self.stepper.mesh
-        return ShiftedNets(
-            self.stepper.paths,
-            streams,
-            first=min(mesh.min_samples, mesh.max_samples),
-            cap=mesh.max_samples,
-            shared=not mesh.recipe.local,
-            last=start == 0,
-            size=analysis.size,
-            discontinuous=analysis.discontinuous_data,
-        )
+    def feeds_start(self, t: float) -> bool:
+        """Whether u(0, ·) depends on the values at this stored time."""
+        return t in self.stepper.mesh.time.ends
 
     @cached_property
     def point_numbers(self) -> Array:
         """What picks each point's shifts. Counted from the domain's corner, they stay when the box is cut, so that
         noise cancels between a pass and its trial of the edge."""
         grid = self.stepper.grid
-        if grid.knots is None:
-            return np.arange(grid.size)
-        pairs = zip(grid.knots, self.stepper.analysis.domain[:, 0], strict=True)
+        pairs = zip(grid.knots or (), self.stepper.analysis.domain[:, 0], strict=True)
         offsets = tensor_points(tuple(np.arange(len(knots)) - np.searchsorted(knots, low) for knots, low in pairs))
         return np.einsum("a,ap->p", _NUMBERING_BASE ** np.arange(len(offsets)), offsets.astype(np.int64))
 
@@ -83,25 +61,16 @@ class RoughSteps:
     def _spline_weights(self) -> Array:
         """How much each point's value counts in the interpolant on the domain."""
         stepper = self.stepper
-        if not stepper.mesh.recipe.local:
-            return np.ones(stepper.grid.size)
         beyond = [
             np.maximum(np.cumsum(knots >= high) + np.cumsum(knots[::-1] <= low)[::-1] - 1, 0)
             for knots, (low, high) in zip(stepper.grid.knots or (), stepper.analysis.domain, strict=True)
         ]
         return np.maximum(_SPLINE_DECAY ** tensor_points(tuple(beyond)).sum(axis=0), 1e-100)
 
-    @cached_property
-    def given_targets(self) -> Array:
-        """The standard error that the user asked for at each point."""
-        return np.full(self.stepper.grid.size, self.stepper.settings.sampling.stderr or np.inf)
-
     def targets(self, t: float) -> Array:
-        """For a rough step to time t. A point with less influence may err more."""
+        """For a step to time t. A point with less influence may err more."""
         stepper, target = self.stepper, self.stepper.mesh.stderr or np.inf
-        if stepper.settings.sampling.stderr is not None:
-            return self.given_targets
-        if stepper.feeds_start(t):
+        if self.feeds_start(t):
             eased = target / np.sqrt(self._influence(t))
         else:
             eased = EASING * target / np.sqrt(self._influence(0))
@@ -110,9 +79,9 @@ class RoughSteps:
     def variance_at_start(self, t: float, stderr: Array) -> float:
         """What a step to time t adds to the variance of u(0, ·)."""
         mesh = self.stepper.mesh
-        if not stderr.any() or not self.stepper.feeds_start(t):
+        if not stderr.any() or not self.feeds_start(t):
             return 0.0
-        if t == 0 and mesh.recipe.local and not mesh.trial:
+        if t == 0 and not mesh.trial:
             return (self._largest_noise(stderr) / NOISE_MARGIN) ** 2
         weighted = self._influence(t) * stderr**2
         return float(min(weighted.max(), (self._influence(t) * weighted).sum()))
