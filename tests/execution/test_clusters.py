@@ -26,6 +26,8 @@ RUNS = {
     "published": ("log", "steps=2", "estimator=published", "grid.points=65", "sampling.max_samples=4000"),
     "picard": ("cosine", "steps=2", "method=picard", "sweeps=2", "grid.level=2", "sampling.stderr=0.01"),
     "tolerance": ("call", "tolerance=0.02", "polynomials.degree=3"),
+    "obstacle": ("american_put", "steps=2", "method=B", "grid.points=33"),
+    "nets": ("mean_call", "problem.dimension=3", "tolerance=0.05"),
     "kinks": (
         "max_call",
         "problem.dimension=2",
@@ -36,7 +38,11 @@ RUNS = {
         'problem.driver="-abs(z[0])/9"',
     ),
 }
-UNSAMPLED = ("two_rates", "tolerance=0.02"), ("plate", "steps=8", "grid.points=81")
+UNSAMPLED = (
+    ("two_rates", "tolerance=0.02"),
+    ("plate", "steps=8", "grid.points=81"),
+    ("regulator", "problem.dimension=3", "tolerance=0.01", "grid.kind=sparse"),
+)
 
 
 def local_client(workers, **options):
@@ -154,7 +160,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_has_a_dashboard(processes,
     )
     wait_for_times(tmp_path / "out", 3)
     family = [psutil.Process(run.popen.pid), *run.children()]
-    hosts = [each.laddr.ip for one in family for each in one.net_connections() if each.status == "LISTEN"]
+    hosts = [link.laddr.ip for one in family for link in one.net_connections() if link.status == "LISTEN"]
     assert len(hosts) > 4
     assert set(hosts) == {"127.0.0.1"}
     address = re.search(r"Dashboard: (http://127\.0\.0\.1:\d+/status)", run.output)[1]
@@ -234,7 +240,7 @@ def test_a_gateway_cluster_is_used_and_shut_down_on_every_exit(processes, tmp_pa
     run = solve(*settings_flags("steps=5000"))
     wait_for_times(tmp_path / "out", 3)
     family = [psutil.Process(server.popen.pid), *server.children()]
-    assert {each.laddr.ip for one in family for each in one.net_connections() if each.status == "LISTEN"} == {
+    assert {link.laddr.ip for one in family for link in one.net_connections() if link.status == "LISTEN"} == {
         "127.0.0.1"
     }
     run.popen.terminate()

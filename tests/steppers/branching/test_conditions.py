@@ -99,6 +99,14 @@ def test_two_obstacles_funding_and_dividends_in_one_problem():
     assert_meets_differences(option, 2e-2, fd.geometric(10, 700), stepper="branching")
 
 
+@pytest.mark.slow
+def test_a_volatility_that_outgrows_x_against_quantlib():
+    put = problem(domain=[1.5, 2.5], diffusion="0.3*x**1.3", driver="-0.15*y", terminal="max(2.3 - x, 0)")
+    ds = bp.solve(put, bp.Settings(stepper="branching", tolerance=2e-3))
+    prices = [quantlib.elastic(spot, 0.3, 1.3, 0.15, 365, 2.3, -1) for spot in (1.5, 2, 2.5)]
+    assert np.abs(bp.evaluate(ds, 0, [1.5, 2, 2.5]) - prices).max() <= ds["error"] <= 2e-3
+
+
 def test_faces_are_refused():
     walled, settings = problem(boundary={"all": {"value": 0}}), bp.Settings(stepper="branching")
     with pytest.raises(Refusal, match="boundary conditions"):

@@ -114,7 +114,7 @@ def test_pieces_follow_a_solution_that_leaves_the_range_of_g():
     ],
 )
 def test_adaptive_grids_need_a_third_of_the_points(name, regular, adaptive):
-    wide, lean = (solve_case(name, "steps=10", *each) for each in (regular, adaptive))
+    wide, lean = (solve_case(name, "steps=10", *keys) for keys in (regular, adaptive))
     assert lean.sizes["point"] <= wide.sizes["point"] / 3
     assert cases.true_error(lean, cases.truth(name)) <= cases.true_error(wide, cases.truth(name))
 

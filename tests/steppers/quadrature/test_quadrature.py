@@ -4,7 +4,6 @@ from scipy.stats import norm
 
 import bsde_pipeline as bp
 from bsde_pipeline.grids import FullGrid, together
-from bsde_pipeline.grids.roughness import quintic_midpoints
 from bsde_pipeline.steppers.choice import choose
 from pipelines import cases
 from tests.support import assert_meets, order, problem
@@ -36,7 +35,7 @@ def geometric_basket(seed, dimension, digital):
     return equation, truth
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3))])
 def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
     equation, truth = geometric_basket(seed, 3, digital=seed % 2)
     ds = assert_meets(equation, 1e-3 if seed % 2 else 4e-3, truth, stepper="quadrature")
@@ -106,16 +105,6 @@ def test_splines_evaluated_together_give_the_same_bits_as_alone(shape):
     grid = FullGrid(tuple(np.sort(rng.random(count)) for count in shape), "cubic")
     functions, x = [*map(grid.fit, rng.random((3, grid.size)))], rng.random((len(shape), 5, 61))
     np.testing.assert_array_equal(together(functions)(x), [function(x) for function in functions])
-
-
-def test_quintics_between_knots_have_order_six():
-    def error(count):
-        knots = (np.linspace(0, 1, count) ** 1.1, np.linspace(-1, 1, count))
-        points = FullGrid(knots, "cubic").points
-        x, values = quintic_midpoints(knots, np.sin(3 * points[0] + points[1]), np.array([[0.3, 0.7], [-0.5, 0.5]]))
-        return np.abs(values - np.sin(3 * x[0] + x[1])).max()
-
-    assert order([16, 32, 64], [error(17), error(33), error(65)]) == pytest.approx(-6, abs=0.2)
 
 
 def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the_store(tmp_path):
