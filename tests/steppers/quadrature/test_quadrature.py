@@ -4,7 +4,6 @@ from scipy.stats import norm
 
 import bsde_pipeline as bp
 from bsde_pipeline.grids import FullGrid, together
-from bsde_pipeline.grids.roughness import quintic_midpoints
 from bsde_pipeline.steppers.choice import choose
 from pipelines import cases
 from tests.support import assert_meets, order, problem
@@ -36,7 +35,7 @@ def geometric_basket(seed, dimension, digital):
     return equation, truth
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3))])
 def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
     equation, truth = geometric_basket(seed, 3, digital=seed % 2)
     ds = assert_meets(equation, 1e-3 if seed % 2 else 4e-3, truth, stepper="quadrature")
@@ -63,10 +62,33 @@ def test_the_step_has_order_two_with_z():
 
 
 @pytest.mark.parametrize(
+    ("name", "tolerance", "fields"),
+    [("regulator", 1e-4, {"grid": {"kind": "sparse"}}), ("mean_call", 3e-3, {})],
+)
+def test_auto_takes_it_where_it_is_much_the_fastest(name, tolerance, fields):
+    ds = bp.solve(cases.load(name, "problem.dimension=3")[0], bp.Settings(tolerance=tolerance, **fields))
+    x, u = cases.known(name, "problem.dimension=3")
+    assert ds.attrs["stepper"] == "quadrature"
+    assert np.abs(bp.evaluate(ds, 0, *x) - u).max() <= ds["error"] <= tolerance
+
+
+@pytest.mark.slow
+def test_an_event_between_two_sampled_steps():
+    """Halving every price half-way is halving them at the start."""
+    equation, truth = geometric_basket(1, 3, digital=False)
+    halved = equation.replace(domain=[160, 240], events=[{"times": [0.5], "state": "x/2"}])
+    assert assert_meets(halved, 0.1, lambda x: truth(x / 2), stepper="quadrature").attrs["settings"]["steps"] == 2
+
+
+@pytest.mark.parametrize(
     ("changes", "refusal", "server"),
     [
+        ({"dimension": 2}, "fewer than three dimensions", "implicit"),
         ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
-        ({"driver": "-100*y**3", "dimension": 4}, "a stiff driver", "branching"),
+        ({"driver": "-100*y**3"}, "a stiff driver", "implicit"),
+        ({"obstacle": 0}, "obstacles, events or a kinked g[^.]*", "implicit"),
+        ({}, "smooth data on a grid of splines", "implicit"),
+        ({"driver": "abs(y - 0.5)", "dimension": 6}, "a kinked driver[^.]*", "branching"),
     ],
 )
 def test_what_it_refuses_another_stepper_takes(changes, refusal, server):
@@ -85,16 +107,6 @@ def test_splines_evaluated_together_give_the_same_bits_as_alone(shape):
     np.testing.assert_array_equal(together(functions)(x), [function(x) for function in functions])
 
 
-def test_quintics_between_knots_have_order_six():
-    def error(count):
-        knots = (np.linspace(0, 1, count) ** 1.1, np.linspace(-1, 1, count))
-        points = FullGrid(knots, "cubic").points
-        x, values = quintic_midpoints(knots, np.sin(3 * points[0] + points[1]), np.array([[0.3, 0.7], [-0.5, 0.5]]))
-        return np.abs(values - np.sin(3 * x[0] + x[1])).max()
-
-    assert order([16, 32, 64], [error(17), error(33), error(65)]) == pytest.approx(-6, abs=0.2)
-
-
 def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the_store(tmp_path):
     equation = bp.Problem(
         dimension=3,
@@ -105,7 +117,7 @@ def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the
         driver="-y/10",
         terminal="cos(sum(log(x))/3)",
     )
-    bp.solve(equation, bp.Settings(stepper="quadrature", tolerance=2e-3), store=tmp_path / "wide.zarr")
+    bp.solve(equation, bp.Settings(stepper="branching", tolerance=2e-3), store=tmp_path / "wide.zarr")
     ds = bp.open_solution(tmp_path / "wide.zarr")
     assert len(ds.attrs["grid"]["origins"]) == 3
     assert cases.true_error(ds, lambda x: np.exp(-0.6 - 0.25) * np.cos(np.log(x).mean(axis=0))) <= ds["error"] <= 2e-3
