@@ -2,19 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv/oldest
-QUICK := tests/problem tests/grids tests/storage tests/solution tests/api tests/cli tests/execution/test_on_demand.py
+QUICK := tests/problem tests/grids tests/storage tests/solution tests/api tests/cli tests/steppers/implicit
+PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-oldest lint experiments calibration benchmark
+.PHONY: demo test test-slow test-oldest lint experiments calibration benchmark
 
-demo: $(VENV)/.demo  ## Solve a problem on a local cluster; leave a store and a plot in output/
-	$(BIN)/bsde solve pipelines/problems/counterparty.toml --set solver.tolerance=2e-3 --workers 2 --store output/demo.zarr --overwrite
+demo: $(VENV)/.demo  ## Solve the paper's problem by branching on a local cluster; leave a store and a plot in output/
+	$(BIN)/bsde solve pipelines/problems/sine.toml --set problem.dimension=4 --set solver.stepper=branching \
+		--set solver.grid.level=4 --set solver.tolerance=1e-2 --workers 2 --store output/demo.zarr --overwrite
 	$(BIN)/bsde plot output/demo.zarr -o output/demo.png
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev  ## The long runs
+	$(BIN)/python $(PYTEST) -m slow
 
 test-oldest: $(OLDEST)/.installed  ## The quick tests, with each dependency at its lower bound. Use Python 3.11.
-	$(OLDEST)/bin/python -m pytest -n 2 --dist worksteal $(QUICK)
+	$(OLDEST)/bin/python $(PYTEST) -m "not slow" $(QUICK)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

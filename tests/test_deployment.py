@@ -146,6 +146,7 @@ def test_the_jobs_commands_run_and_a_new_pod_resumes(start, tmp_path):
     assert attributes(store)["status"] == "running"
     start.pod(job["job"]).finish()
     assert bp.open_solution(store)["error"] <= 2e-2
+    assert attributes(store)["stepper"] == "branching"
 
 
 def test_a_step_of_two_seconds_makes_the_autoscaler_ask_for_workers(start):

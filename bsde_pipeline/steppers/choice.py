@@ -62,7 +62,7 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
                 yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
             elif not survey.rough_times and (d > _MOST_FOR_IMPLICIT or _asks_for_global_grid(settings)):
                 yield QUADRATURE, "it is the fastest for smooth data on a sparse or Chebyshev grid"
-        if d == 1 and survey.transports:
+        if d == 1 and survey.transports and not survey.scales.nonlinearity:
             yield BRANCHING, "its paths follow the drift, which far outweighs the noise"
         if d <= _MOST_FOR_FULL_GRIDS:
             yield IMPLICIT, "it is the fastest on a full grid"

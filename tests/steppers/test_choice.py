@@ -7,6 +7,7 @@ from pipelines import cases
 from tests.support import assert_same_bits, problem, quietly
 
 WALLED = {"boundary": {"all": {"derivative": 0}}}
+SMOOTH = {"dimension": 4, "diffusion": 0.1, "terminal": "cos(mean(x))"}
 
 
 @pytest.mark.parametrize(
@@ -17,10 +18,10 @@ WALLED = {"boundary": {"all": {"derivative": 0}}}
         ({}, {"seed": 3, "budget": 5, "grid": {"points": 65}}, "implicit", "fastest"),
         ({}, {"steps": 2, "stepper": "implicit"}, "implicit", "solver.stepper names it"),
         ({}, {"stepper": "branching", "tolerance": 1e-2}, "branching", "solver.stepper names it"),
-        ({}, {"stepper": "quadrature"}, "quadrature", "solver.stepper names it"),
+        (SMOOTH, {"stepper": "quadrature", "tolerance": 1e-1}, "quadrature", "solver.stepper names it"),
         (WALLED, {"steps": 2}, "implicit", "branching cannot take boundary conditions"),
-        ({"drift": 20}, {}, "quadrature", "follows the drift"),
-        ({"dimension": 4, "terminal": "cos(mean(x))"}, {"tolerance": 1e-1}, "quadrature", "fastest"),
+        ({"drift": 20, "driver": 0}, {}, "branching", "follow the drift"),
+        (SMOOTH, {"tolerance": 1e-1}, "quadrature", "fastest"),
     ],
     ids=str,
 )
@@ -67,7 +68,7 @@ def test_a_refusal_names_a_stepper_that_would_do(changes, fields, message):
         ({}, {"steps": 3}),
         ({}, {"steps": 2, "method": "B", "grid": {"kind": "sparse"}}),
         ({}, {"tolerance": 1e-2, "stepper": "branching"}),
-        ({}, {"tolerance": 1e-3, "stepper": "quadrature"}),
+        (SMOOTH, {"tolerance": 1e-1, "stepper": "quadrature"}),
     ],
     ids=str,
 )
