@@ -14,9 +14,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pipelines.benchmark import kernels, scaling
+from pipelines.benchmark.adi_peer import adi
 from pipelines.benchmark.finite_difference_peer import differences
 from pipelines.benchmark.high_dimensions import dimensions
-from pipelines.benchmark.reference_runs import runs
+from pipelines.benchmark.implicit_growth import implicit
+from pipelines.benchmark.reference_runs import hard, runs
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
 
 Lines = Iterator[str]
@@ -162,7 +164,10 @@ def model(quick: bool, folder: Path) -> Lines:
         yield scaling.model_row(costs, "sine", "problem.dimension=6", "solver.steps=160", "solver.grid.level=5")
 
 
-PARTS = {part.__name__: part for part in (start, runs, differences, paper, wave, workers, growth, model, dimensions)}
+PARTS = {
+    part.__name__: part
+    for part in (start, runs, hard, differences, adi, implicit, paper, wave, workers, growth, model, dimensions)
+}
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import timeit
 import numba
 import numpy as np
 
+import bsde_pipeline as bp
 from bsde_pipeline.grids import SPARSE_GRIDS, Axis, FullGrid, kernels
 from bsde_pipeline.steppers.branching import polynomials
 from bsde_pipeline.steppers.branching.pieces import Partition
@@ -30,6 +31,8 @@ def call_every_kernel() -> None:
         grid.fit(np.zeros(grid.size))(x)
     pieces = polynomials.FittedPolynomials(lambda t, x, y: y, Partition(np.arange(2.0)), 3)
     pieces.expand(0.0, x, x[0], x[0])
+    for driver in ("-y", "-y**3 - abs(z[0])"):
+        bp.solve(bp.Problem(domain=[0, 1], horizon=1, diffusion=1, driver=driver, terminal="x"), progress=False)
 
 
 def vector_instructions() -> dict[str, int]:

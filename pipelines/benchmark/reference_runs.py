@@ -33,11 +33,23 @@ _SOLVES = (
     ("bistable", "solver.tolerance=1e-3"),
     ("mean_call", "problem.dimension=4", "solver.tolerance=1e-2"),
 )
+_HARD = (
+    *("heston_long", "heston_decade", "sabr", "convertible", "fixing", "log_contract", "liquidation"),
+    *("sphere", "slab", "uptake", "thin_layer", "steep_front", "cooled_plate", "two_wells", "bratu", "density"),
+)
+"""Their files hold their tolerances."""
 
 
 def _row(name: str, keys: Iterable[str], error: float, bar: float, seconds: float) -> str:
     errors = f"{error:.1e} | {bar:.1e}".replace("nan", "")
     return f"| {name} | {', '.join(each.partition('.')[2] for each in keys)} | {errors} | {seconds:.1f} |"
+
+
+def hard(quick: bool, folder: Path) -> Iterator[str]:
+    """Long horizons, stiff sources and thin layers, with no cluster flag."""
+    for name in () if quick else _HARD:
+        timing, tolerance = time_command(name, workers=None), cases.load(name)[1].tolerance
+        yield _row(name, [f"solver.tolerance={tolerance:g}"], timing.error, timing.bar, timing.seconds)
 
 
 def runs(quick: bool, folder: Path) -> Iterator[str]:

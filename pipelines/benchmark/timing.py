@@ -28,7 +28,7 @@ class Timing(NamedTuple):
     bar: float = math.nan
 
 
-def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timing:
+def time_process(*arguments: object, watch: int | None = None, **environment: str) -> Timing:
     """Run `python *arguments`. `watch` is the number of its workers to follow, which takes a little CPU."""
     threads: dict[tuple[int, int], float] = {}
     workers: list[psutil.Process] = []
@@ -38,7 +38,7 @@ def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timi
         process = psutil.Popen(
             [sys.executable, *map(str, arguments)], stdout=log, stderr=log, env=os.environ | environment
         )
-        while watch and process.poll() is None:
+        while watch is not None and process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 coordinator_bytes = max(coordinator_bytes, process.memory_info().rss)
                 if len(workers) < watch:  # Listing processes is the costly part.
@@ -60,7 +60,7 @@ def time_process(*arguments: object, watch: int = 0, **environment: str) -> Timi
 
 def _error(ds: object, name: str, overrides: tuple[str, ...]) -> float:
     x, values = cases.known(name, *(each for each in overrides if each.startswith("problem.")))
-    return float(abs(bp.evaluate(ds, 0, *x) - values).max())
+    return float(abs(bp.evaluate(ds, cases.load(name)[0].frame.answer_time, *x) - values).max())
 
 
 def time_command(
@@ -78,7 +78,7 @@ def time_command(
             store,
             *(() if workers is None else ("--workers", workers)),
         )
-        timing = time_process(*command, *flags, watch=watch * (workers or 0), **environment)
+        timing = time_process(*command, *flags, watch=(workers or 0) if watch else None, **environment)
         ds = bp.open_solution(store)
         return timing._replace(error=_error(ds, name, overrides), bar=float(ds.get("error", math.nan)))
 
@@ -92,4 +92,4 @@ def time_warm(name: str, *overrides: str, repeats: int = 1) -> Timing:
         with warnings.catch_warnings(action="ignore", category=bp.AccuracyWarning):  # Some runs are meant to hit a cap.
             ds = bp.solve(problem, settings, progress=False)
         times.append(time.perf_counter() - started)
-    return Timing(min(times), _error(ds, name, overrides))
+    return Timing(min(times), _error(ds, name, overrides), bar=float(ds.get("error", math.nan)))

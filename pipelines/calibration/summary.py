@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pipelines.calibration.runs import Run
 
-HELD, WORST, MET, RATIO = 0.99, 1.5, 0.95, 4
+HELD, WORST, MET, RATIO = 0.99, 1.5, 0.95, 15
 _FEWEST_FOR_MEDIAN = 30
 """Single ratios run from 1 to 50, so the median of fewer says little."""
 
