@@ -89,7 +89,7 @@ def _estimate(estimator: Reduced, interval: Interval, x: Array, target: Array, s
         ),
     )[:terms]:
         unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
-        part = _sample_to_target(forest, term, root, np.sqrt((term.share if terms > 1 else 1) * unspent))
+        part = _sample_to_target(forest, term, root, np.sqrt(term.share * unspent))
         total = Estimate(
             total.value + part.value,
             np.hypot(total.stderr, part.stderr),

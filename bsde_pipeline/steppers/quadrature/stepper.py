@@ -1,7 +1,6 @@
 """Quadrature: the trees' first generation, with a rule in place of samples.
 
-It takes the two kinds of problem on which it is much the fastest, both in three or more dimensions: smooth data on a
-sparse or Chebyshev grid, here; and a rough payoff that is only discounted, in `one_step`.
+It takes two kinds of problem: smooth data, here; and a rough payoff that is only discounted, in `one_step`.
 """
 
 from collections.abc import Mapping
@@ -14,7 +13,8 @@ import numpy as np
 from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.analysis.probing import Analysis, is_stiff
 from bsde_pipeline.analysis.survey import Survey
-from bsde_pipeline.grids import together
+from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.grids import FullGrid, together
 from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.paths import Paths
@@ -40,7 +40,6 @@ from bsde_pipeline.steppers.quadrature.one_step import OneStepQuadrature
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Slice
 
-_FEWEST_DIMENSIONS = 3
 _MOST_STEPS_FOR_PULSES = 512
 """A driver that needs more to resolve its pulses is cheaper with trees, which meet them at random times."""
 _STEP_SECONDS = 1e-3
@@ -59,15 +58,11 @@ class Quadrature(PathStepper):
     def first(cls, survey: Survey, settings: Settings) -> PathStepper:
         if given := [key for key in paper_settings(settings) if key != "steps"]:
             raise Refusal(f"solver.{given[0]}")
-        if survey.problem.dimension < _FEWEST_DIMENSIONS:
-            raise Refusal("fewer than three dimensions")
         analysis = faceless(survey, settings)
         mesh = first_mesh(analysis, settings)
         if OneStepQuadrature.serves(analysis, settings, mesh):
             return OneStepQuadrature.starting_from(analysis, settings, mesh)
         _require_smooth(analysis)
-        if mesh.recipe.local:
-            raise Refusal("smooth data on a grid of splines")
         draft = cls(analysis, settings, mesh)
         return draft.on(draft._with_steps(mesh, _first_steps(analysis, mesh.path_scheme))).checked()
 
@@ -88,6 +83,12 @@ class Quadrature(PathStepper):
         _, width, areas = self.paths.method
         return cubature(width - areas, areas)
 
+    def _fit(self, values: Array) -> Function:
+        """A plain spline's error would build up over the steps, by where the rule's nodes fall in its cells."""
+        grid = self.grid
+        cubic = isinstance(grid, FullGrid) and grid.interpolation == "cubic"
+        return grid.fit_unbiased(values) if isinstance(grid, FullGrid) and cubic else grid.fit(values)
+
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
         """The driver's values are interpolated, which keeps it from amplifying the error of φ's interpolant."""
         analysis, grid, load = self.analysis, self.grid, self.workload
@@ -95,13 +96,13 @@ class Quadrature(PathStepper):
         check_growth(self, start, later.time, later)
         duration, rate, (level,) = later.time - start, analysis.scales.plain_rate, later.values.u
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
-        gradient, fields = None, [later.continuation]
+        gradient, fields = None, [later.continuation if later.time == self.times[-1] else self._fit(level)]
         if analysis.driver.uses_gradient:
-            gradient = differences(analysis, grid, start, duration, later.continuation, level)
+            gradient = differences(analysis, grid, start, duration, fields[0], level)
         if not analysis.scales.discounts_only:
             slopes = gradient and gradient.central
             source = analysis.driver.finite(later.time - instant, grid.points, level, slopes) - rate * level
-            fields += map(grid.fit, [source, *([] if slopes is None else slopes)])
+            fields += map(self._fit, [source, *([] if slopes is None else slopes)])
         task = FirstGeneration(
             start, duration, instant, self.paths, self.rule, analysis.driver, together(fields), rate, analysis.size
         )
