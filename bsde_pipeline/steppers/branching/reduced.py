@@ -146,10 +146,11 @@ def _replicate(term: _Term, forest: Forest, root: Particle, pairs: int, replicat
 
     def evaluate(draw: Draw, trees: Streams) -> Array:
         width = max(16, BATCH // (2 * len(draw.fraction) * min(len(root.x), 2)))
-        parts = [
-            term.integrand(*_at(replace(forest, rng=trees.generator()), root, slice(at, at + width)), draw)
-            for at in range(0, count, width)
-        ]
+        parts = []
+        for at in range(0, count, width):
+            # Only children draw further numbers. Each batch draws the same ones, so that all points share them.
+            own = replace(forest, rng=trees.generator()) if rule.child else forest
+            parts.append(term.integrand(*_at(own, root, slice(at, at + width)), draw))
         return np.concatenate(parts, axis=1)
 
     anchors = evaluate(rule.anchors(), streams) if rule.controlled else None
