@@ -14,9 +14,9 @@ from bsde_pipeline.analysis.checks import check_finite
 from bsde_pipeline.analysis.probing import Analysis, analyse
 from bsde_pipeline.analysis.region import FARTHEST
 from bsde_pipeline.analysis.survey import Survey
-from bsde_pipeline.arrays import Array, Time, significant
+from bsde_pipeline.arrays import Array, Function, Time, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
-from bsde_pipeline.grids import SparseGrid
+from bsde_pipeline.grids import FullGrid, SparseGrid
 from bsde_pipeline.grids.full import measured_knots
 from bsde_pipeline.grids.refinement import refine, significant_surpluses
 from bsde_pipeline.grids.roughness import roughness
@@ -134,6 +134,13 @@ class PathStepper(Stepper):
     def prior(self) -> Coefficient:
         prior, problem = self.settings.prior, self.analysis.problem
         return problem.terminal if prior is None else field_of(problem, "solver.prior", prior)
+
+    def fit_unbiased(self, values: Array) -> Function:
+        """For smooth values. A plain spline's error has one sign between all knots, and builds up over the steps."""
+        grid = self.grid
+        if isinstance(grid, FullGrid) and grid.interpolation == "cubic":
+            return grid.fit_unbiased(values)
+        return grid.fit(values)
 
     def localiser(self, step: Step, fetch: Fetch) -> tuple[Localiser, Array]:
         """The guess of the solution during a step, and its values on the grid at a few times: shape (times, points)."""

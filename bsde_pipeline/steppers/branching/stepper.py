@@ -130,7 +130,7 @@ class Branching(PathStepper):
         check_growth(self, start, end, later)
         localiser, levels = self.localiser(step, fetch)
         polynomials = self.localisation.following(levels, self.out_to(1), points, start, end)
-        interval = Interval(start, end, self.paths, polynomials, later.function, localiser)
+        interval = Interval(start, end, self.paths, polynomials, self._at_leaves(later), localiser)
         from_rough = end in self.analysis.rough_times
         estimator = self.sampling.estimator(self.mesh, self.localisation.degree, end - start, from_rough)
         streams = Streams(self.settings.seed, step.slot)
@@ -158,6 +158,12 @@ class Branching(PathStepper):
             push=(held - value) / (end - start),
             replicates=rows[4:],
         )
+
+    def _at_leaves(self, later: Fitted) -> Function:
+        """φ. Under a tolerance, more steps must not raise the grid's error; beside an obstacle's kink they still do."""
+        if not has_tolerance(self.settings) or self.order <= 1 or later.time == self.times[-1]:
+            return later.function
+        return self.analysis.conditions.before(later.time, self.fit_unbiased(later.values.continuation[0]))
 
     def _later_errors(self, later: Fitted) -> LaterErrors | None:
         draws = later.values.replicates[:, 0]

@@ -13,8 +13,7 @@ import numpy as np
 from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.analysis.probing import Analysis, is_stiff
 from bsde_pipeline.analysis.survey import Survey
-from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.grids import FullGrid, together
+from bsde_pipeline.grids import together
 from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.paths import Paths
@@ -83,12 +82,6 @@ class Quadrature(PathStepper):
         _, width, areas = self.paths.method
         return cubature(width - areas, areas)
 
-    def _fit(self, values: Array) -> Function:
-        """A plain spline's error would build up over the steps, by where the rule's nodes fall in its cells."""
-        grid = self.grid
-        cubic = isinstance(grid, FullGrid) and grid.interpolation == "cubic"
-        return grid.fit_unbiased(values) if isinstance(grid, FullGrid) and cubic else grid.fit(values)
-
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
         """The driver's values are interpolated, which keeps it from amplifying the error of φ's interpolant."""
         analysis, grid, load = self.analysis, self.grid, self.workload
@@ -96,13 +89,13 @@ class Quadrature(PathStepper):
         check_growth(self, start, later.time, later)
         duration, rate, (level,) = later.time - start, analysis.scales.plain_rate, later.values.u
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
-        gradient, fields = None, [later.continuation if later.time == self.times[-1] else self._fit(level)]
+        gradient, fields = None, [later.continuation if later.time == self.times[-1] else self.fit_unbiased(level)]
         if analysis.driver.uses_gradient:
             gradient = differences(analysis, grid, start, duration, fields[0], level)
         if not analysis.scales.discounts_only:
             slopes = gradient and gradient.central
             source = analysis.driver.finite(later.time - instant, grid.points, level, slopes) - rate * level
-            fields += map(self._fit, [source, *([] if slopes is None else slopes)])
+            fields += map(self.fit_unbiased, [source, *([] if slopes is None else slopes)])
         task = FirstGeneration(
             start, duration, instant, self.paths, self.rule, analysis.driver, together(fields), rate, analysis.size
         )
