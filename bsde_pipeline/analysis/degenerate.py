@@ -66,7 +66,7 @@ def _scan(dynamics: Dynamics, box: Array, side: int) -> tuple[Array, ...]:
         exists = np.isfinite(volatility + drift).all(axis=2)
         return np.where(exists, volatility.max(axis=2), -1.0), (outward * drift).max(axis=2)
 
-    typical, typical_drift = (np.abs(each).max(axis=1) for each in look(np.linspace(box[:, 0], box[:, 1], 5, axis=1)))
+    typical, typical_drift = (np.abs(table).max(axis=1) for table in look(np.linspace(box[:, 0], box[:, 1], 5, axis=1)))
     ladder = np.column_stack([face, face[:, None] + outward * width[:, None] * _DISTANCES])
     ladder = np.column_stack([ladder, np.where(outward * face < 0, 0.0, ladder[:, -1])])
     ladder = outward * np.sort(outward * ladder, axis=1)

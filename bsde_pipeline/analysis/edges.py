@@ -24,7 +24,7 @@ def singular_edges(dynamics: Dynamics, domain: Array, boundaries: DegenerateBoun
         depths = abs(domain[axis, 1 - side] - position) * _DEPTHS
         positions = np.repeat(domain.mean(axis=1, keepdims=True), len(depths), axis=1)
         positions[axis] = position + inward * depths
-        volatility, drift = (each[axis] for each in cross_section(dynamics, domain, positions))
+        volatility, drift = (table[axis] for table in cross_section(dynamics, domain, positions))
         crossing = np.minimum((depths / volatility.max(axis=1)) ** 2, depths / np.abs(drift).max(axis=1))
         # By Feller's test, such a drift keeps paths off the edge, so a step that crosses it is turned round.
         repels = bool((2 * inward * drift[0] * depths[0] >= (1 - 1e-6) * volatility[0] ** 2).all())

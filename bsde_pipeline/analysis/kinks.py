@@ -1,4 +1,4 @@
-"""Find where a function of one variable has a kink or a jump."""
+"""Find where a function of one variable has a kink or a discontinuity."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +17,7 @@ def blended(values: Array, count: int) -> Array:
 
 
 def find_kinks(function: Callable[[Array], Array], nodes: Array, values: Array | None = None) -> Array:
-    """The kinks and jumps of `function` among evenly spaced nodes, each placed to a tiny part of their spacing.
+    """The kinks and discontinuities of `function` among even nodes, placed to a tiny part of their spacing.
 
     A fourth difference that dwarfs most of those around it marks a candidate. On finer and finer meshes a kink stays
     like that and two close ones part, while a smooth feature spreads out. The count of nodes is a multiple of ROW.
@@ -52,7 +52,7 @@ def _peaks(fourth: Array, scale: float) -> Array:
 
 def shared_kinks(found: Sequence[Array], gap: float, least: int) -> tuple[list[float], bool]:
     """The places that `least` or more of the searches found, and whether there are others."""
-    kinks = np.sort(np.concatenate([*(each[np.diff(each, prepend=-np.inf) > gap] for each in found), []]))
+    kinks = np.sort(np.concatenate([*(places[np.diff(places, prepend=-np.inf) > gap] for places in found), []]))
     groups = np.split(kinks, np.flatnonzero(np.diff(kinks) > gap) + 1) if len(kinks) else []
     shared = [float(np.median(group)) for group in groups if len(group) >= least]
     return shared, len(shared) < len(groups)

@@ -42,7 +42,7 @@ def driver_kinks(driver: Driver, x: Array, span: tuple[float, float]) -> DriverK
     for t, pick in zip(np.linspace(0.05, 0.95, count) * driver.problem.horizon, picks, strict=True):
 
         def along(nodes: Array, t: float = t, pick: int = pick) -> Array:
-            return driver.each(t, x[:, [pick]], centre + scale * np.sinh(nodes))
+            return driver.broadcast(t, x[:, [pick]], centre + scale * np.sinh(nodes))
 
         kinks = find_kinks(along, np.linspace(-4.01, 4, 4096))
         found.append(centre + scale * np.sinh(kinks))
@@ -60,7 +60,7 @@ def kinks_in_gradient(driver: Driver, x: Array, y: Array, scale: Array) -> bool:
 
         def along(nodes: Array, pick: int = pick, start: Array = start, way: Array = way) -> Array:
             level = np.full(len(nodes), y[pick])
-            return driver.each(driver.problem.horizon / 2, x[:, [pick]], level, start + way * np.sinh(nodes))
+            return driver.broadcast(driver.problem.horizon / 2, x[:, [pick]], level, start + way * np.sinh(nodes))
 
         if len(find_kinks(along, np.linspace(-5.01, 5, 1024))):
             return True
@@ -101,7 +101,7 @@ def roughness(function: Function, box: Array, spreads: Array | None = None) -> R
         found.append(kinks)
     shared = [found[0] if d == 1 else shared_kinks(found[axis : 2 * d : d], 1e-5, 2)[0] for axis in range(d)]
     places = tuple(
-        tuple(significant(low + each * (high - low), 7) for each in own)
+        tuple(significant(low + share * (high - low), 7) for share in own)
         for own, (low, high) in zip(shared, box, strict=True)
     )
     return Roughness(any(map(len, found)), discontinuous, places, narrowest)
@@ -129,7 +129,7 @@ def roughness_over_decades(function: Function, box: Array, spreads: Array, origi
     found = roughness(charted, chart, spreads / scale)
     places = (in_x(np.array(own), axis) for axis, own in enumerate(found.places))
     return found._replace(
-        places=tuple(tuple(significant(each, 6) for each in own) for own in places), narrowest=found.narrowest * scale
+        places=tuple(tuple(significant(place, 6) for place in own) for own in places), narrowest=found.narrowest * scale
     )
 
 
@@ -138,8 +138,8 @@ def with_knots(found: Roughness, coefficient: Coefficient, box: Array) -> Roughn
     many."""
     places = list(found.places)
     for axis, (low, high) in enumerate(box):
-        if known := [each for each in coefficient.knots.get(f"x{axis}", np.empty(0)).tolist() if low < each < high]:
-            others = [each for each in places[axis] if np.abs(each - np.array(known)).min() > 1e-5 * (high - low)]
+        if known := [place for place in coefficient.knots.get(f"x{axis}", np.empty(0)).tolist() if low < place < high]:
+            others = [place for place in places[axis] if np.abs(place - np.array(known)).min() > 1e-5 * (high - low)]
             places[axis], found = (*others, *(known if len(known) <= _FEW_KNOTS else ())), found._replace(rough=True)
     return found._replace(places=tuple(places))
 
@@ -167,8 +167,10 @@ def payoff_roughness(problem: Problem, box: Array, scan: Callable[[Function], Ro
     """That of g; then of each obstacle, and of each table of events as it acts on a smooth continuation value."""
     conditions = Conditions(problem)
     functions: list[Callable[..., Array]] = [partial(payoff, problem)]
-    functions += [partial(each, problem.horizon) for each in (problem.obstacle, problem.upper_obstacle) if each]
-    for event in {each.name: each for each in problem.events if each.value}.values():
+    functions += [
+        partial(obstacle, problem.horizon) for obstacle in (problem.obstacle, problem.upper_obstacle) if obstacle
+    ]
+    for event in {event.name: event for event in problem.events if event.value}.values():
         # Against a very low and a very high continuation value, only the kinks that do not depend on it show.
         for level in np.array([-1e6, 1e6]) * (np.abs(payoff(problem, box)).max() + 1):
             functions.append(lambda x, event=event, level=level: conditions.paid(event, x, np.full(x.shape[1:], level)))

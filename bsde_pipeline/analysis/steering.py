@@ -43,7 +43,7 @@ class SteeredDrift:
     def _crude(self, x: Array) -> Array:
         problem, conditions = self.problem, Conditions(self.problem)
         y = payoff(problem, x)
-        for event in {each.name: each for each in problem.events if each.value}.values():
+        for event in {event.name: event for event in problem.events if event.value}.values():
             y = event.value(event.time, x, y) + 0 * y  # type: ignore[misc]
         return conditions.between_obstacles(0.0, x, y)
 
@@ -57,7 +57,7 @@ class SteeredDrift:
             values = self._crude(both)
             rise = np.nan_to_num(values[0] - values[1], nan=0.0, posinf=0.0, neginf=0.0)
             if not rise.any():  # The slope then comes from the driver's own dependence on x.
-                values = horizon * driver.each(horizon / 2, both, values)
+                values = horizon * driver.broadcast(horizon / 2, both, values)
                 rise = np.nan_to_num(values[0] - values[1], nan=0.0, posinf=0.0, neginf=0.0)
             slopes[:, flat] = rise / (2 * spans[:, None])
         return slopes
@@ -67,7 +67,7 @@ class SteeredDrift:
         t, x = np.broadcast_to(t, batch).ravel(), np.broadcast_to(x, (len(x), *batch)).reshape(len(x), -1)
         driver, drift = Driver(self.problem), np.zeros(x.shape)
         y, slopes = self.sign * self._crude(x), self.sign * self._secants(x)
-        exists = np.isfinite(driver.each(t, x, y, slopes))
+        exists = np.isfinite(driver.broadcast(t, x, y, slopes))
         try:
             size = float(np.abs(y[exists]).mean()) if exists.any() else 0.0
             drift[:, exists] = driver.tangent(t[exists], x[:, exists], y[exists], slopes[:, exists], size or 1.0).drift

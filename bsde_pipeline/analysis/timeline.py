@@ -1,4 +1,4 @@
-"""What the coefficients do over time: where they jump or bend, and how short a step their seasons and pulses need.
+"""What the coefficients do over time: where they break or bend, and how short a step their seasons and pulses need.
 
 Passes with 12, 6 and 3 steps all meet a monthly season at one phase, and would agree on a wrong answer. So the step is
 taken from a dense scan, before any pass.
@@ -32,7 +32,7 @@ class Trace(NamedTuple):
     """One or more coefficients over the horizon."""
 
     breaks: tuple[float, ...] = ()
-    """Times of a jump or a bend."""
+    """Times of a discontinuity or a kink."""
     steps: int = 0
     """Equal steps that resolve the rest, or 0 if it is slow enough for a few steps to show their own error."""
     varies: bool = False
@@ -68,7 +68,8 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
         return found if uses - {"t"} else 2 * found
 
     drift, diffusion = (
-        lines(each, each.uses, len(each.shape), _PLAIN_LINES) for each in (problem.drift, problem.diffusion)
+        lines(coefficient, coefficient.uses, len(coefficient.shape), _PLAIN_LINES)
+        for coefficient in (problem.drift, problem.diffusion)
     )
     driver, whole = [], Driver(problem)
     inner = 0 if problem.domain is None else problem.domain[:, :1] + _OFF_CENTRE * np.diff(problem.domain)
@@ -81,20 +82,20 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
             twin = partial(_along, partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR), beside, y[[k]] * _NEIGHBOUR)
             both = [driver.pop(), _line(twin, horizon, len(x))]
             shared = tuple(shared_kinks(_kinks(both), gap, 2)[0])
-            driver += [each._replace(breaks=shared) for each in both]
-    for each in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
-        driver += [] if each is None else lines(each, each.uses, 0, None)
-    for traces, each in ((drift, problem.drift), (diffusion, problem.diffusion), (driver, problem.driver)):
-        if "t" in each.knots:  # A table's knots are breaks however slight their bend.
-            traces += 2 * [Trace(tuple(each.knots["t"].tolist()), 0, True)]
+            driver += [trace._replace(breaks=shared) for trace in both]
+    for coefficient in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
+        driver += [] if coefficient is None else lines(coefficient, coefficient.uses, 0, None)
+    for traces, coefficient in ((drift, problem.drift), (diffusion, problem.diffusion), (driver, problem.driver)):
+        if "t" in coefficient.knots:  # A table's knots are breaks however slight their bend.
+            traces += 2 * [Trace(tuple(coefficient.knots["t"].tolist()), 0, True)]
     dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
-    found = (float(f"{each:.10g}") for each in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
-    own = [each for each in found if gap < each < horizon - gap and not (np.abs(dates - each) <= 2 * gap).any()]
+    found = (float(f"{time:.10g}") for time in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
+    own = [time for time in found if gap < time < horizon - gap and not (np.abs(dates - time) <= 2 * gap).any()]
     breaks = tuple(sorted([*own, *dates.tolist()]))
 
     def joined(lines: list[Trace]) -> Trace:
         kinks = np.concatenate([*_kinks(lines), []])
-        own = tuple(each for each in breaks if (np.abs(kinks - each) <= 2 * gap).any())
+        own = tuple(time for time in breaks if (np.abs(kinks - time) <= 2 * gap).any())
         return Trace(own, max((line.steps for line in lines), default=0), any(line.varies for line in lines))
 
     return Timeline(joined(drift + diffusion), joined(driver), breaks, joined(diffusion).breaks)
@@ -119,7 +120,7 @@ def _line(function: Callable[[Array], Array], horizon: float, entries: int) -> T
         return Trace()
     kinks = find_kinks(function, nodes, values)
     bends = np.diff(values, 2)
-    # Breaks need no short steps, and nor does a jump at either end of the horizon.
+    # Breaks need no short steps, and nor does a discontinuity at either end of the horizon.
     rough = np.searchsorted(nodes, [0, *kinks, horizon])[:, None] + np.arange(-4, 3)
     bends[np.clip(rough, 0, len(bends) - 1)] = 0
     return Trace(tuple(kinks), _resolving_steps(np.pad(bends, (2, 0)).cumsum().cumsum(), size), True)

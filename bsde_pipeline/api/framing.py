@@ -10,7 +10,7 @@ from bsde_pipeline.protocols.archive import Archive, Layout, Rows, Shelf, Variab
 def worded_report(frame: Frame, report: Mapping[str, Any]) -> dict[str, Any]:
     """The report of a run, or of one of its points."""
     texts = {key: [*map(frame.worded, report[key])] for key in ("notes", "warnings") if key in report}
-    points = {"points": [worded_report(frame, each) for each in report["points"]]} if "points" in report else {}
+    points = {"points": [worded_report(frame, point) for point in report["points"]]} if "points" in report else {}
     return {**report, **texts, **points}
 
 
@@ -38,15 +38,17 @@ class Framed:
         frame, attributes = self._frame, dict(layout.attributes)
         names = {f"x{axis}": name for axis, name in enumerate(frame.names)}
         variables = {
-            names.get(name, name): each._replace(dimensions=tuple(names.get(old, old) for old in each.dimensions))
-            for name, each in layout.variables.items()
+            names.get(name, name): variable._replace(
+                dimensions=tuple(names.get(old, old) for old in variable.dimensions)
+            )
+            for name, variable in layout.variables.items()
         }
         if frame.forward:
             times = frame.shown(variables["time"].values)[::-1]
             variables["time"], self._last = Variable(("time",), times.shape, times), len(times) - 1
             attributes["breaks"] = {
-                name: frame.shown(each)[::-1].tolist() if isinstance(each, list) else each
-                for name, each in attributes["breaks"].items()
+                name: frame.shown(dates)[::-1].tolist() if isinstance(dates, list) else dates
+                for name, dates in attributes["breaks"].items()
             }
         self._archive.publish(Layout(layout.key, variables, attributes, frame.forward))
 

@@ -83,7 +83,7 @@ def figure_of(ds: Any, name: str, time: float | None) -> Figure:
     layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
     formulas = [f"{key} = {facts[key]}" for key in ("driver", frame.condition) if not isinstance(facts[key], dict)]
     state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
-    figure.suptitle(f"{name}{state}\n{'     '.join(shorten(each, 60) for each in formulas)}")
+    figure.suptitle(f"{name}{state}\n{'     '.join(shorten(formula, 60) for formula in formulas)}")
     return figure
 
 

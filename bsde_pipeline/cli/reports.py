@@ -163,7 +163,7 @@ def _outline(dimension: int, frame: Frame) -> str:
 def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
     if not found:
         return
-    largest = {name: _size(None if None in np.ravel(each) else np.max(each)) for name, each in found.items()}
+    largest = {name: _size(None if None in np.ravel(sizes) else np.max(sizes)) for name, sizes in found.items()}
     yield (
         "other errors",
         f"estimated at t = {frame.answer_time:g}: gradient {largest['gradient']}, Hessian {largest['hessian']}, time "
@@ -238,11 +238,11 @@ def _exact_lines(problem: Problem) -> Lines:
             "exact",
             f"does NOT match the terminal condition: it is off by {terminal.size:.2g} at {place(None, terminal.x)}",
         )
-    faces = [(face, each) for face, each in face_mismatches(problem, exact) if each.significant]
-    for face, each in faces:
+    faces = [(face, gap) for face, gap in face_mismatches(problem, exact) if gap.significant]
+    for face, gap in faces:
         yield (
             "exact",
-            f"does NOT meet the condition on {face.name}: it is off by {each.size:.2g} at {place(each.t, each.x)}",
+            f"does NOT meet the condition on {face.name}: it is off by {gap.size:.2g} at {place(gap.t, gap.x)}",
         )
     if not (equation.significant or terminal.significant or faces):
         yield "exact", f"satisfies the equation and the terminal condition (residual {equation.size:.1e})"

@@ -48,8 +48,8 @@ def init(
 
 def _examples() -> dict[str, str]:
     """The folder is a link to the problems that the calibration solves, and a wheel holds their copies."""
-    files = sorted(resources.files(__package__).joinpath("examples").iterdir(), key=lambda each: each.name)
-    return {each.name.removesuffix(".toml"): each.read_text("utf-8") for each in files if each.name.endswith(".toml")}
+    files = sorted(resources.files(__package__).joinpath("examples").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files if file.name.endswith(".toml")}
 
 
 def _summary(text: str) -> str:

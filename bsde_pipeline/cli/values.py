@@ -31,7 +31,7 @@ def print_values(
     u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(len(inside), math.nan)
     rows = [
         tables.row(time, x, u[index], bar[index])
-        | {name: _json(each[..., index]) for name, each in values.items() if not np.isnan(each[..., index]).all()}
+        | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
         for index, x in enumerate(points.T)
     ]
     tables.warn(report.get("warnings", []))

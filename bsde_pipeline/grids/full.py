@@ -45,7 +45,7 @@ class FullGrid:
     def __init__(self, knots: tuple[Array, ...], interpolation: str, origins: Origins = ()) -> None:
         self.knots = knots
         self.interpolation = interpolation
-        self.origins = origins if any(each is not None for each in origins) else ()
+        self.origins = origins if any(origin is not None for origin in origins) else ()
         self.measured = [measure(row, origin) for row, origin in itertools.zip_longest(knots, self.origins)]
         self._shape = tuple(map(len, knots))
         self._taps = 4 if interpolation == "cubic" else 3
@@ -170,10 +170,12 @@ def fit_rows(grid: Grid, rows: Array) -> Function:
 
 def together(functions: Sequence[Function]) -> Function:
     """A row for each function. Splines on one grid share the search for a point's cell, which is most of the work."""
-    splines = [each for each in functions if isinstance(each, TensorInterpolant) and not each.bounds.size]
-    if len(splines) == len(functions) and len({(id(each.layout), id(each.defects)) for each in splines}) == 1:
-        coefficients = np.concatenate([each.coefficients for each in splines])
-        fourths = np.concatenate([each.fourths for each in splines])
+    splines = [
+        function for function in functions if isinstance(function, TensorInterpolant) and not function.bounds.size
+    ]
+    if len(splines) == len(functions) and len({(id(spline.layout), id(spline.defects)) for spline in splines}) == 1:
+        coefficients = np.concatenate([spline.coefficients for spline in splines])
+        fourths = np.concatenate([spline.fourths for spline in splines])
         return replace(splines[0], coefficients=coefficients, fourths=fourths).rows
     return partial(_stacked, functions)
 

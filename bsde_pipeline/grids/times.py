@@ -30,7 +30,7 @@ class TimeMesh:
         firsts = np.cumsum([0, *self.counts])
         stretch = np.clip(np.searchsorted(firsts, position, side="right") - 1, 0, len(self.counts) - 1)
         low, high, count, a, b = (
-            np.asarray(each)[stretch] for each in (self.ends, self.ends[1:], self.counts, self.early, self.late)
+            np.asarray(column)[stretch] for column in (self.ends, self.ends[1:], self.counts, self.early, self.late)
         )
         s = (position - firsts[stretch]) / count
         linear, square, cube = 1 - a, (a - b + a * b) / 2, -a * b / 3

@@ -99,7 +99,7 @@ class Conditions:
         stopped an instant before it gets there."""
         return self.between_obstacles(t, x, self.on_faces(t, x, y))
 
-    def jump(self, event: Event, x: Array) -> Array:
+    def moved(self, event: Event, x: Array) -> Array:
         """The state to which an event moves x. It wraps across a periodic face, and is held on a Neumann face."""
         if event.state is None:
             return x
@@ -129,7 +129,7 @@ class Conditions:
         """X before each event at t, and after the last. Events move it only within `limits`, of shape (d, 2)."""
         states = [x]
         for event in self.events.get(t, []):
-            x = self.jump(event, x)
+            x = self.moved(event, x)
             x = x if limits is None or event.state is None else clipped(x, limits)
             states.append(x)
         return states

@@ -59,7 +59,7 @@ class Driver:
         """f, checked: a value that is NaN or infinite raises an error that names its place."""
         return require_finite("driver", self(t, x, y, gradient), t, x, y)
 
-    def each(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
+    def broadcast(self, t: Time, x: Array, y: Array, gradient: Array | None = None) -> Array:
         """f, broadcast to the shape of y even if the driver is constant."""
         return np.broadcast_to(self(t, x, y, gradient), y.shape)
 
@@ -76,7 +76,7 @@ class Driver:
         signs, rate = column(np.array([1.0, -1.0]), y.ndim + 1), np.zeros(y.shape)
         if "y" in self.uses:
             nudge = _NUDGE * (np.abs(y) + 1e-3 * size)
-            both = self.each(t, x[:, None], y + signs * nudge, None if gradient is None else gradient[:, None])
+            both = self.broadcast(t, x[:, None], y + signs * nudge, None if gradient is None else gradient[:, None])
             rate = _slope(both, value, nudge)
         if not self.uses_gradient or gradient is None:
             return Tangent(value, rate, None)
@@ -115,9 +115,9 @@ def time_to_explode(driver: Driver, t: float, x: Array, y: Array) -> Array:
 
     This is ∫ dy/f along levels that run outwards. It is finite only if f keeps its sign and outgrows y.
     """
-    push = driver.each(t, x, y)
+    push = driver.broadcast(t, x, y)
     distance = np.where(y == 0, 1e-3, np.abs(y)) * np.concatenate([[0], 2.0 ** np.arange(-6, 60, 0.25)])[:, None]
-    speed = np.sign(push) * driver.each(t, x[:, None], y + np.sign(push) * distance)
+    speed = np.sign(push) * driver.broadcast(t, x[:, None], y + np.sign(push) * distance)
     times = np.diff(distance, axis=0) * (1 / speed[1:] + 1 / speed[:-1]) / 2
     total = times.sum(axis=0)
     return np.where((speed > 0).all(axis=0) & (times[-1] < 1e-4 * total), total, np.inf)

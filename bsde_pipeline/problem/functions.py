@@ -54,7 +54,7 @@ class UserFunction:
             # np.sum(x**2), without its axis, returns one number and would pass for a constant.
             whole, part = (
                 self(t, x, y, **slopes),
-                self(t[:2], x[:, :2], y[:2], **{name: each[:, :2] for name, each in slopes.items()}),
+                self(t[:2], x[:, :2], y[:2], **{name: slope[:, :2] for name, slope in slopes.items()}),
             )
             if not np.allclose(whole[..., :2], part, rtol=1e-5, atol=1e-9 * np.abs(part).max(), equal_nan=True):
                 raise self.refusal("is not vectorised: its value at one point changes with the other points")
@@ -86,7 +86,7 @@ class UserFunction:
 
     def _probe(self, given: Mapping[str, Array]) -> Array:
         try:
-            result = self._invoke({name: each.copy() for name, each in given.items()})
+            result = self._invoke({name: array.copy() for name, array in given.items()})
         except (TypeError, ValueError, IndexError) as error:
             if isinstance(error, IndexError) or self._takes_one_point(given):
                 raise self.refusal(f"is not vectorised, or expects another shape ({error})") from error
@@ -97,8 +97,8 @@ class UserFunction:
             raise self.refusal(f"returned something other than an array of real numbers ({error})") from error
 
     def _takes_one_point(self, given: Mapping[str, Array]) -> bool:
-        numbers = {name: float(each.flat[0]) for name, each in given.items()}
-        vectors = {name: each[:, 0].copy() for name, each in given.items() if each.ndim > 1}
+        numbers = {name: float(array.flat[0]) for name, array in given.items()}
+        vectors = {name: array[:, 0].copy() for name, array in given.items() if array.ndim > 1}
         for point in (numbers | vectors, numbers):
             try:
                 self._invoke(point)
@@ -111,10 +111,10 @@ class UserFunction:
         numbers = {"t": t if "t" in self.uses else 0.0, "y": 0.0 if y is None else y}
         variables = aligned(numbers["t"], y, {"x": x, **vectors})
         vectors = {name: variables[name] for name in ("x", *vectors) if name in self.uses}
-        batch = np.broadcast_shapes(*map(np.shape, numbers.values()), *(each.shape[1:] for each in vectors.values()))
+        batch = np.broadcast_shapes(*map(np.shape, numbers.values()), *(array.shape[1:] for array in vectors.values()))
         # Fresh copies, so that a function that writes to its arguments harms nothing.
-        given: dict[str, Array] = {name: np.full(batch, each, float).ravel() for name, each in numbers.items()}
-        given |= {name: np.full((len(x), *batch), each, float).reshape(len(x), -1) for name, each in vectors.items()}
+        given: dict[str, Array] = {name: np.full(batch, array, float).ravel() for name, array in numbers.items()}
+        given |= {name: np.full((len(x), *batch), array, float).reshape(len(x), -1) for name, array in vectors.items()}
         result, times = _as_array(self._invoke(given)), given["t"]
         if result.size == np.prod(self.shape, dtype=int) * times.size and (self._varies or not self.shape):
             return result.reshape(self.shape + batch)
@@ -135,9 +135,13 @@ def _arguments(
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Built-in functions may have no signature to inspect.
         return usual, ()
-    if any(each.kind == each.VAR_POSITIONAL for each in parameters):
+    if any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters):
         return usual, ()
-    needed = [each for each in parameters if each.default is each.empty and each.kind != each.VAR_KEYWORD]
+    needed = [
+        parameter
+        for parameter in parameters
+        if parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+    ]
     if "z" in variables and len(needed) == len(usual) + 1:
         last = needed[-1]
         return (*usual, "grad" if last.name == "grad" else "z"), (last.name,) * (last.kind == last.KEYWORD_ONLY)

@@ -89,7 +89,7 @@ class Reader:
         labels = dict(zip(ranges, self.frame.names, strict=False))
         for name, arguments in self._scope.table_calls:
             for number, (argument, axis) in enumerate(zip(arguments, self._scope.tables[name].axes, strict=True), 1):
-                for variable, knots in (each for found in solved(argument, axis) for each in found.items()):
+                for variable, knots in (pair for found in solved(argument, axis) for pair in found.items()):
                     low, high = (0, self.horizon) if variable == "t" else ranges.get(variable, (-np.inf, np.inf))
                     if len(knots) == len(axis) > 1 and (knots.max() < low or knots.min() > high):
                         yield (

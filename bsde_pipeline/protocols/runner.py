@@ -65,4 +65,4 @@ class Serial:
         arguments: Arguments,
         seconds: float | None = None,
     ) -> list[Any]:
-        return [run_task(function, each) for each in arguments]
+        return [run_task(function, task) for task in arguments]

@@ -84,7 +84,7 @@ def stored_breaks(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
     if not frame.forward:
         return found
     times = stored_times(attributes)
-    return {name: nearest(frame.flipped(np.array(each[::-1])), times).tolist() for name, each in found.items()}
+    return {name: nearest(frame.flipped(np.array(dates[::-1])), times).tolist() for name, dates in found.items()}
 
 
 def surface_of(ds: "xr.Dataset") -> Surface:
@@ -99,7 +99,7 @@ def surface_of(ds: "xr.Dataset") -> Surface:
         held=reader.held,
         breaks=breaks["any"],
         rough=breaks["rough"],
-        jumps=[*breaks["diffusion"], *dates],
+        z_breaks=[*breaks["diffusion"], *dates],
         dates=dates,
         conditions=Conditions(problem, tuple(breaks["any"])),
         whole=not any(holds_function(facts.get(name)) for name in CONDITIONS),

@@ -34,7 +34,7 @@ _RIPPLE = 1e-4
 def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u") -> Array:
     """The solution or its derivatives at any time and place, through the run's own interpolant.
 
-    Between stored times it is interpolated by a cubic, which never spans an event, or a jump or a bend of a
+    Between stored times it is interpolated by a cubic, which never spans an event, or a break of a
     coefficient. At an event's time it includes the event: it is the value just before, or with `initial` just after.
     It keeps to the obstacles, and is exact on a Dirichlet face and where g is given, if those are formulas. A time
     outside the horizon, a point outside the grid's box, or a step that is not done raises `InputError`. The error bar
@@ -58,7 +58,7 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
     if len(x) != len(box):
         raise InputError(f"x: this solution has {len(box)} coordinate(s), so give one argument each, not {len(x)}.")
     try:
-        asked, *coordinates = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in (t, *x)))
+        asked, *coordinates = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in (t, *x)))
     except (TypeError, ValueError) as error:
         raise InputError(f"t and x must be numbers, or arrays that broadcast together: {error}") from None
     times, points = frame.solver_times(asked.ravel(), "t", SLACK), np.stack(coordinates).reshape(len(x), -1)

@@ -39,7 +39,10 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         else:
             return Choice(stepper, "; ".join([*refusals.values(), reason]))
     if not named:
-        raise InputError(f"solver: no stepper takes this problem with these settings: {'; '.join(refusals.values())}.")
+        changed = [f"solver.{key}" for key in ["grid"] * _asks_for_global_grid(settings) + paper_settings(settings)]
+        mend = f" Change or remove {' or '.join(changed)}." if changed else ""
+        said = "; ".join(refusals.values())
+        raise InputError(f"solver: no stepper takes this problem with these settings: {said}.{mend}")
     others = [
         f'"{name}"'
         for name in (IMPLICIT, BRANCHING, QUADRATURE)
@@ -61,13 +64,16 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
             if _only_discounts_a_kink(survey) and analysis().dynamics.affine is not None:
                 yield QUADRATURE, "it is the fastest here, since one step with exact paths spans each stretch of time"
             elif not survey.rough_times and (d > _MOST_FOR_IMPLICIT or _asks_for_global_grid(settings)):
-                yield QUADRATURE, "it is the fastest for smooth data on a sparse or Chebyshev grid"
-        if d == 1 and survey.transports and not survey.scales.nonlinearity:
-            yield BRANCHING, "its paths follow the drift, which far outweighs the noise"
+                yield QUADRATURE, "it is the fastest for smooth data on such a grid, or in so many dimensions"
+        if d == 1 and survey.transports:
+            yield QUADRATURE, "it follows the drift, which far outweighs the noise"
+            if not survey.scales.nonlinearity:
+                yield BRANCHING, "its paths follow the drift, which far outweighs the noise"
         if d <= _MOST_FOR_FULL_GRIDS:
             yield IMPLICIT, "it is the fastest on a full grid"
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"
     yield IMPLICIT, "it alone takes faces and singular edges"
+    yield BRANCHING, "it alone takes every kind of grid"
 
 
 def _only_discounts_a_kink(survey: Survey) -> bool:

@@ -45,7 +45,9 @@ class Memory:
     def publish(self, layout: Layout) -> None:
         self._layout, self._done = layout, set()
         self._data = {
-            name: np.full(each.shape, np.nan) for name, each in layout.variables.items() if each.values is None
+            name: np.full(variable.shape, np.nan)
+            for name, variable in layout.variables.items()
+            if variable.values is None
         }
 
     def read(self, index: int) -> Rows | None:
@@ -73,5 +75,7 @@ class Memory:
             name: (variables[name].dimensions, values, {"long_name": variables[name].description})
             for name, values in self._data.items()
         }
-        coordinates = {name: (each.dimensions, each.values) for name, each in variables.items() if name not in data}
+        coordinates = {
+            name: (variable.dimensions, variable.values) for name, variable in variables.items() if name not in data
+        }
         return xr.Dataset(data, coordinates, self._attributes)

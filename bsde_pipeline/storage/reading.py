@@ -32,7 +32,9 @@ def read_root(folder: Folder) -> Root | None:
         listing = root.get("consolidated_metadata")
         members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder, root["attributes"]))
         # Other tools list the work folder too, as a group.
-        return dict(root["attributes"]), {name: each for name, each in members.items() if each["node_type"] == "array"}
+        return dict(root["attributes"]), {
+            name: member for name, member in members.items() if member["node_type"] == "array"
+        }
     except (ValueError, KeyError, TypeError, AttributeError):
         return {}, {}
 

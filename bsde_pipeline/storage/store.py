@@ -135,7 +135,7 @@ class Store:
         if not resumed:
             for name in filter(self._owns, folder.names()):
                 folder.remove(name)
-        added_by_user = {name: each for name, each in self._arrays.items() if not self._owns(name)}
+        added_by_user = {name: array for name, array in self._arrays.items() if not self._owns(name)}
         arrays = array_metadata(variables) | added_by_user
         self._chunks = ChunkedArrays(folder, arrays, self._identity)
         for name, variable in variables.items():

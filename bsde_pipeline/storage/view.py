@@ -70,8 +70,8 @@ class RunView(Store):
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         async for name in self.list_dir(prefix):
             key = f"{prefix.rstrip('/')}/{name}".lstrip("/")
-            for each in [below async for below in self.list_prefix(key)] or [key]:
-                yield each
+            for entry in [below async for below in self.list_prefix(key)] or [key]:
+                yield entry
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")

@@ -15,7 +15,7 @@ def read_tables(given: Any) -> dict[str, Table]:
     """From a mapping of names, or from the list that `stored_tables` gave, which can name no file."""
     if isinstance(given, list):
         try:
-            given = {each["name"]: (*each["axes"], each["values"]) for each in given}
+            given = {table["name"]: (*table["axes"], table["values"]) for table in given}
         except (KeyError, TypeError):
             given = None
     if not isinstance(given, Mapping):
@@ -48,11 +48,11 @@ def _table(field: str, name: str, source: Any) -> Table:
     if isinstance(source, tuple | list) and source:
         return checked_table(field, source[:-1], source[-1])
     if hasattr(source, "dims") and hasattr(source, "dtype"):  # An xarray.DataArray
-        for bare in (each for each in source.dims if each not in source.coords):
+        for bare in (label for label in source.dims if label not in source.coords):
             raise InputError(f"{field}: its dimension '{bare}' has no knots. Give them with assign_coords.")
-        return checked_table(field, [source[each].values for each in source.dims], source.values)
+        return checked_table(field, [source[label].values for label in source.dims], source.values)
     if hasattr(source, "axes") and hasattr(source, "to_numpy"):  # A pandas Series, or a DataFrame as a matrix
-        return checked_table(field, [each.tolist() for each in source.axes], source.to_numpy())
+        return checked_table(field, [index.tolist() for index in source.axes], source.to_numpy())
     raise InputError(f"{field}: give the path of a CSV file, an xarray.DataArray, or a tuple (knots, ..., values).")
 
 

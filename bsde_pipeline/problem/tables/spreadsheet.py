@@ -44,7 +44,7 @@ class _Row(NamedTuple):
 
 def read_table(path: Path, where: str, name: str) -> Table:
     text = read_text(path, where, "table", MAX_BYTES)
-    scores = {each: _score(text, each, where) for each in _DELIMITERS}
+    scores = {candidate: _score(text, candidate, where) for candidate in _DELIMITERS}
     delimiter = max(scores, key=scores.__getitem__)
     if not scores[delimiter]:
         raise InputError(
@@ -194,12 +194,12 @@ def _from_columns(grid: Array, lines: list[int], where: str) -> Table:
         raise InputError(f"{where}: a table has from 2 to {MAX_ARGUMENTS + 1} columns, not {grid.shape[1]}. {_FORMS}")
     _refuse_repeats(points, lines, where)
     axes, firsts, places = zip(
-        *(np.unique(each, return_index=True, return_inverse=True) for each in points.T), strict=True
+        *(np.unique(column, return_index=True, return_inverse=True) for column in points.T), strict=True
     )
     shape = tuple(map(len, axes))
     if math.prod(shape) > len(grid):
-        present = set(zip(*(each.tolist() for each in places), strict=True))
-        gap = next(each for each in itertools.product(*map(range, shape)) if each not in present)
+        present = set(zip(*(column.tolist() for column in places), strict=True))
+        gap = next(corner for corner in itertools.product(*map(range, shape)) if corner not in present)
         parts = (f"argument {axis + 1} as in row {lines[firsts[axis][at]]}" for axis, at in enumerate(gap))
         raise InputError(
             f"{where}: there is a gap: no row has {' and '.join(parts)}. Add that row, since every combination of "

@@ -52,7 +52,9 @@ def check_reach(stepper: Stepper) -> None:
         and stepper.mesh.steps > 1
         and (least := _least_error(stepper, budget / seconds)) > tolerance
     ):
-        reason = f"g has a kink or a jump, at which the finest such grid would still err by {least:.1g} or more"
+        reason = (
+            f"g has a kink or a discontinuity, at which the finest such grid would still err by {least:.1g} or more"
+        )
     else:
         return
     raise InputError(
@@ -66,5 +68,5 @@ def _least_error(stepper: Stepper, growth: float) -> float:
     """If so many times the points all went to the axes along which g varies."""
     problem, x = stepper.analysis.problem, probes(stepper.analysis.domain, 256)
     shaken = (np.where(own[:, None], np.roll(x, 1, axis=1), x) for own in np.eye(len(x), dtype=bool))
-    axes = sum(not np.array_equal(payoff(problem, each), payoff(problem, x)) for each in shaken)
+    axes = sum(not np.array_equal(payoff(problem, moved), payoff(problem, x)) for moved in shaken)
     return _LEAST_SHARE * misfit(stepper.analysis, stepper.grid) / growth ** (_ORDER_AT_KINK / max(axes, 1))

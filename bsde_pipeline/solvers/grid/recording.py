@@ -90,7 +90,7 @@ class Recorder:
 
     def _write(self, step: _Finished, parts: list[Array] | None) -> None:
         def slopes() -> Array:
-            return self._stepper.joined(parts or [run_task(step.slopes_at, each) for each in self._points()])
+            return self._stepper.joined(parts or [run_task(step.slopes_at, chunk) for chunk in self._points()])
 
         self._wait()
         record = partial(self._checkpoints.record, step.slot, step.values, slopes, step.recalled)

@@ -29,8 +29,8 @@ class Surface:
     """Times that no stencil spans."""
     rough: Collection[float]
     """Times from which u moves like the root of the time that is left."""
-    jumps: Collection[float]
-    """Times at which z jumps, and holds its value just after."""
+    z_breaks: Collection[float]
+    """Times at which z is discontinuous, and holds its value just after."""
     dates: Collection[float]
     """Of events: there `u` is the value just before, and `continuation` the value just after."""
     conditions: Conditions
@@ -74,7 +74,7 @@ class Surface:
         stencils = first[:, None] + np.arange(self.nodes)
         stencils = np.where(stencils <= last[:, None], stencils, -1)
         power = np.where(np.isin(end, list(self.rough)), 0.5, 1.0)[:, None]
-        at, nodes = (np.maximum(end[:, None] - each, 0) ** power for each in (t[:, None], self.times[stencils]))
+        at, nodes = (np.maximum(end[:, None] - times, 0) ** power for times in (t[:, None], self.times[stencils]))
         result = np.zeros((1, len(t)))
         for index in np.unique(stencils[stencils >= 0]).tolist():
             on, later = (first == index) & (last == index), (first == index) & (last > index)
@@ -111,7 +111,7 @@ class Surface:
         low, high = edges[stretch - 1], edges[stretch]
         end = stored[high]
         if name == "z":
-            high = np.maximum(high - np.isin(end, list(self.jumps)), low)
+            high = np.maximum(high - np.isin(end, list(self.z_breaks)), low)
         nearest = np.searchsorted((stored[1:] + stored[:-1]) / 2, t)
         on = np.abs(stored[nearest] - t) <= SLACK * stored[-1]
         for index in np.unique(after[~on]).tolist():

@@ -96,7 +96,7 @@ class Localisation:
         span, rng, x = (low - margin, high + margin), fixed_generator(), probes(analysis.domain, 4096)
         t = analysis.problem.horizon * rng.random(x.shape[1:])
         levels = rng.permutation(np.linspace(span[0], span[1], x.shape[1]))
-        exists = np.isfinite(analysis.driver.each(t, x, levels))
+        exists = np.isfinite(analysis.driver.broadcast(t, x, levels))
         return self.polynomials(span, span), t[exists], x[:, exists], levels[exists]
 
     @property

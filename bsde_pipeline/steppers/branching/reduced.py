@@ -89,7 +89,7 @@ def _estimate(estimator: Reduced, interval: Interval, x: Array, target: Array, s
         ),
     )[:terms]:
         unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
-        part = _sample_to_target(forest, term, root, np.sqrt((term.share if terms > 1 else 1) * unspent))
+        part = _sample_to_target(forest, term, root, np.sqrt(term.share * unspent))
         total = Estimate(
             total.value + part.value,
             np.hypot(total.stderr, part.stderr),
@@ -146,10 +146,11 @@ def _replicate(term: _Term, forest: Forest, root: Particle, pairs: int, replicat
 
     def evaluate(draw: Draw, trees: Streams) -> Array:
         width = max(16, BATCH // (2 * len(draw.fraction) * min(len(root.x), 2)))
-        parts = [
-            term.integrand(*_at(replace(forest, rng=trees.generator()), root, slice(at, at + width)), draw)
-            for at in range(0, count, width)
-        ]
+        parts = []
+        for at in range(0, count, width):
+            # Only children draw further numbers. Each batch draws the same ones, so that all points share them.
+            own = replace(forest, rng=trees.generator()) if rule.child else forest
+            parts.append(term.integrand(*_at(own, root, slice(at, at + width)), draw))
         return np.concatenate(parts, axis=1)
 
     anchors = evaluate(rule.anchors(), streams) if rule.controlled else None

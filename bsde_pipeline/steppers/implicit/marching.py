@@ -35,7 +35,7 @@ class March:
 
     def __init__(self, equation: Equation, u: Array, slight: float, floor: float) -> None:
         """`slight` is the error per unit of time that is not worth an iteration. No coefficient is read before the time
-        `floor`, since one may jump at the stored time."""
+        `floor`, since one may be discontinuous at the stored time."""
         self.equation, self.u, self._slight, self._floor = equation, u, slight, floor
         self.sweeps = self._failures = 0
         self._last: DriverValues | None = None

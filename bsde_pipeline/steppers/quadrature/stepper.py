@@ -1,7 +1,6 @@
 """Quadrature: the trees' first generation, with a rule in place of samples.
 
-It takes the two kinds of problem on which it is much the fastest, both in three or more dimensions: smooth data on a
-sparse or Chebyshev grid, here; and a rough payoff that is only discounted, in `one_step`.
+It takes two kinds of problem: smooth data, here; and a rough payoff that is only discounted, in `one_step`.
 """
 
 from collections.abc import Mapping
@@ -40,7 +39,6 @@ from bsde_pipeline.steppers.quadrature.one_step import OneStepQuadrature
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Slice
 
-_FEWEST_DIMENSIONS = 3
 _MOST_STEPS_FOR_PULSES = 512
 """A driver that needs more to resolve its pulses is cheaper with trees, which meet them at random times."""
 _STEP_SECONDS = 1e-3
@@ -59,15 +57,11 @@ class Quadrature(PathStepper):
     def first(cls, survey: Survey, settings: Settings) -> PathStepper:
         if given := [key for key in paper_settings(settings) if key != "steps"]:
             raise Refusal(f"solver.{given[0]}")
-        if survey.problem.dimension < _FEWEST_DIMENSIONS:
-            raise Refusal("fewer than three dimensions")
         analysis = faceless(survey, settings)
         mesh = first_mesh(analysis, settings)
         if OneStepQuadrature.serves(analysis, settings, mesh):
             return OneStepQuadrature.starting_from(analysis, settings, mesh)
         _require_smooth(analysis)
-        if mesh.recipe.local:
-            raise Refusal("smooth data on a grid of splines")
         draft = cls(analysis, settings, mesh)
         return draft.on(draft._with_steps(mesh, _first_steps(analysis, mesh.path_scheme))).checked()
 
@@ -95,13 +89,13 @@ class Quadrature(PathStepper):
         check_growth(self, start, later.time, later)
         duration, rate, (level,) = later.time - start, analysis.scales.plain_rate, later.values.u
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
-        gradient, fields = None, [later.continuation]
+        gradient, fields = None, [later.continuation if later.time == self.times[-1] else self.fit_unbiased(level)]
         if analysis.driver.uses_gradient:
-            gradient = differences(analysis, grid, start, duration, later.continuation, level)
+            gradient = differences(analysis, grid, start, duration, fields[0], level)
         if not analysis.scales.discounts_only:
             slopes = gradient and gradient.central
             source = analysis.driver.finite(later.time - instant, grid.points, level, slopes) - rate * level
-            fields += map(grid.fit, [source, *([] if slopes is None else slopes)])
+            fields += map(self.fit_unbiased, [source, *([] if slopes is None else slopes)])
         task = FirstGeneration(
             start, duration, instant, self.paths, self.rule, analysis.driver, together(fields), rate, analysis.size
         )

@@ -95,8 +95,9 @@ def test_each_kind_of_face_has_order_two(kind):
     }
     driver = "(sigma**2/2 - 1)*v - mu*slope + sin(y) - sin(v)"
     keys = {"drift": "mu", "diffusion": "sigma", "driver": driver, "terminal": "v", "exact": "v", "parameters": names}
-    wave, counts = problem(**keys, domain=[0, 2 * np.pi], boundary=FACES[kind]), np.array([64, 128, 256])
-    assert order(1 / counts, step_errors(wave, lambda x: wave.exact(0.0, x), counts, 301)) == pytest.approx(2, abs=0.15)
+    wave, counts = problem(**keys, domain=[0, 2 * np.pi], boundary=FACES[kind]), np.array([32, 64, 128])
+    errors = [step_errors(wave, lambda x: wave.exact(0.0, x), [count], 4 * count + 1)[0] for count in counts.tolist()]
+    assert order(1 / counts, errors) == pytest.approx(2, abs=0.15)
 
 
 def test_a_corner_under_correlation_where_the_faces_do_not_match_g():

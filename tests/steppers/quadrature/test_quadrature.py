@@ -87,7 +87,6 @@ def test_an_event_between_two_sampled_steps():
         ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
         ({"driver": "-100*y**3"}, "a stiff driver", "implicit"),
         ({"obstacle": 0}, "obstacles, events or a kinked g[^.]*", "implicit"),
-        ({}, "smooth data on a grid of splines", "implicit"),
         ({"driver": "abs(y - 0.5)", "dimension": 6}, "a kinked driver[^.]*", "branching"),
     ],
 )
@@ -117,7 +116,7 @@ def test_axes_that_span_decades_take_splines_in_a_logarithm_and_keep_them_in_the
         driver="-y/10",
         terminal="cos(sum(log(x))/3)",
     )
-    bp.solve(equation, bp.Settings(stepper="branching", tolerance=2e-3), store=tmp_path / "wide.zarr")
+    bp.solve(equation, bp.Settings(stepper="quadrature", tolerance=2e-3), store=tmp_path / "wide.zarr")
     ds = bp.open_solution(tmp_path / "wide.zarr")
     assert len(ds.attrs["grid"]["origins"]) == 3
     assert cases.true_error(ds, lambda x: np.exp(-0.6 - 0.25) * np.cos(np.log(x).mean(axis=0))) <= ds["error"] <= 2e-3
