@@ -145,7 +145,7 @@ class _EulerWalk:
 
         now, t = self.driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
         rate = _finite((self.driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
-        rate = np.where(np.abs(rate) * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # No discontinuity's.
+        rate = np.where(rate * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # A discontinuity is no rate of growth.
         if "t" in self.driver.uses:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
             both = self.driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
