@@ -9,7 +9,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 # Fused multiply-adds only: the other fast-math flags would let NaN slip through, or reorder sums.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _ExpendableCache(FunctionCache):
@@ -37,3 +37,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     with contextlib.suppress(RuntimeError):  # No cache folder is writable.
         compiled._cache = _ExpendableCache(function)
     return compiled
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A part of a kernel. Python cannot call it, which spares most of the time that compiling it would take."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -64,16 +64,16 @@ def test_the_budget_keeps_the_best_result(bsde):
         "--workers",
         0,
         "--set",
-        "solver.tolerance=1e-11",
+        "solver.tolerance=1e-13",
     )
-    code, out, err = bsde(*arguments, "--set", "solver.budget=1")
+    code, out, err = bsde(*arguments, "--set", "solver.budget=0.4")
     assert code == 3
     assert "unmet" in out
     assert "Raise solver.budget" in err
     first = bp.open_solution("out").load()
     assert cases.true_error(first, cases.truth("toy")) <= first["error"] < 1e-3
-    assert bsde(*arguments, "--set", "solver.budget=1")[0] == 3
-    assert bsde(*arguments, "--set", "solver.budget=4")[0] == 3
+    assert bsde(*arguments, "--set", "solver.budget=0.4")[0] == 3
+    assert bsde(*arguments, "--set", "solver.budget=1.6")[0] == 3
     assert bp.open_solution("out")["error"] < first["error"]
 
 

@@ -20,6 +20,7 @@ from bsde_pipeline.model.faces import meet_faces
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.solvers.grid.surface import Surface
 from bsde_pipeline.streams import Streams
 
@@ -94,7 +95,7 @@ class _EulerWalk:
         stored = self.surface.times
         dated = np.flatnonzero(np.isin(stored, list(self.conditions.events)))
         if steps < len(stored):  # Stored times need no interpolation.
-            times = stored[np.union1d(np.linspace(0, len(stored) - 1, steps + 1).round().astype(int), dated)]
+            times = np.union1d(nearest(np.linspace(0, stored[-1], steps + 1), stored), stored[dated])
         else:
             parts = -(-steps // (len(stored) - 1))
             times = np.interp(np.arange((len(stored) - 1) * parts + 1) / parts, np.arange(len(stored)), stored)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.jit import kernel
+from bsde_pipeline.jit import kernel, subroutine
 
 OPEN, WALL, WRAPPED, ABSORBED = range(4)
 """Kinds of end: where u is taken as linear, where its derivative is given, periodic, and where paths stay."""
@@ -135,7 +135,7 @@ def assemble(
     operator.entries[0] = entries
 
 
-@kernel
+@subroutine
 def differentiate(lattice: Lattice, a: int, u: Array, out: Array) -> None:
     """∂u/∂x along an axis: central, or one-sided at an end."""
     count, stride, wraps = lattice.counts[a], lattice.strides[a], lattice.ends[a, 0] == WRAPPED
@@ -173,7 +173,7 @@ def gradient(lattice: Lattice, u: Array, slopes: Array, spreads: Array) -> None:
                     p += 1
 
 
-@kernel
+@subroutine
 def _bend(u: Array, gaps: Array, a: int, count: int, stride: int, p: int, i: int) -> float:
     """u''/2 at the node p, which is the i-th of its line. It is 0 at an end that does not wrap."""
     below, above = gaps[a, i], gaps[a, i + 1]
@@ -184,13 +184,13 @@ def _bend(u: Array, gaps: Array, a: int, count: int, stride: int, p: int, i: int
     return ((ahead - u[p]) * below + (behind - u[p]) * above) / (below * above * (below + above))
 
 
-@kernel
+@subroutine
 def _limited(own: float, upwind: float) -> float:
     """Koren's limiter, on second differences."""
     return np.copysign(min(2 * abs(own), abs(2 * own + upwind) / 3, 2 * abs(upwind)), own) if own * upwind > 0 else 0.0
 
 
-@kernel
+@subroutine
 def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
     """out = A u + rate·u + source."""
     n, rate, source, gaps = len(u), operator.rate, operator.source, lattice.gaps
@@ -235,7 +235,7 @@ def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Ar
                 out[p] -= operator.added[side, entry] * _limited(own, upwind)
 
 
-@kernel
+@subroutine
 def _factor(lattice: Lattice, operator: Operator, solver: Solver, k: float, shift: float) -> bool:
     """False if the step is too long for the driver's growth, so that the solution would change sign."""
     d, n, held, rate, sound = len(lattice.counts), len(operator.rate), solver.held, operator.rate, True
@@ -295,7 +295,7 @@ def _factor(lattice: Lattice, operator: Operator, solver: Solver, k: float, shif
     return sound
 
 
-@kernel
+@subroutine
 def _substitute(forward: Array, backward: Array, stride: int, y: Array) -> None:
     """The multipliers vanish at each line's ends, so one loop runs through all the lines."""
     n = len(y)
@@ -316,7 +316,7 @@ def _substitute(forward: Array, backward: Array, stride: int, y: Array) -> None:
             row[b] += factor[b] * later[b]
 
 
-@kernel
+@subroutine
 def _correct(lattice: Lattice, operator: Operator, solver: Solver, residual: Array, u: Array) -> float:
     """Turn the residual into its correction, add that to u, and give its largest size where it matters."""
     n = len(u)
@@ -344,7 +344,7 @@ def _correct(lattice: Lattice, operator: Operator, solver: Solver, residual: Arr
     return largest
 
 
-@kernel
+@subroutine
 def _residual(
     lattice: Lattice, operator: Operator, solver: Solver, known: Array, k: float, slight: float, u: Array
 ) -> bool:
@@ -369,7 +369,7 @@ def _residual(
     return changed
 
 
-@kernel
+@subroutine
 def _stiffest(operator: Operator, solver: Solver, k: float) -> tuple[float, float]:
     """The largest error that the residual proves, which is its size over the diagonal; and the diagonal there."""
     largest, stiffness, residual, weights = 0.0, 1.0, solver.work[0], operator.weights
@@ -401,7 +401,7 @@ def solve(
     The factors are made anew if they are `stale`. An error below `slight` is not pursued.
     """
     d, residual, bounded = len(lattice.counts), solver.work[0], solver.bounds.shape[1] > 0
-    done, cycles, before, last, most = 0, 0, np.inf, np.inf, sweeps + 2 * lattice.counts.max()
+    done, cycles, before, last, most = 0, 0, np.inf, np.inf, sweeps + 2 * lattice.slopes.shape[2]
     while done < most:
         checking = done >= sweeps
         if checking and not (bounded or (d > 1 and sweeps > 1)):
@@ -440,18 +440,17 @@ def march(
 
     `slight` is per unit of time.
     """
-    known, start, total = solver.work[3], u.copy(), 0
+    known, start, total = solver.work[3], np.empty(len(u)), 0
     for step in range(len(lengths)):
         k, least = GAMMA * lengths[step], slight * lengths[step]
-        for p in range(len(u)):
-            start[p] = u[p]
-        first = solve(lattice, operator, solver, start, k, least, sweeps, True, u)
-        for p in range(len(u)):
-            known[p] = start[p] + (1 / GAMMA - 1) * (u[p] - start[p])
-        second = solve(lattice, operator, solver, known, k, least, sweeps, False, u) if first else 0
-        if not second:
+        for stage in range(2):
             for p in range(len(u)):
-                u[p] = start[p]
-            return step, total
-        total += first + second
+                start[p] = start[p] if stage else u[p]
+                known[p] = start[p] + (1 / GAMMA - 1) * (u[p] - start[p])
+            done = solve(lattice, operator, solver, known, k, least, sweeps, stage == 0, u)
+            if not done:
+                for p in range(len(u)):
+                    u[p] = start[p]
+                return step, total
+            total += done
     return len(lengths), total
