@@ -53,6 +53,8 @@ _FAR_RATIO = 1.5
 """Where the volatility outgrows x, the share of paths that leave falls only as the square of the reach."""
 _FEWEST_SWEEPS, _SWEEPS_RATIO = 3, 8
 """With fewer, a pass cannot tell how far it is from their limit. So many more come that much closer."""
+_COSTLY_CHEBYSHEV = 3
+"""Dimensions. In fewer, a pass costs little more than one on the grid below."""
 _RETRY_FACTOR = 3
 _NOTABLE_MISFIT = 0.02
 """Of the solution's size: plainly visible in a plot."""
@@ -266,9 +268,13 @@ class PathStepper(Stepper):
         return self.coarser_grids[0] if self.coarser_grids else self.mesh
 
     @property
-    def time_ladder_mesh(self) -> PathMesh:
-        """Where to measure the error in time. That of a piecewise interpolant changes with the step, and blurs it."""
-        return self.cheap_mesh if self.mesh.recipe.interpolation == "chebyshev" else self.mesh
+    def spectral_stand_in(self) -> PathMesh:
+        """The Chebyshev grid below a costly one, for work that hardly depends on the grid; else the pass's own mesh.
+
+        It serves to measure the error in time, which a coarse piecewise interpolant would blur with its own.
+        """
+        costly = self.mesh.recipe.interpolation == "chebyshev" and len(self.grid.box) >= _COSTLY_CHEBYSHEV
+        return self.cheap_mesh if costly else self.mesh
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         found, mesh, cheap = {GRID: self._grid_ladder(outcome)}, self.mesh, self.cheap_mesh

@@ -17,7 +17,7 @@ from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import Grid, fit_rows
+from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings, has_tolerance
@@ -101,7 +101,7 @@ class Branching(PathStepper):
 
     @cached_property
     def workload(self) -> Workload:
-        rows = len(self.grid.box) * self._gradient_grid.terms / self.grid.terms if self._uses_gradient else 0
+        rows = len(self.grid.box) * self.spectral_stand_in.grid.terms / self.grid.terms if self._uses_gradient else 0
         interpolants = 1 + math.ceil(rows / 2)  # About half of the particles are nodes, which read ∇u as well.
         return Workload(self.grid, self.paths, self.sampling.effort(self.mesh), interpolants=interpolants)
 
@@ -180,15 +180,11 @@ class Branching(PathStepper):
         gradient, spread = differences(analysis, grid, start, later.time - start, later.function, level)
         value = analysis.driver.finite(t, grid.points, level, gradient)
         drift = analysis.driver.steering(t, grid.points, level, gradient, analysis.size, value, spread)
-        if self._gradient_grid is not grid:
-            grid = self._gradient_grid
+        if self.spectral_stand_in.grid is not grid:
+            grid = self.spectral_stand_in.grid
             level = later.function(grid.points)
             gradient = differences(analysis, grid, start, later.time - start, later.function, level).central
         return Steering(fit_rows(grid, gradient), drift)
-
-    @property
-    def _gradient_grid(self) -> Grid:
-        return self.cheap_mesh.grid if self.mesh.recipe.interpolation == "chebyshev" else self.grid
 
     def forecast_effort(self, last: Self, effort: float) -> float:
         """Shorter steps need fewer samples, and a lower target more."""
@@ -214,7 +210,7 @@ class Branching(PathStepper):
 
     def _time_ladders(self, effort: float) -> dict[str, Ladder]:
         """The steps change while the paths' step stays, and then the other way round."""
-        mesh, horizon, breaks = self.time_ladder_mesh, self.times[-1], self.analysis.timeline.breaks
+        mesh, horizon, breaks = self.spectral_stand_in, self.times[-1], self.analysis.timeline.breaks
         trial, stretches, exact = replace(mesh, trial=True), len(breaks) + 1, mesh.path_scheme == "exact"
 
         def with_steps(steps: int) -> TimeMesh:

@@ -116,7 +116,7 @@ class Quadrature(PathStepper):
         return Workload(self.grid, self.paths, float(len(self.rule.weights)), fields, _STEP_SECONDS, LEAF_SHARE)
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
-        mesh = self.time_ladder_mesh
+        mesh = self.spectral_stand_in
         trial, counts = replace(mesh, trial=True), np.array(mesh.time.counts)
         longer = [replace(trial, time=mesh.time.coarsened(factor)) for factor in (4, 2) if not (counts % factor).any()]
         finer = replace(trial, time=mesh.time.refined(2))

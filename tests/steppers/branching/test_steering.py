@@ -28,7 +28,7 @@ def quadratic_truth(x):
         {},
         pytest.param({"method": "B"}, marks=pytest.mark.slow),
         pytest.param({"method": "picard"}, marks=pytest.mark.slow),
-        {"grid": {"interpolation": "chebyshev", "kind": "sparse"}},
+        pytest.param({"grid": {"interpolation": "chebyshev", "kind": "sparse"}}, marks=pytest.mark.slow),
         {"grid": {"interpolation": "quadratic", "kind": "sparse"}},
         {"grid": {"refine": "local"}},
     ],
