@@ -31,7 +31,7 @@ def check_finite(problem: Problem, x: Array, mend: str, start: float = 0.0) -> N
             levels = values + np.array([0, 1e-6, -1e-6] if t == horizon else [0, 1, -1, -0.5, -0.99])[:, None] * (
                 np.abs(values) + 1e-6
             )
-            finite = np.isfinite(driver.each(t, x[:, None], levels)).any(axis=0)
+            finite = np.isfinite(driver.broadcast(t, x[:, None], levels)).any(axis=0)
             if not finite.all():
                 driver.finite(t, x[:, ~finite], values[~finite])
     except NonFiniteError as error:
@@ -51,8 +51,8 @@ def check_conditions(problem: Problem, box: Array) -> None:
         ):
             bounds.append((idle if obstacle is None else obstacle(t, x[:, None])) + np.zeros((_TIMES, len(y))))
             require_finite(name, np.where(bounds[-1] == idle, 0, bounds[-1]), t, x[:, None])
-        for event in {each.name: each for each in problem.events}.values():
-            conditions.jump(event, x)
+        for event in {event.name: event for event in problem.events}.values():
+            conditions.moved(event, x)
             conditions.paid(event, x, y)
         for face in problem.boundary:
             on = x.copy()

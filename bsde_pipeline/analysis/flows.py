@@ -49,5 +49,5 @@ def timeline_of(problem: Problem, times: Array, tracks: Array) -> Timeline:
     levels = np.unique([reached.min(), np.median(reached), reached.max() if reached.any() else 1.0])
     if driver.uses_gradient:
         slope = fixed_generator().uniform(0.5, 1, len(ends)) * np.abs(levels).max() / (np.abs(ends).max(axis=1) + 1)
-        problem = problem.replace(driver=lambda t, x, y: driver.each(t, x, y, column(slope, x.ndim)))
+        problem = problem.replace(driver=lambda t, x, y: driver.broadcast(t, x, y, column(slope, x.ndim)))
     return scan(problem, np.tile(ends, len(levels) + 1), np.concatenate([payoffs[:2], levels.repeat(2)]))

@@ -91,7 +91,7 @@ def pilot_tracks(motion: Motion, start: float, x: Array, count: int, noise_scale
     for first, end in pairwise(times):
         for event in problem.events:
             if first <= event.time < end and event.state is not None:
-                at = motion.dynamics.confine(conditions.jump(event, at))
+                at = motion.dynamics.confine(conditions.moved(event, at))
         for t in np.linspace(first, end, stride, endpoint=False):
             moved = motion.step(t, (end - first) / stride, at, noise_scale * normals(rng, motion.width, count)).x
             at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)

@@ -53,7 +53,7 @@ class Region:
     def joined(self, other: "Region") -> "Region":
         """Where paths of either kind go. A boundary must hold both."""
         levels = range(max(len(self.boxes), len(other.boxes)))
-        both = np.array([[each.box(level) for level in levels] for each in (self, other)])
+        both = np.array([[region.box(level) for level in levels] for region in (self, other)])
         boxes = np.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
         own = self.boundaries
         holds = (np.abs(own.position - other.boundaries.position) <= 1e-6 * np.diff(boxes[0])) | own.void | own.singular
@@ -129,12 +129,12 @@ def _with_jumps(dynamics: Dynamics, states: Iterator[Array], steps: int) -> Iter
     """Pilot paths from time 0, moved in place by each event's jump at the end of the step that holds it."""
     conditions, events = (
         Conditions(dynamics.problem),
-        [each for each in reversed(dynamics.problem.events) if each.state],
+        [event for event in reversed(dynamics.problem.events) if event.state],
     )
     for step, x in enumerate(states, 1):
         yield x
         while events and events[-1].time <= step / steps * dynamics.problem.horizon:
-            x[...] = dynamics.confine(conditions.jump(events.pop(), x))
+            x[...] = dynamics.confine(conditions.moved(events.pop(), x))
             yield x
 
 
@@ -199,8 +199,8 @@ def closed_boundaries(dynamics: Dynamics, domain: Array) -> DegenerateBoundaries
     """The degenerate boundaries that no event jumps across, and the closed faces in their place."""
     found, problem, outward = find_degenerate(dynamics, domain), dynamics.problem, np.array([-1, 1])
     position, kept = found.position.copy(), np.ones(domain.shape, bool)
-    jumps = {event.name: event for event in problem.events if event.state}
-    for event in jumps.values():
+    moves = {event.name: event for event in problem.events if event.state}
+    for event in moves.values():
         near = np.where(np.isfinite(position), position, domain)
         moved = np.nan_to_num(event.state(event.time, probes(near, 64)) + np.zeros((len(domain), 64)))  # type: ignore[misc]
         extremes = np.column_stack([moved.min(axis=1), moved.max(axis=1)])

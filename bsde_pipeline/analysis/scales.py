@@ -68,5 +68,5 @@ def scales(driver: Driver, conditions: Conditions, x: Array, values: Array, in_d
 
 
 def _plain_rate(driver: Driver, x: Array, y: Array) -> float:
-    ratios = driver.each(np.linspace(0, driver.problem.horizon, len(y)), x, y) / y
+    ratios = driver.broadcast(np.linspace(0, driver.problem.horizon, len(y)), x, y) / y
     return float(ratios[0]) if np.ptp(ratios) <= _LINEAR * abs(ratios[0]) and not driver.uses_gradient else 0.0

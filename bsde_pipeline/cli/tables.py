@@ -52,7 +52,7 @@ def _in_order(text: str, parts: Sequence[str], axes: Sequence[str]) -> list[str]
     known |= {"x": 0} if len(axes) == 1 else {}
     form = printable(f"Give each coordinate once, as in {shorten(','.join(f'{name}=1.5' for name in axes))}.")
     values: dict[int, str] = {}
-    for name, equals, value in ((each.strip() for each in part.partition("=")) for part in parts):
+    for name, equals, value in ((piece.strip() for piece in part.partition("=")) for part in parts):
         if not equals:
             raise InputError(f"{where}: a value has no name. {form} Write decimals with a point.")
         if name.lower() not in known:
@@ -91,17 +91,17 @@ def print_rows(rows: Sequence[Row], style: str, names: Sequence[str] = ()) -> No
     if style == "json":
         print(json.dumps(rows))
     elif style == "csv":
-        flat = [{name: value for key in each for name, value in _columns(key, each[key], names)} for each in rows]
-        writer = csv.DictWriter(sys.stdout, max(([*each] for each in flat), key=len), lineterminator="\n")
+        flat = [{name: value for key in record for name, value in _columns(key, record[key], names)} for record in rows]
+        writer = csv.DictWriter(sys.stdout, max(([*record] for record in flat), key=len), lineterminator="\n")
         writer.writeheader()
         writer.writerows(flat)
     else:
-        for each in rows:
-            value = "no estimate" if each["u"] is None else f"{each['u']:.8g}"
-            error = f" ± {each['error']:.2g}" if "error" in each else ""
-            z = f", z = [{listed(each['z'])}]" if "z" in each else ""
-            point = listed(each["x"], names) if names else f"[{listed(each['x'])}]"
-            print(f"u({each['time']:g}, {point}) = {value}{error}{z}")
+        for record in rows:
+            value = "no estimate" if record["u"] is None else f"{record['u']:.8g}"
+            error = f" ± {record['error']:.2g}" if "error" in record else ""
+            z = f", z = [{listed(record['z'])}]" if "z" in record else ""
+            point = listed(record["x"], names) if names else f"[{listed(record['x'])}]"
+            print(f"u({record['time']:g}, {point}) = {value}{error}{z}")
 
 
 def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:

@@ -54,7 +54,7 @@ class SplineAxis:
 def _defect_curvatures(h: Array) -> Array:
     """The second derivative, at each knot, of what a spline with these cells misses of x⁴/24."""
     below, diagonal, above, wanted = h[:-1].copy(), 2 * (h[:-1] + h[1:]), h[1:].copy(), (h[:-1] ** 3 + h[1:] ** 3) / 4
-    # The third derivative has no jump at the second knot from each end, which gives the end's value from the next two.
+    # The third derivative is continuous at the second knot from each end, which gives the value at the end.
     ends = ((0, h[0], h[1], above), (-1, h[-1], h[-2], below))
     for row, outer, inner, inward in ends:
         diagonal[row] += outer * (1 + outer / inner)

@@ -112,7 +112,7 @@ def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
     for places, key, _ in named:
         if key.strip().lower() != "all" and (other := keys.setdefault(tuple(places), key)) != key:
             raise InputError(f"boundary: '{shorten(other)}' and '{shorten(key)}' name the same face. Keep one.")
-    for places, key, entry in sorted(named, key=lambda each: (each[1].strip().lower() != "all", -len(each[0]))):
+    for places, key, entry in sorted(named, key=lambda entry: (entry[1].strip().lower() != "all", -len(entry[0]))):
         chosen |= dict.fromkeys(places, _condition(reader, f"boundary.{shorten(key)}", entry))
     faces = tuple(
         Face(axis, side, float(reader.domain[axis, side]), kind, function, axes[axis])

@@ -157,15 +157,15 @@ class Problem:
         for event in self.events:
             found |= {f"{event.name}.state": event.state, f"{event.name}.value": event.value}
         found |= {f"boundary.{face.name}.{face.kind}": face.function for face in self.boundary}
-        return {name: each for name, each in found.items() if each is not None}
+        return {name: coefficient for name, coefficient in found.items() if coefficient is not None}
 
     @property
     def knots(self) -> Knots:
-        """Where tables, interp and heaviside make any coefficient bend or jump, by variable: "t", "y", "x0", ...
+        """Where tables, interp and heaviside make any coefficient bend or break, by variable: "t", "y", "x0", ...
 
         Each coefficient has `knots` of its own. They may lie beyond the horizon and the domain.
         """
-        return merged(each.knots for each in self.coefficients.values())
+        return merged(coefficient.knots for coefficient in self.coefficients.values())
 
     @property
     def has_conditions(self) -> bool:

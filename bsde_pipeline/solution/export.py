@@ -50,9 +50,9 @@ def _require_whole(ds: "xr.Dataset") -> None:
     """A finished store's lost chunk reads as NaN, which the file would pass on as if the run had left it so."""
     if ds.attrs.get("status") not in ("complete", "unmet"):
         return
-    for name, each in ds.data_vars.items():
-        from_store = "chunks" in each.encoding and "time" in each.dims
-        if from_store and any(np.isnan(part.values).any() for part in each.transpose("time", ...)):
+    for name, variable in ds.data_vars.items():
+        from_store = "chunks" in variable.encoding and "time" in variable.dims
+        if from_store and any(np.isnan(part.values).any() for part in variable.transpose("time", ...)):
             raise InputError(f"ds: some of '{name}' is missing. Run the same 'bsde solve' again to repair the store.")
 
 
@@ -67,7 +67,7 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
             columns = dict(_columns(part))
             if not index:
                 writer.writerow(map(_cell, columns))
-            writer.writerows(zip(*([_cell(value) for value in each] for each in columns.values()), strict=True))
+            writer.writerows(zip(*([_cell(value) for value in column] for column in columns.values()), strict=True))
 
 
 def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
@@ -78,7 +78,7 @@ def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
         ds = ds.assign(error=ds["error"].where(covered))
     sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
     sizes = dict(sorted(sizes.items(), key=lambda item: item[0] != "time"))
-    counted = [name for name in sizes if not any(each.dims == (name,) for each in ds.coords.values())]
+    counted = [name for name in sizes if not any(coordinate.dims == (name,) for coordinate in ds.coords.values())]
     axes = ds.attrs.get("problem", {}).get("coordinates", [])
     rank = {name: index for index, name in enumerate(["time", *axes])}
     coordinates = sorted(ds.coords, key=lambda name: (rank.get(name, len(rank)), len(str(name)), str(name)))

@@ -50,7 +50,7 @@ def in_space(
     shifts, columns, layer = np.zeros(x.shape), np.arange(n), np.zeros(n, bool)
     if exercise is not None:
         around = (x + way * _LAYER_STEPS * unit * wide for unit in units for way in (-1, 1))
-        layer = exercise.free & np.any([exercise.marks(t, clipped(each, box)) for each in around], axis=0)
+        layer = exercise.free & np.any([exercise.marks(t, clipped(beside, box)) for beside in around], axis=0)
         steps = np.where(layer, wide, steps)
     for axis, (step, (low, high)) in enumerate(zip(steps, box, strict=True)):
         points = x[:, None] + units[axis][:, None] * step * np.arange(-2, 3)[:, None]
@@ -104,5 +104,5 @@ def in_time(u: Field, surface: Surface, t: Array, x: Array, ripples: bool) -> Ar
     if ripples:
         span = min([*surface.breaks, times[-1]]) / max(len(times) - 1, _FEWEST_STEPS)
         nodes = np.where(t < span, t + span * np.arange(3)[:, None], nodes)
-    slopes = np.diff([u(each, x) for each in nodes], axis=0) / np.diff(nodes, axis=0)
+    slopes = np.diff([u(time, x) for time in nodes], axis=0) / np.diff(nodes, axis=0)
     return slopes[0] + (slopes[1] - slopes[0]) * (2 * t - nodes[0] - nodes[1]) / (nodes[2] - nodes[0])

@@ -35,7 +35,7 @@ class Fingerprints:
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(-1, len(self._t) // _PROBES, _PROBES)
         weights = fixed_generator().uniform(0.5, 1.5, (2, *values.shape))
         return [
-            [float(each) for each in (weights[k] * part).sum(axis=(0, 2))]
+            [float(total) for total in (weights[k] * part).sum(axis=(0, 2))]
             for k, part in enumerate((values, abs(values)))
         ]
 
@@ -44,7 +44,8 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     """JSON that pins the problem and the settings that the user gave."""
     frame = problem.frame
     coefficients: Mapping[str, Any] = {
-        frame.condition if name == "terminal" else name: mark(each) for name, each in problem.coefficients.items()
+        frame.condition if name == "terminal" else name: mark(coefficient)
+        for name, coefficient in problem.coefficients.items()
     }
     domain = None if problem.domain is None else problem.domain.tolist()
     constants: dict[str, Any] = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}

@@ -67,6 +67,8 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
                 yield QUADRATURE, "it is the fastest for smooth data on such a grid, or in so many dimensions"
         if d == 1 and survey.transports:
             yield QUADRATURE, "it follows the drift, which far outweighs the noise"
+            if not survey.scales.nonlinearity:
+                yield BRANCHING, "its paths follow the drift, which far outweighs the noise"
         if d <= _MOST_FOR_FULL_GRIDS:
             yield IMPLICIT, "it is the fastest on a full grid"
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"

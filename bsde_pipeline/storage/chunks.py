@@ -33,9 +33,9 @@ def damaged(folder: Folder, part: str) -> InputError:
 def array_metadata(variables: Mapping[str, Variable]) -> dict[str, Any]:
     """Each array's zarr.json."""
     extra = " ".join(
-        name for name, each in variables.items() if each.values is not None and name not in each.dimensions
+        name for name, variable in variables.items() if variable.values is not None and name not in variable.dimensions
     )
-    return {name: _metadata(each, extra) for name, each in variables.items()}
+    return {name: _metadata(variable, extra) for name, variable in variables.items()}
 
 
 def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
@@ -111,11 +111,11 @@ class RootWriter:
 class ChunkedArrays:
     def __init__(self, folder: Folder, arrays: Mapping[str, Any], identity: Mapping[str, Any] | None = None) -> None:
         self._folder = folder
-        self._metadata = {name: each for name, each in arrays.items() if schema.is_array(name, identity or {})}
+        self._metadata = {name: array for name, array in arrays.items() if schema.is_array(name, identity or {})}
         self._timed = [
             name
-            for name, each in self._metadata.items()
-            if "long_name" in each.get("attributes", {}) and (each.get("dimension_names") or ())[:1] == ["time"]
+            for name, array in self._metadata.items()
+            if "long_name" in array.get("attributes", {}) and (array.get("dimension_names") or ())[:1] == ["time"]
         ]
 
     def _blocks(self, name: str, index: int | None) -> Iterator[tuple[str, tuple[slice, ...]]]:

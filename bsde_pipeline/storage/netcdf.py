@@ -20,7 +20,7 @@ _MOST_BYTES = 2**31 - 4
 
 
 def write(ds: "xr.Dataset", path: Path) -> None:
-    for name in (name for name, each in ds.variables.items() if each.nbytes > _MOST_BYTES):
+    for name in (name for name, variable in ds.variables.items() if variable.nbytes > _MOST_BYTES):
         raise InputError(
             f"'{name}' has over 2 GB, too much for netCDF 3. Export some times, as in ds.isel(time=[0]), or CSV."
         )

@@ -55,8 +55,8 @@ class S3Folder:
         with contextlib.suppress(FileNotFoundError):  # There is no such bucket.
             while True:
                 page = self._call("list_objects_v2", Prefix=prefix, **options)
-                yield from (each["Key"] for each in page.get("Contents", ()))
-                yield from (each["Prefix"] for each in page.get("CommonPrefixes", ()))
+                yield from (entry["Key"] for entry in page.get("Contents", ()))
+                yield from (entry["Prefix"] for entry in page.get("CommonPrefixes", ()))
                 if not page.get("IsTruncated"):
                     return
                 options["ContinuationToken"] = page["NextContinuationToken"]

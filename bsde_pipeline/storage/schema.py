@@ -22,9 +22,9 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
         return True
     return any(
         ESTIMATE_ARRAYS.fullmatch(name)
-        if "estimate" in each
-        else AXIS_NAME.fullmatch(name) and name in each.get("problem", {}).get("coordinates", ())
-        for each in identities
+        if "estimate" in identity
+        else AXIS_NAME.fullmatch(name) and name in identity.get("problem", {}).get("coordinates", ())
+        for identity in identities
     )
 
 

@@ -41,10 +41,10 @@ def parse(cell: str) -> Number | None:
     )
     # Moving the point in the text rounds 2.3% as 0.023 does, which a division would not.
     values = [
-        float(f"{sign}{re.sub('[^0-9]', '', each['whole'])}.{each['part'] or 0}e{exponent}") if each else None
-        for each in (plain, grouped)
+        float(f"{sign}{re.sub('[^0-9]', '', reading['whole'])}.{reading['part'] or 0}e{exponent}") if reading else None
+        for reading in (plain, grouped)
     ]
-    if (form := plain or grouped) is None or math.inf in (abs(each or 0) for each in values):
+    if (form := plain or grouped) is None or math.inf in (abs(value or 0) for value in values):
         return None
     return Number(values[0], values[1], form["mark"] or "", grouped["group"] if grouped else "")
 
@@ -53,9 +53,9 @@ class Convention:
     """What a file's unmistakable numbers tell about the others, such as 1,234."""
 
     def __init__(self, numbers: Iterable[Number], delimiter: str) -> None:
-        clear = [each for each in numbers if each.as_decimal is None or each.as_grouped is None]
-        self._marks = {each.mark for each in clear if each.mark} or ({"."} if delimiter == "," else set())
-        self._groups = {each.group for each in clear}
+        clear = [number for number in numbers if number.as_decimal is None or number.as_grouped is None]
+        self._marks = {number.mark for number in clear if number.mark} or ({"."} if delimiter == "," else set())
+        self._groups = {number.group for number in clear}
 
     def value(self, number: Number) -> float | None:
         """None if it is ambiguous."""

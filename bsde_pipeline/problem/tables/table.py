@@ -29,19 +29,19 @@ def checked_table(where: str, axes: Sequence[Any], values: Any) -> Table:
     """From knots in any order."""
     if isinstance(values, np.ndarray) and values.size > MAX_VALUES:
         raise too_large(where)
-    *knots, table = (_numbers(where, each) for each in (*axes, values))
+    *knots, table = (_numbers(where, row) for row in (*axes, values))
     if not 1 <= len(knots) <= MAX_ARGUMENTS:
         raise InputError(f"{where}: a table takes from 1 to {MAX_ARGUMENTS} arguments, not {len(knots)}.")
-    if [each.shape for each in knots] != [(size,) for size in table.shape] or not table.size:
+    if [row.shape for row in knots] != [(size,) for size in table.shape] or not table.size:
         raise InputError(f"{where}: give a list of knots for each argument, and one value for each combination.")
-    for number, each in enumerate(knots, 1):
-        if not np.isfinite(each).all() or len(np.unique(each)) < len(each):
+    for number, row in enumerate(knots, 1):
+        if not np.isfinite(row).all() or len(np.unique(row)) < len(row):
             raise InputError(f"{where}: argument {number} has a knot that is missing or stands twice. Remove it.")
     for gap in np.argwhere(~np.isfinite(table)):
-        at = ", ".join(f"{each[index]:g}" for each, index in zip(knots, gap, strict=True))
+        at = ", ".join(f"{row[index]:g}" for row, index in zip(knots, gap, strict=True))
         raise InputError(f"{where}: there is a gap at ({at}). Fill it, or drop one of those knots.")
     # Adding 0 turns -0 into 0, so that equal tables have equal bytes.
-    return Table(tuple(np.sort(each) + 0.0 for each in knots), table[np.ix_(*map(np.argsort, knots))] + 0.0)
+    return Table(tuple(np.sort(row) + 0.0 for row in knots), table[np.ix_(*map(np.argsort, knots))] + 0.0)
 
 
 def _numbers(where: str, given: Any) -> Array:

@@ -116,7 +116,7 @@ class InDataset:
             held=lambda name, index: True,
             breaks=analysis.timeline.breaks,
             rough=analysis.rough_times,
-            jumps=(),
+            z_breaks=(),
             dates=analysis.conditions.events,
             conditions=analysis.conditions,
             whole=True,

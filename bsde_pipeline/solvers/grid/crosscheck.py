@@ -143,9 +143,9 @@ class _EulerWalk:
         )
         self._stop((y <= lowest) | (y >= highest), y)
 
-        now, t = self.driver.each(start, x, y, slopes), start + dt * rng.random(len(y))
-        rate = _finite((self.driver.each(start, x, y + nudge, slopes) - now) / nudge)
-        rate = np.where(np.abs(rate) * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # Not the slope of a jump.
+        now, t = self.driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
+        rate = _finite((self.driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
+        rate = np.where(rate * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # A discontinuity is no rate of growth.
         if "t" in self.driver.uses:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
             both = self.driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])

@@ -37,4 +37,4 @@ def _idle(analysis: Survey, t: float, x: Array, marks: Array) -> Array:
     bound = analysis.conditions.between_obstacles(t, x, far)
     shift = _NUDGE * np.diff(analysis.domain) * np.linspace(1, 2, len(x))[:, None]
     nudged = analysis.conditions.between_obstacles(t + _NUDGE * analysis.problem.horizon, x + shift, far)
-    return (nudged == bound) & (marks * analysis.driver.each(t, x, bound) >= 0)
+    return (nudged == bound) & (marks * analysis.driver.broadcast(t, x, bound) >= 0)

@@ -66,15 +66,17 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     wanted = {
         "truncated": stepper.settings.bound is not None,
         "error": has_tolerance(stepper.settings),
-        "exercise": bool(problem.obstacle or problem.upper_obstacle or any(each.value for each in problem.events)),
+        "exercise": bool(problem.obstacle or problem.upper_obstacle or any(event.value for event in problem.events)),
         "continuation": bool(problem.events),
         "obstacle": isinstance(problem.obstacle, UserFunction),
         "upper_obstacle": isinstance(problem.upper_obstacle, UserFunction),
     }
-    found = {name: each for name, each in found.items() if wanted.get(name, True)}
+    found = {name: variable for name, variable in found.items() if wanted.get(name, True)}
     words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
     return {
-        **{name: each._replace(description=_DESCRIPTIONS[name].format(**words)) for name, each in found.items()},
+        **{
+            name: variable._replace(description=_DESCRIPTIONS[name].format(**words)) for name, variable in found.items()
+        },
         **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
         "time": Variable(("time",), times.shape, times),
         "in_domain": Variable(space, shape, stepper.in_domain.reshape(shape)),
@@ -84,7 +86,7 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
 def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str, Array]:
     """What the dataset holds at one time, given the step's values and ∇u."""
     t = stepper.times[index]
-    if t in stepper.analysis.timeline.diffusion_breaks:  # Z jumps here, and takes its value just after.
+    if t in stepper.analysis.timeline.diffusion_breaks:  # Z takes its value just after the break.
         t += _JUST_AFTER * (stepper.times[index + 1] - t)
     with np.errstate(all="ignore"):
         z = Dynamics(stepper.analysis.problem).z(t, stepper.grid.points, slopes)

@@ -31,7 +31,7 @@ def check_growth(stepper: PathStepper, start: float, end: float, later: Fitted) 
         ends = clipped(ends, stepper.grid.box)
         at_end = end == analysis.problem.horizon
         around = (payoff(analysis.problem, ends) if at_end else stepper.grid.fit(values)(ends)).mean()
-        limit = np.sign(analysis.driver.each(middle, x, values[extremes]))[[peak]] * np.inf
+        limit = np.sign(analysis.driver.broadcast(middle, x, values[extremes]))[[peak]] * np.inf
         if np.isfinite(analysis.conditions.between_obstacles(middle, x[:, [peak]], limit)).all():
             continue
         if np.median(time_to_explode(analysis.driver, middle, ends, np.full(_PATHS, around))) <= duration:

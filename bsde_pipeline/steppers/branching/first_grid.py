@@ -136,6 +136,6 @@ def data_error(analysis: Analysis, grid: Grid, u: Array) -> float:
     """
     if analysis.closed and not analysis.rough_driver:
         return 0.0
-    x, on_grid = probes(analysis.domain, 1024), analysis.driver.each(0.0, grid.points, u)
+    x, on_grid = probes(analysis.domain, 1024), analysis.driver.broadcast(0.0, grid.points, u)
     missed = np.abs(fit_rows(grid, on_grid)(x) - analysis.driver(0.0, x, fit_rows(grid, u)(x))).max()
     return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))

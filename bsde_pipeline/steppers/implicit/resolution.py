@@ -57,7 +57,7 @@ def _sources(survey: Survey) -> Iterator[Function]:
 
 
 def _source(survey: Survey, t: float, level: float, x: Array) -> Array:
-    return survey.problem.horizon * survey.driver.each(t, x, np.full(x.shape[1:], level))
+    return survey.problem.horizon * survey.driver.broadcast(t, x, np.full(x.shape[1:], level))
 
 
 def _obstacles(survey: Survey) -> Iterator[Function]:

@@ -125,7 +125,7 @@ def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> 
 def _grows_without_bound(problem: Problem, t: float, x: Array, levels: Array) -> bool:
     """Whether the driver pushes all these levels the same way, and ever harder far out."""
     far = np.sign(levels[1]) * np.abs(levels).max() * np.array([1, 1e3, 1e6])
-    pushes = Driver(problem).each(t, x[:, None], np.concatenate([levels, far])) * np.sign(levels[1])
+    pushes = Driver(problem).broadcast(t, x[:, None], np.concatenate([levels, far])) * np.sign(levels[1])
     return bool((pushes > 0).all() and pushes[-1] >= 2e3 * pushes[-2])
 
 
