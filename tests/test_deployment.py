@@ -137,6 +137,7 @@ def start(processes, tmp_path):
     return SimpleNamespace(pod=pod, cluster=cluster)
 
 
+@pytest.mark.slow
 def test_the_jobs_commands_run_and_a_new_pod_resumes(start, tmp_path):
     job = manifests("job")["DaskJob"]["spec"]
     start.cluster(job["cluster"]["spec"])
@@ -149,6 +150,7 @@ def test_the_jobs_commands_run_and_a_new_pod_resumes(start, tmp_path):
     assert attributes(store)["stepper"] == "branching"
 
 
+@pytest.mark.slow
 def test_a_step_of_two_seconds_makes_the_autoscaler_ask_for_workers(start):
     address = start.cluster(manifests("cluster")["DaskCluster"]["spec"])
     with Client(address, set_as_default=False) as client, ThreadPoolExecutor(1) as thread:

@@ -28,6 +28,7 @@ FURTHER = {
 """From the same sources."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "pipelines/examples").glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_the_right_value(script, processes):
     output = processes.start(sys.executable, script).finish()
@@ -37,6 +38,7 @@ def test_an_example_prints_the_right_value(script, processes):
         assert float(re.search(rf"{label}: (\S+)", output)[1]) == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_the_experiments_run_and_resume(processes, tmp_path):
     command = sys.executable, "-m", "pipelines.experiments", "--quick", "--output", tmp_path / "out"
     processes.start(*command, folder=ROOT).finish()
@@ -49,6 +51,7 @@ def test_the_experiments_run_and_resume(processes, tmp_path):
     assert written == {path: path.stat().st_mtime_ns for path in written}
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_and_the_kernels_vectorise(processes, tmp_path):
     output = processes.start(
         sys.executable, "-m", "pipelines.benchmark", "--quick", "--output", tmp_path, folder=ROOT
@@ -63,6 +66,7 @@ def test_the_benchmark_runs_and_the_kernels_vectorise(processes, tmp_path):
     assert min(map(int, counts)) > 0
 
 
+@pytest.mark.slow
 def test_the_calibration_runs_on_a_cluster_and_resumes(processes, tmp_path):
     command = sys.executable, "-m", "pipelines.calibration", "--first", 70, "--count", 3, "--output", tmp_path
     assert "| All | 3/3 | 3/3 |" in processes.start(*command, folder=ROOT).finish()

@@ -11,6 +11,7 @@ from pipelines.calibration import summary
 from pipelines.calibration.runs import Run, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [100, 101, 62, 123, 144, 47, 48, 126, 107, 118, 139])
 def test_the_tolerance_is_met_and_the_bar_holds(seed):
     found = run("solve", seed)

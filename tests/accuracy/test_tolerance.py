@@ -6,6 +6,7 @@ from pipelines import cases
 from tests.support import WORKED, assert_same_bits, problem, quietly, solve_case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKED)
 def test_the_tolerance_is_met_and_the_bar_holds(name):
     tolerance, overrides = WORKED[name]
@@ -31,6 +32,7 @@ def test_it_is_deterministic():
     assert_same_bits(solve_case("vasicek", "tolerance=1e-3"), solve_case("vasicek", "tolerance=1e-3"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance", "setting", "source"),
     [
@@ -55,6 +57,7 @@ def test_a_fixed_setting_is_kept_and_blamed(name, tolerance, setting, source):
     assert cases.true_error(ds, cases.truth(name)) < ds["error"]
 
 
+@pytest.mark.slow
 def test_the_budget_keeps_the_best_result(bsde):
     arguments = (
         "solve",
@@ -93,6 +96,7 @@ def test_fast_growth_is_not_taken_for_blow_up():
     assert abs(bp.evaluate(ds, 0, 0) - 10) <= ds["error"] <= 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -113,6 +117,7 @@ def test_the_tolerance_is_met_and_the_bar_holds_for_every_method(fields):
     assert cases.true_error(ds, cases.truth("log")) <= ds["error"] <= settings.tolerance
 
 
+@pytest.mark.slow
 def test_the_bar_holds_for_one_step_that_misses_the_tolerance():
     with pytest.warns(bp.AccuracyWarning, match="was not met"):
         ds = solve_case("log", "tolerance=3e-3", "steps=1")
@@ -152,6 +157,7 @@ def test_a_domain_that_paths_do_not_leave_is_the_box():
     assert solve_case("toy", "steps=8").in_domain.all()
 
 
+@pytest.mark.slow
 def test_steps_end_where_a_coefficient_jumps_in_time():
     jumping = problem(diffusion="where(t < 0.37, 1, 0.2)", drift="t > 0.81", driver="-3*(t > 0.5)*y")
     ds = bp.solve(jumping, bp.Settings(tolerance=1e-3))

@@ -44,6 +44,7 @@ def test_a_season_gets_a_few_steps_for_each_cycle(cycles):
 PULSE = "exp(-((t - 0.29)/0.01)**2)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "exact"),
     [

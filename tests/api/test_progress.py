@@ -1,9 +1,11 @@
+import pytest
 from jupyter_client.manager import start_new_kernel
 
 import bsde_pipeline as bp
 from tests.support import problem
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_bar_that_updates_in_place():
     code = "import bsde_pipeline as bp\n"
     code += (

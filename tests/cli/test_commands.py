@@ -97,6 +97,7 @@ def test_users_text_prints_as_typed(bsde):
     assert "[/bold] $x$" in bsde("check", TOY, "--set", "problem.driver=[/bold] $x$")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -154,6 +155,7 @@ def test_help_loads_no_numerical_library():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_types_and_data_and_works_outside_the_checkout(tmp_path):
     root, source = Path(__file__).parents[2], tmp_path / "source"
     shutil.copytree(root / "bsde_pipeline", source / "bsde_pipeline", ignore=shutil.ignore_patterns("__pycache__"))

@@ -62,6 +62,7 @@ def results(**options):
     return [*solved, bp.estimate(cases.load("allen_cahn")[0], 0, settings=bp.Settings(tolerance=1e-4), **options)]
 
 
+@pytest.mark.slow
 def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
     # These grids are small. With the patches, their work travels as that of a middling one does, then of a large one.
     monkeypatch.setattr(recording, "_LEAST_SIDE_TASK", 0)
@@ -84,6 +85,7 @@ def test_the_same_bits_with_any_number_of_workers(client, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_a_worker_with_other_blas_kernels(processes):
     _, address = processes.scheduler()
     processes.worker(address, OPENBLAS_CORETYPE="Nehalem")  # These have no fused multiply-add, so they round otherwise.
@@ -153,6 +155,7 @@ def test_an_exception_in_a_function_arrives_once_with_its_traceback(on_cluster, 
     assert "no such curve" not in capfd.readouterr().err + str(client.get_worker_logs())
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only_and_has_a_dashboard(processes, tmp_path):
     (deep := tmp_path / ("deep" * 25)).mkdir()  # No socket's path may be this long.
     run = processes.bsde(
@@ -217,6 +220,7 @@ def test_a_signal_waits_while_a_cluster_starts_or_stops(number):
     assert events == ["stopped", "signal"]
 
 
+@pytest.mark.slow
 def test_a_gateway_cluster_is_used_and_shut_down_on_every_exit(processes, tmp_path):
     from dask_gateway import Gateway
 

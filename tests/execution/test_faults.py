@@ -29,6 +29,7 @@ def assert_finished_well(folder, overrides=LONG):
     assert_same_bits(bp.open_solution(folder / "out"), undisturbed(*overrides))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -55,6 +56,7 @@ def test_sigkill_of_the_coordinator(overrides, processes, tmp_path):
     assert overrides != LONG or kept.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_no_worker_outlives_the_coordinator(number, processes, tmp_path):
     run = processes.bsde(*command(LONG, "--workers", 2))
@@ -74,6 +76,7 @@ def test_no_worker_outlives_the_coordinator(number, processes, tmp_path):
     assert_finished_well(tmp_path)
 
 
+@pytest.mark.slow
 def test_local_workers_that_are_killed_come_back(processes, tmp_path):
     run = processes.bsde(*command(LONG, "--workers", 2))
     for times in (5, 30):
@@ -86,6 +89,7 @@ def test_local_workers_that_are_killed_come_back(processes, tmp_path):
     assert_finished_well(tmp_path)
 
 
+@pytest.mark.slow
 def test_workers_come_and_go_and_then_the_scheduler_dies(processes, tmp_path):
     scheduler, address = processes.scheduler()
     run = processes.bsde(*command(LONG, "--scheduler", address))
@@ -107,6 +111,7 @@ def test_workers_come_and_go_and_then_the_scheduler_dies(processes, tmp_path):
     assert_finished_well(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk(processes, tmp_path):
     """The limit on a file's size makes real writes fail part-way, as a full disk does."""
     run = processes.start(
@@ -123,6 +128,7 @@ def test_a_full_disk(processes, tmp_path):
     assert_finished_well(tmp_path)
 
 
+@pytest.mark.slow
 def test_two_runs_on_one_store(processes, tmp_path):
     first = processes.bsde(*command(LONG, "--workers", 0))
     wait_for_times(tmp_path / "out", 3)

@@ -97,6 +97,7 @@ def test_weak2_keeps_its_order_when_coefficients_depend_on_time():
     assert order(STEPS, errors) - 1 == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "expected"), [("euler", 1), ("weak2", 2)])
 def test_order_in_a_whole_solve(scheme, expected):
     steps = np.array([1 / 4, 1 / 8, 1 / 16])

@@ -30,6 +30,7 @@ def mean_at_horizon(drift, start):
     return solve_ivp(lambda t, x: rows @ [1, t, *x], (0, 0.5), start, rtol=1e-10, atol=1e-12).y[:, -1]
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @example(["t", 0.1], 0.3, "-y")
 @example([0.1, "t"], [["0.1 + t/5", 0], [0.2, 0.2]], DRIVERS[2])

@@ -33,6 +33,7 @@ def files(processes, monkeypatch, tmp_path):
     return system
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_leaks_no_credentials(files, processes):
     command = "solve", WAVE, "--store", STORE, "--workers", 0, *settings_flags("steps=12")
     first = processes.bsde(*command)
@@ -57,6 +58,7 @@ def test_a_live_lease_keeps_others_out_and_a_lost_one_stops_its_owner(files):
             folder.confirm()
 
 
+@pytest.mark.slow
 def test_overwriting_touches_one_store_and_refusals_none(files):
     pattern, short = "s3://results/runs/[sv]igma*2?.zarr", bp.Settings(steps=2, sampling={"stderr": 1})
     neighbours = [f"results/runs/{name}/u/c/0/0" for name in ("sigma=0.25.zarr", "[sv]igma*2?.zarr2")]

@@ -76,6 +76,7 @@ class Crash(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_crash_at_any_write_resumes_to_the_same_bits(method, tmp_path, monkeypatch):
     write, left = LocalFolder.write, [10**9]

@@ -84,6 +84,7 @@ def test_a_spike_that_diffusion_flattens_is_no_blow_up():
     assert_meets_differences(spike, 1e-3, fd.gathered(-16, 16, 0, 0.01))
 
 
+@pytest.mark.slow
 def test_a_put_with_no_volatility():
     put = problem(
         domain=[80, 120], horizon=180 / 365, drift="0.03*x", diffusion=0, driver="-0.05*y", terminal="max(100 - x, 0)"

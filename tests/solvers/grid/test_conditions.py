@@ -147,6 +147,7 @@ def test_two_events_at_one_time_apply_in_the_order_written():
     assert_meets(problem(driver=0, terminal="x", events=events), 1e-6, lambda x: 6 * (x[0] + 1) + x[0], doubt=1e-9)
 
 
+@pytest.mark.slow
 def test_daily_monitoring_agrees_with_the_shifted_barrier():
     """Broadie, Glasserman and Kou's shift is good to about 1e-3 here. With no shift the price is 0.3 lower."""
     m, dates = quantlib.Market(0.05, 0.0, 0.3, 183), np.arange(1, 184) / 365

@@ -22,6 +22,7 @@ def cole_hopf(terminal, spread, strength):
 QUADRATIC, TRUTH = problem(driver="-0.75*sum(z**2)"), cole_hopf(np.cos, 0.5, -1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -55,6 +56,7 @@ def test_cole_hopf_in_a_plane(diffusion, correlation):
     assert_meets(problem(**keys, driver="sum(z**2)/2"), 2e-3, lambda x: truth(x[0] + 2 * x[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "driver", ["80*z[0]", "40*grad[0]", lambda t, x, y, z: 80 * z[0], lambda t, x, y, grad: 40 * grad[0]]
 )

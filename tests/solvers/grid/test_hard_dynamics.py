@@ -31,6 +31,7 @@ def test_sabr_over_ten_years():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance", "overrides"),
     [("stiff", 1e-4, ()), ("smooth", 1e-7, ()), ("asian", 1e-2, ()), ("mean_call", 3e-3, ("problem.dimension=3",))],

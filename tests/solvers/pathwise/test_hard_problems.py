@@ -42,6 +42,7 @@ def test_deep_in_the_exercise_region_u_is_the_payoff():
     assert assert_meets(put, -3, 5e-3, 3).u == pytest.approx(3, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["800*max(tanh(x)/2 - y, 0) - 0.2*y", "-60*max(y - 0.6 - tanh(x)/2, 0)"])
 def test_a_stiff_penalty_is_a_choice(driver, tmp_path):
     pulled = problem(domain=[-1, 1], driver=driver, terminal="exp(-x**2)")
@@ -51,6 +52,7 @@ def test_a_stiff_penalty_is_a_choice(driver, tmp_path):
     assert bp.simulate(ds, 0.3, paths=2).Y.isel(time=0).values == pytest.approx(truth, abs=0.02)
 
 
+@pytest.mark.slow
 def test_paths_diffuse_while_a_stiff_penalty_closes_its_gap_to_g():
     pulled = problem(domain=[-1, 1], driver="400*max(-y, 0)", terminal="tanh(5*x)")
     assert_meets(pulled, 0.1, 2.5e-3, differences(pulled, 0.1))

@@ -36,6 +36,7 @@ def test_drivers_that_are_not_polynomials(dimension, formula, driver):
     assert ds.error_polynomial > 0
 
 
+@pytest.mark.slow
 def test_a_thousand_dimensions():
     reference = fd.solve_radial(1000, np.sqrt(2), lambda y: y - y**3, lambda q: 1 / (2 + 0.4 * q), 0.3)(0)
     ds = estimate("allen_cahn", 0, "problem.dimension=1000")

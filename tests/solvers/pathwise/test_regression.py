@@ -39,6 +39,7 @@ def assert_bounds(ds, name, truth):
     assert ds.lower <= truth <= ds.upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "d", "x", "tolerance"),
     [
@@ -58,6 +59,7 @@ def test_worked_cases(name, d, x, tolerance):
     assert_bounds(ds, name, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1225, 1240, 1256])
 def test_random_problems_with_unequal_coordinates(seed):
     drawn = many.draw(seed)
@@ -82,6 +84,7 @@ def test_z_from_one_tree_includes_the_correlation():
     assert (ds.z_stderr < 0.01).all()
 
 
+@pytest.mark.slow
 def test_python_functions_that_cannot_be_traced():
     def terminal(x):
         return np.clip(np.exp(np.log(np.asarray(x, float)).mean(axis=0)) - 80, -15, 25)
@@ -104,6 +107,7 @@ def _flat(surrogate):
     return replace(surrogate, coefficients=0 * surrogate.coefficients, bounds=0 * surrogate.bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "d", "x", "tolerance", "truth", "spoil"),
     [

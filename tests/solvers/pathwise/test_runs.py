@@ -38,6 +38,7 @@ def test_out_of_budget_exits_3_with_a_bar_that_holds_and_sends_nobody_to_a_grid(
     assert "bsde solve" not in err
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(processes, tmp_path, monkeypatch):
     store, settings, graphs = tmp_path / "killed.zarr", bp.Settings(tolerance=0.01), []
     process = processes.bsde(*COMMAND, "--store", store, *settings_flags("tolerance=0.01"))

@@ -51,6 +51,7 @@ class TestAgainstTruths:
             equation, estimator, lambda x: np.tan(0.6 + np.arctan(0.3 + 0.1 * x)), two_generations(equation, MESH)
         )
 
+    @pytest.mark.slow
     def test_linear_closed_form(self, estimator):
         equation = problem(diffusion=0.6, driver="(0.8 + x)*y", terminal="exp(0.3*x)")
 
@@ -59,6 +60,7 @@ class TestAgainstTruths:
 
         assert_agrees(equation, estimator, truth, two_generations(equation, MESH))
 
+    @pytest.mark.slow
     def test_kpp(self, estimator):
         equation = problem(diffusion=1, driver="0.1 + 0.45*y + 0.45*y**2", terminal="0.2 + 0.15*tanh(2*x)", horizon=1.2)
         assert_agrees(

@@ -25,6 +25,7 @@ def test_accuracy(name, overrides, limit):
     assert case_error(name, *overrides) < limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "limit"),
     [
@@ -37,6 +38,7 @@ def test_sine_on_sparse_grids(overrides, limit):
     assert case_error("sine", *overrides, relative=True) < limit
 
 
+@pytest.mark.slow
 def test_a_sparse_grid_stays_stable_over_many_steps():
     assert case_error("sine", "steps=160", "grid.level=4", relative=True) < 5e-5
 
@@ -52,6 +54,7 @@ def test_sweeps_cut_the_error_of_long_steps():
     assert quietly(case_error, "toy", *fixed, "sweeps=3") < quietly(case_error, "toy", *fixed) / 5
 
 
+@pytest.mark.slow
 def test_picard_stops_once_its_change_is_noise():
     fixed = "steps=4", "method=picard", "sweeps=30", "grid.points=21", "sampling.stderr=1e-4"
     from_zero, from_truth = (solve_case("toy", *fixed, f"prior={prior}") for prior in ("0", "decay*cos(x)"))
@@ -102,6 +105,7 @@ def test_pieces_follow_a_solution_that_leaves_the_range_of_g():
     np.testing.assert_allclose(ds.u[0], 5, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "regular", "adaptive"),
     [

@@ -22,6 +22,7 @@ def quadratic_truth(x):
     return cole_hopf(np.cos, 0.5, -1.5, x[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
@@ -50,6 +51,7 @@ def test_the_step_has_order_two(name):
     assert order(1 / counts, [cases.true_error(ds, truth) for ds in solved]) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_strong_linear_term_is_a_drift():
     """It carries paths eighty deviations away, which no weight on the paths could."""
     assert_meets(problem(driver="80*z[0]"), 1e-3, lambda x: np.cos(x[0] + 40) * np.exp(-0.125), stepper="branching")
