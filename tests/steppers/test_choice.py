@@ -7,7 +7,7 @@ from pipelines import cases
 from tests.support import assert_same_bits, problem, quietly
 
 WALLED = {"boundary": {"all": {"derivative": 0}}}
-SMOOTH = {"dimension": 4, "diffusion": 0.1, "terminal": "cos(mean(x))"}
+SMOOTH = {"dimension": 5, "diffusion": 0.1, "terminal": "cos(mean(x))"}
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,6 @@ def test_an_event_between_two_sampled_steps():
 @pytest.mark.parametrize(
     ("changes", "refusal", "server"),
     [
-        ({"dimension": 2}, "fewer than three dimensions", "implicit"),
         ({"boundary": {"all": {"value": 0}}}, "boundary conditions", "implicit"),
         ({"driver": "-100*y**3"}, "a stiff driver", "implicit"),
         ({"obstacle": 0}, "obstacles, events or a kinked g[^.]*", "implicit"),
