@@ -283,7 +283,7 @@ class Stepper(ABC):
     def key(self) -> str:
         """Names this pass among those of one problem and one request."""
         mesh = self.mesh
-        facts = [self.name, mesh.trial, mesh.level, mesh.resampled, *self.distinctions()]
+        facts = [self.name, mesh.trial, mesh.level, *self.distinctions()]
         # Weighted sums tell any two meshes apart, and their rounding keeps a CPU's last bits out.
         for row in (self.times, *(self.grid.knots or self.grid.points)):
             facts.append([len(row), significant(float((np.abs(row) * np.arange(len(row), 2 * len(row))).sum()), 10)])

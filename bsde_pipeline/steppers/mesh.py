@@ -29,8 +29,6 @@ class Mesh:
     """Whether its pass serves only to measure another's error."""
     level: bool = False
     """Whether its pass is a level of an extrapolation, and so keeps all its stored times."""
-    resampled: bool = False
-    """Whether a trial takes its values at time 0 from the main pass's interpolant."""
 
     @property
     def steps(self) -> int:

@@ -77,7 +77,6 @@ def _to_tolerance(first: Stepper, passes: "_Passes", search: Search) -> Report:
         ladders = stepper.ladders(main.outcome)
         meshes = [mesh for ladder in ladders.values() for mesh in ladder.meshes if mesh is not stepper.mesh]
         trials = passes.trials(stepper, meshes, effort, f"{label}, error checks")
-        trials = {mesh: trial.resampled(main) if mesh.resampled else trial for mesh, trial in trials.items()}
         report = Report.of(Comparison(main, ladders, trials))
         passes.observer(Notice(f"{label}: {report.brief()}"))
         following = search.after(report, partial(passes.watched, stepper, effort, f"{label}, shaping the mesh"))

@@ -99,10 +99,3 @@ class Solved:
             return rows
         pairs = zip(stepper.times.tolist(), rows, strict=False)
         return np.array([conditions.constrained(conditions.side(t, 1), stepper.watched, row) for t, row in pairs])
-
-    def resampled(self, main: "Solved") -> "Solved":
-        """With its values at time 0 read from another pass's interpolant."""
-        stepper = self.stepper
-        u = main.start(stepper.grid.points)
-        profile = [fit_rows(stepper.grid, u)(stepper.watched), *self.outcome.profile[1:]]
-        return replace(self, outcome=replace(self.outcome, u=u, continuation=u, profile=profile))

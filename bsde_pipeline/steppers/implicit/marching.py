@@ -12,6 +12,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
 from bsde_pipeline.jit import kernel
+from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.driver import time_to_explode
 from bsde_pipeline.problem.finite import all_finite, require_finite
 from bsde_pipeline.steppers.implicit import kernels
@@ -26,7 +27,9 @@ _CONTRACTION = 0.05
 _START = 0.3
 """The share of the first step that Euler's steps take. They need only damp the finest waves."""
 _MONOTONE, _TRANSIENT = 2.0, 14.0
-"""In relaxation times: the scheme overshoots from a step of 2.4 on, and a transient has then fallen to a millionth."""
+"""In relaxation times: a step that does not overshoot, and when a transient has fallen to a millionth."""
+_LEAST_REMAINDER = 1.2
+"""Up to this multiple of that step, the scheme still does not overshoot."""
 _ROUNDING = 1e-12
 
 
@@ -48,8 +51,6 @@ class March:
         The last new data came at the time `origin`. They are `fresh` if they must first be damped.
         """
         equation, done = self.equation, 0
-        if not equation.linear:
-            times = self._through_transient(times, origin)
         if fresh:
             times = np.insert(times, 1, times[0] + _START * (times[1] - times[0]))
         while done < len(times) - 1:
@@ -60,22 +61,27 @@ class March:
                 done, self.sweeps = done + taken, self.sweeps + sweeps
                 if done == len(times) - 1:
                     return
-            self._step(float(times[done]), float(times[done + 1]), fresh and not done, 0)
+            end, start, euler = float(times[done]), float(times[done + 1]), fresh and not done
+            while end - start > _LEAST_REMAINDER * (length := self._longest_step(end, origin)):
+                self._step(end, end - length, euler, 0)
+                end, euler = end - length, False
+            self._step(end, start, euler, 0)
             done += 1
         if self._last is not None:
             self._driver_within_branch(self._floor, self._last)
 
-    def _through_transient(self, times: Array, origin: float) -> Array:
-        """With further times for as long as a stiff driver still pulls new data towards its equilibrium.
+    def _longest_step(self, t: float, origin: float) -> float:
+        """It is short for as long as a stiff driver still pulls new data towards its equilibrium.
 
         A longer step would overshoot that, and a driver that is stiff on one side only would never pull u back.
         """
-        rate = -self.equation.driver_at(max(float(times[1]), self._floor), self.u).rate.min()
-        if rate * (origin - times[0]) >= _TRANSIENT or rate * -np.diff(times).min() <= _MONOTONE:
-            return times
-        marks = times[:-1, None] - _MONOTONE / rate * np.arange(1, _TRANSIENT / _MONOTONE + 1)
-        wanted = (rate * (marks - times[1:, None]) > _MONOTONE / 5) & (rate * (origin - marks) <= _TRANSIENT)
-        return np.union1d(times, marks[wanted])[::-1]
+        if self.equation.linear:
+            return np.inf
+        known = self._last or self.equation.driver_at(
+            max(t - INSTANT * self.equation.problem.horizon, self._floor), self.u
+        )
+        rate = -float(known.rate.min())
+        return max(_MONOTONE / rate, _ROUNDING * origin) if rate > 0 and rate * (origin - t) < _TRANSIENT else np.inf
 
     def _step(self, end: float, start: float, euler: bool, halvings: int) -> None:
         before, length = self.u.copy(), end - start

@@ -61,7 +61,13 @@ class Family:
         return np.array([axis.spacing.places[[0, -1]] for axis in self.axes])
 
     def cells(self, scale: int) -> list[int]:
-        return [round(axis.cells * scale) for axis in self.axes]
+        """No axis has fewer than a cubic needs, unless the finest level has."""
+        finest = self.scales[-1]
+        return [max(round(axis.cells * scale), min(round(axis.cells * finest), FEWEST_CELLS)) for axis in self.axes]
+
+    def nests(self, scale: int) -> bool:
+        """Whether a level's cells are as much wider as its scale says."""
+        return min(round(axis.cells * scale) for axis in self.axes) >= FEWEST_CELLS
 
     def grid(self, scale: int) -> FullGrid:
         return _grid(self, scale)

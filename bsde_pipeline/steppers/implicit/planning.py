@@ -17,7 +17,7 @@ from bsde_pipeline.steppers.implicit.mesh import FEWEST_CELLS, AxisPlan, Family,
 from bsde_pipeline.steppers.implicit.resolution import features, unresolved, with_spots
 from bsde_pipeline.steppers.implicit.shaping import adapted_spacings, first_spacing
 from bsde_pipeline.steppers.implicit.spacing import Spacing
-from bsde_pipeline.steppers.interface import Refusal, Trials
+from bsde_pipeline.steppers.interface import Trials
 from bsde_pipeline.steppers.memory import check_memory
 
 _HALVING, _GENTLE = (1, 2, 4, 8), (2, 3, 4, 6)
@@ -82,8 +82,6 @@ def first_family(survey: Survey, settings: Settings) -> Family:
         cells = [(count - 1) / scales[-1] for count in ((given,) * d if isinstance(given, int) else given)]
         if len(cells) != d:
             raise InputError(f"solver.grid.points: give one number, or one for each of the {d} axes.")
-        if round(min(cells) * scales[-min(2, len(scales))]) < FEWEST_CELLS:
-            raise Refusal("so few points")
     elif searching and d == 1:
         cells[0] *= (head_start := _head_start(survey, settings))
     check_memory(math.prod(round(count * scales[-1]) + 1 for count in cells), d)
@@ -166,7 +164,7 @@ def adapted(
     Trials on the next coarser level halve one at a time. The family shrinks by what all this has gained.
     """
     scale, d, new = family.scales[-2], len(family.axes), replace(family, adapted=True)
-    if stretches(settings.grid):
+    if stretches(settings.grid) and family.nests(scale):
         knots = family.grid(family.scales[-1]).knots
         for number, spacing in enumerate(
             adapted_spacings(survey, family, knots, times, history, aim(survey, settings))

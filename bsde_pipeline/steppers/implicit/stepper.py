@@ -24,7 +24,7 @@ from bsde_pipeline.steppers.implicit.averaging import averaged
 from bsde_pipeline.steppers.implicit.boxes import on_wider_box
 from bsde_pipeline.steppers.implicit.equation import Equation, is_linear, is_steady
 from bsde_pipeline.steppers.implicit.marching import March
-from bsde_pipeline.steppers.implicit.mesh import FEWEST_CELLS, ImplicitMesh
+from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask, Stepper, Trials
 from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
@@ -161,10 +161,10 @@ class Implicit(Stepper):
     def _ladders(self) -> dict[str, Ladder]:
         family, scales = self.mesh.family, self.mesh.family.scales
         ratio = (scales[-1] / scales[-3]) ** 0.5
-        usable = [pair for pair in pairwise(scales[:-1]) if min(family.cells(pair[0])) >= FEWEST_CELLS]
+        usable = [pair for pair in pairwise(scales[:-1]) if family.nests(pair[0])]
         found = {GRID: Ladder((*(family.level(fine, coarse) for coarse, fine in usable), self.mesh), ratio)}
         if not usable:
-            found[GRID] = Ladder((self.mesh, family.level(2 * scales[-2], scales[-1])), ratio, upwards=True)
+            found[GRID] = Ladder((self.mesh, family.level(2 * scales[-1], scales[-1])), 2, upwards=True)
         enough = _CELLS_FOR_EDGE ** len(family.axes)
         twin = family.level(
             next((scale for scale in scales[1:-2] if math.prod(family.cells(scale)) >= enough), scales[-2])

@@ -82,3 +82,15 @@ def test_one_pass_warns_of_a_spike_between_its_knots():
     spike = problem(driver=0, terminal="exp(-((x - 0.31)/0.005)**2)")
     with pytest.warns(bp.AccuracyWarning, match="misses a feature of the data"):
         bp.solve(spike, bp.Settings(stepper="implicit", steps=4, grid={"points": 21, "box": [-4, 4]}))
+
+
+def test_two_steps_follow_a_stiff_decay_that_slows_down():
+    ds = one_pass(problem(driver="-500*y**3", terminal=1), 2, 9)
+    np.testing.assert_allclose(ds.u[0], 1 / np.sqrt(1001), rtol=0.1)
+
+
+@pytest.mark.parametrize("points", [3, 4, 5, 9, 13])
+def test_the_bar_holds_on_very_few_points(points):
+    walled = problem(driver=0, terminal="cos(pi*x/2)", boundary={"all": {"value": 0}})
+    ds = quietly(bp.solve, walled, bp.Settings(tolerance=1e-2, grid={"points": points, "interpolation": "quadratic"}))
+    assert cases.true_error(ds, lambda x: np.exp(-(np.pi**2) / 32) * np.cos(np.pi * x[0] / 2)) <= ds["error"]
