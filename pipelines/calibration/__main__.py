@@ -29,11 +29,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m pipelines.calibration", description=__doc__)
     parser.add_argument("--first", type=int, default=_PUBLISHED_SEED, help="the first seed of each command")
     parser.add_argument("--count", type=int, default=300, help="problems, of which 70%% go to solve")
+    parser.add_argument("--only", choices=("solve", "estimate"), help="run that command's share alone")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of a local cluster")
     parser.add_argument("--output", type=Path, default=Path("output/calibration"))
     options = parser.parse_args()
     on_grid = round(_GRID_SHARE * options.count)
     counts = {"solve": on_grid, "estimate": options.count - on_grid}
+    counts = {options.only: counts[options.only]} if options.only else counts
     jobs = [(command, options.first + each) for command, count in counts.items() for each in range(count)]
     options.output.mkdir(parents=True, exist_ok=True)
     path = options.output / "runs.jsonl"
