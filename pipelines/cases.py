@@ -57,7 +57,7 @@ def truth(name: str, *overrides: str) -> Callable[[np.ndarray], np.ndarray]:
     """u(0, x) for x of shape (d, n), from a closed form or from finite differences."""
     problem, _ = load(name, *overrides)
     if problem.exact is not None:
-        return functools.partial(problem.exact, 0.0)
+        return functools.partial(problem.exact, problem.frame.answer_time)
     if name == "basket":
         return _basket(problem)
     line = fd.solve_problem(problem, _MESHES[name], 600 if name == "early_exercise" else 2000)  # Its kink slows LSODA.

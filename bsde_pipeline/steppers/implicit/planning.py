@@ -13,7 +13,7 @@ from bsde_pipeline.grids.times import FULL_GRADING, even_mesh
 from bsde_pipeline.problem.settings import GridSettings, Settings, has_tolerance
 from bsde_pipeline.steppers.implicit.boxes import first_boxes, widened
 from bsde_pipeline.steppers.implicit.equation import is_linear, is_steady
-from bsde_pipeline.steppers.implicit.mesh import FEWEST_CELLS, AxisPlan, Family, ImplicitMesh
+from bsde_pipeline.steppers.implicit.mesh import AxisPlan, Family, ImplicitMesh
 from bsde_pipeline.steppers.implicit.resolution import features, unresolved, with_spots
 from bsde_pipeline.steppers.implicit.shaping import adapted_spacings, first_spacing
 from bsde_pipeline.steppers.implicit.spacing import Spacing
@@ -25,6 +25,8 @@ _HALVING, _GENTLE = (1, 2, 4, 8), (2, 3, 4, 6)
 _FIRST_CELLS = {1: 24, 2: 8, 3: 4}
 _FIRST_CELLS_ABOVE = 2
 """On each axis at the scale 1, by dimension: about as many as cost what setting a pass up does."""
+_LEAST_CELLS = 4
+"""In a later pass. With fewer, the coarsest level is so far off that its gap makes the bar."""
 _FIRST_STEPS = {1: 4, 2: 4, 3: 2}
 _STEPS_PER_DATE = 2
 """The first step from rough data has order 1, and a level with no other would converge in another way than the rest."""
@@ -221,7 +223,7 @@ def refined(survey: Survey, settings: Settings, family: Family, factor: float, e
             if settings.grid.points is None:
                 family = family.with_axis(number, cells=was.cells * np.trapezoid(density, x))
     if settings.grid.points is None:
-        least = math.ceil(FEWEST_CELLS / family.scales[0]) + (d < 3)
+        least = _LEAST_CELLS if d <= len(_FIRST_CELLS) else _FIRST_CELLS_ABOVE
         axes = tuple(axis._replace(cells=max(math.ceil(axis.cells * factor - 1e-9), least)) for axis in family.axes)
         family = replace(family, axes=axes)
     total = max(family.time.steps * family.inner * family.time_shift * factor, 2)

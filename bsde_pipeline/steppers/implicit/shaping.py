@@ -15,6 +15,8 @@ _SPOTS_SHARE = 0.7
 """The knots that kinks and faces attract, beside those that cover where paths go."""
 _SOLUTION_SHARE = 0.75
 """The most of an axis's knots that follow the solution. The rest stay where they are needed whatever it is."""
+_DOMAIN_SHARE = 0.7
+"""Of its first knots, what a padded domain keeps however much the solution bends elsewhere."""
 _MOST_TIMES = 12
 _ROUNDING = 1e-13
 
@@ -78,7 +80,9 @@ def adapted_spacings(
         needed = np.trapezoid(wanted, row) / tolerance**0.25
         share = _SOLUTION_SHARE * needed / (needed + 1)
         own = np.interp(x, row, wanted) / (np.trapezoid(wanted, row) or 1)
-        spacings.append(Spacing.of(x, (1 - share) * _first_density(survey, family, axis, x) + share * own))
+        first, (low, high) = _first_density(survey, family, axis, x), survey.domain[axis]
+        least = _DOMAIN_SHARE * first * ((low <= x) & (x <= high) & (row[-1] - row[0] > high - low))
+        spacings.append(Spacing.of(x, np.maximum((1 - share) * first + share * own, least)))
     return spacings
 
 
