@@ -35,11 +35,12 @@ $(BIN)/python:
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[plot]"
+	$(BIN)/python -m pipelines.benchmark.kernels  # compiles them, once
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dashboard,dev,gateway,kubernetes,plot,s3]"
-	touch $@ $(VENV)/.demo
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dashboard,dev,gateway,kubernetes,plot,s3]"
+	touch $@
 
 $(OLDEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)

@@ -14,6 +14,7 @@ def test_the_tolerance_is_met_and_the_bar_holds(name):
     assert cases.true_error(ds, cases.truth(name, *overrides)) <= ds["error"] <= tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default_risk", "counterparty", "basket"])
 def test_finite_differences_agree_with_the_references_and_the_published_values(name):
     for each in cases.references(name):
@@ -22,6 +23,7 @@ def test_finite_differences_agree_with_the_references_and_the_published_values(n
         assert not each.published or found == pytest.approx(float(each.published), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_with_no_settings_it_aims_for_three_digits():
     ds = solve_case("default_risk")
     assert ds.attrs["report"]["tolerance"] == pytest.approx(0.119, abs=0.001)
@@ -124,6 +126,7 @@ def test_the_bar_holds_for_one_step_that_misses_the_tolerance():
     assert cases.true_error(ds, cases.truth("log")) <= ds["error"] < 0.02
 
 
+@pytest.mark.slow
 def test_a_padded_box_in_five_dimensions_leaves_no_layer():
     bell = problem(dimension=5, driver="-0.1*y", terminal="exp(-sum(x**2)/20)")
     ds = bp.solve(bell, bp.Settings(tolerance=1e-3))
@@ -179,6 +182,7 @@ def test_a_single_pass_warns_of_a_grid_that_cannot_do(grid, message):
 DAY = "(1.3 < t < 1.3 + 1/365)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "exact"),
     [

@@ -99,6 +99,7 @@ def test_the_same_bits_on_a_worker_with_other_blas_kernels(processes):
         assert here.attrs["report"] == there.attrs["report"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
 def test_another_seed_gives_other_bits(run):
     one, other = (quietly(solve_case, *RUNS[run], f"seed={seed}").u[0] for seed in (0, 1))
@@ -179,6 +180,7 @@ UNFIT = {
 }
 
 
+@pytest.mark.slow
 def test_unfit_workers_are_named_before_work_starts_and_when_they_join_later(processes, tmp_path, bsde):
     _, address = processes.scheduler()
     for name, (file, text, _) in UNFIT.items():

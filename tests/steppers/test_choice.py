@@ -20,7 +20,7 @@ SMOOTH = {"dimension": 5, "diffusion": 0.1, "terminal": "cos(mean(x))"}
         ({}, {"stepper": "branching", "tolerance": 1e-2}, "branching", "solver.stepper names it"),
         (SMOOTH, {"stepper": "quadrature", "tolerance": 1e-1}, "quadrature", "solver.stepper names it"),
         (WALLED, {"steps": 2}, "implicit", "branching cannot take boundary conditions"),
-        ({"drift": 20}, {}, "quadrature", "follows the drift"),
+        ({"drift": 8}, {"tolerance": 1e-1}, "quadrature", "follows the drift"),
         (SMOOTH, {"tolerance": 1e-1}, "quadrature", "fastest"),
     ],
     ids=str,

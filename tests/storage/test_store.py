@@ -131,6 +131,7 @@ def test_a_damaged_step_alone_is_computed_again(name, damage, store):
     assert driver.times == {2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["u/c/1/0", "x0/c/0", "in_domain/c/0"])
 def test_a_finished_store_of_any_method_is_repaired(method, name, store):

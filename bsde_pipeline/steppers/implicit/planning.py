@@ -201,7 +201,8 @@ def adapted(
     gain = float(np.clip(np.sqrt(before / ((d + 1) * balanced)), 1, _MOST_SHIFT))
     *in_space, in_time = (significant(shift / gain, 2) for shift in np.sqrt(errors / balanced))
     axes = tuple(axis._replace(cells=axis.cells * shift) for axis, shift in zip(new.axes, in_space, strict=True))
-    return replace(new, axes=axes, time_shift=in_time, gain=gain)
+    # Extrapolation leaves order 3 in time and 4 in space, so the steps give way once and no more.
+    return replace(new, axes=axes, time_shift=max(in_time, 1.0) if family.adapted else in_time, gain=gain)
 
 
 def refined(survey: Survey, settings: Settings, family: Family, factor: float, edge_factor: float) -> Family:

@@ -73,6 +73,7 @@ def test_cases(name, tolerance):
     assert_meets_references(name, tolerance)
 
 
+@pytest.mark.slow
 def test_a_bermudan_call_on_two_assets():
     assert_meets_references("max_call", 2e-2, "problem.dimension=2")
 

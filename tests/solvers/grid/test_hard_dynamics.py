@@ -44,6 +44,7 @@ def inner_steps(ds):
     return ds.attrs["settings"]["steps"] * max(ds.attrs["step"]["inner_steps"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e3, 1e5])
 def test_a_stiff_reaction_takes_steps_by_the_accuracy(rate):
     stiff = problem(driver=f"-{rate}*(y**3 + y - sin(2*x + t))")
@@ -59,6 +60,7 @@ def test_a_penalty_gives_the_obstacle_in_as_few_steps(rate):
     assert inner_steps(assert_meets(penalised, 1e-3, lambda x: held.u(x[0]), held.error + 0.4 / rate)) < 1000
 
 
+@pytest.mark.slow
 def test_the_bar_holds_where_a_stiff_balance_is_narrower_than_a_step():
     stiff = problem(
         domain=[-0.4, 0.4],

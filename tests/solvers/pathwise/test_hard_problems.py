@@ -30,6 +30,7 @@ def differences(equation, x):
     return implicit.reference(equation, fd.gathered(-8, 8, 0, 1), 600).u(np.array([x])).item()
 
 
+@pytest.mark.slow
 def test_waiting_is_found_where_long_steps_would_stop_at_once():
     peak = problem(domain=[-1, 1], driver="-0.05*y", terminal="exp(-4*x**2)", obstacle="exp(-4*x**2)")
     truth = differences(peak, 0.25)
@@ -97,6 +98,7 @@ def test_a_real_blow_up_gives_no_value(driver):
     assert np.isnan(ds.u)
 
 
+@pytest.mark.slow
 def test_a_bubble_is_named_and_its_mend_works():
     bubble = problem(diffusion="0.75*x**1.45", driver="-0.15*y", terminal="max(x - 2.3, 0)")
     assert "strict local martingale" in warning(estimated(bubble, 2.5, 0.02))

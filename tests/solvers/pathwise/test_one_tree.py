@@ -15,6 +15,7 @@ def estimate(name, x, *overrides, **fields):
     return bp.estimate(cases.load(name, *overrides)[0], x, settings=bp.Settings(**fields))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "horizon", "reference", "tolerance"),
     [(100, 0.3, 0.0527814, 5e-5), (100, 1, 0.0337756, 5e-5), (10, 1, 0.295696, 5e-4)],
@@ -26,6 +27,7 @@ def test_allen_cahn(dimension, horizon, reference, tolerance):
     assert ds.error_polynomial == ds.error_paths == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [10, 30])
 @pytest.mark.parametrize(("formula", "driver"), [("sin(y)", np.sin), ("exp(-y)", lambda y: np.exp(-y))])
 def test_drivers_that_are_not_polynomials(dimension, formula, driver):
@@ -96,6 +98,7 @@ def test_a_mild_kink_in_the_driver_takes_a_low_degree():
     assert abs(ds.u - fd.solve_problem(mild, fd.even(-8, 8), 200)(0)) <= ds["error"] <= 1e-2
 
 
+@pytest.mark.slow
 def test_the_paths_error_is_counted():
     exact = cases.truth("vasicek", "problem.horizon=4")(np.array([[0.08]])).item()
     loose = {"tolerance": 2e-4, "paths": {"scheme": "euler", "step": 0.5}}

@@ -51,6 +51,7 @@ def test_a_killed_run_resumes_to_the_same_bits(processes, tmp_path, monkeypatch)
     assert_same_bits(resumed, bp.estimate(BASKET, 100, settings=settings, store=tmp_path / "whole.zarr"))
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_a_cluster(stored, tmp_path):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=1, threads_per_worker=3, **local) as client:

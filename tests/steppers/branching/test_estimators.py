@@ -45,6 +45,7 @@ MESH = np.linspace(-6, 6, 97)
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 class TestAgainstTruths:
+    @pytest.mark.slow
     def test_riccati_ode(self, estimator):
         equation = problem(diffusion=0, driver="0.5 + 0.5*y**2", terminal="0.3 + 0.1*x", horizon=1.2)
         assert_agrees(

@@ -7,6 +7,7 @@ from pipelines import cases
 from tests.support import case_error, problem, quietly, solve_case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides", "limit"),
     [
@@ -43,6 +44,7 @@ def test_a_sparse_grid_stays_stable_over_many_steps():
     assert case_error("sine", "steps=160", "grid.level=4", relative=True) < 5e-5
 
 
+@pytest.mark.slow
 def test_cosine_improves_with_the_grid():
     errors = [case_error("cosine", "steps=20", "grid.interpolation=chebyshev", f"grid.level={n}") for n in (3, 4, 5)]
     assert errors[0] > errors[1] > errors[2]
