@@ -13,7 +13,7 @@ from distributed import Client, as_completed
 from pipelines.calibration import summary
 from pipelines.calibration.runs import Run, run
 
-_PUBLISHED_SEED = 90_000
+_PUBLISHED_SEED = 91_000
 """That of the table in the manual. After a change to the solver, move it beyond every seed that has been run."""
 _GRID_SHARE = 0.7
 

@@ -74,6 +74,7 @@ class March:
         """It is short for as long as a stiff driver still pulls new data towards its equilibrium.
 
         A longer step would overshoot that, and a driver that is stiff on one side only would never pull u back.
+        It shrinks from level to level like every other step, or their common error would escape the bar.
         """
         if self.equation.linear:
             return np.inf
@@ -81,7 +82,9 @@ class March:
             max(t - INSTANT * self.equation.problem.horizon, self._floor), self.u
         )
         rate = -float(known.rate.min())
-        return max(_MONOTONE / rate, _ROUNDING * origin) if rate > 0 and rate * (origin - t) < _TRANSIENT else np.inf
+        if rate <= 0 or rate * (origin - t) >= _TRANSIENT:
+            return np.inf
+        return max(_MONOTONE / rate / self.equation.lattice.coarsening, _ROUNDING * origin)
 
     def _step(self, end: float, start: float, euler: bool, halvings: int) -> None:
         before, length = self.u.copy(), end - start

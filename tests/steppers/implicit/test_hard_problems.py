@@ -6,7 +6,8 @@ from scipy.special import ndtr
 
 import bsde_pipeline as bp
 from pipelines import cases
-from tests.support import assert_meets, problem, quietly
+from pipelines import finite_differences as fd
+from tests.support import assert_meets, assert_meets_differences, problem, quietly
 
 
 @pytest.mark.parametrize(
@@ -85,3 +86,10 @@ def test_a_call_on_a_coupon_date_follows_the_coupon():
     bond = problem(**keys, upper_obstacle="where(t >= 1, 100, 1e6)", events=[{"times": [1], "value": "y + 4"}])
     ds = assert_meets(bond, 1e-3, lambda x: 104 + 0 * x[0], doubt=1e-9)
     assert bp.evaluate(ds, 1, 100) == pytest.approx(104)
+
+
+def test_the_bar_covers_the_transient_of_a_penalty():
+    """g starts far below the level that the penalty pulls it to."""
+    keys = {"domain": [0.6, 1.1], "horizon": 0.6, "diffusion": 1.1, "terminal": "35*tanh(1.6*(x - 0.67))"}
+    pulled = problem(**keys, driver="1100*max(17*tanh(1.5*(x - 1.27)) - y, 0) - 0.3*y")
+    assert_meets_differences(pulled, 1e-3, fd.even(-5, 7))
