@@ -13,6 +13,10 @@ def all_finite(values: Array) -> bool:
     return math.isfinite(values.sum()) or bool(np.isfinite(values).all())
 
 
+def finite_or_zero(values: Array) -> Array:
+    return values if all_finite(values) else np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
+
+
 def require_finite(name: str, values: Array, t: Time, x: Array, y: Array | None = None) -> Array:
     """Return `values`, which `name` gave at points x of shape (d, *batch), if they are all finite."""
     if all_finite(values):

@@ -20,6 +20,7 @@ from bsde_pipeline.model.faces import meet_faces
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.solvers.grid.surface import Surface
 from bsde_pipeline.streams import Streams
@@ -81,7 +82,7 @@ def crosscheck(
 
 class _EulerWalk:
     """Paths that gather payments, discounted at ∂f/∂y and steered by ∂f/∂∇u, so that a strong driver magnifies no
-    error."""
+    error. A coefficient moves nothing where it does not exist."""
 
     def __init__(
         self, problem: Problem, faces: tuple[Face, ...], surface: Surface, x: Array, rng: np.random.Generator
@@ -145,7 +146,7 @@ class _EulerWalk:
         self._stop((y <= lowest) | (y >= highest), y)
 
         now, t = self.driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
-        rate = _finite((self.driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
+        rate = finite_or_zero((self.driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
         rate = np.where(rate * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # A discontinuity is no rate of growth.
         if "t" in self.driver.uses:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
@@ -157,10 +158,12 @@ class _EulerWalk:
             now = now - (steering * slopes).sum(axis=0)
         self._accrue(now - rate * y, rate, dt)
 
-        sigma, centre = _finite(problem.diffusion(t, x)), x + _finite(problem.drift(t, x) + steering) * dt
+        sigma, centre = finite_or_zero(problem.diffusion(t, x)), x + finite_or_zero(problem.drift(t, x) + steering) * dt
         noise = self.dynamics.times(sigma, problem.correlation.mix(rng.standard_normal(x.shape))) * np.sqrt(dt)
         later = self._solution(end, False)
-        self.total -= self.discount * _finite(later(centre + noise) - later(centre - noise)) / 2  # Its mean is 0.
+        self.total -= (
+            self.discount * finite_or_zero(later(centre + noise) - later(centre - noise)) / 2
+        )  # Its mean is 0.
         variance = np.broadcast_to(self.dynamics.volatility(sigma, 1) ** 2 * dt, x.shape)
         move = meet_faces(self.faces, x, centre + noise, variance, rng)
         self.x = np.where(self.discount, self.conditions.wrapped(move.x), x)
@@ -170,15 +173,10 @@ class _EulerWalk:
                 feet[face.axis] = face.position
                 y = (solution(feet) + later(feet)) / 2
                 flux = face.function(t, feet, y)
-                rate = _finite((face.function(t, feet, y + nudge) - flux) / nudge)
+                rate = finite_or_zero((face.function(t, feet, y + nudge) - flux) / nudge)
                 self._accrue(flux - rate * y, rate, push)
 
     def _accrue(self, payment: Array, rate: Array, time: Array | float) -> None:
         """Over a time, or over a local time at a face."""
-        self.total += self.discount * time * growth_ratio(rate * time) * _finite(payment)
+        self.total += self.discount * time * growth_ratio(rate * time) * finite_or_zero(payment)
         self.discount *= np.exp(rate * time)
-
-
-def _finite(values: Array) -> Array:
-    """Where a coefficient does not exist, it moves nothing."""
-    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

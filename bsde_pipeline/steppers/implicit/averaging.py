@@ -6,13 +6,12 @@ a kink or a discontinuity cuts is integrated exactly, and gives its nodes the me
 
 import itertools
 import math
-from functools import cache
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.legendre import gauss_nodes
+from bsde_pipeline.legendre import gauss_nodes, gauss_weights
 
 _PARTS = 5
 """Of a cell's edge. Their ends give two fourth differences, which one kink cannot both make vanish."""
@@ -72,7 +71,8 @@ def _integrate(
 ) -> None:
     """Add to `change` what the cells, given by their lowest corners, hold under each hat beyond their point values."""
     d = len(knots)
-    nodes, weights = _gauss(_LINES.get(d, 1))
+    lines = _LINES.get(d, 1)
+    nodes, weights = gauss_nodes(lines), gauss_weights(lines)
     offsets = tensor_points(tuple(np.zeros(1) if other == axis else nodes for other in range(d)))
     shares = tensor_points(tuple(np.ones(1) if other == axis else weights for other in range(d))).prod(axis=0)
     low = np.array([row[index] for row, index in zip(knots, cells, strict=True)])
@@ -90,14 +90,6 @@ def _integrate(
         integral = np.einsum("cl,l->c", moment if corner[axis] else mass - moment, shares * math.prod(hats))
         node = np.ravel_multi_index(tuple(cells + np.array(corner)[:, None]), tuple(map(len, knots)))
         np.add.at(change, node, volume * (integral - values[node] / 2**d))
-
-
-@cache
-def _gauss(count: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1]."""
-    nodes = gauss_nodes(count)
-    roots = 2 * nodes - 1
-    return nodes, 1 / ((1 - roots**2) * np.polynomial.Legendre.basis(count).deriv()(roots) ** 2)
 
 
 def _moments(function: Function, starts: Array, lengths: Array, axis: int, slight: float) -> Array:

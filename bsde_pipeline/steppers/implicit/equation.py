@@ -14,7 +14,7 @@ from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
-from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.steppers.implicit import kernels
@@ -179,7 +179,7 @@ class Equation:
         nudge = self._nudge(u)
         levels = np.array([u, u + nudge])
         both[...] = driver(t, self.x[:, None], levels, None if gradient is None else gradient[:, None])
-        return DriverValues(both[0], _finite((both[1] - both[0]) / nudge), levels[0], gradient, spread)
+        return DriverValues(both[0], finite_or_zero((both[1] - both[0]) / nudge), levels[0], gradient, spread)
 
     def _nudge(self, u: Array) -> Array:
         size = self.survey.size
@@ -199,7 +199,7 @@ class Equation:
                 span = np.maximum(at.spread[axis], self._nudge(at.gradient[axis] * width) / width)
                 moved = np.stack([at.gradient] * 2, axis=1)
                 moved[axis] += [span, -span]
-                ahead, behind = _finite((self.survey.driver(t, self.x[:, None], at.u, moved) - at.value) / span)
+                ahead, behind = finite_or_zero((self.survey.driver(t, self.x[:, None], at.u, moved) - at.value) / span)
                 added[axis], slack[axis] = (ahead - behind) / 2, 0 if self.linear else np.abs(ahead + behind) / 2
             drifts = drifts + added
         for face in self._fluxes:
@@ -209,7 +209,7 @@ class Equation:
                 require_finite(f"boundary.{face.name}.derivative", face.function(t, x, y), t, x, y),
                 self._nudge(y),
             )
-            slope = _finite((face.function(t, x, y + nudge) - value) / nudge)
+            slope = finite_or_zero((face.function(t, x, y + nudge) - value) / nudge)
             self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
         operator = self.operator
         operator.rate[...], operator.source[...] = at.rate, without_drift(at, added) - at.rate * at.u
@@ -234,11 +234,6 @@ class Equation:
 def without_drift(at: DriverValues, drift: Array | None) -> Array:
     """The driver less the part of it that acts as this drift."""
     return at.value if drift is None or at.gradient is None else at.value - np.einsum("an,an->n", drift, at.gradient)
-
-
-def _finite(slopes: Array) -> Array:
-    """A slope that does not exist counts as 0."""
-    return slopes if math.isfinite(slopes.sum()) else np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
