@@ -37,7 +37,7 @@ _LOST = "Lost the connection to the Dask scheduler."
 _RESUBMISSIONS = 5
 _TASK_SECONDS = 0.5
 _POLL = 0.5
-_RELEASE_DELAY = 0.03
+_RELEASE_DELAY = 0.4
 
 
 class OnCluster:
@@ -47,6 +47,7 @@ class OnCluster:
         """`connect` is called only once there is work, so a run that has nothing to do starts no cluster."""
         self._connect, self._observer = connect, observer
         self._waiting, self._counted = False, (0, -math.inf)
+        self._spent: list[Any] = []
 
     @cached_property
     def _client(self) -> "Client":
@@ -147,8 +148,13 @@ class OnCluster:
             raise
         finally:
             gathering.cancel()
-            # Dask holds back a message that closely follows another. So the next step's graph goes first.
-            loop.add_callback(loop.call_later, _RELEASE_DELAY, _release, futures)
+            loop.add_callback(self._release_soon, futures)
+
+    def _release_soon(self, futures: list[Any]) -> None:
+        """Several short steps share one round of messages, and none of those holds back the next step's graph."""
+        if not self._spent:
+            asyncio.get_running_loop().call_later(_RELEASE_DELAY, _release, self._spent)
+        self._spent += futures
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
@@ -183,5 +189,5 @@ def inside_a_task() -> bool:
 
 
 def _release(futures: list[Any]) -> None:
-    for future in futures:
-        future.release()
+    while futures:
+        futures.pop().release()

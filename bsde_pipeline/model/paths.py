@@ -43,6 +43,16 @@ class Paths:
         step += 150 * len(dict(self.dynamics.root_boundaries)) * self.redraws
         return step * self.substeps * (len(self.breaks) + 1)
 
+    @cached_property
+    def to_branchings(self) -> "Paths":
+        """The paths of a tree's terms that carry the step's length as a factor, where order 1 keeps the step's order 2.
+
+        They differ only where Platen's scheme would evaluate σ 2d + 1 times for a whole step.
+        """
+        dynamics = self.dynamics
+        plain = self.substeps == 1 and not (dynamics.root_boundaries or dynamics.edges)
+        return replace(self, scheme="euler") if plain and self.method.areas else self
+
     def for_step(self, duration: float) -> "Paths":
         """These paths, with coefficients frozen next to a singular edge where a step of this duration is too long."""
         return replace(self, dynamics=replace(self.dynamics, step=duration)) if self.dynamics.edges else self

@@ -124,10 +124,10 @@ class WrittenPolynomials:
         for piece, kernel_values in zip(self.coefficients, self.partition.kernels(level.flatten()), strict=True):
             for power, coefficient in enumerate(piece):
                 result[power] += kernel_values.reshape(level.shape) * coefficient(t, x)
-        return _recentre(result, centre)
+        return recentre(result, centre)
 
 
-def _recentre(coefficients: Array, shift: Array) -> Array:
+def recentre(coefficients: Array, shift: Array) -> Array:
     """Turn coefficients of powers of y - c into those of y - c - shift, in place."""
     for done in range(len(coefficients) - 1):
         for power in range(len(coefficients) - 2, done - 1, -1):

@@ -14,6 +14,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.steppers.branching.interval import BATCH, ERROR_REPLICATES, Estimate, Interval
+from bsde_pipeline.steppers.branching.polynomials import recentre
 from bsde_pipeline.steppers.branching.rules import LARGEST_NET, Draw, Rule
 from bsde_pipeline.steppers.branching.trees import Forest, Particle, Thinning
 from bsde_pipeline.streams import Streams
@@ -76,20 +77,20 @@ def _estimate(estimator: Reduced, interval: Interval, x: Array, target: Array, s
     """Sample at the points x, of shape (d, n), until each standard error meets `target` or a term reaches its cap."""
     leaves, driver, thinning, terms = estimator
     forest = Forest(interval, streams.generator(), thinning)
-    plain = forest.root(x)
-    guess = forest.linear(plain, forest.leaves(plain, interval.paths.cubature()).mean(axis=0))[0]
+    plain, inner = forest.root(x), interval.paths.to_branchings
+    guess = forest.linear(plain, forest.along(inner).leaves(plain, inner.cubature()).mean(axis=0))[0]
     forest = replace(forest, trend=guess / (interval.end - interval.start))
-    root = forest.root(x)
+    root = plain._replace(centre=plain.centre + guess, powers=recentre(plain.powers, guess))
     total = _nothing(len(target))._replace(value=(root.centre + forest.linear(root, np.zeros(())))[0])
     for term in (
         _Term(_leaves, Rule(interval.paths, timed=False, controlled=True), streams.under(0), leaves, 0.6, 0.25),
-        _Term(_shift, Rule(interval.paths, timed=True, controlled=True), streams.under(1), driver, 1.5, 0.4),
+        _Term(_shift, Rule(inner, timed=True, controlled=True), streams.under(1), driver, 1.5, 0.4),
         _Term(
-            _offspring, Rule(interval.paths, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1
+            _offspring, Rule(inner, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1
         ),
     )[:terms]:
         unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
-        part = _sample_to_target(forest, term, root, np.sqrt(term.share * unspent))
+        part = _sample_to_target(forest.along(term.rule.paths), term, root, np.sqrt(term.share * unspent))
         total = Estimate(
             total.value + part.value,
             np.hypot(total.stderr, part.stderr),

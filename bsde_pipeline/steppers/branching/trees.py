@@ -12,13 +12,14 @@ Arrays have the batch shape (..., samples, points). Random numbers vary along `s
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import Interval
 
 
@@ -53,6 +54,9 @@ class Forest:
     thinning: Thinning
     trend: Array | float = 0.0
     """A guess of (v - localiser)/τ at each point, which moves the centres closer to v."""
+
+    def along(self, paths: Paths) -> "Forest":
+        return replace(self, interval=replace(self.interval, paths=paths))
 
     def node(self, t: Array, x: Array) -> Particle:
         level = self.interval.localiser(t, x)
