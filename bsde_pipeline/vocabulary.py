@@ -16,6 +16,10 @@ _OTHER_WORDS = {
     "obstacle": "american exercise earlyexercise exercisevalue lowerobstacle",
     "boundary": "bc bcs boundaries boundarycondition boundaryconditions barrier",
     "events": "dividends coupons bermudan exercisedates schedule",
+    "jumps": "jump jumpsize jumprate intensity levy poisson",
+    "rate": "intensity lambda hazard frequency",
+    "law": "distribution size jumpsize marks",
+    "unknowns": "components species regimes",
     "coordinates": "variables axes names",
     "parameters": "params consts constants",
     "solver": "settings options numerics engine",
@@ -58,11 +62,12 @@ _UNSUPPORTED = {
     "hessian hess laplacian laplace uxx yxx d2u": (
         "Second derivatives of u enter only through the diffusion. A driver may use t, x, y, z and grad."
     ),
-    "jump jumps jumpsize jumprate intensity levy poisson": (
-        "Jumps at random times are not supported. The state may jump at given dates, through events."
+    "inside outside": "Regions are not supported: the domain is a box, whose faces may have conditions.",
+    "start daycount": "Calendar dates are not supported: give times from 0, in the horizon's unit.",
+    "sensitivities sweep": "Sensitivities and sweeps are not supported. Solve once for each value of a parameter.",
+    "control controls optimise optimize": (
+        "Controls are not supported as such. Write the optimal value into the driver, with z or grad."
     ),
-    "unknowns components species regimes": "Systems are not supported: a problem has the one unknown y.",
-    "control controls": "Controls are not supported as such. Write the optimal value into the driver, with z or grad.",
 }
 """Words for what no problem can say, and what it can."""
 

@@ -11,6 +11,7 @@ from bsde_pipeline.api.common import checked, warned
 from bsde_pipeline.api.framing import worded_report
 from bsde_pipeline.api.progress import show_progress
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.settings import Settings
@@ -92,6 +93,8 @@ def estimate_at(
     observer: Observer,
 ) -> Estimates:
     """Run, resume or read the estimates at `points`, of shape (d,) or (d, n), in the store at `location` if any."""
+    if problem.unknowns or problem.jumps:
+        raise InputError("problem: 'estimate' takes neither systems nor jumps. Use 'bsde solve'.")
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.answer_time if time is None else time
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))

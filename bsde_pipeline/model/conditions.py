@@ -18,11 +18,12 @@ from bsde_pipeline.arrays import Array, Function, Time, clipped, wrap
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Event, Face
 from bsde_pipeline.problem.finite import require_finite
+from bsde_pipeline.problem.frame import SAME_TIME
 
 INSTANT = 2e-9
 """The offset, as a share of the horizon, at which a coefficient is read beside a break in time. It exceeds the error
 with which a scan locates that break."""
-_ROUNDING = 1e-15
+_ROUNDING = 10 * SAME_TIME
 """The offset at which a coefficient is read beside 0 or the horizon, which are known exactly."""
 
 Obstacle = Callable[..., Array]
@@ -104,10 +105,14 @@ class Conditions:
         if event.state is None:
             return x
         moved = require_finite(f"{event.name}.state", event.state(event.time, x), event.time, x) + np.zeros(x.shape)
+        return self.within_walls(moved)
+
+    def within_walls(self, x: Array) -> Array:
+        """A new array of points, held on each Neumann face and wrapped across each periodic one, in place."""
         for face in self.problem.boundary:
             if face.kind == NEUMANN:
-                moved[face.axis] = (np.minimum if face.side else np.maximum)(moved[face.axis], face.position)
-        return self.wrapped(moved)
+                x[face.axis] = (np.minimum if face.side else np.maximum)(x[face.axis], face.position)
+        return self.wrapped(x)
 
     def wrapped(self, x: Array) -> Array:
         """A new array of points, moved into the period of each periodic axis in place."""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ SIDES = ("low", "high")
 MAX_DATES = 20_000
 _SAME_TIME = 1e-11
 """As a share of the horizon. Dates this close differ only in how they were rounded, as 0.1 + 0.2 and 0.3 do."""
+_PLAIN_DENOMINATOR = 100_000
+_NEARLY = 0.05
+"""Of a period: a last date this close to the horizon was meant to be on it, as 12 times 0.083 is."""
 _FACE_FORMS = 'Write { value = ... }, { derivative = ... }, "periodic" or "open".'
 
 
@@ -58,11 +62,11 @@ def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
     events = []
     for index, table in enumerate(tables):
         name = f"events[{index}]"
-        keys = _table(name, table, ("times", "every", "state", "value"), "Give times, and a state or a value.")
+        keys = read_keys(name, table, ("times", "every", "state", "value"), "Give times, and a state or a value.")
         if not keys.keys() & {"state", "value"}:
             raise InputError(f'{name}: it changes nothing. Add a state or a value, as in value = "max(y, 100 - x)".')
-        state = reader.coefficient(f"{name}.state", keys["state"], ("t", "x"), rank=1) if "state" in keys else None
-        value = reader.coefficient(f"{name}.value", keys["value"], ("t", "x", "y")) if "value" in keys else None
+        state = reader.optional(f"{name}.state", keys.get("state"), ("t", "x"), rank=1)
+        value = reader.optional(f"{name}.value", keys.get("value"), ("t", "x", "y"))
         events += [Event(time, state, value, name) for time in _dates(reader, name, keys)]
     if len(events) > MAX_DATES:
         raise InputError(f"events: there are {len(events):,} dates, and the limit is {MAX_DATES:,}.")
@@ -83,7 +87,7 @@ def _dates(reader: Reader, name: str, keys: Mapping[str, Any]) -> Array:
         period = reader.number(f"{name}.every", keys["every"])
         if not horizon / MAX_DATES <= period <= horizon + slack:
             raise InputError(f"{name}.every: give a period from {horizon / MAX_DATES:g} to the horizon, {horizon:g}.")
-        return np.minimum(period * np.arange(1, math.floor((horizon + slack) / period) + 1), horizon)
+        return _multiples(reader, name, period)
     if isinstance(keys["times"], list | tuple | np.ndarray) and not len(keys["times"]):
         return np.empty(0)
     times = np.sort(reader.constant(f"{name}.times", keys["times"]), axis=None)
@@ -95,6 +99,24 @@ def _dates(reader: Reader, name: str, keys: Mapping[str, Any]) -> Array:
     for twice in times[1:][np.diff(times) <= slack]:
         raise InputError(f"{name}.times: {twice:g} stands twice. Remove one, or write two events to apply it twice.")
     return np.clip(times, 0, horizon)
+
+
+def _multiples(reader: Reader, name: str, period: float) -> Array:
+    """A period that is a plain fraction gives each date as a user would write it: 5/12, and not 5*(1/12)."""
+    horizon, slack = reader.horizon, _SAME_TIME * reader.horizon
+    count, plain = round(horizon / period), Fraction(period).limit_denominator(_PLAIN_DENOMINATOR)
+    if slack < abs(count * period - horizon) <= min(_NEARLY * period, _NEARLY * horizon / 10):
+        fate = (
+            "lies beyond the horizon and is left out" if count * period > horizon else "falls just short of the horizon"
+        )
+        reader.warn(
+            f"{name}.every: date {count}, at {count * period:.8g}, {fate}. If {period:g} is a rounded fraction, write "
+            f'it in full, as in every = "T/{count}". Otherwise list the dates under times.'
+        )
+    steps = np.arange(1, math.floor((horizon + slack) / period) + 1)
+    return np.minimum(
+        steps * plain.numerator / plain.denominator if float(plain) == period else steps * period, horizon
+    )
 
 
 def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
@@ -147,14 +169,18 @@ def _faces(key: str, axes: Sequence[str]) -> Iterator[tuple[int, int]]:
 def _condition(reader: Reader, field: str, entry: Any) -> tuple[str, Coefficient | None]:
     if isinstance(entry, str) and entry.strip().lower() in (PERIODIC, "open"):
         return entry.strip().lower(), None
-    keys = _table(field, entry, (DIRICHLET, NEUMANN), _FACE_FORMS)
-    if len(keys) != 1:
+    keys = read_keys(field, entry, (DIRICHLET, NEUMANN), _FACE_FORMS)
+    own = {kind: value for kind, value in keys.items() if reader.own(f"{field}.{kind}", value) is not None}
+    if keys and not own:
+        raise InputError(f"{field}: {reader.unknown} has no condition here. A closed face needs one for each unknown.")
+    if len(own) != 1:
         raise InputError(f"{field}: give one condition. {_FACE_FORMS} For a Robin condition, use y in the derivative.")
-    ((kind, definition),) = keys.items()
-    return kind, reader.coefficient(f"{field}.{kind}", definition, ("t", "x", "y") if kind == NEUMANN else ("t", "x"))
+    ((kind, definition),) = own.items()
+    variables = ("t", "x", "y") if kind == NEUMANN else ("t", "x")
+    return kind, reader.coefficient(f"{field}.{kind}", definition, variables)
 
 
-def _table(field: str, given: Any, known: tuple[str, ...], form: str) -> dict[str, Any]:
+def read_keys(field: str, given: Any, known: tuple[str, ...], form: str) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError(f"{field}: {shorten(repr(given))} is not a table. {form}")
     keys = {str(key).strip().lower(): value for key, value in given.items() if value is not None}

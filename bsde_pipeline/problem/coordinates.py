@@ -7,7 +7,7 @@ from typing import Any
 from bsde_pipeline.errors import InputError, printable, shorten
 from bsde_pipeline.names import ARRAYS, AXIS_NAME, DIMENSIONS
 
-_IN_FORMULAS = {
+IN_FORMULAS = {
     "t": "time",
     "T": "the horizon",
     "d": "the dimension",
@@ -30,8 +30,8 @@ def read_coordinates(given: Any, taken: Collection[str]) -> tuple[str, ...]:
         shown, folded = printable(shorten(name)), name.lower()  # Many file systems do not tell S from s.
         if not AXIS_NAME.fullmatch(name):
             reason = "must start with a letter, and have up to 64 of a to z, A to Z, digits and '_'"
-        elif name in _IN_FORMULAS:
-            reason = f"means {_IN_FORMULAS[name]} in formulas"
+        elif name in IN_FORMULAS:
+            reason = f"means {IN_FORMULAS[name]} in formulas"
         elif folded in (*ARRAYS, *DIMENSIONS) or _COLUMNS.fullmatch(folded):
             reason = "is a name that results or boundary keys use already"
         elif name in taken:

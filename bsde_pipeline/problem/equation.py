@@ -11,15 +11,20 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, suggest
 from bsde_pipeline.problem.conditions import read_boundary, read_events
 from bsde_pipeline.problem.correlation import Correlation
+from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.knots import Knots, merged
+from bsde_pipeline.problem.frame import SAME_TIME, nearest
+from bsde_pipeline.problem.instants import lone_instant
+from bsde_pipeline.problem.jumps import CompensatedDrift, Jump, read_jumps
+from bsde_pipeline.problem.laws import is_distribution
 from bsde_pipeline.problem.reader import Coefficient, Reader
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.problem.tables.sources import read_tables, stored_tables
 
-Definition = float | str | Sequence[Any] | Array | Callable[..., Any]
+Definition = float | str | Sequence[Any] | Array | Callable[..., Any] | Mapping[str, Any]
 
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
-FRAME = ("initial", "coordinates")
+FRAME = ("initial", "coordinates", "unknowns")
 CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
 _DIFFUSIVITIES = ("D", "Du", "D_u", "diffusivity", "kappa", "κ", "nu", "ν")
 """What those who work forwards in time call the factor of Δu."""
@@ -44,6 +49,11 @@ class Problem:
         domain: Where the answer is wanted: an interval per coordinate, or one for a cube. `estimate` needs none.
         dimension: d. By default, the number of intervals in `domain`.
         coordinates: Names for the axes, such as ["S", "v"], for formulas, boundary keys and the dataset.
+        unknowns: Names that make it a system, such as ["S", "I"]. Any coefficient may then be a dictionary with an
+            entry for each. y, z and grad are a formula's own, and the others go by name, as in I, z_I and grad_I. A
+            function in a dictionary gets them by its parameters' names. One function for all has y of shape (m, n).
+        jumps: Dictionaries with a `rate` (t, x), the `law` of a mark J, the `state` (t, x, J) at which X lands, the
+            `value` (t, x, y, J) that u takes, where y is u there, and whether the drift is `compensated` for them.
         correlation: Of the Brownian motions: one number for every pair, or a matrix.
         obstacle: u stays at or above this function of (t, x), as under early exercise.
         upper_obstacle: u stays at or below this one.
@@ -77,17 +87,19 @@ class Problem:
         tables: Mapping[str, Any] | None = None,
         initial: Definition | None = None,
         coordinates: Sequence[str] | None = None,
+        unknowns: Sequence[str] | None = None,
+        jumps: Sequence[Mapping[str, Any]] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, "parameters", "tables"))
+            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, "jumps", "parameters", "tables"))
             if key in Settings.model_fields:
                 mend = "It is a setting: put it under [solver], or in bp.Settings."
             raise InputError(f"problem: unknown key '{key}'. {mend}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
         given = zip(
-            FIELDS + FRAME + CONDITIONS,
-            (*values, initial, coordinates, obstacle, upper_obstacle, events, boundary),
+            (*FIELDS, *FRAME, *CONDITIONS, "jumps"),
+            (*values, initial, coordinates, unknowns, obstacle, upper_obstacle, events, boundary, jumps),
             strict=True,
         )
         self._given = {field: value for field, value in given if value is not None}
@@ -104,18 +116,17 @@ class Problem:
         self._parameters = dict(parameters or {})
         self.tables = {} if tables is None else read_tables(tables)
 
-        self._reversed = False
+        self._reversed, self._own = False, 0
         reader = self._reader()
         self.dimension, self.horizon, self.domain = reader.dimension, reader.horizon, reader.domain
-        self._read_coefficients(reader)
-        self.events = () if events is None else read_events(reader, events)
-        self.frame = reader.frame._replace(dates=tuple(sorted({event.time for event in self.events})))
+        self.frame, self.unknowns = reader.frame, reader.frame.unknowns
         self._given |= {"coordinates": list(self.frame.names)} if self.frame.names else {}
-        if exact is not None and not callable(exact):
-            reader.coefficient("exact", exact, ("t", "x"))
-        self.correlation = Correlation(
-            np.asarray(0.0) if correlation is None else reader.constant("correlation", correlation), self.dimension
-        )
+        self._given |= {"unknowns": list(self.unknowns)} if self.unknowns else {}
+        self._equations: tuple[Problem, ...] = ()
+        self._equations = tuple(self._with(_own=number, unknowns=()) for number in range(len(self.unknowns)))
+        for equation in self.equations:
+            equation._read(reader.of_unknown(equation._own) if self.unknowns else reader)
+        self.frame = self.equations[0].frame
         doubts = reader.doubts()  # Before the check, which uses every parameter.
         if self.frame.forward and isinstance(diffusion, str) and (name := diffusion.strip()) in _DIFFUSIVITIES:
             doubts.append(
@@ -126,17 +137,57 @@ class Problem:
         for text in doubts:
             warnings.warn(text, InputWarning, stacklevel=2)
 
+    def _with(self, **changes: Any) -> "Problem":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def _read(self, reader: Reader) -> None:
+        given = self._given
+        self._read_coefficients(reader)
+        self.events = read_events(reader, given["events"]) if "events" in given else ()
+        self.frame = reader.frame._replace(dates=tuple(sorted({event.time for event in self.events})))
+        if not callable(reader.own("exact", given.get("exact"))):
+            reader.optional("exact", given.get("exact"), ("t", "x"))
+        correlation = reader.own("correlation", given.get("correlation"))
+        self.correlation = Correlation(
+            np.asarray(0.0) if correlation is None else reader.constant("correlation", correlation), self.dimension
+        )
+        self._check_instants(reader)
+
     def _read_coefficients(self, reader: Reader) -> None:
         given, condition = self._given, reader.frame.condition
-        self.drift = reader.coefficient("drift", given.get("drift"), ("t", "x"), rank=1)
+        drift = reader.own("drift", given.get("drift"))
+        self.drift = reader.coefficient("drift", 0 if drift is None else given["drift"], ("t", "x"), rank=1)
         self.diffusion = reader.coefficient("diffusion", given["diffusion"], ("t", "x"), rank=2)
         self.driver = reader.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad"))
         self.terminal = reader.coefficient(condition, given[condition], ("x",))
         self.obstacle, self.upper_obstacle = (
-            reader.coefficient(name, given[name], ("t", "x")) if name in given else None
-            for name in ("obstacle", "upper_obstacle")
+            reader.optional(name, given.get(name), ("t", "x")) for name in ("obstacle", "upper_obstacle")
         )
         self.boundary = read_boundary(reader, given["boundary"]) if "boundary" in given else ()
+        self.jumps: tuple[Jump, ...] = ()
+        if "jumps" in given:
+            self.jumps, self.drift = read_jumps(reader, given["jumps"], self.drift)
+
+    def _check_instants(self, reader: Reader) -> None:
+        where = self.horizon, self.frame.dates, reader.probes()[1]
+        for name, obstacle, way in (("obstacle", self.obstacle, 1), ("upper_obstacle", self.upper_obstacle, -1)):
+            if obstacle and (time := lone_instant(obstacle, [way], *where)) is not None:
+                raise InputError(
+                    f"{name}: it binds for a mere instant at t = {time:.6g}, which no step would meet. Write exercise "
+                    f"at a date under [[problem.events]], with times = [{time:.6g}] and max or min in its value."
+                )
+        if isinstance(self.driver, Formula) and (time := lone_instant(self.driver, [1, -1], *where)) is not None:
+            reader.warn(
+                f"driver: what it does for a mere instant at t = {time:.6g} has no effect. Write a payment or a dose "
+                'at a date under [[problem.events]], as in value = "y + 1".'
+            )
+
+    @property
+    def equations(self) -> tuple["Problem", ...]:
+        """One for each unknown, with its own coefficients, which a system itself lacks. Or else the problem alone."""
+        return self._equations or (self,)
 
     def __repr__(self) -> str:
         arguments = {**self._given, **({"parameters": self._parameters} if self._parameters else {})}
@@ -147,13 +198,20 @@ class Problem:
 
     @property
     def exact(self) -> Coefficient | None:
-        return field_of(self, "exact", self._given["exact"]) if "exact" in self._given else None
+        """That of a system is its `equations`'."""
+        return None if self.unknowns else self._reader().optional("exact", self._given.get("exact"), ("t", "x"))
 
     @property
     def coefficients(self) -> dict[str, Coefficient]:
         """Every function that the solution depends on, by name."""
+        if self.unknowns:
+            pairs = zip(self.unknowns, self.equations, strict=True)
+            return {f"{key}.{name}": one for name, equation in pairs for key, one in equation.coefficients.items()}
         names = ("drift", "diffusion", "driver", "terminal", "obstacle", "upper_obstacle")
         found = {name: getattr(self, name) for name in names}
+        found |= {"drift": self.drift.written} if isinstance(self.drift, CompensatedDrift) else {}
+        for jump in self.jumps:
+            found |= {f"{jump.name}.{part}": getattr(jump, part) for part in ("rate", "state", "value")}
         for event in self.events:
             found |= {f"{event.name}.state": event.state, f"{event.name}.value": event.value}
         found |= {f"boundary.{face.name}.{face.kind}": face.function for face in self.boundary}
@@ -170,7 +228,7 @@ class Problem:
     @property
     def has_conditions(self) -> bool:
         """Whether it has obstacles, events or closed faces."""
-        return bool(self.obstacle or self.upper_obstacle or self.events or self.boundary)
+        return any(one.obstacle or one.upper_obstacle or one.events or one.boundary for one in self.equations)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
@@ -181,6 +239,7 @@ class Problem:
 
     def _reader(self) -> Reader:
         reader = Reader(self._parameters, self.tables, self._given)
+        reader = reader.of_unknown(self._own) if self._own else reader
         return reader.reversed() if self._reversed else reader
 
 
@@ -195,8 +254,9 @@ def backward(problem: Problem) -> Problem:
     frame = problem.frame
     if not frame.forward or problem._reversed:
         return problem
-    mirror = copy.copy(problem)
-    mirror._reversed = True
+    mirror = problem._with(_reversed=True, _equations=tuple(map(backward, problem._equations)))
+    if problem.unknowns:
+        return mirror
     mirror._read_coefficients(reader := mirror._reader())
     if problem.events:  # Of two at one time, the first that is written acts on u first.
         events = read_events(reader.reversed(frame.dates), problem._given["events"])
@@ -206,9 +266,20 @@ def backward(problem: Problem) -> Problem:
 
 def without_exact(problem: Problem) -> Problem:
     """The problem as the solver and its workers see it: in their time, and with no known solution."""
-    blind = copy.copy(backward(problem))
-    blind._given = {field: value for field, value in problem._given.items() if field != "exact"}
-    return blind
+    problem, given = backward(problem), {field: value for field, value in problem._given.items() if field != "exact"}
+    return problem._with(_given=given, _equations=tuple(map(without_exact, problem._equations)))
+
+
+def on_dates(problem: Problem, dates: Sequence[float]) -> Problem:
+    """With each event at the nearest of some increasing dates, such as a store's, which may be rounded otherwise."""
+    if problem.unknowns:
+        return problem._with(_equations=tuple(on_dates(equation, dates) for equation in problem.equations))
+    if not problem.events or not len(dates):
+        return problem
+    own = np.array([event.time for event in problem.events])
+    times = nearest(own, np.array(dates))
+    times = np.where(np.abs(times - own) <= SAME_TIME * problem.horizon, times, own).tolist()
+    return problem._with(events=tuple(event._replace(time=t) for event, t in zip(problem.events, times, strict=True)))
 
 
 def payoff(problem: Problem, x: Array) -> Array:
@@ -217,6 +288,8 @@ def payoff(problem: Problem, x: Array) -> Array:
 
 
 def plain(value: Any) -> Any:
+    if is_distribution(value):
+        return {"function": f"scipy.stats.{getattr(getattr(value, 'dist', value), 'name', 'distribution')}"}
     if callable(value):
         return {"function": getattr(value, "__qualname__", type(value).__name__)}
     if isinstance(value, Mapping):

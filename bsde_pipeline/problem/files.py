@@ -10,7 +10,7 @@ from typing import Any
 from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.formulas.tokens import normal_name
-from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.settings import Settings, of_each_unknown
 from bsde_pipeline.problem.tables.sources import beside
 from bsde_pipeline.problem.text import plain_signs, read_text
 
@@ -47,7 +47,9 @@ def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[P
         for name, written in tables.get("tables", {}).items()
     }
     problem = Problem(**tables["problem"], parameters=tables.get("parameters"), tables=files)
-    return problem, Settings(**tables.get("solver", {}))
+    settings = Settings(**tables.get("solver", {}))
+    of_each_unknown(settings, problem.unknowns)
+    return problem, settings
 
 
 def _parse(text: str, path: object) -> dict[str, Any]:

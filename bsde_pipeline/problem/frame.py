@@ -17,7 +17,7 @@ from bsde_pipeline.errors import InputError, RunError
 
 Times = TypeVar("Times", float, Array)
 
-_ROUNDING = 1e-13
+SAME_TIME = 1e-13
 """As a share of the horizon: more than rounding moves a time, and less than lies between two dates."""
 _PRINTED_DIGITS = 6
 _PHRASES = re.compile(
@@ -34,11 +34,19 @@ class Frame(NamedTuple):
     """Of the coordinates, if the user gave any."""
     dates: tuple[float, ...] = ()
     """Of events, in increasing order of the user's time."""
+    unknowns: tuple[str, ...] = ()
+    """The names of a system's."""
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Frame":
         """From a dataset's `problem` attribute."""
-        return cls(facts["horizon"], "initial" in facts, tuple(facts.get("coordinates", ())))
+        return cls(
+            facts["horizon"],
+            "initial" in facts,
+            tuple(facts.get("coordinates", ())),
+            (),
+            tuple(facts.get("unknowns", ())),
+        )
 
     @property
     def answer_time(self) -> float:
@@ -62,7 +70,7 @@ class Frame(NamedTuple):
         if not self.dates:
             return times
         dates = nearest(times, np.array(self.dates))
-        return np.where(np.abs(dates - times) <= _ROUNDING * self.horizon, dates, times)
+        return np.where(np.abs(dates - times) <= SAME_TIME * self.horizon, dates, times)
 
     def solver_times(self, t: Array, field: str = "t", slack: float = 0.0) -> Array:
         """From times that a user asks for, which may miss the horizon by the share `slack` of it."""

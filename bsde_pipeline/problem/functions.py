@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column, fixed_generator
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.formulas.expression import aligned
+from bsde_pipeline.problem.unknowns import kind_of
 
 _EXAMPLES = {
     "x": "lambda x: np.maximum(np.mean(x, axis=0) - 1, 0)",
@@ -21,6 +22,23 @@ _SHAPES = {"drift": "(d, n)", "state": "(d, n)", "diffusion": "(n,), (d, n) or (
 _VECTORS = ("z", "grad")
 
 
+class Extras(NamedTuple):
+    """What a function of a system or of a jump may take besides t, x, y and z."""
+
+    named: Mapping[str, str] = {}
+    """The variable that a parameter of each name gets."""
+    row: tuple[int, int] | None = None
+    """If one function serves all unknowns: this one's number, and their count. Its y and z have a row for each."""
+    marks: int = 0
+    listed: bool = False
+    """Whether J is a vector."""
+
+
+class _Parameter(NamedTuple):
+    variable: str
+    keyword: str | None = None
+
+
 class UserFunction:
     """A function of `variables`, which gets x, z and grad of shape (d, n), and t and y of shape (n,)."""
 
@@ -31,21 +49,31 @@ class UserFunction:
         variables: tuple[str, ...],
         t: Array,
         x: Array,
-        y: Array,
-        clock: Callable[[Array], Array] | None = None,
+        clock: Callable[[Array], Array] | None,
+        extras: Extras,
     ) -> None:
         """Learn the function's shape at probe points, whose count differs from the dimension.
 
         `clock` gives the time that the function expects, from the one that this is called with.
         """
-        self.field, self.function, self._clock = field, function, clock
-        self.variables, self._keywords = _arguments(field, function, variables)
-        self.uses = frozenset(self.variables)
+        self.field, self.function, self._clock, self._extras = field, function, clock, extras
+        self._parameters = _parameters(field, function, variables, extras)
+        self.uses = frozenset(key for parameter in self._parameters for key in self._rows(parameter) or parameter[:1])
         self.knots: dict[str, Array] = {}
-        slopes = {name: fixed_generator().uniform(-0.5, 0.5, x.shape) for name in self.uses & set(_VECTORS)}
+        rng, lengths = fixed_generator(), {"y": 1, "J": extras.marks}
+        y = rng.uniform(0.25, 0.75, len(t))
+        vectors = {
+            key: rng.uniform(-0.5, 0.5, (lengths.get(kind_of(key), len(x)), len(t))) + 0.5 * (kind_of(key) in lengths)
+            for key in sorted(self.uses - {"t", "x", "y"})
+        }
         self._check_signature()
+        self._picks_row = False
         with np.errstate(all="ignore"):
-            result = self._probe({"t": t, "x": x, "y": y, **slopes})
+            result = self._probe({"t": t, "x": x, "y": y, **vectors})
+            if extras.row and result.shape in ((extras.row[1],), (extras.row[1], len(t))):
+                self._picks_row, result = True, result[extras.row[0]]
+            elif any(map(self._rows, self._parameters)) and result.ndim:
+                raise self.refusal(f"returned shape {result.shape} for x of shape {x.shape}")
             self._varies = result.shape[-1:] == t.shape
             shape = result.shape[:-1] if self._varies else result.shape
             if len(shape) > 2 or set(shape) - {len(x), 1}:
@@ -53,40 +81,66 @@ class UserFunction:
             self.shape = () if set(shape) == {1} else shape
             # np.sum(x**2), without its axis, returns one number and would pass for a constant.
             whole, part = (
-                self(t, x, y, **slopes),
-                self(t[:2], x[:, :2], y[:2], **{name: slope[:, :2] for name, slope in slopes.items()}),
+                self(t, x, y, **vectors),
+                self(t[:2], x[:, :2], y[:2], **{name: vector[:, :2] for name, vector in vectors.items()}),
             )
             if not np.allclose(whole[..., :2], part, rtol=1e-5, atol=1e-9 * np.abs(part).max(), equal_nan=True):
                 raise self.refusal("is not vectorised: its value at one point changes with the other points")
 
+    def _rows(self, parameter: _Parameter) -> list[str]:
+        """The variables that are stacked for it, in a function for all unknowns."""
+        row, kind = self._extras.row, parameter.variable
+        if (
+            row is None
+            or kind not in ("y", *_VECTORS)
+            or parameter.keyword in self._extras.named
+            or not self._extras.named
+        ):
+            return []
+        return [kind if number == row[0] else f"{kind}_{number}" for number in range(row[1])]
+
     def refusal(self, reason: str) -> InputError:
-        arguments = ", ".join(self.variables)
-        shapes = _SHAPES.get(self.field.rpartition(".")[2], "(n,)")
+        arguments = ", ".join(parameter.keyword or parameter.variable for parameter in self._parameters)
+        shapes = next((_SHAPES[part] for part in self.field.split(".") if part in _SHAPES), "(n,)")
+        example = f" For example: {_EXAMPLES[arguments]}" if arguments in _EXAMPLES else ""
+        if self._extras.row:
+            example = f" For all {self._extras.row[1]} unknowns at once, y, z and the result have a further first axis."
         return InputError(
             f"{self.field}: the function {reason}. It is called as {self.field}({arguments}) on n points at once, "
             f"with x and any z of shape (d, n), and t and y of shape (n,), and must return shape {shapes}. "
-            f"Use NumPy's functions, np.where for 'if', and axis=0 in sums. For example: {_EXAMPLES[arguments]}"
+            f"Use NumPy's functions, np.where for 'if', and axis=0 in sums.{example}"
         )
 
     def _check_signature(self) -> None:
+        keywords = [parameter.keyword for parameter in self._parameters if parameter.keyword]
         try:
-            inspect.signature(self.function).bind(
-                *self.variables[: len(self.variables) - len(self._keywords)], **dict.fromkeys(self._keywords)
-            )
+            inspect.signature(self.function).bind(*self._parameters[len(keywords) :], **dict.fromkeys(keywords))
         except TypeError:
             raise self.refusal("takes other arguments") from None
         except ValueError:
             pass  # Built-in functions may have no signature to inspect.
 
-    def _invoke(self, given: Mapping[str, Any]) -> Any:
-        if self._clock and "t" in self.variables:
-            given = {**given, "t": self._clock(given["t"])}
-        positional = (given[name] for name in self.variables[: len(self.variables) - len(self._keywords)])
-        return self.function(*positional, **dict.fromkeys(self._keywords, given[self.variables[-1]]))
+    def _argument(self, key: str, given: Mapping[str, Any]) -> Any:
+        if key == "t" and self._clock:
+            return self._clock(given[key])
+        return given[key][0] if key.startswith("y_") or (key == "J" and not self._extras.listed) else given[key]
+
+    def invoke(self, given: Mapping[str, Any]) -> Any:
+        """The bare call, on the variables in `uses`."""
+        positional, keywords = [], {}
+        for parameter in self._parameters:
+            rows = [self._argument(key, given) for key in self._rows(parameter)]
+            argument = np.array(rows) if rows else self._argument(parameter.variable, given)
+            if parameter.keyword:
+                keywords[parameter.keyword] = argument
+            else:
+                positional.append(argument)
+        result = self.function(*positional, **keywords)
+        return result[self._extras.row[0]] if self._picks_row and self._extras.row else result
 
     def _probe(self, given: Mapping[str, Array]) -> Array:
         try:
-            result = self._invoke({name: array.copy() for name, array in given.items()})
+            result = self.invoke({name: array.copy() for name, array in given.items()})
         except (TypeError, ValueError, IndexError) as error:
             if isinstance(error, IndexError) or self._takes_one_point(given):
                 raise self.refusal(f"is not vectorised, or expects another shape ({error})") from error
@@ -101,7 +155,7 @@ class UserFunction:
         vectors = {name: array[:, 0].copy() for name, array in given.items() if array.ndim > 1}
         for point in (numbers | vectors, numbers):
             try:
-                self._invoke(point)
+                self.invoke(point)
             except Exception:
                 continue
             return True
@@ -114,8 +168,9 @@ class UserFunction:
         batch = np.broadcast_shapes(*map(np.shape, numbers.values()), *(array.shape[1:] for array in vectors.values()))
         # Fresh copies, so that a function that writes to its arguments harms nothing.
         given: dict[str, Array] = {name: np.full(batch, array, float).ravel() for name, array in numbers.items()}
-        given |= {name: np.full((len(x), *batch), array, float).reshape(len(x), -1) for name, array in vectors.items()}
-        result, times = _as_array(self._invoke(given)), given["t"]
+        for name, array in vectors.items():
+            given[name] = np.full((len(array), *batch), array, float).reshape(len(array), -1)
+        result, times = _as_array(self.invoke(given)), given["t"]
         if result.size == np.prod(self.shape, dtype=int) * times.size and (self._varies or not self.shape):
             return result.reshape(self.shape + batch)
         if result.size == np.prod(self.shape):
@@ -123,29 +178,38 @@ class UserFunction:
         raise self.refusal(f"returned shape {result.shape} for {times.size} points")
 
 
-def _arguments(
-    field: str, function: Callable[..., Any], variables: tuple[str, ...]
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Which of `variables` a function takes, and the name of the last one's parameter if that is keyword-only.
+def _parameters(
+    field: str, function: Callable[..., Any], variables: tuple[str, ...], extras: Extras
+) -> list[_Parameter]:
+    """What a function takes: the positional parameters, and then those that go by name.
 
-    A driver gets a fourth only if it must have one. A condition may leave y out.
+    A driver gets a fourth only if it must have one. A condition may leave y out, and a jump's functions J.
     """
-    usual = tuple(name for name in variables if name not in _VECTORS)
+    usual = [name for name in variables if name not in _VECTORS and (name != "J" or extras.marks)]
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Built-in functions may have no signature to inspect.
-        return usual, ()
+        return [*map(_Parameter, usual)]
     if any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters):
-        return usual, ()
+        return [*map(_Parameter, usual)]
     needed = [
         parameter
         for parameter in parameters
         if parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
     ]
+    names = {**extras.named, **({"J": "J"} if "J" in usual else {})}
+    if any(parameter.name in names for parameter in needed[2:]) or (
+        "J" in usual and needed[-1:] and needed[-1].name == "y"
+    ):
+        names |= {name: name for name in variables}
+        spare = iter([name for name in usual[2:] if name not in (parameter.name for parameter in needed)])
+        later = [_Parameter(names.get(one.name) or next(spare, "t"), one.name) for one in needed[2:]]
+        return [*map(_Parameter, usual[:2]), *(one for one in later if one.variable != "t")]
     if "z" in variables and len(needed) == len(usual) + 1:
         last = needed[-1]
-        return (*usual, "grad" if last.name == "grad" else "z"), (last.name,) * (last.kind == last.KEYWORD_ONLY)
-    return (usual[:2] if field != "driver" and len(needed) == 2 else usual), ()
+        keyword = last.name if last.kind == last.KEYWORD_ONLY else None
+        return [*map(_Parameter, usual), _Parameter("grad" if last.name == "grad" else "z", keyword)]
+    return [*map(_Parameter, usual if "z" in variables or len(needed) < 2 else usual[: len(needed)])]
 
 
 def _as_array(result: Any) -> Array:

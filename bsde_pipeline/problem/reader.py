@@ -2,24 +2,45 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.arrays import Array, Time, fixed_generator
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem.coordinates import read_coordinates
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
-from bsde_pipeline.problem.formulas.knots import solved
+from bsde_pipeline.problem.formulas.knots import Knots, solved
 from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.frame import Frame
-from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.problem.functions import Extras, UserFunction
 from bsde_pipeline.problem.tables.table import Table
+from bsde_pipeline.problem.unknowns import entries, kind_of, read_unknowns, variables_by_name
 
 MAX_DIMENSION = 100_000
 _MEANINGS = {"d": "the dimension", "e": "Euler's number"}
 
-Coefficient = Formula | UserFunction
+_USERS = {
+    "y": "the driver, a face's derivative, and the value of an event or a jump",
+    "J": "a jump's state and value",
+}
+
+
+class Coefficient(Protocol):
+    """A formula, a Python function, or something made of those."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its value at one point."""
+
+    @property
+    def uses(self) -> frozenset[str]:
+        """The variables that it may depend on."""
+
+    @property
+    def knots(self) -> Knots: ...
+
+    def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array: ...
 
 
 class Reader:
@@ -45,29 +66,56 @@ class Reader:
             raise InputError(
                 f"coordinates: there are {len(names)} name(s) for {count} dimension(s). Give one for each."
             )
-        self.frame = Frame(self.horizon, "initial" in given, names)
+        taken = {*names, *scope.parameters, *tables}
+        unknowns = read_unknowns(given["unknowns"], taken) if "unknowns" in given else ()
+        self.frame = Frame(self.horizon, "initial" in given, names, (), unknowns)
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension, self.frame)
-        self._scope = Scope(parameters, tables)
-        self._scope.used, self._scope.guessed = scope.used, scope.guessed
-        self._scope.define_space(self.dimension, self.frame)
+        self._own, self._marks = 0, (0, False)
+        self._reversal: Frame | None = None
+        self._renew_scope()
+
+    def _renew_scope(self) -> None:
+        """Parameters are parsed anew, since what their names mean may have changed. What was noted of them stays."""
+        old, scope = self._scope, Scope(self._scope.parameters, self._scope.tables)
+        scope.used, scope.guessed, scope.doubts, scope.table_calls = old.used, old.guessed, old.doubts, old.table_calls
+        scope.define_space(self.dimension, self.frame)
+        scope.define_unknowns(self.frame.unknowns, self._own)
+        scope.define_marks(*self._marks)
+        if self._reversal is not None:
+            scope.reverse_time(self._reversal)
+        self._scope = scope
+
+    def _with(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        other._renew_scope()
+        return other
+
+    def of_unknown(self, number: int) -> Self:
+        return self._with(_own=number)
+
+    @property
+    def unknown(self) -> str:
+        return self.frame.unknowns[self._own]
+
+    def with_marks(self, count: int, listed: bool) -> Self:
+        """A reader for which J is the mark of a jump."""
+        return self._with(_marks=(count, listed))
 
     def reversed(self, dates: tuple[float, ...] = ()) -> Self:
         """A reader of coefficients that take the time left to the horizon, and see the time that the user means.
 
         Those that are called only at some `dates` see these exactly, so that t == 0.3 holds there despite rounding.
         """
-        other, frame = copy.copy(self), self.frame._replace(dates=dates)
-        other._scope, other._clock = (
-            Scope(self._scope.parameters, self._scope.tables),
-            frame.shown if dates else frame.flipped,
-        )
-        other._scope.define_space(self.dimension, frame)
-        other._scope.reverse_time(frame)
-        return other
+        frame = self.frame._replace(dates=dates)
+        return self._with(_reversal=frame, _clock=frame.shown if dates else frame.flipped)
+
+    def warn(self, text: str) -> None:
+        self._scope.doubts.append(text)
 
     def doubts(self) -> list[str]:
         """A warning for each name in the formulas read so far that may not mean what its author meant."""
-        scope, found = self._scope, []
+        scope, found = self._scope, list(dict.fromkeys(self._scope.doubts))
         for written, read in scope.guessed.items():
             if read != "pi":
                 meaning = "the parameter" if read in scope.parameters else _MEANINGS.get(read, "the variable")
@@ -101,7 +149,7 @@ class Reader:
 
     def check_parameters(self) -> None:
         """Refuse a faulty parameter even if no formula uses it."""
-        for name in self._scope.parameters:
+        for name in [name for name in self._scope.parameters if name not in self._scope.used]:
             self._scope.parse("parameters", name)
 
     def constant(self, field: str, value: Any) -> Array:
@@ -120,17 +168,40 @@ class Reader:
         """Shape (d, 2), written like a domain."""
         return _box(field, self.constant(field, value), self.dimension, self.frame)
 
+    def probes(self) -> tuple[Array, Array]:
+        """A few times, and points of the domain. Their count differs from the length of every other axis."""
+        rng, d = fixed_generator(), self.dimension
+        count = min({5, 7, 9, 11} - {d, len(self.frame.unknowns), self._marks[0]})
+        box = np.tile([0.5, 1.5], (d, 1)) if self.domain is None else self.domain
+        return rng.uniform(0, self.horizon, count), rng.uniform(box[:, :1], box[:, 1:], (d, count))
+
+    def own(self, field: str, value: Any) -> Any:
+        """A table's entry for this reader's unknown, or None if it has none. Any other value serves all unknowns."""
+        return entries(field, value, self.frame.unknowns)[self._own] if isinstance(value, Mapping) else value
+
+    def optional(self, field: str, value: Any, variables: tuple[str, ...], rank: int = 0) -> Coefficient | None:
+        return None if self.own(field, value) is None else self.coefficient(field, value, variables, rank)
+
     def coefficient(self, field: str, value: Any, variables: tuple[str, ...], rank: int = 0) -> Coefficient:
-        """A number, or up to a vector at rank 1 and a matrix at rank 2, that depends on some of `variables`."""
-        d = self.dimension
+        """A number, or up to a vector at rank 1 and a matrix at rank 2, that depends on some of `variables`.
+
+        It may depend on other unknowns as it may on its own.
+        """
+        d, unknowns, shared = self.dimension, self.frame.unknowns, not isinstance(value, Mapping)
         shapes = [(), (d,), (d, d)][: rank + 1]
+        if not shared:
+            value, field = self.own(field, value), f"{field}.{self.unknown}"
+            if value is None:
+                raise InputError(f"{field}: this is missing. The table needs an entry for each unknown, if only 0.")
         if callable(value):
-            rng, count = fixed_generator(), 5 if d != 5 else 7
-            box = np.tile([0.5, 1.5], (d, 1)) if self.domain is None else self.domain
-            t, y = rng.uniform(0, self.horizon, count), rng.uniform(0.25, 0.75, count)
-            x = rng.uniform(box[:, :1], box[:, 1:], (d, count))
-            function = UserFunction(field, value, variables, t, x, y, self._clock)
+            named = {
+                name: key for name, key in variables_by_name(unknowns, self._own).items() if kind_of(key) in variables
+            }
+            row = (self._own, len(unknowns)) if unknowns and shared and not rank else None
+            extras = Extras(named, row, *self._marks)
+            function = UserFunction(field, value, variables, *self.probes(), self._clock, extras)
             if function.shape not in shapes:
+                count = len(self.probes()[0])
                 raise function.refusal(f"returned shape {(*function.shape, count)} for x of shape {(d, count)}")
             return function
         node = self._scope.parse(field, value)
@@ -141,9 +212,14 @@ class Reader:
                 f"{field}: this has the wrong shape. It is {describe(node.shape)}, but in dimension {d} it must be "
                 f"{' or '.join(map(describe, shapes))}. {'Give one entry per coordinate.' if rank else mend}"
             )
-        for name in sorted(node.uses - {"t", *variables}):
-            users = "the driver, an event's value and a face's derivative" if name == "y" else "the driver"
-            raise InputError(f"{field}: only {users} may depend on {name}. Remove {name} from this formula.")
+        written = {key: name for name, key in variables_by_name(unknowns, self._own).items() if key != kind_of(key)}
+        for key in sorted(node.uses - {"t", *variables}):
+            if kind_of(key) not in variables:
+                name = written.get(key, key)
+                users = _USERS.get(
+                    key, "the driver, and the value of an event or a jump" if key[0] == "y" else "the driver"
+                )
+                raise InputError(f"{field}: only {users} may depend on {name}. Remove {name} from this formula.")
         return Formula(node)
 
 

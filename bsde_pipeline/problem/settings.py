@@ -6,17 +6,23 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.problem.unknowns import entries
 from bsde_pipeline.vocabulary import translations
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Points = Annotated[int, Field(ge=3)]
+
+if TYPE_CHECKING:
+    Tolerance = Any  # Solvers read it from the settings `of_each_unknown`, where it is a number.
+else:
+    Tolerance = Positive | dict[str, Positive]
 
 _CHOICES = ("stepper", "method", "estimator", "kind", "interpolation", "refine", "scheme")
 
@@ -139,7 +145,8 @@ class Settings(_Section, metaclass=_Brief):
     """How to solve. Most runs need only `tolerance`, and what is left open is the solver's to choose.
 
     Args:
-        tolerance: The largest absolute error of u(0, x) on the domain. By default, a thousandth of its size.
+        tolerance: The largest absolute error of u(0, x) on the domain. By default, a thousandth of its size. A
+            dictionary gives each unknown of a system its own.
         budget: The work allowed for meeting it, in modelled core-seconds.
         seed: For the random numbers.
         stepper: "branching" for the paper's sampled trees, "implicit" for finite differences, or "quadrature". Under
@@ -163,7 +170,7 @@ class Settings(_Section, metaclass=_Brief):
             those settings repeat the run.
     """
 
-    tolerance: Positive | None = None
+    tolerance: Tolerance | None = None
     budget: Positive | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     stepper: Literal["auto", "branching", "quadrature", "implicit"] = "auto"
@@ -214,6 +221,14 @@ Settings.__signature__ = inspect.Signature(
 )
 
 
+def of_each_unknown(settings: Settings, unknowns: tuple[str, ...]) -> list[Settings]:
+    """With one number for a tolerance, or None where a table leaves an unknown out. A single equation gets one."""
+    if not isinstance(settings.tolerance, Mapping):
+        return [settings] * max(len(unknowns), 1)
+    given = entries("solver.tolerance", settings.tolerance, unknowns)
+    return [settings.model_copy(update={"tolerance": tolerance}) for tolerance in given]
+
+
 def has_tolerance(settings: Settings) -> bool:
     """Whether the solver aims at a tolerance, given or not. Otherwise it makes one pass."""
     return settings.tolerance is not None or settings.steps is None
@@ -258,7 +273,9 @@ def _checksum(flat: Mapping[str, Any]) -> str:
 
 def _explain(error: ValidationError) -> str:
     """Pydantic's first complaint, with the field named as in a problem file."""
-    first = error.errors()[0]
+    first = error.errors()[
+        -1 if isinstance(error.errors()[0]["input"], Mapping) and "tolerance" in error.errors()[0]["loc"] else 0
+    ]
     tables = (Settings, GridSettings, PolynomialSettings, PathSettings, SamplingSettings, TreeSettings)
     keys = [str(part) for part in first["loc"] if any(part in table.model_fields for table in tables)]
     field, given = ".".join(["solver", *keys]), first["input"]

@@ -27,6 +27,8 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, settings: Settings) -> Choice:
     """All that is wrong with the problem or the settings is raised here, before any work."""
+    if problem.unknowns or problem.jumps:
+        raise InputError("problem: no stepper takes systems or jumps yet.")
     survey, named = Survey(problem, settings), settings.stepper != "auto"
     analysis, refusals = cache(partial(analyse, survey, settings)), dict[str, str]()
     order = [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, analysis, settings)

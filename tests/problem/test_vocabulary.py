@@ -18,8 +18,8 @@ from tests.support import problem
         ({"driver": "ifelse(y, 0, 1)"}, "Did you mean 'where'"),
         ({"driver": "hessian[0][0]"}, "Second derivatives of u enter only through the diffusion"),
         ({"driver": "laplacian(y)"}, "Second derivatives of u enter only through the diffusion"),
-        ({"driver": "y[1]"}, "Systems are not supported"),
-        ({"jumps": {"intensity": 1}}, "Jumps at random times are not supported"),
+        ({"driver": "y[1]"}, "Systems name their unknowns"),
+        ({"jumps": {"intensity": 1}}, "Did you mean 'rate'"),
     ],
 )
 def test_another_tools_word_in_a_problem(changes, message):

@@ -18,7 +18,7 @@ MAX_ENTRIES = 4_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """One operation on earlier nodes, a variable (t, x, y, z or grad) or a constant."""
+    """One operation on earlier nodes, a variable (such as t, x, y or z) or a constant."""
 
     operation: str
     arguments: tuple["Node", ...]
@@ -147,6 +147,7 @@ class Formula:
                 slots[node.digest] = len(order)
                 order.append(node)
         self.knots = knots_of(order)
+        self.breaks_in_time = any(node.operation == "snap" for node in order)
         inputs = [[slots[argument.digest] for argument in node.arguments] for node in order]
         last_use = {slot: index for index, used in enumerate(inputs) for slot in used}
         self._program = [

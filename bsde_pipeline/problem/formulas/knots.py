@@ -1,4 +1,4 @@
-"""Where a formula is known to be rough: at the knots of its tables and of interp, and at heaviside's step.
+"""Where a formula is known to be rough: at the knots of tables and interp, heaviside's step, and comparisons of t.
 
 A knot counts if its argument can be solved for one variable, as T - t and log(x[0]/100) can.
 """
@@ -26,6 +26,7 @@ _INVERSES: dict[tuple[str, int], Callable[..., Array]] = {
     ("*", 1): np.divide,
     ("/", 0): np.multiply,
     ("/", 1): lambda k, c: c / k,
+    ("snap", 0): lambda k, target, slack: k,
     ("negative", 0): np.negative,
     ("log", 0): np.exp,
     ("log10", 0): lambda k: 10**k,
@@ -52,6 +53,10 @@ def knots_of(nodes: Iterable["Node"]) -> Knots:
 def _breaks(node: "Node") -> Iterator[tuple["Node", Array]]:
     if node.operation == "heaviside":
         yield node.arguments[0], np.zeros(1)
+    elif node.operation == "snap":
+        for varying, fixed in (node.arguments[:2], node.arguments[1::-1]):
+            if fixed.value is not None:
+                yield varying, fixed.value.ravel()
     elif node.operation == "lookup":
         packed, *arguments = node.arguments
         yield from zip(arguments, axes_of(np.asarray(packed.value), len(arguments)), strict=True)

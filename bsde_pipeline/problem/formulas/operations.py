@@ -93,6 +93,8 @@ OPERATIONS: dict[str, Operation] = {
     "@": lambda matrix, vector: sum(matrix[:, j] * entry for j, entry in enumerate(vector)),
     "lookup": lookup,
     "nearest": nearest,
+    "rint": np.rint,
+    "snap": lambda value, target, slack: np.where(np.abs(value - target) <= slack, target, value),
     "negative": np.negative,
     "index": lambda value, position: value[int(position)],
 }

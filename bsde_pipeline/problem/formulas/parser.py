@@ -1,5 +1,6 @@
 """Parse formulas, and the parameters that they name, into expression graphs. No text is ever run as code."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Mapping
@@ -19,12 +20,13 @@ from bsde_pipeline.problem.formulas.expression import (
     stack,
     variable,
 )
+from bsde_pipeline.problem.formulas.instants import blind_to_rounding
 from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS
-from bsde_pipeline.problem.formulas.tokens import FormulaError, Token, normal_name, tokenize
+from bsde_pipeline.problem.formulas.tokens import NO_DATES, FormulaError, Token, normal_name, tokenize
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.tables.table import Table
-from bsde_pipeline.vocabulary import unsupported
+from bsde_pipeline.problem.unknowns import kind_of, variables_by_name
 
 MAX_DEPTH = 100
 
@@ -44,6 +46,7 @@ class Scope:
         self.used: set[str] = set()
         self.guessed: dict[str, str] = {}
         """Names that nobody defined, with the name in another case that each was read as."""
+        self.doubts: list[str] = []
         self._open: list[str] = []
         for key, value in parameters.items():
             name = normal_name(str(key))
@@ -78,6 +81,25 @@ class Scope:
         self.names |= {name: _index(self.names["x"], constant(axis)) for axis, name in enumerate(frame.names)}
         self.coordinates = frame.names
 
+    def define_unknowns(self, unknowns: tuple[str, ...], own: int) -> None:
+        """For the formulas of one of a system's."""
+        for name, key in variables_by_name(unknowns, own).items():
+            if key == "y":
+                self.names[name] = self.names["y"]
+            elif kind_of(key) == "y":
+                self.names[name] = single(variable(key, (1,)))
+            elif name not in (*self.parameters, *self.coordinates):
+                self.names[name] = variable(key, self.names["z"].shape)
+
+    def define_marks(self, count: int, listed: bool) -> None:
+        """J is a vector if its laws were `listed`."""
+        if count and "J" not in (*self.parameters, *self.names):
+            self.names["J"] = variable("J", (count,)) if listed else single(variable("J", (1,)))
+
+    def settled(self, node: Node) -> Node:
+        """With any break in time blind to rounding."""
+        return blind_to_rounding(node, float(np.asarray(self.names["T"].value))) if "T" in self.names else node
+
     def reverse_time(self, frame: Frame) -> None:
         """From now on t is the horizon less the time that a formula is called with, or the date nearest to that."""
         t = elementwise("-", constant(frame.horizon), variable("t"))
@@ -98,6 +120,8 @@ class Scope:
             return constant(value)
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return constant(math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value))
+        if isinstance(value, datetime.date | np.datetime64):
+            raise FormulaError(NO_DATES)
         if not isinstance(value, list | tuple):
             raise FormulaError(f"Expected a number, a formula or a list of them, not {shorten(repr(value))}.")
         self.descend()
@@ -131,6 +155,8 @@ class Scope:
         if len(other_case) == 1 and other_case[0] not in self._open:
             self.guessed[name] = other_case[0]
             return self.look_up(other_case[0])
+        if name == "J":
+            raise FormulaError("Unknown name 'J'. It is the mark in the state and the value of jumps that have a law.")
         if name == "u":
             raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
         if name in BUILT_IN:
@@ -199,11 +225,11 @@ class _Parser:
             right = self.expression(_SIGN_BINDING if sign == "**" else _BINDING[sign] + 1)
             self.blame = token
             if sign in COMPARISONS and compared is not None:  # a < b < c
-                left = elementwise("&", left, elementwise(sign, compared, right))
+                left = elementwise("&", left, self.scope.settled(elementwise(sign, compared, right)))
             elif sign == "@":
                 left = _product(left, right)
             else:
-                left = elementwise("power" if sign == "**" else sign, left, right)
+                left = self.scope.settled(elementwise("power" if sign == "**" else sign, left, right))
             compared = right if sign in COMPARISONS else None
         self.scope.depth -= 1
         return left
@@ -230,7 +256,7 @@ class _Parser:
             positions = self.listed("]")
             self.blame = bracket
             if node is self.scope.names["y"]:
-                raise FormulaError(f"'y' has no components. {unsupported('unknowns')}")
+                raise FormulaError("'y' has no components. Systems name their unknowns, as in unknowns = ['a', 'b'].")
             node = reduce(_index, positions, node)
         return node
 
@@ -254,7 +280,14 @@ class _Parser:
         self.blame = token
         if text in scope.tables:
             return scope.call_table(text, arguments)
-        return built_in(name, arguments, "d" in scope.names and scope.names["d"].value == 1)
+        node = built_in(name, arguments, "d" in scope.names and scope.names["d"].value == 1)
+        if node is arguments[0] and "y" in map(kind_of, node.uses) and not node.uses & {"z", "grad"}:
+            scope.doubts.append(
+                f"{name}(...) runs over the coordinates of a vector, not over space. Here it is given a number that "
+                "depends on the solution, and returns that unchanged. Integrals of the solution over space are not "
+                f"supported; otherwise remove {name}."
+            )
+        return scope.settled(node)
 
 
 def _index(vector: Node, position: Node) -> Node:

@@ -19,6 +19,15 @@ _TOKEN = re.compile(
     | (?P<sign>\*\*|<=|>=|==|!=|[-+*/^@<>()\[\],&|≤≥≠])""",
     re.VERBOSE,
 )
+_DAY, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:19|20|21)\d\d"
+_DATE = re.compile(
+    rf"(?<![\w.*/^])(?:{_DAY}/{_DAY}/{_YEAR}|{_YEAR}([-/]){_DAY}\1{_DAY}|{_DAY}([-.]){_DAY}\2{_YEAR})(?![\d.])"
+    rf"|^\s*{_DAY}/{_DAY}/[0-4]\d\s*$"
+)
+"""What a formula would read as a quotient or a difference."""
+NO_DATES = (
+    "Calendar dates are not supported: give the time from the start in the horizon's unit, as in 0.75 or 274/365."
+)
 _MENDS = {
     "=": "Compare with '=='; define names under [parameters].",
     "%": "Write 0.05 for 5%, and mod(a, b) for a remainder.",
@@ -53,6 +62,10 @@ def tokenize(text: str) -> list[Token]:
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"The formula is too long: {len(text):,} characters, and the limit is {MAX_LENGTH:,}.")
     text = text.translate(_SIGNS)
+    if date := _DATE.search(text):
+        raise FormulaError(
+            f"This looks like a date. {NO_DATES} For arithmetic, put spaces around the signs.", date.start()
+        )
     tokens: list[Token] = []
     position = 0
     while position < len(text):

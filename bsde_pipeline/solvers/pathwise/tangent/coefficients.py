@@ -16,6 +16,7 @@ from bsde_pipeline.problem.finite import require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.tracing import traced
+from bsde_pipeline.problem.functions import UserFunction
 
 _NUDGE = 1e-6
 _UNKNOWNS = ("y", "z", "grad")
@@ -25,7 +26,9 @@ def graph_of(coefficient: Coefficient, variables: dict[str, Any], values: Array)
     """A formula's graph; or that of a Python function, if one can be traced that gives its `values` at these probes."""
     if isinstance(coefficient, Formula):
         return Graph.of(coefficient)
-    formula = traced(coefficient._invoke, coefficient.variables, len(variables["x"]))
+    if not isinstance(coefficient, UserFunction):
+        return None
+    formula = traced(coefficient.invoke, tuple(sorted(coefficient.uses)), len(variables["x"]))
     if formula is None or formula.shape != coefficient.shape:
         return None
     graph = Graph.of(formula)
