@@ -1,10 +1,10 @@
 """Find where a function of one variable has a kink or a discontinuity."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Function
 
 _MOST = 1024
 ROW = 128
@@ -16,16 +16,17 @@ def blended(values: Array, count: int) -> Array:
     return np.einsum("it,i->t", rows, np.linspace(1, 2, len(rows)))
 
 
-def find_kinks(function: Callable[[Array], Array], nodes: Array, values: Array | None = None) -> Array:
+def find_kinks(function: Function, nodes: Array, values: Array | None = None, wanted: Function | None = None) -> Array:
     """The kinks and discontinuities of `function` among even nodes, placed to a tiny part of their spacing.
 
     A fourth difference that dwarfs most of those around it marks a candidate. On finer and finer meshes a kink stays
     like that and two close ones part, while a smooth feature spreads out. The count of nodes is a multiple of ROW.
-    `values` are the function's at the nodes, if they are at hand.
+    `values` are the function's at the nodes, if they are at hand. `wanted` says which candidates to pursue.
     """
     values, spacing = function(nodes) if values is None else values, nodes[1] - nodes[0]
     scale = np.abs(values[np.isfinite(values)]).max(initial=0)
-    centres = nodes[_peaks(np.pad(np.diff(values, 4), 2).reshape(-1, ROW), scale).ravel()][:_MOST]
+    centres = nodes[_peaks(np.pad(np.diff(values, 4), 2).reshape(-1, ROW), scale).ravel()]
+    centres = (centres if wanted is None else centres[wanted(centres)])[:_MOST]
     for zoom in range(7):
         if not len(centres):
             break

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_p
 from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
 from bsde_pipeline.analysis.roughness import (
     Roughness,
+    roughest,
     roughness,
     with_knots,
 )
@@ -90,7 +91,7 @@ class Analysis(Survey):
         """Of the driver, as a function of x."""
         level = np.median(self.scales.levels[0], keepdims=True)
         found = self.roughness(lambda x: self.driver(self.problem.horizon / 2, x, level))
-        return with_knots(found, self.problem.driver, self.region.box(LIKELY))
+        return with_knots(roughest([found, *self.rough_sources]), self.problem.driver, self.region.box(LIKELY))
 
     @cached_property
     def features(self) -> tuple[tuple[float, ...], ...]:
@@ -124,7 +125,7 @@ class Analysis(Survey):
         problem, box = self.problem, self.region.box(LIKELY)
         inner = box + np.diff(box) * [1e-3, -1e-3] * self.region.boundaries.singular
         varying = [] if self.dynamics.affine else [one for one in (problem.drift, problem.diffusion) if "x" in one.uses]
-        of_paths = any(roughness(partial(one, problem.horizon / 2), inner).discontinuous for one in varying)
+        of_paths = any(roughness(snapshot, inner).discontinuous for one in varying for snapshot in self.snapshots(one))
         return of_paths or self.kinks.discontinuous or self.source.discontinuous
 
     @cached_property

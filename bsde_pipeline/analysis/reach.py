@@ -8,12 +8,15 @@ exp(-I), where by large deviations
 So x lies √(2I) standard deviations out. This takes no steps, so no stiff, singular or explosive drift can upset it.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section
 from bsde_pipeline.analysis.edges import far_field, singular_edges
+from bsde_pipeline.analysis.landings import crossed, with_jumps
 from bsde_pipeline.analysis.region import FARTHEST, LIKELY, Region, closed_boundaries, probes, refuse_void
 from bsde_pipeline.analysis.steering import steered
 from bsde_pipeline.arrays import Array, fixed_generator, significant
@@ -36,27 +39,33 @@ _CLEARANCE = 0.04
 """Per standard deviation, as a share of what the drift sweeps. A grid smears what comes in from the box's edge."""
 
 
-def reached(problem: Problem, domain: Array) -> Region:
-    dynamics = Dynamics(problem)
-    twins = [next(steered(problem, domain))] if Driver(problem).uses_gradient else []
-    boundaries = _boundaries(problem, twins, domain)
-    edges = singular_edges(dynamics, domain, boundaries)
+def reached(problems: Sequence[Problem], domain: Array) -> Region:
+    """For the equations of a system together, since each feeds the others wherever it goes."""
+    twins = [[next(steered(one, domain))] if Driver(one).uses_gradient else [] for one in problems]
+    found = [_boundaries(one, own, domain) for one, own in zip(problems, twins, strict=True)]
+    boundaries = found[0] if len(found) == 1 else _common(problems, found, domain)
+    edges = {
+        (edge.axis, edge.side): edge
+        for one, own in zip(problems, found, strict=True)
+        for edge in singular_edges(Dynamics(one), domain, own)
+    }.values()
     limits = boundaries.position
     if (limits == domain).all() and not boundaries.void.any():
-        return Region(domain[None], boundaries, probes(domain, _ENDS), edges=edges)
+        return Region(domain[None], boundaries, probes(domain, _ENDS), edges=tuple(edges))
     boxes = np.repeat(domain[None], FARTHEST + 1, axis=0)
     for _ in range(min(len(domain), 2)):  # The second round lets each coordinate meet the others' excursions.
         others = (boxes[int(_OTHERS)] + boxes[int(_OTHERS) + 1]) / 2
-        boxes = _hull([_boxes(law, domain, others, boundaries) for law in (problem, *twins)])
-    boxes = np.clip(_after_events(problem, boxes), limits[:, :1], limits[:, 1:])
+        boxes = _hull([_boxes(law, domain, others, boundaries) for law in chain(problems, *twins)])
+    boxes = with_jumps(problems, _hull([_after_events(one, boxes) for one in problems]))
+    boxes = np.clip(boxes, limits[:, :1], limits[:, 1:])
     refuse_void(boundaries, boxes[LIKELY])
-    cuts, far_rates = far_field(dynamics, domain, FARTHEST + 1)
-    in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[LIKELY:].any(axis=0)
+    cuts, far_rates = np.swapaxes([far_field(Dynamics(one), domain, FARTHEST + 1) for one in problems], 0, 1)
+    in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[:, LIKELY:].any(axis=(0, 1))
     touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
     region = Region(boxes, boundaries, _ends(boxes), edges=touched)
     if not in_far_field.any():
         return region
-    return replace(region, far_rates=(far_rates * in_far_field).max(axis=(1, 2)), far_sides=in_far_field)
+    return replace(region, far_rates=(far_rates * in_far_field).max(axis=(0, 2, 3)), far_sides=in_far_field)
 
 
 def _boundaries(problem: Problem, twins: list[Problem], domain: Array) -> DegenerateBoundaries:
@@ -72,6 +81,25 @@ def _boundaries(problem: Problem, twins: list[Problem], domain: Array) -> Degene
     for face in problem.boundary:
         kept[face.axis, face.side] = True
     return own._replace(position=np.where(kept, own.position, [-np.inf, np.inf]), root=own.root & kept)
+
+
+def _common(problems: Sequence[Problem], found: list[DegenerateBoundaries], domain: Array) -> DegenerateBoundaries:
+    """The outermost boundary of any equation, if none crosses it; or the nearest at which one ceases to exist."""
+    stacked, outward = DegenerateBoundaries(*map(np.array, zip(*found, strict=True))), np.array([-1, 1])
+    far, ends = outward * stacked.position, stacked.void | stacked.singular
+    outermost, nearest = (
+        np.where(np.isfinite(far), far, -np.inf).argmax(axis=0),
+        np.where(ends, far, np.inf).argmin(axis=0),
+    )
+    chosen = np.where(ends.any(axis=0), nearest, outermost)[None]
+    common = DegenerateBoundaries(*(np.take_along_axis(table, chosen, axis=0)[0] for table in stacked))
+    kept, near = np.isfinite(common.position), np.where(np.isfinite(common.position), common.position, domain)
+    for problem, own in zip(problems, found, strict=True):
+        volatility, drift = cross_section(Dynamics(problem), domain, near)
+        rests = (volatility.max(axis=2) == 0) & ((outward[:, None] * drift).max(axis=2) <= 0)
+        rests &= ~crossed(problem, common, probes(near, _ENDS))
+        kept &= rests | ends.any(axis=0) | (np.abs(own.position - common.position) <= 1e-6 * np.diff(domain))
+    return common._replace(position=np.where(kept, common.position, outward * np.inf), root=common.root & kept)
 
 
 def _hull(stacks: list[Array]) -> Array:

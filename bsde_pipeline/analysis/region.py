@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section, find_degenerate
 from bsde_pipeline.analysis.edges import far_field, singular_edges
+from bsde_pipeline.analysis.landings import crossed, with_jumps
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.errors import InputError, NonFiniteError
 from bsde_pipeline.model.conditions import Conditions
@@ -125,8 +126,8 @@ def pilot(dynamics: Dynamics, scheme: str, start: float, x: Array, noise_scale: 
         yield x
 
 
-def _with_jumps(dynamics: Dynamics, states: Iterator[Array], steps: int) -> Iterator[Array]:
-    """Pilot paths from time 0, moved in place by each event's jump at the end of the step that holds it."""
+def _with_events(dynamics: Dynamics, states: Iterator[Array], steps: int) -> Iterator[Array]:
+    """Pilot paths from time 0, moved in place by each event at the end of the step that holds it."""
     conditions, events = (
         Conditions(dynamics.problem),
         [event for event in reversed(dynamics.problem.events) if event.state],
@@ -172,7 +173,8 @@ def explore(dynamics: Dynamics, domain: Array) -> Region:
     swept = np.diff(boxes[0]) * (padding[0] > 0)
     padding = np.maximum(padding, padding[0] + _CLEARANCE * levels[..., 0, 0] * swept)
     padding = np.maximum.accumulate(np.where(padding > 0, np.maximum(padding, width / 100), 0))
-    boxes, cuts, far_rates = domain + outward * padding, cuts[: len(boxes)], far_rates[: len(boxes)]
+    boxes = with_jumps([dynamics.problem], domain + outward * padding)
+    cuts, far_rates = cuts[: len(boxes)], far_rates[: len(boxes)]
     # However rarely paths get to such a far field, a payoff that grows like x can owe much of its value to it.
     reached = (outward * (boxes - cuts) >= 0)[LIKELY:].any(axis=0)
     boxes[1:] = np.where(reached, outward * np.minimum(outward * boxes, outward * cuts), boxes)[1:]
@@ -196,16 +198,11 @@ def refuse_void(boundaries: DegenerateBoundaries, likely: Array) -> None:
 
 
 def closed_boundaries(dynamics: Dynamics, domain: Array) -> DegenerateBoundaries:
-    """The degenerate boundaries that no event jumps across, and the closed faces in their place."""
+    """The degenerate boundaries that no event or jump crosses, and the closed faces in their place."""
     found, problem, outward = find_degenerate(dynamics, domain), dynamics.problem, np.array([-1, 1])
-    position, kept = found.position.copy(), np.ones(domain.shape, bool)
-    moves = {event.name: event for event in problem.events if event.state}
-    for event in moves.values():
-        near = np.where(np.isfinite(position), position, domain)
-        moved = np.nan_to_num(event.state(event.time, probes(near, 64)) + np.zeros((len(domain), 64)))  # type: ignore[misc]
-        extremes = np.column_stack([moved.min(axis=1), moved.max(axis=1)])
-        kept &= (outward * (extremes - position) <= 1e-9 * np.diff(domain)) | found.root | found.void | found.singular
-    position = np.where(kept, position, outward * np.inf)
+    near = probes(np.where(np.isfinite(found.position), found.position, domain), 64)
+    kept = ~crossed(problem, found, near) | found.root | found.void | found.singular
+    position = np.where(kept, found.position, outward * np.inf)
     for face in problem.boundary:
         place = face.axis, face.side
         kept[place], position[place] = (
@@ -229,7 +226,7 @@ def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]
         boxes = np.repeat(domain[None], farthest + 1, axis=0)
         try:
             states = pilot(dynamics, "weak2", 0.0, starts, np.arange(farthest + 1) / _RANK_DEVIATIONS, steps)
-            for x in _with_jumps(dynamics, states, steps):
+            for x in _with_events(dynamics, states, steps):
                 ordered = np.sort(x, axis=-1).transpose(1, 0, 2)
                 boxes[..., 0] = np.minimum(boxes[..., 0], ordered[..., _RANK])
                 boxes[..., 1] = np.maximum(boxes[..., 1], ordered[..., -1 - _RANK])

@@ -1,7 +1,8 @@
 """Kinks and discontinuities of the coefficients, in y and in space."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Coefficient, Problem, payoff
+from bsde_pipeline.problem.conditions import Event
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
 
 _NODES, _NODES_ALONE = 512, 4096
 _FEW_KNOTS = 12
@@ -163,15 +167,28 @@ def _spikes(values: Array, nodes: Array, kinks: Array, spread: float) -> tuple[A
     return nodes[[stride + bends.argmax()]], float(np.ptp(values) / np.abs(np.diff(values)).max() * nodes[1])
 
 
-def payoff_roughness(problem: Problem, box: Array, scan: Callable[[Function], Roughness]) -> list[Roughness]:
-    """That of g; then of each obstacle, and of each table of events as it acts on a smooth continuation value."""
+def roughest(found: Sequence[Roughness]) -> Roughness:
+    """What any of several scans has met."""
+    rough, discontinuous, places, narrowest = zip(*found, strict=True)
+    by_axis = tuple(tuple(dict.fromkeys(chain(*own))) for own in zip(*places, strict=True))
+    return Roughness(any(rough), any(discontinuous), by_axis, np.min(narrowest, axis=0))
+
+
+def may_be_rough(coefficient: Coefficient) -> bool:
+    """In x. A formula's operations may rule that out."""
+    return "x" in coefficient.uses and not (isinstance(coefficient, Formula) and Graph.of(coefficient).is_smooth)
+
+
+def event_functions(problem: Problem, box: Array) -> Iterator[Function]:
+    """The state of each table of events, and its value as it acts on a smooth continuation value."""
     conditions = Conditions(problem)
-    functions: list[Callable[..., Array]] = [partial(payoff, problem)]
-    functions += [
-        partial(obstacle, problem.horizon) for obstacle in (problem.obstacle, problem.upper_obstacle) if obstacle
-    ]
-    for event in {event.name: event for event in problem.events if event.value}.values():
+    for event in {event.name: event for event in problem.events}.values():
+        if event.state and may_be_rough(event.state):
+            yield partial(event.state, event.time)
         # Against a very low and a very high continuation value, only the kinks that do not depend on it show.
-        for level in np.array([-1e6, 1e6]) * (np.abs(payoff(problem, box)).max() + 1):
-            functions.append(lambda x, event=event, level=level: conditions.paid(event, x, np.full(x.shape[1:], level)))
-    return [scan(function) for function in functions]
+        for level in np.array([-1e6, 1e6]) * (np.abs(payoff(problem, box)).max() + 1) if event.value else ():
+            yield partial(_paid, conditions, event, level)
+
+
+def _paid(conditions: Conditions, event: Event, level: float, x: Array) -> Array:
+    return conditions.paid(event, x, np.full(x.shape[1:], level))

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
-from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.system import Rows, System
+from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.conditions import DIRICHLET
 
 _STEPS = 16
@@ -35,36 +36,57 @@ class Scales(NamedTuple):
     """Shape (steps + 1, n): what the solution might be at each point, from the horizon back to time 0."""
 
 
-def scales(driver: Driver, conditions: Conditions, x: Array, values: Array, in_domain: int) -> Scales:
-    """From g's `values` at the points x, of which the first lie in the domain. Ignoring the noise keeps the scales."""
-    y, problem = values.astype(float), driver.problem
-    dt, seen, slopes, events = problem.horizon / _STEPS, [y], [], list(problem.events)
+def scales(system: System, x: Array, in_domain: int) -> list[Scales]:
+    """For each unknown, from points of which the first lie in the domain. Ignoring the noise keeps the scales."""
+    horizon, y = system.problem.horizon, np.array([payoff(equation, x) for equation in system.equations], float)
+    dt, seen, slopes = horizon / _STEPS, [y], []
+    events = list(zip(*(equation.events for equation in system.equations), strict=True))
     for step in range(_STEPS):
-        t, nudge = problem.horizon - (step + 0.5) * dt, 1e-4 * np.abs(y).mean() + 1e-200
-        push = driver(t, x, y)
-        slope = np.nan_to_num((driver(t, x, y + nudge) - push) / nudge + 0 * y, posinf=0, neginf=0)
-        slopes.append(slope)
+        t, pushes, rates = horizon - (step + 0.5) * dt, np.empty(y.shape), np.empty(y.shape)
+        for own, row in enumerate(y):
+            nudge = 1e-4 * np.abs(row).mean() + 1e-200
+            pushes[own] = _push(system, own, t, x, y)
+            rates[own] = (_push(system, own, t, x, [*y[:own], row + nudge, *y[own + 1 :]]) - pushes[own]) / nudge
+        slopes.append(rates := np.nan_to_num(rates, posinf=0, neginf=0))
         # A linearly implicit step, which neither a stiff nor an explosive driver can throw far.
-        y = y + np.nan_to_num(push * dt / (1 + np.abs(slope) * dt), posinf=0, neginf=0)
-        while events and events[-1].time >= t - dt * 0.5001:
-            y = conditions.paid(events.pop(), x, y)
-        seen.append(y := conditions.constrained(t, x, y))
+        y = y + np.nan_to_num(pushes * dt / (1 + np.abs(rates) * dt), posinf=0, neginf=0)
+        while events and events[-1][0].time >= t - dt * 0.5001:
+            y = np.array([system.paid(own, event, x, y) for own, event in enumerate(events.pop())])
+        seen.append(y := system.constrained(t, x, y))
+    return [_of_unknown(system, own, x, in_domain, np.array(seen), np.array(slopes)[:, own]) for own in range(len(y))]
+
+
+def _push(system: System, own: int, t: float, x: Array, y: Rows) -> Array:
+    """dy/ds. A jump is taken to pay its value, with its median marks, but to move nothing."""
+    push = system.driver(own, t, x, y)
+    for jump in (jump for jump in system.equations[own].jumps if jump.value):
+        marks = jump.marks(np.zeros((len(jump.laws), 1)))
+        push = push + jump.rate(t, x) * (system.jump_value(own, jump, t, x, marks, y) - y[own])
+    return push
+
+
+def _of_unknown(system: System, own: int, x: Array, in_domain: int, levels: Array, slopes: Array) -> Scales:
+    """`levels` has shape (steps + 1, unknowns, n)."""
+    problem, seen, y = system.equations[own], levels[:, own], levels[-1, own]
     sizes = [np.abs(y[:in_domain]).max(), np.abs(y[in_domain:]).mean()]
-    sizes.append(_SHARE_OF_TERMINAL * np.abs(seen if problem.has_conditions else seen[:1])[:, :in_domain].max())
+    passing = system.problem.has_conditions or system.problem.unknowns
+    sizes.append(_SHARE_OF_TERMINAL * np.abs(seen if passing else seen[:1])[:, :in_domain].max())
     for face in problem.boundary:  # A face can feed a solution that is otherwise 0.
         if face.function is not None:
             assert problem.domain is not None
             on, times = x.copy(), np.linspace(0, problem.horizon, x.shape[1])
             on[face.axis], length = face.position, 1 if face.kind == DIRICHLET else np.ptp(problem.domain[face.axis])
-            sizes.append(_SHARE_OF_TERMINAL * length * np.abs(np.nan_to_num(face.function(times, on, y))).max())
+            fed = np.nan_to_num(system.call(face.function, own, times, on, levels[-1]))
+            sizes.append(_SHARE_OF_TERMINAL * length * np.abs(fed).max())
     low, high = np.quantile(slopes, [0.02, 0.98])
     span, spread = (float(np.min(seen)), float(np.max(seen))), significant(high - low)
+    driver = Driver(system.alone(own))
     rate = _plain_rate(driver, x, np.linspace(1, 2, x.shape[1]))
     spread = spread if spread > _LINEAR * max(abs(low), abs(high)) else 0.0
     size = significant(max(sizes) or 1.0)
     wide = size * np.outer([-1, 1], np.geomspace(1e-9, 1e9, 512)).ravel()
     linear = driver.uses <= {"y"} and np.allclose(driver(0.0, x[:, :1], wide), rate * wide, _LINEAR, 0)
-    return Scales(size, span, spread, max(high, 0.0), max(-low, 0.0), rate, linear, np.array(seen))
+    return Scales(size, span, spread, max(high, 0.0), max(-low, 0.0), rate, linear, seen)
 
 
 def _plain_rate(driver: Driver, x: Array, y: Array) -> float:

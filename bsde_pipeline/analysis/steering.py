@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.formulas.knots import Knots
 
 _SPANS = (1, 4, 16, 64)
 """In standard deviations over the horizon. Where g is flat the slightest slope can steer, so wider spans are tried."""
@@ -28,6 +30,7 @@ class SteeredDrift:
     sign: int = 1
     """Of the crude solution, as the driver is given it."""
     uses = frozenset("tx")
+    knots: ClassVar[Knots] = {}
 
     @property
     def shape(self) -> tuple[int]:
@@ -75,7 +78,7 @@ class SteeredDrift:
             pass
         return drift.reshape(len(x), *batch)
 
-    def __call__(self, t: Time, x: Array, y: Array | None = None) -> Array:
+    def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         return self.problem.drift(t, x) + self.added(t, x)
 
 
@@ -88,7 +91,7 @@ def steered(problem: Problem, domain: Array) -> Iterator[Problem]:
     noisy = cross_section(Dynamics(problem), domain, domain)[0].any(axis=2).all()
     for sign in (1,) if noisy else (1, -1):
         twin = copy.copy(problem)
-        twin.drift = SteeredDrift(problem, sign)  # type: ignore[assignment]
+        twin.drift = SteeredDrift(problem, sign)
         yield twin
 
 

@@ -1,12 +1,14 @@
 """What every method on a grid needs to know of a problem. Each fact is probed when it is first asked for."""
 
 import copy
-from functools import cached_property
+import itertools
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from bsde_pipeline.analysis.checks import check_finite, grid_probes
+from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
 from bsde_pipeline.analysis.compatibility import meets_faces
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.reach import reached
@@ -15,26 +17,32 @@ from bsde_pipeline.analysis.roughness import (
     DriverKinks,
     Roughness,
     driver_kinks,
+    event_functions,
     kinks_in_gradient,
-    payoff_roughness,
+    may_be_rough,
+    roughest,
     roughness_over_decades,
     with_knots,
 )
 from bsde_pipeline.analysis.scales import Scales, scales
 from bsde_pipeline.analysis.timeline import SAME_BREAK, Timeline, Trace, scan
-from bsde_pipeline.arrays import Array, Function, fixed_generator, significant
+from bsde_pipeline.arrays import Array, Function, column, fixed_generator, significant
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import ABSORBING, REFLECTING
-from bsde_pipeline.problem import Problem, box_of, payoff, without_exact
+from bsde_pipeline.model.system import System
+from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff, without_exact
 from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.problem.settings import Settings
 
 MAX_GRID_DIMENSION = 20
-_IN_DOMAIN = 256
+IN_DOMAIN = 256
 """Of the points at which the solution's scales are probed, the first lie in the domain and the rest where paths end."""
+_TIMES = (0.13, 0.52, 0.91)
+"""Shares of the horizon at which a coefficient that changes in time is probed in space."""
+_FEW_BREAKS = 8
 _FEW_STEPS = 8
 _SCANNED = 6
 """Points at which the driver is followed through time."""
@@ -68,19 +76,29 @@ class Survey:
                 box[face.axis, face.side] = face.position
             self.check(box, "Make it finite there, or narrow solver.grid.box.")
 
+    @property
+    def parts(self) -> tuple["Survey", ...]:
+        """One for each unknown."""
+        return (self,)
+
     def check(self, box: Array, mend: str) -> None:
         """Refuse a coefficient that is not finite somewhere in a box."""
-        check_finite(self.problem, grid_probes(self.within_faces(box)), mend)
+        for part in self.parts:
+            check_finite(part.problem, grid_probes(self.within_faces(box)), mend)
+
+    def check_conditions(self, box: Array) -> None:
+        for part in self.parts:
+            check_conditions(part.problem, self.within_faces(box))
 
     def within_faces(self, box: Array) -> Array:
         box = box.copy()
-        for face in self.problem.boundary:
+        for face in self.parts[0].problem.boundary:
             box[face.axis, face.side] = face.position - face.outward * _WITHIN_FACE * np.ptp(self.domain[face.axis])
         return box
 
     @cached_property
     def region(self) -> Region:
-        return reached(self.problem, self.domain)
+        return reached([self.problem], self.domain)
 
     @property
     def closed(self) -> bool:
@@ -100,11 +118,11 @@ class Survey:
     @cached_property
     def likely(self) -> Array:
         """Shape (d, n): points of the domain, and points where paths end."""
-        return np.hstack([probes(self.domain, _IN_DOMAIN), self.region.ends])
+        return np.hstack([probes(self.domain, IN_DOMAIN), self.region.ends])
 
     @cached_property
     def scales(self) -> Scales:
-        return scales(self.driver, Conditions(self.problem), self.likely, payoff(self.problem, self.likely), _IN_DOMAIN)
+        return scales(System(self.problem), self.likely, IN_DOMAIN)[0]
 
     @property
     def size(self) -> float:
@@ -118,6 +136,10 @@ class Survey:
     @cached_property
     def conditions(self) -> Conditions:
         return Conditions(self.problem, self.timeline.driver.breaks)
+
+    @cached_property
+    def system(self) -> System:
+        return System(self.problem, self.timeline.driver.breaks)
 
     @cached_property
     def volatilities(self) -> Array:
@@ -143,12 +165,46 @@ class Survey:
         origins = np.where(boundaries.lognormal, boundaries.position[:, 0], -np.inf)
         return roughness_over_decades(function, self.region.box(LIKELY), spreads, origins, self.domain.mean(axis=1))
 
+    def snapshots(self, coefficient: Coefficient) -> list[Function]:
+        """It as a function of x, at times in each stretch between breaks if those are few."""
+        horizon, breaks = self.problem.horizon, self.timeline.breaks
+        if "t" not in coefficient.uses:
+            return [partial(coefficient, horizon / 2)]
+        ends = [0, *breaks, horizon] if len(breaks) <= _FEW_BREAKS else [0, horizon]
+        shares = _TIMES if len(ends) == 2 else _TIMES[1:2]
+        times = (start + share * (end - start) for start, end in itertools.pairwise(ends) for share in shares)
+        return [partial(coefficient, t) for t in times]
+
+    def sources(self) -> Iterator[Function]:
+        """The driver times the horizon as functions of x, at the least and the greatest value that u may take."""
+        levels = np.unique(self.scales.span) if "y" in self.driver.uses else np.zeros(1)
+        for snapshot in self.snapshots(self.problem.driver) if "x" in self.driver.uses else ():
+            yield from (partial(self._source, snapshot, level) for level in levels.tolist())
+
+    def _source(self, snapshot: Callable[..., Array], level: float, x: Array) -> Array:
+        flat, y = column(np.zeros(len(x)), x.ndim), np.full(x.shape[1:], level)
+        return self.problem.horizon * np.broadcast_to(snapshot(x, y, z=flat, grad=flat), y.shape)
+
+    @property
+    def obstacles(self) -> list[Coefficient]:
+        return [*filter(None, (self.problem.obstacle, self.problem.upper_obstacle))]
+
     @cached_property
     def payoffs(self) -> list[Roughness]:
-        """That of g; then of each obstacle, and of each table of events."""
-        near = self.region.box(LIKELY)
-        terminal, *dated = payoff_roughness(self.problem, near, self.roughness)
-        return [with_knots(terminal, self.problem.terminal, near), *dated]
+        """That of g; then of each obstacle, and of the parts of each table of events."""
+        problem, near = self.problem, self.region.box(LIKELY)
+        found = [with_knots(self.roughness(partial(payoff, problem)), problem.terminal, near)]
+        for obstacle in self.obstacles:
+            earlier = self.snapshots(obstacle) if {"t", "x"} <= obstacle.uses else []
+            found.append(roughest([self.roughness(partial(obstacle, problem.horizon)), *map(self.roughness, earlier)]))
+        return [*found, *map(self.roughness, event_functions(problem, near))]
+
+    @cached_property
+    def rough_sources(self) -> list[Roughness]:
+        """Of the driver and of the jumps' rates, wherever their form allows any."""
+        rates = [jump.rate for jump in self.problem.jumps if may_be_rough(jump.rate)]
+        sources = self.sources() if may_be_rough(self.problem.driver) else ()
+        return [*map(self.roughness, itertools.chain(sources, *map(self.snapshots, rates)))]
 
     @cached_property
     def kinks(self) -> DriverKinks:
@@ -162,8 +218,7 @@ class Survey:
 
     @property
     def discontinuous_obstacle(self) -> bool:
-        obstacles = bool(self.problem.obstacle) + bool(self.problem.upper_obstacle)
-        return any(found.discontinuous for found in self.payoffs[1 : 1 + obstacles])
+        return any(found.discontinuous for found in self.payoffs[1 : 1 + len(self.obstacles)])
 
     @cached_property
     def rough_times(self) -> frozenset[float]:
@@ -187,7 +242,7 @@ class Survey:
         trace = Trace(tuple(sorted({*known.driver.breaks, *new})), max(known.driver.steps, seen.steps), True)
         other = copy.copy(self)
         other.timeline = known._replace(driver=trace, breaks=tuple(sorted({*known.breaks, *new})))
-        for outdated in ("conditions", "rough_times"):
+        for outdated in ("conditions", "system", "rough_times"):
             vars(other).pop(outdated, None)
         return other
 

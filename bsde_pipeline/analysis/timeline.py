@@ -5,16 +5,17 @@ taken from a dense scan, before any pass.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.analysis.kinks import ROW, blended, find_kinks, shared_kinks
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.model.driver import Driver
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Coefficient, Problem
+from bsde_pipeline.problem.frame import nearest
 
 _MOST_NODES = 2**17
 """Enough to see a window of a few hours in thirty years."""
@@ -24,6 +25,11 @@ SAME_BREAK = 1e-7
 """As a share of the horizon."""
 _NEIGHBOUR, _OFF_CENTRE = 1 - 1e-3, 0.382
 """A point's neighbour lies a little towards a place in the domain that is unlikely to be a knot itself."""
+_FEW_KINKS = 24
+"""So many are all breaks, each of which costs a step."""
+_SLIGHT_KINK = 1e-2
+"""Of a coefficient's size. Among many, a kink that bends it by less between its neighbours is one more sample of a
+smooth curve, and steps may span it."""
 _PLAIN_LINES = 3
 """For the drift and σ, which do not depend on the solution."""
 
@@ -57,48 +63,88 @@ class Timeline(NamedTuple):
 def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, only_driver: bool = False) -> Timeline:
     """Follow each coefficient at the points x of shape (d, n), where the solution has these values and gradients.
 
-    A break counts if two points share it. Dates of events are breaks too. Obstacles and faces count with the driver.
+    A break counts if two points share it. Dates of events are breaks too. Obstacles, faces and jumps count with the
+    driver.
     """
     horizon, gap = problem.horizon, SAME_BREAK * problem.horizon
     slopes = np.zeros(x.shape) if gradient is None else gradient
 
-    def lines(function: Callable[..., Array], uses: frozenset[str], rank: int, most: int | None) -> list[Trace]:
-        chosen = range(len(y))[: most if uses - {"t"} else 1] if "t" in uses and not only_driver else ()
-        found = [_line(partial(_along, function, x[:, [k]], y[[k]]), horizon, len(x) ** max(rank, 1)) for k in chosen]
-        return found if uses - {"t"} else 2 * found
+    def lines(coefficient: Coefficient | None, most: int | None = None, **marks: Array) -> list[Trace]:
+        if coefficient is None or "t" not in coefficient.uses or only_driver:
+            return []
+        varies, entries = bool(coefficient.uses - {"t"}), len(x) ** max(len(coefficient.shape), 1)
+        along = [partial(_along, partial(coefficient, **marks), x[:, [k]], y[[k]]) for k in range(len(y))]
+        found = [_line(function, horizon, entries) for function in along[: most if varies else 1]]
+        return (found if varies else 2 * found) + 2 * [_knots(coefficient, along, horizon)]
 
-    drift, diffusion = (
-        lines(coefficient, coefficient.uses, len(coefficient.shape), _PLAIN_LINES)
-        for coefficient in (problem.drift, problem.diffusion)
-    )
+    drift, diffusion = lines(problem.drift, _PLAIN_LINES), lines(problem.diffusion, _PLAIN_LINES)
     driver, whole = [], Driver(problem)
     inner = 0 if problem.domain is None else problem.domain[:, :1] + _OFF_CENTRE * np.diff(problem.domain)
+    along = [partial(_along, partial(whole, gradient=slopes[:, [k]]), x[:, [k]], y[[k]]) for k in range(len(y))]
     for k in range(len(y) if whole.uses - {"t"} else 2) if "t" in whole.uses else ():
-        along = partial(_along, partial(whole, gradient=slopes[:, [k]]), x[:, [k]], y[[k]])
-        driver.append(_line(along, horizon, len(x)))
+        driver.append(_line(along[k], horizon, len(x)))
         # A break may show here alone, so a neighbour must bear it out. One that moves with x is none.
         if driver[-1].breaks and (only_driver or k >= _PLAIN_LINES):
             beside = _NEIGHBOUR * x[:, [k]] + (1 - _NEIGHBOUR) * inner
             twin = partial(_along, partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR), beside, y[[k]] * _NEIGHBOUR)
             both = [driver.pop(), _line(twin, horizon, len(x))]
             shared = tuple(shared_kinks(_kinks(both), gap, 2)[0])
-            driver += [trace._replace(breaks=shared) for trace in both]
+            driver += [line._replace(breaks=shared) for line in both]
     for coefficient in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
-        driver += [] if coefficient is None else lines(coefficient, coefficient.uses, 0, None)
-    for traces, coefficient in ((drift, problem.drift), (diffusion, problem.diffusion), (driver, problem.driver)):
-        if "t" in coefficient.knots:  # A table's knots are breaks however slight their bend.
-            traces += 2 * [Trace(tuple(coefficient.knots["t"].tolist()), 0, True)]
+        driver += lines(coefficient)
+    for jump in problem.jumps:
+        for coefficient in (jump.rate, jump.state, None if problem.frame.unknowns else jump.value):
+            driver += lines(coefficient, _PLAIN_LINES, J=jump.marks(np.ones((len(jump.laws), 1))))
+    driver += 2 * [_knots(problem.driver, along, horizon)]
     dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
-    found = (float(f"{time:.10g}") for time in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0])
-    own = [time for time in found if gap < time < horizon - gap and not (np.abs(dates - time) <= 2 * gap).any()]
+    found = np.array([float(f"{time:.10g}") for time in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0]])
+    if len(knots := problem.knots.get("t", np.empty(0))):  # A formula knows its own more exactly.
+        found = np.where(np.abs(nearest(found, knots) - found) <= gap, nearest(found, knots), found)
+    own = [
+        time for time in found.tolist() if gap < time < horizon - gap and not (np.abs(dates - time) <= 2 * gap).any()
+    ]
     breaks = tuple(sorted([*own, *dates.tolist()]))
 
-    def joined(lines: list[Trace]) -> Trace:
+    def trace(lines: list[Trace]) -> Trace:
         kinks = np.concatenate([*_kinks(lines), []])
         own = tuple(time for time in breaks if (np.abs(kinks - time) <= 2 * gap).any())
         return Trace(own, max((line.steps for line in lines), default=0), any(line.varies for line in lines))
 
-    return Timeline(joined(drift + diffusion), joined(driver), breaks, joined(diffusion).breaks)
+    return Timeline(trace(drift + diffusion), trace(driver), breaks, trace(diffusion).breaks)
+
+
+def joined(timelines: Sequence[Timeline], horizon: float) -> Timeline:
+    """That of several equations, each of which may have placed a break a little differently."""
+    times = np.unique([time for timeline in timelines for time in timeline.breaks])
+    times = times[np.diff(times, prepend=-np.inf) > 2 * SAME_BREAK * horizon]
+
+    def placed(lists: list[tuple[float, ...]]) -> tuple[float, ...]:
+        return tuple(np.unique(nearest(np.concatenate(lists), times)).tolist()) if any(lists) else ()
+
+    def trace(traces: list[Trace]) -> Trace:
+        breaks, steps, varies = zip(*traces, strict=True)
+        return Trace(placed(list(breaks)), max(steps), any(varies))
+
+    paths, drivers, _, diffusions = map(list, zip(*timelines, strict=True))
+    return Timeline(trace(paths), trace(drivers), tuple(times.tolist()), placed(diffusions))
+
+
+def _knots(coefficient: Coefficient, lines: Sequence[Function], horizon: float) -> Trace:
+    """Those of its tables and comparisons, which a scan could miss."""
+    knots = coefficient.knots.get("t", np.empty(0))
+    knots = knots[(knots > 0) & (knots < horizon)]
+    kept = np.any([_counts(line, horizon, 0.0, knots) for line in lines], axis=0)
+    return Trace(tuple(knots[kept].tolist()), 0, bool(len(knots)))
+
+
+def _counts(function: Function, horizon: float, blur: float, kinks: Array) -> Array:
+    """Which of some increasing kinks, each known to within `blur`, are to be breaks."""
+    if len(kinks) <= _FEW_KINKS:
+        return np.ones(len(kinks), bool)
+    gaps = np.diff(kinks, prepend=0, append=horizon)
+    span = np.maximum(np.minimum(gaps[1:], gaps[:-1]) / 2, blur)
+    before, own, after = (function(np.clip(kinks + way * span, 0, horizon)) for way in (-1, 0, 1))
+    return ~(np.abs(before - 2 * own + after) <= _SLIGHT_KINK * np.abs(own).mean())
 
 
 def _kinks(lines: list[Trace]) -> list[Array]:
@@ -118,7 +164,7 @@ def _line(function: Callable[[Array], Array], horizon: float, entries: int) -> T
     size = float(np.abs(values).mean())
     if np.ptp(values) <= 1e-12 * size:
         return Trace()
-    kinks = find_kinks(function, nodes, values)
+    kinks = find_kinks(function, nodes, values, partial(_counts, function, horizon, 2 * nodes[1]))
     bends = np.diff(values, 2)
     # Breaks need no short steps, and nor does a discontinuity at either end of the horizon.
     rough = np.searchsorted(nodes, [0, *kinks, horizon])[:, None] + np.arange(-4, 3)

@@ -16,7 +16,7 @@ from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.grid.identity import grid_identity
 from bsde_pipeline.solvers.grid.passes import solve_on_grid
-from bsde_pipeline.solvers.grid.reach import check_reach
+from bsde_pipeline.solvers.grid.search import check_first_pass
 from bsde_pipeline.steppers.choice import Choice, choose
 from bsde_pipeline.storage.memory import Memory
 
@@ -102,7 +102,7 @@ def _solve_in_memory(problem: Problem, settings: Settings, runner: Runner, obser
 def _chosen(problem: Problem, settings: Settings) -> Choice:
     with problem.frame.wording():
         choice = choose(problem, settings)
-        check_reach(choice.stepper)
+        check_first_pass(choice.stepper)
     return choice
 
 

@@ -3,6 +3,7 @@
 Working one axis at a time costs a few operations a point, where a tensor interpolant costs 4^d.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -27,6 +28,16 @@ def nodal_gradient(values: Array, knots: Sequence[Array]) -> Array:
     """Shape (d, points), from values of shape (points,)."""
     table = values.reshape(tuple(map(len, knots)))
     return np.array([_along(table, axis, row, row, _QUARTIC, True).ravel() for axis, row in enumerate(knots)])
+
+
+def lagrange_weights(knots: Array, at: Array) -> tuple[Array, Array]:
+    """For points in any order: the first knot of the cubic through the nearest, and the weights on a last axis."""
+    width = min(_CUBIC, len(knots))
+    first = np.clip(np.searchsorted(knots, at, side="right") - 1 - (width - 1) // 2, 0, len(knots) - width)
+    weights, near = np.ones((*at.shape, width)), [knots[first + tap] for tap in range(width)]
+    for own, other in itertools.permutations(range(width), 2):
+        weights[..., own] *= (at - near[other]) / (near[own] - near[other])
+    return first, weights
 
 
 def _along(table: Array, axis: int, knots: Array, at: Array, width: int, slope: bool) -> Array:

@@ -41,6 +41,12 @@ class EventEffect(NamedTuple):
     """0 where `value` depends on the continuation value. Elsewhere the path ends: 1 if `value` is at least the
     continuation value, and -1 if it is less."""
 
+    @classmethod
+    def of(cls, before: Callable[[float], Array], moved: Array, continuation: Array, margin: float) -> "EventEffect":
+        """`before` gives u after a change of the continuation value. Paths end where ±`margin` changes nothing."""
+        value = before(0.0)
+        return cls(moved, value, (before(margin) == before(-margin)) * np.where(value >= continuation, 1.0, -1.0))
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -152,13 +158,11 @@ class Conditions:
         return _Before(self, t, continuation) if self.problem.has_conditions else continuation
 
     def outcome(self, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
-        """The effect of the events at t on paths at x. A path ends where a change of the continuation value by
-        `margin`, either way, would change nothing."""
-        before = self.before(t, continuation)(x)
-        nudged = [self.before(t, lambda x, by=by: continuation(x) + by)(x) for by in (margin, -margin)]  # type: ignore[misc]
-        x = self.states(t, x)[-1]
-        ends = (nudged[0] == nudged[1]) * np.where(before >= continuation(x), 1.0, -1.0)
-        return EventEffect(x, before, ends)
+        """The effect of the events at t on paths at x."""
+        moved = self.states(t, x)[-1]
+        return EventEffect.of(
+            lambda by: self.before(t, lambda x: continuation(x) + by)(x), moved, continuation(moved), margin
+        )
 
     def after(self, t: float, continuation: Function, x: Array) -> Array:
         """u(t, x) just after any event at t."""

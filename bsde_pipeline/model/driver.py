@@ -1,5 +1,6 @@
 """The driver f, as every part of the solver sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -110,14 +111,15 @@ def _slope(both: Array, value: Array, nudge: Array) -> Array:
     return slope
 
 
-def time_to_explode(driver: Driver, t: float, x: Array, y: Array) -> Array:
+def time_to_explode(driver: Callable[[float, Array, Array], Array], t: float, x: Array, y: Array) -> Array:
     """How long dy/ds = f(t, x, y) takes to reach infinity from each y, at x of shape (d, n). Or inf, for never.
 
     This is ∫ dy/f along levels that run outwards. It is finite only if f keeps its sign and outgrows y.
+    `driver` gives f in the shape of y.
     """
-    push = driver.broadcast(t, x, y)
+    push = driver(t, x, y)
     distance = np.where(y == 0, 1e-3, np.abs(y)) * np.concatenate([[0], 2.0 ** np.arange(-6, 60, 0.25)])[:, None]
-    speed = np.sign(push) * driver.broadcast(t, x[:, None], y + np.sign(push) * distance)
+    speed = np.sign(push) * driver(t, x[:, None], y + np.sign(push) * distance)
     times = np.diff(distance, axis=0) * (1 / speed[1:] + 1 / speed[:-1]) / 2
     total = times.sum(axis=0)
     return np.where((speed > 0).all(axis=0) & (times[-1] < 1e-4 * total), total, np.inf)

@@ -4,14 +4,14 @@ Values y have shape (m, *batch) and gradients (m, d, *batch), for m unknowns. A 
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Function, Time, column
-from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.conditions import Conditions, EventEffect
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Coefficient, Problem, payoff
 from bsde_pipeline.problem.conditions import Event
@@ -24,6 +24,8 @@ _FAR = 1e100
 
 Rows = Sequence[Array] | Array
 """One entry for each unknown. Those that a coefficient does not read are not touched, and the rest broadcast."""
+Known = Callable[[str, int, Array], Array]
+"""Gives the "y", "z" or "grad" of an unknown at points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,14 @@ class System:
         return frozenset(found)
 
     def call(
-        self, coefficient: Coefficient, own: int, t: Time, x: Array, y: Rows, gradients: Rows = (), **vectors: Array
+        self,
+        coefficient: Coefficient,
+        own: int,
+        t: Time,
+        x: Array,
+        y: Rows,
+        gradients: Rows | Mapping[int, Array] = (),
+        **vectors: Array,
     ) -> Array:
         """A coefficient of one unknown. x has as many axes after its first as any row of y."""
         wanted = others_read(coefficient.uses) | {kind: (kind, own) for kind in coefficient.uses & {"z", "grad"}}
@@ -77,7 +86,7 @@ class System:
                 vectors[name] = Dynamics(self.equations[number]).z(t, x, slopes) if kind == "z" else slopes
         return coefficient(t, x, np.asarray(y[own]), **vectors)
 
-    def driver(self, own: int, t: Time, x: Array, y: Rows, gradients: Rows = ()) -> Array:
+    def driver(self, own: int, t: Time, x: Array, y: Rows, gradients: Rows | Mapping[int, Array] = ()) -> Array:
         """One unknown's f. With no `gradients` they count as 0."""
         return self.call(self.equations[own].driver, own, t, x, y, gradients)
 
@@ -103,6 +112,11 @@ class System:
         """The first unknown's events. All have theirs at the same dates."""
         return self.conditions[0].events
 
+    def couples_at(self, t: float) -> bool:
+        """Whether an event at t gives one unknown a value from another."""
+        values = (event.value for conditions in self.conditions for event in conditions.events.get(t, []))
+        return any(others_read(value.uses) for value in values if value)
+
     def constrained(self, t: Time, x: Array, y: Array) -> Array:
         if not self.problem.has_conditions:
             return y
@@ -116,6 +130,16 @@ class System:
         """u(t, ·) just before any event at t, in the order that `Conditions` gives."""
         return _Before(self, t, continuation) if self.problem.has_conditions else continuation
 
+    def outcome(self, own: int, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
+        """The effect of the events at t on one unknown's paths, with the other unknowns as they are."""
+
+        def before(change: float) -> Array:
+            changes = change * (np.arange(len(self.equations)) == own)
+            return self.before(t, lambda x: continuation(x) + column(changes, x.ndim))(x)[own]
+
+        moved = self.conditions[own].states(t, x)[-1]
+        return EventEffect.of(before, moved, continuation(moved)[own], margin)
+
     def paid(self, own: int, event: Event, x: Array, y: Rows) -> Array:
         """One unknown just before an event at x, given all of them on its far side."""
         if event.value is None:
@@ -123,17 +147,17 @@ class System:
         value = require_finite(f"{event.name}.value", self.call(event.value, own, event.time, x, y), event.time, x)
         return np.broadcast_to(value, np.shape(y[own]))
 
-    def alone(self, own: int) -> Problem:
-        """One equation in which the other unknowns are taken to keep their values at the horizon, and to be flat.
+    def alone(self, own: int, known: Known | None = None) -> Problem:
+        """One equation, in which the other unknowns are `known`.
 
-        That is a guess, fit only for probing.
+        By default they are taken to keep their values at the horizon, and to be flat. That is fit only for probing.
         """
         equation = self.equations[own]
         if not self.problem.unknowns:
             return equation
 
         def frozen(coefficient: Coefficient) -> Coefficient:
-            return _Frozen(coefficient, self.equations) if others_read(coefficient.uses) else coefficient
+            return _Frozen(coefficient, known or self._at_horizon) if others_read(coefficient.uses) else coefficient
 
         guess = copy.copy(equation)
         guess.driver = frozen(equation.driver)
@@ -142,6 +166,9 @@ class System:
             face._replace(function=face.function and frozen(face.function)) for face in equation.boundary
         )
         return guess
+
+    def _at_horizon(self, kind: str, number: int, x: Array) -> Array:
+        return payoff(self.equations[number], x) if kind == "y" else column(np.zeros(len(x)), x.ndim)
 
 
 @dataclass(frozen=True)
@@ -175,14 +202,13 @@ class _Before:
 
 
 class _Frozen:
-    def __init__(self, coefficient: Coefficient, equations: Sequence[Problem]) -> None:
-        self._coefficient, self._equations, self._others = coefficient, equations, others_read(coefficient.uses)
+    def __init__(self, coefficient: Coefficient, known: Known) -> None:
+        self._coefficient, self._known, self._others = coefficient, known, others_read(coefficient.uses)
         self.shape, self.knots = coefficient.shape, coefficient.knots
         self.uses = frozenset(name for name in coefficient.uses if name == kind_of(name)) | {"x"}
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         for name, (kind, number) in self._others.items():
-            vectors[name] = (
-                payoff(self._equations[number], x)[None] if kind == "y" else column(np.zeros(len(x)), x.ndim)
-            )
+            found = self._known(kind, number, x)
+            vectors[name] = found[None] if kind == "y" else found
         return self._coefficient(t, x, y, **vectors)

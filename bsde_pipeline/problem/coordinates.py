@@ -20,7 +20,7 @@ _COLUMNS = re.compile(r"(z|gradient|hessian)[\d_]*|time_derivative|all|.*_(low|h
 """Columns of a CSV file, and keys of a boundary."""
 
 
-def read_coordinates(given: Any, taken: Collection[str]) -> tuple[str, ...]:
+def read_coordinates(given: Any, taken: Collection[str], system: bool) -> tuple[str, ...]:
     """`taken` holds the names of the parameters and the tables."""
     listed = given.split(",") if isinstance(given, str) else given
     if not isinstance(listed, list | tuple) or not listed or not all(isinstance(name, str) for name in listed):
@@ -32,7 +32,7 @@ def read_coordinates(given: Any, taken: Collection[str]) -> tuple[str, ...]:
             reason = "must start with a letter, and have up to 64 of a to z, A to Z, digits and '_'"
         elif name in IN_FORMULAS:
             reason = f"means {IN_FORMULAS[name]} in formulas"
-        elif folded in (*ARRAYS, *DIMENSIONS) or _COLUMNS.fullmatch(folded):
+        elif folded in (*ARRAYS, *DIMENSIONS) or _COLUMNS.fullmatch(folded) or (system and folded == "unknown"):
             reason = "is a name that results or boundary keys use already"
         elif name in taken:
             reason = "is also a parameter or a table"

@@ -49,7 +49,11 @@ class Reader:
     def __init__(self, parameters: Mapping[str, Any], tables: Mapping[str, Table], given: Mapping[str, Any]) -> None:
         self._scope = scope = Scope(parameters, tables)
         self._clock: Callable[[Array], Array] | None = None
-        names = read_coordinates(given["coordinates"], {*scope.parameters, *tables}) if "coordinates" in given else ()
+        names = (
+            read_coordinates(given["coordinates"], {*scope.parameters, *tables}, "unknowns" in given)
+            if "coordinates" in given
+            else ()
+        )
         dimension, horizon, domain = given.get("dimension", len(names) or None), given["horizon"], given.get("domain")
         if dimension is not None:
             scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))

@@ -10,13 +10,14 @@ import numpy as np
 
 from bsde_pipeline import grids
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.conditions import Conditions
-from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, payoff
+from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, on_dates, payoff
 from bsde_pipeline.problem.conditions import NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.frame import Frame, nearest
+from bsde_pipeline.problem.unknowns import others_read
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format
 
@@ -32,6 +33,38 @@ def frame_of(ds: "xr.Dataset") -> Frame:
         raise InputError("ds: expected a solution's whole dataset. For a store, pass bp.open_solution(path).")
     check_format(ds.attrs, "This dataset")
     return Frame.of(ds.attrs["problem"])
+
+
+def unknowns_of(ds: "xr.Dataset", name: str | None = None) -> dict[str, "xr.Dataset"]:
+    """By name, the part of a dataset for each unknown that it holds, or for the one named. Each has its own report.
+
+    A single equation's is under the empty name.
+    """
+    known = frame_of(ds).unknowns
+    if not known:
+        if name is not None:
+            raise InputError("unknown: this is the solution of a single equation, whose unknown has no name.")
+        return {"": ds}
+    if "unknown" not in ds.coords:
+        raise InputError(
+            "The dataset has lost its coordinate 'unknown'. Pass the whole dataset, or ds.sel(unknown=...)."
+        )
+    held = [*map(str, np.atleast_1d(ds["unknown"].values))]
+    if not set(held) <= set(known):
+        raise InputError(f"The coordinate unknown is changed or damaged. {_REPAIR}")
+    if name is not None and name not in held:
+        raise InputError(f"unknown: the dataset has no '{printable(shorten(str(name)))}'. {suggest(str(name), held)}")
+    found = {}
+    for own in held if name is None else [name]:
+        part, report = ds.isel(unknown=held.index(own)) if "unknown" in ds.dims else ds, ds.attrs.get("report", {})
+        found[own] = part.assign_attrs(report=report | report["unknowns"][own]) if "unknowns" in report else part
+    return found
+
+
+def number_of(ds: "xr.Dataset") -> int:
+    """Of the one unknown that a dataset holds, among its problem's."""
+    known = frame_of(ds).unknowns
+    return known.index(str(ds["unknown"].values)) if known else 0
 
 
 def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
@@ -88,10 +121,12 @@ def stored_breaks(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
 
 
 def surface_of(ds: "xr.Dataset") -> Surface:
-    """It runs in the solver's time."""
+    """That of a dataset with one unknown. It runs in the solver's time."""
     ds, grid = grid_of(ds)
     facts, breaks, times = _readable_faces(ds.attrs["problem"]), stored_breaks(ds.attrs), stored_times(ds.attrs)
     reader, problem, dates = _StoredValues(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
+    equations = on_dates(problem, dates).equations
+    problem, values = equations[number_of(ds)], [event.value for one in equations for event in one.events]
     return Surface(
         grid=grid,
         times=times,
@@ -102,15 +137,23 @@ def surface_of(ds: "xr.Dataset") -> Surface:
         z_breaks=[*breaks["diffusion"], *dates],
         dates=dates,
         conditions=Conditions(problem, tuple(breaks["any"])),
-        whole=not any(holds_function(facts.get(name)) for name in CONDITIONS),
+        whole=not any(holds_function(facts.get(name)) for name in CONDITIONS)
+        and not any(value and others_read(value.uses) for value in values),
         terminal=None if holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
     )
 
 
 def _readable_faces(facts: Mapping[str, Any]) -> Mapping[str, Any]:
     """Reading a solution needs no face's derivative, so one that was a Python function is no loss."""
-    faces = facts.get("boundary", {}).items()
-    idle = {key: {NEUMANN: 0} for key, face in faces if holds_function(face) and NEUMANN in map(str.lower, face)}
+
+    def blank(data: Any) -> Any:
+        return dict.fromkeys(data, 0) if isinstance(data, Mapping) and "function" not in data else 0
+
+    faces = [(key, face) for key, face in facts.get("boundary", {}).items() if holds_function(face)]
+    idle = {
+        key: {kind: blank(data) if kind.lower() == NEUMANN else data for kind, data in face.items()}
+        for key, face in faces
+    }
     return {**facts, "boundary": {**facts["boundary"], **idle}} if idle else facts
 
 
@@ -126,7 +169,9 @@ def _formulas(written: str) -> Problem:
     kept["boundary"] = {
         key: "open" if holds_function(face) else face for key, face in facts.get("boundary", {}).items()
     }
-    return Problem(**{Frame.of(facts).condition: 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None})
+    return Problem(
+        **{Frame.of(facts).condition: 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None, "jumps": None}
+    )
 
 
 def stored_problem(facts: Mapping[str, Any]) -> Problem:
@@ -138,11 +183,11 @@ def stored_problem(facts: Mapping[str, Any]) -> Problem:
     return Problem(**arguments)
 
 
-def stored_exact(facts: Mapping[str, Any]) -> Coefficient | None:
-    """The exact solution in a dataset's `problem` attribute, if it was given as a formula."""
+def stored_exact(facts: Mapping[str, Any], own: int = 0) -> Coefficient | None:
+    """One unknown's exact solution in a dataset's `problem` attribute, if it was given as a formula."""
     if "exact" not in facts or holds_function(facts["exact"]):
         return None
-    return _formulas(json.dumps(facts)).replace(exact=facts["exact"]).exact
+    return _formulas(json.dumps(facts)).replace(exact=facts["exact"]).equations[own].exact
 
 
 class _StoredValues:

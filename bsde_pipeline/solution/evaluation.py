@@ -14,7 +14,7 @@ from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
 from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
-from bsde_pipeline.solution.datasets import frame_of, surface_of
+from bsde_pipeline.solution.datasets import frame_of, surface_of, unknowns_of
 from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -31,7 +31,7 @@ _RIPPLE = 1e-4
 """As a share of u. A point further than this from an obstacle has not met it, though the nearest stored time has."""
 
 
-def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u") -> Array:
+def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u", unknown: str | None = None) -> Array:
     """The solution or its derivatives at any time and place, through the run's own interpolant.
 
     Between stored times it is interpolated by a cubic, which never spans an event, or a break of a
@@ -46,11 +46,17 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u")
         *x: One argument per coordinate. All of them and `t` broadcast together.
         variable: "u", "gradient", "hessian", "time_derivative", "z" or another variable of the dataset. Each of the
             first four has an estimate of its error, as in "u_error", which is NaN where there is none.
+        unknown: The name of one of a system's. By default they all lie on a further axis, before any other.
 
     Returns:
         An array of the broadcast shape. The components of "z" and "gradient" lie on an extra first axis, as coordinates
         do in x, and those of "hessian" on two.
     """
+    found = [_evaluate(own, t, x, variable) for own in unknowns_of(ds, unknown).values()]
+    return np.array(found) if unknown is None and "unknown" in ds.dims and frame_of(ds).unknowns else found[0]
+
+
+def _evaluate(ds: "xr.Dataset", t: ArrayLike, x: tuple[ArrayLike, ...], variable: str) -> Array:
     surface, frame = surface_of(ds), frame_of(ds)
     box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS, *ESTIMATES]
     if variable not in known:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bsde_pipeline.analysis.probing import Analysis, analyse, is_stiff
 from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.analysis.systems import survey_of
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.settings import Settings, paper_settings
@@ -27,14 +28,13 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, settings: Settings) -> Choice:
     """All that is wrong with the problem or the settings is raised here, before any work."""
-    if problem.unknowns or problem.jumps:
-        raise InputError("problem: no stepper takes systems or jumps yet.")
-    survey, named = Survey(problem, settings), settings.stepper != "auto"
+    survey, named = survey_of(problem, settings), settings.stepper != "auto"
     analysis, refusals = cache(partial(analyse, survey, settings)), dict[str, str]()
     order = [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, analysis, settings)
     for name, reason in order:
         try:
-            follows_paths = name != IMPLICIT and not problem.boundary
+            _check_features(name, problem)
+            follows_paths = name != IMPLICIT and not problem.equations[0].boundary
             stepper = _method(name).first(analysis() if follows_paths else survey, settings)
         except Refusal as refusal:
             refusals.setdefault(name, f"{name} cannot take {refusal}")
@@ -57,7 +57,13 @@ def choose(problem: Problem, settings: Settings) -> Choice:
 def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:
     """Steppers from the first choice to the last, each with the reason for its place."""
     problem, d = survey.problem, survey.problem.dimension
-    if given := paper_settings(settings):
+    if _coupled(problem):
+        if given := paper_settings(settings):
+            yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
+        elif d <= _MOST_FOR_IMPLICIT:
+            yield IMPLICIT, "it is the fastest on a full grid"
+        yield BRANCHING, "sampled trees suit this dimension"
+    elif given := paper_settings(settings):
         if d <= _MOST_FOR_IMPLICIT and (survey.driver.uses_gradient or problem.has_conditions) and is_stiff(survey):
             yield IMPLICIT, "the driver is stiff, and trees would need very short steps"
         yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
@@ -78,6 +84,16 @@ def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Set
     yield BRANCHING, "it alone takes every kind of grid"
 
 
+def _coupled(problem: Problem) -> str:
+    """What it has beyond one equation with continuous paths."""
+    return "a system" if problem.unknowns else "jumps" if problem.jumps else ""
+
+
+def _check_features(name: str, problem: Problem) -> None:
+    if name != IMPLICIT and (feature := _coupled(problem)):
+        raise Refusal(feature)
+
+
 def _only_discounts_a_kink(survey: Survey) -> bool:
     """Whether f = r·y, g or an event is rough, and nothing else acts on u."""
     held = survey.problem.obstacle or survey.problem.upper_obstacle or survey.faces
@@ -90,6 +106,7 @@ def _asks_for_global_grid(settings: Settings) -> bool:
 
 def _takes(name: str, survey: Survey, settings: Settings) -> bool:
     try:
+        _check_features(name, survey.problem)
         _method(name).first(survey, settings)
     except InputError:
         return False

@@ -145,8 +145,8 @@ class Stepper(ABC):
         return self.settings.bound
 
     def slopes(self, fitted: Fitted) -> Function:
-        """∇u at the points of any one chunk."""
-        return partial(gradient, fitted.continuation, box=self.grid.box)
+        """∇u at the points of any one chunk, of shape (unknowns·d, points)."""
+        return partial(_gradients, fitted.continuations, self.grid.box)
 
     # Its cost, which follows a model and no clock, so that a budget acts alike on every machine
 
@@ -158,6 +158,13 @@ class Stepper(ABC):
         """Of the whole pass."""
         sweeps = min(self.mesh.sweeps, _USUAL_SWEEPS)
         return sum(part.step_seconds(effort) * (len(part.times) - 1) * sweeps for part in self.parts)
+
+    @property
+    def kept_values(self) -> int:
+        """How many values of u its levels hold in memory, whether or not there is a store."""
+        return len(self.analysis.parts) * sum(
+            part.grid.size * len(part.times) for part in self.parts if part.mesh.level
+        )
 
     @property
     def gradient_seconds(self) -> float:
@@ -288,3 +295,7 @@ class Stepper(ABC):
         for row in (self.times, *(self.grid.knots or self.grid.points)):
             facts.append([len(row), significant(float((np.abs(row) * np.arange(len(row), 2 * len(row))).sum()), 10)])
         return hashlib.blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=8).hexdigest()
+
+
+def _gradients(functions: list[Function], box: Array, x: Array) -> Array:
+    return np.concatenate([gradient(function, x, box) for function in functions])

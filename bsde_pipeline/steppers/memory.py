@@ -8,11 +8,14 @@ from bsde_pipeline.errors import InputError
 
 _CONTAINER_LIMITS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 """Under cgroup v2 and v1."""
+_LEVEL_BYTES = 32
+"""For u and an obstacle's push, and the copies that shelving them makes."""
 
 
-def memory_needed(points: int, dimension: int, kept_times: int = 0) -> int:
+def memory_needed(points: int, dimension: int, kept_times: int = 0, unknowns: int = 1) -> int:
     """The coordinator's bytes of arrays: working copies of one step, and the times that it keeps in memory."""
-    return 8 * points * (40 + 6 * dimension + kept_times * (5 + dimension))
+    coupling = 2 * dimension * (unknowns - 1)
+    return 8 * points * unknowns * (40 + 6 * dimension + coupling + kept_times * (5 + dimension))
 
 
 def memory_limit() -> int:
@@ -23,8 +26,9 @@ def memory_limit() -> int:
     return min(limits)
 
 
-def check_memory(points: int, dimension: int, kept_times: int = 0) -> None:
-    need, limit = memory_needed(points, dimension, kept_times), memory_limit()
+def check_memory(points: int, dimension: int, kept_times: int = 0, unknowns: int = 1, levels: int = 0) -> None:
+    """`levels` counts the values of u that the levels of an extrapolation keep."""
+    need, limit = memory_needed(points, dimension, kept_times, unknowns) + _LEVEL_BYTES * levels, memory_limit()
     if need > limit:
         mend = "Give a store, so that finished steps go to disk, or lower" if kept_times else "Lower"
         raise InputError(

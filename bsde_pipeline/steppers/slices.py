@@ -8,7 +8,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
-from bsde_pipeline.grids import Grid
+from bsde_pipeline.grids import Grid, fit_rows, together
 from bsde_pipeline.problem.finite import Checked
 
 _ZERO = np.zeros((1, 1))
@@ -42,7 +42,7 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A finished time of a single equation, with the functions that later steps call."""
+    """A finished time, with the functions that later steps call."""
 
     analysis: Survey
     grid: Grid
@@ -50,14 +50,36 @@ class Fitted:
     values: Slice
 
     @cached_property
+    def continuations(self) -> list[Function]:
+        """One for each unknown. At time T, steps call g itself and not its interpolant."""
+        if self.time == self.analysis.problem.horizon:
+            return [*map(terminal, self.analysis.parts)]
+        return [*map(self.grid.fit, self.values.continuation)]
+
+    @property
     def continuation(self) -> Function:
-        """At time T, steps call g itself and not its interpolant."""
-        (values,) = self.values.continuation
-        return terminal(self.analysis) if self.time == self.analysis.problem.horizon else self.grid.fit(values)
+        """That of a single equation."""
+        (function,) = self.continuations
+        return function
+
+    @cached_property
+    def functions(self) -> list[Function]:
+        """u just before any event, for each unknown."""
+        system = self.analysis.system
+        if not system.couples_at(self.time):
+            return [own.before(self.time, one) for own, one in zip(system.conditions, self.continuations, strict=True)]
+        rows = system.before(self.time, together(self.continuations))
+        return [partial(_row, rows, own) for own in range(len(self.continuations))]
 
     @property
     def function(self) -> Function:
-        return self.analysis.conditions.before(self.time, self.continuation)
+        """That of a single equation."""
+        (function,) = self.functions
+        return function
+
+
+def _row(rows: Function, own: int, x: Array) -> Array:
+    return rows(x)[own]
 
 
 def terminal(analysis: Survey) -> Function:
@@ -66,14 +88,14 @@ def terminal(analysis: Survey) -> Function:
 
 
 def terminal_slice(analysis: Survey, grid: Grid) -> Fitted:
-    conditions, horizon, g = analysis.conditions, analysis.problem.horizon, terminal(analysis)
-    u, after = conditions.before(horizon, g)(grid.points), conditions.after(horizon, g, grid.points)
-    return Fitted(analysis, grid, horizon, Slice.single(u=np.array(u), continuation=np.array(after)))
+    system, horizon = analysis.system, analysis.problem.horizon
+    u, after = system.before(horizon, system.terminal)(grid.points), system.after(horizon, system.terminal, grid.points)
+    return Fitted(analysis, grid, horizon, Slice(u, after))
 
 
 def with_conditions(analysis: Survey, grid: Grid, t: float, continuation: Array) -> Array:
     """u at the grid's points, in the shape (unknowns, points) of its continuation value."""
-    conditions = analysis.conditions
-    if t in conditions.events or t in conditions.breaks:
-        return np.array([conditions.before(t, grid.fit(row))(grid.points) for row in continuation])
-    return conditions.constrained(conditions.side(t, 1), grid.points, continuation)
+    system = analysis.system
+    if t in system.dates or t in system.breaks:
+        return system.before(t, fit_rows(grid, continuation))(grid.points)
+    return system.constrained(system.side(t, 1), grid.points, continuation)

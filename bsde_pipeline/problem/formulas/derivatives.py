@@ -12,7 +12,7 @@ from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.operations import COMPARISONS, OPERATIONS, REDUCTIONS
 
 _FLAT = {*COMPARISONS, "&", "|", "sign", "floor", "ceil", "heaviside"}
-_ROUGH = {*_FLAT, "max", "min", "maximum", "minimum", "clip", "abs", "where", "interp"}
+_ROUGH = {*_FLAT, "max", "min", "maximum", "minimum", "clip", "abs", "where", "lookup", "mod"}
 _LINEAR = {"+", "-", "negative", "sum", "mean", "index", "stack"}
 _NUDGE = 1e-6
 

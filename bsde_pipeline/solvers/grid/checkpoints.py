@@ -86,7 +86,9 @@ class InDataset:
 
     def __init__(self, stepper: Stepper, archive: Archive) -> None:
         self._stepper, self._archive, self.durable = stepper, archive, archive.durable
-        self._kept: dict[int, Rows] | None = {} if stepper.grid.size * len(stepper.times) <= _MOST_KEPT else None
+        self._kept: dict[int, Rows] | None = (
+            {} if stepper.grid.size * len(stepper.times) * len(stepper.analysis.parts) <= _MOST_KEPT else None
+        )
         self._backing = None if stepper.resumes_from_dataset or stepper.levels else scratch(stepper, archive)
 
     def recall(self, slot: Slot) -> Slice | None:
@@ -95,8 +97,8 @@ class InDataset:
         rows = self._archive.read(slot.time)
         if rows is None:
             return None
-        fields = {name: rows[name].ravel() for name in Slice._fields if name in rows}
-        return Slice.single(**{"continuation": fields["u"], **fields})
+        fields = {name: rows[name].reshape(-1, self._stepper.grid.size) for name in Slice._fields if name in rows}
+        return Slice(**{"continuation": fields["u"], **fields})
 
     def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._backing is not None:
@@ -106,28 +108,31 @@ class InDataset:
         if self._kept is not None:
             self._kept[slot.time] = {"u": values.u, "continuation": values.continuation}
 
-    def surface(self) -> Surface:
-        """The finished pass."""
-        analysis, problem = self._stepper.analysis, self._stepper.analysis.problem
-        return Surface(
-            grid=self._stepper.grid,
-            times=self._stepper.times,
-            read=self._read,
-            held=lambda name, index: True,
-            breaks=analysis.timeline.breaks,
-            rough=analysis.rough_times,
-            z_breaks=(),
-            dates=analysis.conditions.events,
-            conditions=analysis.conditions,
-            whole=True,
-            terminal=partial(payoff, problem),
-        )
+    def surfaces(self) -> list[Surface]:
+        """The finished pass, for each unknown."""
+        analysis, system = self._stepper.analysis, self._stepper.analysis.system
+        return [
+            Surface(
+                grid=self._stepper.grid,
+                times=self._stepper.times,
+                read=partial(self._read, own),
+                held=lambda name, index: True,
+                breaks=analysis.timeline.breaks,
+                rough=analysis.rough_times,
+                z_breaks=(),
+                dates=system.dates,
+                conditions=conditions,
+                whole=not any(map(system.couples_at, system.dates)),
+                terminal=partial(payoff, conditions.problem),
+            )
+            for own, conditions in enumerate(system.conditions)
+        ]
 
-    def _read(self, name: str, index: int) -> Array:
+    def _read(self, own: int, name: str, index: int) -> Array:
         rows = self._archive.read(index) if self._kept is None else self._kept[index]
         if rows is None:
             raise RunError(f"The step at t = {self._stepper.times[index]:.6g} has gone from the store. Run again.")
-        return rows[name].reshape(1, -1)
+        return rows[name].reshape(-1, 1, self._stepper.grid.size)[own]
 
 
 class PassResults:

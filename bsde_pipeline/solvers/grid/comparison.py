@@ -14,7 +14,6 @@ from bsde_pipeline.accuracy.bar import NOISE_MARGIN, ROUNDING, SAMPLING
 from bsde_pipeline.accuracy.ladder import Measured, measure, measure_against
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.mesh import TRUNCATION, Ladder, Mesh
 
@@ -28,12 +27,14 @@ class Comparison:
     ladders: Mapping[str, Ladder]
     trials: Mapping[Mesh, Solved]
     """The ladders' passes, less those that failed."""
+    unknown: int = 0
+    """The one whose errors are meant."""
 
     def errors(self, quantity: Callable[[Solved], Array], noise: Array) -> dict[str, Measured]:
         """By axis, for a quantity at fixed points. `noise` is its standard deviation in the main pass."""
         values = {mesh: quantity(solved) for mesh, solved in self.trials.items()}
         own = values[self.main.stepper.mesh] = quantity(self.main)
-        size, found = self.main.stepper.analysis.size, {}
+        size, found = self.main.stepper.analysis.parts[self.unknown].size, {}
         found[SAMPLING] = Measured(NOISE_MARGIN * noise.max() + ROUNDING * self.main.outcome.steps * np.abs(own).max())
         for axis, (meshes, ratio, upwards, noisy) in self.ladders.items():
             results = [values.get(mesh) for mesh in meshes]
@@ -59,11 +60,14 @@ class Comparison:
     def noise(self) -> Array:
         """The standard deviation of u(0, ·)."""
         outcome, grid = self.main.outcome, self.main.stepper.grid
-        return outcome.noise([fit_rows(grid, draw)(self._points) for draw in outcome.replicates])
+        return outcome.noise([grid.fit(draw[self.unknown])(self._points) for draw in outcome.replicates])
 
     def at_start(self) -> dict[str, Measured]:
         """Those of u(0, ·) on the domain, which make the bar."""
-        found, outcome = self.errors(lambda solved: solved.start(self._points), self.noise), self.main.outcome
+        found, outcome = (
+            self.errors(lambda solved: solved.starts[self.unknown](self._points), self.noise),
+            self.main.outcome,
+        )
         truncation = {TRUNCATION: outcome.truncation} if outcome.truncation else {}
         for axis, error in {**self.main.stepper.known_errors(outcome), **truncation}.items():
             seen = found.get(axis, Measured(0.0))

@@ -6,6 +6,7 @@ or a box has missed. They are crude: the check finds errors above about a hundre
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ import numpy as np
 from bsde_pipeline.arrays import Array, Function, clipped
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids import gradient
-from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import meet_faces
 from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.problem.finite import finite_or_zero
@@ -46,10 +47,11 @@ class Disagreement(NamedTuple):
 
 
 def crosscheck(
-    problem: Problem, faces: tuple[Face, ...], surface: Surface, bar: float, seed: int
+    problem: Problem, own: int, faces: tuple[Face, ...], surfaces: list[Surface], bar: float, seed: int
 ) -> Disagreement | None:
-    """The clearest disagreement beyond the error bar, if there is one."""
+    """The clearest disagreement beyond one unknown's error bar, if there is one. The others are taken as solved."""
     assert problem.domain is not None
+    surface = surfaces[own]
     x = problem.domain[:, :1] + np.diff(problem.domain) * _SHARES
     solved, gaps = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1])
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
@@ -57,7 +59,7 @@ def crosscheck(
     for number, (steps, paths) in enumerate(_ROUNDS):
         rng = Streams(seed, (2**31, number)).generator()
         try:
-            samples = _EulerWalk(problem, faces, surface, np.repeat(x, paths, axis=1), rng).values(steps)
+            samples = _EulerWalk(problem, own, faces, surfaces, np.repeat(x, paths, axis=1), rng).values(steps)
         except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
             continue
         samples = samples.reshape(-1, paths)
@@ -85,11 +87,25 @@ class _EulerWalk:
     error. A coefficient moves nothing where it does not exist."""
 
     def __init__(
-        self, problem: Problem, faces: tuple[Face, ...], surface: Surface, x: Array, rng: np.random.Generator
+        self,
+        problem: Problem,
+        own: int,
+        faces: tuple[Face, ...],
+        surfaces: list[Surface],
+        x: Array,
+        rng: np.random.Generator,
     ) -> None:
-        self.problem, self.faces, self.surface, self.x, self.rng = problem, faces, surface, x, rng
-        self.conditions = Conditions(problem, tuple({event.time for event in problem.events} - {0, problem.horizon}))
-        self.dynamics, self.driver = Dynamics(problem), Driver(problem)
+        self.own, self.faces, self.surfaces, self.surface, self.x, self.rng = (
+            own,
+            faces,
+            surfaces,
+            surfaces[own],
+            x,
+            rng,
+        )
+        self.system = System(problem, tuple(set(self.surface.dates) - {0, problem.horizon}))
+        self.problem, self.conditions = problem.equations[own], self.system.conditions[own]
+        self.dynamics = Dynamics(self.problem)
         self.total, self.discount = np.zeros(x.shape[1]), np.ones(x.shape[1])
 
     def values(self, steps: int) -> Array:
@@ -101,43 +117,69 @@ class _EulerWalk:
             parts = -(-steps // (len(stored) - 1))
             times = np.interp(np.arange((len(stored) - 1) * parts + 1) / parts, np.arange(len(stored)), stored)
         for start, end in itertools.pairwise(times.tolist()):
-            self._step(start, end, self._events(start))
+            self._events(start)
+            self._step(start, end)
         self._events(self.problem.horizon)
         final = self.conditions.constrained(self.problem.horizon, self.x, payoff(self.problem, self.x))
         return self.total + np.where(self.discount, self.discount * final, 0)
 
-    def _solution(self, t: float, after: bool) -> Function:
-        surface, index = self.surface, int(np.searchsorted(self.surface.times, t))
+    def _solution(self, t: float, after: bool, number: int | None = None) -> Function:
+        """Of this unknown, or of another."""
+        number = self.own if number is None else number
+        surface, conditions = self.surfaces[number], self.system.conditions[number]
+        index = int(np.searchsorted(surface.times, t))
         if surface.times[index] != t:
             share = (surface.times[index] - t) / (surface.times[index] - surface.times[index - 1])
             earlier, later = surface.after(index - 1), surface.before(index)
-            return lambda x: self.conditions.constrained(t, x, share * earlier(x) + (1 - share) * later(x))
+            return lambda x: conditions.constrained(t, x, share * earlier(x) + (1 - share) * later(x))
         function = surface.after(index) if after else surface.before(index)
-        return lambda x: self.conditions.constrained(self.conditions.side(t, 1 if after else -1), x, function(x))
+        return lambda x: conditions.constrained(conditions.side(t, 1 if after else -1), x, function(x))
+
+    def _known(self, t: float, kind: str, number: int, x: Array) -> Array:
+        solution, box = self._solution(t, True, number), self.surface.grid.box
+        if kind == "y":
+            return solution(x)
+        slopes = gradient(solution, clipped(x, box).reshape(len(x), -1), box).reshape(x.shape)
+        return Dynamics(self.system.equations[number]).z(t, x, slopes) if kind == "z" else slopes
+
+    def _all(self, t: float, x: Array) -> Array:
+        return np.array([self._known(t, "y", number, x) for number in range(len(self.surfaces))])
 
     def _stop(self, which: Array, value: Array) -> None:
         self.total += np.where(which & (self.discount != 0), self.discount * value, 0)
         self.discount[which] = 0
 
-    def _events(self, t: float) -> Function:
-        """Each pays its tangent in y. Gives the solution just after them."""
-        conditions, events, solution = self.conditions, self.conditions.events.get(t, []), self._solution(t, True)
-        states, earlier = conditions.states(t, self.x), conditions.side(t, -1)
-        y, added, factor = solution(states[-1]), np.zeros(len(self.total)), np.ones(len(self.total))
-        nudge = _NUDGE * (np.abs(y).max() + 1e-200)
-        for event, x in zip(reversed(events), reversed(states[:-1]), strict=True):
-            value, nudged = (
-                conditions.constrained(earlier, x, conditions.paid(event, x, level)) for level in (y, y + nudge)
-            )
-            slope = (nudged - value) / nudge
-            y, added, factor = value, value + slope * (added - y), slope * factor
-        self.total += self.discount * added
-        self.x, self.discount = states[-1], self.discount * factor
-        return solution
+    def _events(self, t: float) -> None:
+        """Together they pay their tangent in y."""
+        if t not in self.conditions.events:
+            return
+        moved = self.conditions.states(t, self.x)[-1]
+        y = self._solution(t, True)(moved)
+        nudge = _NUDGE * (np.abs(y).max() + 1e-200) * (np.arange(len(self.surfaces)) == self.own)[:, None]
+        value, nudged = (
+            self.system.before(t, lambda x, by=by: self._all(t, x) + by)(self.x)[self.own]  # type: ignore[misc]
+            for by in (0, nudge)
+        )
+        slope = (nudged - value) / nudge.max()
+        self.total += self.discount * (value - slope * y)
+        self.x, self.discount = moved, self.discount * slope
 
-    def _step(self, start: float, end: float, solution: Function) -> None:
-        x, dt, rng, problem, box = self.x, end - start, self.rng, self.problem, self.surface.grid.box
-        y, slopes = solution(x), gradient(solution, clipped(x, box), box) if self.driver.uses_gradient else None
+    def _jumps(self, start: float, t: Array, y: Array) -> tuple[Array, Array]:
+        """What they add to the driver, at a few random marks; and their rate."""
+        added, rates, x = np.zeros(len(y)), np.zeros(len(y)), self.x[:, None]
+        for jump in self.problem.jumps:
+            normals = self.rng.standard_normal((len(jump.laws), _READINGS // 8, len(y)))
+            marks, rate = jump.marks(np.concatenate([normals, -normals], axis=1)), finite_or_zero(jump.rate(t, self.x))
+            landed = self._all(start, self.system.landing(self.own, jump, t, x, marks))
+            added += rate * (self.system.jump_value(self.own, jump, t, x, marks, landed) - y).mean(axis=0)
+            rates += rate
+        return added, rates
+
+    def _step(self, start: float, end: float) -> None:
+        x, dt, rng, box, solution = self.x, end - start, self.rng, self.surface.grid.box, self._solution(start, True)
+        problem = self.system.alone(self.own, partial(self._known, start))
+        driver, functions = Driver(problem), {(face.axis, face.side): face.function for face in problem.boundary}
+        y, slopes = solution(x), gradient(solution, clipped(x, box), box) if driver.uses_gradient else None
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)
         lowest, highest = (
             self.conditions.constrained(self.conditions.side(start, 1), x, np.full(len(y), far))
@@ -145,18 +187,19 @@ class _EulerWalk:
         )
         self._stop((y <= lowest) | (y >= highest), y)
 
-        now, t = self.driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
-        rate = finite_or_zero((self.driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
+        now, t = driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
+        rate = finite_or_zero((driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
         rate = np.where(rate * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # A discontinuity is no rate of growth.
-        if "t" in self.driver.uses:
+        if "t" in driver.uses:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
-            both = self.driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
+            both = driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
             now = np.broadcast_to(both, readings.shape).mean(axis=0)
         steering = np.zeros(())
         if slopes is not None:
-            steering = self.driver.steering(start, clipped(x, box), y, slopes, np.abs(y).max() + 1e-200)
+            steering = driver.steering(start, clipped(x, box), y, slopes, np.abs(y).max() + 1e-200)
             now = now - (steering * slopes).sum(axis=0)
-        self._accrue(now - rate * y, rate, dt)
+        added, leaving = self._jumps(start, t, y)
+        self._accrue(now + added - (rate - leaving) * y, rate - leaving, dt)
 
         sigma, centre = finite_or_zero(problem.diffusion(t, x)), x + finite_or_zero(problem.drift(t, x) + steering) * dt
         noise = self.dynamics.times(sigma, problem.correlation.mix(rng.standard_normal(x.shape))) * np.sqrt(dt)
@@ -168,12 +211,12 @@ class _EulerWalk:
         move = meet_faces(self.faces, x, centre + noise, variance, rng)
         self.x = np.where(self.discount, self.conditions.wrapped(move.x), x)
         for face, push in move.pushes:
-            if face.function is not None:
+            if function := functions.get((face.axis, face.side)):
                 feet = (x + move.x) / 2
                 feet[face.axis] = face.position
                 y = (solution(feet) + later(feet)) / 2
-                flux = face.function(t, feet, y)
-                rate = finite_or_zero((face.function(t, feet, y + nudge) - flux) / nudge)
+                flux = function(t, feet, y)
+                rate = finite_or_zero((function(t, feet, y + nudge) - flux) / nudge)
                 self._accrue(flux - rate * y, rate, push)
 
     def _accrue(self, payment: Array, rate: Array, time: Array | float) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import error_bar
 from bsde_pipeline.arrays import Array, Function, root_mean_square
-from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.solvers.grid.comparison import Comparison
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.interface import Stepper
@@ -29,22 +28,22 @@ _SAME_TIME = 1e-9
 
 def estimates(passes: Comparison) -> dict[str, Any]:
     """Each is the largest over the domain, as JSON. One that could not be bounded is None."""
-    main, stepper = passes.main, passes.main.stepper
+    main, stepper, own = passes.main, passes.main.stepper, passes.unknown
     d = stepper.analysis.problem.dimension
     pairs = list(itertools.combinations_with_replacement(range(d), 2))
-    rows = cache(lambda solved: _derivatives(stepper, solved.start, pairs))
-    draws = np.array([_derivatives(stepper, fit_rows(stepper.grid, draw), pairs) for draw in main.outcome.replicates])
+    rows = cache(lambda solved: _derivatives(stepper, solved.starts[own], pairs))
+    draws = np.array([_derivatives(stepper, stepper.grid.fit(draw[own]), pairs) for draw in main.outcome.replicates])
     noise = root_mean_square(draws) if len(draws) else np.zeros((d + len(pairs), 1))
     errors = [_error(passes, lambda solved, k=k: rows(solved)[k], noise[k]) for k in range(len(noise))]  # type: ignore[misc]
     second = dict(zip(pairs, errors[d:], strict=True))
     times, later_noise = _later_times(passes), passes.noise * stepper.later_noise
     # The noise of the first stored times is independent, so a difference divides it by their spacing.
-    theta = _error(passes, _time_derivative, later_noise / stepper.times[1])
+    theta = _error(passes, lambda solved: _time_derivative(solved)[own], later_noise / stepper.times[1])
     # Trials may store the same times, and then share the stencil's own error.
-    stencil = float(np.abs(_time_derivative(main) - _time_derivative(main, _TIME_STENCIL - 1)).max())
+    stencil = float(np.abs(_time_derivative(main) - _time_derivative(main, _TIME_STENCIL - 1))[own].max())
 
     def later(solved: Solved) -> Array:
-        return solved.profile[_among(solved.stepper.times[:-1], times)]
+        return solved.profile[_among(solved.stepper.times[:-1], times), own]
 
     return {
         "gradient": errors[:d],
@@ -67,9 +66,9 @@ def _derivatives(stepper: Stepper, function: Function, pairs: list[tuple[int, in
     axes, (one, other) = np.diag(spans), np.transpose(pairs)
     along, across = axes[:, one] + axes[:, other], axes[:, one] - axes[:, other]
     shifts = np.hstack([axes, along, across])[..., None]
-    ahead, behind = np.moveaxis(function(x[:, None, None] + np.stack([shifts, -shifts], axis=1)), 0, 2)
-    first, sums = (ahead - behind)[: len(x)] / (2 * spans[:, None, None]), np.split((ahead + behind)[len(x) :], 2)
-    return np.concatenate([first, (sums[0] - sums[1]) / (4 * spans[one] * spans[other])[:, None, None]])
+    ahead, behind = function(x[:, None, None] + np.stack([shifts, -shifts], axis=1))
+    first, sums = (ahead - behind)[: len(x)] / (2 * spans[:, None]), np.split((ahead + behind)[len(x) :], 2)
+    return np.concatenate([first, (sums[0] - sums[1]) / (4 * spans[one] * spans[other])[:, None]])
 
 
 def _time_derivative(solved: Solved, stencil: int = _TIME_STENCIL) -> Array:

@@ -15,7 +15,7 @@ from bsde_pipeline.steppers.interface import Stepper
 def grid_identity(stepper: Stepper) -> dict[str, Any]:
     analysis, domain, settings = stepper.analysis, stepper.analysis.domain, stepper.settings
     problem, region = analysis.problem, analysis.region
-    if holds_function([definition(problem), plain(settings.model_dump())]):
+    if not problem.unknowns and holds_function([definition(problem), plain(settings.model_dump())]):
         # Functions are probed where pilot paths go, whichever stepper runs, so that a store is known by any.
         with contextlib.suppress(InputError):
             region = analyse(analysis, settings).region
@@ -25,11 +25,11 @@ def grid_identity(stepper: Stepper) -> dict[str, Any]:
     found = identity(problem, settings, mark)
     request = found["solver"]
     if settings.prior is not None:
-        request["prior"] = mark(field_of(problem, "solver.prior", settings.prior))
+        request["prior"] = mark(field_of(problem.equations[0], "solver.prior", settings.prior))
     if (written := settings.polynomials.coefficients) is not None:
         name = "solver.polynomials.coefficients"
         request["polynomials"]["coefficients"] = [
-            [mark(field_of(problem, name, one)) for one in row] for row in written
+            [mark(field_of(problem.equations[0], name, one)) for one in row] for row in written
         ]
     if analysis.fixed_box is not None:
         request["grid"]["box"] = analysis.fixed_box.tolist()

@@ -98,8 +98,8 @@ def _add(stepper: Stepper, outcome: Outcome, t: float, values: Slice) -> None:
         outcome.history.insert(0, values._replace(u=np.zeros((1, 1))))  # It follows from the continuation value.
     elif has_tolerance(stepper.settings):
         continuation = fit_rows(stepper.grid, values.continuation)
-        outcome.profile.insert(0, analysis.conditions.after(t, continuation, stepper.watched))
-    if "t" in analysis.driver.uses and analysis.driver.uses != {"t"} and not stepper.mesh.trial:
+        outcome.profile.insert(0, analysis.system.after(t, continuation, stepper.watched))
+    if not (analysis.problem.unknowns or stepper.mesh.trial) and analysis.driver.uses > {"t"}:
         likely = np.flatnonzero(stepper.out_to(_LIKELY))
         for row in values.u:
             reached = likely[[row[likely].argmin(), row[likely].argmax()]]
@@ -114,6 +114,6 @@ def _add_change(stepper: Stepper, outcome: Outcome, values: Slice, earlier_sweep
     near = stepper.out_to(0)
     noise = NOISE_MARGIN * math.sqrt(2) * outcome.noise([draw[:, near] for draw in values.replicates]).max()
     noise += _ROUNDING * np.abs(values.u[:, near]).max()
-    noise += 0 if stepper.tracks_noise else max(values.stderr.max(), _SETTLED * stepper.analysis.size)
+    noise += 0 if stepper.tracks_noise else max(values.stderr.max(), _SETTLED * stepper.analysis.parts[0].size)
     outcome.changes[-1] = max(outcome.changes[-1], float(np.abs(values.u - earlier_sweep.u)[:, near].max()))
     outcome.noises[-1] = max(outcome.noises[-1], float(noise))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.settings import has_tolerance, recorded
 from bsde_pipeline.protocols.archive import Layout, Variable
@@ -29,6 +30,7 @@ _DESCRIPTIONS = {
     "error": "bound on the error of u at time {answer_time:g}, over the whole domain",
 }
 """A step's variables are written in this order, so whoever sees its u sees the rest."""
+_IDLE = {"obstacle": -np.inf, "upper_obstacle": np.inf}
 _JUST_AFTER = 1e-3
 """Of a step."""
 
@@ -46,7 +48,7 @@ def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
             "any": list(timeline.breaks),
             "diffusion": list(timeline.diffusion_breaks),
             "terminal": analysis.rough_terminal,
-            "events": sorted(analysis.conditions.events),
+            "events": sorted(analysis.system.dates),
             "rough": sorted(analysis.rough_times),
         },
         "time_mesh": {name: np.array(row).tolist() for name, row in asdict(stepper.mesh.time).items()},
@@ -59,17 +61,20 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     times, axes = stepper.times, stepper.grid.coordinates()
     sizes = {dimension: len(row) for dimension, row in axes.values()}
     space, shape = tuple(sizes), tuple(sizes.values())
-    found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *space), (len(times), *shape)))
-    found["z"] = Variable(("time", "component", *space), (len(times), len(axes), *shape))
-    found["error"] = Variable((), ())
     problem = stepper.analysis.problem
+    each, count = (("unknown",), (len(problem.unknowns),)) if problem.unknowns else ((), ())
+    found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *each, *space), (len(times), *count, *shape)))
+    found["z"] = Variable(("time", *each, "component", *space), (len(times), *count, len(axes), *shape))
+    found["error"] = Variable(each, count)
+    stops = (
+        one.obstacle or one.upper_obstacle or any(event.value for event in one.events) for one in problem.equations
+    )
     wanted = {
         "truncated": stepper.settings.bound is not None,
         "error": has_tolerance(stepper.settings),
-        "exercise": bool(problem.obstacle or problem.upper_obstacle or any(event.value for event in problem.events)),
-        "continuation": bool(problem.events),
-        "obstacle": isinstance(problem.obstacle, UserFunction),
-        "upper_obstacle": isinstance(problem.upper_obstacle, UserFunction),
+        "exercise": any(stops),
+        "continuation": bool(stepper.analysis.system.dates),
+        **{name: _is_kept(problem, name) for name in _IDLE},
     }
     found = {name: variable for name, variable in found.items() if wanted.get(name, True)}
     words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
@@ -78,6 +83,7 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
             name: variable._replace(description=_DESCRIPTIONS[name].format(**words)) for name, variable in found.items()
         },
         **{name: Variable((dimension,), row.shape, row) for name, (dimension, row) in axes.items()},
+        **{name: Variable(each, count, np.array(problem.unknowns)) for name in each},
         "time": Variable(("time",), times.shape, times),
         "in_domain": Variable(space, shape, stepper.in_domain.reshape(shape)),
     }
@@ -89,7 +95,8 @@ def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str
     if t in stepper.analysis.timeline.diffusion_breaks:  # Z takes its value just after the break.
         t += _JUST_AFTER * (stepper.times[index + 1] - t)
     with np.errstate(all="ignore"):
-        z = Dynamics(stepper.analysis.problem).z(t, stepper.grid.points, slopes)
+        pairs = zip(stepper.analysis.problem.equations, np.split(slopes, len(values.u)), strict=True)
+        z = np.array([Dynamics(equation).z(t, stepper.grid.points, own) for equation, own in pairs])
         shown = {
             name: np.broadcast_to(row, values.u.shape)
             for name, row in values._asdict().items()
@@ -102,9 +109,17 @@ def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str
 def _conditions(stepper: Stepper, index: int, values: Slice) -> dict[str, Array]:
     """An obstacle that is a Python function is kept on the grid. Far from the solution it is cut off, to keep it
     tame."""
-    problem, t, room = stepper.analysis.problem, stepper.times[index], stepper.analysis.size
+    problem, t = stepper.analysis.problem, stepper.times[index]
     found = {"exercise": exercise(Fitted(stepper.analysis, stepper.grid, float(t), values))}
-    for name, obstacle in (("obstacle", problem.obstacle), ("upper_obstacle", problem.upper_obstacle)):
-        if isinstance(obstacle, UserFunction):
-            found[name] = np.clip(obstacle(t, stepper.grid.points), values.u - room, values.u + room)
+    for name in (name for name in _IDLE if _is_kept(problem, name)):
+        found[name] = np.empty(values.u.shape)
+        for row, part, u in zip(found[name], stepper.analysis.parts, values.u, strict=True):
+            obstacle = getattr(part.problem, name)
+            row[...] = np.clip(
+                obstacle(t, stepper.grid.points) if obstacle else _IDLE[name], u - part.size, u + part.size
+            )
     return found
+
+
+def _is_kept(problem: Problem, name: str) -> bool:
+    return any(isinstance(getattr(equation, name), UserFunction) for equation in problem.equations)

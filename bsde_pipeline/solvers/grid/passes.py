@@ -44,13 +44,21 @@ def solve_on_grid(
     shown = passes.show(report.solved)
     if math.isfinite(report.error):
         analysis = report.stepper.analysis
-        if found := crosscheck(analysis.problem, analysis.faces, shown.surface(), report.error, first.settings.seed):
-            report = report.contradicted(found)
-    archive.finish(report.status, report.as_json(), {"error": report.error})
+        surfaces, seed = shown.surfaces(), first.settings.seed
+        for own, (part, accuracy) in enumerate(zip(analysis.parts, report.unknowns, strict=True)):
+            if found := crosscheck(analysis.problem, own, part.faces, surfaces, accuracy.error, seed):
+                report = report.contradicted(own, found)
+    bars = [accuracy.error for accuracy in report.unknowns] or [math.nan] * len(first.analysis.parts)
+    archive.finish(
+        report.status, report.as_json(), {"error": np.array(bars if first.analysis.problem.unknowns else bars[0])}
+    )
 
 
 def _once(stepper: Stepper, passes: "_Passes", search: Search) -> Report:
-    solved, adapted = _adapt(stepper, passes, search, "")
+    try:
+        solved, adapted = _adapt(stepper, passes, search, "")
+    except OverBudgetError:
+        return search.out_of_budget()
     return Report(solved, stopped=None if adapted else "budget")
 
 
@@ -213,7 +221,7 @@ class _Passes:
 
     def _lay_out(self, stepper: Stepper) -> InDataset:
         if not self.archive.durable:
-            check_memory(stepper.grid.size, len(stepper.grid.box), len(stepper.times))
+            check_memory(stepper.grid.size, len(stepper.grid.box), len(stepper.times), len(stepper.analysis.parts))
         self.archive.publish(layout_of(stepper, self.attributes))
         self._shown = {stepper.key: InDataset(stepper, self.archive)}
         return self._shown[stepper.key]

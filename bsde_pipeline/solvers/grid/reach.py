@@ -28,7 +28,9 @@ _BEST_GAIN = 0.7
 
 def better_without_grid(problem: Problem, fewest: int = _FEWEST_DIMENSIONS) -> bool:
     """Only a grid takes faces other than Dirichlet ones."""
-    return problem.dimension >= fewest and all(face.kind == DIRICHLET for face in problem.boundary)
+    return problem.dimension >= fewest and all(
+        face.kind == DIRICHLET for one in problem.equations for face in one.boundary
+    )
 
 
 def out_of_reach(stepper: Stepper, found: Mapping[str, Measured], tolerance: float, growth: float) -> bool:
@@ -41,7 +43,7 @@ def out_of_reach(stepper: Stepper, found: Mapping[str, Measured], tolerance: flo
 def check_reach(stepper: Stepper) -> None:
     analysis, given = stepper.analysis, stepper.settings
     problem = analysis.problem
-    if not better_without_grid(problem) or not has_tolerance(given) or sized_by_user(given.grid):
+    if problem.unknowns or not better_without_grid(problem) or not has_tolerance(given) or sized_by_user(given.grid):
         return
     budget, tolerance = max(given.budget or 0, DEFAULT_BUDGET), given.tolerance or THREE_DIGITS * analysis.size
     seconds = sum(part.seconds() for part in stepper.with_trials(Outcome()).values())

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET, NOISE_MARGIN, THREE_DIGIT
 from bsde_pipeline.accuracy.ladder import Measured
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import place
+from bsde_pipeline.problem.settings import of_each_unknown
 from bsde_pipeline.solvers.grid.comparison import Comparison
 from bsde_pipeline.solvers.grid.crosscheck import Disagreement
 from bsde_pipeline.solvers.grid.estimates import estimates
@@ -37,40 +38,90 @@ def total(found: Mapping[str, Measured]) -> float:
     return error_bar({axis: measured.error for axis, measured in found.items()})
 
 
+class Accuracy(NamedTuple):
+    """Of one unknown."""
+
+    sources: Mapping[str, Measured]
+    tolerance: float
+    size: float
+    """Of u(0, ·) on the domain."""
+    passes: Comparison
+
+    @classmethod
+    def of(cls, passes: Comparison, tolerance: float | None) -> "Accuracy":
+        stepper, own = passes.main.stepper, passes.unknown
+        largest = float(np.abs(passes.main.starts[own](stepper.watched)).max())
+        size = max(largest, _LEAST_SIZE * stepper.analysis.parts[own].size)
+        return cls(passes.at_start(), tolerance or significant(THREE_DIGITS * size), size, passes)
+
+    @property
+    def error(self) -> float:
+        return total(self.sources)
+
+    def as_json(self) -> dict[str, Any]:
+        """An error that could not be bounded is null."""
+        return {
+            "tolerance": self.tolerance,
+            "error": self.error if math.isfinite(self.error) else None,
+            "sources": {axis: error if math.isfinite(error) else None for axis, (error, _) in self.sources.items()},
+            "estimates": estimates(self.passes),
+        }
+
+
 @dataclass(frozen=True)
 class Report:
+    """Its `error` and `sources` are the worst of any unknown, in proportion to its tolerance."""
+
     solved: Solved
-    sources: Mapping[str, Measured] = field(default_factory=dict)
-    tolerance: float | None = None
+    unknowns: tuple[Accuracy, ...] = ()
+    """Empty if the pass has no error bar."""
     stopped: str | None = None
     """Why the search ended short of its aim: "budget", "points", "fixed", "stalled" or "overflow"."""
     blow_up: str | None = None
-    passes: Comparison | None = None
     contradiction: str | None = None
     """What the cross-check found, if it disagrees."""
 
     @classmethod
     def of(cls, passes: Comparison) -> "Report":
-        report = cls(passes.main, passes.at_start(), passes=passes)
-        return replace(report, tolerance=report.stepper.settings.tolerance or significant(THREE_DIGITS * report.size))
+        stepper = passes.main.stepper
+        each = enumerate(of_each_unknown(stepper.settings, stepper.analysis.problem.unknowns))
+        return cls(passes.main, tuple(Accuracy.of(replace(passes, unknown=own), one.tolerance) for own, one in each))
 
     @property
     def stepper(self) -> Stepper:
         return self.solved.stepper
 
     @property
-    def size(self) -> float:
-        """Of u(0, ·) on the domain."""
-        largest = float(np.abs(self.solved.start(self.stepper.watched)).max())
-        return max(largest, _LEAST_SIZE * self.stepper.analysis.size)
+    def tolerance(self) -> float:
+        return self.unknowns[0].tolerance
+
+    @property
+    def sources(self) -> dict[str, Measured]:
+        found: dict[str, Measured] = {}
+        for own in self.unknowns:
+            for axis, (error, order) in own.sources.items():
+                scaled = Measured(error * (self.tolerance / own.tolerance), order)
+                found[axis] = max(found.get(axis, scaled), scaled, key=lambda measured: measured.error)
+        return found
 
     @property
     def error(self) -> float:
-        return total(self.sources) if self.sources else math.nan
+        return max((own.error * (self.tolerance / own.tolerance) for own in self.unknowns), default=math.nan)
+
+    @property
+    def has_meaning(self) -> bool:
+        return all(own.error < own.size for own in self.unknowns)
+
+    @property
+    def _worst(self) -> Accuracy:
+        return max(self.unknowns, key=lambda own: own.error / own.tolerance)
+
+    def _of(self, own: int) -> str:
+        return "".join(f" for {name}" for name in self.stepper.analysis.problem.unknowns[own : own + 1])
 
     @property
     def met(self) -> bool:
-        return self.tolerance is not None and self.error <= self.tolerance and not self.contradiction
+        return bool(self.unknowns) and self.error <= self.tolerance and not self.contradiction
 
     @property
     def status(self) -> str:
@@ -78,18 +129,20 @@ class Report:
 
     @property
     def largest(self) -> str:
-        return max(self.sources, key=lambda axis: self.sources[axis].error)
+        return max(self._worst.sources.items(), key=lambda source: source[1].error)[0]
 
-    def contradicted(self, found: Disagreement) -> "Report":
+    def contradicted(self, own: int, found: Disagreement) -> "Report":
         """With what fresh paths have shown, which the bar must then cover."""
         x, solved, sampled, stderr = found
         gap = Measured(_CONTRADICTION * (abs(sampled - solved) + NOISE_MARGIN * stderr))
         doubt = (
             f"Fresh paths from {place(0, x)} give {sampled:.6g} ± {stderr:.2g} (one standard error), but the grid "
-            f"gives {solved:.6g}. All passes have missed something, so do not rely on this result. {self._suspects()}"
-            "'bsde estimate' gives a second opinion."
+            f"gives {solved:.6g}{self._of(own)}. All passes have missed something, so do not rely on this result. "
+            f"{self._suspects()}'bsde estimate' gives a second opinion."
         )
-        return replace(self, sources={**self.sources, CROSS_CHECK: gap}, contradiction=doubt)
+        unknowns = list(self.unknowns)
+        unknowns[own] = unknowns[own]._replace(sources={**unknowns[own].sources, CROSS_CHECK: gap})
+        return replace(self, unknowns=tuple(unknowns), contradiction=doubt)
 
     def _suspects(self) -> str:
         """What this problem could have hidden from every pass."""
@@ -106,16 +159,16 @@ class Report:
 
     def brief(self) -> str:
         size = f"{self.stepper.grid.size:,} points, {self.stepper.mesh.steps} steps"
-        return f"{size}, error {self.error:.1e} (largest: {self.largest})"
+        return f"{size}, error {self._worst.error:.1e}{self._of(self._worst.passes.unknown)} (largest: {self.largest})"
 
     def as_json(self) -> dict[str, Any]:
-        """JSON for the store. An error that could not be bounded is null."""
-        outcome = self.solved.outcome
+        """JSON for the store. A system's errors are under `unknowns`, and those of the worst stand above too."""
+        outcome, names = self.solved.outcome, self.stepper.analysis.problem.unknowns
+        each = [own.as_json() for own in self.unknowns]
+        unmeasured = {"tolerance": self.stepper.settings.tolerance, "error": None, "sources": {}}
         return {
-            "tolerance": self.tolerance,
-            "error": self.error if math.isfinite(self.error) else None,
-            "sources": {axis: error if math.isfinite(error) else None for axis, (error, _) in self.sources.items()},
-            **({} if self.passes is None else {"estimates": estimates(self.passes)}),
+            **(each[self._worst.passes.unknown] if each else unmeasured),
+            **({"unknowns": dict(zip(names, each, strict=True))} if names and each else {}),
             "capped": outcome.capped,
             "truncated": outcome.truncated,
             "sweep_changes": outcome.changes,
@@ -134,7 +187,7 @@ class Report:
         said += stepper.warnings(outcome, has_bar=bool(self.sources))
         if self.sources:
             return said
-        if outcome.truncation > THREE_DIGITS * stepper.analysis.size:
+        if outcome.truncation > THREE_DIGITS * min(part.size for part in stepper.analysis.parts):
             said.append(
                 f"Truncation at M = {stepper.settings.bound:g} changed {outcome.truncated:,} values, by up to about "
                 f"{outcome.truncation:.2g} in all. If the solution can pass M, raise solver.bound."
@@ -145,7 +198,7 @@ class Report:
         return said
 
     def _shortfall(self) -> str:
-        stepper, name = self.stepper, self.largest
+        stepper, name, worst = self.stepper, self.largest, self._worst
         axis = stepper.axes[name]
         if special := stepper.advice(name, self.solved.outcome):
             advice = special
@@ -155,13 +208,16 @@ class Report:
             budget = stepper.settings.budget or DEFAULT_BUDGET
             advice = {
                 "budget": f"Refining it would pass the budget of {budget:g} core-seconds. Raise solver.budget or",
-                "points": "The solver chooses no grid of over four million points, whatever the budget. Raise",
+                "points": (
+                    "The solver chooses no grid of over four million points, whatever the budget, and fewer with many "
+                    "dates or unknowns. Raise"
+                ),
                 "overflow": "A finer pass overflowed, so the solution may blow up. Check the driver, or raise",
             }.get(self.stopped or "", "Refining no longer lowers the error. Raise")
             advice += f" solver.tolerance, or set solver.{next(iter(axis.settings))} yourself."
             if better_without_grid(stepper.analysis.problem, _COSTLY_DIMENSION):
                 advice += " For single points, 'bsde estimate' needs no grid."
         return (
-            f"The tolerance of {self.tolerance:.2g} was not met: the error may be {self.error:.2g}. "
-            f"Its largest source is {name}, at {self.sources[name].error:.2g}. {advice}"
+            f"The tolerance of {worst.tolerance:.2g}{self._of(worst.passes.unknown)} was not met: the error may be "
+            f"{worst.error:.2g}. Its largest source is {name}, at {worst.sources[name].error:.2g}. {advice}"
         )

@@ -6,11 +6,14 @@ from dataclasses import replace
 from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.accuracy.ladder import Measured
 from bsde_pipeline.accuracy.refinement import factors
-from bsde_pipeline.errors import BlowUpError, NonFiniteError
-from bsde_pipeline.solvers.grid.reach import better_without_grid, out_of_reach
+from bsde_pipeline.arrays import significant
+from bsde_pipeline.errors import BlowUpError, InputError, NonFiniteError, OverBudgetError
+from bsde_pipeline.problem.settings import Settings, has_tolerance
+from bsde_pipeline.solvers.grid.reach import better_without_grid, check_reach, out_of_reach
 from bsde_pipeline.solvers.grid.report import Report, total
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.interface import Stepper, Trials
+from bsde_pipeline.steppers.memory import check_memory
 from bsde_pipeline.steppers.outcome import Outcome
 
 _RETRIES, _RETRY_RESERVE = 4, 8
@@ -27,11 +30,53 @@ _EASING, _WORTHWHILE = 1.25, 0.75
 """An aim beyond the budget is eased by this factor, for as long as it stays below that share of the error."""
 _LARGEST_GRID = 4_000_000
 """Points, which take about 2 GB. The machine's own memory has no say, since it would change the result."""
+_KEPT_PER_POINT = 12
+"""So many stored values of a level take about the memory that one point of the grid does."""
+_FIRST_PASS, _START_UP = 1.5, 3.0
+"""The first pass and its trials may be forecast at this multiple of the budget, or at so many seconds. The model of
+cost is good to a factor of two, so that a run then ends within three times its budget."""
+
+
+def _first_limit(settings: Settings) -> float:
+    """A single pass with fixed steps has a budget only if one is set."""
+    if settings.budget is None and not has_tolerance(settings):
+        return math.inf
+    return max(_FIRST_PASS * (settings.budget or DEFAULT_BUDGET), _START_UP)
+
+
+def _load(stepper: Stepper) -> float:
+    """Its memory, in points of a plain pass."""
+    return max(stepper.grid.size * len(stepper.analysis.parts), stepper.kept_values / _KEPT_PER_POINT)
+
+
+def check_first_pass(stepper: Stepper) -> float:
+    """Refuse one that is beyond the budget or the memory. Gives its modelled core-seconds, with those of its trials."""
+    check_reach(stepper)
+    settings, size, d = stepper.settings, stepper.grid.size, len(stepper.grid.box)
+    unknowns = len(stepper.analysis.parts)
+    check_memory(size, d, unknowns=unknowns, levels=stepper.kept_values)
+    parts = stepper.with_trials(Outcome()).values() if has_tolerance(settings) else stepper.parts
+    if (seconds := sum(part.seconds() for part in parts)) > _first_limit(settings):
+        fixed = [f"solver.{name}" for axis in stepper.axes.values() if (name := axis.fixed_by)]
+        mends = [
+            f"raise solver.budget to {significant(seconds, 2):g} or more",
+            *(f"loosen or remove {name}" for name in fixed),
+        ]
+        mends += ["use fewer dates"] * (2 * len(stepper.analysis.timeline.breaks) >= stepper.mesh.steps)
+        mends += ["use 'bsde estimate', which needs no grid"] * better_without_grid(
+            stepper.analysis.problem, _COARSE_DIMENSION
+        )
+        raise InputError(
+            f"solver.budget: the first pass, with {size:,} points and {stepper.mesh.steps:,} stored steps, is "
+            f"forecast at {seconds:,.0f} core-seconds, and the budget is {settings.budget or DEFAULT_BUDGET:g}. "
+            f"To go on, {'; or '.join(mends)}."
+        )
+    return seconds
 
 
 class Search:
     def __init__(self, first: Stepper) -> None:
-        self._budget = first.settings.budget or DEFAULT_BUDGET
+        self._budget, self._first_limit = first.settings.budget or DEFAULT_BUDGET, _first_limit(first.settings)
         self._work: dict[str, float] = {}
         """Modelled core-seconds of each pass so far."""
         self._best: Report | None = None
@@ -43,8 +88,8 @@ class Search:
 
     @property
     def allowance(self) -> float:
-        """The modelled core-seconds that the next main pass may take. There must be one result, at any cost."""
-        return math.inf if self._best is None else self._left
+        """The modelled core-seconds that the next main pass may take. The first result may cost more than the rest."""
+        return self._left if self._best is not None else self._first_limit - sum(self._work.values())
 
     def charge(self, stepper: Stepper, outcome: Outcome | None) -> None:
         """For a pass that took its own steps. One that failed has no outcome."""
@@ -58,7 +103,11 @@ class Search:
         self._best, self._stalls = None, 0
 
     def out_of_budget(self) -> Report:
-        assert self._best is not None
+        if self._best is None:
+            raise OverBudgetError(
+                f"The first pass has taken {self._first_limit:,.0f} core-seconds, far more than was forecast, and is "
+                f"not done. The budget is {self._budget:g}. Raise solver.budget."
+            )
         return replace(self._best, stopped="budget")
 
     def after_failure(self, stepper: Stepper, error: NonFiniteError) -> Stepper | Report:
@@ -67,11 +116,11 @@ class Search:
         mesh = stepper.retried() if self._failures < _RETRIES else None
         if mesh is not None and _RETRY_RESERVE * stepper.on(mesh).seconds() < self._left:
             return stepper.on(mesh)
-        if self._best is not None and (self._best.error < self._best.size or not isinstance(error, BlowUpError)):
+        if self._best is not None and (self._best.has_meaning or not isinstance(error, BlowUpError)):
             return replace(self._best, stopped="overflow")
         if isinstance(error, BlowUpError):
-            return Report(Solved(stepper, Outcome()), tolerance=stepper.settings.tolerance, blow_up=str(error))
-        if stepper.analysis.driver.uses_gradient and better_without_grid(stepper.analysis.problem, _COARSE_DIMENSION):
+            return Report(Solved(stepper, Outcome()), blow_up=str(error))
+        if stepper.analysis.system.steep and better_without_grid(stepper.analysis.problem, _COARSE_DIMENSION):
             raise NonFiniteError(f"{error} With z, a coarse grid can swing at a front: 'bsde estimate' needs no grid.")
         raise error
 
@@ -88,7 +137,6 @@ class Search:
     def _refined(self, report: Report, trials: Trials) -> Stepper | str:
         """A finer pass, or the reason why there is none."""
         stepper, outcome, tolerance = report.stepper, report.solved.outcome, report.tolerance
-        assert tolerance is not None
         axes = stepper.axes
         free: dict[str, Measured] = {axis: found for axis, found in report.sources.items() if not axes[axis].fixed_by}
         held = total({axis: found for axis, found in report.sources.items() if axis not in free})
@@ -102,7 +150,7 @@ class Search:
         shaped = stepper.adapted(outcome, trials)
         while True:
             candidate = stepper.on(shaped.refined(factors(free, costs, hoped, aim), outcome))
-            too_large = candidate.grid.size > max(_LARGEST_GRID, stepper.grid.size)
+            too_large = _load(candidate) > max(_LARGEST_GRID, _load(stepper))
             if not too_large and candidate.key == stepper.key:
                 return "stalled"
             if not too_large and self._forecast(candidate, report) <= self._left:

@@ -13,7 +13,7 @@ from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.outcome import Outcome
-from bsde_pipeline.steppers.slices import Slice, with_conditions
+from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Solved:
         """Each level is constrained first, so that the extrapolation meets an obstacle exactly where all of them do."""
         stepper, t = self.stepper, float(self.stepper.times[index])
         analysis, grid = stepper.analysis, stepper.grid
-        held = partial(analysis.conditions.constrained, analysis.conditions.side(t, 1))
+        held = partial(analysis.system.constrained, analysis.system.side(t, 1))
         slices = [level.outcome.history[index] for index, level in zip(self._places[index], self.levels, strict=True)]
         values = finest = held(grid.points, slices[-1].continuation)
         for (weight, level), coarse in zip(self._weighted(), slices[:-1], strict=False):
@@ -69,17 +69,21 @@ class Solved:
         return np.transpose([np.searchsorted(own, nearest(self.stepper.times, own)) for own in times])
 
     @cached_property
-    def start(self) -> Function:
-        """u(0, ·) of shape (unknowns, *batch), as `evaluate` will give it.
+    def starts(self) -> list[Function]:
+        """u(0, ·) of each unknown, as `evaluate` will give it.
 
-        That can apply an event at time 0 only if the event is a formula.
+        That can apply an event at time 0 only if the event is a formula of one unknown.
         """
-        conditions, grid = self.stepper.analysis.conditions, self.stepper.grid
-        events = conditions.events.get(0.0, [])
-        if any(isinstance(part, UserFunction) for event in events for part in (event.state, event.value)):
-            return fit_rows(grid, self.outcome.u)
-        functions = [conditions.before(0.0, grid.fit(row)) for row in self.outcome.continuation]
-        return lambda x: np.array([function(x) for function in functions])
+        analysis, grid, outcome = self.stepper.analysis, self.stepper.grid, self.outcome
+        events = [event for conditions in analysis.system.conditions for event in conditions.events.get(0.0, [])]
+        parts = (part for event in events for part in (event.state, event.value))
+        if analysis.system.couples_at(0.0) or any(isinstance(part, UserFunction) for part in parts):
+            return [*map(grid.fit, outcome.u)]
+        return Fitted(analysis, grid, 0.0, Slice(outcome.u, outcome.continuation)).functions
+
+    def start(self, x: Array) -> Array:
+        """The same, of shape (unknowns, *batch)."""
+        return np.array([function(x) for function in self.starts])
 
     @cached_property
     def profile(self) -> Array:
@@ -94,8 +98,8 @@ class Solved:
         if not history:
             return np.array(self.outcome.profile)
         rows = fit_rows(stepper.grid, np.concatenate([values.continuation for values in history]))(stepper.watched)
-        rows, conditions = rows.reshape(len(history), -1, rows.shape[-1]), stepper.analysis.conditions
-        if not conditions.problem.has_conditions:
+        rows, system = rows.reshape(len(history), -1, rows.shape[-1]), stepper.analysis.system
+        if not system.problem.has_conditions:
             return rows
         pairs = zip(stepper.times.tolist(), rows, strict=False)
-        return np.array([conditions.constrained(conditions.side(t, 1), stepper.watched, row) for t, row in pairs])
+        return np.array([system.constrained(system.side(t, 1), stepper.watched, row) for t, row in pairs])

@@ -40,20 +40,27 @@ class Surface:
     terminal: Function | None
     nodes: int = 4
     """The most stored times that a polynomial in time goes through."""
-    _fitted: Callable[[str, int], list[Function]] = field(init=False)
+    stored: Callable[[str, int], list[Function]] = field(init=False)
+    """The interpolants of a variable's components at one of the times."""
 
     def __post_init__(self) -> None:
-        self._fitted = lru_cache(_KEPT)(lambda name, index: [*map(self.grid.fit, self.read(name, index))])
+        self.stored = lru_cache(_KEPT)(lambda name, index: [*map(self.grid.fit, self.read(name, index))])
 
     def u(self, t: Array, x: Array) -> Array:
         """At times of shape (n,) and points of shape (d, n). At an event's time, just before it."""
-        return self.conditions.constrained(self.just_before(t), x, self.values("u", t, x)[0])
+        values = self.values("u", t, x)[0]
+        return (
+            self.conditions.constrained(self.just_before(t), x, values)
+            if self.conditions.problem.has_conditions
+            else values
+        )
 
     def just_before(self, t: Array) -> Array:
-        """When to read the conditions for u at these times: before a date at which one of them may change."""
-        for date in np.intersect1d(t, [*self.dates]).tolist():
-            t = np.where(t == date, self.conditions.side(date, -1), t)
-        return t
+        """When to read the conditions for u at these times: on a break however that was rounded, and before a date."""
+        marks = np.union1d([*self.breaks, *self.dates], self.times[[0, -1]])
+        read = np.array([self.conditions.side(mark, -1) if mark in self.dates else mark for mark in marks.tolist()])
+        closest = np.searchsorted((marks[1:] + marks[:-1]) / 2, t)
+        return np.where(np.abs(marks[closest] - t) <= SLACK * self.times[-1], read[closest], t)
 
     def before(self, index: int) -> Function:
         t, last = float(self.times[index]), index == len(self.times) - 1
@@ -61,21 +68,24 @@ class Surface:
             return self.conditions.before(t, self.terminal)
         if self.whole and t in self.dates:
             return self.conditions.before(t, self.after(index))
-        return self._fitted("u", index)[0]
+        return self.stored("u", index)[0]
 
     def after(self, index: int) -> Function:
         if index == len(self.times) - 1 and self.terminal:
             return self.terminal
-        return self._fitted("continuation" if self.times[index] in self.dates else "u", index)[0]
+        return self.stored("continuation" if self.times[index] in self.dates else "u", index)[0]
 
     def values(self, name: str, t: Array, x: Array) -> Array:
         """Shape (components, n): cubic in time, or in the root of the time to a rough one."""
+        order = np.argsort(t, kind="stable")
+        starts = np.flatnonzero(np.diff(t[order], prepend=-np.inf))
+        t, counts = t[order[starts]], np.diff(starts, append=len(order))
         first, last, end = self._stencils(name, t)
         stencils = first[:, None] + np.arange(self.nodes)
         stencils = np.where(stencils <= last[:, None], stencils, -1)
         power = np.where(np.isin(end, list(self.rough)), 0.5, 1.0)[:, None]
         at, nodes = (np.maximum(end[:, None] - times, 0) ** power for times in (t[:, None], self.times[stencils]))
-        result = np.zeros((1, len(t)))
+        result = np.zeros((1, len(order)))
         for index in np.unique(stencils[stencils >= 0]).tolist():
             on, later = (first == index) & (last == index), (first == index) & (last > index)
             for users, way in ((later, 1), (on, 0), ((first < index) & (index <= last), -1)):
@@ -83,9 +93,12 @@ class Surface:
                     own, unused = stencils[users] == index, np.isin(stencils[users], (index, -1))
                     gaps = np.where(unused, 1.0, nodes[users][own][:, None] - nodes[users])
                     weights = np.where(unused, 1.0, (at[users] - nodes[users]) / gaps).prod(axis=1)
-                    functions = self._functions(name, index, way)
-                    result = result if len(result) == len(functions) else np.zeros((len(functions), len(t)))
-                    result[:, users] += weights * np.array([function(x[:, users]) for function in functions])
+                    sizes = counts[users]
+                    points = order[np.repeat(starts[users] + sizes - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
+                    functions, chosen = self._functions(name, index, way), x.take(points, axis=1)
+                    result = result if len(result) == len(functions) else np.zeros((len(functions), len(order)))
+                    for row, function in zip(result, functions, strict=True):
+                        row[points] += np.repeat(weights, sizes) * function(chosen)
         return result
 
     def nodes_at(self, t: Array) -> Array:
@@ -99,7 +112,7 @@ class Surface:
         A smooth g serves between times through its interpolant, whose error then varies smoothly in time.
         """
         if name != "u" or (way and self.times[index] not in {*self.rough, *self.dates}):
-            return self._fitted(name, index)
+            return self.stored(name, index)
         return [self.after(index) if way > 0 else self.before(index)]
 
     def _stencils(self, name: str, t: Array) -> tuple[Array, Array, Array]:

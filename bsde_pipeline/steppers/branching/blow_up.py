@@ -24,7 +24,7 @@ def check_growth(stepper: PathStepper, start: float, end: float, later: Fitted) 
         return
     extremes = np.array([values.argmin(), values.argmax()])
     x = stepper.grid.points[:, extremes]
-    times = time_to_explode(analysis.driver, middle, x, values[extremes])
+    times = time_to_explode(analysis.driver.broadcast, middle, x, values[extremes])
     for peak in np.flatnonzero(times <= end - start):
         duration, paths = min(_GRACE * times[peak], end), stepper.paths
         ends = paths.advance(end - duration, duration, x[:, [peak]], paths.normals(fixed_generator(), (_PATHS,)))
@@ -34,7 +34,7 @@ def check_growth(stepper: PathStepper, start: float, end: float, later: Fitted) 
         limit = np.sign(analysis.driver.broadcast(middle, x, values[extremes]))[[peak]] * np.inf
         if np.isfinite(analysis.conditions.between_obstacles(middle, x[:, [peak]], limit)).all():
             continue
-        if np.median(time_to_explode(analysis.driver, middle, ends, np.full(_PATHS, around))) <= duration:
+        if np.median(time_to_explode(analysis.driver.broadcast, middle, ends, np.full(_PATHS, around))) <= duration:
             raise BlowUpError(
                 f"The solution blows up near {place(end - times[peak], x[:, peak])}: it is "
                 f"{values[extremes[peak]]:.3g} at t = {end:.6g}, and the driver takes it to infinity within a step, so "

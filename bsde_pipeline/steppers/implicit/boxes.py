@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bsde_pipeline.analysis.checks import check_conditions
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.errors import InputError
@@ -30,7 +29,7 @@ def first_boxes(survey: Survey, demand: float) -> tuple[Array, Array]:
     """A box for each standard deviation, and the one to cover if the solution's size is `demand` tolerances."""
     domain, region = survey.domain, survey.region
     if survey.fixed_box is not None:
-        check_conditions(survey.problem, survey.within_faces(survey.fixed_box))
+        survey.check_conditions(survey.fixed_box)
         return region.boxes, survey.fixed_box
     limits, levels = region.boundaries.position, np.arange(len(region.boxes))[:, None, None]
     least = domain + _OUTWARD * np.minimum(_LEAST_PADDING * levels * np.diff(domain), np.abs(limits - domain) / 2)
@@ -38,7 +37,7 @@ def first_boxes(survey: Survey, demand: float) -> tuple[Array, Array]:
     box = padded.box(max(math.sqrt(2 * math.log(max(demand, 1))) + _MARGIN, _LEAST_REACH))
     if not _exists(survey, box):
         survey.check(needed := region.box(_LEAST_REACH), _MEND)
-        check_conditions(survey.problem, survey.within_faces(needed))
+        survey.check_conditions(needed)
         box = _as_far_as_exists(survey, needed, box)
     return padded.boxes, box
 
@@ -46,7 +45,7 @@ def first_boxes(survey: Survey, demand: float) -> tuple[Array, Array]:
 def _exists(survey: Survey, box: Array) -> bool:
     try:
         survey.check(box, "")
-        check_conditions(survey.problem, survey.within_faces(box))
+        survey.check_conditions(box)
     except InputError:
         return False
     return True

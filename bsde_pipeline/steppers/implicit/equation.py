@@ -1,7 +1,8 @@
-"""The equation on the nodes of one mesh: its coefficients, ends and bounds at any time, and its linearisation."""
+"""One unknown's equation on the nodes of one mesh: its coefficients, ends and bounds, and its linearisation."""
 
 import itertools
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,14 +13,16 @@ from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.model.system import Rows
 from bsde_pipeline.problem import Coefficient
-from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
+from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.problem.unknowns import others_read
 from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.jumps import JumpTerm
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
-from bsde_pipeline.steppers.slices import terminal
 
 _NUDGE = 1e-7
 """Of an argument's size, for a one-sided difference. Newton's method needs no better slope."""
@@ -31,23 +34,34 @@ _ASIDE = 2e-6
 """Of a coordinate's size: just beyond where a scan has placed a discontinuity."""
 
 
+class Slopes(NamedTuple):
+    gradient: Array
+    spread: Array
+    """Half the gap between the differences ahead and behind."""
+
+
 class DriverValues(NamedTuple):
-    """The driver at some u, and the gradient that it was given."""
+    """The driver at some u."""
 
     value: Array
     rate: Array
     """∂f/∂y."""
     u: Array
-    gradient: Array | None
-    spread: Array | None
-    """Half the gap between the differences ahead and behind."""
+    rows: Array
+    """Of all unknowns."""
+    slopes: Mapping[int, Slopes]
+    """Of the unknowns whose gradient a driver reads."""
+    coupling: dict[int, Array]
+    """∂f/∂y of the other unknowns."""
+    leaving: float
+    """The greatest rate of its jumps. They count in `value` and `rate`, with u where they land as it was."""
 
 
 def is_linear(coefficient: Coefficient | None) -> bool:
-    """Whether it is sure to be linear in u and its gradient."""
-    if coefficient is None or not coefficient.uses & {"y", "z", "grad"}:
+    """Whether it is sure to be linear in the unknowns and their gradients."""
+    if coefficient is None or not (unknowns := coefficient.uses - {"t", "x"}):
         return True
-    return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(("y", "z", "grad"))
+    return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(unknowns)
 
 
 def is_steady(*coefficients: Coefficient | None) -> bool:
@@ -57,10 +71,13 @@ def is_steady(*coefficients: Coefficient | None) -> bool:
 class Equation:
     """A periodic axis has one node fewer than its grid has knots. Values have shape (nodes,)."""
 
-    def __init__(self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float) -> None:
+    def __init__(
+        self, whole: Survey, own: int, knots: tuple[Array, ...], relevance: list[Array], coarsening: float
+    ) -> None:
         """`relevance` is by axis the chance that paths get to each knot."""
-        self.survey, self.problem, self._aside = survey, survey.problem, survey.discontinuous_obstacle
-        problem, d = survey.problem, len(knots)
+        self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
+        self.problem, self._aside = whole.system.equations[own], survey.discontinuous_obstacle
+        problem, d = self.problem, len(knots)
         ends = _ends(survey, knots)
         self._wraps = ends[:, 0] == WRAPPED
         self.knots = tuple(row[: len(row) - wraps] for row, wraps in zip(knots, self._wraps.tolist(), strict=True))
@@ -73,6 +90,7 @@ class Equation:
         box = survey.within_faces(np.array([[row[0], row[-1]] for row in knots]))
         self.x = clipped(self.nodes, box) if problem.boundary else self.nodes
         """Where coefficients are read."""
+        self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x) for jump in problem.jumps]
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
         derivatives = [face.function for face in self._fluxes]
@@ -116,12 +134,12 @@ class Equation:
 
     def _open_slopes(self, ends: Array) -> Array:
         """Where the drift leaves the box, u keeps the outward derivative that it had at the horizon."""
-        flux, survey = np.zeros((2, *self.nodes.shape)), self.survey
-        start = survey.conditions.before(self.problem.horizon, terminal(survey))
+        flux = np.zeros((2, *self.nodes.shape))
+        start = self.system.before(self.problem.horizon, self.system.terminal)
         for axis, side in np.argwhere(ends == OPEN).tolist():
             both = np.stack([self._on_end(self.nodes, axis, side)] * 2, axis=1)
             both[axis, 1] = self.knots[axis][1 - 3 * side]
-            edge, inner = start(both)
+            edge, inner = start(both)[self.own]
             self._on_end(flux[0, axis], axis, side)[...] = (edge - inner) / abs(both[axis, 0] - both[axis, 1])
         return flux
 
@@ -163,26 +181,44 @@ class Equation:
             np.fmax(bounds[0], low, out=bounds[0])
             np.fmin(bounds[1], high, out=bounds[1])
 
-    def driver_at(self, t: float, u: Array) -> DriverValues:
-        """Its value may be NaN or infinite."""
-        driver, gradient, spread, both = self.survey.driver, None, None, np.empty((2, len(u)))
-        if driver.uses_gradient:
-            gradient, spread = np.empty((2, *self.x.shape))
-            kernels.gradient(self.lattice, u, gradient, spread)
-            for face in self._fluxes:
-                assert face.function is not None
-                x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(u, face.axis, face.side)
-                self._on_end(gradient[face.axis], face.axis, face.side)[...] = face.outward * face.function(t, x, y)
-        if "y" not in driver.uses:
-            both[0], both[1] = driver(t, self.x, u, gradient), 0
-            return DriverValues(both[0], both[1], u.copy(), gradient, spread)
-        nudge = self._nudge(u)
-        levels = np.array([u, u + nudge])
-        both[...] = driver(t, self.x[:, None], levels, None if gradient is None else gradient[:, None])
-        return DriverValues(both[0], finite_or_zero((both[1] - both[0]) / nudge), levels[0], gradient, spread)
+    def _derivative(self, face: Face, t: float, u: Array, change: Array | float = 0.0) -> Array:
+        """On a Neumann face, for u of all unknowns and a change of this one."""
+        assert face.function is not None
+        rows = list(self._on_end(u, face.axis, face.side))
+        rows[self.own] = rows[self.own] + change
+        return self.system.call(face.function, self.own, t, self._on_end(self.nodes, face.axis, face.side), rows)
 
-    def _nudge(self, u: Array) -> Array:
-        size = self.survey.size
+    def slopes(self, t: float, u: Array) -> Slopes:
+        gradient, spread = np.empty((2, *self.x.shape))
+        kernels.gradient(self.lattice, u[self.own], gradient, spread)
+        for face in self._fluxes:
+            self._on_end(gradient[face.axis], face.axis, face.side)[...] = face.outward * self._derivative(face, t, u)
+        return Slopes(gradient, spread)
+
+    def driver_at(self, t: float, u: Array, slopes: Mapping[int, Slopes]) -> DriverValues:
+        """For u of all unknowns. Its value may be NaN or infinite."""
+        own, reads, rows = self.own, self.system.reads[self.own], list(u[:, None])
+        nudges = {number: self._nudge(u[number], number) for number in reads}
+        for place, number in enumerate(reads, 1):
+            rows[number] = rows[number].repeat(len(reads) + 1, axis=0)
+            rows[number][place] += nudges[number]
+        values = np.empty((len(reads) + 1, u.shape[1]))
+        values[...] = self._driver(t, rows, {number: slope.gradient[:, None] for number, slope in slopes.items()})
+        rates = {
+            number: finite_or_zero((row - values[0]) / nudges[number])
+            for number, row in zip(reads, values[1:], strict=True)
+        }
+        value, rate, leaving = values[0], rates.pop(own) if own in rates else np.zeros(u.shape[1]), 0.0
+        for term, frequency in (jump(t, u) for jump in self.jumps):
+            value, rate, leaving = value + term, rate - frequency, leaving + float(frequency.max())
+        return DriverValues(value, rate, u[own], u, slopes, rates, leaving)
+
+    def _driver(self, t: float, rows: Rows, gradients: Mapping[int, Array]) -> Array:
+        """On a batch of several values for each node."""
+        return self.system.driver(self.own, t, self.x[:, None], rows, gradients)
+
+    def _nudge(self, u: Array, number: int) -> Array:
+        size = self.whole.parts[number].size
         return np.abs(u) + size if self.linear else _NUDGE * np.abs(u) + _NUDGE * _NEAR_ZERO * size
 
     def linearise(self, t: float, at: DriverValues) -> Array | None:
@@ -193,26 +229,26 @@ class Equation:
         """
         self.read_dynamics(t)
         drifts, slack, added = self._drifts, np.empty((0, 0)), None
-        if at.gradient is not None and at.spread is not None:
-            added, slack = np.empty((2, *at.gradient.shape))
+        if self.survey.driver.uses_gradient:
+            (gradient, spread), rows = at.slopes[self.own], at.rows[:, None]
+            gradients = {number: slope.gradient[:, None] for number, slope in at.slopes.items()}
+            value = self._driver(t, rows, gradients) if self.jumps else at.value
+            added, slack = np.empty((2, *gradient.shape))
             for axis, width in enumerate(np.diff(self.survey.domain)[:, 0].tolist()):
-                span = np.maximum(at.spread[axis], self._nudge(at.gradient[axis] * width) / width)
-                moved = np.stack([at.gradient] * 2, axis=1)
+                span = np.maximum(spread[axis], self._nudge(gradient[axis] * width, self.own) / width)
+                moved = gradients[self.own] = np.stack([gradient] * 2, axis=1)
                 moved[axis] += [span, -span]
-                ahead, behind = finite_or_zero((self.survey.driver(t, self.x[:, None], at.u, moved) - at.value) / span)
+                ahead, behind = finite_or_zero((self._driver(t, rows, gradients) - value) / span)
                 added[axis], slack[axis] = (ahead - behind) / 2, 0 if self.linear else np.abs(ahead + behind) / 2
             drifts = drifts + added
         for face in self._fluxes:
-            assert face.function is not None
             x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(at.u, face.axis, face.side)
-            value, nudge = (
-                require_finite(f"boundary.{face.name}.derivative", face.function(t, x, y), t, x, y),
-                self._nudge(y),
-            )
-            slope = finite_or_zero((face.function(t, x, y + nudge) - value) / nudge)
+            value = require_finite(f"boundary.{face.name}.derivative", self._derivative(face, t, at.rows), t, x, y)
+            nudge = self._nudge(y, self.own)
+            slope = finite_or_zero((self._derivative(face, t, at.rows, nudge) - value) / nudge)
             self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
         operator = self.operator
-        operator.rate[...], operator.source[...] = at.rate, without_drift(at, added) - at.rate * at.u
+        operator.rate[...], operator.source[...] = at.rate, self.without_drift(at, added) - at.rate * at.u
         most_growth = _MOST_EDGE_GROWTH / self.problem.horizon
         kernels.assemble(self.lattice, self.variances, drifts, slack, self._flux, most_growth, operator)
         return added
@@ -221,19 +257,27 @@ class Equation:
         """Assemble the operator of a linear equation, and say whether it has changed."""
         if self.steady_operator and not math.isnan(self._operator_time):
             return False
-        at, self._operator_time = self.driver_at(t, np.zeros(len(self.x[0]))), t
+        zero = np.zeros((1, len(self.x[0])))
+        at = self.driver_at(t, zero, {own: self.slopes(t, zero) for own in self.system.steep})
+        self._operator_time = t
         require_finite("driver", at.value, t, self.x, at.u)
         self.linearise(t, at)
         return True
 
     @cached_property
     def has_nonlinear_flux(self) -> bool:
-        return not all(is_linear(face.function) for face in self._fluxes)
+        """Or one that other unknowns enter. Either way, the operator holds only for the u that it was made at."""
+        functions = [face.function for face in self._fluxes if face.function]
+        return any(not is_linear(function) or others_read(function.uses) for function in functions)
 
+    @property
+    def sweeps(self) -> int:
+        """For a linear solve. One is exact along a single axis, unless the limiter acts."""
+        return 1 if len(self.shape) == 1 and not self.operator.entries[0] else 2
 
-def without_drift(at: DriverValues, drift: Array | None) -> Array:
-    """The driver less the part of it that acts as this drift."""
-    return at.value if drift is None or at.gradient is None else at.value - np.einsum("an,an->n", drift, at.gradient)
+    def without_drift(self, at: DriverValues, drift: Array | None) -> Array:
+        """The driver less the part of it that acts as this drift."""
+        return at.value if drift is None else at.value - np.einsum("an,an->n", drift, at.slopes[self.own].gradient)
 
 
 def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:

@@ -28,9 +28,9 @@ OPEN, WALL, WRAPPED, ABSORBED = range(4)
 GAMMA = 1 - np.sqrt(0.5)
 """Of Alexander's two-stage scheme, which this makes L-stable and of order 2."""
 
-_SLOW = 0.25
+SLOW = 0.25
 """An iteration that leaves more of the last correction than this has met waves that are stiff along several axes."""
-_SHIFT, _MOST_CYCLES = 6.0, 3
+SHIFT, MOST_CYCLES = 6.0, 3
 """Such waves yield to a cycle of iterations in which D grows by this factor, as in Wachspress's ADI iteration."""
 _LINES_AT_ONCE = 8
 """Of a factorisation, so that no division waits for the last."""
@@ -369,6 +369,13 @@ def _residual(
     return changed
 
 
+@kernel
+def residual(
+    lattice: Lattice, operator: Operator, solver: Solver, known: Array, k: float, slight: float, u: Array
+) -> bool:
+    return _residual(lattice, operator, solver, known, k, slight, u)
+
+
 @subroutine
 def _stiffest(operator: Operator, solver: Solver, k: float) -> tuple[float, float]:
     """The largest error that the residual proves, which is its size over the diagonal; and the diagonal there."""
@@ -408,17 +415,17 @@ def solve(
             break
         changed = _residual(lattice, operator, solver, known, k, slight, u)
         if checking and not changed:
-            if d == 1 or sweeps == 1 or cycles == _MOST_CYCLES:
+            if d == 1 or sweeps == 1 or cycles == MOST_CYCLES:
                 break
             proven, stiffness = _stiffest(operator, solver, k)
-            if proven <= max(slight, _SLOW * last) and last <= max(slight, _SLOW * before):
+            if proven <= max(slight, SLOW * last) and last <= max(slight, SLOW * before):
                 break
-            shift, cycles = _SHIFT, cycles + 1
-            while shift < max(stiffness, 2 * _SHIFT):
+            shift, cycles = SHIFT, cycles + 1
+            while shift < max(stiffness, 2 * SHIFT):
                 _factor(lattice, operator, solver, k, shift)
                 _correct(lattice, operator, solver, residual, u)
                 _residual(lattice, operator, solver, known, k, slight, u)
-                shift, done, most, stale = shift * _SHIFT, done + 1, most + 1, True
+                shift, done, most, stale = shift * SHIFT, done + 1, most + 1, True
         if (stale or changed) and not _factor(lattice, operator, solver, k, 1.0):
             return 0
         before, last, done, stale = (

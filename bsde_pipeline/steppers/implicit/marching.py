@@ -7,6 +7,9 @@ With F the equation's right-hand side, γ = 1 - 1/√2 and k = γh, a step of le
 It has order 2 and is L-stable. The second stage extrapolates, so new data first take two short steps of Euler's.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bsde_pipeline.arrays import Array
@@ -14,9 +17,11 @@ from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.driver import time_to_explode
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem.finite import all_finite, require_finite
 from bsde_pipeline.steppers.implicit import kernels
-from bsde_pipeline.steppers.implicit.equation import DriverValues, Equation, without_drift
+from bsde_pipeline.steppers.implicit.coupling import Equations
+from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.kernels import GAMMA
 
 _NEWTON_STEPS, _RETREATS = 25, 40
@@ -34,30 +39,31 @@ _ROUNDING = 1e-12
 
 
 class March:
-    """One stored step. It starts from u alone, so that a run resumes to the same bits."""
+    """One stored step. It starts from u alone, of shape (unknowns, nodes), so that a run resumes to the same bits."""
 
-    def __init__(self, equation: Equation, u: Array, slight: float, floor: float) -> None:
-        """`slight` is the error per unit of time that is not worth an iteration. No coefficient is read before the time
-        `floor`, since one may be discontinuous at the stored time."""
-        self.equation, self.u, self._slight, self._floor = equation, u, slight, floor
+    def __init__(self, equations: Equations, u: Array, slight: Array, floor: float) -> None:
+        """`slight` is each unknown's error per unit of time that is not worth an iteration. No coefficient is read
+        before the time `floor`, since one may be discontinuous at the stored time."""
+        self.equations, self.u, self._slight, self._floor = equations, u, slight, floor
         self.sweeps = self._failures = 0
-        self._last: DriverValues | None = None
-        """The last values at which the driver was seen to exist."""
-        equation.solver.held[...] = 0
+        self._last: list[DriverValues] | None = None
+        """The last values at which the drivers were seen to exist."""
+        for equation in equations.parts:
+            equation.solver.held[...] = 0
 
     def through(self, times: Array, origin: float, fresh: bool) -> None:
         """From the first of some decreasing times to the last.
 
         The last new data came at the time `origin`. They are `fresh` if they must first be damped.
         """
-        equation, done = self.equation, 0
+        first, done = self.equations.parts[0], 0
         if fresh:
             times = np.insert(times, 1, times[0] + _START * (times[1] - times[0]))
         while done < len(times) - 1:
-            if equation.linear and equation.steady_operator and equation.steady_bounds and (done or not fresh):
+            if self.equations.linear and first.steady_operator and first.steady_bounds and (done or not fresh):
                 self._read(times[done + 1])
-                arguments = equation.lattice, equation.operator, equation.solver, -np.diff(times[done:])
-                taken, sweeps = kernels.march(*arguments, self._slight, self._linear_sweeps, self.u)
+                arguments = first.lattice, first.operator, first.solver, -np.diff(times[done:])
+                taken, sweeps = kernels.march(*arguments, self._slight[0], first.sweeps, self.u[0])
                 done, self.sweeps = done + taken, self.sweeps + sweeps
                 if done == len(times) - 1:
                     return
@@ -68,7 +74,7 @@ class March:
             self._step(end, start, euler, 0)
             done += 1
         if self._last is not None:
-            self._driver_within_branch(self._floor, self._last)
+            self._drivers_within_branch(self._floor, self._last)
 
     def _longest_step(self, t: float, origin: float) -> float:
         """It is short for as long as a stiff driver still pulls new data towards its equilibrium.
@@ -76,15 +82,15 @@ class March:
         A longer step would overshoot that, and a driver that is stiff on one side only would never pull u back.
         It shrinks from level to level like every other step, or their common error would escape the bar.
         """
-        if self.equation.linear:
+        equations = self.equations
+        if equations.linear:
             return np.inf
-        known = self._last or self.equation.driver_at(
-            max(t - INSTANT * self.equation.problem.horizon, self._floor), self.u
+        known = self._last or equations.drivers_at(
+            max(t - INSTANT * equations.survey.problem.horizon, self._floor), self.u
         )
-        rate = -float(known.rate.min())
-        if rate <= 0 or rate * (origin - t) >= _TRANSIENT:
-            return np.inf
-        return max(_MONOTONE / rate / self.equation.lattice.coarsening, _ROUNDING * origin)
+        rates = [-float(own.rate.min()) for own in known]
+        rate = max(rate if rate * (origin - t) < _TRANSIENT else 0 for rate in rates)
+        return max(_MONOTONE / rate / equations.parts[0].lattice.coarsening, _ROUNDING * origin) if rate > 0 else np.inf
 
     def _step(self, end: float, start: float, euler: bool, halvings: int) -> None:
         before, length = self.u.copy(), end - start
@@ -100,85 +106,111 @@ class March:
         self._step(end - length / 2, start, False, halvings + 1)
 
     def _read(self, t: float) -> bool:
-        self.equation.read_bounds(max(t, self._floor))
-        return self.equation.read_linear(max(t, self._floor))
+        """For a single linear equation."""
+        (equation,) = self.equations.parts
+        equation.read_bounds(max(t, self._floor))
+        return equation.read_linear(max(t, self._floor))
 
-    @property
-    def _linear_sweeps(self) -> int:
-        """One is exact along a single axis, unless the limiter acts."""
-        return 1 if len(self.equation.shape) == 1 and not self.equation.operator.entries[0] else 2
-
-    def _solve(self, known: Array, k: float, length: float, sweeps: int, stale: bool) -> bool:
-        equation = self.equation
-        arguments = equation.lattice, equation.operator, equation.solver, known, k, self._slight * length
-        done = kernels.solve(*arguments, sweeps, stale, self.u)
+    def _solve(self, known: Array, k: float, length: float, thorough: bool, stale: bool) -> bool:
+        done = self.equations.solve(known, k, self._slight * length, thorough, stale, self.u)
         self.sweeps += done
         return done > 0
 
     def _stage(self, t: float, k: float, length: float, known: Array, first: bool) -> bool:
         """Solve u - k·F(t, u) = known, from the present u. False if that failed."""
-        equation, t = self.equation, max(t, self._floor)
-        if equation.linear:
+        equations, t = self.equations, max(t, self._floor)
+        if equations.linear:
             changed = self._read(t)
-            return self._solve(known, k, length, self._linear_sweeps, first or changed)
-        equation.read_bounds(t)
-        at, sweeps, slight = self._driver_within_branch(t, self._last), 1, self._slight * length / _CONTRACTION
-        require_finite("driver", at.value, t, equation.x, at.u)
-        for _ in range(_NEWTON_STEPS):
-            drift = equation.linearise(t, at)
-            if not self._solve(known, k, length, sweeps, True) or not all_finite(self.u):
+            return self._solve(known, k, length, True, first or changed)
+        at = self._drivers_within_branch(t, self._last)
+        for equation, own in zip(equations.parts, at, strict=True):
+            equation.read_bounds(t)
+            require_finite("driver", own.value, t, equation.x, own.u)
+        for iteration in range(_NEWTON_STEPS):
+            drifts = equations.linearise(t, at, k, self._slight)
+            if not self._solve(known, k, length, iteration > 0, True) or not all_finite(self.u):
                 return False
-            old, at, sweeps = at, self._driver_within_branch(t, at, poles=drift is None), self._linear_sweeps
-            missed = without_drift(at, drift) - without_drift(old, drift) - old.rate * (at.u - old.u)
-            error, turn = _newton_error(missed, old.rate, at.rate, at.u, equation.solver.relevance, k)
-            if equation.has_nonlinear_flux:
-                error += _CONTRACTION * float(np.abs(at.u - old.u).max())
-            if not error < np.inf:
+            old, at = at, self._drivers_within_branch(t, at, poles=equations.alone and drifts[0] is None)
+            missed, errors, stale = zip(*map(partial(self._missed, k), range(len(at)), old, at, drifts), strict=True)
+            if not sum(errors) < np.inf:
                 return False
-            if error <= slight:  # One more solve leaves a small part of that.
-                if stale := equation.has_nonlinear_flux or turn > _CONTRACTION:
-                    equation.linearise(t, at)
-                else:
-                    equation.operator.source[...] += missed
+            if (errors <= self._slight * (length / _CONTRACTION)).all():  # One more solve leaves a small part of that.
+                if any(stale):
+                    equations.linearise(t, at, k, self._slight)
+                for equation, change in () if any(stale) else zip(equations.parts, missed, strict=True):
+                    equation.operator.source[...] += change
                 self._last = at
-                return self._solve(known, k, length, sweeps, stale) and all_finite(self.u)
+                return self._solve(known, k, length, True, any(stale)) and all_finite(self.u)
         return False
 
-    def _driver_within_branch(self, t: float, old: DriverValues | None, poles: bool = False) -> DriverValues:
-        """The driver at u, after taking back towards `old` any node that has left the driver's branch.
+    def _missed(
+        self, k: float, own: int, old: DriverValues, new: DriverValues, drift: Array | None
+    ) -> tuple[Array, float, bool]:
+        """What one driver's old tangent misses of it, what that could change of u, and whether the tangent is stale."""
+        equation, change = self.equations.parts[own], new.u - old.u
+        missed = equation.without_drift(new, drift) - equation.without_drift(old, drift) - old.rate * change
+        if new.coupling:
+            missed -= self.equations.coupled(own, new.rows - old.rows)
+        # Other unknowns and jumps give back what the rate takes away, so it damps no error.
+        damping = self.equations.alone
+        error, turn = _newton_error(missed, old.rate, new.rate, new.u, equation.solver.relevance, k, damping)
+        if equation.has_nonlinear_flux:
+            error += _CONTRACTION * float(np.abs(change).max())
+        error *= max(k * new.leaving / (1 + k * new.leaving) / _CONTRACTION, 1)
+        return missed, error, equation.has_nonlinear_flux or turn > _CONTRACTION
 
-        That is one at which the driver does not exist; or, if it may have `poles`, has crossed one.
+    def _drivers_within_branch(
+        self, t: float, old: list[DriverValues] | None, poles: bool = False
+    ) -> list[DriverValues]:
+        """The drivers at u, after taking back towards `old` any node that has left a driver's branch.
+
+        That is one at which a driver does not exist; or, if it may have `poles`, has crossed one.
         """
-        equation, u = self.equation, self.u
         for _ in range(_RETREATS):
-            new = equation.driver_at(t, u)
-            if old is None or not _retreat(old.u, old.value, old.rate, new.value, new.rate, poles, u):
+            new = self.equations.drivers_at(t, self.u)
+            pairs = zip(old or (), new, strict=False)
+            if not any(
+                _retreat(was.rows, was.value, was.rate, now.value, now.rate, poles, self.u) for was, now in pairs
+            ):
                 break
         return new
 
     def _failure(self, t: float, length: float) -> NonFiniteError:
-        equation = self.equation
-        peak = np.argmax(np.nan_to_num(np.abs(self.u) * equation.solver.relevance, nan=np.inf))
-        x, value = equation.x[:, [peak]], self.u[[peak]]
-        if time_to_explode(equation.survey.driver, t, x, value)[0] <= 1e3 * length:
+        survey, first = self.equations.survey, self.equations.parts[0]
+        sizes = np.abs(self.u) * first.solver.relevance / [[part.size] for part in survey.parts]
+        own, peak = map(int, np.unravel_index(np.argmax(np.nan_to_num(sizes, nan=np.inf)), sizes.shape))
+        x, value = first.x[:, [peak]], self.u[:, [peak]]
+        if time_to_explode(_in_proportion(survey.system, own, value), t, x, value[own])[0] <= 1e3 * length:
             return BlowUpError(
-                f"The solution blows up near {place(t, x[:, 0])}: it is {value[0]:.3g} there, and the driver takes it "
-                "to infinity at once, so it is not finite beyond that time. Shorten the horizon or check the driver."
+                f"The solution blows up near {place(t, x[:, 0])}: it is {value[own, 0]:.3g} there, and the driver takes "
+                "it to infinity at once, so it is not finite beyond that time. Shorten the horizon or check the driver."
             )
         return NonFiniteError(
-            f"No step back from {place(t, x[:, 0])} has a solution, however short. The solution is {value[0]:.3g} "
-            "there. Check that the driver exists and is continuous at the values that it reaches."
+            f"No step back from {place(t, x[:, 0])} has a solution, however short. The solution is "
+            f"{value[own, 0]:.3g} there. Check that the driver exists and is continuous at the values that it reaches."
         )
+
+
+def _in_proportion(system: System, own: int, values: Array) -> Callable[[float, Array, Array], Array]:
+    """One unknown's driver at a point, if the others grow with it from these values."""
+
+    def driver(t: float, x: Array, y: Array) -> Array:
+        rows = [y if number == own else y * (value / values[own]) for number, value in enumerate(values)]
+        return np.broadcast_to(system.driver(own, t, x, rows), y.shape)
+
+    return driver
 
 
 @kernel
 def _newton_error(
-    missed: Array, old_rate: Array, rate: Array, u: Array, relevance: Array, k: float
+    missed: Array, old_rate: Array, rate: Array, u: Array, relevance: Array, k: float, damping: bool
 ) -> tuple[float, float]:
     """The most that a further Newton step could change, under the weaker tangent; and how far that has turned."""
     largest = turn = 0.0
     for p in range(len(u)):
-        error = abs(missed[p]) * k / (1 - k * min(max(rate[p], old_rate[p]), 0.0)) - _ROUNDING * abs(u[p])
+        error = abs(missed[p]) * k / (1 - k * damping * min(max(rate[p], old_rate[p]), 0.0)) - _ROUNDING * abs(u[p]) * (
+            1 + k * (not damping) * abs(rate[p])
+        )
         largest = max(largest, error * relevance[p] if error < np.inf else np.inf)
         turn = max(turn, k * abs(rate[p] - old_rate[p]))
     return largest, turn
@@ -186,12 +218,14 @@ def _newton_error(
 
 @kernel
 def _retreat(old_u: Array, old_value: Array, old_rate: Array, value: Array, rate: Array, poles: bool, u: Array) -> bool:
-    """Halve the way from the old u wherever the driver is not finite, or has risen though it falls at both ends."""
+    """Halve the way from the old u, of all unknowns, wherever a driver is not finite. For a single equation, do so too
+    where it has risen though it falls at both ends."""
     strayed = False
-    for p in range(len(u)):
-        change = u[p] - old_u[p]
+    for p in range(len(value)):
+        change = u[0, p] - old_u[0, p]
         risen = (value[p] - old_value[p]) * np.sign(change) > _ROUNDING * abs(old_value[p])
-        crossed = poles and risen and max(rate[p], old_rate[p]) < 0 and change * change > _ROUNDING * u[p] * u[p]
+        crossed = poles and risen and max(rate[p], old_rate[p]) < 0 and change**2 > _ROUNDING * u[0, p] ** 2
         if crossed or not abs(value[p]) < np.inf:
-            u[p], strayed = u[p] - change / 2, True
+            for own in range(len(u)):
+                u[own, p], strayed = u[own, p] - (u[own, p] - old_u[own, p]) / 2, True
     return strayed

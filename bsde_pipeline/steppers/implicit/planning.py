@@ -10,7 +10,7 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids.times import FULL_GRADING, even_mesh
-from bsde_pipeline.problem.settings import GridSettings, Settings, has_tolerance
+from bsde_pipeline.problem.settings import GridSettings, Settings, has_tolerance, of_each_unknown
 from bsde_pipeline.steppers.implicit.boxes import first_boxes, widened
 from bsde_pipeline.steppers.implicit.equation import is_linear, is_steady
 from bsde_pipeline.steppers.implicit.mesh import AxisPlan, Family, ImplicitMesh
@@ -52,8 +52,17 @@ _FAR_OFF = 5
 """From this factor on the edge's resolution, the box is widened twice."""
 
 
-def aim(survey: Survey, settings: Settings) -> float:
-    return settings.tolerance or (THREE_DIGITS if has_tolerance(settings) else _SINGLE_PRECISION) * survey.size
+def aims(survey: Survey, settings: Settings) -> Array:
+    """The error that each unknown may have."""
+    share, pairs = (
+        THREE_DIGITS if has_tolerance(settings) else _SINGLE_PRECISION,
+        zip(survey.parts, of_each_unknown(settings, survey.problem.unknowns), strict=True),
+    )
+    return np.array([own.tolerance or share * part.size for part, own in pairs])
+
+
+def _demand(survey: Survey, settings: Settings) -> float:
+    return float(np.max([part.size for part in survey.parts] / aims(survey, settings)))
 
 
 def stretches(grid: GridSettings) -> bool:
@@ -86,8 +95,8 @@ def first_family(survey: Survey, settings: Settings) -> Family:
             raise InputError(f"solver.grid.points: give one number, or one for each of the {d} axes.")
     elif searching and d == 1:
         cells[0] *= (head_start := _head_start(survey, settings))
-    check_memory(math.prod(round(count * scales[-1]) + 1 for count in cells), d)
-    boxes, box = first_boxes(survey, survey.size / aim(survey, settings))
+    check_memory(math.prod(round(count * scales[-1]) + 1 for count in cells), d, 0, len(survey.parts))
+    boxes, box = first_boxes(survey, _demand(survey, settings))
     pins, spots = features(survey) if stretches(settings.grid) else ([()] * d, [()] * d)
     if given is None and searching and d == 2 and bool(pins[0]) != bool(pins[1]):
         cells[bool(pins[1])] *= 2  # The axis that a kink crosses is the harder one.
@@ -101,9 +110,11 @@ def first_family(survey: Survey, settings: Settings) -> Family:
 def _head_start(survey: Survey, settings: Settings) -> float:
     """In one dimension a linear pass costs mostly its set-up, so the first is sized in the hope of being the last."""
     problem = survey.problem
-    if not (is_linear(problem.driver) and is_steady(*(problem.coefficients.values()))) or problem.events:
+    if problem.unknowns or problem.jumps or problem.events:
         return 1.0
-    demand = survey.size / aim(survey, settings) / _FIRST_DEMAND
+    if not (is_linear(problem.driver) and is_steady(*(problem.coefficients.values()))):
+        return 1.0
+    demand = _demand(survey, settings) / _FIRST_DEMAND
     return float(
         np.clip(round(demand ** (1 / (2 if problem.obstacle or problem.upper_obstacle else 3))), 1, _MOST_HEAD_START)
     )
@@ -119,7 +130,8 @@ def _respaced(survey: Survey, settings: Settings, family: Family, box: Array) ->
 def _resolving(survey: Survey, settings: Settings, family: Family) -> Family:
     """With knots drawn to any feature of the data that its finest level misses."""
     for _ in range(_SEARCHES):
-        if not (missed := unresolved(survey, family, aim(survey, settings))).size:
+        pairs = zip(survey.parts, aims(survey, settings).tolist(), strict=True)
+        if not (missed := np.hstack([unresolved(part, family, aim) for part, aim in pairs])).size:
             return replace(family, resolves_data=True)
         if not stretches(settings.grid):
             break
@@ -166,11 +178,10 @@ def adapted(
     Trials on the next coarser level halve one at a time. The family shrinks by what all this has gained.
     """
     scale, d, new = family.scales[-2], len(family.axes), replace(family, adapted=True)
+    units = aims(survey, settings)[:, None]
     if stretches(settings.grid) and family.nests(scale):
         knots = family.grid(family.scales[-1]).knots
-        for number, spacing in enumerate(
-            adapted_spacings(survey, family, knots, times, history, aim(survey, settings))
-        ):
+        for number, spacing in enumerate(adapted_spacings(survey, family, knots, times, history, units)):
             new = new.with_axis(number, spacing=spacing)
     if settings.grid.points is not None:
         return new
@@ -190,7 +201,7 @@ def adapted(
     )
     if any(result is None for result in results[: d + 4]):
         return new
-    old, old_below, base, *others = np.array([result for result in results if result is not None])
+    old, old_below, base, *others = np.array([result / units for result in results if result is not None])
     before, errors = np.abs(old - old_below).max(), np.abs(others - base).reshape(len(others), -1).max(axis=1)
     if len(others) > d + 1:  # Even steps are kept if they come closer to where the graded ones are heading.
         limit = base + (base - others[d]) / ((scale / below) ** 2 - 1)

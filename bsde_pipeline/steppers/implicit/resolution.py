@@ -4,21 +4,16 @@ Levels that all miss a spike agree on a wrong answer, so a mesh counts only if i
 obstacles.
 """
 
-import itertools
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from bsde_pipeline.analysis.region import LIKELY, probes
-from bsde_pipeline.analysis.roughness import Roughness
+from bsde_pipeline.analysis.roughness import Roughness, may_be_rough
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function, clipped, fixed_generator
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.conditions import PERIODIC
-from bsde_pipeline.problem.formulas.derivatives import Graph
-from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.steppers.implicit.mesh import Family, Spot
 from bsde_pipeline.steppers.implicit.spacing import Pin
 from bsde_pipeline.steppers.slices import terminal
@@ -33,40 +28,6 @@ _CLIMBS, _TRIES = 8, 48
 _MOST_WITNESSES = 6
 _SLIGHT = 0.1
 """Of the tolerance."""
-_TIMES = (0.13, 0.52, 0.91)
-"""Shares of the horizon at which a coefficient that changes in time is probed."""
-
-
-def _times(survey: Survey, coefficient: Coefficient) -> list[float]:
-    """Some in each stretch between its breaks, if those are few."""
-    horizon, breaks = survey.problem.horizon, survey.timeline.breaks
-    if "t" not in coefficient.uses:
-        return [horizon / 2]
-    ends = np.array([0, *breaks, horizon]) if len(breaks) <= _MOST_FEATURES else np.array([0, horizon])
-    shares = _TIMES if len(ends) == 2 else _TIMES[1:2]
-    return [start + share * (end - start) for start, end in itertools.pairwise(ends.tolist()) for share in shares]
-
-
-def _sources(survey: Survey) -> Iterator[Function]:
-    """The driver as functions of x, at the least and the greatest value that the solution may take."""
-    driver = survey.driver
-    if "x" in driver.uses:
-        levels = np.unique(survey.scales.span) if "y" in driver.uses else np.zeros(1)
-        for t, level in itertools.product(_times(survey, survey.problem.driver), levels):
-            yield partial(_source, survey, t, float(level))
-
-
-def _source(survey: Survey, t: float, level: float, x: Array) -> Array:
-    return survey.problem.horizon * survey.driver.broadcast(t, x, np.full(x.shape[1:], level))
-
-
-def _obstacles(survey: Survey) -> Iterator[Function]:
-    for obstacle in filter(None, (survey.problem.obstacle, survey.problem.upper_obstacle)):
-        yield from (partial(obstacle, t) for t in _times(survey, obstacle) if "x" in obstacle.uses)
-
-
-def _may_be_rough(coefficient: Coefficient) -> bool:
-    return "x" in coefficient.uses and not (isinstance(coefficient, Formula) and Graph.of(coefficient).is_smooth)
 
 
 def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ...]]]:
@@ -76,23 +37,14 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
     lies on a knot. The data need neither, but their errors then fall more evenly.
     """
     problem, d = survey.problem, survey.problem.dimension
-    dynamics = [
-        partial(one, t) for one in (problem.drift, problem.diffusion) if _may_be_rough(one) for t in _times(survey, one)
-    ]
-    coefficients = [
-        survey.roughness(function)
-        for function in (*dynamics, *(_sources(survey) if _may_be_rough(problem.driver) else ()))
-    ]
-    timed = any("t" in one.uses for one in filter(None, (problem.obstacle, problem.upper_obstacle)))
-    obstacles = [*map(survey.roughness, _obstacles(survey))] if timed else []
-    count = bool(problem.obstacle) + bool(problem.upper_obstacle)
-    terminal, obstacles, dated = (
-        survey.payoffs[0],
-        obstacles + survey.payoffs[1 : 1 + count],
-        survey.payoffs[1 + count :],
-    )
-    found: list[tuple[Roughness, float]] = [(one, 0.5) for one in coefficients if one.discontinuous]
-    found += [(one, 0.0) for one in obstacles] + [(one, 0.5 * one.discontinuous) for one in (terminal, *dated)]
+    found: list[tuple[Roughness, float]] = []
+    for part in survey.parts:
+        dynamics = filter(may_be_rough, (part.problem.drift, part.problem.diffusion))
+        coefficients = [*(part.roughness(at) for one in dynamics for at in part.snapshots(one)), *part.rough_sources]
+        terminal, *others = part.payoffs
+        obstacles, dated = others[: len(part.obstacles)], others[len(part.obstacles) :]
+        found += [(one, 0.5) for one in coefficients if one.discontinuous]
+        found += [(one, 0.0) for one in obstacles] + [(one, 0.5 * one.discontinuous) for one in (terminal, *dated)]
     pins, spots = [], []
     for axis in range(d):
         width = np.ptp(survey.domain[axis])
@@ -114,7 +66,7 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
 
 
 def unresolved(survey: Survey, family: Family, tolerance: float) -> Array:
-    """Shape (d, n): points at which the data lie well outside the range of their values at the finest level's nodes."""
+    """Shape (d, n): points where one equation's data lie well outside the range of their finest nodal values."""
     problem, knots = survey.problem, family.grid(family.scales[-1]).knots
     box = survey.within_faces(family.box)
     x = clipped(np.hstack([probes(part, _PROBES) for part in (survey.domain, survey.region.box(LIKELY))]), box)
@@ -125,7 +77,8 @@ def unresolved(survey: Survey, family: Family, tolerance: float) -> Array:
         for event in events.values()
     ]
     found = [np.empty((len(knots), 0))]
-    functions: list[Function] = [g, *payments, *_sources(survey), *_obstacles(survey)]
+    functions: list[Function] = [g, *payments, *survey.sources()]
+    functions += [at for obstacle in survey.obstacles if "x" in obstacle.uses for at in survey.snapshots(obstacle)]
     for function in functions:
         table = np.broadcast_to(function(nodes), nodes.shape[1:]).reshape(tuple(map(len, knots)))
         excess = partial(_excess, function, family, knots, table, _bends(table))

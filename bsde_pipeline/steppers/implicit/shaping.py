@@ -57,17 +57,17 @@ def _normalised(x: Array, density: Array) -> Array:
 
 
 def adapted_spacings(
-    survey: Survey, family: Family, knots: tuple[Array, ...], times: Array, history: list[Array], tolerance: float
+    survey: Survey, family: Family, knots: tuple[Array, ...], times: Array, history: list[Array], tolerances: Array
 ) -> list[Spacing]:
     """With a density that follows |∂⁴u/∂x⁴|^¼ along each axis, which evens out an error of order 4.
 
     `history` has u at all of `times` but the last. Each time counts by its share of the horizon and each point by the
-    chance that paths get there, while at time 0 the domain counts in full.
+    chance that paths get there, while at time 0 the domain counts in full. `tolerances` has shape (unknowns, 1).
     """
     shape, stride = tuple(map(len, knots)), 1 + len(history) // _MOST_TIMES
     chosen = np.unique([*range(0, len(history), stride), len(history) - 1])
     shares = np.diff(np.append(times[chosen], times[-1])) / times[-1]
-    table = np.stack([history[index] for index in chosen.tolist()]).reshape(len(chosen), -1, *shape)
+    table = np.stack([history[index] / tolerances for index in chosen.tolist()]).reshape(len(chosen), -1, *shape)
     chance = np.prod(np.meshgrid(*(family.chances(axis, row) for axis, row in enumerate(knots)), indexing="ij"), axis=0)
     spacings = []
     for axis, row in enumerate(knots):
@@ -77,7 +77,7 @@ def adapted_spacings(
         wanted = bends.reshape(-1, len(row)).max(axis=0) ** 0.25
         x = np.union1d(row, _samples(survey, family, axis, row[[0, -1]]))
         # This many cells of that density would meet the tolerance. Where they are few, it is mostly rounding.
-        needed = np.trapezoid(wanted, row) / tolerance**0.25
+        needed = np.trapezoid(wanted, row)
         share = _SOLUTION_SHARE * needed / (needed + 1)
         own = np.interp(x, row, wanted) / (np.trapezoid(wanted, row) or 1)
         first, (low, high) = _first_density(survey, family, axis, x), survey.domain[axis]

@@ -4,7 +4,7 @@ Under a tolerance it runs a ladder of four levels, and Richardson's rule joins e
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -22,7 +22,9 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.implicit import planning
 from bsde_pipeline.steppers.implicit.averaging import averaged
 from bsde_pipeline.steppers.implicit.boxes import on_wider_box
-from bsde_pipeline.steppers.implicit.equation import Equation, is_linear, is_steady
+from bsde_pipeline.steppers.implicit.coupling import Equations
+from bsde_pipeline.steppers.implicit.equation import is_linear, is_steady
+from bsde_pipeline.steppers.implicit.jumps import rule_for
 from bsde_pipeline.steppers.implicit.marching import March
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask, Stepper, Trials
@@ -42,6 +44,10 @@ _SLIGHT_ITERATION, _SLIGHT_AVERAGE = 0.02, 0.001
 """Shares of the tolerance: what iterations may leave over the whole horizon, and what a cut cell's mean may miss."""
 _SWEEP_NANOSECONDS, _FORMULA_NANOSECONDS = 6, 15
 """Measured costs at one node: of a sweep along one axis, and of one coefficient's value."""
+_BLOCK_NANOSECONDS, _TAP_NANOSECONDS = 1.0, 6
+"""The same for each of the m³ operations of a coupling, and for reading u where one mark of a jump lands."""
+_AVERAGING_VALUES = 6
+"""Of rough data, for each node and axis."""
 _CALL_SECONDS = 2e-5
 """What such a value costs however few the nodes."""
 _USUAL_SWEEPS = 4
@@ -77,65 +83,84 @@ class Implicit(Stepper):
         return tuple(Level(mesh.family.level(scale), weight) for scale, weight in zip(scales, weights, strict=True))
 
     @cached_property
-    def _tolerance(self) -> float:
-        return planning.aim(self.analysis, self.settings)
+    def _tolerances(self) -> Array:
+        return planning.aims(self.analysis, self.settings)
 
     @cached_property
     def _inner_times(self) -> Array:
         return self.mesh.time.at(np.arange(self.mesh.steps * self.mesh.inner + 1) / self.mesh.inner)
 
     @cached_property
-    def _equation(self) -> Equation:
+    def _equations(self) -> Equations:
         knots, analysis = self.mesh.grid.knots, self.analysis
         chances = [self.mesh.family.chances(axis, row) for axis, row in enumerate(knots)]
-        return Equation(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0])
+        return Equations(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0])
 
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
-        analysis, equation, inner, later = self.analysis, self._equation, self.mesh.inner, fetch(step.terminal)
+        analysis, equations, inner, later = self.analysis, self._equations, self.mesh.inner, fetch(step.terminal)
         horizon, times = analysis.problem.horizon, self._inner_times[step.slot.time * inner :][inner::-1]
         start, fresh = float(times[-1]), later.time in analysis.rough_times
-        u = equation.from_grid(self._averaged(later) if fresh else later.values.u[0])
+        first = equations.parts[0]
+        u = np.array([*map(first.from_grid, self._averaged(later) if fresh else later.values.u)])
         floor = (
             start + min(INSTANT * horizon, (times[-2] - start) / 4)
             if start in analysis.timeline.breaks
-            else analysis.conditions.side(start, 1)
+            else analysis.system.side(start, 1)
         )
-        march = March(equation, u, _SLIGHT_ITERATION * self._tolerance / horizon, floor)
+        march = March(equations, u, _SLIGHT_ITERATION * self._tolerances / horizon, floor)
         origin = min(time for time in (horizon, *analysis.timeline.breaks) if time > start)
         march.through(times, origin, fresh or (later.time == horizon and self.mesh.family.graded))
-        values = equation.to_grid(march.u)[None]
+        values = np.array([*map(first.to_grid, march.u)])
         found = Slice(values, values, effort=np.full((1, 1), march.sweeps / inner))
-        if analysis.problem.obstacle or analysis.problem.upper_obstacle:
-            found = found._replace(push=equation.to_grid(equation.solver.push)[None])
+        if any(part.obstacles for part in analysis.parts):
+            found = found._replace(push=np.array([first.to_grid(part.solver.push) for part in equations.parts]))
         if start in analysis.rough_times:
             found = found._replace(u=with_conditions(analysis, self.grid, start, values))
         if not start:  # Its arrays are large, and a finished pass is kept until the run ends.
-            del vars(self)["_equation"]
+            del vars(self)["_equations"]
         return found
 
-    def _averaged(self, later: Fitted) -> Array:
+    def _averaged(self, later: Fitted) -> Iterator[Array]:
         """Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it."""
-        noisy = np.flatnonzero(self.analysis.volatilities.any(axis=(1, 2))).tolist()
-        return averaged(later.function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * self._tolerance)
+        for part, function, tolerance in zip(self.analysis.parts, later.functions, self._tolerances, strict=True):
+            noisy = np.flatnonzero(part.volatilities.any(axis=(1, 2))).tolist()
+            yield averaged(function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * tolerance)
 
     def slopes(self, fitted: Fitted) -> Function:
-        return partial(_nodal_slopes, fitted.values.continuation[0], self.mesh.grid.knots)
+        return partial(_nodal_slopes, fitted.values.continuation, self.mesh.grid.knots)
 
     @cached_property
     def _evaluations(self) -> int:
         """About how many coefficients a step evaluates."""
-        problem, d = self.analysis.problem, self.analysis.problem.dimension
-        per_tangent = 3 + 4 * d * self.analysis.driver.uses_gradient
-        conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
-        driver = 3 * per_tangent if not is_linear(problem.driver) else 0 if is_steady(problem.driver) else per_tangent
-        return 2 * (
-            driver + 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
-        )
+        total, system, d = 0, self.analysis.system, self.analysis.problem.dimension
+        for own, problem in enumerate(system.equations):
+            per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
+            conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
+            linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps)
+            total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
+            total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
+        return 2 * total
+
+    @cached_property
+    def _marks(self) -> int:
+        """The landings of all jumps from one node."""
+        jumps = (jump for equation in self.analysis.system.equations for jump in equation.jumps)
+        return sum(len(rule_for(jump, self.mesh.grid.knots)[1]) for jump in jumps)
+
+    @property
+    def kept_values(self) -> int:
+        """A landing takes the memory of several."""
+        return super().kept_values + 2 * self._marks * self.grid.size
 
     def step_seconds(self, effort: float | None = None) -> float:
-        sweeps = (effort or _USUAL_SWEEPS) * len(self.grid.box)
-        per_node = 1e-9 * (sweeps * _SWEEP_NANOSECONDS + self._evaluations * _FORMULA_NANOSECONDS)
-        return self.mesh.inner * (self.grid.size * per_node + self._evaluations * _CALL_SECONDS)
+        analysis, grid, effort = self.analysis, self.grid, effort or _USUAL_SWEEPS
+        m, d = len(analysis.parts), len(grid.box)
+        per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self._marks * _TAP_NANOSECONDS
+        per_node = 1e-9 * (effort * per_sweep + self._evaluations * _FORMULA_NANOSECONDS)
+        rough = m * len(analysis.rough_times) / self.mesh.steps
+        reading = _FORMULA_NANOSECONDS + grid.terms * grid.term_nanoseconds * (len(analysis.rough_times) > 1)
+        averaging = rough * (_AVERAGING_VALUES * d * (1e-9 * grid.size * reading + _AVERAGING_VALUES * _CALL_SECONDS))
+        return self.mesh.inner * (grid.size * per_node + self._evaluations * _CALL_SECONDS) + averaging
 
     @property
     def axes(self) -> Mapping[str, ErrorAxis]:
@@ -234,4 +259,4 @@ class Implicit(Stepper):
 
 def _nodal_slopes(values: Array, knots: tuple[Array, ...], x: Array) -> Array:
     """The one chunk x holds every point of the grid."""
-    return nodal_gradient(values, knots)
+    return np.concatenate([nodal_gradient(row, knots) for row in values])

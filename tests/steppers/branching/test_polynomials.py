@@ -89,7 +89,7 @@ def test_the_bound_solves_the_ode_for_eta():
 )
 def test_time_to_explode(driver, expected):
     with np.errstate(all="ignore"):
-        (found,) = time_to_explode(Driver(problem(driver=driver)), 0, np.zeros((1, 1)), np.array([2.0]))
+        (found,) = time_to_explode(Driver(problem(driver=driver)).broadcast, 0, np.zeros((1, 1)), np.array([2.0]))
     assert found == pytest.approx(expected, rel=0.02)
 
 

@@ -1,0 +1,129 @@
+"""The equations of all unknowns on one mesh, and the solution of their linearisation together.
+
+A weak coupling is left to Newton's iteration, and each unknown is then solved on its own. A stiff one is solved as an
+m by m block at each node.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.steppers.implicit import blocks, kernels
+from bsde_pipeline.steppers.implicit.blocks import Blocks
+from bsde_pipeline.steppers.implicit.equation import DriverValues, Equation
+from bsde_pipeline.steppers.implicit.kernels import MOST_CYCLES, SHIFT, SLOW, WRAPPED
+
+_WEAK = 0.05
+"""The share of a change in the others that an unknown takes up within a stage. An iteration leaves about as much."""
+
+
+class Equations:
+    """Values have shape (unknowns, nodes)."""
+
+    def __init__(self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float) -> None:
+        self.survey = survey
+        self.parts = [Equation(survey, own, knots, relevance, coarsening) for own in range(len(survey.parts))]
+        self.alone = len(self.parts) == 1 and not self.parts[0].jumps
+        """Whether the equation at a node depends on no unknown but its own, there and at its neighbours."""
+        self.linear = self.alone and self.parts[0].linear
+        self._coupling: list[dict[int, Array]] = []
+        """For each unknown, the derivatives of its driver by the others. It is empty while those are weak."""
+        self._blocks: Blocks | None = None
+
+    def drivers_at(self, t: float, u: Array) -> list[DriverValues]:
+        u, steep = u.copy(), self.survey.system.steep
+        slopes = {own: self.parts[own].slopes(t, u) for own in steep}
+        return [part.driver_at(t, u, slopes) for part in self.parts]
+
+    def linearise(self, t: float, at: Sequence[DriverValues], k: float, units: Array) -> list[Array | None]:
+        """Assemble each operator, and give each ∂f/∂∇u. `units` are the errors that count alike in the unknowns."""
+        drifts = [part.linearise(t, own) for part, own in zip(self.parts, at, strict=True)]
+        self._coupling = []
+        for own, unit in zip(at, units.tolist(), strict=True):
+            pull = sum(np.abs(slope) * (k * units[other] / unit) for other, slope in own.coupling.items())
+            if own.coupling and (pull > _WEAK * (1 - k * np.minimum(own.rate, 0))).any():
+                self._coupling = [own.coupling for own in at]
+                break
+        for part, own, coupling in zip(self.parts, at, self._coupling, strict=False):
+            for other, slope in coupling.items():
+                part.operator.source[...] -= slope * own.rows[other]
+        return drifts
+
+    def coupled(self, own: int, u: Array) -> Array | float:
+        """The part of one driver's tangent that the other unknowns make, as far as `solve` takes it."""
+        return sum(slope * u[other] for other, slope in self._coupling[own].items()) if self._coupling else 0.0
+
+    def solve(self, known: Array, k: float, slight: Array, thorough: bool, stale: bool, u: Array) -> int:
+        """Improve u as `kernels.solve` does, by one sweep unless it is to be `thorough`."""
+        if self._coupling:
+            sweeps = max(part.sweeps for part in self.parts) if thorough else 1
+            return self._solve_together(known, k, slight, sweeps, stale, u)
+        done = [
+            kernels.solve(
+                part.lattice,
+                part.operator,
+                part.solver,
+                known[own],
+                k,
+                slight[own],
+                part.sweeps if thorough else 1,
+                stale,
+                u[own],
+            )
+            for own, part in enumerate(self.parts)
+        ]
+        return max(done) if all(done) else 0
+
+    def _solve_together(self, known: Array, k: float, slight: Array, sweeps: int, stale: bool, u: Array) -> int:
+        parts, done, cycles, before, last = self.parts, 0, 0, np.inf, np.inf
+        bounded, thorough = any(part.solver.bounds.size for part in parts), len(parts[0].shape) > 1 and sweeps > 1
+        while done < sweeps + 2 * max(parts[0].shape) and (done < sweeps or bounded or thorough):
+            changed = self._residuals(known, k, slight, u)
+            if done >= sweeps and not changed:
+                if not thorough or cycles == MOST_CYCLES or last <= max(1, SLOW * before):
+                    break
+                stiffness = 1 + k * max(float(part.operator.weights.sum(axis=(0, 1)).max()) for part in parts)
+                shift, cycles, stale = SHIFT, cycles + 1, True
+                while shift < max(stiffness, 2 * SHIFT):
+                    self._factor(k, shift)
+                    self._correct(slight, u)
+                    self._residuals(known, k, slight, u)
+                    shift, done = shift * SHIFT, done + 1
+            if (stale or changed) and not self._factor(k, 1.0):
+                return 0
+            before, last, done, stale = max(last, before) if cycles else last, self._correct(slight, u), done + 1, False
+        for part, row in zip(parts, u, strict=True):
+            if part.solver.bounds.size:
+                np.minimum(np.maximum(row, part.solver.bounds[0]), part.solver.bounds[1], out=row)
+        return done
+
+    def _residuals(self, known: Array, k: float, slight: Array, u: Array) -> bool:
+        """Whether any node has met or left its bound."""
+        changed = False
+        for own, part in enumerate(self.parts):
+            given = known[own] + k * self.coupled(own, u)
+            changed |= kernels.residual(part.lattice, part.operator, part.solver, given, k, slight[own], u[own])
+        return changed
+
+    def _factor(self, k: float, shift: float) -> bool:
+        if self._blocks is None:
+            lattice, m, n = self.parts[0].lattice, len(self.parts), len(self.parts[0].operator.rate)
+            d, wraps = len(lattice.counts), lattice.ends[:, 0] == WRAPPED
+            arrays = (n, m, m), (d, 3, n, m), (d, n, m, m), (d, n * wraps.any(), m, m)
+            self._blocks = Blocks(lattice.counts, lattice.strides, wraps, *map(np.zeros, arrays))
+        for own, (part, coupling) in enumerate(zip(self.parts, self._coupling, strict=True)):
+            free, row = part.solver.held == 0, self._blocks.diagonal[:, own]
+            row[:, own] = np.where(free, shift * (1 - k * part.operator.rate), 1)
+            for other, slope in coupling.items():
+                row[:, other] = -shift * k * slope * free
+            self._blocks.weights[..., own] = part.operator.weights.swapaxes(0, 1) * (k * free)
+        return bool(blocks.factor(self._blocks))
+
+    def _correct(self, slight: Array, u: Array) -> float:
+        """Gives the largest correction where it matters, in units of what is `slight`."""
+        correction = np.stack([part.solver.work[0] for part in self.parts], axis=1)
+        blocks.substitute(self._blocks, correction)
+        u += correction.T
+        return float((np.abs(correction.T) * self.parts[0].solver.relevance / slight[:, None]).max())
