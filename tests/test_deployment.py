@@ -1,6 +1,7 @@
 """The manifests are checked against the operator's own schemas, and their commands run as local processes."""
 
 import importlib.util
+import os
 import re
 import shutil
 import subprocess
@@ -18,19 +19,27 @@ from distributed import Client
 import bsde_pipeline as bp
 from bsde_pipeline.execution.remote import OnCluster
 from bsde_pipeline.protocols.progress import ignore
-from tests.processes import attributes, free_port, listening, wait_for_times, wait_until
+from tests.processes import attributes, free_port, listening, wait_until
 
 DEPLOYMENT = Path(__file__).parents[1] / "deployment"
 OPERATOR = Path(importlib.util.find_spec("dask_kubernetes").origin).parent / "operator"
 
 
-def manifests(name):
-    folder = DEPLOYMENT / "kubernetes" / name
+def manifests(name, parent=DEPLOYMENT / "kubernetes"):
+    folder = parent / name
     if shutil.which("kubectl"):
         text = subprocess.run(["kubectl", "kustomize", folder], capture_output=True, text=True, check=True).stdout
     else:
         text = (folder / f"{name}.yaml").read_text()
     return {each["kind"]: each for each in yaml.safe_load_all(text)}
+
+
+def coordinator(found):
+    return found["DaskJob"]["spec"]["job"] if "DaskJob" in found else found["Job"]["spec"]["template"]
+
+
+def clusters():
+    return manifests("cluster")["DaskCluster"]["spec"], manifests("job")["DaskJob"]["spec"]["cluster"]["spec"]
 
 
 def strict(schema):
@@ -102,15 +111,57 @@ def test_the_batch_job_outlives_an_eviction_and_not_bad_input():
     [("job", [0], 0), ("job", [3], 0), ("job", [2], 2), ("job", [1, 137, 0], 0), ("job", [1] * 5, 1)]
     + [("batch", [code], final) for code, final in ((0, 0), (3, 0), (2, 2), (1, 1))],
 )
-def test_a_pod_ends_with_its_run_and_tries_again_only_what_may_pass(folder, codes, final):
-    found = manifests(folder)
-    pod = (found["DaskJob"]["spec"]["job"] if folder == "job" else found["Job"]["spec"]["template"])["spec"]
+def test_a_pod_ends_with_its_run_and_tries_again_only_what_may_pass(folder, codes, final, tmp_path):
+    pod = coordinator(manifests(folder))["spec"]
     assert pod["restartPolicy"] == "Never"
     *shell, script = pod["containers"][0]["args"]
-    scripted = "sleep() { :; }; bsde() { echo tried; read code; return $code; }\n"
-    given = "".join(f"{code}\n" for code in codes)
-    run = subprocess.run([*shell, scripted + script], input=given, capture_output=True, text=True)
-    assert (run.returncode, run.stdout.count("tried")) == (final, len(codes))
+    scripted = "sleep() { :; }; bsde() { echo >> tries; return $(head -n $(wc -l < tries) codes | tail -n 1); }\n"
+    (tmp_path / "codes").write_text("".join(f"{code}\n" for code in codes))
+    run = subprocess.run([*shell, scripted + script], cwd=tmp_path)
+    assert (run.returncode, (tmp_path / "tries").read_text().count("\n")) == (final, len(codes))
+
+
+def test_a_signal_between_two_attempts_ends_the_pod(processes):
+    *shell, script = coordinator(manifests("job"))["spec"]["containers"][0]["args"]
+    pod = processes.start(*shell, "bsde() { return 1; }; sleep() { echo paused; exec sleep 1000; }\n" + script)
+    pod.wait_for("paused")
+    pod.popen.terminate()
+    assert pod.finish(130) == "paused\n"
+
+
+def test_every_pod_meets_the_restricted_security_standard():
+    pods = [coordinator(manifests(folder)) for folder in ("job", "batch")]
+    for pod in (
+        part["spec"] for part in pods + [spec[role] for spec in clusters() for role in ("scheduler", "worker")]
+    ):
+        context, (container,) = pod["securityContext"], pod["containers"]
+        assert (context["runAsNonRoot"], context["seccompProfile"]) == (True, {"type": "RuntimeDefault"})
+        assert container["securityContext"] == {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}}
+        assert all(set(volume) <= {"name", "configMap", "persistentVolumeClaim"} for volume in pod.get("volumes", ()))
+
+
+def test_the_disruption_budget_covers_the_runner_that_the_operator_makes():
+    found = manifests("job")
+    name, budget = found["DaskJob"]["metadata"]["name"], found["PodDisruptionBudget"]["spec"]
+    wanted, source = budget["selector"]["matchLabels"], (OPERATOR / "controller/controller.py").read_text()
+    assert (budget["minAvailable"], wanted.pop("dask.org/cluster-name")) == (1, name)
+    ((label, value),) = wanted.items()
+    assert f'"{label}": "{value}"' in source.partition("def build_job_pod_spec")[2].partition("\ndef ")[0]
+
+
+@pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl, to render the manifests")
+@pytest.mark.parametrize("folder", ["batch", "job"])
+def test_an_edited_problem_gets_a_job_and_a_store_of_its_own(folder, tmp_path):
+    shutil.copytree(DEPLOYMENT / "kubernetes" / folder, tmp_path / folder)
+    problem = tmp_path / folder / "problem.toml"
+    problem.write_text(problem.read_text().replace("horizon = 1", "horizon = 2"))
+    old, new = manifests(folder), manifests(folder, tmp_path)
+    assert old["ConfigMap"]["metadata"]["name"] != new["ConfigMap"]["metadata"]["name"]
+    assert old["PersistentVolumeClaim"] == new["PersistentVolumeClaim"]
+    for found in (old, new):
+        pod, name = coordinator(found)["spec"], found["ConfigMap"]["metadata"]["name"]
+        assert pod["volumes"][0]["configMap"]["name"] == pod["containers"][0]["volumeMounts"][1]["subPath"] == name
+        assert folder == "job" or found["Job"]["metadata"]["name"] == name
 
 
 @pytest.fixture
@@ -121,31 +172,44 @@ def start(processes, tmp_path):
     mounts = {" /problem/": f" {DEPLOYMENT}/kubernetes/job/", " /results/": f" {tmp_path}/"}
     loopback = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"
 
-    def pod(given, *extra):
+    def pod(given, *extra, **node):
         (container,) = given["spec"]["containers"]
         arguments = [re.sub(r"\$\((\w+)\)", lambda found: environment[found[1]], each) for each in container["args"]]
         arguments = [re.sub("|".join(mounts), lambda found: mounts[found[0]], each) for each in arguments]
         own = {each["name"]: each["value"] for each in container.get("env", ())}
-        return processes.start(*arguments, *extra, **own | environment)
+        return processes.start(*arguments, *extra, **own | environment | node)
 
-    def cluster(spec):
+    def cluster(spec, **node):
         pod(spec["scheduler"], *loopback, "--port", port)
         wait_until(lambda: listening(port), "the scheduler")
-        pod(spec["worker"], *loopback)
+        pod(spec["worker"], *loopback, **node)
         return environment["DASK_SCHEDULER_ADDRESS"]
 
     return SimpleNamespace(pod=pod, cluster=cluster)
 
 
 @pytest.mark.slow
-def test_the_jobs_commands_run_and_a_new_pod_resumes(start, tmp_path):
-    job = manifests("job")["DaskJob"]["spec"]
-    start.cluster(job["cluster"]["spec"])
-    first, store = start.pod(manifests("batch")["Job"]["spec"]["template"]), tmp_path / "solution.zarr"
-    wait_for_times(store, 1)
-    first.kill()
-    assert attributes(store)["status"] == "running"
-    start.pod(job["job"]).finish()
+def test_the_jobs_commands_run_hear_a_signal_and_resume_on_a_node_of_many_cores(start, tmp_path):
+    """The worker's Python is told that it has 64 cores, and the memory of its container."""
+    node, store = tmp_path / "node", tmp_path / "solution.zarr"
+    node.mkdir()
+    (node / "sitecustomize.py").write_text(
+        "import resource, dask.system\n"
+        "dask.system.CPU_COUNT = 64\n"
+        "resource.setrlimit(resource.RLIMIT_RSS, (2**30, 2**30))\n"
+    )
+    address = start.cluster(clusters()[1], PYTHONPATH=os.pathsep.join([str(node), str(DEPLOYMENT.parent)]))
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=120)
+        assert client.submit(eval, "__import__('dask.system').system.CPU_COUNT").result() == 64
+        assert [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()] == [2**30]
+    for folder in ("batch", "job"):
+        pod = start.pod(coordinator(manifests(folder)))
+        wait_until(lambda: attributes(store).get("status") == "running", "the run")
+        pod.popen.terminate()  # As a kubelet does: to the first process alone.
+        assert "Interrupted." in pod.finish(130)
+        assert attributes(store)["status"] == "interrupted"
+    start.pod(coordinator(manifests("job"))).finish()
     assert bp.open_solution(store)["error"] <= 2e-2
     assert attributes(store)["stepper"] == "branching"
 
@@ -158,6 +222,13 @@ def test_a_step_of_two_seconds_makes_the_autoscaler_ask_for_workers(start):
         step = thread.submit(OnCluster(lambda: client, ignore).map, "sample", (0,), time.sleep, [(0.1,)] * 20, 0.1)
         wait_until(lambda: client.sync(client.scheduler.adaptive_target) >= 4, "a target of four workers", 10)
         assert len(step.result()) == 20
+
+
+def test_workers_are_told_their_containers_memory():
+    for spec in clusters():
+        (container,) = spec["worker"]["spec"]["containers"]
+        told = container["args"][container["args"].index("--memory-limit") + 1]
+        assert told == container["resources"]["limits"]["memory"] + "B"
 
 
 def test_the_image_is_not_root_and_has_a_writable_cache():

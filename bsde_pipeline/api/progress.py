@@ -3,12 +3,14 @@
 import contextlib
 import importlib
 import sys
+import threading
 import time
 from collections.abc import Iterator
 
 from bsde_pipeline.protocols.progress import Notice, Observer, Progress, ignore
 
-_LOG_SECONDS = 5.0
+_LOG_SECONDS = 4.0
+"""The longest silence in a log. A busy machine then still prints a line every five seconds."""
 
 
 @contextlib.contextmanager
@@ -18,7 +20,8 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
         yield ignore
         return
     if not sys.stderr.isatty() and "IPython" not in sys.modules:  # A log has no need to load Rich.
-        yield _LogLines(patient=wanted is None)
+        with _LogLines(patient=wanted is None) as log:
+            yield log
         return
     from rich import progress
     from rich.console import Console
@@ -28,7 +31,8 @@ def show_progress(wanted: bool | None) -> Iterator[Observer]:
         yield _notebook_bar()
         return
     if not sys.stderr.isatty() or console.is_dumb_terminal:
-        yield _LogLines(patient=wanted is None)
+        with _LogLines(patient=wanted is None) as log:
+            yield log
         return
     columns = (
         progress.TextColumn("{task.description}", markup=False),
@@ -67,16 +71,42 @@ def _notebook_bar() -> Observer:
 
 
 class _LogLines:
+    """A line for each notice and each quarter of a stage; and from a thread, one whenever the log has been silent.
+
+    A patient log leaves out the quarters, and at first all notices but the urgent.
+    """
+
     def __init__(self, patient: bool) -> None:
-        self._patient, self._printed = patient, time.monotonic()
+        self._patient, self._state = patient, "preparing"
+        self._started = self._printed = time.monotonic()
+        self._ended, self._printing = threading.Event(), threading.Lock()
+        self._heart = threading.Thread(target=self._beat, name="bsde-progress", daemon=True)
+
+    def __enter__(self) -> Observer:
+        self._heart.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._ended.set()
+        self._heart.join()
 
     def __call__(self, event: Progress | Notice) -> None:
-        due = time.monotonic() - self._printed > _LOG_SECONDS
         if isinstance(event, Notice):
-            text = event.text if event.urgent or due or not self._patient else ""
-        else:
-            quarter = event.done and 4 * event.done // event.total > 4 * (event.done - 1) // event.total
-            text = f"{event.label}: {event.done}/{event.total}" if due or (quarter and not self._patient) else ""
-        if text:
+            if event.urgent or not self._patient or time.monotonic() - self._started > _LOG_SECONDS:
+                self._print(event.text)
+            return
+        self._state = f"{event.label}: {event.done}/{event.total}"
+        quarter = event.done and 4 * event.done // event.total > 4 * (event.done - 1) // event.total
+        if quarter and not self._patient:
+            self._print(self._state)
+
+    def _beat(self) -> None:
+        with contextlib.suppress(OSError, ValueError):  # The log was closed.
+            while not self._ended.wait(self._printed + _LOG_SECONDS - time.monotonic()):
+                if (now := time.monotonic()) >= self._printed + _LOG_SECONDS:
+                    self._print(f"{self._state}, after {now - self._started:.0f} s")
+
+    def _print(self, text: str) -> None:
+        with self._printing:
             print(text, file=sys.stderr, flush=True)
             self._printed = time.monotonic()

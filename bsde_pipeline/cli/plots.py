@@ -1,5 +1,6 @@
 """Pictures of a solution that suit its dimension: curves and a time–space map, maps, or slices."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.solution.datasets import frame_of, stored_exact, surface_of
 from bsde_pipeline.solution.evaluation import evaluate
+from bsde_pipeline.storage.files import whole_file
 from bsde_pipeline.storage.reading import open_dataset
 
 _MOST_SLICES = 8
@@ -62,13 +64,11 @@ def draw(store: str, output: Path, time: float | None) -> None:
     ds = open_dataset(store)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
         figure = figure_of(ds, Path(store).name, time)
-        if output.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        kind = output.suffix[1:].lower()
+        if kind not in figure.canvas.get_supported_filetypes() or kind == "pgf":  # That needs LaTeX and side files.
             raise InputError(f"-o {output}: name a file that ends in .png, .svg or .pdf.")
-        try:
-            output.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(output, dpi=100)
-        except OSError as error:
-            raise InputError(f"-o {output}: cannot write this file: {error.strerror}.") from None
+        with whole_file(Path(os.path.realpath(output)) if os.path.islink(output) else output) as draft:
+            figure.savefig(draft, format=kind, dpi=100)
 
 
 def figure_of(ds: Any, name: str, time: float | None) -> Figure:

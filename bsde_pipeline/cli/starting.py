@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from bsde_pipeline.errors import InputError, printable, shorten, suggest
+from bsde_pipeline.storage.files import whole_file
 
 LIST = "list"
 
@@ -37,12 +38,8 @@ def init(
             )
         file, text = file or Path(f"{name}.toml"), known[name]
         following = f"To see how it would be solved, run: bsde check {_shown(file)}"
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("x", encoding="utf-8") as new:
-            new.write(text)
-    except OSError as error:
-        raise InputError(f"{file}: cannot create this file: {error.strerror}. Choose another name.") from None
+    with whole_file(file, replace=False) as draft:
+        draft.write_text(text, encoding="utf-8")
     print(f"Wrote {file}. {following}")
 
 

@@ -2,7 +2,6 @@
 
 import csv
 import os
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ import numpy as np
 from bsde_pipeline.errors import InputError, printable
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.storage import netcdf
+from bsde_pipeline.storage.files import whole_file
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,20 +30,12 @@ def export(ds: "xr.Dataset", path: str | os.PathLike[str]) -> None:
     if not hasattr(ds, "data_vars"):
         raise InputError("ds: expected a dataset. For a store, pass bp.open_solution(path).")
     target, shown = Path(os.path.expanduser(path)), printable(os.fspath(path))
-    writer = {".nc": netcdf.write, ".netcdf": netcdf.write, ".csv": _write_csv}.get(target.suffix.lower())
+    writer = {**dict.fromkeys(netcdf.SUFFIXES, netcdf.write), ".csv": _write_csv}.get(target.suffix.lower())
     if writer is None or "://" in shown:
         raise InputError(f"{shown}: give a local file whose name ends in .nc for netCDF, or in .csv.")
     _require_whole(ds)
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            writer(ds, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{shown}: cannot write this file: {error.strerror}. Choose another name.") from None
+    with whole_file(target) as draft:
+        writer(ds, draft)
 
 
 def _require_whole(ds: "xr.Dataset") -> None:
@@ -52,8 +44,17 @@ def _require_whole(ds: "xr.Dataset") -> None:
         return
     for name, variable in ds.data_vars.items():
         from_store = "chunks" in variable.encoding and "time" in variable.dims
-        if from_store and any(np.isnan(part.values).any() for part in variable.transpose("time", ...)):
+        if from_store and any(map(_has_gaps, variable.transpose("time", ...))):
             raise InputError(f"ds: some of '{name}' is missing. Run the same 'bsde solve' again to repair the store.")
+
+
+def _has_gaps(part: "xr.DataArray") -> bool:
+    try:
+        return bool(np.isnan(part.values).any())
+    except InputError:
+        raise
+    except (ValueError, RuntimeError):  # Zarr cannot decode a chunk of another tool's copy.
+        return True
 
 
 def _write_csv(ds: "xr.Dataset", path: Path) -> None:
@@ -62,7 +63,7 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
     ds = ds.set_coords([name for name in ("time", "x") if name in ds.data_vars])
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if "time" in ds.dims else [ds]
+        parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if ds.sizes.get("time") else [ds]
         for index, part in enumerate(parts):
             columns = dict(_columns(part))
             if not index:

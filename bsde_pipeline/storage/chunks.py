@@ -24,9 +24,10 @@ _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 _TYPES = {"bool": "?", "float64": "<f8"}
 
 
-def damaged(folder: Folder, part: str) -> InputError:
+def damaged(folder: Folder, part: str, attributes: Mapping[str, Any]) -> InputError:
+    command = "estimate" if schema.is_estimate(attributes) else "solve"
     return InputError(
-        f"store: {part} of {folder.location} is missing or damaged. Run the same 'bsde solve' again to repair it."
+        f"store: {part} of {folder.location} is missing or damaged. Run the same 'bsde {command}' again to repair it."
     )
 
 
@@ -155,7 +156,8 @@ class ChunkedArrays:
             if (block := decode(self._folder.read(key), metadata)) is None:
                 return None
             values[place] = block[tuple(map(slice, values[place].shape))]
-        return None if np.isnan(values).any() else values if index is None else values[0]
+        # In a step NaN means not done. An estimate has it by right, for a value that a point lacks.
+        return values if index is None else None if np.isnan(values).any() else values[0]
 
     def read_time(self, index: int) -> dict[str, Array] | None:
         rows = {}
@@ -165,8 +167,12 @@ class ChunkedArrays:
             rows[name] = values
         return rows
 
+    def unreadable(self) -> list[str]:
+        """Of the arrays that are written at once and not time by time, those that `read` cannot give."""
+        return [name for name in self._metadata if name not in self._timed and self.read(name) is None]
+
     def intact(self) -> bool:
-        fixed = all(self.read(name) is not None for name in self._metadata if name not in self._timed)
+        fixed = not self.unreadable()
         return bool(self._metadata) and fixed and all(self.read_time(index) is not None for index in range(self.times))
 
     @property

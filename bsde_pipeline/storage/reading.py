@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError
+from bsde_pipeline.errors import InputError, RunError
 from bsde_pipeline.storage import netcdf, schema
 from bsde_pipeline.storage.addresses import folder_at
-from bsde_pipeline.storage.chunks import ChunkedArrays, damaged
+from bsde_pipeline.storage.chunks import ChunkedArrays, damaged, is_plain
 from bsde_pipeline.storage.folders import ROOT, WORK, Folder, persevere
+from bsde_pipeline.storage.seal import is_broken
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,18 +24,21 @@ Root = tuple[dict[str, Any], dict[str, Any]]
 
 
 def read_root(folder: Folder) -> Root | None:
-    """None if the folder has no Zarr group."""
+    """None if the folder has no Zarr group, and empty if that is damaged."""
     data = persevere(folder, lambda: folder.read(ROOT))
     if data is None:
         return None
     try:
         root = json.loads(data)
+        found = root["attributes"]
+        version = found.get("format_version") if found.get("format") == schema.FORMAT else None
+        is_newer = isinstance(version, int) and version > schema.FORMAT_VERSION  # Its rules are unknown here.
+        if not is_newer and (is_broken(data) or (version and schema.lacking(found))):
+            return {}, {}
         listing = root.get("consolidated_metadata")
-        members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder, root["attributes"]))
+        members = listing["metadata"] if listing else persevere(folder, lambda: _unlisted(folder, found))
         # Other tools list the work folder too, as a group.
-        return dict(root["attributes"]), {
-            name: member for name, member in members.items() if member["node_type"] == "array"
-        }
+        return dict(found), {name: member for name, member in members.items() if member["node_type"] == "array"}
     except (ValueError, KeyError, TypeError, AttributeError):
         return {}, {}
 
@@ -50,13 +54,15 @@ def _solution_root(folder: Folder) -> Root:
     if root is None:
         raise InputError(f"store: there is no solution at {folder.location}. 'bsde solve' writes one.")
     if root == ({}, {}) and ROOT in folder.names(WORK):
-        raise InputError(f"store: {folder.location} has a damaged {ROOT}. Solve into it again with --overwrite.")
+        raise InputError(f"store: {folder.location} has a damaged {ROOT}. Run into it again with --overwrite.")
     _check(root[0], folder.location)
     return root
 
 
 def _check(attributes: Mapping[str, Any], where: str) -> None:
     schema.check_format(attributes, where)
+    for path in schema.lacking(attributes):
+        raise InputError(f"{where} is damaged: it lacks the attribute {path}.")
     if not isinstance(attributes.get("problem", {}).get("tables", []), list):  # Any other form could name files.
         raise InputError(f"store: the tables in {where} are not as bsde-pipeline writes them.")
 
@@ -76,7 +82,7 @@ def read_attributes(location: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def read_answer(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] | None:
-    """u at the time that was solved last, and the grid's coordinates; or None if they are damaged.
+    """u at the time that was solved last, and the grid's coordinates; or None if a selection or a copy hides them.
 
     Unlike a dataset, this needs no slow import.
     """
@@ -92,6 +98,9 @@ def read_answer(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] |
     chunks, names = ChunkedArrays(folder, arrays, attributes.get("identity")), schema.axes(attributes)
     values = chunks.read("u", chunks.times - 1 if "initial" in attributes["problem"] else 0)
     coordinates = [row for name in names if (row := chunks.read(name)) is not None]
+    for name in (*chunks.unreadable(), *(["u"] if values is None else [])):
+        if is_plain(arrays.get(name, {})):
+            raise damaged(folder, f"the variable {name}", attributes)
     return None if values is None or len(coordinates) < len(names) else (values.ravel(), coordinates)
 
 
@@ -104,9 +113,28 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
         return ds
     folder = folder_at(location)
     seen = witness(folder)  # Before the root, so that a run which replaces the store in between is noticed.
-    ds = xr.open_zarr(RunView(folder, seen, _solution_root(folder)[1]), chunks=None, zarr_format=3)
-    for name in (name for name in map(str, ds.coords) if schema.is_array(name, ds.attrs.get("identity", {}))):
-        values = ds[name].values  # A chunk that is missing reads as NaN, or as False.
-        if not (values.any() if values.dtype == bool else np.isfinite(values).all()):
-            raise damaged(folder, f"the coordinate {name}")
+    attributes, arrays = _solution_root(folder)
+    try:
+        ds = xr.open_zarr(RunView(folder, seen, attributes, arrays), chunks=None, zarr_format=3)
+        chunks = ChunkedArrays(folder, arrays, attributes.get("identity"))
+        lost = [name for name in persevere(folder, chunks.unreadable) if _is_lost(name, ds, folder)]
+    except (InputError, RunError):
+        raise
+    except (ValueError, TypeError, KeyError, RuntimeError) as error:  # In a copy, only Zarr's own readers notice.
+        raise damaged(folder, "an array", attributes) from error
+    for name in lost:
+        raise damaged(folder, f"the {'coordinate' if name in ds.coords else 'variable'} {name}", attributes)
     return ds
+
+
+def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
+    """Whether an array that is not stored as a run stores it has lost values. A missing chunk reads as NaN or False."""
+    if name not in ds.coords and ds.attrs["status"] not in schema.FINISHED:
+        return False
+    values = ds[name].values
+    if values.any() if values.dtype == bool else not np.isnan(values).any():
+        return False
+    # Other tools store no chunk that is all NaN or False, as some of an estimate's are by right.
+    is_copy = WORK not in persevere(folder, folder.names)
+    is_needed = name in ("time", "x") or (name in ("u", "error") and ds.attrs["status"] == "complete")
+    return is_needed or not (is_copy and schema.is_estimate(ds.attrs))

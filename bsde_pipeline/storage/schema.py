@@ -15,6 +15,32 @@ FORMAT = "bsde-pipeline"
 FORMAT_VERSION = 2
 """Version 2 only adds to version 1, so both are read alike."""
 
+FINISHED = ("complete", "unmet")
+"""The values of `status` under which every array is written."""
+
+_ALWAYS = ("status", "settings", "problem.dimension", "problem.horizon")
+_ON_A_GRID = (
+    *("grid.kind", "grid.interpolation", "grid.size", "problem.domain"),
+    *("settings.steps", "settings.substeps", "settings.grid.box"),
+)
+
+
+def is_estimate(attributes: Mapping[str, Any]) -> bool:
+    return attributes.get("kind") == "estimate"
+
+
+def lacking(attributes: Mapping[str, Any]) -> list[str]:
+    """The attributes that every release has written, and that these lack."""
+
+    def has(path: str) -> bool:
+        found: Any = attributes
+        for key in path.split("."):
+            found = found.get(key) if isinstance(found, Mapping) else None
+        return found is not None
+
+    finished = ("report.warnings",) if attributes.get("status") in FINISHED else ()
+    return [path for path in (*_ALWAYS, *(() if is_estimate(attributes) else _ON_A_GRID), *finished) if not has(path)]
+
 
 def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     """Whether a run with one of these identities may have written an array of this name, and so may delete it."""

@@ -21,9 +21,9 @@ from bsde_pipeline.storage.chunks import ChunkedArrays, RootWriter, array_metada
 from bsde_pipeline.storage.folders import ROOT, WORK, persevere
 from bsde_pipeline.storage.identity import differences
 from bsde_pipeline.storage.reading import read_root
+from bsde_pipeline.storage.seal import sealed
 from bsde_pipeline.storage.shelves import FolderShelf
 
-_FINISHED = ("complete", "unmet")
 _MARK_SECONDS = 0.05
 """The least time between two counts of finished steps in the root, whose flush takes longer than a small step."""
 
@@ -79,7 +79,7 @@ class Store:
         """Whether the store holds this run's whole result, with nothing to add or repair."""
         status, budget = self._attributes.get("status"), self._attributes.get("settings", {}).get("budget")
         warned = bool(self._attributes.get("report", {}).get("warnings"))
-        if status not in _FINISHED or (warned and budget != self._identity["solver"]["budget"]):
+        if status not in schema.FINISHED or (warned and budget != self._identity["solver"]["budget"]):
             return False
         return persevere(self._folder, ChunkedArrays(self._folder, self._arrays, self._identity).intact)
 
@@ -99,7 +99,7 @@ class Store:
 
     def _mark(self, **changes: Any) -> None:
         attributes = self._attributes | changes
-        self._folder.write(ROOT, self._root_text(attributes, self._arrays), durable=True)
+        self._folder.write(ROOT, sealed(self._root_text(attributes, self._arrays)), durable=True)
         self._attributes, self._marked = attributes, time.monotonic()
 
     def _turn(self, index: int) -> int:
@@ -116,7 +116,7 @@ class Store:
 
     @property
     def settled(self) -> bool:
-        return self._attributes.get("status") in _FINISHED
+        return self._attributes.get("status") in schema.FINISHED
 
     def publish(self, layout: Layout) -> None:
         self._forward = layout.forward

@@ -22,9 +22,11 @@ class RunView(Store):
     supports_deletes = False
     supports_listing = True
 
-    def __init__(self, folder: Folder, seen: bytes | None, arrays: Mapping[str, Any]) -> None:
+    def __init__(
+        self, folder: Folder, seen: bytes | None, attributes: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> None:
         super().__init__(read_only=True)
-        self._folder, self._seen, self._arrays = folder, seen, arrays
+        self._folder, self._seen, self._attributes, self._arrays = folder, seen, attributes, arrays
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RunView) and (str(self), self._seen) == (str(other), other._seen)
@@ -42,7 +44,7 @@ class RunView(Store):
         name, _, rest = key.partition("/")
         metadata = self._arrays.get(name)
         if data is not None and metadata and rest != ROOT and is_plain(metadata) and decode(data, metadata) is None:
-            raise damaged(self._folder, f"the chunk {key}")
+            raise damaged(self._folder, f"the chunk {key}", self._attributes)
         return data
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:

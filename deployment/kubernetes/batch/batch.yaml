@@ -3,6 +3,7 @@ apiVersion: batch/v1
 kind: Job
 metadata:
   name: bsde-batch
+  labels: {app: bsde-batch}
 spec:
   backoffLimit: 6
   podReplacementPolicy: Failed  # The old pod must have let go of the store.
@@ -15,28 +16,31 @@ spec:
   template:
     spec:
       restartPolicy: Never
-      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: coordinator
           image: bsde-pipeline
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           env:
             - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://bsde-scheduler:8786"}
-          # Exit code 3 is a finished run with a warning.
+          # The shell is the pod's first process, so it must pass signals on. Exit code 3 is a finished run with a warning.
           args:
             - sh
             - -c
             - |
-              bsde solve /problem/problem.toml --store /results/solution.zarr --scheduler "$DASK_SCHEDULER_ADDRESS"
+              trap 'kill -TERM $!; wait; exit 130' TERM INT HUP
+              bsde solve /problem/problem.toml --store /results/solution.zarr --scheduler "$DASK_SCHEDULER_ADDRESS" &
+              wait $!
               code=$?
               [ $code -eq 3 ] || exit $code
           volumeMounts:
             - {name: problem, mountPath: /problem, readOnly: true}
-            - {name: results, mountPath: /results}
+            - {name: results, mountPath: /results, subPath: bsde-batch}
           resources:
             requests: {cpu: "1", memory: "2Gi"}
       volumes:
         - name: problem
-          configMap: {name: bsde-batch-problem}
+          configMap: {name: bsde-batch}
         - name: results
           persistentVolumeClaim: {claimName: bsde-batch-results}
 ---

@@ -8,5 +8,7 @@ images:
     newName: bsde-pipeline  # where you pushed the image
     newTag: "0.1.0"
 configMapGenerator:
-  - name: bsde-batch-problem
+  - name: bsde-batch
     files: [problem.toml]
+configurations:
+  - names.yaml

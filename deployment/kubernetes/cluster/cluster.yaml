@@ -5,10 +5,11 @@ metadata:
 spec:
   scheduler:
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: scheduler
           image: bsde-pipeline
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, scheduler]
           env:
             # The autoscaler asks for one worker for each this much of pending work, and only one step is ever pending.
@@ -33,14 +34,16 @@ spec:
   worker:
     replicas: 1
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: worker
           image: bsde-pipeline
-          args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1"]
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+          # Keep --memory-limit at the limit below. Without it, Dask divides that limit by the node's cores.
+          args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 1GiB]
           resources:
             requests: {cpu: "1", memory: "1Gi"}
-            limits: {memory: "1Gi"}
+            limits: {cpu: "1", memory: "1Gi"}
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskAutoscaler

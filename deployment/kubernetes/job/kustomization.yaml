@@ -10,5 +10,5 @@ images:
 configMapGenerator:
   - name: bsde-problem
     files: [problem.toml]
-    options:
-      disableNameSuffixHash: true  # Kustomize would not rename the reference inside a DaskJob.
+configurations:
+  - names.yaml
