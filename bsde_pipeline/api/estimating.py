@@ -11,20 +11,27 @@ from bsde_pipeline.api.common import checked, warned
 from bsde_pipeline.api.framing import worded_report
 from bsde_pipeline.api.progress import show_progress
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Shelf, Variable
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.dataset import empty_layout, estimate_identity, full_layout, points_of
+from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
+from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
 Location = str | os.PathLike[str]
+
+_PRINTED = {
+    *("time", "x", "u", "error", "stderr", "samples", "tolerance", "lower", "upper", "trusted", "z", "z_stderr"),
+    *(f"error_{source}" for source in SOURCES),
+}
 
 
 class Estimates(NamedTuple):
@@ -106,7 +113,7 @@ def estimate_at(
 
     if location is None:
         layout, report = run(None)
-        return Estimates(layout.variables, {"status": _status(report), **layout.attributes, "report": report})
+        return Estimates(layout.variables, {**marks(_status(report)), **layout.attributes, "report": report})
     from bsde_pipeline.storage.reading import read_attributes
     from bsde_pipeline.storage.store import Store
 
@@ -128,6 +135,8 @@ def stored_estimates(location: Location) -> Estimates:
     from bsde_pipeline.storage.reading import open_dataset
 
     ds = open_dataset(location)
+    if not _PRINTED <= ds.variables.keys() or ds["u"].size != len(ds.attrs["report"]["points"]):
+        raise InputError(f"store: {location} holds only a selection of an estimate. Read it with bp.open_solution.")
     variables = {
         str(name): Variable(tuple(map(str, variable.dims)), variable.shape, variable.values)
         for name, variable in ds.variables.items()

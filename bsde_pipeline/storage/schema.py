@@ -60,9 +60,12 @@ def axes(attributes: Mapping[str, Any]) -> list[str]:
     return facts.get("coordinates") or [f"x{axis}" for axis in range(facts["dimension"])]
 
 
+def marks(status: str) -> dict[str, Any]:
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, "status": status}
+
+
 def root_attributes(layout: Layout, status: str) -> dict[str, Any]:
-    marks = {"format": FORMAT, "format_version": FORMAT_VERSION, "status": status}
-    return {**marks, **layout.attributes, "versions": _versions()}
+    return {**marks(status), **layout.attributes, "versions": _versions()}
 
 
 def check_format(found: Mapping[str, Any], where: str) -> None:

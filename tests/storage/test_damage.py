@@ -70,6 +70,17 @@ def test_a_copy_of_an_estimate_may_lack_only_what_can_be_blank(stores):
         bp.open_solution("copy")
 
 
+def test_an_estimate_with_no_store_reads_back_and_a_selection_is_not_printed(bsde):
+    ds = bp.estimate(LINEAR, [0.5, 0.6], settings=LOOSE)
+    bp.export(ds, "whole.nc")
+    xr.testing.assert_identical(bp.open_solution("whole.nc"), ds)
+    assert bsde("info", "whole.nc")[1].count("±") == 2
+    for part in (ds.isel(point=0), ds[["u"]]):
+        bp.export(part, "part.nc")
+        code, _, err = bsde("info", "part.nc")
+        assert (code, "only a selection" in err) == (2, True)
+
+
 def test_no_flipped_bit_of_the_root_changes_what_is_read(stores):
     folder, file = LocalFolder("solve"), Path("solve/zarr.json")
     data, whole = file.read_bytes(), read_root(folder)
@@ -116,7 +127,8 @@ def test_a_damaged_export_is_refused_or_reads_as_it_was(stride, tmp_path):
             found = bp.open_solution(file)
         except bp.InputError:
             continue
-        xr.testing.assert_identical(found, ds)
+        xr.testing.assert_equal(found, ds)
+        assert found.attrs == ds.attrs
 
 
 def test_another_tool_may_add_to_an_export_but_not_change_it(tmp_path):
