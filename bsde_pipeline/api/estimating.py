@@ -135,7 +135,7 @@ def stored_estimates(location: Location) -> Estimates:
     from bsde_pipeline.storage.reading import open_dataset
 
     ds = open_dataset(location)
-    if not _PRINTED <= ds.variables.keys() or ds["u"].size != len(ds.attrs["report"]["points"]):
+    if not ds.variables.keys() >= _PRINTED or ds["u"].size != len(ds.attrs["report"]["points"]):
         raise InputError(f"store: {location} holds only a selection of an estimate. Read it with bp.open_solution.")
     variables = {
         str(name): Variable(tuple(map(str, variable.dims)), variable.shape, variable.values)
