@@ -18,14 +18,20 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Shelf, Variable
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.dataset import empty_layout, estimate_identity, full_layout, points_of
+from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
+from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
 Location = str | os.PathLike[str]
+
+_PRINTED = {
+    *("time", "x", "u", "error", "stderr", "samples", "tolerance", "lower", "upper", "trusted", "z", "z_stderr"),
+    *(f"error_{source}" for source in SOURCES),
+}
 
 
 class Estimates(NamedTuple):
@@ -109,7 +115,7 @@ def estimate_at(
 
     if location is None:
         layout, report = run(None)
-        return Estimates(layout.variables, {"status": _status(report), **layout.attributes, "report": report})
+        return Estimates(layout.variables, {**marks(_status(report)), **layout.attributes, "report": report})
     from bsde_pipeline.storage.reading import read_attributes
     from bsde_pipeline.storage.store import Store
 
@@ -131,6 +137,8 @@ def stored_estimates(location: Location) -> Estimates:
     from bsde_pipeline.storage.reading import open_dataset
 
     ds = open_dataset(location)
+    if not ds.variables.keys() >= _PRINTED or ds["u"].size != len(ds.attrs["report"]["points"]):
+        raise InputError(f"store: {location} holds only a selection of an estimate. Read it with bp.open_solution.")
     variables = {
         str(name): Variable(tuple(map(str, variable.dims)), variable.shape, variable.values)
         for name, variable in ds.variables.items()
