@@ -8,6 +8,7 @@ import numpy as np
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.analysis.survey import MAX_GRID_DIMENSION
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
 from bsde_pipeline.cli.tables import against_exact, warn
 from bsde_pipeline.errors import place, printable, shorten
@@ -16,6 +17,7 @@ from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.equation import CONDITIONS
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings, has_tolerance
+from bsde_pipeline.problem.tables.table import Column, Table
 from bsde_pipeline.solution.datasets import stored_exact
 from bsde_pipeline.solvers.grid.reach import check_reach
 from bsde_pipeline.steppers.branching.localisation import Localisation
@@ -184,6 +186,25 @@ def print_check(problem: Problem, settings: Settings) -> None:
         else:
             lines += _grid_lines(choose(problem, settings))
         _print((label, frame.worded(text)) for label, text in [*lines, *_exact_lines(problem)])
+    for name, table in problem.tables.items():
+        _print(_table_lines(name, table))
+
+
+def _table_lines(name: str, table: Table) -> Lines:
+    if (reading := table.reading) is None:
+        return
+    yield "table", f"{shorten(name)} takes {len(table.axes)} argument(s), and is read as {reading.layout}"
+    for number, (knots, column) in enumerate(zip(table.axes, reading.columns, strict=False), 1):
+        yield f"  argument {number}", f"{len(knots):,} knot(s) {_column(knots, column)}"
+    yield "  values", f"{table.values.size:,} {_column(table.values, reading.columns[-1])}"
+    if reading.dropped:
+        yield "  dropped", ", ".join(reading.dropped)
+
+
+def _column(numbers: Array, column: Column) -> str:
+    heading = f"headed '{shorten(column.heading, 40)}'" if column.heading else "with no heading"
+    scaled = ", tenors read as years" * column.tenors + ", cells with % divided by 100" * column.percent_signs
+    return f"from {numbers.min():.6g} to {numbers.max():.6g}, {heading}{scaled}"
 
 
 def _grid_lines(choice: Choice) -> Lines:

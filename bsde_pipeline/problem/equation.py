@@ -114,7 +114,7 @@ class Problem:
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters: give a table of names and values.")
         self._parameters = dict(parameters or {})
-        self.tables = {} if tables is None else read_tables(tables)
+        self.tables = {} if tables is None else read_tables(tables, (self._given, self._parameters))
 
         self._reversed, self._own = False, 0
         reader = self._reader()
@@ -233,7 +233,7 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
-        tables = {**self.tables, **read_tables(changes.pop("tables", {}))}
+        tables = {**self.tables, **read_tables(changes.pop("tables", {}), (self._given | changes, parameters))}
         kept = {**self._given, self.frame.condition: None} if changes.keys() & {"terminal", "initial"} else self._given
         return Problem(**{**kept, **changes}, parameters=parameters, tables=tables)
 

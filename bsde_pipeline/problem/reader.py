@@ -1,7 +1,7 @@
 """Turn what users write into constants, boxes and coefficients."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -10,10 +10,11 @@ from bsde_pipeline.arrays import Array, Time, fixed_generator
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem.coordinates import read_coordinates
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
-from bsde_pipeline.problem.formulas.knots import Knots, solved
+from bsde_pipeline.problem.formulas.knots import Knots
 from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.functions import Extras, UserFunction
+from bsde_pipeline.problem.tables.doubts import Ranges, argument_doubts
 from bsde_pipeline.problem.tables.table import Table
 from bsde_pipeline.problem.unknowns import entries, kind_of, read_unknowns, variables_by_name
 
@@ -129,23 +130,8 @@ class Reader:
                     f"'{name}' is {_MEANINGS[name]}, while no formula uses the parameter '{name.upper()}'. If you "
                     f"meant that one, write {name.upper()}. Otherwise remove it from [parameters]."
                 )
-        return found + list(dict.fromkeys(self._tables_out_of_range()))
-
-    def _tables_out_of_range(self) -> Iterator[str]:
-        """A table whose arguments are swapped, or in other units, is flat wherever it counts, and would pass unseen."""
-        ranges = {f"x{axis}": ends for axis, ends in enumerate(() if self.domain is None else self.domain)}
-        labels = dict(zip(ranges, self.frame.names, strict=False))
-        for name, arguments in self._scope.table_calls:
-            for number, (argument, axis) in enumerate(zip(arguments, self._scope.tables[name].axes, strict=True), 1):
-                for variable, knots in (pair for found in solved(argument, axis) for pair in found.items()):
-                    low, high = (0, self.horizon) if variable == "t" else ranges.get(variable, (-np.inf, np.inf))
-                    if len(knots) == len(axis) > 1 and (knots.max() < low or knots.min() > high):
-                        yield (
-                            f"tables.{name}: the knots of argument {number} all lie outside [{low:g}, {high:g}], the "
-                            f"range of {labels.get(variable, variable)}, so the table is flat there. Check the units, "
-                            "and the order of the arguments: it is that of the columns, or a matrix's first column "
-                            "and then its first row."
-                        )
+        ranges = Ranges(self.horizon, self.domain, self.frame.names)
+        return found + list(dict.fromkeys(argument_doubts(scope.tables, scope.table_calls, ranges)))
 
     def check_parameters(self) -> None:
         """Refuse a faulty parameter even if no formula uses it."""

@@ -54,7 +54,7 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     facts |= {"unknowns": list(problem.unknowns)} if problem.unknowns else {}
     for name, equation in zip(problem.unknowns or [""], problem.equations, strict=True):
         facts |= {f"{key}.{name}".rstrip("."): value for key, value in _equation(equation, mark).items()}
-    tables = {name: constant(pack(*table)).digest for name, table in problem.tables.items()}
+    tables = {name: constant(pack(table.axes, table.values)).digest for name, table in problem.tables.items()}
     return {
         "problem": facts,
         "solver": plain(settings.model_dump(exclude={"chosen", *(["stepper"] if settings.stepper == "auto" else [])})),

@@ -59,7 +59,7 @@ class Scope:
             self.names["e"] = constant(math.e)
         self.tables = tables or {}
         self.table_calls: list[tuple[str, list[Node]]] = []
-        self._packed = {name: constant(pack(*table)) for name, table in self.tables.items()}
+        self._packed = {name: constant(pack(table.axes, table.values)) for name, table in self.tables.items()}
         for name in self.tables:
             if name in (*_RESERVED, *self.parameters, *BUILT_IN, *ALIASES):
                 raise InputError(f"tables.{name}: a parameter or a built-in has the name '{name}'. Choose another.")

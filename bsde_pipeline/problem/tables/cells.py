@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them: with either decimal mark, groups of digits, percent and currency signs."""
+"""Numbers as people write them, with either decimal mark, groups of digits, % and currency signs; and tenors."""
 
 import math
 import re
@@ -15,6 +15,13 @@ _GROUPED = re.compile(
     r"(?:(?!(?P=group))(?P<mark>[.,])(?P<part>[0-9]+))?"
 )
 _UNGROUPED = re.compile(r"(?P<whole>[0-9]*)(?:(?P<mark>[.,])(?P<part>[0-9]+)|\.)?")
+_PERIOD = re.compile(
+    r"([0-9]{1,5}(?:[.,][0-9]{1,2})?) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?",
+    re.I | re.A,
+)
+_TENOR = re.compile(rf"(?:{_PERIOD.pattern}){{1,3}}", re.I | re.A)
+_YEARS = {"d": (1, 365), "w": (7, 365), "m": (1, 12), "y": (1, 1)}
+"""The length of each period, as a fraction."""
 _LONGEST = 400
 """Characters. A double that is written out in full has fewer, and the patterns are slow on far more."""
 
@@ -26,10 +33,15 @@ class Number(NamedTuple):
     """With its digits taken to be in groups of three. None if they cannot be."""
     mark: str
     group: str
+    percent: bool = False
+    tenor: bool = False
 
 
 def parse(cell: str) -> Number | None:
-    """None if the cell holds no finite number."""
+    """None if the cell holds no finite number. A tenor, such as 3M or 1Y6M, gives years."""
+    if _TENOR.fullmatch(cell):
+        periods = [(float(count.replace(",", ".")), *_YEARS[unit[0].lower()]) for count, unit in _PERIOD.findall(cell)]
+        return Number(sum(count * above / below for count, above, below in periods), None, "", "", tenor=True)
     found = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST else None
     if found is None or (found["open"] and found["sign"]):
         return None
@@ -46,7 +58,7 @@ def parse(cell: str) -> Number | None:
     ]
     if (form := plain or grouped) is None or math.inf in (abs(value or 0) for value in values):
         return None
-    return Number(values[0], values[1], form["mark"] or "", grouped["group"] if grouped else "")
+    return Number(values[0], values[1], form["mark"] or "", grouped["group"] if grouped else "", bool(found["percent"]))
 
 
 class Convention:

@@ -7,13 +7,19 @@ from typing import Any
 
 from bsde_pipeline.errors import InputError, printable, shorten
 from bsde_pipeline.problem.formulas.tokens import normal_name
+from bsde_pipeline.problem.tables.doubts import check_value_unit
+from bsde_pipeline.problem.tables.objects import from_arrays, from_pandas, from_xarray
 from bsde_pipeline.problem.tables.spreadsheet import read_table
-from bsde_pipeline.problem.tables.table import MAX_VALUES, Table, checked_table, too_large
+from bsde_pipeline.problem.tables.table import MAX_VALUES, Request, Table, too_large
+from bsde_pipeline.problem.tables.usage import calls_in
 
 
-def read_tables(given: Any) -> dict[str, Table]:
-    """From a mapping of names, or from the list that `stored_tables` gave, which can name no file."""
-    if isinstance(given, list):
+def read_tables(given: Any, formulas: Any = ()) -> dict[str, Table]:
+    """From a mapping of names, or from the list that `stored_tables` gave, which can name no file.
+
+    `formulas` holds the problem's, in any lists and mappings. Their calls tell a layout from one that looks the same.
+    """
+    if stored := isinstance(given, list):
         try:
             given = {table["name"]: (*table["axes"], table["values"]) for table in given}
         except (KeyError, TypeError):
@@ -22,38 +28,44 @@ def read_tables(given: Any) -> dict[str, Table]:
         raise InputError('tables: give a table of names and files, as in vol = "surface.csv".')
     tables: dict[str, Table] = {}
     size = 0
+    calls = list(calls_in(formulas, {normal_name(str(key)) for key in given})) if given and not stored else []
     for key, source in given.items():
         name = normal_name(str(key))
         field = f"tables.{printable(shorten(name))}"
         if not name.isidentifier() or name in tables:
             raise InputError(f"{field}: a table needs a name of its own, in letters, digits and '_'.")
-        tables[name] = _table(field, name, source)
+        counts = {call.arguments for call in calls if call.name == name}
+        table = _table(source, Request(name, field, counts.pop() if len(counts) == 1 else None))
+        if not isinstance(source, Table):
+            check_value_unit(table, field, name, [call for call in calls if call.name == name])
+        tables[name] = table._replace(reading=None) if stored else table
         if (size := size + tables[name].values.size) > MAX_VALUES:
             raise too_large(field)
     return tables
 
 
 def stored_tables(tables: Mapping[str, Table]) -> list[dict[str, Any]]:
-    return [{"name": name, **table._asdict()} for name, table in tables.items()]
+    return [{"name": name, "axes": table.axes, "values": table.values} for name, table in tables.items()]
 
 
-def _table(field: str, name: str, source: Any) -> Table:
+def _table(source: Any, request: Request) -> Table:
+    field = request.where
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):
         where = f"{field}: {printable(shorten(os.fspath(source), 200))}"
         if os.path.exists(source) and not os.path.isfile(source):  # Reading a pipe or a device may never end.
             raise InputError(f"{where}: this is not a plain file. Name a CSV file.")
-        return read_table(Path(source), where, name)
+        return read_table(Path(source), request._replace(where=where))
     if isinstance(source, tuple | list) and source:
-        return checked_table(field, source[:-1], source[-1])
-    if hasattr(source, "dims") and hasattr(source, "dtype"):  # An xarray.DataArray
-        for bare in (label for label in source.dims if label not in source.coords):
-            raise InputError(f"{field}: its dimension '{bare}' has no knots. Give them with assign_coords.")
-        return checked_table(field, [source[label].values for label in source.dims], source.values)
-    if hasattr(source, "axes") and hasattr(source, "to_numpy"):  # A pandas Series, or a DataFrame as a matrix
-        return checked_table(field, [index.tolist() for index in source.axes], source.to_numpy())
-    raise InputError(f"{field}: give the path of a CSV file, an xarray.DataArray, or a tuple (knots, ..., values).")
+        return from_arrays(field, source, [""] * len(source), "arrays")
+    if hasattr(source, "dims") and hasattr(source, "dtype"):
+        return from_xarray(source, field)
+    if hasattr(source, "axes") and hasattr(source, "to_numpy"):
+        return from_pandas(source, request)
+    raise InputError(
+        f"{field}: give the path of a CSV file, an xarray.DataArray, a pandas object, or a tuple (knots, ..., values)."
+    )
 
 
 def beside(folder: Path, name: str, written: Any, trusted: bool) -> Path:

@@ -6,9 +6,7 @@ A stranger's problem may have chosen the file. So messages give rows and columns
 import csv
 import io
 import itertools
-import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +15,30 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError, InputWarning
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.tables.cells import Convention, Number, parse
-from bsde_pipeline.problem.tables.table import MAX_ARGUMENTS, MAX_VALUES, Table, checked_table, too_large
+from bsde_pipeline.problem.tables.columns import (
+    COLUMN_NUMBERS,
+    FORMS,
+    ROW_NUMBERS,
+    counts_up,
+    from_columns,
+    is_long_form,
+    refuse_repeats,
+    repeats,
+)
+from bsde_pipeline.problem.tables.headings import fraction_unit, names_nothing, of_corner
+from bsde_pipeline.problem.tables.table import (
+    MAX_ARGUMENTS,
+    MAX_VALUES,
+    Column,
+    Reading,
+    Request,
+    Table,
+    checked_table,
+    doubt,
+    too_large,
+)
 from bsde_pipeline.problem.text import read_text
 
 MAX_BYTES = 16_000_000
@@ -27,8 +46,8 @@ _DELIMITERS = "\t;,| "
 """In order of preference, since a comma or a space may also stand within a number."""
 _SAMPLE = 200
 """Rows that settle the delimiter. The table must start within them."""
-_ARGUMENT_HEADINGS = ("t", "x", "s", "k", "time", "maturity", "expiry", "tenor", "strike", "spot", "moneyness")
-_FORMS = "Give one column for each argument and then the value, or a matrix with its axes in the first column and row."
+_UNNAMED = "(unnamed)"
+_UNIT_IN_TITLE = re.compile(r"(?:\bin |[(\[])(%|per ?cent|bps?\b|basis points)", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -41,36 +60,143 @@ class _Row(NamedTuple):
     def numeric(self) -> bool:
         return len(self.numbers) == len(self.cells) >= 2
 
+    @property
+    def wordy(self) -> bool:
+        """Whether it has no number, unless a tenor, which may also name a curve."""
+        return all(number.tenor for number in self.numbers.values())
 
-def read_table(path: Path, where: str, name: str) -> Table:
+
+class _Sheet(NamedTuple):
+    above: list[_Row]
+    """Titles, and then headings."""
+    rows: list[_Row]
+    delimiter: str
+    columns: list[int]
+    dropped: tuple[str, ...]
+
+    @property
+    def heading_rows(self) -> list[_Row]:
+        """The last rows above the data that fill its columns, or all but the first. Units may have their own."""
+        spans = (set(self.columns), set(self.columns[1:]))
+        return list(itertools.takewhile(lambda row: row.cells.keys() in spans, self.above[:-3:-1]))[::-1]
+
+    @property
+    def headings(self) -> list[str]:
+        return [" ".join(row.cells.get(column, "") for row in self.heading_rows).strip() for column in self.columns]
+
+    @property
+    def unit_in_title(self) -> str:
+        """Such as " (%)", to follow the value's heading."""
+        titles = self.above[: len(self.above) - len(self.heading_rows)]
+        found = _UNIT_IN_TITLE.search(" ".join(cell for row in titles for cell in row.cells.values()))
+        return f" ({found[1]})" if found and not fraction_unit(self.headings[-1]) else ""
+
+    @property
+    def has_column_numbers(self) -> bool:
+        cells = list(self.rows[0].cells.values())
+        counted = cells == [str(number) for number in range(len(cells))] and len(cells) >= len(self.columns) - 1
+        return counted and len(self.rows) > 1 and not self.above and self.columns[-1] in self.rows[0].cells
+
+    @property
+    def has_indexed_matrix(self) -> bool:
+        """Whether row numbers stand to the left of a matrix's corner."""
+        top, (index, *rest) = self.rows[0], self.columns
+        numbered = all(row.cells.get(index) == str(number) for number, row in enumerate(self.rows[1:]))
+        return numbered and len(rest) > 2 and index not in top.cells and rest[0] not in top.numbers
+
+    def without_first_column(self) -> "_Sheet":
+        index, *columns = self.columns
+        rows = [row._replace(cells={at: cell for at, cell in row.cells.items() if at != index}) for row in self.rows]
+        return self._replace(rows=rows, columns=columns, dropped=(*self.dropped, ROW_NUMBERS))
+
+
+def read_table(path: Path, request: Request) -> Table:
+    where = request.where
     text = read_text(path, where, "table", MAX_BYTES)
     scores = {candidate: _score(text, candidate, where) for candidate in _DELIMITERS}
     delimiter = max(scores, key=scores.__getitem__)
     if not scores[delimiter]:
         raise InputError(
-            f"{where}: no row holds only numbers, two or more of them. {_FORMS} Write dates as numbers, and remove "
-            "columns of text."
+            f"{where}: no row holds only numbers, two or more of them. {FORMS} Write dates as numbers or as tenors "
+            "such as 3M, and remove columns of text."
         )
-    above, rows = _body(list(_rows(text, delimiter, where)))
-    filled = Counter(column for row in rows for column in row.cells)
-    columns = sorted(
-        column for column, count in filled.items() if 2 * count >= len(rows) - 1 or column in rows[0].cells
-    )
-    heading = above is not None and len(above.cells) == len(columns)
-    matrix = _is_matrix(rows, columns, heading)
-    if (len(rows) - 1) * (len(columns) - 1 if matrix else 1) > MAX_VALUES:
+    sheet = _sheet(list(_rows(text, delimiter, where)), delimiter)
+    return _with_column_numbers(sheet, request) if sheet.has_column_numbers else _table(sheet, request)
+
+
+def _with_column_numbers(sheet: _Sheet, request: Request) -> Table:
+    """pandas heads unnamed columns 0, 1, ... But a discount curve also starts with 0,1, so the row stays if it can."""
+    first, *rest = sheet.rows
+    headings = _Row(first.line, dict.fromkeys(first.cells, _UNNAMED), {})
+    headed = sheet._replace(above=[headings], rows=rest, dropped=(*sheet.dropped, COLUMN_NUMBERS))
+    indexed = sheet.columns[0] not in first.cells
+    if indexed and len(first.cells) == 3 and is_long_form(_values(headed, False, request.where)[:, 1:]):
+        return _table(headed, request)
+    try:
+        table = _table(sheet, request)
+    except InputError:
+        return _table(headed, request)
+    if request.arguments not in (None, len(table.axes)):
+        return _table(headed, request)
+    if not indexed or counts_up(table.axes[0]):
+        doubt(
+            f"{request.where}, row {first.line}: this row is read as {'knots' if indexed else 'data'}, but it counts "
+            "0, 1, ... as the heading does that pandas writes for unnamed columns. If it is that, give the columns "
+            "their names, or a matrix its knots. Otherwise write its 0 as 0.0."
+        )
+    return table
+
+
+def _table(sheet: _Sheet, request: Request) -> Table:
+    rows, where = sheet.rows, request.where
+    if request.arguments == 1 and len(rows) == 2 and all(number.tenor for number in rows[0].numbers.values()):
+        return _from_row(sheet, where)
+    if sheet.has_indexed_matrix:
+        sheet = sheet.without_first_column()
+    matrix = _is_matrix(sheet)
+    if (len(rows) - 1) * (len(sheet.columns) - 1 if matrix else 1) > MAX_VALUES:
         raise too_large(where)
-    grid = _values(rows, columns, matrix, delimiter, where)
-    lines = [row.line for row in rows]
-    if not matrix:
-        if above is not None and heading:
-            _check_order([cell.lower() for cell in above.cells.values()], name.lower(), where)
-        return _from_columns(grid, lines, where)
-    for first, again in _repeats(grid[0, 1:, None]):
-        twins = f"columns {columns[first + 1] + 1} and {columns[again + 1] + 1}"
-        raise InputError(f"{where}, row {lines[0]}: a knot is repeated, in {twins}. Remove one of those columns.")
-    _refuse_repeats(grid[1:, :1], lines[1:], where)
-    return checked_table(where, (grid[1:, 0], grid[0, 1:]), grid[1:, 1:])
+    return _from_matrix(sheet, where) if matrix else _from_columns(sheet, request)
+
+
+def _from_columns(sheet: _Sheet, request: Request) -> Table:
+    grid, headings = _values(sheet, False, request.where), sheet.headings
+    headings[-1] += sheet.unit_in_title
+    columns = [
+        Column(heading).holding([row.numbers[column] for row in sheet.rows])
+        for heading, column in zip(headings, sheet.columns, strict=True)
+    ]
+    reading = Reading("a file of columns", tuple(columns), sheet.dropped)
+    table = from_columns(grid, [row.line for row in sheet.rows], reading, request)
+    if len(headings) == 2 and names_nothing(headings[0]) and sheet.headings[1] and counts_up(grid[:, 0]):
+        doubt(
+            f"{request.where}: its first column has no name and counts 0, 1, ..., as the row numbers do that pandas "
+            "writes. They are read as the knots. Put the knots there, or if these are they, head the column."
+        )
+    return table
+
+
+def _from_matrix(sheet: _Sheet, where: str) -> Table:
+    grid, (top, *rest), (left, *right) = _values(sheet, True, where), sheet.rows, sheet.columns
+    for first, again in repeats(grid[0, 1:, None]):
+        twins = f"columns {right[first] + 1} and {right[again] + 1}"
+        raise InputError(f"{where}, row {top.line}: a knot is repeated, in {twins}. Remove one of those columns.")
+    refuse_repeats(grid[1:, :1], [row.line for row in rest], where)
+    down, along, value = of_corner("" if left in top.numbers else top.cells.get(left, ""))
+    columns = (
+        Column(down).holding([row.numbers[left] for row in rest]),
+        Column(along).holding([top.numbers[column] for column in right]),
+        Column(value + sheet.unit_in_title).holding([row.numbers[column] for row in rest for column in right]),
+    )
+    reading = Reading("a matrix, with argument 1 down and 2 across", columns, sheet.dropped)
+    return checked_table(where, (grid[1:, 0], grid[0, 1:]), grid[1:, 1:], reading)
+
+
+def _from_row(sheet: _Sheet, where: str) -> Table:
+    """A curve whose tenors head its values."""
+    knots, values = _values(sheet, False, where)
+    columns = (Column(tenors=True), Column(sheet.unit_in_title).holding(list(sheet.rows[1].numbers.values())))
+    return checked_table(where, (knots,), values, Reading("a row under its tenors", columns, sheet.dropped))
 
 
 def _rows(text: str, delimiter: str, where: str) -> Iterator[_Row]:
@@ -104,12 +230,15 @@ def _score(text: str, delimiter: str, where: str) -> int:
         return 0
 
 
-def _body(rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
-    """The row just above the data, and the data without titles and footnotes. A doubtful row counts as data."""
+def _sheet(rows: list[_Row], delimiter: str) -> _Sheet:
+    """The data apart from titles, headings and footnotes. A doubtful row counts as data."""
     first = next(index for index, row in enumerate(rows) if row.numeric)
-    width = len(rows[first].cells)
+    width, left, count = len(rows[first].cells), min(rows[first].cells), len(rows)
+    under_tenors = rows[first].numbers[left].tenor
 
     def is_data(row: _Row) -> bool:
+        if row.numbers and row.wordy:
+            return len(row.numbers) > 1 or (under_tenors and left in row.numbers)
         if not row.numbers:
             return re.fullmatch(r"[\W\d]*\d[\W\d]*", "".join(row.cells.values())[:80]) is not None
         label_and_value = len(row.cells) == 2 < width and min(row.cells) not in row.numbers  # Such as: Spot, 100
@@ -117,17 +246,28 @@ def _body(rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
 
     def is_note(row: _Row) -> bool:
         text = "".join(row.cells.values())
-        return not row.numbers and "\n" not in text and re.match(r"[^\W\d]|[#*]|\D*$", text) is not None
+        return row.wordy and "\n" not in text and re.match(r"[^\W\d]|[#*]|\D*$", text) is not None
 
     while first and is_data(rows[first - 1]):
         first -= 1
     while is_note(rows[-1]):
         rows.pop()
-    return rows[first - 1] if first else None, rows[first:]
+    above, body = rows[:first], rows[first:]
+    filled = Counter(column for row in body for column in row.cells)
+    columns = sorted(
+        column for column, cells in filled.items() if 2 * cells >= len(body) - 1 or column in body[0].cells
+    )
+    sheet = _Sheet(above, body, delimiter, columns, ())
+    skipped = {"above": first - len(sheet.heading_rows), "below": count - len(rows)}
+    return sheet._replace(
+        dropped=tuple(f"{number} row(s) of text {side}" for side, number in skipped.items() if number)
+    )
 
 
-def _is_matrix(rows: list[_Row], columns: list[int], heading: bool) -> bool:
+def _is_matrix(sheet: _Sheet) -> bool:
     """A matrix has no number in its corner, or else too many columns for them to be arguments."""
+    rows, columns = sheet.rows, sheet.columns
+    heading = bool(sheet.above) and len(sheet.above[-1].cells) == len(columns)
     if len(columns) < 3 or len(rows) < 2:
         return False
     if columns[0] in rows[0].numbers:
@@ -135,8 +275,9 @@ def _is_matrix(rows: list[_Row], columns: list[int], heading: bool) -> bool:
     return not heading or len({row.cells.get(columns[0]) for row in rows}) == len(rows)
 
 
-def _values(rows: list[_Row], columns: list[int], matrix: bool, delimiter: str, where: str) -> Array:
-    convention = Convention((number for row in rows for number in row.numbers.values()), delimiter)
+def _values(sheet: _Sheet, matrix: bool, where: str) -> Array:
+    rows, columns = sheet.rows, sheet.columns
+    convention = Convention((number for row in rows for number in row.numbers.values()), sheet.delimiter)
     grid, used = np.zeros((len(rows), len(columns))), set(columns)
     for index, row in enumerate(rows):
         for column in sorted(row.cells.keys() - used):
@@ -157,55 +298,8 @@ def _fault(row: _Row, column: int) -> str:
     if column not in row.cells:
         return "there is a gap. Fill the cell, or remove its row."
     if column not in row.numbers:
-        return "this is not a finite number. Write one, with no unit or date, or remove its row."
+        return "this is not a finite number. Write one, or for a time a tenor such as 1D or 3M, or remove its row."
     return (
         "this number is ambiguous, since its mark may part thousands or decimals. Leave thousands separators out, "
         "or add a zero after the last decimal."
     )
-
-
-def _check_order(headings: list[str], name: str, where: str) -> None:
-    if name != headings[-1] and (name in headings or headings[-1] in _ARGUMENT_HEADINGS):
-        warnings.warn(
-            f"{where}: the last column is read as the value, but the headings suggest that another holds it. Move the "
-            f"value to the last column, or head that one '{name}'.",
-            InputWarning,
-            stacklevel=2,
-        )
-
-
-def _repeats(points: Array) -> Iterator[tuple[int, int]]:
-    seen: dict[tuple[float, ...], int] = {}
-    for index, point in enumerate(map(tuple, points.tolist())):
-        if seen.setdefault(point, index) != index:
-            yield seen[point], index
-
-
-def _refuse_repeats(points: Array, lines: list[int], where: str) -> None:
-    for first, again in _repeats(points):
-        raise InputError(
-            f"{where}, row {lines[again]}: this repeats the knot of row {lines[first]}. Remove one of them."
-        )
-
-
-def _from_columns(grid: Array, lines: list[int], where: str) -> Table:
-    points = grid[:, :-1]
-    if not 1 <= points.shape[1] <= MAX_ARGUMENTS:
-        raise InputError(f"{where}: a table has from 2 to {MAX_ARGUMENTS + 1} columns, not {grid.shape[1]}. {_FORMS}")
-    _refuse_repeats(points, lines, where)
-    axes, firsts, places = zip(
-        *(np.unique(column, return_index=True, return_inverse=True) for column in points.T), strict=True
-    )
-    shape = tuple(map(len, axes))
-    if math.prod(shape) > len(grid):
-        present = set(zip(*(column.tolist() for column in places), strict=True))
-        gap = next(corner for corner in itertools.product(*map(range, shape)) if corner not in present)
-        parts = (f"argument {axis + 1} as in row {lines[firsts[axis][at]]}" for axis, at in enumerate(gap))
-        raise InputError(
-            f"{where}: there is a gap: no row has {' and '.join(parts)}. Add that row, since every combination of "
-            "knots needs one. Remove any column that is neither an argument nor the value. In a matrix, leave the "
-            "corner cell empty."
-        )
-    values = np.empty(shape)
-    values[places] = grid[:, -1]
-    return checked_table(where, axes, values)

@@ -1,22 +1,61 @@
 """Values on a full grid of knots."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError
+from bsde_pipeline.errors import InputError, InputWarning
+from bsde_pipeline.problem.tables.cells import Number
 
 MAX_VALUES = 100_000
 """In all of a problem's tables. Every task carries them, and a store rewrites them with every step."""
 MAX_ARGUMENTS = 4
 
 
+class Request(NamedTuple):
+    """The table that a problem asks for."""
+
+    name: str
+    where: str
+    """How messages about it start."""
+    arguments: int | None = None
+    """How many the formulas give it, if they call it and agree."""
+
+
+class Column(NamedTuple):
+    """How the knots of one argument, or the values, were written."""
+
+    heading: str = ""
+    """It may be a stranger's text."""
+    tenors: bool = False
+    percent_signs: bool = False
+
+    def holding(self, cells: Sequence[Number]) -> "Column":
+        return Column(self.heading, any(cell.tenor for cell in cells), any(cell.percent for cell in cells))
+
+
+class Reading(NamedTuple):
+    """How a table was read. A store keeps none of this."""
+
+    layout: str
+    columns: tuple[Column, ...]
+    """One for each argument, and then the value's."""
+    dropped: tuple[str, ...] = ()
+
+
 class Table(NamedTuple):
     axes: tuple[Array, ...]
     """The increasing knots of each argument."""
     values: Array
+    reading: Reading | None = None
+    """None if it comes from a store."""
+
+
+def doubt(text: str) -> None:
+    warnings.warn(text, InputWarning, stacklevel=2)
 
 
 def too_large(where: str) -> InputError:
@@ -25,11 +64,13 @@ def too_large(where: str) -> InputError:
     )
 
 
-def checked_table(where: str, axes: Sequence[Any], values: Any) -> Table:
+def checked_table(where: str, knots: Sequence[Array], table: Array, reading: Reading | None) -> Table:
     """From knots in any order."""
-    if isinstance(values, np.ndarray) and values.size > MAX_VALUES:
-        raise too_large(where)
-    *knots, table = (_numbers(where, row) for row in (*axes, values))
+    if reading is not None and reading.columns[-1].tenors:
+        raise InputError(
+            f"{where}: a tenor such as 3M stands among the values. Put the knots before the values, and write each "
+            "value as a number."
+        )
     if not 1 <= len(knots) <= MAX_ARGUMENTS:
         raise InputError(f"{where}: a table takes from 1 to {MAX_ARGUMENTS} arguments, not {len(knots)}.")
     if [row.shape for row in knots] != [(size,) for size in table.shape] or not table.size:
@@ -41,13 +82,4 @@ def checked_table(where: str, axes: Sequence[Any], values: Any) -> Table:
         at = ", ".join(f"{row[index]:g}" for row, index in zip(knots, gap, strict=True))
         raise InputError(f"{where}: there is a gap at ({at}). Fill it, or drop one of those knots.")
     # Adding 0 turns -0 into 0, so that equal tables have equal bytes.
-    return Table(tuple(np.sort(row) + 0.0 for row in knots), table[np.ix_(*map(np.argsort, knots))] + 0.0)
-
-
-def _numbers(where: str, given: Any) -> Array:
-    try:
-        if (array := np.asarray(given)).dtype.kind in "fiu":
-            return array.astype(float)
-    except ValueError:  # Its rows differ in length.
-        pass
-    raise InputError(f"{where}: knots and values must be arrays of real numbers. Give dates in the horizon's unit.")
+    return Table(tuple(np.sort(row) + 0.0 for row in knots), table[np.ix_(*map(np.argsort, knots))] + 0.0, reading)
