@@ -64,6 +64,11 @@ CURVES = {
     "file of a selection": CURVE.set_axis([3, 7, 8]).to_csv(),
     "file unnamed": pd.DataFrame(CURVE.to_numpy()).to_csv(),
     "file of a series": pd.Series(CURVE.rate.to_numpy(), CURVE.t.to_numpy()).to_csv(),
+    "text beside": CURVE.assign(source="a desk", date=pd.Timestamp("2026-01-31"))[["date", "t", "rate", "source"]],
+    "file with text beside": "date,years,rate,note\n2026-04-01,0.25,0.02,a\n2027-01-01,1,0.03,\n2028-01-01,2,0.05,b c",
+    "file with units": ",t,rate\n,(years),\n0,0.25,0.02\n1,1,0.03\n2,2,0.05",
+    "file of labelled rows": "tenor,3M,1Y,2Y\nrate,0.02,0.03,0.05",
+    "file with index and notes": CURVE.assign(note="checked").to_csv(),
     "file of R": '"","t","rate"\n"1",0.25,0.02\n"2",1,0.03\n"3",2,0.05',
     "file of tenors": "Tenor;Rate (%)\n3 Mo;2,0%\n1Y;3%\n1Y12M;5%",
     "file of tenors across": "3M,1Y,2Y\n0.02,0.03,0.05",
@@ -81,6 +86,7 @@ SURFACES = {
     "file unnamed": pd.DataFrame(LONG.to_numpy()).to_csv(),
     "file unnamed, no index": pd.DataFrame(LONG.to_numpy()).to_csv(index=False),
     "matrix with index": WIDE.reset_index().to_csv(),
+    "a tenor names the matrix": "3M,0.8,1.2\n-,-,-\n0.25,0.3,0.2\n2,0.25,0.15",
     "matrix of tenors": "T/K,80%,120%\n3M,0.3,0.2\n2Y,0.25,0.15",
 }
 
@@ -140,6 +146,9 @@ def test_column_numbers_that_cannot_be_data_are_dropped(read):
         (([1, 30, 730], [1, 2, 3]), ONE, {}, "If they are days"),
         ("3M,0.02\n2Y,0.03", ONE, {"horizon": 730}, r"f\(t/365\)"),
         ("moneyness,vol\n0.8,0.3\n1.2,0.2", "f(S)", {"domain": [0, 300]}, "Divide that by the spot"),
+        ("3M,0.02\n2Y,0.03", "f(365*t)", {}, "they are in years"),
+        ("days,rate\n0,0.02\n730,0.03", "f(t/365)", {}, "says days"),
+        ("t,rate\n0,2%\n2,3%", "f(t)/100", {}, "by 100 again"),
         ("1M,0.3\n5M,0.2", "f(S)", {"domain": [0, 1e7]}, "are tenors"),
         ("t,rate\n0,0.3\n100,0.2", "f(S)", {}, "does not give it"),
         ("t,rate (%)\n0,2\n2,3", ONE, {}, r"in percent.*f\(\.\.\.\)/100"),
@@ -190,6 +199,8 @@ def test_a_table_that_is_right_gets_no_warning(source, drift, changes, value, re
         (pd.DataFrame({"bid": [1, 2], "ask": [2, 3]}, [1, 5]), "Remove any other column"),
         (loaded("0.5,0.02\n1,0.03\n2,0.04"), "header=None"),
         (pd.DataFrame(), "empty"),
+        ("date,bid,ask\n2026-01-31,1,2\n2026-02-28,2,3", "Write dates as numbers"),
+        (loaded("date,bid,ask\n2026-01-31,1,2\n2026-02-28,2,3"), "Give dates"),
         ("t,rate,ask\n0,1,2\n1,2,3", "Remove any other column"),
         ("t,notional\n0,1M\n1,2M", "tenor such as 3M stands among the values"),
         ("tenor,rate\n1M,#N/A\n1Y,0.02\n2Y,0.03", "row 2, column 2"),
@@ -200,6 +211,11 @@ def test_a_table_that_is_right_gets_no_warning(source, drift, changes, value, re
 def test_a_refusal_gives_the_true_cause(source, message, read):
     with pytest.raises(bp.InputError, match=message):
         read(source)
+
+
+def test_tenors_with_no_column_of_knots_are_no_matrix(read):
+    with pytest.raises(bp.InputError, match="with its 6 column"):
+        read("1M,2M,3M,6M,1Y,2Y\n1,2,3,4,5,6\n2,3,4,5,6,7", "f(S, t)")
 
 
 def test_no_warning_quotes_a_heading(read):

@@ -13,6 +13,7 @@ from bsde_pipeline.problem.tables.table import MAX_ARGUMENTS, Reading, Request, 
 
 FORMS = "Give one column for each argument and then the value, or a matrix with its axes in the first column and row."
 ROW_NUMBERS = "a column of row numbers"
+TEXT_COLUMNS = "columns of text"
 COLUMN_NUMBERS = "a row of column numbers"
 
 
@@ -59,7 +60,7 @@ def is_long_form(grid: Array) -> bool:
 
 def _is_index(grid: Array, headings: list[str], arguments: int | None) -> bool:
     """Whether the first column is one too many, and numbers the rows as pandas and R do, even after a selection."""
-    if len(headings) <= (arguments or 1) + 1 or not names_nothing(headings[0]) or not any(headings):
+    if len(headings) <= (arguments or 1) + 1 or not names_nothing(label(headings[0])) or not any(headings):
         return False
     first = np.sort(grid[:, 0])
     selected = (first == np.round(first)).all() and names_argument(headings[1]) and arguments is not None

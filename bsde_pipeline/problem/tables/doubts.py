@@ -85,8 +85,13 @@ class _Argument(NamedTuple):
 
 
 def check_value_unit(table: Table, where: str, name: str, calls: Sequence[Call]) -> None:
-    """Warn of values headed % or bp, unless their cells or the formulas scale them."""
+    """Warn of values in % or bp that neither their cells nor the formulas scale, or that both do."""
     column = table.reading.columns[-1] if table.reading else Column()
+    if column.percent_signs and any(headings.FRACTIONS["percent"] in call.factors for call in calls):
+        doubt(
+            f"{where}: its cells have percent signs, so 2% is read as 0.02, and a formula divides that by 100 again. "
+            "Remove that factor. If it is meant, write the cells without the sign."
+        )
     if (unit := headings.fraction_unit(column.heading)) is None or column.percent_signs:
         return
     size = headings.FRACTIONS[unit]
@@ -150,22 +155,26 @@ def _swapped(first: _Argument, second: _Argument, ranges: Ranges) -> Iterator[st
 
 def _other_unit(argument: _Argument, name: str, ranges: Ranges) -> Iterator[str]:
     knots, column, horizon = argument.knots, argument.column, ranges.horizon
-    # A formula that stretches the knots has converted them.
-    if not any(np.isclose(np.ptp(places), np.ptp(knots)) for _, places in argument.placed(knots)):
+    if not (placed := argument.placed(knots)):
         return
+    stretch = float(np.ptp(placed[0][1]) / np.ptp(knots))  # 1/365 for rate(365*t)
+    converted = not math.isclose(stretch, 1)
     start = f"the knots of argument {argument.number} run from {knots[0]:g} to {knots[-1]:g}"
     if not argument.is_time:
-        if "moneyness" in headings.words(column.heading) and argument.cover(knots, ranges) < 1 / _OTHER_UNIT:
+        narrow = not converted and argument.cover(knots, ranges) < 1 / _OTHER_UNIT
+        if narrow and "moneyness" in headings.words(column.heading):
             yield f"{start} and are headed as moneyness, but the formula gives a coordinate. Divide that by the spot."
         return
-    unit, reach = "years" if column.tenors else headings.time_unit(column.heading), knots[-1] / horizon
-    start += f", and are read in the unit of the horizon, which is {horizon:g}"
+    unit, reach = "years" if column.tenors else headings.time_unit(column.heading), stretch * knots[-1] / horizon
+    start += f", and the formula takes the last for a time of {reach * horizon:g}, where the horizon is {horizon:g}"
     if unit == "years":
         if 0 < reach < 1 / _OTHER_UNIT:
             yield (
-                f"{start}. But they are in years. If the horizon is in days, write {name}(t/365). Otherwise add a knot "
-                "at the horizon."
+                f"{start}. But they are in years. Write {name}(t) if the horizon is too, or {name}(t/365) if it is in "
+                "days. Otherwise add a knot at the horizon."
             )
+    elif converted and stretch < 1:
+        return
     elif unit:
         per_year = headings.PER_YEAR[unit]
         if reach > min(math.sqrt(per_year), _OTHER_UNIT):  # Beyond the root, years fit the horizon better.

@@ -1,6 +1,7 @@
 """A table from arrays, or from an object of xarray or pandas."""
 
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,8 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.tables.cells import Convention, parse
-from bsde_pipeline.problem.tables.columns import FORMS, ROW_NUMBERS, counts_up, from_columns, is_long_form
-from bsde_pipeline.problem.tables.headings import names_nothing, of_corner
+from bsde_pipeline.problem.tables.columns import FORMS, ROW_NUMBERS, TEXT_COLUMNS, counts_up, from_columns, is_long_form
+from bsde_pipeline.problem.tables.headings import names_argument, names_nothing, of_corner
 from bsde_pipeline.problem.tables.table import (
     MAX_VALUES,
     Column,
@@ -77,13 +78,19 @@ def _from_columns(frame: Any, request: Request) -> Table:
     parts = [index.get_level_values(level) for level in range(index.nlevels)]
     parts += [frame.iloc[:, place] for place in range(frame.shape[1])]
     numbered = _is_default(index) and frame.shape[1] > (request.arguments or 1)
+    parts = parts[numbered:]
+    kept = [part for part in parts if any(map(_is_knot, part))]
+    if len(kept) - 1 != request.arguments or not names_argument(_heading(kept[0].name)):
+        kept = parts  # The text may be the knots.
     if frame.empty:
         raise InputError(f"{where}: it is empty. {FORMS}")
-    arrays, columns = zip(*(_numbers(where, part, _heading(part.name)) for part in parts[numbered:]), strict=True)
+    arrays, columns = zip(*(_numbers(where, part, _heading(part.name)) for part in kept), strict=True)
     grid = np.column_stack(arrays)
     for row in np.flatnonzero(np.isnan(grid[:, :-1]).any(axis=1)):
         raise InputError(f"{where}, row {row + 1}: a knot is missing. Fill it in, or remove the row.")
-    reading = Reading("columns of pandas", columns, (ROW_NUMBERS,) * numbered)
+    reading = Reading(
+        "columns of pandas", columns, (ROW_NUMBERS,) * numbered + (TEXT_COLUMNS,) * (len(kept) < len(parts))
+    )
     table = from_columns(grid, list(range(1, len(grid) + 1)), reading, request)
     if not numbered:
         _check_labels(index, "rows", where)
@@ -121,25 +128,29 @@ def _numbers(where: str, given: Any, heading: str) -> tuple[Array, Column]:
         "such as 3M, and remove columns of text."
     )
     try:
-        array = np.ma.asarray(given.to_numpy(na_value=np.nan) if _has_missing(given) else _plain(given))
+        array = _masked(given)
     except (ValueError, TypeError):  # Its rows differ in length.
         raise refusal from None
     if array.dtype.kind in "fiu":
-        return np.asarray(array.astype(float).filled(np.nan)), Column(heading)
+        return np.ma.filled(array.astype(float), np.nan), Column(heading)
     entries = array.ravel().tolist() if array.dtype.kind in "OUT" else [None]
     cells = {entry: cell for entry in entries if isinstance(entry, str) and (cell := parse(entry.strip()))}
     convention, values = Convention(cells.values(), ","), []
     for entry in entries:
         value = convention.value(cells[entry]) if isinstance(entry, str) and entry in cells else entry
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or abs(value) > np.finfo(float).max.item():
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _fits(value):
             raise refusal
         values.append(float(value))
     return np.reshape(values, array.shape), Column(heading).holding(list(cells.values()))
 
 
-def _has_missing(given: Any) -> bool:
-    return hasattr(given, "isna") and bool(np.any(given.isna()))
+def _fits(number: Any) -> bool:
+    return not abs(number) > sys.float_info.max
 
 
-def _plain(given: Any) -> Any:
-    return given.to_numpy() if hasattr(given, "to_numpy") else given
+def _masked(given: Any) -> np.ma.MaskedArray:
+    if hasattr(given, "isna"):
+        given = given.to_numpy(na_value=np.nan) if np.any(given.isna()) else given.to_numpy()
+    elif isinstance(given, list | tuple) and not any(map(np.ma.isMaskedArray, given)):
+        given = np.asarray(given)  # Far faster than a search of each entry for its mask.
+    return np.ma.asarray(given)

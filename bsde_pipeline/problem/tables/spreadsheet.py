@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,13 +21,14 @@ from bsde_pipeline.problem.tables.columns import (
     COLUMN_NUMBERS,
     FORMS,
     ROW_NUMBERS,
+    TEXT_COLUMNS,
     counts_up,
     from_columns,
     is_long_form,
     refuse_repeats,
     repeats,
 )
-from bsde_pipeline.problem.tables.headings import fraction_unit, names_nothing, of_corner
+from bsde_pipeline.problem.tables.headings import fraction_unit, names_argument, names_nothing, of_corner
 from bsde_pipeline.problem.tables.table import (
     MAX_ARGUMENTS,
     MAX_VALUES,
@@ -65,6 +66,10 @@ class _Row(NamedTuple):
         """Whether it has no number, unless a tenor, which may also name a curve."""
         return all(number.tenor for number in self.numbers.values())
 
+    def within(self, columns: Container[int]) -> "_Row":
+        cells = {column: cell for column, cell in self.cells.items() if column in columns}
+        return _Row(self.line, cells, {column: self.numbers[column] for column in cells if column in self.numbers})
+
 
 class _Sheet(NamedTuple):
     above: list[_Row]
@@ -76,9 +81,12 @@ class _Sheet(NamedTuple):
 
     @property
     def heading_rows(self) -> list[_Row]:
-        """The last rows above the data that fill its columns, or all but the first. Units may have their own."""
-        spans = (set(self.columns), set(self.columns[1:]))
-        return list(itertools.takewhile(lambda row: row.cells.keys() in spans, self.above[:-3:-1]))[::-1]
+        """A row that fills the data's columns, or all but the first, and any row of units under it."""
+        for count in (2, 1):
+            rows = self.above[-count:]
+            if rows and rows[0].cells.keys() in (set(self.columns), set(self.columns[1:])):
+                return rows
+        return []
 
     @property
     def headings(self) -> list[str]:
@@ -105,23 +113,41 @@ class _Sheet(NamedTuple):
         return numbered and len(rest) > 2 and index not in top.cells and rest[0] not in top.numbers
 
     def without_first_column(self) -> "_Sheet":
-        index, *columns = self.columns
-        rows = [row._replace(cells={at: cell for at, cell in row.cells.items() if at != index}) for row in self.rows]
+        columns = self.columns[1:]
+        kept = set(columns)
+        rows = [row.within(kept) for row in self.rows]
         return self._replace(rows=rows, columns=columns, dropped=(*self.dropped, ROW_NUMBERS))
 
 
 def read_table(path: Path, request: Request) -> Table:
     where = request.where
     text = read_text(path, where, "table", MAX_BYTES)
-    scores = {candidate: _score(text, candidate, where) for candidate in _DELIMITERS}
-    delimiter = max(scores, key=scores.__getitem__)
-    if not scores[delimiter]:
+    if delimiter := _delimiter(text, where, lambda row: row.numeric):
+        sheet = _sheet(list(_rows(text, delimiter, where)), delimiter)
+    elif (found := _without_text_columns(text, where)) is not None and request.arguments is not None:
+        sheet = found
+    else:
         raise InputError(
             f"{where}: no row holds only numbers, two or more of them. {FORMS} Write dates as numbers or as tenors "
             "such as 3M, and remove columns of text."
         )
-    sheet = _sheet(list(_rows(text, delimiter, where)), delimiter)
     return _with_column_numbers(sheet, request) if sheet.has_column_numbers else _table(sheet, request)
+
+
+def _without_text_columns(text: str, where: str) -> _Sheet | None:
+    """Notes and labels may go if the first column left is headed as an argument. Otherwise they may be the knots."""
+    if not (delimiter := _delimiter(text, where, lambda row: len(row.numbers) >= 2)):
+        return None
+    rows = list(_rows(text, delimiter, where))
+    kept = {column for row in rows if len(row.numbers) >= 2 for column in row.numbers}
+    rows = [bare for row in rows if (bare := row.within(kept)).cells]
+    if not any(row.numeric for row in rows):
+        return None
+    sheet = _sheet(rows, delimiter)
+    top = sheet.rows[0]
+    first = next(filter(None, sheet.headings), top.cells.get(sheet.columns[0], ""))
+    has_knots = names_argument(first) or (len(sheet.rows) == 2 and top.wordy)
+    return sheet._replace(dropped=(*sheet.dropped, TEXT_COLUMNS)) if has_knots else None
 
 
 def _with_column_numbers(sheet: _Sheet, request: Request) -> Table:
@@ -200,13 +226,13 @@ def _from_row(sheet: _Sheet, where: str) -> Table:
 
 
 def _rows(text: str, delimiter: str, where: str) -> Iterator[_Row]:
-    """Those that are neither empty nor comments."""
+    """Those that are neither empty, nor ruled lines, nor comments."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     cells_seen = rows_seen = 0
     try:
         for record in reader:
             cells = {column: bare for column, cell in enumerate(record) if (bare := cell.strip())}
-            if not cells or (record[0].startswith("# ") and not any(map(parse, record[1:3]))):
+            if not "".join(cells.values()).strip("-=") or (record[0].startswith("# ") and not any(map(parse, record[1:3]))):
                 continue
             cells_seen, rows_seen = cells_seen + len(cells), rows_seen + 1
             if rows_seen > MAX_VALUES + _SAMPLE or cells_seen > (MAX_ARGUMENTS + 1) * (MAX_VALUES + _SAMPLE):
@@ -216,14 +242,19 @@ def _rows(text: str, delimiter: str, where: str) -> Iterator[_Row]:
         raise InputError(f"{where}, row {reader.line_num}: a cell is far too long. Close its quote.") from None
 
 
-def _score(text: str, delimiter: str, where: str) -> int:
-    """How many of the first rows are numbers, if this is the delimiter."""
+def _delimiter(text: str, where: str, is_data: Callable[[_Row], bool]) -> str | None:
+    scores = {candidate: _score(text, candidate, where, is_data) for candidate in _DELIMITERS}
+    return max(scores, key=scores.__getitem__) if any(scores.values()) else None
+
+
+def _score(text: str, delimiter: str, where: str, is_data: Callable[[_Row], bool]) -> int:
+    """How many of the first rows are data, if this is the delimiter."""
     if delimiter not in text:
         return 0
     if len(re.findall(r"(?m)^[^\n0-9]*[0-9]", text)) > MAX_VALUES + _SAMPLE:
         raise too_large(where)
     try:
-        return sum(row.numeric for row in itertools.islice(_rows(text, delimiter, where), _SAMPLE))
+        return sum(map(is_data, itertools.islice(_rows(text, delimiter, where), _SAMPLE)))
     except InputError:
         if text.count(delimiter) > MAX_VALUES:
             raise
@@ -270,7 +301,9 @@ def _is_matrix(sheet: _Sheet) -> bool:
     heading = bool(sheet.above) and len(sheet.above[-1].cells) == len(columns)
     if len(columns) < 3 or len(rows) < 2:
         return False
-    if columns[0] in rows[0].numbers:
+    if (corner := rows[0].numbers.get(columns[0])) is not None:
+        if corner.tenor:  # If it is the only one, it names the surface.
+            return sum(number.tenor for row in rows[:2] for number in row.numbers.values()) == 1
         return len(columns) > MAX_ARGUMENTS + 1 and not heading
     return not heading or len({row.cells.get(columns[0]) for row in rows}) == len(rows)
 
