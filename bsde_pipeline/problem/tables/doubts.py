@@ -111,9 +111,10 @@ def argument_doubts(
             continue
         parts = zip(nodes, tables[name].axes, reading.columns, strict=False)
         arguments = [_Argument(number, *part) for number, part in enumerate(parts, 1)]
-        outside = [text for argument in arguments for text in _outside(argument, ranges)]
-        swapped = [text for pair in itertools.combinations(arguments, 2) for text in _swapped(*pair, ranges)]
-        units = [text for argument in arguments for text in _other_unit(argument, name, ranges)]
+        with np.errstate(all="ignore"):  # The span of huge knots may overflow.
+            outside = [text for argument in arguments for text in _outside(argument, ranges)]
+            swapped = [text for pair in itertools.combinations(arguments, 2) for text in _swapped(*pair, ranges)]
+            units = [text for argument in arguments for text in _other_unit(argument, name, ranges)]
         other = [text for argument in arguments for text in _other_variable(argument, reading.columns[-1], ranges)]
         yield from (f"tables.{name}: {text}" for text in (outside or swapped if swapped else units or outside or other))
 
@@ -144,7 +145,7 @@ def _swapped(first: _Argument, second: _Argument, ranges: Ranges) -> Iterator[st
         return
     for place, (own, _) in enumerate(pairs):
         # Times start near 0, whereas moneyness gathers around 1.
-        starts_late = own.is_time and not own.column.tenors and 3 * own.knots[0] >= own.knots[-1]
+        starts_late = own.is_time and not own.column.tenors and own.knots[0] >= own.knots[-1] / 3
         if crossed[place] > given[place] + _BETTER_COVER and (crossed[1 - place] >= given[1 - place] or starts_late):
             yield (
                 f"arguments {first.number} and {second.number} may be swapped: the knots of argument {own.number} "

@@ -85,9 +85,7 @@ def _estimate(estimator: Reduced, interval: Interval, x: Array, target: Array, s
     for term in (
         _Term(_leaves, Rule(interval.paths, timed=False, controlled=True), streams.under(0), leaves, 0.6, 0.25),
         _Term(_shift, Rule(inner, timed=True, controlled=True), streams.under(1), driver, 1.5, 0.4),
-        _Term(
-            _offspring, Rule(inner, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1
-        ),
+        _Term(_offspring, Rule(inner, timed=True, controlled=False, child=True), streams.under(2), driver, 7, 1),
     )[:terms]:
         unspent = np.maximum(target**2 - total.stderr**2, 0.3 * target**2)
         part = _sample_to_target(forest.along(term.rule.paths), term, root, np.sqrt(term.share * unspent))
