@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
-from bsde_pipeline.model.conditions import Conditions
-from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem.conditions import DIRICHLET, Face
-from bsde_pipeline.problem.equation import Coefficient, Problem, payoff
+from bsde_pipeline.problem.equation import Coefficient, Problem
 
 _PROBES = 200
 _RELATIVE = 1e-5
+_SPACING = 50
+"""Of the rule for a jump's marks, in steps of the differences, so that its error shows as theirs does."""
 _INWARDS = 1e-5
 """As a share of the domain: the step of a difference at a face."""
 
@@ -26,27 +27,35 @@ class Mismatch(NamedTuple):
     significant: bool
 
 
-def mismatches(problem: Problem, exact: Coefficient) -> tuple[Mismatch, Mismatch]:
-    """The residual of the equation, by finite differences, and that of u(T, ·) = g."""
+def _exacts(problem: Problem) -> list[Coefficient]:
+    return [*filter(None, (equation.exact for equation in problem.equations))]
+
+
+def mismatches(problem: Problem, own: int) -> tuple[Mismatch, Mismatch]:
+    """The residual of one unknown's equation, by finite differences, and that of u(T, ·) = g. All need an `exact`."""
+    system, exacts = System(problem), _exacts(problem)
+    exact = exacts[own]
     d, horizon, rng = problem.dimension, problem.horizon, fixed_generator()
     box = np.tile([0.5, 1.5], (d, 1)) if problem.domain is None else problem.domain
     width, count = box[:, 1:] - box[:, :1], max(8, min(_PROBES, 20_000 // d))
     x = box[:, :1] + width * rng.uniform(0.03, 0.97, (d, count))
     t = horizon * rng.uniform(0.02, 0.9, count)
-    (coarse, _), (fine, scale) = (_residual(problem, exact, t, x, width, step) for step in (2e-3, 1e-3))
+    (coarse, _), (fine, scale) = (_residual(system, own, exacts, t, x, width, step) for step in (2e-3, 1e-3))
     residual = np.abs(4 * fine - coarse) / 3
     # What changes with the differences' step is their own error, as it is next to a kink.
     beyond = residual - np.abs(fine - coarse) - _RELATIVE * np.nanmax(scale)
-    g = Conditions(problem).before(horizon, lambda x: payoff(problem, x))(x)
+    g = system.before(horizon, system.terminal)(x)[own]
     at_end = exact(horizon, x) + np.zeros(count)
     at_end = np.where(np.isnan(at_end), exact(horizon * (1 - 1e-15), x), at_end)
     gap = np.abs(at_end - g)
     return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(g).max(), np.full(count, horizon), x)
 
 
-def face_mismatches(problem: Problem, exact: Coefficient) -> Iterator[tuple[Face, Mismatch]]:
+def face_mismatches(problem: Problem, own: int) -> Iterator[tuple[Face, Mismatch]]:
     """How far it is from the condition on each closed face."""
-    for face in problem.boundary:
+    system, exacts = System(problem), _exacts(problem)
+    exact = exacts[own]
+    for face in system.equations[own].boundary:
         assert problem.domain is not None
         rng, width = fixed_generator(), np.diff(problem.domain)
         x, t = (
@@ -60,9 +69,10 @@ def face_mismatches(problem: Problem, exact: Coefficient) -> Iterator[tuple[Face
         if face.function is None:
             gap = u - twin
         elif face.kind == DIRICHLET:
-            gap = u - Conditions(problem).constrained(t, x, u)
+            gap = u - system.conditions[own].constrained(t, x, u)
         else:
-            gap = (3 * u - 4 * near + far) / (2 * _INWARDS) - face.function(t, x, u) * width[face.axis]
+            wanted = system.call(face.function, own, t, x, [one(t, x) + np.zeros(_PROBES) for one in exacts])
+            gap = (3 * u - 4 * near + far) / (2 * _INWARDS) - wanted * width[face.axis]
         yield face, _worst(np.abs(gap), np.abs(gap) - _RELATIVE * np.abs([u, twin]).max() - 1e-9, t, x)
 
 
@@ -72,12 +82,13 @@ def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:
 
 
 def _residual(
-    problem: Problem, exact: Coefficient, t: Array, x: Array, width: Array, step: float
+    system: System, own: int, exacts: list[Coefficient], t: Array, x: Array, width: Array, step: float
 ) -> tuple[Array, Array]:
-    """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f, and the size of its terms."""
-    u, dt = exact(t, x) + np.zeros(len(t)), step * problem.horizon
+    """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f with any jumps, and the size of its terms."""
+    problem, rows, exact = system.equations[own], [one(t, x) + np.zeros(len(t)) for one in exacts], exacts[own]
+    u, dt = rows[own], step * problem.horizon
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: Array, exact: Coefficient = exact) -> tuple[Array, Array]:
         """The first and the second derivative of u in a direction."""
         length = step / np.maximum(np.abs(direction / width).max(axis=0), 1e-100)
         ahead, behind = exact(t, x + length * direction), exact(t, x - length * direction)
@@ -87,14 +98,19 @@ def _residual(
     for unit in problem.correlation.factor(len(x)).T[:, :, None]:
         direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
         curvature += along(direction + 0 * x)[1] / 2
-    driver, axes = Driver(problem), np.eye(len(x))[:, :, None] + 0 * x
-    slopes = np.array([along(axis)[0] for axis in axes]) if driver.uses_gradient else None
+    axes = np.eye(len(x))[:, :, None] + 0 * x
+    slopes = {number: np.array([along(axis, exacts[number])[0] for axis in axes]) for number in system.steep}
+    driver = system.driver(own, t, x, rows, slopes)
+    for jump in problem.jumps:
+        marks, weights = jump.rule(_SPACING * step * max(len(jump.laws), 1) ** 2)
+        landed = system.landing(own, jump, t, x[:, None], marks[..., None])
+        values = [one(t, landed) + 0 * landed[0] for one in exacts]
+        value = system.jump_value(own, jump, t, x[:, None], marks[..., None], values)
+        driver = driver + jump.rate(t, x) * (weights @ (value - u + 0 * landed[0]))
     in_time = (exact(t + dt, x) - exact(t - dt, x)) / (2 * dt)
-    terms = np.array(
-        np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, driver(t, x, u, slopes))
-    )
+    terms = np.array(np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, driver))
     # Where it meets an obstacle, the equation need only push towards it.
-    held = Conditions(problem).between_obstacles(t, x, u + problem.horizon * terms.sum(axis=0)) - u
+    held = system.conditions[own].between_obstacles(t, x, u + problem.horizon * terms.sum(axis=0)) - u
     free = problem.obstacle is None and problem.upper_obstacle is None
     return terms.sum(axis=0) if free else held / problem.horizon, np.abs(terms).sum(axis=0) + 1e-3 * np.abs(
         u

@@ -15,12 +15,12 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
-from bsde_pipeline.solution.datasets import frame_of, stored_exact, surface_of
+from bsde_pipeline.solution.datasets import frame_of, number_of, stored_exact, surface_of, unknowns_of
 from bsde_pipeline.solution.evaluation import evaluate
 from bsde_pipeline.storage.files import whole_file
 from bsde_pipeline.storage.reading import open_dataset
 
-_MOST_SLICES = 8
+_MOST_SLICES, _MOST_ROWS = 8, 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class _View:
     domain: Array
     exact: Coefficient | None
     frame: Frame
+    name: str
 
     @property
     def bar(self) -> float:
@@ -72,19 +73,44 @@ def draw(store: str, output: Path, time: float | None) -> None:
 
 
 def figure_of(ds: Any, name: str, time: float | None) -> Figure:
-    frame, surface = frame_of(ds), surface_of(ds)
-    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface.times))
+    """A system has a row for each of its first unknowns."""
+    frame, parts = frame_of(ds), list(unknowns_of(ds).items())[:_MOST_ROWS]
+    facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface_of(parts[0][1]).times))
     if done < 2:
         raise InputError(f"store: {name} has no finished step to draw yet.")
     times = np.sort(ds["time"].values, axis=None)[:: -1 if frame.forward else 1][-done:]
-    view = _View(ds, times, times[0] if time is None else time, np.array(facts["domain"]), stored_exact(facts), frame)
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    layouts: dict[int, Callable[..., None]] = {1: _line, 2: _plane}
-    layouts.get(len(view.domain), _slices)(view, *figure.subplots(2, 2).flat)
+    time, domain = times[0] if time is None else time, np.array(facts["domain"])
+    views = [
+        _View(own, times, time, domain, stored_exact(facts, number_of(own)), frame, label or "u")
+        for label, own in parts
+    ]
+    plane = len(domain) == 2
+    size = (15, 1 + 3 * len(views)) if frame.unknowns else (10, 9.5 if plane else 7)
+    figure, layout = Figure(figsize=size, layout="constrained"), _line if len(domain) == 1 else _slices
+    if frame.unknowns:
+        for view, row in zip(views, figure.subplots(len(views), 4, squeeze=False), strict=True):
+            _snapshots(view, *row) if plane else layout(view, *row)
+    elif plane:
+        above, below = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[3, 1]))
+        _plane(views[0], *above.subplots(2, 2).flat)
+        _snapshots(views[0], *below.subplots(1, 4))
+    else:
+        layout(views[0], *figure.subplots(2, 2).flat)
     formulas = [f"{key} = {facts[key]}" for key in ("driver", frame.condition) if not isinstance(facts[key], dict)]
+    formulas += [f"the first {_MOST_ROWS} of {len(frame.unknowns)} unknowns"] * (
+        ds.sizes.get("unknown", 1) > _MOST_ROWS and bool(frame.unknowns)
+    )
     state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
     figure.suptitle(f"{name}{state}\n{'     '.join(shorten(formula, 60) for formula in formulas)}")
     return figure
+
+
+def _snapshots(view: _View, *panels: Axes) -> None:
+    """Maps from the time of g to the view's, in the order of time."""
+    x, last = view.spanning(0, 1, count=121), view.times[-1] if view.time != view.times[-1] else view.times[0]
+    for axes, t in zip(panels, np.sort(np.linspace(view.time, last, len(panels))), strict=True):
+        bar = f" ± {view.bar:.1e}" if t == view.time and np.isfinite(view.bar) else ""
+        _map(axes, x[0], x[1], view.u(t, x), (f"{view.name} at t = {t:.3g}{bar}", *view.plane))
 
 
 def _map(
@@ -120,7 +146,7 @@ def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], lab
             )
             axes.plot(across, values, label=name)
         _band(axes, view, across, np.zeros_like(across))
-        what = "Monte Carlo error of one step" if view.exact is None else "u − exact"
+        what = "Monte Carlo error of one step" if view.exact is None else f"{view.name} − exact"
         axes.set(title=f"{what} at t = {view.time:.3g}", xlabel=label)
         axes.legend(fontsize=8)
     axes.ticklabel_format(axis="x" if view.exact is None and sources else "y", scilimits=(-2, 3))
@@ -134,11 +160,11 @@ def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) 
         if t != view.times[-1] or t == view.time:
             slopes.plot(x[0], view.z(t, x)[0], label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
     _band(curves, view, x[0], view.u(view.time, x))
-    for axes, title in ((curves, f"u(t, {name})"), (slopes, f"Z = σ ∂u/∂{name}")):
+    for axes, title in ((curves, f"{view.name}(t, {name})"), (slopes, f"Z = σ ∂{view.name}/∂{name}")):
         axes.set(title=title, xlabel=name)
         axes.legend(fontsize=8)
     times = np.linspace(view.times[0], view.times[-1], 101) if len(view.times) > 3 else view.times
-    _map(history, x[0], times, view.u(times[:, None], x[:, None]), ("u over time and space", name, "t"))
+    _map(history, x[0], times, view.u(times[:, None], x[:, None]), (f"{view.name} over time and space", name, "t"))
     _exercise_in_time(history, view)
     _errors(errors, view, x[0], {"on the domain": x}, name)
 
@@ -189,7 +215,7 @@ def _exercise_in_space(axes: Axes, view: _View, x: Array) -> None:
 
 def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
     x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
-    _map(solution, x[0], x[1], view.u(view.time, x), (f"u {when}", *view.plane))
+    _map(solution, x[0], x[1], view.u(view.time, x), (f"{view.name} {when}", *view.plane))
     _exercise_in_space(solution, view, x)
     for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
         _map(axes, x[0], x[1], z, (f"Z[{index}] {when}", *view.plane))
@@ -218,12 +244,12 @@ def _slices(view: _View, curves: Axes, plane: Axes, slopes: Axes, errors: Axes) 
             axes.plot(across, view.u(view.time, x), label=name)
             slopes.plot(across, np.linalg.norm(view.z(view.time, x), axis=0), label=name)
         _band(axes, view, across, view.u(view.time, lines["diagonal"]))
-        axes.set(title=f"u {when}", xlabel=label)
+        axes.set(title=f"{view.name} {when}", xlabel=label)
         axes.legend(fontsize=8)
         slopes.set(title=f"|Z| {when}", xlabel=label)
 
     _along_axes(view, curves, values)
     _along_axes(view, errors, _errors)
     x = view.spanning(0, 1, count=81)
-    _map(plane, x[0], x[1], view.u(view.time, x), (f"u {when}, other coordinates at the centre", *view.plane))
+    _map(plane, x[0], x[1], view.u(view.time, x), (f"{view.name} {when}, other coordinates at the centre", *view.plane))
     _exercise_in_space(plane, view, x)

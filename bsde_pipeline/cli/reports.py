@@ -19,7 +19,7 @@ from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.problem.tables.table import Column, Table
 from bsde_pipeline.solution.datasets import stored_exact
-from bsde_pipeline.solvers.grid.reach import check_reach
+from bsde_pipeline.solvers.grid.search import check_first_pass
 from bsde_pipeline.steppers.branching.localisation import Localisation
 from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choice, choose
 from bsde_pipeline.steppers.interface import Stepper
@@ -71,10 +71,11 @@ def print_summary(store: str, problem: Problem | None = None, detailed: bool = F
     if "grid" not in attributes:
         return _print_estimate(store, attributes) == "complete"
     with np.errstate(all="ignore"):
-        answer = _answer(store, attributes, problem)
-        _print(_summary(store, attributes, answer, detailed))
-    report = attributes.get("report", {})
-    doubts = against_exact(answer.true_error, report["error"], answer.size) if answer and report.get("sources") else []
+        answers = _answers(store, attributes, problem)
+        _print(_summary(store, attributes, answers, detailed))
+    report, doubts = attributes.get("report", {}), []
+    for own, answer in zip(_reports(attributes).values(), answers, strict=False):
+        doubts += against_exact(answer.true_error, own["error"], answer.size) if own.get("sources") else []
     warn([*report.get("warnings", []), *doubts])
     return attributes["status"] == "complete" and not doubts
 
@@ -91,15 +92,23 @@ class _Answer(NamedTuple):
         return max(abs(self.least), abs(self.greatest))
 
 
-def _answer(store: str, attributes: Mapping[str, Any], problem: Problem | None) -> _Answer | None:
-    facts = attributes["problem"]
+def _answers(store: str, attributes: Mapping[str, Any], problem: Problem | None) -> list[_Answer]:
+    """One for each unknown, or none."""
+    facts, found = attributes["problem"], []
     if (start := read_answer(store) if attributes["status"] in ("complete", "unmet") else None) is None:
-        return None
-    x, (values, coordinates) = probes(np.array(facts["domain"]), 2048), start
-    u = restore(attributes["grid"], coordinates).fit(values)(x)
-    exact = stored_exact(facts) if problem is None else problem.exact
-    true_error = None if exact is None else float(np.abs(u - exact(Frame.of(facts).answer_time, x)).max())
-    return _Answer(float(u.min()), float(u.max()), true_error)
+        return []
+    x, grid = probes(np.array(facts["domain"]), 2048), restore(attributes["grid"], start[1])
+    for own, values in enumerate(start[0].reshape(-1, grid.size)):
+        u, exact = grid.fit(values)(x), stored_exact(facts, own) if problem is None else problem.equations[own].exact
+        true_error = None if exact is None else float(np.abs(u - exact(Frame.of(facts).answer_time, x)).max())
+        found.append(_Answer(float(u.min()), float(u.max()), true_error))
+    return found
+
+
+def _reports(attributes: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """By the name of each unknown, which is u for a single equation."""
+    report = attributes.get("report", {})
+    return {name: report.get("unknowns", {}).get(name, report) for name in attributes["problem"].get("unknowns", ["u"])}
 
 
 def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
@@ -113,17 +122,17 @@ def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
     return status
 
 
-def _summary(store: str, attributes: Mapping[str, Any], found: _Answer | None, detailed: bool) -> Lines:
+def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], detailed: bool) -> Lines:
     settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
     frame, times = Frame.of(facts), settings["steps"] * settings["substeps"] + 1
-    answer = f"u({frame.answer_time:g}, {', '.join(frame.names) or 'x'})"
+    at = f"({frame.answer_time:g}, {', '.join(frame.names) or 'x'})"
     yield "store", store
     yield "status", f"{attributes['status']}, {attributes.get('times_done', 0)} of {times} times done"
     yield "problem", f"{_outline(facts['dimension'], frame)}, domain {_box(facts['domain'])}"
     if detailed:
         given = {
             name: facts[name]
-            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, "exact")
+            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, "jumps", "exact")
             if name in facts
         }
         for name, value in (given | facts["parameters"]).items():
@@ -135,21 +144,18 @@ def _summary(store: str, attributes: Mapping[str, Any], found: _Answer | None, d
             )
     yield from _choices(attributes)
     yield from (("note", text) for text in report.get("notes", []))
-    if report.get("sources"):
-        yield (
-            "error",
-            f"{_size(report['error'])} in {answer} on the domain, for a tolerance of {report['tolerance']:.2g}",
-        )
-        yield from ((f"  {name}", _size(size)) for name, size in report["sources"].items())
-        yield from _estimates(report.get("estimates", {}), frame)
-    elif attributes["status"] == "complete":
+    for name, own in _reports(attributes).items() if report.get("sources") else ():
+        yield "error", f"{_size(own['error'])} in {name}{at} on the domain, for a tolerance of {own['tolerance']:.2g}"
+        yield from ((f"  {axis}", _size(size)) for axis, size in own["sources"].items())
+        yield from _estimates(own.get("estimates", {}), frame)
+    if not report.get("sources") and attributes["status"] == "complete":
         yield "error", "not estimated; set solver.tolerance for an error bar"
     if report.get("sweep_changes"):
         yield "sweeps", "change per sweep: " + ", ".join(map(_size, report["sweep_changes"]))
     if report.get("truncated"):
         yield "truncation", f"at M = {settings['bound']:g}, it changed {report['truncated']:,} values"
-    if found is not None:
-        yield answer, f"from {found.least:.6g} to {found.greatest:.6g} on the domain"
+    for name, found in zip(_reports(attributes), answers, strict=False):
+        yield name + at, f"from {found.least:.6g} to {found.greatest:.6g} on the domain"
         if found.true_error is not None:
             yield "true error", f"{_size(found.true_error)}, against the given exact solution"
     if detailed:
@@ -159,7 +165,8 @@ def _summary(store: str, attributes: Mapping[str, Any], found: _Answer | None, d
 
 def _outline(dimension: int, frame: Frame) -> str:
     names = f" ({shorten(', '.join(frame.names))})" if frame.names else ""
-    return f"dimension {dimension}{names}, horizon {frame.horizon:g}{', forward in time' * frame.forward}"
+    unknowns = f", unknowns {shorten(', '.join(frame.unknowns))}" if frame.unknowns else ""
+    return f"dimension {dimension}{names}, horizon {frame.horizon:g}{', forward in time' * frame.forward}{unknowns}"
 
 
 def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
@@ -209,7 +216,7 @@ def _column(numbers: Array, column: Column) -> str:
 
 def _grid_lines(choice: Choice) -> Lines:
     stepper, analysis = choice.stepper, choice.stepper.analysis
-    check_reach(stepper)
+    seconds = check_first_pass(stepper)
     padding = "never leave" if analysis.closed else "leave, so the grid is padded"
     yield "domain", f"{_box(analysis.domain)}, which paths {padding}"
     if has_tolerance(stepper.settings):
@@ -217,11 +224,12 @@ def _grid_lines(choice: Choice) -> Lines:
     facts = {"settings": stepper.in_force, "grid": stepper.grid.describe(), "step": stepper.describe()}
     yield from _choices({**facts, "stepper": stepper.name, "stepper_reason": choice.reason})
     yield from (("note", text) for text in stepper.notes())
-    if stepper.name != BRANCHING:
+    if stepper.name != BRANCHING and not analysis.problem.unknowns:
         yield "for trees", "this run takes none, so the next three lines are only for comparison with the paper"
-    yield from _paper_lines(stepper)
-    size, d = stepper.grid.size, analysis.problem.dimension
-    need, kept = memory_needed(size, d), memory_needed(size, d, len(stepper.times))
+    yield from () if analysis.problem.unknowns else _paper_lines(stepper)
+    yield "work", f"about {seconds:.2g} core-seconds for this pass{' and its trials' * has_tolerance(stepper.settings)}"
+    size, d, unknowns = stepper.grid.size, analysis.problem.dimension, len(analysis.parts)
+    need, kept = (memory_needed(size, d, times, unknowns, stepper.kept_values) for times in (0, len(stepper.times)))
     yield "memory", f"{as_bytes(need)} of arrays projected, or {as_bytes(kept)} with no store"
 
 
@@ -246,9 +254,13 @@ def _paper_lines(stepper: Stepper) -> Lines:
 
 
 def _exact_lines(problem: Problem) -> Lines:
-    if (exact := problem.exact) is None:
-        return
-    equation, terminal = mismatches(problem, exact)
+    exacts = [equation.exact for equation in problem.equations]
+    for own, name in enumerate(problem.unknowns or [""]) if all(exacts) else ():
+        yield from ((f"{label} {name}".strip(), text) for label, text in _mismatch_lines(problem, own))
+
+
+def _mismatch_lines(problem: Problem, own: int) -> Lines:
+    equation, terminal = mismatches(problem, own)
     if equation.significant:
         yield (
             "exact",
@@ -259,7 +271,7 @@ def _exact_lines(problem: Problem) -> Lines:
             "exact",
             f"does NOT match the terminal condition: it is off by {terminal.size:.2g} at {place(None, terminal.x)}",
         )
-    faces = [(face, gap) for face, gap in face_mismatches(problem, exact) if gap.significant]
+    faces = [(face, gap) for face, gap in face_mismatches(problem, own) if gap.significant]
     for face, gap in faces:
         yield (
             "exact",

@@ -66,9 +66,10 @@ def _in_order(text: str, parts: Sequence[str], axes: Sequence[str]) -> list[str]
     return [values[axis] for axis in range(len(axes))]
 
 
-def row(time: float, x: Array, u: float, error: float = math.nan) -> Row:
+def row(time: float, x: Array, u: float, error: float = math.nan, unknown: str = "") -> Row:
     known = {"error": float(error)} if math.isfinite(error) else {}
-    return {"time": time, "x": x.tolist(), "u": float(u) if math.isfinite(u) else None, **known}
+    named = {"unknown": unknown} if unknown else {}
+    return {"time": time, "x": x.tolist(), **named, "u": float(u) if math.isfinite(u) else None, **known}
 
 
 def against_exact(true_error: float | None, bar: float | None, size: float) -> list[str]:
@@ -101,7 +102,7 @@ def print_rows(rows: Sequence[Row], style: str, names: Sequence[str] = ()) -> No
             error = f" ± {record['error']:.2g}" if "error" in record else ""
             z = f", z = [{listed(record['z'])}]" if "z" in record else ""
             point = listed(record["x"], names) if names else f"[{listed(record['x'])}]"
-            print(f"u({record['time']:g}, {point}) = {value}{error}{z}")
+            print(f"{record.get('unknown', 'u')}({record['time']:g}, {point}) = {value}{error}{z}")
 
 
 def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:

@@ -3,16 +3,19 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.cli import tables
-from bsde_pipeline.solution.datasets import frame_of, grid_of
+from bsde_pipeline.solution.datasets import frame_of, grid_of, unknowns_of
 from bsde_pipeline.solution.evaluation import GREEKS, evaluate
 from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.storage.reading import open_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def print_values(
@@ -25,15 +28,9 @@ def print_values(
         tables.parse_points(at, frame.dimensions(facts["dimension"])),
     )
     asked = ["z"] * with_z + [*GREEKS] * with_greeks
-    estimated = [f"{name}_error" for name in ("u", *asked) if name != "z"]
-    values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked, *estimated)}
-    inside, barred = within(np.array(facts["domain"]), points), abs(frame.flipped(time)) <= SLACK * frame.horizon
-    u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(len(inside), math.nan)
-    rows = [
-        tables.row(time, x, u[index], bar[index])
-        | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
-        for index, x in enumerate(points.T)
-    ]
+    inside = within(np.array(facts["domain"]), points)
+    by_unknown = [_rows(own, name, time, points, asked) for name, own in unknowns_of(ds).items()]
+    rows = [row for at_point in zip(*by_unknown, strict=True) for row in at_point]
     tables.warn(report.get("warnings", []))
     if not report:
         tables.warn(["This run is not finished, so these values may come from a first, coarse pass."])
@@ -46,6 +43,19 @@ def print_values(
         tables.print_rows([row], style, frame.names)
         for line in _details(row, frame.names or (["x"] if len(points) == 1 else frame.dimensions(len(points)))):
             print(f"  {line}")
+
+
+def _rows(ds: "xr.Dataset", unknown: str, time: float, points: Array, asked: list[str]) -> list[tables.Row]:
+    """For one unknown."""
+    frame, estimated = frame_of(ds), [f"{name}_error" for name in ("u", *asked) if name != "z"]
+    values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked, *estimated)}
+    barred = abs(frame.flipped(time)) <= SLACK * frame.horizon
+    u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(points.shape[1], math.nan)
+    return [
+        tables.row(time, x, u[index], bar[index], unknown)
+        | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
+        for index, x in enumerate(points.T)
+    ]
 
 
 def _json(values: Array) -> Any:

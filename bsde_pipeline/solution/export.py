@@ -73,15 +73,15 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
 
 def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
     """The coordinates, then the data with u first. A vector has a column for each component."""
-    if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and not ds["error"].ndim:
+    if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and set(ds["error"].dims) <= {"unknown"}:
         answer_time = Frame.of(ds.attrs["problem"]).answer_time if "problem" in ds.attrs else np.nan
         covered = (ds["time"] == answer_time) & ds["in_domain"]
         ds = ds.assign(error=ds["error"].where(covered))
     sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
-    sizes = dict(sorted(sizes.items(), key=lambda item: item[0] != "time"))
+    sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] != "time", item[0] != "unknown")))
     counted = [name for name in sizes if not any(coordinate.dims == (name,) for coordinate in ds.coords.values())]
     axes = ds.attrs.get("problem", {}).get("coordinates", [])
-    rank = {name: index for index, name in enumerate(["time", *axes])}
+    rank = {name: index for index, name in enumerate(["time", "unknown", *axes])}
     coordinates = sorted(ds.coords, key=lambda name: (rank.get(name, len(rank)), len(str(name)), str(name)))
     data = sorted(ds.data_vars, key=lambda name: (name != "u", name != "error", name != "z", str(name)))
     flags = [name for name in coordinates if ds[name].dtype == bool]

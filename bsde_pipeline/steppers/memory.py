@@ -12,10 +12,15 @@ _LEVEL_BYTES = 32
 """For u and an obstacle's push, and the copies that shelving them makes."""
 
 
-def memory_needed(points: int, dimension: int, kept_times: int = 0, unknowns: int = 1) -> int:
-    """The coordinator's bytes of arrays: working copies of one step, and the times that it keeps in memory."""
+def memory_needed(points: int, dimension: int, kept_times: int = 0, unknowns: int = 1, levels: int = 0) -> int:
+    """The coordinator's bytes of arrays: working copies of one step, and the times that it keeps in memory.
+
+    `levels` counts the values of u that the levels of an extrapolation keep.
+    """
     coupling = 2 * dimension * (unknowns - 1)
-    return 8 * points * unknowns * (40 + 6 * dimension + coupling + kept_times * (5 + dimension))
+    return (
+        8 * points * unknowns * (40 + 6 * dimension + coupling + kept_times * (5 + dimension)) + _LEVEL_BYTES * levels
+    )
 
 
 def memory_limit() -> int:
@@ -27,8 +32,7 @@ def memory_limit() -> int:
 
 
 def check_memory(points: int, dimension: int, kept_times: int = 0, unknowns: int = 1, levels: int = 0) -> None:
-    """`levels` counts the values of u that the levels of an extrapolation keep."""
-    need, limit = memory_needed(points, dimension, kept_times, unknowns) + _LEVEL_BYTES * levels, memory_limit()
+    need, limit = memory_needed(points, dimension, kept_times, unknowns, levels), memory_limit()
     if need > limit:
         mend = "Give a store, so that finished steps go to disk, or lower" if kept_times else "Lower"
         raise InputError(

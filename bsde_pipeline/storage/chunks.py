@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numcodecs import Zstd
+from numcodecs import VLenUTF8, Zstd
 from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
@@ -21,7 +21,8 @@ from bsde_pipeline.storage.folders import Folder
 _CHUNK_VALUES = 2**20
 _ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
 _KEYS = {"name": "default", "configuration": {"separator": "/"}}
-_TYPES = {"bool": "?", "float64": "<f8"}
+_TYPES = {"bool": "?", "float64": "<f8", "string": "O"}
+_FILLS = {"bool": False, "float64": "NaN", "string": ""}
 
 
 def damaged(folder: Folder, part: str, attributes: Mapping[str, Any]) -> InputError:
@@ -45,10 +46,10 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
     if variable.values is None:
         attributes = {"long_name": variable.description} | ({"coordinates": coordinates} if chunks else {})
     if variable.values is None and variable.dimensions[:1] == ("time",):
-        space, chunks[0] = 2 if "component" in variable.dimensions else 1, 1
+        space, chunks[0] = 1 + len({"unknown", "component"}.intersection(variable.dimensions[1:-1])), 1
         parts = math.ceil(math.prod(chunks) / _CHUNK_VALUES)
         chunks[space : space + 1] = [math.ceil(size / parts) for size in chunks[space : space + 1]]
-    kind = "bool" if variable.values is not None and variable.values.dtype == bool else "float64"
+    kind = {"b": "bool", "U": "string"}.get("f" if variable.values is None else variable.values.dtype.kind, "float64")
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -56,7 +57,7 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
         "data_type": kind,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": _KEYS,
-        "fill_value": False if kind == "bool" else "NaN",
+        "fill_value": _FILLS[kind],
         "codecs": _codecs(kind),
         "attributes": attributes,
         **({"dimension_names": list(variable.dimensions)} if chunks else {}),
@@ -65,7 +66,8 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
 
 def _codecs(kind: str) -> list[dict[str, Any]]:
     order = {} if kind == "bool" else {"configuration": {"endian": "little"}}
-    return [{"name": "bytes", **order}, {"name": "zstd", "configuration": _ZSTD}]
+    first = {"name": "vlen-utf8", "configuration": {}} if kind == "string" else {"name": "bytes", **order}
+    return [first, {"name": "zstd", "configuration": _ZSTD}]
 
 
 def is_plain(metadata: Mapping[str, Any]) -> bool:
@@ -83,7 +85,9 @@ def decode(data: bytes | None, metadata: Mapping[str, Any]) -> Array | None:
     if not data:
         return None
     try:
-        return np.frombuffer(Zstd().decode(data), _TYPES[metadata["data_type"]]).reshape(_chunk_shape(metadata))
+        kind, raw = metadata["data_type"], Zstd().decode(data)
+        values = VLenUTF8().decode(raw) if kind == "string" else np.frombuffer(raw, _TYPES[kind])
+        return np.asarray(values).reshape(_chunk_shape(metadata))
     except (ValueError, RuntimeError, MemoryError, OverflowError):  # A damaged header may claim any size.
         return None
 
@@ -140,7 +144,8 @@ class ChunkedArrays:
             block, chunk = table[place], _chunk_shape(metadata)
             if list(block.shape) != chunk:
                 block = np.pad(block, [(0, step - size) for size, step in zip(block.shape, chunk, strict=True)])
-            self._folder.write(key, bytes(Zstd(**_ZSTD).encode(block.tobytes())))
+            raw = VLenUTF8().encode(block) if block.dtype == object else block.tobytes()
+            self._folder.write(key, bytes(Zstd(**_ZSTD).encode(raw)))
 
     def write_time(self, index: int, rows: Mapping[str, Array]) -> None:
         for name in self._timed:

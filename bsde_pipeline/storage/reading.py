@@ -91,8 +91,10 @@ def read_answer(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] |
         if not {"u", "time", *names} <= ds.variables.keys():
             return None
         wanted = np.atleast_1d(ds["time"]) == (facts["horizon"] if "initial" in facts else 0)
-        u = ds["u"].values.reshape(len(wanted), -1)[wanted].ravel()
-        return (u, [ds[name].values for name in names]) if u.size == ds.attrs["grid"]["size"] else None
+        u, unknowns = ds["u"].values.reshape(len(wanted), -1)[wanted].ravel(), facts.get("unknowns", [""])
+        whole = u.size == ds.attrs["grid"]["size"] * len(unknowns)
+        whole &= "unknowns" not in facts or ("unknown" in ds.coords and np.array_equal(ds["unknown"], unknowns))
+        return (u, [ds[name].values for name in names]) if whole else None
     folder = folder_at(location)
     attributes, arrays = _solution_root(folder)
     chunks, names = ChunkedArrays(folder, arrays, attributes.get("identity")), schema.axes(attributes)
@@ -124,7 +126,12 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
         raise damaged(folder, "an array", attributes) from error
     for name in lost:
         raise damaged(folder, f"the {'coordinate' if name in ds.coords else 'variable'} {name}", attributes)
-    return ds
+    # Zarr's own type for text does not reach netCDF.
+    return ds.assign_coords(unknown=[*map(str, ds["unknown"].values)]) if _is_text(ds, "unknown") else ds
+
+
+def _is_text(ds: "xr.Dataset", name: str) -> bool:
+    return name in ds.dims and ds[name].dtype.kind in "OTU"
 
 
 def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
@@ -132,7 +139,7 @@ def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
     if name not in ds.coords and ds.attrs["status"] not in schema.FINISHED:
         return False
     values = ds[name].values
-    if values.any() if values.dtype == bool else not np.isnan(values).any():
+    if all(values) if _is_text(ds, name) else values.any() if values.dtype == bool else not np.isnan(values).any():
         return False
     # Other tools store no chunk that is all NaN or False, as some of an estimate's are by right.
     is_copy = WORK not in persevere(folder, folder.names)

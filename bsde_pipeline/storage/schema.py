@@ -12,8 +12,8 @@ from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
-FORMAT_VERSION = 2
-"""Version 2 only adds to version 1, so both are read alike."""
+FORMAT_VERSION = 3
+"""Each version only adds to the one before, so all are read alike."""
 
 FINISHED = ("complete", "unmet")
 """The values of `status` under which every array is written."""
@@ -46,6 +46,8 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     """Whether a run with one of these identities may have written an array of this name, and so may delete it."""
     if name in ARRAYS or re.fullmatch(r"x\d+", name):
         return True
+    if name == "unknown" and any("unknowns" in identity.get("problem", {}) for identity in identities):
+        return True
     return any(
         ESTIMATE_ARRAYS.fullmatch(name)
         if "estimate" in identity
@@ -77,9 +79,10 @@ def check_format(found: Mapping[str, Any], where: str) -> None:
             f"{where} has format_version {version}, which is newer than this release of bsde-pipeline can read "
             f"(version {FORMAT_VERSION}). Upgrade the package."
         )
-    names = found.get("problem", {}).get("coordinates", [])
-    if not (isinstance(names, list) and all(isinstance(name, str) and AXIS_NAME.fullmatch(name) for name in names)):
-        raise InputError(f"{where} has names of coordinates that bsde-pipeline does not write.")
+    for kind in ("coordinates", "unknowns"):
+        names = found.get("problem", {}).get(kind, [])
+        if not (isinstance(names, list) and all(isinstance(name, str) and AXIS_NAME.fullmatch(name) for name in names)):
+            raise InputError(f"{where} has names of {kind} that bsde-pipeline does not write.")
 
 
 @cache

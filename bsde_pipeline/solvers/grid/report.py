@@ -165,7 +165,7 @@ class Report:
         """JSON for the store. A system's errors are under `unknowns`, and those of the worst stand above too."""
         outcome, names = self.solved.outcome, self.stepper.analysis.problem.unknowns
         each = [own.as_json() for own in self.unknowns]
-        unmeasured = {"tolerance": self.stepper.settings.tolerance, "error": None, "sources": {}}
+        unmeasured: dict[str, Any] = {"tolerance": self.stepper.settings.tolerance, "error": None, "sources": {}}
         return {
             **(each[self._worst.passes.unknown] if each else unmeasured),
             **({"unknowns": dict(zip(names, each, strict=True))} if names and each else {}),
