@@ -128,7 +128,7 @@ class System:
 
     def before(self, t: float, continuation: Function) -> Function:
         """u(t, ·) just before any event at t, in the order that `Conditions` gives."""
-        return _Before(self, t, continuation) if self.problem.has_conditions else continuation
+        return _AllBefore(self, t, continuation) if self.problem.has_conditions else continuation
 
     def outcome(self, own: int, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
         """The effect of the events at t on one unknown's paths, with the other unknowns as they are."""
@@ -172,7 +172,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class _Before:
+class _AllBefore:
     """The function that `System.before` returns. Unlike a closure, it can be pickled into a task."""
 
     system: System

@@ -88,8 +88,8 @@ def terminal(analysis: Survey) -> Function:
 
 
 def terminal_slice(analysis: Survey, grid: Grid) -> Fitted:
-    system, horizon = analysis.system, analysis.problem.horizon
-    u, after = system.before(horizon, system.terminal)(grid.points), system.after(horizon, system.terminal, grid.points)
+    system, horizon, g = analysis.system, analysis.problem.horizon, together([*map(terminal, analysis.parts)])
+    u, after = system.before(horizon, g)(grid.points), system.after(horizon, g, grid.points)
     return Fitted(analysis, grid, horizon, Slice(u, after))
 
 

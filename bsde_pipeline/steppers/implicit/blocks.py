@@ -13,7 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.jit import kernel, subroutine
+from bsde_pipeline.jit import kernel
+
+_TINY = 1e-100
+"""A response that has faded to this is dropped, before it sinks to numbers on which arithmetic is slow."""
 
 
 class Blocks(NamedTuple):
@@ -30,102 +33,106 @@ class Blocks(NamedTuple):
     """The same shape, if any axis wraps: how each node of a line responds to its last."""
 
 
-@subroutine
-def _invert(block: Array) -> bool:
-    """In place, by Gauss and Jordan. False if a pivot is not positive, as when a step is too long for a growth."""
-    for j in range(len(block)):
-        if not block[j, j] > 0:
-            return False
-        scale, block[j, j] = 1 / block[j, j], 1.0
-        for c in range(len(block)):
-            block[j, c] *= scale
-        for r in range(len(block)):
-            factor = block[r, j]
-            if r != j and factor != 0:
-                block[r, j] = 0.0
-                for c in range(len(block)):
-                    block[r, c] -= factor * block[j, c]
-    return True
-
-
 @kernel
-def factor(blocks: Blocks) -> bool:
-    n, m = blocks.diagonal.shape[:2]
-    work = np.empty((m, m))
+def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
+    """False if a pivot is not positive, as when a step is too long for a growth.
+
+    `pair` has one entry if there are two unknowns, and else two. That compiles the commonest case with its loops unrolled.
+    """
+    n, diagonal = len(blocks.diagonal), blocks.diagonal
+    m = 2 if len(pair) == 1 else diagonal.shape[1]
+    block, work = np.empty((m, m)), np.empty((m, m))
     for a in range(len(blocks.counts)):
         count, stride, wraps, inverses = blocks.counts[a], blocks.strides[a], blocks.wraps[a], blocks.inverses[a]
         lower, upper, seam, fills = blocks.weights[a, 0], blocks.weights[a, 1], blocks.weights[a, 2], blocks.fills[a]
-        for line in range(n // count):
-            first = line // stride * count * stride + line % stride
+        for first in range(0, n, count * stride):
             last = first + (count - 1) * stride
-            for p in range(first, last + 1, stride):
-                border = wraps and p == last
-                for q in range(last - 2 * stride, first - 1, -stride) if border else range(0, 0, 1):
+            for p in range(first, last + stride):
+                border = wraps and p >= last
+                for q in range(last - stride - 1, first - 1, -1) if wraps and p == last else range(0, 0, 1):
                     for r in range(m):
                         for j in range(m):
                             for c in range(m):
                                 fills[q, r, c] += inverses[q, r, j] * upper[q, j] * fills[q + stride, j, c]
                 for r in range(m):
                     for c in range(m):
-                        pivot = blocks.diagonal[p, r, c]
+                        block[r, c] = diagonal[p, r, c]
                         if border:
-                            pivot -= lower[p, r] * fills[p - stride, r, c] + seam[p, r] * fills[first, r, c]
-                        elif p > first:
-                            pivot -= lower[p, r] * inverses[p - stride, r, c] * upper[p - stride, c]
-                        inverses[p, r, c] = pivot
-                    inverses[p, r, r] += lower[p, r] + upper[p, r] + seam[p, r]
-                if not _invert(inverses[p]):
-                    return False
+                            block[r, c] -= (
+                                lower[p, r] * fills[p - stride, r, c] + seam[p, r] * fills[p - last + first, r, c]
+                            )
+                        elif p >= first + stride:
+                            block[r, c] -= lower[p, r] * inverses[p - stride, r, c] * upper[p - stride, c]
+                    block[r, r] += lower[p, r] + upper[p, r] + seam[p, r]
+                for j in range(m):  # Gauss and Jordan's inversion, in place
+                    if not block[j, j] > 0:
+                        return False
+                    scale, block[j, j] = 1 / block[j, j], 1.0
+                    for c in range(m):
+                        block[j, c] *= scale
+                    for r in range(m):
+                        if r != j:
+                            share, block[r, j] = block[r, j], 0.0
+                            for c in range(m):
+                                block[r, c] -= share * block[j, c]
+                for r in range(m):
+                    for c in range(m):
+                        inverses[p, r, c] = block[r, c]
                 if wraps and not border:
                     for r in range(m):
                         for c in range(m):
-                            work[r, c] = lower[p, r] * fills[p - stride, r, c] if p > first else 0.0
-                        work[r, r] += seam[p, r] + (upper[p, r] if p == last - stride else 0.0)
+                            work[r, c] = lower[p, r] * fills[p - stride, r, c] if p >= first + stride else 0.0
+                        work[r, r] += seam[p, r] + (upper[p, r] if p >= last - stride else 0.0)
                     for r in range(m):
                         for c in range(m):
                             total = 0.0
                             for j in range(m):
-                                total += inverses[p, r, j] * work[j, c]
-                            fills[p, r, c] = total
+                                total += block[r, j] * work[j, c]
+                            fills[p, r, c] = total if abs(total) > _TINY else 0.0
     return True
 
 
 @kernel
-def substitute(blocks: Blocks, y: Array) -> None:
+def substitute(blocks: Blocks, pair: tuple[int, ...], y: Array) -> None:
     """Turn residuals of shape (n, m) into their corrections."""
-    n, m = y.shape
+    n, diagonal = len(y), blocks.diagonal
+    m = 2 if len(pair) == 1 else y.shape[1]
     work = np.empty(m)
     for a in range(len(blocks.counts)):
         count, stride, wraps, inverses = blocks.counts[a], blocks.strides[a], blocks.wraps[a], blocks.inverses[a]
         lower, upper, seam, fills = blocks.weights[a, 0], blocks.weights[a, 1], blocks.weights[a, 2], blocks.fills[a]
-        for line in range(n // count):
-            first = line // stride * count * stride + line % stride
-            last = first + (count - 1) * stride
-            end = last - stride if wraps else last
-            for p in range(first, last + 1, stride):
+        for p in range(n if a else 0):
+            for r in range(m):
+                work[r] = 0.0
+                for c in range(m):
+                    work[r] += diagonal[p, r, c] * y[p, c]
+            for r in range(m):
+                y[p, r] = work[r]
+        for first in range(0, n, count * stride):
+            end = first + (count - wraps) * stride
+            for p in range(first, end):
                 for r in range(m):
-                    work[r] = 0.0 if a else y[p, r]
-                    for c in range(m if a else 0):
-                        work[r] += blocks.diagonal[p, r, c] * y[p, c]
-                    if first < p <= end:
-                        work[r] += lower[p, r] * y[p - stride, r]
+                    work[r] = y[p, r] + (lower[p, r] * y[p - stride, r] if p >= first + stride else 0.0)
                 for r in range(m):
-                    total = work[r] if p > end else 0.0
-                    for c in range(0 if p > end else m):
+                    total = 0.0
+                    for c in range(m):
                         total += inverses[p, r, c] * work[c]
                     y[p, r] = total
-            for p in range(end - stride, first - 1, -stride):
+            for p in range(end - stride - 1, first - 1, -1):
                 for r in range(m):
+                    total = y[p, r]
                     for c in range(m):
-                        y[p, r] += inverses[p, r, c] * upper[p, c] * y[p + stride, c]
-            if wraps:
+                        total += inverses[p, r, c] * upper[p, c] * y[p + stride, c]
+                    y[p, r] = total
+            for p in range(end, end + stride * wraps):
                 for r in range(m):
-                    work[r] = y[last, r] + lower[last, r] * y[end, r] + seam[last, r] * y[first, r]
+                    work[r] = y[p, r] + lower[p, r] * y[p - stride, r] + seam[p, r] * y[p - end + first, r]
                 for r in range(m):
-                    y[last, r] = 0.0
+                    y[p, r] = 0.0
                     for c in range(m):
-                        y[last, r] += inverses[last, r, c] * work[c]
-                for p in range(first, last, stride):
+                        y[p, r] += inverses[p, r, c] * work[c]
+            for row in range(first, end if wraps else first, stride):
+                for b in range(stride):
                     for r in range(m):
                         for c in range(m):
-                            y[p, r] += fills[p, r, c] * y[last, c]
+                            y[row + b, r] += fills[row + b, r, c] * y[end + b, c]

@@ -31,6 +31,7 @@ class Equations:
         self._coupling: list[dict[int, Array]] = []
         """For each unknown, the derivatives of its driver by the others. It is empty while those are weak."""
         self._blocks: Blocks | None = None
+        self._pair = (0,) if len(self.parts) == 2 else (0, 0)
 
     def drivers_at(self, t: float, u: Array) -> list[DriverValues]:
         u, steep = u.copy(), self.survey.system.steep
@@ -119,11 +120,11 @@ class Equations:
             for other, slope in coupling.items():
                 row[:, other] = -shift * k * slope * free
             self._blocks.weights[..., own] = part.operator.weights.swapaxes(0, 1) * (k * free)
-        return bool(blocks.factor(self._blocks))
+        return bool(blocks.factor(self._blocks, self._pair))
 
     def _correct(self, slight: Array, u: Array) -> float:
         """Gives the largest correction where it matters, in units of what is `slight`."""
         correction = np.stack([part.solver.work[0] for part in self.parts], axis=1)
-        blocks.substitute(self._blocks, correction)
+        blocks.substitute(self._blocks, self._pair, correction)
         u += correction.T
         return float((np.abs(correction.T) * self.parts[0].solver.relevance / slight[:, None]).max())

@@ -34,7 +34,7 @@ _ASIDE = 2e-6
 """Of a coordinate's size: just beyond where a scan has placed a discontinuity."""
 
 
-class Slopes(NamedTuple):
+class Differences(NamedTuple):
     gradient: Array
     spread: Array
     """Half the gap between the differences ahead and behind."""
@@ -49,7 +49,7 @@ class DriverValues(NamedTuple):
     u: Array
     rows: Array
     """Of all unknowns."""
-    slopes: Mapping[int, Slopes]
+    slopes: Mapping[int, Differences]
     """Of the unknowns whose gradient a driver reads."""
     coupling: dict[int, Array]
     """∂f/∂y of the other unknowns."""
@@ -188,14 +188,14 @@ class Equation:
         rows[self.own] = rows[self.own] + change
         return self.system.call(face.function, self.own, t, self._on_end(self.nodes, face.axis, face.side), rows)
 
-    def slopes(self, t: float, u: Array) -> Slopes:
+    def slopes(self, t: float, u: Array) -> Differences:
         gradient, spread = np.empty((2, *self.x.shape))
         kernels.gradient(self.lattice, u[self.own], gradient, spread)
         for face in self._fluxes:
             self._on_end(gradient[face.axis], face.axis, face.side)[...] = face.outward * self._derivative(face, t, u)
-        return Slopes(gradient, spread)
+        return Differences(gradient, spread)
 
-    def driver_at(self, t: float, u: Array, slopes: Mapping[int, Slopes]) -> DriverValues:
+    def driver_at(self, t: float, u: Array, slopes: Mapping[int, Differences]) -> DriverValues:
         """For u of all unknowns. Its value may be NaN or infinite."""
         own, reads, rows = self.own, self.system.reads[self.own], list(u[:, None])
         nudges = {number: self._nudge(u[number], number) for number in reads}

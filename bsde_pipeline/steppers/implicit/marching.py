@@ -182,8 +182,9 @@ class March:
         x, value = first.x[:, [peak]], self.u[:, [peak]]
         if time_to_explode(_in_proportion(survey.system, own, value), t, x, value[own])[0] <= 1e3 * length:
             return BlowUpError(
-                f"The solution blows up near {place(t, x[:, 0])}: it is {value[own, 0]:.3g} there, and the driver takes "
-                "it to infinity at once, so it is not finite beyond that time. Shorten the horizon or check the driver."
+                f"The solution blows up near {place(t, x[:, 0])}: it is {value[own, 0]:.3g} there, and the driver "
+                "takes it to infinity at once, so it is not finite beyond that time. Shorten the horizon or check the "
+                "driver."
             )
         return NonFiniteError(
             f"No step back from {place(t, x[:, 0])} has a solution, however short. The solution is "

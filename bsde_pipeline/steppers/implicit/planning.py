@@ -44,6 +44,8 @@ _MOST_WORK = 60.0
 """Of one pass over the last, since what a coarse pass shows carries no further."""
 _STAGE = 12.0
 """The same where that would not do. The pass then serves to adapt the mesh again."""
+_CHEAP = 10.0
+"""In modelled core-seconds. A pass that would cost more gets a stage before it, lest it be far finer than needed."""
 _MOST_SHIFT = 2.0
 """In one pass, the most that an axis or the steps are refined or coarsened beside the others."""
 _SEARCHES = 12
@@ -216,10 +218,12 @@ def adapted(
     return replace(new, axes=axes, time_shift=max(in_time, 1.0) if family.adapted else in_time, gain=gain)
 
 
-def refined(survey: Survey, settings: Settings, family: Family, factor: float, edge_factor: float) -> Family:
-    """Finer by about a factor, and in a wider box if the edge's error must fall too."""
+def refined(
+    survey: Survey, settings: Settings, family: Family, factor: float, edge_factor: float, seconds: float
+) -> Family:
+    """Finer by about a factor, and in a wider box if the edge's error must fall too. `seconds` are the last pass's."""
     d = len(family.axes)
-    most = _MOST_WORK ** (1 / (d + 1))
+    most = float(np.clip(_CHEAP / seconds, _STAGE, _MOST_WORK)) ** (1 / (d + 1))
     factor = factor if factor <= family.gain * most else family.gain * _STAGE ** (1 / (d + 1))
     # A coarse grid smears the edge inwards, so the box is doubled only if that is the main error.
     doubles = edge_factor > max(_FAR_OFF, factor**2)

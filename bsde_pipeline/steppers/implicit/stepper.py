@@ -213,7 +213,12 @@ class Implicit(Stepper):
 
     def refined(self, factors: Mapping[str, float], outcome: Outcome) -> ImplicitMesh:
         family = planning.refined(
-            self.analysis, self.settings, self.mesh.family, factors.get(GRID, 1.0), factors.get(BOX_EDGE, 0.0)
+            self.analysis,
+            self.settings,
+            self.mesh.family,
+            factors.get(GRID, 1.0),
+            factors.get(BOX_EDGE, 0.0),
+            self.seconds(outcome.mean_effort),
         )
         return planning.top(family, self.settings)
 

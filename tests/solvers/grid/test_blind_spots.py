@@ -53,6 +53,7 @@ def test_an_event_that_shows_only_at_later_values_is_met(threshold):
 
 def test_fresh_paths_catch_an_event_that_the_scan_misses(monkeypatch):
     monkeypatch.setattr(timeline, "_line", lambda *_: timeline.Trace())
+    monkeypatch.setattr(timeline, "_knots", lambda *_: timeline.Trace())
     equation, value = one_day_loss(0)
     with pytest.warns(bp.AccuracyWarning, match="Fresh paths from"):
         ds = bp.solve(equation, bp.Settings(tolerance=1e-3))
