@@ -11,6 +11,7 @@ _PROBES = 16
 _ONE_BY_ONE = 12
 """In a higher dimension all axes are scanned at once, which is exact when the coordinates do not interact."""
 _DISTANCES = 2.0 ** np.arange(-12, 20, 0.25)  # in widths of the starting box
+_FAR_DEVIATIONS = 8
 _PEAK = 1.5
 """A maximum of σ this far above its values in the box may be a pole."""
 _GROWTH = 1.2
@@ -56,9 +57,17 @@ def find_degenerate(dynamics: Dynamics, box: Array) -> DegenerateBoundaries:
     return DegenerateBoundaries(*(np.stack(parts, axis=1) for parts in zip(*sides, strict=True)))
 
 
+def _scale_at(dynamics: Dynamics, x: Array) -> Array:
+    """A length for each axis at a point: its size, unless it lies far further from 0 than paths move."""
+    problem, size = dynamics.problem, np.abs(x) + (x == 0)
+    volatility = dynamics.volatility(problem.diffusion(problem.horizon / 2, x[:, None]), 1).ravel()
+    reach = _FAR_DEVIATIONS * volatility * np.sqrt(problem.horizon)
+    return np.where((reach > 0) & (reach < size / _FAR_DEVIATIONS), reach, size)
+
+
 def _scan(dynamics: Dynamics, box: Array, side: int) -> tuple[Array, ...]:
     outward, face, rows = 2 * side - 1, box[:, side], np.arange(len(box))
-    width = np.where(box[:, 1] > box[:, 0], box[:, 1] - box[:, 0], np.abs(face) + (face == 0))
+    width = np.where(box[:, 1] > box[:, 0], box[:, 1] - box[:, 0], _scale_at(dynamics, face))
 
     def look(positions: Array) -> tuple[Array, Array]:
         """The largest volatility, which is -1 where a coefficient is not finite, and the largest outward drift."""

@@ -84,9 +84,7 @@ def pilot_tracks(motion: Motion, start: float, x: Array, count: int, noise_scale
     """Times, and paths of shape (times, d, count) whose noise is scaled. A step across a barrier is not taken."""
     problem, rng = motion.dynamics.problem, fixed_generator()
     conditions, times = Conditions(problem), np.linspace(start, problem.horizon, TRACK_STEPS + 1)
-    barriers, stride = Barriers.of(conditions), 1
-    if motion.scheme != "exact":
-        stride = min(max(math.ceil(2 * _drift_rate(motion.dynamics, x) * (times[1] - start)), 2), 200)
+    barriers, stride = Barriers.of(conditions), track_stride(motion, start, x)
     tracks = [at := np.repeat(x[:, None], count, axis=1)]
     for first, end in pairwise(times):
         for event in problem.events:
@@ -97,6 +95,14 @@ def pilot_tracks(motion: Motion, start: float, x: Array, count: int, noise_scale
             at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
         tracks.append(at)
     return times, np.stack(tracks)
+
+
+def track_stride(motion: Motion, start: float, x: Array) -> int:
+    """The steps that keep a path stable over one of the `TRACK_STEPS` intervals."""
+    if motion.scheme == "exact":
+        return 1
+    interval = (motion.dynamics.problem.horizon - start) / TRACK_STEPS
+    return min(max(math.ceil(2 * _drift_rate(motion.dynamics, x) * interval), 2), 200)
 
 
 def _drift_rate(dynamics: Dynamics, x: Array) -> float:

@@ -97,7 +97,7 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
         row |= {
             name: float(own[name][0]) for name in ("stderr", "tolerance", "lower", "upper") if np.isfinite(own[name][0])
         }
-        sizes = {name: float(own[f"error_{name}"][0]) for name in SOURCES}
+        sizes = {name: float(own[f"error_{name}"][0]) for name in SOURCES if f"error_{name}" in own}
         row["sources"] = {name: size if math.isfinite(size) else None for name, size in sizes.items() if size}
         yield {**row, "trusted": bool(own["trusted"][0]), **facts}
 

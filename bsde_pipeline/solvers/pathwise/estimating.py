@@ -20,7 +20,9 @@ from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.given import given_value
-from bsde_pipeline.solvers.pathwise.regression.loop import Regression, rough_surrogate
+from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
+from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot, explore
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
@@ -28,6 +30,8 @@ from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
 from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
 
+_PILOT_VALUES = 10_000
+"""About the numbers that probes and pilot paths hold at once for each coordinate."""
 _PATIENCE = 10.0
 """If one tree needs more core-seconds than this, the regression method is tried, which takes a few."""
 _TREE_HANDICAP = 2.0
@@ -70,6 +74,7 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
         )
     if (known := given_value(problem, settings, time, x)) is not None:
         return Point(problem, settings, time, x, known)
+    require_memory(_PILOT_VALUES * len(x), f"{len(x):,} coordinates", "take fewer")
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
     if (reason := bubble_reason(problem, x, problem.horizon - time)) is not None:
         return Point(problem, settings, time, x, no_estimate(REGRESSION, settings.tolerance, reason))
@@ -79,9 +84,13 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     if plan is not None and plan.blows_up:
         reason = "The driver makes the solution blow up. Shorten the horizon, or give a time nearer the terminal value."
         return Point(problem, settings, time, x, no_estimate(TREE, settings.tolerance, reason))
-    if plan is not None and (plan.promising or _wants_tree(settings)):
+    if plan is not None and (_wants_tree(settings) or (plan.promising and affordable(plan.least_seconds, settings))):
+        steps = plan.sampler.interval.paths.substeps
+        require_budget(plan.least_seconds, settings, f"one tree of {steps:,} steps", "let 'estimate' choose its method")
         return Point(problem, settings, time, x, plan=plan)
-    return Point(problem, settings, time, x, pilot=_explored(problem, settings, time, x))
+    pilot = _explored(problem, settings, time, x)
+    require_room(pilot, settings)
+    return Point(problem, settings, time, x, pilot=pilot)
 
 
 def _explored(problem: Problem, settings: Settings, time: float, x: Array) -> Pilot:
@@ -112,17 +121,18 @@ def estimate_points(
 
 
 def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
+    tail = find_tail(point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds)
     if point.plan is None:
-        return Regression(point.explored(), point.settings, rounds).run()
-    tree = OneTree(point.plan, point.settings, rounds)
+        return Regression(point.explored(), point.settings, rounds, tail).run()
+    tree = OneTree(point.plan, point.settings, rounds, tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
     first = tree.run(_PATIENCE)
     if first.doubt is None or tree.capped:
         return first
-    if rounds.left <= 0.1 * rounds.budget:
+    if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):
         return first
-    regression = Regression(point.explored(), point.settings, rounds)
+    regression = Regression(pilot, point.settings, rounds, tail)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
     return reconciled(first, regression.run())

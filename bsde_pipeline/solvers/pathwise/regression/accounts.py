@@ -17,7 +17,9 @@ import numpy as np
 from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.solvers.pathwise.result import RARE
 from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
+from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.tangent.remainder import COLUMNS
 
 _BIAS_MARGIN = 1.0
@@ -144,6 +146,7 @@ class Accounts:
     """The obstacles at the start, if the runs left them out."""
     stops: bool = False
     """Whether stopped paths add an error of order 1, which an extrapolation of order 2 leaves in."""
+    tail: Tail = field(default_factory=Tail)
 
     def chosen(self, waiting: float) -> float:
         """u at the start: the continuation value, clipped to the obstacles there. An infinite value stays so."""
@@ -177,7 +180,7 @@ class Accounts:
         variance = np.einsum("k,i,kij,j->", strata**2, weights, moments.covariance, weights)
         return SampleMean(float(strata @ moments.mean @ weights), math.sqrt(max(variance, 0)), moments.count)
 
-    @property
+    @cached_property
     def value(self) -> float:
         return float(sum(part.mean for part in self.parts.values()))
 
@@ -257,7 +260,14 @@ class Accounts:
             SAMPLING: POINT_MARGIN * self.stderr(counts) + 1e-13 * abs(self.value),
             "remainder": sum(bias.bound(counts.get("remainder", 1)) for bias in self.surrogate_error),
             "time": math.hypot(change.bound(counts["ladder"]), share),
+            RARE: self.missed(counts),
         }
+
+    def missed(self, counts: Mapping[str, float]) -> float:
+        """The value on paths that are too rare for these counts."""
+        level, beta = self.design
+        shares = {"ladder" if level is None else "run": abs(1 - beta), "plain": abs(beta)}
+        return sum(share * self.tail.missed(counts[term], self.value) for term, share in shares.items() if share)
 
     @property
     def firm_biases(self) -> dict[str, float]:
@@ -277,7 +287,8 @@ class Accounts:
     def bounds(self) -> tuple[float, float]:
         """The tangent run, widened by its own errors, is a bound on one side if every remainder has one sign."""
         above, below = (self.remainder(True, **columns).mean > 1e-9 * abs(self.value) for columns in _SIGNS)
-        width = POINT_MARGIN * self.stderr({**self.counts, "remainder": math.inf}) + self.sources(self.counts)["time"]
+        sources = self.sources(self.counts)
+        width = POINT_MARGIN * self.stderr({**self.counts, "remainder": math.inf}) + sources["time"] + sources[RARE]
         lower, upper = self.tangent_run - width, self.tangent_run + width
         if above == below:
             return -math.inf, math.inf

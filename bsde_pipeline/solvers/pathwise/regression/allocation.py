@@ -18,9 +18,15 @@ from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
 from bsde_pipeline.solvers.pathwise.tangent.remainder import STAGES, Remainder, Stratum, strata_of
 from bsde_pipeline.solvers.pathwise.tangent.runs import Runs, Sampled, joined
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
-from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, path_seconds, plain_seconds
+from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, path_seconds, plain_seconds, sweep_seconds
 
-_FIRST_PATHS = 4096
+_FIRST_PATHS, _FEWEST_PATHS = 4096, 256
+_FIRST_SHARE, _SURE_SECONDS = 0.25, 0.25
+"""The first samples of each kind take no more than this share of the budget, or else these core-seconds."""
+_FIRST_INNER = 20
+"""About the paths that an outer point of the remainder costs, before that has been measured."""
+_AMPLE = 32
+"""Inner runs that may cost this many times their forecast are given no limit."""
 _FIRST_STAGES = 2
 _THRESHOLD = 3.0
 """The noise at which inner sampling ends at the first depth, in units of the tolerance."""
@@ -30,6 +36,13 @@ wrong choices must be met."""
 _LEAST_POINTS = 16
 _STRIDE = 1.15
 """The factor by which the search for the cheapest counts raises one of them."""
+
+
+def least_seconds(pilot: Pilot, scheme: TangentScheme) -> float:
+    """The core-seconds of the fewest samples that give a value, its bar and z. `scheme` is on the finest mesh."""
+    strata = len(strata_of(scheme, 0)) * (1.5 if pilot.model.has_obstacle else 1)
+    paths = 4 * _FEWEST_PATHS + strata * _LEAST_POINTS * _FIRST_INNER / 2 * (1 + pilot.model.is_steered)
+    return paths * path_seconds(scheme) + (6 + strata) * sweep_seconds(scheme)
 
 
 class Allocation:
@@ -52,25 +65,41 @@ class Allocation:
 
         levels: dict[Any, float] = dict(enumerate(map(path_seconds, schemes)))
         self.seconds = {"ladder": sum(levels.values()), "plain": plain_seconds(pilot.model), "slope": 2.2 * levels[0]}
-        self.seconds["remainder"] = 20 * len(self._strata) * levels[0]
-        self.design = Design(None, 0.0)
-        self.extend({"ladder": _FIRST_PATHS})
+        self.seconds["remainder"] = _FIRST_INNER * len(self._strata) * levels[0]
+        self.design, self._allowance = Design(None, 0.0), math.inf
+        paths = self.affordable("ladder", _FIRST_PATHS, _FEWEST_PATHS)
+        self.extend({"ladder": paths})
         self.design = best_design(self.moments["ladder"], pilot.order, {**levels, **self.seconds})
-        first = {"plain": 4 * _FIRST_PATHS * bool(self.design.beta)}
+        first = {"plain": self.affordable("plain", 4 * _FIRST_PATHS, paths) * bool(self.design.beta)}
         if self.design.level is not None:
-            self.seconds["run"], first["run"] = levels[self.design.level], _FIRST_PATHS
-        self.extend({**first, "remainder": self._first_points})
+            self.seconds["run"], first["run"] = levels[self.design.level], paths
+        self.extend(first)
+        self._begin_remainder()
         self.first_seconds = self.spent
 
     @property
     def spent(self) -> float:
         return self.rounds.spent - self._began
 
+    def affordable(self, term: str, wanted: float, least: float) -> int:
+        """The first count of a term: as wanted, unless the budget is too small."""
+        seconds = max(_FIRST_SHARE * self.rounds.budget, _SURE_SECONDS)
+        return int(max(min(wanted, seconds / self.seconds[term]), least))
+
+    def _begin_remainder(self) -> None:
+        if not self._strata:
+            return
+        count = self._first_points
+        seconds = max(self.rounds.left / 2, _FIRST_SHARE * self.rounds.budget, _SURE_SECONDS)
+        ample = seconds > _AMPLE * count * self.seconds["remainder"]
+        self._allowance = math.inf if ample else significant(seconds / count / len(self._strata), 1)
+        self.extend({"remainder": count})
+
     @property
     def _first_points(self) -> int:
         model = self.pilot.model
         points = _FIRST_CHOICES if model.events or model.has_obstacle else _FIRST_POINTS >> self.depth
-        return max(points // len(self._strata), _LEAST_POINTS) if self._strata else 0
+        return self.affordable("remainder", points // len(self._strata), _LEAST_POINTS) if self._strata else 0
 
     def deepen(self) -> bool:
         """Measure the remainder afresh with more inner samples, if that is possible and affordable."""
@@ -78,7 +107,7 @@ class Allocation:
             return False
         self.depth += 1
         del self.moments["remainder"]
-        self.extend({"remainder": self._first_points})
+        self._begin_remainder()
         return True
 
     @property
@@ -98,6 +127,7 @@ class Allocation:
             penalty.overshoot(self.schemes[0].mesh.longest_step) if penalty else 0.0,
             self.pilot.model.first_obstacles,
             self.pilot.stops,
+            self.pilot.tail,
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:
@@ -154,8 +184,10 @@ class Allocation:
         kind = "run" if term == "ladder" else term
         levels = (self.design.level,) if term == "run" else tuple(range(len(self.schemes)))
         seconds = count * self.seconds[term]
+        fixed = sum(sweep_seconds(self.schemes[level or 0]) for level in levels) * (term != "plain")
+        jobs = [(kind, levels, size) for size in chunks(count, seconds, fixed=fixed)]
+        seconds += len(jobs) * fixed
         self.rounds.spent += seconds
-        jobs = [(kind, levels, size) for size in chunks(count, seconds)]
         found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs, seconds)
         tail = Tally(count, largest=found["largest"])
         self.tails[term] = self.tails[term] + tail if term in self.tails else tail
@@ -180,14 +212,14 @@ class Allocation:
             )
             return {**whole.arrays(), "seconds": sum(taken for _, taken in results)}
 
-        sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth)
+        sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth, self._allowance)
         found = self.rounds.run(
             f"remainder at {count * strata:,} points",
             sampler,
             jobs,
             merge,
             seconds,
-            (sampler.threshold, sampler.stages),
+            (sampler.threshold, sampler.stages, sampler.allowance),
         )
         self.rounds.spent += float(found["seconds"])
         self.seconds["remainder"] = float(found["seconds"]) / count

@@ -22,7 +22,7 @@ from bsde_pipeline.solvers.pathwise.surrogate import index
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
-from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds, path_seconds
+from bsde_pipeline.solvers.pathwise.tangent.workload import fit_block, fit_seconds, pass_seconds, path_seconds, sweep_seconds
 from bsde_pipeline.streams import Streams
 
 _SCATTER = 0.3
@@ -44,8 +44,6 @@ _USELESS_BOUND = 100.0
 """A bound on û is dropped if it is this many times larger than any target."""
 _TRIMMED_SHARE = 0.01
 """The share of a block's paths, at either end, whose values the first pass does not take to the driver."""
-_HELD_VALUES = 2**22
-"""The most entries of x that a block of paths keeps for the backward sweep."""
 _RESULT_VALUES = 2**24
 """The most numbers that the tasks of one pass may return in all."""
 
@@ -66,9 +64,10 @@ def fit(rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights
     steps = np.array([max(station.step, station.weight) for station in mesh.stations])
     left = scheme.model.horizon - mesh.times + steps / 2
     blank = Surrogate(np.array(basis), mesh.times, mesh.closing, left, weights, none, none, none, none, none)
-    survey, seconds = _SURVEY_PATHS * 1.6 * path_seconds(scheme), paths * fit_seconds(scheme, basis)
-    rounds.spent += survey + seconds
-    jobs: list[tuple[Any, ...]] = [(count,) for count in chunks(_SURVEY_PATHS, survey)]
+    surveyed, fixed = min(_SURVEY_PATHS, paths), 2 * sweep_seconds(scheme)
+    survey, seconds = surveyed * 1.6 * path_seconds(scheme), paths * fit_seconds(scheme, basis)
+    rounds.spent += seconds_to_fit(scheme, basis, paths)
+    jobs: list[tuple[Any, ...]] = [(count,) for count in chunks(surveyed, survey, fixed=fixed)]
     frames = rounds.run(
         "survey",
         _RegressionPass(scheme, blank).survey,
@@ -79,12 +78,23 @@ def fit(rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights
     )
     blank = replace(blank, **frames)
     most = max(_RESULT_VALUES // (len(steps) * basis.size**2) // 2 * 2, 2)
-    jobs = [(count, learns) for count in chunks(paths, seconds, most)]
+    jobs = [(count, learns) for count in chunks(paths, seconds, most, fixed)]
     found = rounds.run(
         "regression", _RegressionPass(scheme, blank).regress, jobs, partial(_solved, scheme, basis, paths), seconds
     )
     surrogate = replace(blank, coefficients=found["coefficients"], bounds=found["bounds"])
     return Fit(surrogate, float(found["loss"]), found["weights"], float(found["learnt"]))
+
+
+def seconds_to_fit(scheme: TangentScheme, basis: Basis, paths: int) -> float:
+    return pass_seconds(scheme, basis, paths, min(_SURVEY_PATHS, paths))
+
+
+def values_to_fit(scheme: TangentScheme, basis: Basis) -> int:
+    """About the most numbers that a pass holds at once: the tasks' results and their sum, or the survey's."""
+    stations, d = len(scheme.mesh.stations), len(scheme.model.x)
+    results = 4 * stations * (basis.size**2 + index.MOMENTS * d)
+    return max(results, 3 * stations * (basis.features + 1) * _SURVEY_PATHS) + 4 * stations * d * fit_block(scheme)
 
 
 def _frames(floor: float, indexed: bool, parts: list[Array]) -> dict[str, Array]:
@@ -162,7 +172,7 @@ class _RegressionPass:
     def survey(self, streams: Streams, count: int) -> Array:
         """Each station's features and targets, of shape (stations, features + 1, count)."""
         rng, parts = streams.generator(), []
-        for size in blocks(count, self._block):
+        for size in blocks(count, fit_block(self.scheme)):
             visits, targets, _ = self._cloud(rng, size, False)
             features = [
                 self.blank.features(self.scheme.model, k, visit.states[-1])[0] for k, visit in enumerate(visits)
@@ -175,7 +185,7 @@ class _RegressionPass:
         moments = np.zeros((stations, basis.size + 1, basis.size + 1))
         additive = np.zeros((stations, index.MOMENTS, len(model.x) * learns))
         low, high, loss = np.full(stations, np.inf), np.full(stations, -np.inf), 0.0
-        for size in blocks(count, self._block):
+        for size in blocks(count, fit_block(self.scheme)):
             visits, targets, payoffs = self._cloud(rng, size, learns)
             least, most = self._range(visits, targets, payoffs)
             low, high = np.minimum(low, least), np.maximum(high, most)
@@ -187,11 +197,6 @@ class _RegressionPass:
                 if visit.index_data:
                     index.accumulate(*visit.index_data, residual - residual.mean(), additive[k])
         return {"moments": moments, "additive": additive, "low": low, "high": high, "loss": loss}
-
-    @property
-    def _block(self) -> int:
-        model = self.scheme.model
-        return min(model.block, max(_HELD_VALUES // (len(self.blank.times) * (len(model.x) + 4)), 16))
 
     def _cloud(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
         """Paths that no policy stops. Returns their visits, the hedged value from each station on, and the payoffs."""

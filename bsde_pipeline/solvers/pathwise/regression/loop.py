@@ -1,6 +1,7 @@
 """The regression method's loop: train a surrogate, measure, and then refine the mesh, retrain, or sample on."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice
-from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
+from bsde_pipeline.solvers.pathwise.limits import require_budget, require_memory
+from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation, least_seconds
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
 from bsde_pipeline.solvers.pathwise.regression.training import Training
-from bsde_pipeline.solvers.pathwise.result import REGRESSION, PointEstimate, no_estimate, shortfall
+from bsde_pipeline.solvers.pathwise.result import RARE, RARE_ADVICE, REGRESSION, PointEstimate, no_estimate, shortfall
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 
 _AIM = 0.96
 """The share of the tolerance that sampling aims at, so that the last round seldom falls just short."""
@@ -45,7 +48,11 @@ _RETRAINING_GAIN, _MOST_SETBACKS = 0.7, 2
 below 1. After `_MOST_SETBACKS`, the surrogate is no longer made richer to save samples."""
 _WEAK_FEEDBACK = 0.5
 """With less `Accounts.feedback` than this, more inner samples are tried before a richer surrogate."""
-_SLOPE_SHARE, _SLOPE_PAIRS = 0.05, 1024
+_SLOPE_SHARE, _SLOPE_PAIRS, _FEWEST_PAIRS = 0.05, 1024, 64
+_TRAINING_SHARE, _SURROGATE_SECONDS = 0.4, 1.0
+"""A first surrogate is fitted on fewer paths if it would take more than this share of the budget, and these seconds."""
+_MOST_VALUES = 2**28
+"""No later surrogate may hold more numbers at once, which is 2 GB. The machine has no say, or it would change bits."""
 
 
 class Attempt(NamedTuple):
@@ -71,26 +78,51 @@ class Attempt(NamedTuple):
 
 def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
     """A surrogate for `simulate`, at a point that one tree has estimated."""
-    rounds.budget = math.inf
+    rounds.budget = rounds.spent + max(rounds.budget, _SURROGATE_SECONDS)
+    training = Training(pilot, pilot.mesh, learns=pilot.learns).within(_TRAINING_SHARE * rounds.left)
     try:
-        return to_arrays(
-            Training(pilot, pilot.mesh, learns=pilot.learns).trained(rounds).richer().trained(rounds).schemes[0]
-        )
+        if training.least_seconds > rounds.left:
+            return {}
+        training = training.trained(rounds)
+        richer = training.richer()
+        return to_arrays((richer.trained(rounds) if richer.seconds < rounds.left else training).schemes[0])
     except NonFiniteError:
         return {}
+
+
+def require_room(pilot: Pilot, settings: Settings) -> None:
+    """Refuse a problem whose smallest attempt would overrun the budget or the memory."""
+    training, model = Training(pilot, pilot.mesh, learns=pilot.learns), pilot.model
+    dates = len(pilot.mesh.ends) - 2
+    cause = f"{len(model.x):,} coordinate{'s' * (len(model.x) > 1)} and {pilot.mesh.steps:,} steps"
+    mend = "take fewer dates" if 8 * dates > pilot.mesh.steps else "shorten the horizon, or take fewer coordinates"
+    mend = "raise solver.paths.step" if settings.paths.step else mend
+    require_budget(_least_seconds(training), settings, cause, mend)
+    require_memory(training.values, cause, mend)
+
+
+def can_start(pilot: Pilot, seconds: float) -> bool:
+    """Whether the smallest attempt takes no more than these core-seconds."""
+    return _least_seconds(Training(pilot, pilot.mesh, learns=pilot.learns)) <= seconds
+
+
+def _least_seconds(training: Training) -> float:
+    return training.least_seconds + least_seconds(training.pilot, training.latest)
 
 
 class Regression:
     """The regression method at one point. Making it trains a first surrogate, so that its cost can be forecast."""
 
-    def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds) -> None:
+    def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds, tail: Tail) -> None:
+        pilot = replace(pilot, tail=tail)
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
         self._failure, self._setbacks = "", 0
         for retry in range(1 if settings.paths.step or not pilot.order else _RETRIES):
-            if retry and 8 * rounds.spent > rounds.budget:
+            training = Training(pilot, pilot.mesh.scaled(4**retry), learns=pilot.learns)
+            if retry and (8 * rounds.spent > rounds.budget or _least_seconds(training) > rounds.left):
                 break
-            if self._try(Training(pilot, pilot.mesh.scaled(4**retry), learns=pilot.learns)):
+            if self._try(training.within(max(_TRAINING_SHARE * rounds.left, _SURROGATE_SECONDS))):
                 break
 
     def _try(self, training: Training) -> bool:
@@ -152,6 +184,8 @@ class Regression:
         """Start again with a finer mesh, a richer surrogate or more inner samples, if that is called for."""
         (training, sampling), tolerance, needed = self._now, self.tolerance, self.seconds_needed
         accounts, biases = sampling.accounts, sampling.accounts.firm_biases
+        if accounts.missed(accounts.counts) > max(tolerance, self._now.bar / 2):  # Only more paths can help.
+            return False
         if math.isinf(self._now.bar):
             return self._lessen("time", 1)
         finer, worth = training.finer(2), needed / _WORTH_RETRAINING
@@ -215,7 +249,7 @@ class Regression:
 
     def _restart(self, training: Training, factor: int) -> bool:
         affordable = training.seconds + factor**1.5 * self._now.sampling.first_seconds <= self.rounds.left / 2
-        return affordable and self._try(training)
+        return affordable and training.values <= _MOST_VALUES and self._try(training)
 
     def _sample(self) -> bool:
         """Take one more round, unless what is left of the budget could hardly lower the bar."""
@@ -240,7 +274,8 @@ class Regression:
 
     def _estimate(self, attempt: Attempt) -> PointEstimate:
         (training, sampling), sources, tolerance = attempt, attempt.sources, self.tolerance
-        sampling.extend({"slope": max(_SLOPE_SHARE * self.rounds.spent / sampling.seconds["slope"], _SLOPE_PAIRS)})
+        pairs = sampling.affordable("slope", _SLOPE_PAIRS, _FEWEST_PAIRS)
+        sampling.extend({"slope": max(_SLOPE_SHARE * self.rounds.spent / sampling.seconds["slope"], pairs)})
         accounts, z, error = sampling.accounts, sampling.moments["slope"], attempt.bar
         lower, upper = accounts.bounds() if math.isfinite(error) else (-math.inf, math.inf)
         facts = {
@@ -271,6 +306,8 @@ class Regression:
         sources, settings, training = attempt.sources, self.settings, self._now.training
         largest = max(sources, key=lambda name: sources[name])
         accounts = attempt.sampling.accounts
+        if largest == RARE:
+            return f"{RARE_ADVICE} {grid_advice(self.pilot.model.motion.dynamics.problem)}"
         if settings.sampling.max_samples and 1.1 * sum(accounts.counts.values()) > settings.sampling.max_samples:
             return "Sampling ended at its cap. Raise solver.sampling.max_samples or solver.tolerance."
         if largest == "time" and settings.paths.step:

@@ -1,13 +1,13 @@
 """What pilot paths give the regression method: the model at the point, the features, and a first mesh."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from bsde_pipeline.analysis.flows import flows
-from bsde_pipeline.analysis.from_point import TRACK_STEPS, pilot_tracks, probe_from_point
+from bsde_pipeline.analysis.from_point import TRACK_STEPS, pilot_tracks, probe_from_point, track_stride
 from bsde_pipeline.analysis.region import stiffness
 from bsde_pipeline.analysis.timeline import Timeline
 from bsde_pipeline.arrays import Array, fixed_generator, significant
@@ -16,15 +16,19 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.motion import Motion
-from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem import Coefficient, Problem, payoff
+from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
+from bsde_pipeline.solvers.pathwise.limits import require_budget
+from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction, graph_of
 from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
+from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, move_seconds
 
 _MIDDLE = TRACK_STEPS // 2
 """The index of the pilot paths' time at which coefficients are probed."""
@@ -62,6 +66,8 @@ class Pilot:
     learns: bool
     """Whether the formulas gave too few features to start without the learnt index."""
     notes: list[str]
+    tail: Tail = field(default_factory=Tail)
+    """What the search for rare paths found, once it has run."""
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
@@ -69,6 +75,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     barriers, d = Barriers.of(Conditions(problem)), len(x)
     motion, timeline = _motion(problem, settings, start, x)
     count = min(max(_PILOT_VALUES // d, 128), 2048)
+    seconds = 2 * count * TRACK_STEPS * track_stride(motion, start, x) * move_seconds(motion)
+    require_budget(seconds, settings, f"{d:,} coordinates and these dynamics", "take fewer coordinates")
     times, tracks = pilot_tracks(motion, start, x, count, 1.0)
     ends, middle = tracks[-1], tracks[_MIDDLE][:, :64]
     terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
@@ -84,11 +92,13 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
 
     events = tuple(event for event in problem.events if event.time >= start)
     obstacles = tuple(filter(None, (lower, upper)))
-    graphs = [field.graph for field in (terminal, *obstacles)]
+    graphs = [given.graph for given in (terminal, *obstacles)]
     at = {"t": times[_MIDDLE], "x": middle, "y": payoffs[:64]}
-    for value in {id(event.value): event.value for event in events if event.value is not None}.values():
-        graphs.append(graph_of(value, at, value(at["t"], middle, at["y"])))
-    graphs.append(reaction.graph)
+    values = {event.name: event.value for event in events if event.value is not None}
+    paying = {name: graph_of(value, at, value(at["t"], middle, at["y"])) for name, value in values.items()}
+    linear = frozenset(name for name, graph in paying.items() if graph is not None and graph.is_linear(["y"]))
+    dated = frozenset(name for name, graph in paying.items() if _is_abrupt_in_time(values[name], graph))
+    graphs += [*paying.values(), reaction.graph]
     learns = any(graph is None for graph in graphs)
     for coefficient in (problem.drift, problem.diffusion):
         graphs += filter(None, [graph_of(coefficient, at, coefficient(at["t"], middle))])
@@ -98,7 +108,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     features = find_features(graphs, axes, times, tracks, chart.logged, early)
     conditions = Conditions(problem, timeline.breaks, (lower, upper))
     model = PointModel(
-        start, x, motion, reaction, terminal, obstacles, conditions, tuple(features), chart, size, spread
+        start, x, motion, reaction, terminal, obstacles, conditions, tuple(features), chart, size, spread, linear, dated
     )
     decays = _decays(reaction, times, tracks, payoffs)
     if not (model.has_obstacle or events) and (penalty := Penalty.among(reaction, decays, problem.horizon - start)):
@@ -113,6 +123,12 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
     stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _rare_payment(model, times, tracks)
     return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, _notes(model, ends))
+
+
+def _is_abrupt_in_time(value: Coefficient, graph: Graph | None) -> bool:
+    if graph is None or "t" in value.knots:
+        return "t" in value.uses
+    return not all(graph.up_to(slot).is_smooth for slot, uses in enumerate(graph.uses) if uses == {"t"})
 
 
 def _first_mesh(
@@ -139,6 +155,7 @@ def _first_mesh(
             marks.update(closing)
             layers += closing[1:]
     ends = (start, *sorted(mark for mark in {*marks, *layers} if start < mark < horizon), horizon)
+    require_budget(duration / step * CALL_SECONDS, settings, f"{duration / step:,.0f} steps", "raise solver.paths.step")
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
     cells = tuple(
         max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bsde_pipeline.solvers.pathwise.regression.fitting import fit
+from bsde_pipeline.solvers.pathwise.regression.fitting import fit, seconds_to_fit, values_to_fit
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
@@ -14,12 +14,16 @@ from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
 from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
-from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds
 
 _BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
 """For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
 _FIRST_PATHS, _MORE_PATHS = 4096, 3
+_FEWEST_PATHS = 256
+_USUAL_PASSES, _PASSES_WITH_OBSTACLE = 3, 5
+"""In passes on the finest mesh. An obstacle needs a surrogate on each mesh of the ladder."""
 _MOST_PASSES = 12
+_KEPT_FOR_SAMPLES, _SURE_SECONDS = 0.1, 1.0
+"""No pass is begun that would leave less than this share of the budget, once so many core-seconds are spent."""
 _SETTLED = 0.85
 """The passes have settled once the loss stays within this ratio of the one before."""
 _MANY_CHOICES = 64
@@ -44,6 +48,8 @@ class Training:
     """The mesh's surrogate; and with an obstacle, those for a half and a quarter of its steps, which have their own
     policies."""
     loss: float = math.inf
+    first_paths: int = _FIRST_PATHS
+    """The paths of a pass in the first grade."""
 
     @property
     def meshes(self) -> list[StationMesh]:
@@ -61,8 +67,31 @@ class Training:
     @property
     def seconds(self) -> float:
         """The modelled core-seconds that `trained` takes."""
-        scheme = self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
-        return (5 if self.pilot.model.has_obstacle else 3) * self._paths * fit_seconds(scheme, self._basis(self.learns))
+        passes = _PASSES_WITH_OBSTACLE if self.pilot.model.has_obstacle else _USUAL_PASSES
+        return passes * seconds_to_fit(self.latest, self._basis(self.learns), self._paths)
+
+    @property
+    def least_seconds(self) -> float:
+        """The same if the budget is spent, and so ends the passes on each mesh after one."""
+        cheapest = seconds_to_fit(self.latest, self._basis(self.learns), _FEWEST_PATHS)
+        return 2 * cheapest if self.pilot.model.has_obstacle else cheapest
+
+    @property
+    def values(self) -> int:
+        """About the most numbers that `trained` holds at once."""
+        return values_to_fit(self.latest, self._basis(self.learns))
+
+    @property
+    def latest(self) -> TangentScheme:
+        """The finest mesh, with the surrogate so far if there is one."""
+        return self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
+
+    def within(self, seconds: float) -> "Training":
+        """This training, with fewer paths if it would take longer."""
+        training = self
+        while training.seconds > seconds and training.first_paths > _FEWEST_PATHS:
+            training = replace(training, first_paths=training.first_paths // 2)
+        return training
 
     def finer(self, factor: int) -> "Training":
         mesh = self.mesh.scaled(factor)
@@ -94,7 +123,7 @@ class Training:
 
     @property
     def _paths(self) -> int:
-        return _FIRST_PATHS * _MORE_PATHS**self.grade
+        return self.first_paths * _MORE_PATHS**self.grade
 
     def _basis(self, indexed: bool) -> Basis:
         return Basis(sum(feature.count for feature in self.pilot.model.features) + indexed, *_BASES[self.grade])
@@ -123,21 +152,23 @@ class Training:
         losses: list[float] = []
         fits: list[Surrogate | None] = [scheme.surrogate]
         while len(losses) < _MOST_PASSES:
+            before = rounds.spent
             found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns)
+            spent = rounds.left - (rounds.spent - before) < _KEPT_FOR_SAMPLES * rounds.budget and rounds.spent > _SURE_SECONDS
             losses.append(found.loss)
             # A pass tells the loss of the surrogate that it followed, which is the one before its own.
             if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):
                 break
             fits.append(found.surrogate)
             scheme = TangentScheme(model, mesh, found.surrogate)
-            if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING:
+            if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING and not spent:
                 learns, on_trial, least = False, False, least - 1
                 continue
             if on_trial and len(losses) == 3 and losses[2] > losses[1] * bearable:
                 return fits[1] or found.surrogate, losses[1], False
             weights = found.weights if found.weights.size and learns else weights
             settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
-            if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or rounds.left <= 0:
+            if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or spent:
                 return found.surrogate, found.loss, learns
             if len(losses) > least + 1 and min(losses[-2:]) > _SETTLED * min(losses[1:-2]):  # It only wavers.
                 break

@@ -1,4 +1,4 @@
-"""Rounds of tasks, one graph after another. Their results are stored, so that a resumed run need not repeat them."""
+"""Rounds of tasks, one after another. Their results are stored, so that a resumed run need not repeat them."""
 
 import hashlib
 import math
@@ -19,6 +19,10 @@ _SCHEDULING_SECONDS = 0.003
 """The scheduler's serial time for each task, which no number of workers lessens."""
 _UNDIVIDED_SECONDS = 0.02
 _MOST_TASKS = 8192
+_FIXED_SHARE = 0.25
+_GRAPH_SECONDS, _GRAPH_SHARE = 3.0, 1 / 40
+"""A round is run as several graphs, with a report after each, if it is longer than these core-seconds and this share of
+the budget. A large budget is meant for many workers, which need large graphs."""
 
 
 class Rounds:
@@ -34,6 +38,14 @@ class Rounds:
     def left(self) -> float:
         """What is left of the budget, in modelled core-seconds."""
         return self.budget - self.spent
+
+    def generator(self) -> np.random.Generator:
+        """Random numbers for work outside the rounds."""
+        return self._streams.under(0).generator()
+
+    def report(self, label: str) -> None:
+        """Tell of work that goes on outside the rounds."""
+        self._observer(Progress(f"point {self._streams.key[0] + 1} ({label})", 0, 1))
 
     def run(
         self,
@@ -56,8 +68,13 @@ class Rounds:
         title = f"point {self._streams.key[0] + 1}, round {self._number} ({label})"
         tasks = [(self._streams.under(self._number, index), *job) for index, job in enumerate(jobs)]
         self._observer(Progress(title, 0, len(tasks)))
-        results = self._runner.map("estimate", (*self._streams.key, self._number), function, tasks, seconds / len(jobs))
-        self._observer(Progress(title, len(tasks), len(tasks)))
+        results: list[Any] = []
+        per_task = seconds / len(jobs)
+        size = 2 * math.ceil(max(_GRAPH_SECONDS, _GRAPH_SHARE * self.budget) / (per_task + 1e-9) / 2)
+        for first in range(0, len(tasks), size):
+            key = (*self._streams.key, first, self._number)
+            results += self._runner.map("estimate", key, function, tasks[first : first + size], per_task)
+            self._observer(Progress(title, len(results), len(tasks)))
         merged = {name: np.array(values, order="C") for name, values in merge(results).items()}
         if self._shelf is not None:
             self._shelf.put(self._history, merged)
@@ -72,8 +89,9 @@ def task_count(seconds: float) -> int:
     return min(2 * math.ceil(min(seconds / _TASK_SECONDS, math.sqrt(seconds / _SCHEDULING_SECONDS)) / 2), _MOST_TASKS)
 
 
-def chunks(count: int, seconds: float, most: int = _MOST_TASKS) -> list[int]:
-    """The sizes of the tasks for `count` samples, which take `seconds` in all."""
+def chunks(count: int, seconds: float, most: int = _MOST_TASKS, fixed: float = 0.0) -> list[int]:
+    """The sizes of the tasks for `count` samples, which take `seconds` in all, and `fixed` more in each task."""
+    most = min(most, max(int(_FIXED_SHARE * seconds / fixed), 2)) if fixed else most
     tasks = min(task_count(seconds), most, max(count // 16, 1)) if seconds > _UNDIVIDED_SECONDS else 1
     return [(count + task) // tasks for task in range(tasks)]
 

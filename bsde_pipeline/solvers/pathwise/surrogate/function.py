@@ -103,8 +103,10 @@ class Surrogate:
         """The surrogate for another mesh's stations. Each takes the nearest fit that lies in its own stretch."""
         nudged = times + np.where(closing, -1e-9, 1e-9) * (self.times[-1] - self.times[0])
         stretch = np.searchsorted(self.times[self.closing], nudged).clip(max=self.closing.sum() - 1)
-        own = np.cumsum(self.closing) - self.closing == stretch[:, None]
-        nearest = np.where(own, np.abs(self.times - nudged[:, None]), np.inf).argmin(axis=1)
+        lasts = np.flatnonzero(self.closing)
+        first, last = np.append(0, lasts + 1)[stretch], lasts[stretch]
+        later = np.searchsorted(self.times, nudged).clip(first + 1, last)
+        nearest = later - (nudged - self.times[later - 1] <= self.times[later] - nudged)
         taken = {name: values[nearest] for name, values in self.arrays().items() if name != "shape"}
         return replace(self, **taken)
 

@@ -26,6 +26,8 @@ class StationCondition:
 
     Any other station lies just before its time and within the faces, so that only the obstacles act there.
     """
+    linear: frozenset[str]
+    """The names of the events whose value is seen to be linear in y, like a coupon."""
 
     @property
     def events(self) -> list[Event]:
@@ -35,11 +37,11 @@ class StationCondition:
     def chooses(self) -> bool:
         """Whether its tangent may depend on the surrogate."""
         problem = self.conditions.problem
-        return bool(problem.obstacle or problem.upper_obstacle) or any(event.value for event in self.events)
+        return bool(problem.obstacle or problem.upper_obstacle) or any(event.value and event.name not in self.linear for event in self.events)
 
     def slope_bound(self, kept: Array | float) -> Array:
         """A bound on the slope that a better policy may have in the continuation value, where this one has `kept`."""
-        return np.where(kept == 0, 1.0, np.abs(kept))
+        return np.where(kept == 0, 1.0, kept)
 
     def states(self, x: Array) -> list[Array]:
         """X before each event, and after the last."""

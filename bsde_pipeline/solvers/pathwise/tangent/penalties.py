@@ -43,7 +43,7 @@ class Penalty:
         return cls(reaction, rate) if found and not reaction.uses_gradient else None
 
     def flow(self, conditions: Conditions, time: float, weight: float) -> "PenaltyFlow":
-        return PenaltyFlow(conditions, None, time, False, self.reaction, weight)
+        return PenaltyFlow(conditions, None, time, False, frozenset(), self.reaction, weight)
 
     def layers(self, start: float, horizon: float, x: Array, payoffs: Array) -> list[float]:
         """The ends of the short stretches before the horizon, if the penalty acts on `payoffs`, which is g at x.

@@ -38,6 +38,10 @@ class PointModel:
     """The scale of u."""
     spread: Array
     """Each coordinate's standard deviation at the horizon. It is never 0."""
+    linear_events: frozenset[str]
+    """The names of the events whose value is seen to be linear in y."""
+    dated_events: frozenset[str]
+    """The names of the events whose value may change abruptly from one date to the next."""
     penalty: Penalty | None = None
     """A stiff penalty, if the driver is one. `reaction` is then 0."""
 
@@ -98,7 +102,7 @@ class PointModel:
         """The condition at a station, or None if nothing acts there."""
         if self.penalty is not None:
             return self.penalty.flow(self.conditions, time, self.penalty.lead) if time < self.horizon else None
-        condition = StationCondition(self.conditions, self.motion.dynamics.limits, time, opening)
+        condition = StationCondition(self.conditions, self.motion.dynamics.limits, time, opening, self.linear_events)
         return condition if condition.events or self.obstacles else None
 
     def payoff(self, x: Array) -> Array:

@@ -72,6 +72,8 @@ class Remainder:
     threshold: float
     """Inner sampling at a point ends once its noise could change the whole sum by less, were all points like it."""
     stages: int
+    allowance: float
+    """The core-seconds for each outer point, beyond which no further stage is begun."""
 
     def __call__(self, streams: Streams, strata: tuple[Stratum, ...], count: int) -> tuple[list[Moments], float]:
         """The moments of `COLUMNS` in each stratum, and the modelled seconds that they took."""
@@ -84,7 +86,7 @@ class Remainder:
                 count, most if len(stations) == 1 else min(max(count // _DRAWS, _POINTS_PER_DRAW), most)
             ):
                 points = _OuterPoints(scheme, int(rng.choice(stations)), size, rng)
-                parts.append(Moments.of(len(stations) * points.measure(threshold, self.stages)))
+                parts.append(Moments.of(len(stations) * points.measure(threshold, self.stages, size * self.allowance)))
                 seconds += points.seconds
             found.append(reduce(add, parts))
         return found, seconds
@@ -93,15 +95,18 @@ class Remainder:
 def strata_of(scheme: TangentScheme, level: int) -> list[Stratum]:
     """The strata of the stations at which the remainder is measured.
 
-    A station with an event has its own. The others share a few, from which each block of points draws one station.
+    Stations of one kind share a few, from which each block of points draws one station. A station with an event has
+    its own, unless the same events come on many dates.
     """
-    measured, alone = (
-        _measured(scheme),
-        [k for k, condition in enumerate(scheme.conditions) if condition and condition.events],
-    )
-    shared = [k for k in measured if k not in alone]
-    groups = np.array_split(shared, min(len(shared), _MOST_STRATA)) if shared else []
-    return [(level, (k,)) for k in measured if k in alone] + [(level, tuple(map(int, group))) for group in groups]
+    kinds: dict[tuple[object, ...], list[int]] = {}
+    for k in _measured(scheme):
+        condition = scheme.conditions[k]
+        names = tuple(event.name for event in condition.events) if condition else ()
+        kinds.setdefault(names if scheme.model.dated_events.isdisjoint(names) else (k,), []).append(k)
+    alone = sorted(k for kind, own in kinds.items() if kind and len(own) <= 2 * _MOST_STRATA for k in own)
+    shared = [own for kind, own in kinds.items() if not kind or len(own) > 2 * _MOST_STRATA]
+    groups = [group for own in shared for group in np.array_split(own, min(len(own), _MOST_STRATA))]
+    return [(level, (k,)) for k in alone] + [(level, tuple(map(int, group))) for group in groups]
 
 
 def _measured(scheme: TangentScheme) -> list[int]:
@@ -127,7 +132,7 @@ class _OuterPoints:
             at, choice = scheme.arrive(k, x, k > 0 or not self.model.defers_first_choice), _choice(scheme, k)
             leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if passed.step else None)
             x, discount = leg.x, discount * at.kept * leg.growth
-            unstopped *= leg.growth * (choice.slope_bound(at.kept) if choice else 1.0)
+            unstopped *= leg.growth * (choice.slope_bound(at.kept) if choice else at.kept)
         self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.defers_first_choice)
         self.x, self.y, self.gradient = self.at.x, self.at.view.value, self.at.view.gradient
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
@@ -160,7 +165,7 @@ class _OuterPoints:
         best = self.conditions.before([state[:, on] for state in self.at.states], y)
         return np.asarray(self.unstopped[on] * (best - paid - kept * y))
 
-    def measure(self, threshold: float, stages: int) -> Array:
+    def measure(self, threshold: float, stages: int, allowance: float) -> Array:
         count = len(self.y)
         columns = np.zeros((len(COLUMNS), count))
         columns[-2:], direction = self._curvature()
@@ -168,7 +173,7 @@ class _OuterPoints:
         on = np.flatnonzero(columns[-2:].any(axis=0) | ((self.conditions is not None) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, 1 + len(self.scales), count)), np.zeros(count)
         for stage, samples in enumerate(STAGES[: stages + _EXTRA_STAGES], 1):
-            if not len(on):
+            if not len(on) or (stage > 1 and self.seconds + self._inner_seconds(len(on) * _GROUPS * samples) > allowance):
                 break
             sums[..., on] += self._inner(on, samples, direction)
             taken[on] += samples
@@ -294,6 +299,9 @@ class _OuterPoints:
             self.range = min(self.range[0], paid.min()), max(self.range[1], paid.max())
             starts = np.flatnonzero(np.diff(own, prepend=-1))
             sums[:, own[starts]] += np.add.reduceat(errors, starts, axis=1)
-            stations = len(self.scheme.mesh.stations) - self.index
-            self.seconds += stations * (size * (1 + self.sloped) * station_seconds(self.scheme) + CALL_SECONDS / 2)
+            self.seconds += self._inner_seconds(size)
         return sums.reshape(len(sums), len(on), _GROUPS).transpose(2, 0, 1)
+
+    def _inner_seconds(self, count: int) -> float:
+        stations = len(self.scheme.mesh.stations) - self.index
+        return stations * (count * (1 + self.sloped) * station_seconds(self.scheme) + CALL_SECONDS / 2)

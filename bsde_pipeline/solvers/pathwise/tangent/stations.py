@@ -52,7 +52,7 @@ class StationMesh:
     def longest_step(self) -> float:
         return max(station.step for station in self.stations)
 
-    @property
+    @cached_property
     def times(self) -> Array:
         return np.array([station.time for station in self.stations])
 

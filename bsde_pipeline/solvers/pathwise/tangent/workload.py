@@ -1,5 +1,6 @@
 """A model of the regression method's core-seconds. It uses no clock, so that a budget acts alike on every machine."""
 
+from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
@@ -10,6 +11,10 @@ from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 _NANOSECOND = 1e-9
 CALL_SECONDS = 2e-4
 """The fixed cost of a station, however few its paths."""
+_SOLVE_SECONDS = 1e-3
+"""The cost of one station's frame and least squares, in a pass of the regression."""
+_HELD_VALUES = 2**22
+"""The most entries of x that a block of paths keeps for the backward sweep of such a pass."""
 
 
 def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
@@ -28,9 +33,9 @@ def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
     return float(sum(1 if step.operation == "index" else size for step, size in zip(steps, sizes, strict=True)))
 
 
-def _move(model: PointModel) -> float:
-    motion, d = model.motion, len(model.x)
+def _move(motion: Motion) -> float:
     problem = motion.dynamics.problem
+    d = problem.dimension
     dense = (len(problem.diffusion.shape) == 2) + (motion.shared_correlation is None)
     if motion.scheme == "exact":
         return d * (6 + 4 * motion.lognormal.any() + 0.7 * d * dense)
@@ -38,16 +43,21 @@ def _move(model: PointModel) -> float:
     return motion.width * per_normal + d * (d * dense + 150 * (motion.edges is not None))
 
 
+def move_seconds(motion: Motion) -> float:
+    """The cost of one step of one path."""
+    return _NANOSECOND * _move(motion)
+
+
 def plain_seconds(model: PointModel) -> float:
     """The cost of one step to the horizon, and of the payoff there."""
-    return _NANOSECOND * (10 + _move(model) + _graph(model.terminal.graph, len(model.x)))
+    return _NANOSECOND * (10 + _move(model.motion) + _graph(model.terminal.graph, len(model.x)))
 
 
 def station_seconds(scheme: TangentScheme) -> float:
     """The cost of one path at one station."""
     model, d = scheme.model, len(scheme.model.x)
     reaction = model.reaction
-    cost = 70 + _move(model) + 2.5 * d
+    cost = 70 + _move(model.motion) + 2.5 * d
     calls = 1 if reaction.linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
@@ -57,6 +67,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     if model.penalty is not None:
         cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
     cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
+    cost += len(model.events) * (20 + 8 * d) / len(scheme.mesh.stations)
     for feature in model.features:
         if isinstance(feature, Extreme | Statistic):
             cost += 10 + 2.5 * _graph(feature.graph, d) + (12 * d + 80 if isinstance(feature, Extreme) else d)
@@ -69,6 +80,23 @@ def station_seconds(scheme: TangentScheme) -> float:
 
 def path_seconds(scheme: TangentScheme) -> float:
     return station_seconds(scheme) * len(scheme.mesh.stations)
+
+
+def sweep_seconds(scheme: TangentScheme) -> float:
+    """The fixed cost of taking one block of paths through all stations."""
+    return len(scheme.mesh.stations) * CALL_SECONDS / 2 + len(scheme.model.events) * CALL_SECONDS / 2
+
+
+def fit_block(scheme: TangentScheme) -> int:
+    """The number of paths that a pass of the regression steps together."""
+    return min(scheme.model.block, max(_HELD_VALUES // (len(scheme.mesh.stations) * (len(scheme.model.x) + 4)), 16))
+
+
+def pass_seconds(scheme: TangentScheme, basis: Basis, paths: int, surveyed: int) -> float:
+    """The cost of one pass of the regression, with its survey."""
+    blocks = sum(max(count / fit_block(scheme), 1) for count in (paths, surveyed))
+    fixed = 2 * blocks * sweep_seconds(scheme) + len(scheme.mesh.stations) * _SOLVE_SECONDS
+    return fixed + paths * fit_seconds(scheme, basis) + surveyed * 1.6 * path_seconds(scheme)
 
 
 def fit_seconds(scheme: TangentScheme, basis: Basis) -> float:

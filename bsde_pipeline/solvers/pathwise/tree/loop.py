@@ -13,12 +13,12 @@ from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice
-from bsde_pipeline.solvers.pathwise.result import TREE, PointEstimate, no_estimate, shortfall
+from bsde_pipeline.solvers.pathwise.result import RARE, RARE_ADVICE, TREE, PointEstimate, no_estimate, shortfall
 from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds, chunks
+from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
 from bsde_pipeline.solvers.pathwise.tree.plan import MOST_DEGREE, PointPlan
-from bsde_pipeline.steppers.branching.workload import particle_seconds
 from bsde_pipeline.streams import Streams
 
 _CHUNK_SECONDS = 0.1
@@ -39,8 +39,9 @@ _ALLOW_REGRESSION = (
 class OneTree:
     """The one-tree method at one point."""
 
-    def __init__(self, plan: PointPlan, settings: Settings, rounds: Rounds) -> None:
+    def __init__(self, plan: PointPlan, settings: Settings, rounds: Rounds, tail: Tail) -> None:
         self.plan, self.settings, self.rounds = plan, settings, rounds
+        self._tail = tail.reweighted(plan.sampler.weight)
         self._tallies: dict[str, Tally] = {}
         self._sources: dict[str, float] = {"polynomial": plan.fit_error}
         self._patience = math.inf
@@ -90,11 +91,13 @@ class OneTree:
         rounding = _ROUNDING * abs(value)
         if rounding > max(self.plan.scale, tolerance) and not self.plan.explodes:  # No digit of u can be left.
             raise _Runaway
-        sources = {**self._sources, "sampling": _noise(tallies, room) + rounding}
+        missed = self._tail.missed(tallies[self.plan.sampler.terms[0]].count, value)
+        sources = {**self._sources, "sampling": _noise(tallies, room) + rounding, RARE: missed}
         doubt = self._doubt(tallies, sources, tolerance)
         if self.plan.explodes or heavy:
             sources["sampling"], self.seconds_needed = math.inf, math.inf
         self.capped = not heavy and 1.1 * samples > (self.settings.sampling.max_samples or math.inf)
+        self.seconds_needed = math.inf if missed > 0.1 * tolerance else self.seconds_needed
         found = PointEstimate(value, _stderr(tallies), samples, sources, tolerance, TREE, doubt)
         return found if math.isinf(found.error) else self._with_z(found)
 
@@ -128,23 +131,21 @@ class OneTree:
                 ):
                     break
             bias = (gap + 2 * noise) / gain
-            if bias <= tolerance / 3 or self.settings.paths.step or gap < 2 * noise or self.rounds.left <= 0:
+            if bias <= tolerance / 3 or self.settings.paths.step or gap < 2 * noise:
                 return bias
             factor = (6 * gap / gain / tolerance) ** (1 if paths.scheme == "euler" else 0.5)
-            self.plan = self.plan.with_substeps(2 * math.ceil(paths.substeps * min(max(factor, 1.5), 4) / 2))
+            finer = self.plan.with_substeps(2 * math.ceil(paths.substeps * min(max(factor, 1.5), 4) / 2))
+            if finer.least_seconds > self.rounds.left:
+                return bias
+            self.plan = finer
 
     def _seconds(self, term: str, coupled: bool) -> float:
-        """The modelled cost of one sample."""
-        sampler = self.plan.sampler
-        particles = 2 + (term == "trees") * 10 * math.exp(0.8 * sampler.thinning.density)
-        if sampler.law is not None:
-            particles = 2 * sampler.law.expected_size(sampler.interval.end - sampler.interval.start)
-        return particle_seconds(None, sampler.interval.paths) * particles * (1.5 if coupled else 1)
+        return self.plan.seconds(term) * (1.5 if coupled else 1)
 
     def _first(self, coupled: bool) -> dict[str, Tally]:
         unseen = 0.0 if coupled else self.plan.unseen
         tallies = {term: Tally(unseen=0.0 if term == "trees" else unseen) for term in self.plan.sampler.terms}
-        cap, least = self.settings.sampling.max_samples or math.inf, min(max(2048, 100 / self.plan.briefest), 2**22)
+        cap, least = self.settings.sampling.max_samples or math.inf, self.plan.fewest_samples
         self._sample(
             tallies,
             {
@@ -218,6 +219,7 @@ class OneTree:
         advice = {
             "polynomial": f"No polynomial of degree up to {self.settings.polynomials.degree or MOST_DEGREE} fits the "
             f"driver well enough over the solution's range. {_ALLOW_REGRESSION}",
+            RARE: f"{RARE_ADVICE} {grid_advice(self.plan.sampler.interval.paths.dynamics.problem)}",
             "paths": f"Its largest source is the paths' step. {mend}",
             "sampling": f"Sampling ended at the budget or its cap. Raise {cap}solver.budget or solver.tolerance. "
             + grid_advice(self.plan.sampler.interval.paths.dynamics.problem),

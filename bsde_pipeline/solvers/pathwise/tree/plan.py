@@ -13,11 +13,13 @@ from bsde_pipeline.analysis.region import stiffness
 from bsde_pipeline.arrays import Array, Function, Time, fixed_generator, significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.solvers.pathwise.limits import affordable
 from bsde_pipeline.solvers.pathwise.sampling.bumps import BUMP
 from bsde_pipeline.solvers.pathwise.tree.sampler import MOST_WIDENED, PointSampler
 from bsde_pipeline.steppers.branching.interval import Interval
@@ -25,8 +27,10 @@ from bsde_pipeline.steppers.branching.pieces import Partition
 from bsde_pipeline.steppers.branching.polynomials import FittedPolynomials
 from bsde_pipeline.steppers.branching.sampling import tree_law
 from bsde_pipeline.steppers.branching.trees import Thinning
+from bsde_pipeline.steppers.branching.workload import particle_seconds
 
 MOST_DEGREE = 8
+_FEWEST_SAMPLES = 2048
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,29 @@ class PointPlan:
     bumps: Array
     """For each coordinate, the half-width of the central difference that gives z."""
 
+    @property
+    def motion(self) -> Motion:
+        paths = self.sampler.interval.paths
+        return Motion(paths.dynamics, paths.scheme)
+
+    def seconds(self, term: str) -> float:
+        """The modelled cost of one sample."""
+        sampler = self.sampler
+        particles = 2 + (term == "trees") * 10 * math.exp(0.8 * sampler.thinning.density)
+        if sampler.law is not None:
+            particles = 2 * sampler.law.expected_size(sampler.interval.end - sampler.interval.start)
+        return particle_seconds(None, sampler.interval.paths) * particles
+
+    @property
+    def fewest_samples(self) -> int:
+        return int(min(max(_FEWEST_SAMPLES, 100 / self.briefest), 2**22))
+
+    @property
+    def least_seconds(self) -> float:
+        """The modelled cost of the first samples, and of those that measure the error of the paths' step."""
+        rounds = 1 if self.sampler.interval.paths.scheme == "exact" else 2.5
+        return rounds * self.fewest_samples * sum(map(self.seconds, self.sampler.terms))
+
     def with_substeps(self, substeps: int) -> "PointPlan":
         interval = self.sampler.interval
         interval = replace(interval, paths=replace(interval.paths, substeps=substeps))
@@ -62,12 +89,14 @@ class PointPlan:
 def plan_point(problem: Problem, settings: Settings, start: float, x: Array) -> PointPlan | None:
     """Plan one tree, for a driver of (t, x, y) and no conditions.
 
-    None if paths come near an edge past which the dynamics do not exist.
+    None if paths come near an edge past which the dynamics do not exist, or if they are too costly for trees.
     """
     terminal = partial(Checked("terminal", problem.terminal).spread, problem.horizon)
     try:
         probed = probe_from_point(problem, settings, start, x, stops=False)
         paths = _paths(probed, settings, start)
+        if not affordable(_FEWEST_SAMPLES * 20 * particle_seconds(None, paths), settings):
+            return None
         payoffs = _payoffs(paths, terminal, start, x, 1)
     except NonFiniteError:  # The regression method stops paths there, or refuses the problem.
         return None

@@ -48,10 +48,12 @@ class _WideNoise:
     @property
     def weight(self) -> Array | float:
         """The true density over the sampled one, once all the normals are drawn."""
-        if not len(self._drift):
-            return 1.0
-        exponent = np.square(self._total).sum(axis=0) * (1 - _WIDE_SCALE**-2) / 2
-        return 1 / (1 - _WIDE_SHARE + _WIDE_SHARE * np.exp(exponent) / _WIDE_SCALE ** len(self._drift))
+        return _wide_weight(len(self._drift), np.square(self._total).sum(axis=0)) if len(self._drift) else 1.0
+
+
+def _wide_weight(dimension: int, radius: Array) -> Array:
+    exponent = radius * (1 - _WIDE_SCALE**-2) / 2
+    return 1 / (1 - _WIDE_SHARE + _WIDE_SHARE * np.exp(exponent) / _WIDE_SCALE**dimension)
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,10 @@ class PointSampler:
     @property
     def terms(self) -> tuple[str, ...]:
         return ("leaves", "trees") if self.law is None else ("product",)
+
+    def weight(self, radius: Array) -> Array | float:
+        """The true density over the sampled one, for paths whose Brownian increment has this |W|² over the duration."""
+        return _wide_weight(len(self.x), radius) if self.law is None and len(self.x) <= MOST_WIDENED else 1.0
 
     def __call__(self, streams: Streams, term: str, count: int, coupled: bool) -> Tally:
         """`count` samples of a term. If `coupled`, they are differences from the same trees with half the sub-steps."""

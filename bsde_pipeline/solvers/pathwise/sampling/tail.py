@@ -1,0 +1,66 @@
+"""The far tail of a path's payment, and how much of its mean a plain sample of some size misses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+
+_SURELY_MET = 5.0
+"""A sample is taken to reach a payment if it is expected to hold this many that are as large."""
+_THIN = 2.0
+"""Any tail leaves some mean beyond a sample's reach. A sample's own largest values tell of it, if it is no more than
+this many times what they add to the mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedPaths:
+    """Paths that stand for the whole law, with many of them far out in one tail."""
+
+    chance: Array
+    """The probability that each path stands for."""
+    sizes: Array
+    """Shape (levels, paths): how far each payment lies from the usual one, for each level of linearisation."""
+    radius: Array
+    """|W|² over the duration, for the path's whole Brownian increment W."""
+    margin: float
+    """The factor by which the chances may be too small. It is infinite if the tail's end was not reached."""
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, Array]:
+        """The sizes from the largest down, with the running sums of their chances and of chance·size."""
+        order = np.argsort(-self.sizes, axis=1, kind="stable")
+        sizes, chance = np.take_along_axis(self.sizes, order, axis=1), self.chance[order]
+        return sizes, chance.cumsum(axis=1), (chance * sizes).cumsum(axis=1)
+
+    def missed(self, level: int, count: float) -> float:
+        sizes, chance, mean = (rows[level] for rows in self._sorted)
+        reach = _SURELY_MET / max(count, 2 * _SURELY_MET)
+        last = min(int(np.searchsorted(chance, reach)), len(sizes) - 1)
+        excess = mean[last] - sizes[last] * (chance[last] + _THIN * reach)
+        return self.margin * float(excess) if excess > 0 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """What the searches for rare paths found. With none, nothing is missed."""
+
+    searches: tuple[WeightedPaths, ...] = ()
+    values: tuple[float, ...] = (0.0,)
+    """For each level about which the driver was linearised, the u that belongs to it."""
+
+    def missed(self, count: float, value: float) -> float:
+        """A bound on the part of u that `count` plain paths miss and show no sign of, if they give this value."""
+        level = int(np.argmin(np.abs(np.subtract(self.values, value)))) if math.isfinite(value) else 0
+        return max((search.missed(level, count) for search in self.searches), default=0.0)
+
+    def reweighted(self, weight: Callable[[Array], Array | float]) -> "Tail":
+        """The tail for a sampler whose weight, the true density over its own, is this function of `radius`."""
+        searches = []
+        for search in self.searches:
+            weights = np.maximum(weight(search.radius), 1e-100)
+            searches.append(replace(search, chance=search.chance / weights, sizes=search.sizes * weights))
+        return replace(self, searches=tuple(searches))
