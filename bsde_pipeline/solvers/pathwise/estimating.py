@@ -30,8 +30,8 @@ from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
 from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
 
-_PILOT_VALUES = 10_000
-"""About the numbers that probes and pilot paths hold at once for each coordinate."""
+_PILOT_VALUES, _SECONDS_PER_AXIS = 10_000, 1e-3
+"""For each coordinate: about the numbers that pilot paths hold at once, and the cost of the smallest run."""
 _PATIENCE = 10.0
 """If one tree needs more core-seconds than this, the regression method is tried, which takes a few."""
 _TREE_HANDICAP = 2.0
@@ -75,6 +75,7 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     if (known := given_value(problem, settings, time, x)) is not None:
         return Point(problem, settings, time, x, known)
     require_memory(_PILOT_VALUES * len(x), f"{len(x):,} coordinates", "take fewer")
+    require_budget(_SECONDS_PER_AXIS * len(x), settings, f"{len(x):,} coordinates", "take fewer")
     check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
     if (reason := bubble_reason(problem, x, problem.horizon - time)) is not None:
         return Point(problem, settings, time, x, no_estimate(REGRESSION, settings.tolerance, reason))
@@ -121,7 +122,9 @@ def estimate_points(
 
 
 def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
-    tail = find_tail(point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds)
+    tail = find_tail(
+        point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds
+    )
     if point.plan is None:
         return Regression(point.explored(), point.settings, rounds, tail).run()
     tree = OneTree(point.plan, point.settings, rounds, tail)

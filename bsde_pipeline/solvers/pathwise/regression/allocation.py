@@ -18,7 +18,7 @@ from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
 from bsde_pipeline.solvers.pathwise.tangent.remainder import STAGES, Remainder, Stratum, strata_of
 from bsde_pipeline.solvers.pathwise.tangent.runs import Runs, Sampled, joined
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
-from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, path_seconds, plain_seconds, sweep_seconds
+from bsde_pipeline.solvers.pathwise.tangent.workload import path_seconds, plain_seconds, sweep_seconds
 
 _FIRST_PATHS, _FEWEST_PATHS = 4096, 256
 _FIRST_SHARE, _SURE_SECONDS = 0.25, 0.25
@@ -195,7 +195,8 @@ class Allocation:
 
     def _remainder(self, count: int) -> Moments:
         strata = len(self._strata)
-        seconds = count * self.seconds["remainder"] + strata * self.schemes[0].mesh.steps * CALL_SECONDS
+        fixed = strata * sweep_seconds(self.schemes[0]) / 2
+        seconds = count * self.seconds["remainder"] + fixed
         tasks = task_count(seconds)
         # Few tasks take several strata each, early and late ones mixed. Many tasks share each stratum.
         groups, sizes = min(tasks, strata), chunks(count, seconds / strata, max(tasks // strata, 1))
@@ -212,7 +213,9 @@ class Allocation:
             )
             return {**whole.arrays(), "seconds": sum(taken for _, taken in results)}
 
-        sampler = Remainder(self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth, self._allowance)
+        sampler = Remainder(
+            self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth, self._allowance
+        )
         found = self.rounds.run(
             f"remainder at {count * strata:,} points",
             sampler,
@@ -221,7 +224,7 @@ class Allocation:
             seconds,
             (sampler.threshold, sampler.stages, sampler.allowance),
         )
-        self.rounds.spent += float(found["seconds"])
+        self.rounds.spent += float(found["seconds"]) + fixed
         self.seconds["remainder"] = float(found["seconds"]) / count
         return Moments.read(found)
 

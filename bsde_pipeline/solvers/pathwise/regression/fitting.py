@@ -22,7 +22,13 @@ from bsde_pipeline.solvers.pathwise.surrogate import index
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
-from bsde_pipeline.solvers.pathwise.tangent.workload import fit_block, fit_seconds, pass_seconds, path_seconds, sweep_seconds
+from bsde_pipeline.solvers.pathwise.tangent.workload import (
+    fit_block,
+    fit_seconds,
+    pass_seconds,
+    path_seconds,
+    sweep_seconds,
+)
 from bsde_pipeline.streams import Streams
 
 _SCATTER = 0.3
@@ -42,8 +48,6 @@ _FIRST_STIFFNESS = 10.0
 persist in later fits."""
 _USELESS_BOUND = 100.0
 """A bound on û is dropped if it is this many times larger than any target."""
-_TRIMMED_SHARE = 0.01
-"""The share of a block's paths, at either end, whose values the first pass does not take to the driver."""
 _RESULT_VALUES = 2**24
 """The most numbers that the tasks of one pass may return in all."""
 
@@ -58,29 +62,36 @@ class Fit(NamedTuple):
     """The share of the index's change that is not noise."""
 
 
-def fit(rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights: Array, learns: bool) -> Fit:
+def fit(
+    rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights: Array, learns: bool, trimmed: float
+) -> Fit:
     """One pass of the regression on `paths` paths. `basis` counts the learnt index if `weights` holds one."""
     mesh, none = scheme.mesh, np.empty(0)
     steps = np.array([max(station.step, station.weight) for station in mesh.stations])
     left = scheme.model.horizon - mesh.times + steps / 2
     blank = Surrogate(np.array(basis), mesh.times, mesh.closing, left, weights, none, none, none, none, none)
-    surveyed, fixed = min(_SURVEY_PATHS, paths), 2 * sweep_seconds(scheme)
+    surveyed, fixed = min(_SURVEY_PATHS, paths), sweep_seconds(scheme)
     survey, seconds = surveyed * 1.6 * path_seconds(scheme), paths * fit_seconds(scheme, basis)
     rounds.spent += seconds_to_fit(scheme, basis, paths)
     jobs: list[tuple[Any, ...]] = [(count,) for count in chunks(surveyed, survey, fixed=fixed)]
     frames = rounds.run(
         "survey",
-        _RegressionPass(scheme, blank).survey,
+        _RegressionPass(scheme, blank, trimmed).survey,
         jobs,
         partial(_frames, _LEAST_SQUARES / paths, bool(weights.any())),
-        survey,
-        (mesh, basis, paths),
+        survey + len(jobs) * fixed,
+        (mesh, basis, paths, trimmed),
     )
     blank = replace(blank, **frames)
     most = max(_RESULT_VALUES // (len(steps) * basis.size**2) // 2 * 2, 2)
     jobs = [(count, learns) for count in chunks(paths, seconds, most, fixed)]
+    seconds += len(jobs) * fixed
     found = rounds.run(
-        "regression", _RegressionPass(scheme, blank).regress, jobs, partial(_solved, scheme, basis, paths), seconds
+        "regression",
+        _RegressionPass(scheme, blank, trimmed).regress,
+        jobs,
+        partial(_solved, scheme, basis, paths),
+        seconds,
     )
     surrogate = replace(blank, coefficients=found["coefficients"], bounds=found["bounds"])
     return Fit(surrogate, float(found["loss"]), found["weights"], float(found["learnt"]))
@@ -168,6 +179,8 @@ class _RegressionPass:
     scheme: TangentScheme
     blank: Surrogate
     """The next surrogate, as far as it is known."""
+    trimmed: float
+    """The share of a block's paths, at either end, whose values a first pass does not take to the driver."""
 
     def survey(self, streams: Streams, count: int) -> Array:
         """Each station's features and targets, of shape (stations, features + 1, count)."""
@@ -265,7 +278,7 @@ class _RegressionPass:
         """
         station, conditions = self.scheme.mesh.stations[k], self.scheme.conditions[k]
         # A few extreme values of g are flattened by diffusion long before the driver could blow them up.
-        usual = y if len(y) * _TRIMMED_SHARE < 1 else y.clip(*np.quantile(y, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE]))
+        usual = y if len(y) * self.trimmed < 1 else y.clip(*np.quantile(y, [self.trimmed, 1 - self.trimmed]))
         reaction, still = self.scheme.model.reaction, np.zeros(states[-1].shape)
         value, rate, *_ = reaction.tangent(station.moment, states[-1], usual, still)
         value = value + (y - usual) * (rate if reaction.linear else np.minimum(rate, 0))

@@ -31,8 +31,9 @@ _INNER_NOISE_SHARE = 0.2
 _MOST_STEPS = 2**13
 _BREAK_ERROR = 1e-6
 """The relative error of u that is allowed for breaks in time, which are located only to ten digits."""
-_RETRIES = 3
-"""First attempts, each with four times the steps of the one before, while a value is not finite."""
+_RETRIES = ((1, 0.01), (1, 0.5), (4, 0.5), (16, 0.5))
+"""First attempts while a value is not finite: the factor on the steps, and `Training.trimmed`. The driver may blow up
+along single paths where u does not, so later attempts start from its flow at the median."""
 _GROWTH = 6
 """A round costs at most so many times what its surrogate's samples have cost, so that a bias shows in time."""
 _ROUND_SHARE = 1 / 8
@@ -118,9 +119,9 @@ class Regression:
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
         self._failure, self._setbacks = "", 0
-        for retry in range(1 if settings.paths.step or not pilot.order else _RETRIES):
-            training = Training(pilot, pilot.mesh.scaled(4**retry), learns=pilot.learns)
-            if retry and (8 * rounds.spent > rounds.budget or _least_seconds(training) > rounds.left):
+        for retry, (factor, trimmed) in enumerate(_RETRIES[: 2 if settings.paths.step or not pilot.order else None]):
+            training = Training(pilot, pilot.mesh.scaled(factor), learns=pilot.learns, trimmed=trimmed)
+            if retry and _least_seconds(training) > rounds.left:
                 break
             if self._try(training.within(max(_TRAINING_SHARE * rounds.left, _SURROGATE_SECONDS))):
                 break

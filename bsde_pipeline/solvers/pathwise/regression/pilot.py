@@ -36,6 +36,8 @@ _PILOT_VALUES = 2**17
 _FEWEST_STEPS = 16
 _STEPS_PER_RATE, _MOST_FIRST_STEPS = 3, 64
 _MOST_PATH_STEPS = 256
+_SWEEPS = 30
+"""The fixed cost of a step in the smallest attempt, in that of one station."""
 _LAST_LAYER = 2
 """The length, in steps, of the refined stretch before the horizon."""
 _DECAY_TIMES = 30
@@ -155,7 +157,9 @@ def _first_mesh(
             marks.update(closing)
             layers += closing[1:]
     ends = (start, *sorted(mark for mark in {*marks, *layers} if start < mark < horizon), horizon)
-    require_budget(duration / step * CALL_SECONDS, settings, f"{duration / step:,.0f} steps", "raise solver.paths.step")
+    require_budget(
+        duration / step * _SWEEPS * CALL_SECONDS, settings, f"{duration / step:,.0f} steps", "raise solver.paths.step"
+    )
     unit = 4 if order else 1  # The error in time is measured on meshes of a half and a quarter of the steps.
     cells = tuple(
         max(unit * math.ceil(significant((end - first) / step / unit, 6)), _LAYER_CELLS * (end in layers))

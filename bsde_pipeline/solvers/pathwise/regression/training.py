@@ -22,8 +22,10 @@ _FEWEST_PATHS = 256
 _USUAL_PASSES, _PASSES_WITH_OBSTACLE = 3, 5
 """In passes on the finest mesh. An obstacle needs a surrogate on each mesh of the ladder."""
 _MOST_PASSES = 12
-_KEPT_FOR_SAMPLES, _SURE_SECONDS = 0.1, 1.0
-"""No pass is begun that would leave less than this share of the budget, once so many core-seconds are spent."""
+_KEPT_FOR_SAMPLES = (0.5, 0.1)
+"""No pass is begun that would leave less of the budget: where the surrogate only hedges, and where it decides too."""
+_SURE_SECONDS = 1.5
+"""Passes go on under any budget until this much is spent."""
 _SETTLED = 0.85
 """The passes have settled once the loss stays within this ratio of the one before."""
 _MANY_CHOICES = 64
@@ -50,6 +52,8 @@ class Training:
     loss: float = math.inf
     first_paths: int = _FIRST_PATHS
     """The paths of a pass in the first grade."""
+    trimmed: float = 0.01
+    """The share of the paths, at either end, whose values the very first pass does not take to the driver."""
 
     @property
     def meshes(self) -> list[StationMesh]:
@@ -149,12 +153,13 @@ class Training:
         least += surrogate is None and (model.has_obstacle or bool(model.events))
         # The loss hardly shows the errors of ẑ, which count if the driver uses z.
         bearable = 1 / _SETTLED if model.reaction.uses_gradient else _SETTLED
+        kept = _KEPT_FOR_SAMPLES[model.decides or not model.reaction.linear] * rounds.budget
         losses: list[float] = []
         fits: list[Surrogate | None] = [scheme.surrogate]
         while len(losses) < _MOST_PASSES:
             before = rounds.spent
-            found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns)
-            spent = rounds.left - (rounds.spent - before) < _KEPT_FOR_SAMPLES * rounds.budget and rounds.spent > _SURE_SECONDS
+            found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns, self.trimmed)
+            spent = rounds.left - (rounds.spent - before) < kept and rounds.spent > _SURE_SECONDS
             losses.append(found.loss)
             # A pass tells the loss of the surrogate that it followed, which is the one before its own.
             if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):

@@ -26,7 +26,8 @@ class Tally:
     @classmethod
     def of(cls, values: Array) -> "Tally":
         deviations = np.abs(values - np.median(values))
-        return cls(len(values), float(values.mean()), float(values.var() * len(values)), np.sort(deviations)[-_TAIL:])
+        largest = np.sort(np.partition(deviations, max(len(values) - _TAIL, 0))[-_TAIL:])
+        return cls(len(values), float(values.mean()), float(values.var() * len(values)), largest)
 
     def __add__(self, other: "Tally") -> "Tally":
         count, gap = self.count + other.count, other.mean - self.mean

@@ -37,7 +37,9 @@ class StationCondition:
     def chooses(self) -> bool:
         """Whether its tangent may depend on the surrogate."""
         problem = self.conditions.problem
-        return bool(problem.obstacle or problem.upper_obstacle) or any(event.value and event.name not in self.linear for event in self.events)
+        return bool(problem.obstacle or problem.upper_obstacle) or any(
+            event.value and event.name not in self.linear for event in self.events
+        )
 
     def slope_bound(self, kept: Array | float) -> Array:
         """A bound on the slope that a better policy may have in the continuation value, where this one has `kept`."""

@@ -63,6 +63,11 @@ class PointModel:
         """Whether an obstacle or a penalty acts at every station."""
         return bool(self.obstacles) or self.penalty is not None
 
+    @cached_property
+    def decides(self) -> bool:
+        """Whether the tangent of a condition may depend on the surrogate."""
+        return self.has_obstacle or any(event.value and event.name not in self.linear_events for event in self.events)
+
     @property
     def defers_first_choice(self) -> bool:
         """Whether runs leave out the obstacles at the start, which are then applied to the extrapolated value.

@@ -45,7 +45,7 @@ COLUMNS = (
 Stratum = tuple[int, tuple[int, ...]]
 """A level of the ladder, and neighbouring stations of its mesh."""
 
-_MOST_STRATA = 17
+_MOST_STRATA, _STRATA_OF_DATES = 17, 8
 _POINTS_PER_DRAW, _DRAWS = 64, 3
 _GROUPS = 8
 STAGES = (2, 6, 24, 96, 384, 1536)
@@ -104,8 +104,8 @@ def strata_of(scheme: TangentScheme, level: int) -> list[Stratum]:
         names = tuple(event.name for event in condition.events) if condition else ()
         kinds.setdefault(names if scheme.model.dated_events.isdisjoint(names) else (k,), []).append(k)
     alone = sorted(k for kind, own in kinds.items() if kind and len(own) <= 2 * _MOST_STRATA for k in own)
-    shared = [own for kind, own in kinds.items() if not kind or len(own) > 2 * _MOST_STRATA]
-    groups = [group for own in shared for group in np.array_split(own, min(len(own), _MOST_STRATA))]
+    shared = [(own, _STRATA_OF_DATES if kind else _MOST_STRATA) for kind, own in kinds.items() if own[0] not in alone]
+    groups = [group for own, most in shared for group in np.array_split(own, min(len(own), most))]
     return [(level, (k,)) for k in alone] + [(level, tuple(map(int, group))) for group in groups]
 
 
@@ -173,7 +173,9 @@ class _OuterPoints:
         on = np.flatnonzero(columns[-2:].any(axis=0) | ((self.conditions is not None) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, 1 + len(self.scales), count)), np.zeros(count)
         for stage, samples in enumerate(STAGES[: stages + _EXTRA_STAGES], 1):
-            if not len(on) or (stage > 1 and self.seconds + self._inner_seconds(len(on) * _GROUPS * samples) > allowance):
+            if not len(on) or (
+                stage > 1 and self.seconds + self._inner_seconds(len(on) * _GROUPS * samples) > allowance
+            ):
                 break
             sums[..., on] += self._inner(on, samples, direction)
             taken[on] += samples

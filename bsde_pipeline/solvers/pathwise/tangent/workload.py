@@ -9,6 +9,8 @@ from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
 _NANOSECOND = 1e-9
+_SLOW, _SLOW_NANOSECONDS = {"sin", "cos", "tan", "tanh", "arctan", "power", "erf", "erfc", "normcdf", "lookup"}, 10
+"""Operations that do not run as vector instructions, and their cost for each entry. The others take about 1."""
 CALL_SECONDS = 2e-4
 """The fixed cost of a station, however few its paths."""
 _SOLVE_SECONDS = 1e-3
@@ -30,7 +32,13 @@ def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
         d ** (2 if step.operation == "@" else max(graph.steps[operand].rank for operand in step.inputs))
         for step in steps
     ]
-    return float(sum(1 if step.operation == "index" else size for step, size in zip(steps, sizes, strict=True)))
+    costs = (_SLOW_NANOSECONDS if step.operation in _SLOW else 1 for step in steps)
+    return float(
+        sum(
+            1 if step.operation == "index" else size * cost
+            for step, size, cost in zip(steps, sizes, costs, strict=True)
+        )
+    )
 
 
 def _move(motion: Motion) -> float:
@@ -50,7 +58,7 @@ def move_seconds(motion: Motion) -> float:
 
 def plain_seconds(model: PointModel) -> float:
     """The cost of one step to the horizon, and of the payoff there."""
-    return _NANOSECOND * (10 + _move(model.motion) + _graph(model.terminal.graph, len(model.x)))
+    return _NANOSECOND * (30 + _move(model.motion) + _graph(model.terminal.graph, len(model.x)))
 
 
 def station_seconds(scheme: TangentScheme) -> float:
@@ -84,7 +92,7 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
-    return len(scheme.mesh.stations) * CALL_SECONDS / 2 + len(scheme.model.events) * CALL_SECONDS / 2
+    return (1.25 * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
 
 
 def fit_block(scheme: TangentScheme) -> int:
@@ -94,8 +102,8 @@ def fit_block(scheme: TangentScheme) -> int:
 
 def pass_seconds(scheme: TangentScheme, basis: Basis, paths: int, surveyed: int) -> float:
     """The cost of one pass of the regression, with its survey."""
-    blocks = sum(max(count / fit_block(scheme), 1) for count in (paths, surveyed))
-    fixed = 2 * blocks * sweep_seconds(scheme) + len(scheme.mesh.stations) * _SOLVE_SECONDS
+    blocks = sum(max(count / fit_block(scheme), 2) for count in (paths, surveyed))
+    fixed = blocks * sweep_seconds(scheme) + len(scheme.mesh.stations) * _SOLVE_SECONDS
     return fixed + paths * fit_seconds(scheme, basis) + surveyed * 1.6 * path_seconds(scheme)
 
 
