@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, find_degenerate
+from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section, find_degenerate
 from bsde_pipeline.analysis.edges import singular_edges
 from bsde_pipeline.analysis.flows import timeline_of
 from bsde_pipeline.analysis.region import confined, pilot, stiffness
@@ -60,7 +60,7 @@ def probe_from_point(problem: Problem, settings: Settings, start: float, x: Arra
     cannot, and paths come near such an edge, this raises `NonFiniteError`.
     """
     dynamics, point = Dynamics(problem), np.column_stack([x, x])
-    boundaries = find_degenerate(dynamics, point)
+    boundaries = _with_noise(dynamics, find_degenerate(dynamics, point), x)
     if np.isfinite(boundaries.position).any():
         if not stops:  # Such a method must notice a path that goes where a coefficient does not exist.
             boundaries = boundaries._replace(position=np.where(boundaries.void, [-np.inf, np.inf], boundaries.position))
@@ -103,6 +103,17 @@ def track_stride(motion: Motion, start: float, x: Array) -> int:
         return 1
     interval = (motion.dynamics.problem.horizon - start) / TRACK_STEPS
     return min(max(math.ceil(2 * _drift_rate(motion.dynamics, x) * interval), 2), 200)
+
+
+def _with_noise(dynamics: Dynamics, boundaries: DegenerateBoundaries, x: Array) -> DegenerateBoundaries:
+    """Without the boundaries of axes that have no noise, such as a flag's. Any point passes for one there, although an
+    event or a jump may cross it."""
+    closed = np.isfinite(boundaries.position) & ~(boundaries.void | boundaries.singular)
+    if not closed.any():
+        return boundaries
+    nearby = x[:, None] + (np.abs(x) + (x == 0))[:, None] * np.array([-0.5, -1e-3, 0, 1e-3, 0.5])
+    still = (cross_section(dynamics, np.column_stack([x, x]), nearby)[0] == 0).all(axis=(1, 2))
+    return boundaries._replace(position=np.where(closed & still[:, None], [-np.inf, np.inf], boundaries.position))
 
 
 def _drift_rate(dynamics: Dynamics, x: Array) -> float:

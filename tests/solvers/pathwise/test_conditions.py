@@ -119,3 +119,15 @@ def test_paths_through_a_grid_are_not_called_before_their_coupon():
     paths = bp.simulate(ds, 100, paths=20, times=[1.5])
     assert ((paths.stop_time >= 1) & (paths.stop_time < 1.01)).all()
     np.testing.assert_allclose(paths.Y[0], np.where(paths.stop_time == 1, 104, 100))
+
+
+def test_an_event_raises_a_flag_beside_dynamics_that_have_no_exact_step():
+    raised = [{"times": [0.5], "state": ["x[0]", 1]}]
+    flagged = problem(dimension=2, diffusion=["0.2 + 0.01*sin(x[0])", 0], terminal="x[1]", events=raised)
+    assert float(bp.estimate(flagged, 0).u) == pytest.approx(1)
+
+
+def test_a_date_that_is_written_in_two_ways_is_one():
+    """Coupons are paid from the fifth month to the 24th."""
+    coupons = problem(horizon=2, terminal=0, events=[{"every": "1/12", "value": "y + (t >= 5/12)"}])
+    assert float(bp.estimate(coupons, 0).u) == pytest.approx(20)

@@ -53,7 +53,8 @@ class Allocation:
     ) -> None:
         """Take first samples of every kind. With each step of `depth`, inner samples may be four times as many."""
         self.rounds, self.pilot, self.schemes, self._tolerance, self.depth = rounds, pilot, schemes, tolerance, depth
-        self._began = rounds.spent
+        began, self.spent = rounds.spent, 0.0
+        """What the samples have cost, without the fixed costs of their rounds."""
         self.moments: dict[str, Moments] = {}
         self.tails: dict[str, Tally] = {}
         # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
@@ -75,11 +76,7 @@ class Allocation:
             self.seconds["run"], first["run"] = levels[self.design.level], paths
         self.extend(first)
         self._begin_remainder()
-        self.first_seconds = self.spent
-
-    @property
-    def spent(self) -> float:
-        return self.rounds.spent - self._began
+        self.first_seconds, self.first_charge = self.spent, rounds.spent - began
 
     def affordable(self, term: str, wanted: float, least: float) -> int:
         """The first count of a term: as wanted, unless the budget is too small."""
@@ -186,6 +183,7 @@ class Allocation:
         seconds = count * self.seconds[term]
         fixed = sum(sweep_seconds(self.schemes[level or 0]) for level in levels) * (term != "plain")
         jobs = [(kind, levels, size) for size in chunks(count, seconds, fixed=fixed)]
+        self.spent += seconds
         seconds += len(jobs) * fixed
         self.rounds.spent += seconds
         found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs, seconds)
@@ -224,6 +222,7 @@ class Allocation:
             seconds,
             (sampler.threshold, sampler.stages, sampler.allowance),
         )
+        self.spent += float(found["seconds"])
         self.rounds.spent += float(found["seconds"]) + fixed
         self.seconds["remainder"] = float(found["seconds"]) / count
         return Moments.read(found)

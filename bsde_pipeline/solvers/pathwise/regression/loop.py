@@ -196,7 +196,7 @@ class Regression:
         saved = sampling.noise_seconds(_RUN_ROOM * tolerance) if self.pilot.model.has_obstacle else needed
         if (
             quieter
-            and saved / _WORTH_RETRAINING > finer.seconds + 2 * sampling.first_seconds
+            and saved / _WORTH_RETRAINING > finer.path_seconds + 2 * sampling.first_seconds
             and self._lessen("time", 1)
         ):
             return True
@@ -206,7 +206,7 @@ class Regression:
             return True
         # With a strong feedback the remainder's size counts several times over, which a first sample seldom shows.
         worth = needed if accounts.feedback > 1 else worth
-        promising = self._setbacks < _MOST_SETBACKS and worth > richer.seconds + sampling.first_seconds
+        promising = self._setbacks < _MOST_SETBACKS and worth > richer.path_seconds + sampling.first_seconds
         if promising and self._lessen("surrogate", 1):
             self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
             return True
@@ -217,7 +217,7 @@ class Regression:
             )
         # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
         for bias, other in (("time", finer), ("surrogate", richer)):
-            anew = other.seconds + 2 * sampling.first_seconds + needed
+            anew = other.path_seconds + 2 * sampling.first_seconds + needed
             if (
                 biases[bias] > _NOTABLE_BIAS_SHARE * tolerance
                 and self._remaining_seconds() > anew
@@ -249,7 +249,7 @@ class Regression:
         )
 
     def _restart(self, training: Training, factor: int) -> bool:
-        affordable = training.seconds + factor**1.5 * self._now.sampling.first_seconds <= self.rounds.left / 2
+        affordable = training.seconds + factor**1.5 * self._now.sampling.first_charge <= self.rounds.left / 2
         return affordable and training.values <= _MOST_VALUES and self._try(training)
 
     def _sample(self) -> bool:

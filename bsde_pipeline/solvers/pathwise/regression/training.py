@@ -14,6 +14,7 @@ from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
 from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
+from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds
 
 _BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
 """For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
@@ -71,8 +72,16 @@ class Training:
     @property
     def seconds(self) -> float:
         """The modelled core-seconds that `trained` takes."""
-        passes = _PASSES_WITH_OBSTACLE if self.pilot.model.has_obstacle else _USUAL_PASSES
-        return passes * seconds_to_fit(self.latest, self._basis(self.learns), self._paths)
+        return self._passes * seconds_to_fit(self.latest, self._basis(self.learns), self._paths)
+
+    @property
+    def path_seconds(self) -> float:
+        """The part of that which goes to the fits' paths, to weigh against other paths."""
+        return self._passes * self._paths * fit_seconds(self.latest, self._basis(self.learns))
+
+    @property
+    def _passes(self) -> int:
+        return _PASSES_WITH_OBSTACLE if self.pilot.model.has_obstacle else _USUAL_PASSES
 
     @property
     def least_seconds(self) -> float:
