@@ -38,6 +38,10 @@ class PointModel:
     """The scale of u."""
     spread: Array
     """Each coordinate's standard deviation at the horizon. It is never 0."""
+    linear_events: frozenset[str]
+    """The names of the events whose value is seen to be linear in y."""
+    dated_events: frozenset[str]
+    """The names of the events whose value may change abruptly from one date to the next."""
     penalty: Penalty | None = None
     """A stiff penalty, if the driver is one. `reaction` is then 0."""
 
@@ -58,6 +62,11 @@ class PointModel:
     def has_obstacle(self) -> bool:
         """Whether an obstacle or a penalty acts at every station."""
         return bool(self.obstacles) or self.penalty is not None
+
+    @cached_property
+    def decides(self) -> bool:
+        """Whether the tangent of a condition may depend on the surrogate."""
+        return self.has_obstacle or any(event.value and event.name not in self.linear_events for event in self.events)
 
     @property
     def defers_first_choice(self) -> bool:
@@ -98,7 +107,7 @@ class PointModel:
         """The condition at a station, or None if nothing acts there."""
         if self.penalty is not None:
             return self.penalty.flow(self.conditions, time, self.penalty.lead) if time < self.horizon else None
-        condition = StationCondition(self.conditions, self.motion.dynamics.limits, time, opening)
+        condition = StationCondition(self.conditions, self.motion.dynamics.limits, time, opening, self.linear_events)
         return condition if condition.events or self.obstacles else None
 
     def payoff(self, x: Array) -> Array:
