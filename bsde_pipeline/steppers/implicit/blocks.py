@@ -24,9 +24,9 @@ class Blocks(NamedTuple):
     strides: Array  # (d,)
     wraps: Array  # (d,)
     diagonal: Array
-    """Shape (n, m, m): D. An unknown that is held at a node has a row of the identity there."""
+    """Shape (m, m, n): D. An unknown that is held at a node has a row of the identity there."""
     weights: Array
-    """Shape (d, 3, n, m): k times an operator's, and 0 where an unknown is held."""
+    """Shape (d, 3, m, n): k times an operator's, and 0 where an unknown is held."""
     inverses: Array
     """Shape (d, n, m, m): of the pivots."""
     fills: Array
@@ -37,9 +37,9 @@ class Blocks(NamedTuple):
 def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
     """False if a pivot is not positive, as when a step is too long for a growth.
 
-    `pair` has one entry if there are two unknowns, and else two. That compiles the commonest case with its loops unrolled.
+    `pair` has one entry if there are two unknowns, and else two. So the commonest case has its loops unrolled.
     """
-    n, diagonal = len(blocks.diagonal), blocks.diagonal
+    n, diagonal = blocks.diagonal.shape[2], blocks.diagonal
     m = 2 if len(pair) == 1 else diagonal.shape[1]
     block, work = np.empty((m, m)), np.empty((m, m))
     for a in range(len(blocks.counts)):
@@ -53,17 +53,17 @@ def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
                     for r in range(m):
                         for j in range(m):
                             for c in range(m):
-                                fills[q, r, c] += inverses[q, r, j] * upper[q, j] * fills[q + stride, j, c]
+                                fills[q, r, c] += inverses[q, r, j] * upper[j, q] * fills[q + stride, j, c]
                 for r in range(m):
                     for c in range(m):
-                        block[r, c] = diagonal[p, r, c]
+                        block[r, c] = diagonal[r, c, p]
                         if border:
                             block[r, c] -= (
-                                lower[p, r] * fills[p - stride, r, c] + seam[p, r] * fills[p - last + first, r, c]
+                                lower[r, p] * fills[p - stride, r, c] + seam[r, p] * fills[p - last + first, r, c]
                             )
                         elif p >= first + stride:
-                            block[r, c] -= lower[p, r] * inverses[p - stride, r, c] * upper[p - stride, c]
-                    block[r, r] += lower[p, r] + upper[p, r] + seam[p, r]
+                            block[r, c] -= lower[r, p] * inverses[p - stride, r, c] * upper[c, p - stride]
+                    block[r, r] += lower[r, p] + upper[r, p] + seam[r, p]
                 for j in range(m):  # Gauss and Jordan's inversion, in place
                     if not block[j, j] > 0:
                         return False
@@ -81,8 +81,8 @@ def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
                 if wraps and not border:
                     for r in range(m):
                         for c in range(m):
-                            work[r, c] = lower[p, r] * fills[p - stride, r, c] if p >= first + stride else 0.0
-                        work[r, r] += seam[p, r] + (upper[p, r] if p >= last - stride else 0.0)
+                            work[r, c] = lower[r, p] * fills[p - stride, r, c] if p >= first + stride else 0.0
+                        work[r, r] += seam[r, p] + (upper[r, p] if p >= last - stride else 0.0)
                     for r in range(m):
                         for c in range(m):
                             total = 0.0
@@ -94,9 +94,9 @@ def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
 
 @kernel
 def substitute(blocks: Blocks, pair: tuple[int, ...], y: Array) -> None:
-    """Turn residuals of shape (n, m) into their corrections."""
-    n, diagonal = len(y), blocks.diagonal
-    m = 2 if len(pair) == 1 else y.shape[1]
+    """Turn residuals of shape (m, n) into their corrections."""
+    n, diagonal = y.shape[1], blocks.diagonal
+    m = 2 if len(pair) == 1 else len(y)
     work = np.empty(m)
     for a in range(len(blocks.counts)):
         count, stride, wraps, inverses = blocks.counts[a], blocks.strides[a], blocks.wraps[a], blocks.inverses[a]
@@ -105,34 +105,34 @@ def substitute(blocks: Blocks, pair: tuple[int, ...], y: Array) -> None:
             for r in range(m):
                 work[r] = 0.0
                 for c in range(m):
-                    work[r] += diagonal[p, r, c] * y[p, c]
+                    work[r] += diagonal[r, c, p] * y[c, p]
             for r in range(m):
-                y[p, r] = work[r]
+                y[r, p] = work[r]
         for first in range(0, n, count * stride):
             end = first + (count - wraps) * stride
             for p in range(first, end):
                 for r in range(m):
-                    work[r] = y[p, r] + (lower[p, r] * y[p - stride, r] if p >= first + stride else 0.0)
+                    work[r] = y[r, p] + (lower[r, p] * y[r, p - stride] if p >= first + stride else 0.0)
                 for r in range(m):
                     total = 0.0
                     for c in range(m):
                         total += inverses[p, r, c] * work[c]
-                    y[p, r] = total
+                    y[r, p] = total
             for p in range(end - stride - 1, first - 1, -1):
                 for r in range(m):
-                    total = y[p, r]
+                    total = y[r, p]
                     for c in range(m):
-                        total += inverses[p, r, c] * upper[p, c] * y[p + stride, c]
-                    y[p, r] = total
+                        total += inverses[p, r, c] * upper[c, p] * y[c, p + stride]
+                    y[r, p] = total
             for p in range(end, end + stride * wraps):
                 for r in range(m):
-                    work[r] = y[p, r] + lower[p, r] * y[p - stride, r] + seam[p, r] * y[p - end + first, r]
+                    work[r] = y[r, p] + lower[r, p] * y[r, p - stride] + seam[r, p] * y[r, p - end + first]
                 for r in range(m):
-                    y[p, r] = 0.0
+                    y[r, p] = 0.0
                     for c in range(m):
-                        y[p, r] += inverses[p, r, c] * work[c]
+                        y[r, p] += inverses[p, r, c] * work[c]
             for row in range(first, end if wraps else first, stride):
                 for b in range(stride):
                     for r in range(m):
                         for c in range(m):
-                            y[row + b, r] += fills[row + b, r, c] * y[end + b, c]
+                            y[r, row + b] += fills[row + b, r, c] * y[c, end + b]

@@ -112,19 +112,23 @@ class Equations:
         if self._blocks is None:
             lattice, m, n = self.parts[0].lattice, len(self.parts), len(self.parts[0].operator.rate)
             d, wraps = len(lattice.counts), lattice.ends[:, 0] == WRAPPED
-            arrays = (n, m, m), (d, 3, n, m), (d, n, m, m), (d, n * wraps.any(), m, m)
+            arrays = (m, m, n), (d, 3, m, n), (d, n, m, m), (d, n * wraps.any(), m, m)
             self._blocks = Blocks(lattice.counts, lattice.strides, wraps, *map(np.zeros, arrays))
         for own, (part, coupling) in enumerate(zip(self.parts, self._coupling, strict=True)):
-            free, row = part.solver.held == 0, self._blocks.diagonal[:, own]
-            row[:, own] = np.where(free, shift * (1 - k * part.operator.rate), 1)
-            for other, slope in coupling.items():
-                row[:, other] = -shift * k * slope * free
-            self._blocks.weights[..., own] = part.operator.weights.swapaxes(0, 1) * (k * free)
+            row, weights = self._blocks.diagonal[own], self._blocks.weights[:, :, own]
+            for other, slope in {own: part.operator.rate, **coupling}.items():
+                np.multiply(slope, -shift * k, out=row[other])
+            row[own] += shift
+            np.multiply(part.operator.weights.swapaxes(0, 1), k, out=weights)
+            if part.solver.bounds.size:
+                held = np.flatnonzero(part.solver.held)
+                row[:, held], weights[..., held] = np.eye(len(row))[:, [own]], 0
         return bool(blocks.factor(self._blocks, self._pair))
 
     def _correct(self, slight: Array, u: Array) -> float:
         """Gives the largest correction where it matters, in units of what is `slight`."""
-        correction = np.stack([part.solver.work[0] for part in self.parts], axis=1)
+        correction = np.array([part.solver.work[0] for part in self.parts])
         blocks.substitute(self._blocks, self._pair, correction)
-        u += correction.T
-        return float((np.abs(correction.T) * self.parts[0].solver.relevance / slight[:, None]).max())
+        u += correction
+        correction *= self.parts[0].solver.relevance
+        return float((np.maximum(correction.max(axis=1), -correction.min(axis=1)) / slight).max())

@@ -21,7 +21,8 @@ from bsde_pipeline.steppers.interface import Trials
 from bsde_pipeline.steppers.memory import check_memory
 
 _HALVING, _GENTLE = (1, 2, 4, 8), (2, 3, 4, 6)
-"""The scales of a ladder. From three dimensions on, a level with an eighth of the cells would resolve nothing."""
+"""The scales of a ladder. From three dimensions on, a level with an eighth of the cells would resolve nothing. In two
+that is so for a pattern, and only rough data need the halving, whose errors scatter more."""
 _FIRST_CELLS = {1: 24, 2: 8, 3: 4}
 _FIRST_CELLS_ABOVE = 2
 """On each axis at the scale 1, by dimension: about as many as cost what setting a pass up does."""
@@ -87,7 +88,7 @@ def most_useful_steps(mesh: ImplicitMesh) -> int:
 def first_family(survey: Survey, settings: Settings) -> Family:
     head_start = 1.0
     d, searching, given = survey.problem.dimension, has_tolerance(settings), settings.grid.points
-    scales = (_HALVING if d < 3 else _GENTLE) if searching else (1,)
+    scales = (_HALVING if d < 2 or (d == 2 and survey.rough_times) else _GENTLE) if searching else (1,)
     cells = [
         float(_FIRST_CELLS.get(d, _FIRST_CELLS_ABOVE) if searching else _SINGLE_CELLS.get(d, _SINGLE_CELLS_ABOVE))
     ] * d
