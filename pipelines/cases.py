@@ -41,10 +41,10 @@ class Reference(NamedTuple):
     within: float
 
 
-def references(name: str) -> list[Reference]:
+def references(name: str, unknown: str = "") -> list[Reference]:
     found = []
     for row in csv.DictReader((PROBLEMS / "references.csv").read_text().splitlines()):
-        if row["case"] == name:
+        if (row["case"], row["unknown"] or "") == (name, unknown):
             d, last_digit = int(row["dimension"]), 10.0 ** -len(row["u"].partition(".")[2])
             x = np.broadcast_to([float(each) for each in row["x"].split(";")], d)
             within = float(row["within"] or 2 * last_digit)
@@ -94,6 +94,21 @@ def known(name: str, *overrides: str) -> tuple[np.ndarray, np.ndarray]:
         return x, truth(name, *overrides)(x)
     rows = [each for each in references(name) if (each.dimension, each.horizon) == (problem.dimension, problem.horizon)]
     return np.array([each.x for each in rows]).T, np.array([each.u for each in rows])
+
+
+def errors(ds: xr.Dataset, name: str, *overrides: str) -> np.ndarray:
+    """For each unknown, its largest error at the answer's time, less what its references may be off."""
+    problem, _ = load(name, *overrides)
+    t, found = problem.frame.answer_time, []
+    for unknown, equation in zip(problem.unknowns or [None], problem.equations, strict=True):
+        rows = [row for row in references(name, unknown or "") if row[:2] == (problem.dimension, problem.horizon)]
+        if equation.exact is None:
+            x, u, doubt = np.transpose([row.x for row in rows]), [row.u for row in rows], [row.within for row in rows]
+        else:
+            x = random_points(problem.domain)
+            u, doubt = equation.exact(t, x), 0
+        found.append(max((np.abs(bp.evaluate(ds, t, *x, unknown=unknown) - u) - doubt).max(), 0))
+    return np.array(found)
 
 
 def true_error(ds: xr.Dataset, solution: Callable[[np.ndarray], np.ndarray], relative: bool = False) -> float:

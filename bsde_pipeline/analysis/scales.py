@@ -49,7 +49,11 @@ def scales(system: System, x: Array, in_domain: int) -> list[Scales]:
             rates[own] = (_push(system, own, t, x, [*y[:own], row + nudge, *y[own + 1 :]]) - pushes[own]) / nudge
         slopes.append(rates := np.nan_to_num(rates, posinf=0, neginf=0))
         # A linearly implicit step, which neither a stiff nor an explosive driver can throw far.
-        y = y + np.nan_to_num(pushes * dt / (1 + np.abs(rates) * dt), posinf=0, neginf=0)
+        change = np.nan_to_num(pushes * dt / (1 + np.abs(rates) * dt), posinf=0, neginf=0)
+        if len(y) > 1 and step:  # Unknowns that drive each other may at most double, as a single one does.
+            peak = np.abs(seen).max(axis=(0, 2))[:, None]
+            change = np.where(peak > 0, change.clip(-peak, peak), change)
+        y = y + change
         while events and events[-1][0].time >= t - dt * 0.5001:
             y = np.array([system.paid(own, event, x, y) for own, event in enumerate(events.pop())])
         seen.append(y := system.constrained(t, x, y))

@@ -69,7 +69,7 @@ class Survey:
         box = None if settings.grid.box is None else box_of(problem, "solver.grid.box", settings.grid.box)
         if box is not None and (np.array([-1, 1]) * (box - self.domain) < -1e-12 * np.abs(self.domain)).any():
             raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
-        self.fixed_box = box
+        self.fixed_box, self._tolerance = box, settings.tolerance or 0.0
         self.check(self.domain, "Make it finite on the whole domain, or change the domain.")
         if box is not None:
             for face in problem.boundary:
@@ -131,7 +131,11 @@ class Survey:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return scan(self.problem, *_scanned(self.driver, self.likely, self.scales.levels))
+        return scan(self.problem, *_scanned(self.driver, self.likely, self.scales.levels), precision=self._precision)
+
+    @property
+    def _precision(self) -> float:
+        return self._tolerance / self.size
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -234,7 +238,10 @@ class Survey:
     def rescanned(self, x: Array, y: Array) -> Self:
         """With the breaks and pulses in time that show at points and values which a pass has reached, if any do."""
         gradient = fixed_generator().standard_normal(x.shape) * self.size / np.diff(self.domain)
-        known, seen = self.timeline, scan(self.problem, x, y, gradient, only_driver=True).driver
+        known, seen = (
+            self.timeline,
+            scan(self.problem, x, y, gradient, only_driver=True, precision=self._precision).driver,
+        )
         gap = SAME_BREAK * self.problem.horizon
         new = [time for time in seen.breaks if not (np.abs(np.array(known.breaks) - time) <= 2 * gap).any()]
         if not new and seen.steps <= 2 * max(known.driver.steps, _FEW_STEPS):

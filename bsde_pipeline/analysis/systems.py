@@ -14,7 +14,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Problem, without_exact
 from bsde_pipeline.problem.conditions import Face
-from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.settings import Settings, of_each_unknown
 
 
 def survey_of(problem: Problem, settings: Settings) -> Survey:
@@ -29,8 +29,8 @@ class SystemSurvey(Survey):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = without_exact(problem)
-        system = System(self.problem)
-        self._parts = tuple(self._part(system.alone(own), settings) for own in range(len(problem.unknowns)))
+        system, each = System(self.problem), of_each_unknown(settings, problem.unknowns)
+        self._parts = tuple(self._part(system.alone(own), one) for own, one in enumerate(each))
         first = self._parts[0]
         self.domain, self.fixed_box = first.domain, first.fixed_box
         region = self._joint_region()

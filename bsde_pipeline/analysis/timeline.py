@@ -20,7 +20,8 @@ from bsde_pipeline.problem.frame import nearest
 _MOST_NODES = 2**17
 """Enough to see a window of a few hours in thirty years."""
 _MOST_STEPS = 16_384
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE, _EVIDENT = 1e-6, 1e-3
+"""Shares of a coefficient: a season below the first never counts, and one above the second always."""
 SAME_BREAK = 1e-7
 """As a share of the horizon."""
 _NEIGHBOUR, _OFF_CENTRE = 1 - 1e-3, 0.382
@@ -60,13 +61,22 @@ class Timeline(NamedTuple):
     diffusion_breaks: tuple[float, ...]
 
 
-def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, only_driver: bool = False) -> Timeline:
+def scan(
+    problem: Problem,
+    x: Array,
+    y: Array,
+    gradient: Array | None = None,
+    only_driver: bool = False,
+    precision: float = 0.0,
+) -> Timeline:
     """Follow each coefficient at the points x of shape (d, n), where the solution has these values and gradients.
 
     A break counts if two points share it. Dates of events are breaks too. Obstacles, faces and jumps count with the
-    driver.
+    driver. A dense table is rounded, so its seasons count only above the `precision`, as a share of the coefficient.
     """
     horizon, gap = problem.horizon, SAME_BREAK * problem.horizon
+    knots = problem.knots.get("t", np.empty(0))
+    line = partial(_line, min(precision, _EVIDENT) if len(knots) > _FEW_KINKS else 0.0)
     slopes = np.zeros(x.shape) if gradient is None else gradient
 
     def lines(coefficient: Coefficient | None, most: int | None = None, **marks: Array) -> list[Trace]:
@@ -74,7 +84,7 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
             return []
         varies, entries = bool(coefficient.uses - {"t"}), len(x) ** max(len(coefficient.shape), 1)
         along = [partial(_along, partial(coefficient, **marks), x[:, [k]], y[[k]]) for k in range(len(y))]
-        found = [_line(function, horizon, entries) for function in along[: most if varies else 1]]
+        found = [line(function, horizon, entries) for function in along[: most if varies else 1]]
         return (found if varies else 2 * found) + 2 * [_knots(coefficient, along, horizon)]
 
     drift, diffusion = lines(problem.drift, _PLAIN_LINES), lines(problem.diffusion, _PLAIN_LINES)
@@ -82,14 +92,14 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
     inner = 0 if problem.domain is None else problem.domain[:, :1] + _OFF_CENTRE * np.diff(problem.domain)
     along = [partial(_along, partial(whole, gradient=slopes[:, [k]]), x[:, [k]], y[[k]]) for k in range(len(y))]
     for k in range(len(y) if whole.uses - {"t"} else 2) if "t" in whole.uses else ():
-        driver.append(_line(along[k], horizon, len(x)))
+        driver.append(line(along[k], horizon, len(x)))
         # A break may show here alone, so a neighbour must bear it out. One that moves with x is none.
         if driver[-1].breaks and (only_driver or k >= _PLAIN_LINES):
             beside = _NEIGHBOUR * x[:, [k]] + (1 - _NEIGHBOUR) * inner
             twin = partial(_along, partial(whole, gradient=slopes[:, [k]] * _NEIGHBOUR), beside, y[[k]] * _NEIGHBOUR)
-            both = [driver.pop(), _line(twin, horizon, len(x))]
+            both = [driver.pop(), line(twin, horizon, len(x))]
             shared = tuple(shared_kinks(_kinks(both), gap, 2)[0])
-            driver += [line._replace(breaks=shared) for line in both]
+            driver += [one._replace(breaks=shared) for one in both]
     for coefficient in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
         driver += lines(coefficient)
     for jump in problem.jumps:
@@ -98,7 +108,7 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
     driver += 2 * [_knots(problem.driver, along, horizon)]
     dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
     found = np.array([float(f"{time:.10g}") for time in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0]])
-    if len(knots := problem.knots.get("t", np.empty(0))):  # A formula knows its own more exactly.
+    if len(knots):  # A formula knows its own more exactly.
         found = np.where(np.abs(nearest(found, knots) - found) <= gap, nearest(found, knots), found)
     own = [
         time for time in found.tolist() if gap < time < horizon - gap and not (np.abs(dates - time) <= 2 * gap).any()
@@ -108,7 +118,7 @@ def scan(problem: Problem, x: Array, y: Array, gradient: Array | None = None, on
     def trace(lines: list[Trace]) -> Trace:
         kinks = np.concatenate([*_kinks(lines), []])
         own = tuple(time for time in breaks if (np.abs(kinks - time) <= 2 * gap).any())
-        return Trace(own, max((line.steps for line in lines), default=0), any(line.varies for line in lines))
+        return Trace(own, max((one.steps for one in lines), default=0), any(one.varies for one in lines))
 
     return Timeline(trace(drift + diffusion), trace(driver), breaks, trace(diffusion).breaks)
 
@@ -155,7 +165,7 @@ def _along(function: Callable[..., Array], point: Array, level: Array, t: Array)
     return blended(function(t, point, level), len(t))
 
 
-def _line(function: Callable[[Array], Array], horizon: float, entries: int) -> Trace:
+def _line(noise: float, function: Callable[[Array], Array], horizon: float, entries: int) -> Trace:
     """`entries` is the number of values that the coefficient may compute for each time."""
     nodes = np.linspace(0, horizon, min(max(2 ** int(math.log2(2**21 / entries)), ROW), _MOST_NODES))
     values = function(nodes)
@@ -169,15 +179,20 @@ def _line(function: Callable[[Array], Array], horizon: float, entries: int) -> T
     # Breaks need no short steps, and nor does a discontinuity at either end of the horizon.
     rough = np.searchsorted(nodes, [0, *kinks, horizon])[:, None] + np.arange(-4, 3)
     bends[np.clip(rough, 0, len(bends) - 1)] = 0
-    return Trace(tuple(kinks), _resolving_steps(np.pad(bends, (2, 0)).cumsum().cumsum(), size), True)
+    return Trace(tuple(kinks), _resolving_steps(np.pad(bends, (2, 0)).cumsum().cumsum(), size, noise), True)
 
 
-def _resolving_steps(values: Array, size: float) -> int:
+def _resolving_steps(values: Array, size: float, noise: float) -> int:
     """Average over ever longer cells. While they resolve the values, a doubling bends the averages 4 times more."""
     finer = 0.0
     while len(values) >= 4:
         bend = float(np.abs(np.diff(values, 2)).mean())
-        if _NEGLIGIBLE * size < bend < 2.1 * finer:
+        if _NEGLIGIBLE * size < bend < 2.1 * finer and _largest_wave(values) > noise * size:
             return 3 * len(values)
         finer, values = bend, (values[::2] + values[1::2]) / 2
     return 0
+
+
+def _largest_wave(values: Array) -> float:
+    """Its amplitude, if it is short. Every mesh can meet a wave or a pulse at one phase, but not rounding's noise."""
+    return float(np.abs(np.fft.rfft(np.diff(values, 2))).max() / (2 * len(values)))

@@ -19,8 +19,8 @@ MAX_DATES = 20_000
 _SAME_TIME = 1e-11
 """As a share of the horizon. Dates this close differ only in how they were rounded, as 0.1 + 0.2 and 0.3 do."""
 _PLAIN_DENOMINATOR = 100_000
-_NEARLY = 0.05
-"""Of a period: a last date this close to the horizon was meant to be on it, as 12 times 0.083 is."""
+_NEAR_DATE, _NEAR_HORIZON = 0.25, 0.005
+"""Of a decimal period, and of the horizon: a last date this close was meant to be on it, as 24·0.083 is on 2."""
 _FACE_FORMS = 'Write { value = ... }, { derivative = ... }, "periodic" or "open".'
 
 
@@ -105,7 +105,8 @@ def _multiples(reader: Reader, name: str, period: float) -> Array:
     """A period that is a plain fraction gives each date as a user would write it: 5/12, and not 5*(1/12)."""
     horizon, slack = reader.horizon, _SAME_TIME * reader.horizon
     count, plain = round(horizon / period), Fraction(period).limit_denominator(_PLAIN_DENOMINATOR)
-    if slack < abs(count * period - horizon) <= min(_NEARLY * period, _NEARLY * horizon / 10):
+    near = slack < abs(count * period - horizon) <= min(_NEAR_DATE * period, _NEAR_HORIZON * horizon)
+    if near and float(f"{period:.8g}") == period:
         fate = (
             "lies beyond the horizon and is left out" if count * period > horizon else "falls just short of the horizon"
         )

@@ -36,8 +36,16 @@ def _snapped(value: Node, target: Node, slack: Node) -> Node:
     return elementwise("snap", value, target, slack)
 
 
+def _unrounded(node: Node, done: dict[str, Node]) -> Node:
+    """Without moving t to the nearest date, as the events of a forward problem do."""
+    if node.digest not in done:
+        arguments = [_unrounded(argument, done) for argument in node.arguments]
+        done[node.digest] = arguments[0] if node.operation == "nearest" else replace(node, arguments=tuple(arguments))
+    return done[node.digest]
+
+
 def _slope(node: Node, horizon: float) -> float:
-    formula, x = Formula(node), np.zeros((1, len(_SHARES)))
+    formula, x = Formula(_unrounded(node, {})), np.zeros((1, len(_SHARES)))
     with np.errstate(all="ignore"):
         change = np.abs(formula((_SHARES + _STEP) * horizon, x) - formula(_SHARES * horizon, x))
     return float(np.median(np.nan_to_num(change, nan=0.0, posinf=0.0))) / (_STEP * horizon)

@@ -57,12 +57,13 @@ def check_first_pass(stepper: Stepper) -> float:
     check_memory(size, d, unknowns=unknowns, levels=stepper.kept_values)
     parts = stepper.with_trials(Outcome()).values() if has_tolerance(settings) else stepper.parts
     if (seconds := sum(part.seconds() for part in parts)) > _first_limit(settings):
-        fixed = [f"solver.{name}" for axis in stepper.axes.values() if (name := axis.fixed_by)]
+        given = {"steps": settings.steps, "grid.points": settings.grid.points, "grid.level": settings.grid.level}
+        fixed = {axis.fixed_by for axis in stepper.axes.values()} | {name for name in given if given[name]}
         mends = [
             f"raise solver.budget to {significant(seconds, 2):g} or more",
-            *(f"loosen or remove {name}" for name in fixed),
+            *(f"loosen or remove solver.{name}" for name in sorted(filter(None, fixed))),
         ]
-        mends += ["use fewer dates"] * (2 * len(stepper.analysis.timeline.breaks) >= stepper.mesh.steps)
+        mends += ["use fewer dates"] * (4 * len(stepper.analysis.timeline.breaks) >= stepper.mesh.steps)
         mends += ["use 'bsde estimate', which needs no grid"] * better_without_grid(
             stepper.analysis.problem, _COARSE_DIMENSION
         )

@@ -35,6 +35,8 @@ _MONOTONE, _TRANSIENT = 2.0, 14.0
 """In relaxation times: a step that does not overshoot, and when a transient has fallen to a millionth."""
 _LEAST_REMAINDER = 1.2
 """Up to this multiple of that step, the scheme still does not overshoot."""
+_FREQUENT, _MEMORY = 0.25, 4
+"""With more jumps than this in a stage, Newton's iteration is slow. So many earlier iterates then speed it up."""
 _ROUNDING = 1e-12
 
 
@@ -126,6 +128,7 @@ class March:
         for equation, own in zip(equations.parts, at, strict=True):
             equation.read_bounds(t)
             require_finite("driver", own.value, t, equation.x, own.u)
+        iterates: list[tuple[Array, Array]] = []
         for iteration in range(_NEWTON_STEPS):
             drifts = equations.linearise(t, at, k, self._slight)
             if not self._solve(known, k, length, iteration > 0, True) or not all_finite(self.u):
@@ -141,6 +144,11 @@ class March:
                     equation.operator.source[...] += change
                 self._last = at
                 return self._solve(known, k, length, True, any(stale)) and all_finite(self.u)
+            if k * max(own.leaving for own in at) > _FREQUENT:
+                weights = equations.parts[0].solver.relevance / self._slight[:, None]
+                iterates = [*iterates[-_MEMORY:], (at[0].rows, (at[0].rows - old[0].rows) * weights)]
+                self.u[...] = _anderson(iterates)
+                at = self._drivers_within_branch(t, at)
         return False
 
     def _missed(
@@ -190,6 +198,21 @@ class March:
             f"No step back from {place(t, x[:, 0])} has a solution, however short. The solution is "
             f"{value[own, 0]:.3g} there. Check that the driver exists and is continuous at the values that it reaches."
         )
+
+
+def _anderson(iterates: list[tuple[Array, Array]]) -> Array:
+    """The combination of some values, each given with the change that led to it, whose change is least."""
+    (value, change), basis = iterates[-1], list[tuple[Array, Array]]()
+    for earlier, its_change in reversed(iterates[:-1]):  # Gram and Schmidt, since tasks call no LAPACK
+        step, direction = iterates[-1][0] - earlier, iterates[-1][1] - its_change
+        length = np.square(direction).sum()
+        for other_step, other in basis:
+            share = (direction * other).sum()
+            step, direction = step - share * other_step, direction - share * other
+        if (left := np.square(direction).sum()) > _ROUNDING * length:
+            basis.append((step / np.sqrt(left), direction / np.sqrt(left)))
+            value = value - (change * basis[-1][1]).sum() * basis[-1][0]
+    return value
 
 
 def _in_proportion(system: System, own: int, values: Array) -> Callable[[float, Array, Array], Array]:

@@ -46,10 +46,11 @@ _SWEEP_NANOSECONDS, _FORMULA_NANOSECONDS = 6, 15
 """Measured costs at one node: of a sweep along one axis, and of one coefficient's value."""
 _BLOCK_NANOSECONDS, _TAP_NANOSECONDS = 1.0, 6
 """The same for each of the m³ operations of a coupling, and for reading u where one mark of a jump lands."""
-_AVERAGING_VALUES = 6
+_AVERAGING_VALUES = 10
 """Of rough data, for each node and axis."""
 _CALL_SECONDS = 2e-5
 """What such a value costs however few the nodes."""
+_STORING_SECONDS = 3e-4
 _USUAL_SWEEPS = 4
 _RETRY_FACTOR = 2.0
 
@@ -137,6 +138,7 @@ class Implicit(Stepper):
             per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
             conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
             linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps)
+            per_tangent += 2 * len(problem.jumps)
             total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
             total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
         return 2 * total
@@ -156,11 +158,13 @@ class Implicit(Stepper):
         analysis, grid, effort = self.analysis, self.grid, effort or _USUAL_SWEEPS
         m, d = len(analysis.parts), len(grid.box)
         per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self._marks * _TAP_NANOSECONDS
-        per_node = 1e-9 * (effort * per_sweep + self._evaluations * _FORMULA_NANOSECONDS)
+        # Sweeps beyond the usual mean more iterations, and each of those evaluates the drivers.
+        evaluations = self._evaluations * max(effort / _USUAL_SWEEPS / min(d, 2), 1)
+        per_node = 1e-9 * (effort * per_sweep + evaluations * _FORMULA_NANOSECONDS)
         rough = m * len(analysis.rough_times) / self.mesh.steps
         reading = _FORMULA_NANOSECONDS + grid.terms * grid.term_nanoseconds * (len(analysis.rough_times) > 1)
         averaging = rough * (_AVERAGING_VALUES * d * (1e-9 * grid.size * reading + _AVERAGING_VALUES * _CALL_SECONDS))
-        return self.mesh.inner * (grid.size * per_node + self._evaluations * _CALL_SECONDS) + averaging
+        return self.mesh.inner * (grid.size * per_node + evaluations * _CALL_SECONDS) + averaging + _STORING_SECONDS
 
     @property
     def axes(self) -> Mapping[str, ErrorAxis]:
