@@ -19,6 +19,8 @@ _OTHER_WORDS = {
     "jumps": "jump jumpsize jumprate intensity levy poisson",
     "rate": "intensity lambda hazard frequency",
     "law": "distribution size jumpsize marks",
+    "controls": "control actions action policy strategy",
+    "optimise": "objective sense goal",
     "unknowns": "components species regimes",
     "coordinates": "variables axes names",
     "parameters": "params consts constants",
@@ -65,9 +67,6 @@ _UNSUPPORTED = {
     "inside outside": "Regions are not supported: the domain is a box, whose faces may have conditions.",
     "start daycount": "Calendar dates are not supported: give times from 0, in the horizon's unit.",
     "sensitivities sweep": "Sensitivities and sweeps are not supported. Solve once for each value of a parameter.",
-    "control controls optimise optimize": (
-        "Controls are not supported as such. Write the optimal value into the driver, with z or grad."
-    ),
 }
 """Words for what no problem can say, and what it can."""
 

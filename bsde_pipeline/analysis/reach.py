@@ -39,10 +39,10 @@ _CLEARANCE = 0.04
 """Per standard deviation, as a share of what the drift sweeps. A grid smears what comes in from the box's edge."""
 
 
-def reached(problems: Sequence[Problem], domain: Array) -> Region:
-    """For the equations of a system together, since each feeds the others wherever it goes."""
+def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Region:
+    """For several equations together: those of a system, or one with its controls at each of their ends."""
     twins = [[next(steered(one, domain))] if Driver(one).uses_gradient else [] for one in problems]
-    found = [_boundaries(one, own, domain) for one, own in zip(problems, twins, strict=True)]
+    found = [_boundaries(one, own, domain, controlled) for one, own in zip(problems, twins, strict=True)]
     boundaries = found[0] if len(found) == 1 else _common(problems, found, domain)
     edges = {
         (edge.axis, edge.side): edge
@@ -68,15 +68,17 @@ def reached(problems: Sequence[Problem], domain: Array) -> Region:
     return replace(region, far_rates=(far_rates * in_far_field).max(axis=(0, 2, 3)), far_sides=in_far_field)
 
 
-def _boundaries(problem: Problem, twins: list[Problem], domain: Array) -> DegenerateBoundaries:
+def _boundaries(problem: Problem, twins: list[Problem], domain: Array, controlled: bool) -> DegenerateBoundaries:
     """Those that also hold against the drift that z adds. An axis with no noise at all has none but its closed faces,
-    since the slightest drift that the probes have missed would cross it."""
+    since the slightest drift that the probes have missed would cross it; unless a control's range holds paths back."""
     own, kept = closed_boundaries(Dynamics(problem), domain), np.ones(domain.shape, bool)
     if np.isinf(own.position).all():
         return own
     for twin in twins if "grad" in problem.driver.uses else ():
         kept &= np.abs(own.position - closed_boundaries(Dynamics(twin), domain).position) <= 1e-6 * np.diff(domain)
-    kept &= cross_section(Dynamics(problem), domain, probes(domain, _PROBES))[0].max(axis=(1, 2))[:, None] > 0
+    kept &= (
+        cross_section(Dynamics(problem), domain, probes(domain, _PROBES))[0].max(axis=(1, 2))[:, None] + controlled > 0
+    )
     kept |= own.void | own.singular
     for face in problem.boundary:
         kept[face.axis, face.side] = True

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.model.search import Controls, optimum
 from bsde_pipeline.model.system import System
 from bsde_pipeline.problem.conditions import DIRICHLET, Face
 from bsde_pipeline.problem.equation import Coefficient, Problem
@@ -14,6 +15,7 @@ _PROBES = 200
 _RELATIVE = 1e-5
 _SPACING = 50
 """Of the rule for a jump's marks, in steps of the differences, so that its error shows as theirs does."""
+_DENSITY = 4
 _INWARDS = 1e-5
 """As a share of the domain: the step of a difference at a face."""
 
@@ -82,9 +84,16 @@ def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:
 
 
 def _residual(
-    system: System, own: int, exacts: list[Coefficient], t: Array, x: Array, width: Array, step: float
+    system: System,
+    own: int,
+    exacts: list[Coefficient],
+    t: Array,
+    x: Array,
+    width: Array,
+    step: float,
+    given: Controls | None = None,
 ) -> tuple[Array, Array]:
-    """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f with any jumps, and the size of its terms."""
+    """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f with any jumps, at the best or the given controls; and its terms' size."""
     problem, rows, exact = system.equations[own], [one(t, x) + np.zeros(len(t)) for one in exacts], exacts[own]
     u, dt = rows[own], step * problem.horizon
 
@@ -94,13 +103,27 @@ def _residual(
         ahead, behind = exact(t, x + length * direction), exact(t, x - length * direction)
         return (ahead - behind) / (2 * length), (ahead + behind - 2 * u) / length**2
 
-    sigma, curvature = problem.diffusion(t, x), np.zeros(len(t))
-    for unit in problem.correlation.factor(len(x)).T[:, :, None]:
-        direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
-        curvature += along(direction + 0 * x)[1] / 2
     axes = np.eye(len(x))[:, :, None] + 0 * x
     slopes = {number: np.array([along(axis, exacts[number])[0] for axis in axes]) for number in system.steep}
-    driver = system.driver(own, t, x, rows, slopes)
+
+    def local(**controls: Array) -> list[Array]:
+        """The terms of the drift, the diffusion and the driver."""
+        drift, sigma = (system.call(one, own, t, x, rows, **controls) for one in (problem.drift, problem.diffusion))
+        curvature = np.zeros(len(t))
+        for unit in problem.correlation.factor(len(x)).T[:, :, None]:
+            direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
+            curvature += along(direction + 0 * x)[1] / 2
+        return [along(drift + 0 * x)[0], curvature, system.driver(own, t, x, rows, slopes, **controls)]
+
+    def objective(controls: Controls, points: Array | slice) -> Array:
+        shape = np.broadcast_shapes(t[points].shape, *(control.shape[1:] for control in controls.values()))
+        chosen = np.broadcast_to(np.arange(len(t))[points], shape).ravel()
+        flat = {key: np.broadcast_to(control, (1, *shape)).reshape(1, -1) for key, control in controls.items()}
+        return _residual(system, own, exacts, t[chosen], x[:, chosen], width, step, flat)[0].reshape(shape)
+
+    if problem.decision and not given:
+        given = optimum(problem.decision, t, x, objective, _DENSITY, _RELATIVE**2).controls
+    transport, curvature, driver = local(**given or {})
     for jump in problem.jumps:
         marks, weights = jump.rule(_SPACING * step * max(len(jump.laws), 1) ** 2)
         landed = system.landing(own, jump, t, x[:, None], marks[..., None])
@@ -108,7 +131,7 @@ def _residual(
         value = system.jump_value(own, jump, t, x[:, None], marks[..., None], values)
         driver = driver + jump.rate(t, x) * (weights @ (value - u + 0 * landed[0]))
     in_time = (exact(t + dt, x) - exact(t - dt, x)) / (2 * dt)
-    terms = np.array(np.broadcast_arrays(in_time, along(problem.drift(t, x) + 0 * x)[0], curvature, driver))
+    terms = np.array(np.broadcast_arrays(in_time, transport, curvature, driver))
     # Where it meets an obstacle, the equation need only push towards it.
     held = system.conditions[own].between_obstacles(t, x, u + problem.horizon * terms.sum(axis=0)) - u
     free = problem.obstacle is None and problem.upper_obstacle is None

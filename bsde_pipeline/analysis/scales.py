@@ -6,7 +6,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.model.driver import Driver
-from bsde_pipeline.model.system import Rows, System
+from bsde_pipeline.model.system import Rows, System, midway
 from bsde_pipeline.problem import payoff
 from bsde_pipeline.problem.conditions import DIRICHLET
 
@@ -55,14 +55,19 @@ def scales(system: System, x: Array, in_domain: int) -> list[Scales]:
             change = np.where(peak > 0, change.clip(-peak, peak), change)
         y = y + change
         while events and events[-1][0].time >= t - dt * 0.5001:
-            y = np.array([system.paid(own, event, x, y) for own, event in enumerate(events.pop())])
+            y = np.array(
+                [
+                    system.paid(own, event, x, y, **midway(event.decision, event.time, x))
+                    for own, event in enumerate(events.pop())
+                ]
+            )
         seen.append(y := system.constrained(t, x, y))
     return [_of_unknown(system, own, x, in_domain, np.array(seen), np.array(slopes)[:, own]) for own in range(len(y))]
 
 
 def _push(system: System, own: int, t: float, x: Array, y: Rows) -> Array:
-    """dy/ds. A jump is taken to pay its value, with its median marks, but to move nothing."""
-    push = system.driver(own, t, x, y)
+    """dy/ds, with the controls midway. A jump is taken to pay its value, with its median marks, but to move nothing."""
+    push = system.driver(own, t, x, y, **midway(system.equations[own].decision, t, x))
     for jump in (jump for jump in system.equations[own].jumps if jump.value):
         marks = jump.marks(np.zeros((len(jump.laws), 1)))
         push = push + jump.rate(t, x) * (system.jump_value(own, jump, t, x, marks, y) - y[own])

@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -55,7 +56,9 @@ _WITHIN_FACE = 1e-9
 class Survey:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         """A problem that no grid can hold, or whose coefficients do not exist on its domain, is refused here."""
-        self.problem = problem = without_exact(problem)
+        self._whole = System(without_exact(problem))
+        self.problem = problem = self._whole.alone(0)
+        """With any controls, and any y of its dynamics, frozen at a guess. A solver must go by `system`."""
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
             reason = (
                 "domain: a solution on a grid needs one. Add it, as in domain = [-1, 1]"
@@ -97,8 +100,12 @@ class Survey:
         return box
 
     @cached_property
+    def extremes(self) -> list[Problem]:
+        return self._whole.extremes(0, probes(self.domain, IN_DOMAIN))
+
+    @cached_property
     def region(self) -> Region:
-        return reached([self.problem], self.domain)
+        return reached(self.extremes, self.domain, bool(self._whole.problem.decisions))
 
     @property
     def closed(self) -> bool:
@@ -122,7 +129,7 @@ class Survey:
 
     @cached_property
     def scales(self) -> Scales:
-        return scales(System(self.problem), self.likely, IN_DOMAIN)[0]
+        return scales(self._whole, self.likely, IN_DOMAIN)[0]
 
     @property
     def size(self) -> float:
@@ -143,13 +150,21 @@ class Survey:
 
     @cached_property
     def system(self) -> System:
-        return System(self.problem, self.timeline.driver.breaks)
+        return replace(self._whole, breaks=self.timeline.driver.breaks)
+
+    def searching(self, density: float) -> Self:
+        """With a denser scan over the controls."""
+        if density == self.system.density:
+            return self
+        other = copy.copy(self)
+        other.system = replace(self.system, density=density)
+        return other
 
     @cached_property
     def volatilities(self) -> Array:
         """Shape (d, positions, probes): of each coordinate, across the domain."""
         across = probes(self.domain + np.diff(self.domain) * [0.01, -0.01], 9)
-        return cross_section(Dynamics(self.problem), self.domain, across)[0]
+        return np.max([cross_section(Dynamics(one), self.domain, across)[0] for one in self.extremes], axis=0)
 
     @cached_property
     def typical_volatility(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from bsde_pipeline.analysis.reach import reached
-from bsde_pipeline.analysis.region import Region
+from bsde_pipeline.analysis.region import Region, probes
 from bsde_pipeline.analysis.scales import scales
 from bsde_pipeline.analysis.survey import IN_DOMAIN, Survey
 from bsde_pipeline.analysis.timeline import joined
@@ -29,10 +29,13 @@ class SystemSurvey(Survey):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = without_exact(problem)
-        system, each = System(self.problem), of_each_unknown(settings, problem.unknowns)
+        self._whole = system = System(self.problem)
+        each = of_each_unknown(settings, problem.unknowns)
         self._parts = tuple(self._part(system.alone(own), one) for own, one in enumerate(each))
         first = self._parts[0]
         self.domain, self.fixed_box = first.domain, first.fixed_box
+        for own, part in enumerate(self._parts):
+            part.extremes = system.extremes(own, probes(self.domain, IN_DOMAIN))
         region = self._joint_region()
         for part in self._parts:
             part.region = region
@@ -46,7 +49,9 @@ class SystemSurvey(Survey):
         return Survey(problem, settings)
 
     def _joint_region(self) -> Region:
-        return reached([part.problem for part in self._parts], self.domain)
+        return reached(
+            [one for part in self._parts for one in part.extremes], self.domain, bool(self.problem.decisions)
+        )
 
     @property
     def parts(self) -> tuple[Survey, ...]:

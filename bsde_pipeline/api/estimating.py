@@ -99,6 +99,10 @@ def estimate_at(
     observer: Observer,
 ) -> Estimates:
     """Run, resume or read the estimates at `points`, of shape (d,) or (d, n), in the store at `location` if any."""
+    if problem.feedback:
+        raise InputError(
+            f"problem: 'estimate' cannot take {problem.feedback}. Use 'bsde solve', whose implicit stepper does."
+        )
     if problem.unknowns or problem.jumps:
         raise InputError("problem: 'estimate' takes neither systems nor jumps. Use 'bsde solve'.")
     frame, empty = problem.frame, empty_layout(problem, settings)

@@ -45,6 +45,7 @@ def simulate(
         estimate, Y and Z are the surrogate's, which no error bar covers, and `outside` marks where it extrapolates.
         On a grid, a problem with obstacles, events or faces also gets `stopped` (time, path), and `stop_time` (path),
         which is NaN if a path never stops. From then on X stays, Y is what the path was paid, and Z is 0.
+        Paths follow the best controls, each of which is a variable (time, path) too.
         For a system, `Y` and `Z` have the dimension `unknown` too. So has all else, unless the unknowns share their
         dynamics and have no conditions: each then has its own paths, from the same random numbers.
     """

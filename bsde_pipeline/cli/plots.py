@@ -17,6 +17,7 @@ from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.solution.datasets import frame_of, number_of, stored_exact, surface_of, unknowns_of
 from bsde_pipeline.solution.evaluation import evaluate
+from bsde_pipeline.solution.policies import controls_of, dates_of
 from bsde_pipeline.storage.files import whole_file
 from bsde_pipeline.storage.reading import open_dataset
 
@@ -84,18 +85,26 @@ def figure_of(ds: Any, name: str, time: float | None) -> Figure:
         _View(own, times, time, domain, stored_exact(facts, number_of(own)), frame, label or "u")
         for label, own in parts
     ]
-    plane = len(domain) == 2
-    size = (15, 1 + 3 * len(views)) if frame.unknowns else (10, 9.5 if plane else 7)
-    figure, layout = Figure(figsize=size, layout="constrained"), _line if len(domain) == 1 else _slices
+    plane, layout = len(domain) == 2, _line if len(domain) == 1 else _slices
+    controls = [(view, name) for name in controls_of(facts) if name in ds for view in views][:_MOST_SLICES]
+    heights = [
+        3 * len(views) if frame.unknowns else 7,
+        2.5 * (plane and not frame.unknowns),
+        3 * -(-len(controls) // 2),
+    ]
+    figure = Figure(figsize=(15 if frame.unknowns else 10, sum(heights) + bool(frame.unknowns)), layout="constrained")
+    bands = figure.add_gridspec(sum(map(bool, heights)), 1, height_ratios=[*filter(None, heights)])
+    main, *below = (figure.add_subfigure(bands[band]) for band in range(bands.nrows))
     if frame.unknowns:
-        for view, row in zip(views, figure.subplots(len(views), 4, squeeze=False), strict=True):
+        for view, row in zip(views, main.subplots(len(views), 4, squeeze=False), strict=True):
             _snapshots(view, *row) if plane else layout(view, *row)
     elif plane:
-        above, below = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[3, 1]))
-        _plane(views[0], *above.subplots(2, 2).flat)
-        _snapshots(views[0], *below.subplots(1, 4))
+        _plane(views[0], *main.subplots(2, 2).flat)
+        _snapshots(views[0], *below[0].subplots(1, 4))
     else:
-        layout(views[0], *figure.subplots(2, 2).flat)
+        layout(views[0], *main.subplots(2, 2).flat)
+    for number, (view, control) in enumerate(controls, 1):
+        _policy(view, control, below[-1].add_subplot(-(-len(controls) // 2), min(len(controls), 2), number))
     formulas = [f"{key} = {facts[key]}" for key in ("driver", frame.condition) if not isinstance(facts[key], dict)]
     formulas += [f"the first {_MOST_ROWS} of {len(frame.unknowns)} unknowns"] * (
         ds.sizes.get("unknown", 1) > _MOST_ROWS and bool(frame.unknowns)
@@ -103,6 +112,35 @@ def figure_of(ds: Any, name: str, time: float | None) -> Figure:
     state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
     figure.suptitle(f"{name}{state}\n{'     '.join(shorten(formula, 60) for formula in formulas)}")
     return figure
+
+
+def _policy(view: _View, name: str, axes: Axes) -> None:
+    """A map over time and space, or over two axes. An event's control is drawn at its dates, or the next of them."""
+    frame, title = view.frame, f"best {name}" + f" for {view.name}" * bool(view.frame.unknowns)
+    dated = controls_of(view.ds.attrs["problem"])[name].dated
+    dates = frame.flipped(dates_of(surface_of(view.ds), name)) if dated else np.empty(0)
+    dates = dates[frame.flipped(dates) >= frame.flipped(view.times[0])]
+    if len(view.domain) > 1:
+        x, t = (
+            view.spanning(0, 1, count=121),
+            next((t for t in dates if frame.flipped(t) >= frame.flipped(view.time)), view.time),
+        )
+        _map(
+            axes,
+            x[0],
+            x[1],
+            np.nan_to_num(evaluate(view.ds, t, *x, variable=name)),
+            (f"{title} at t = {t:.3g}", *view.plane),
+        )
+        return
+    x, across, times = view.spanning(0, count=401), (*frame.names, "x")[0], view.times[:-1]
+    if not dated and len(times) > 1:
+        _map(axes, x[0], times, evaluate(view.ds, times[:, None], *x, variable=name), (title, across, "t"))
+        return
+    for t in dates[:: 1 + len(dates) // _MOST_SLICES] if dated else times:
+        axes.plot(x[0], evaluate(view.ds, t, *x, variable=name), label=f"t = {t:.3g}")
+        axes.legend(fontsize=8)
+    axes.set(title=title, xlabel=across)
 
 
 def _snapshots(view: _View, *panels: Axes) -> None:

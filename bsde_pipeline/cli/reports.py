@@ -14,7 +14,7 @@ from bsde_pipeline.cli.tables import against_exact, warn
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem, backward
-from bsde_pipeline.problem.equation import CONDITIONS
+from bsde_pipeline.problem.equation import CONDITIONS, TERMS
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.problem.tables.table import Column, Table
@@ -132,7 +132,7 @@ def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], 
     if detailed:
         given = {
             name: facts[name]
-            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, "jumps", "exact")
+            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, *TERMS, "exact")
             if name in facts
         }
         for name, value in (given | facts["parameters"]).items():
@@ -224,9 +224,10 @@ def _grid_lines(choice: Choice) -> Lines:
     facts = {"settings": stepper.in_force, "grid": stepper.grid.describe(), "step": stepper.describe()}
     yield from _choices({**facts, "stepper": stepper.name, "stepper_reason": choice.reason})
     yield from (("note", text) for text in stepper.notes())
-    if stepper.name != BRANCHING and not analysis.problem.unknowns:
+    plain = not (analysis.problem.unknowns or analysis.system.problem.feedback)
+    if stepper.name != BRANCHING and plain:
         yield "for trees", "this run takes none, so the next three lines are only for comparison with the paper"
-    yield from () if analysis.problem.unknowns else _paper_lines(stepper)
+    yield from _paper_lines(stepper) if plain else ()
     yield "work", f"about {seconds:.2g} core-seconds for this pass{' and its trials' * has_tolerance(stepper.settings)}"
     size, d, unknowns = stepper.grid.size, analysis.problem.dimension, len(analysis.parts)
     need, kept = (memory_needed(size, d, times, unknowns, stepper.kept_values) for times in (0, len(stepper.times)))

@@ -112,7 +112,9 @@ def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:
 
 def _columns(key: str, value: Any, names: Sequence[str]) -> Iterable[tuple[str, Any]]:
     """A vector has a column for each entry, as in z0, and a matrix too, as in hessian0_1."""
-    if not isinstance(value, list):
+    if isinstance(value, dict):
+        yield from value.items()
+    elif not isinstance(value, list):
         yield key, value
     elif key == "x" and names:
         yield from zip(names, value, strict=True)

@@ -11,6 +11,7 @@ from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.cli import tables
 from bsde_pipeline.solution.datasets import frame_of, grid_of, unknowns_of
 from bsde_pipeline.solution.evaluation import GREEKS, evaluate
+from bsde_pipeline.solution.policies import controls_of
 from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.storage.reading import open_dataset
 
@@ -49,11 +50,13 @@ def _rows(ds: "xr.Dataset", unknown: str, time: float, points: Array, asked: lis
     """For one unknown."""
     frame, estimated = frame_of(ds), [f"{name}_error" for name in ("u", *asked) if name != "z"]
     values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked, *estimated)}
+    best = {name: evaluate(ds, time, *points, variable=name) for name in controls_of(ds.attrs["problem"]) if name in ds}
     barred = abs(frame.flipped(time)) <= SLACK * frame.horizon
     u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(points.shape[1], math.nan)
     return [
         tables.row(time, x, u[index], bar[index], unknown)
         | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
+        | ({"controls": {name: _json(row[index]) for name, row in best.items()}} if best else {})
         for index, x in enumerate(points.T)
     ]
 
@@ -74,6 +77,7 @@ def _details(row: tables.Row, axes: Sequence[str]) -> Iterator[str]:
             return text
         return f"{text:<28} estimated error {_size(np.array(row[f'{name}_error'])[index])}"
 
+    yield from (f"{name:<14} {value:.6g}" for name, value in row.get("controls", {}).items() if value is not None)
     if "u_error" in row:
         yield f"estimated error {_size(row['u_error'])}"
     if "gradient" in row:

@@ -106,12 +106,12 @@ class Conditions:
         stopped an instant before it gets there."""
         return self.between_obstacles(t, x, self.on_faces(t, x, y))
 
-    def moved(self, event: Event, x: Array) -> Array:
+    def moved(self, event: Event, x: Array, **controls: Array) -> Array:
         """The state to which an event moves x. It wraps across a periodic face, and is held on a Neumann face."""
         if event.state is None:
             return x
-        moved = require_finite(f"{event.name}.state", event.state(event.time, x), event.time, x) + np.zeros(x.shape)
-        return self.within_walls(moved)
+        moved = require_finite(f"{event.name}.state", event.state(event.time, x, **controls), event.time, x)
+        return self.within_walls(moved + np.zeros(x.shape))
 
     def within_walls(self, x: Array) -> Array:
         """A new array of points, held on each Neumann face and wrapped across each periodic one, in place."""

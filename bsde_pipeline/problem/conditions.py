@@ -10,6 +10,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision
 from bsde_pipeline.problem.reader import Coefficient, Reader
 
 DIRICHLET, NEUMANN, PERIODIC = "value", "derivative", "periodic"
@@ -31,6 +32,8 @@ class Event(NamedTuple):
     state: Coefficient | None
     value: Coefficient | None
     name: str
+    decision: Decision | None = None
+    """The controls that its state and value take, which are then chosen at each point."""
 
 
 class Face(NamedTuple):
@@ -62,12 +65,19 @@ def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
     events = []
     for index, table in enumerate(tables):
         name = f"events[{index}]"
-        keys = read_keys(name, table, ("times", "every", "state", "value"), "Give times, and a state or a value.")
+        keys = read_keys(
+            name,
+            table,
+            ("times", "every", "state", "value", "controls", *SPELLINGS),
+            "Give times, and a state or a value.",
+        )
         if not keys.keys() & {"state", "value"}:
             raise InputError(f'{name}: it changes nothing. Add a state or a value, as in value = "max(y, 100 - x)".')
-        state = reader.optional(f"{name}.state", keys.get("state"), ("t", "x"), rank=1)
-        value = reader.optional(f"{name}.value", keys.get("value"), ("t", "x", "y"))
-        events += [Event(time, state, value, name) for time in _dates(reader, name, keys)]
+        decision, own = read_decision(reader, f"{name}.", keys)
+        state = own.optional(f"{name}.state", keys.get("state"), ("t", "x", "c"), rank=1)
+        value = own.optional(f"{name}.value", keys.get("value"), ("t", "x", "y", "c"))
+        decision = decision and decision.used_by(state, value)
+        events += [Event(time, state, value, name, decision) for time in _dates(reader, name, keys)]
     if len(events) > MAX_DATES:
         raise InputError(f"events: there are {len(events):,} dates, and the limit is {MAX_DATES:,}.")
     ends = np.array([0.0, reader.horizon])

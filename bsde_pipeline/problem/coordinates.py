@@ -20,12 +20,14 @@ _COLUMNS = re.compile(r"(z|gradient|hessian)[\d_]*|time_derivative|all|.*_(low|h
 """Columns of a CSV file, and keys of a boundary."""
 
 
-def read_coordinates(given: Any, taken: Collection[str], system: bool) -> tuple[str, ...]:
-    """`taken` holds the names of the parameters and the tables."""
+def read_coordinates(
+    given: Any, taken: Collection[str], system: bool, field: str = "coordinates", arrays: Collection[str] = ()
+) -> tuple[str, ...]:
+    """`taken` holds the names that formulas have already, and `arrays` further ones that the dataset has."""
     listed = given.split(",") if isinstance(given, str) else given
     if not isinstance(listed, list | tuple) or not listed or not all(isinstance(name, str) for name in listed):
         raise InputError('coordinates: give a list of names, as in coordinates = ["S", "v"].')
-    names, seen = tuple(name.strip() for name in listed), set()
+    names, seen = tuple(name.strip() for name in listed), set(map(str.lower, arrays))
     for name in names:
         shown, folded = printable(shorten(name)), name.lower()  # Many file systems do not tell S from s.
         if not AXIS_NAME.fullmatch(name):
@@ -35,11 +37,12 @@ def read_coordinates(given: Any, taken: Collection[str], system: bool) -> tuple[
         elif folded in (*ARRAYS, *DIMENSIONS) or _COLUMNS.fullmatch(folded) or (system and folded == "unknown"):
             reason = "is a name that results or boundary keys use already"
         elif name in taken:
-            reason = "is also a parameter or a table"
+            reason = "is also a parameter or a table" + ", or has another meaning" * bool(arrays)
         elif folded in seen:
             reason = "stands twice, if case is ignored"
         else:
             seen.add(folded)
             continue
-        raise InputError(f"coordinates: '{shown}' {reason}. Choose another name, such as x1, x2, or X and Y.")
+        others = "a or rate" if arrays else "x1, x2, or X and Y"
+        raise InputError(f"{field}: '{shown}' {reason}. Choose another name, such as {others}.")
     return names

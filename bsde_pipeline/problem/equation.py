@@ -1,6 +1,7 @@
 """The equation to solve."""
 
 import copy
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, suggest
 from bsde_pipeline.problem.conditions import read_boundary, read_events
+from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision, require_used
 from bsde_pipeline.problem.correlation import Correlation
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.knots import Knots, merged
@@ -20,12 +22,14 @@ from bsde_pipeline.problem.laws import is_distribution
 from bsde_pipeline.problem.reader import Coefficient, Reader
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.problem.tables.sources import read_tables, stored_tables
+from bsde_pipeline.problem.unknowns import kind_of, others_read
 
 Definition = float | str | Sequence[Any] | Array | Callable[..., Any] | Mapping[str, Any]
 
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
 FRAME = ("initial", "coordinates", "unknowns")
 CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
+TERMS = ("jumps", "controls", *SPELLINGS)
 _DIFFUSIVITIES = ("D", "Du", "D_u", "diffusivity", "kappa", "κ", "nu", "ν")
 """What those who work forwards in time call the factor of Δu."""
 _EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"'}
@@ -45,7 +49,7 @@ class Problem:
             shape (d, n), or ∇u if that argument is named `grad`.
         terminal: g(x), which is u at the horizon.
         initial: Or g(x) as u at time 0. A term D·Δu is diffusion="sqrt(2*D)".
-        drift: μ(t, x), as one number for all coordinates or a vector.
+        drift: μ(t, x), as one number for all coordinates or a vector. It and σ may depend on y too.
         domain: Where the answer is wanted: an interval per coordinate, or one for a cube. `estimate` needs none.
         dimension: d. By default, the number of intervals in `domain`.
         coordinates: Names for the axes, such as ["S", "v"], for formulas, boundary keys and the dataset.
@@ -54,6 +58,11 @@ class Problem:
             function in a dictionary gets them by its parameters' names. One function for all has y of shape (m, n).
         jumps: Dictionaries with a `rate` (t, x), the `law` of a mark J, the `state` (t, x, J) at which X lands, the
             `value` (t, x, y, J) that u takes, where y is u there, and whether the drift is `compensated` for them.
+        controls: Names for the drift, the diffusion and the driver to use, each with an interval [low, high], whose
+            ends may depend on (t, x), or a set {"values": [...]}. A function gets them as keyword arguments. An event
+            may have its own, for its state and value.
+        optimise: "max" or "min": what the controls are to make of u.
+        optimize: The same.
         correlation: Of the Brownian motions: one number for every pair, or a matrix.
         obstacle: u stays at or above this function of (t, x), as under early exercise.
         upper_obstacle: u stays at or below this one.
@@ -66,6 +75,8 @@ class Problem:
         tables: Named data that formulas call, as in vol(t, x): an `xarray.DataArray`, the path of a CSV file, or a
             tuple (knots, ..., values). Interpolation is multilinear, and flat beyond the ends.
     """
+
+    _checks_parameters = True
 
     def __init__(
         self,
@@ -89,17 +100,21 @@ class Problem:
         coordinates: Sequence[str] | None = None,
         unknowns: Sequence[str] | None = None,
         jumps: Sequence[Mapping[str, Any]] | None = None,
+        controls: Mapping[str, Any] | None = None,
+        optimise: str | Mapping[str, str] | None = None,
+        optimize: str | Mapping[str, str] | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, "jumps", "parameters", "tables"))
+            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, *TERMS[:-1], "parameters", "tables"))
             if key in Settings.model_fields:
                 mend = "It is a setting: put it under [solver], or in bp.Settings."
             raise InputError(f"problem: unknown key '{key}'. {mend}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
+        terms = (jumps, controls, optimise, optimize)
         given = zip(
-            (*FIELDS, *FRAME, *CONDITIONS, "jumps"),
-            (*values, initial, coordinates, unknowns, obstacle, upper_obstacle, events, boundary, jumps),
+            (*FIELDS, *FRAME, *CONDITIONS, *TERMS),
+            (*values, initial, coordinates, unknowns, obstacle, upper_obstacle, events, boundary, *terms),
             strict=True,
         )
         self._given = {field: value for field, value in given if value is not None}
@@ -127,13 +142,15 @@ class Problem:
         for equation in self.equations:
             equation._read(reader.of_unknown(equation._own) if self.unknowns else reader)
         self.frame = self.equations[0].frame
+        self._check_controls()
         doubts = reader.doubts()  # Before the check, which uses every parameter.
         if self.frame.forward and isinstance(diffusion, str) and (name := diffusion.strip()) in _DIFFUSIVITIES:
             doubts.append(
                 f'diffusion: this is σ, so the equation has {name}²/2·Δu. For {name}·Δu, write "sqrt(2*{name})". '
                 f"Otherwise rename {name} to sigma."
             )
-        reader.check_parameters()
+        if self._checks_parameters:
+            reader.check_parameters()
         for text in doubts:
             warnings.warn(text, InputWarning, stacklevel=2)
 
@@ -157,10 +174,11 @@ class Problem:
 
     def _read_coefficients(self, reader: Reader) -> None:
         given, condition = self._given, reader.frame.condition
-        drift = reader.own("drift", given.get("drift"))
-        self.drift = reader.coefficient("drift", 0 if drift is None else given["drift"], ("t", "x"), rank=1)
-        self.diffusion = reader.coefficient("diffusion", given["diffusion"], ("t", "x"), rank=2)
-        self.driver = reader.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad"))
+        (decision, steered), drift = read_decision(reader, "", given), reader.own("drift", given.get("drift"))
+        self.drift = steered.coefficient("drift", 0 if drift is None else given["drift"], ("t", "x", "y", "c"), rank=1)
+        self.diffusion = steered.coefficient("diffusion", given["diffusion"], ("t", "x", "y", "c"), rank=2)
+        self.driver = steered.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad", "c"))
+        self.decision = decision and decision.used_by(self.drift, self.diffusion, self.driver)
         self.terminal = reader.coefficient(condition, given[condition], ("x",))
         self.obstacle, self.upper_obstacle = (
             reader.optional(name, given.get(name), ("t", "x")) for name in ("obstacle", "upper_obstacle")
@@ -170,6 +188,27 @@ class Problem:
         if "jumps" in given:
             self.jumps, self.drift = read_jumps(reader, given["jumps"], self.drift)
 
+    def _check_controls(self) -> None:
+        given: dict[str, Any] = self._given
+        equations = self.equations
+        require_used("", given.get("controls", ()), [equation.decision for equation in equations])
+        tables = [given["events"]] if isinstance(given.get("events"), Mapping) else given.get("events", ())
+        for index, table in enumerate(tables):
+            events = [event for equation in equations for event in equation.events if event.name == f"events[{index}]"]
+            names = next((names for key, names in table.items() if str(key).strip().lower() == "controls"), None) or ()
+            require_used(f"events[{index}].", names if events else (), [event.decision for event in events])
+            for name in {str(name).lower() for name in names} & {
+                str(name).lower() for name in given.get("controls", ())
+            }:
+                raise InputError(
+                    f"events[{index}].controls: '{name}' is one of the problem's too. Choose another name."
+                )
+        for equation in equations:
+            for kind, number in others_read(equation.driver.uses).values():
+                if kind == "z" and "c" in map(kind_of, equations[number].diffusion.uses):
+                    name = self.unknowns[number]
+                    raise InputError(f"driver: z_{name} depends on the controls of {name}. Write it with grad_{name}.")
+
     def _check_instants(self, reader: Reader) -> None:
         where = self.horizon, self.frame.dates, reader.probes()[1]
         for name, obstacle, way in (("obstacle", self.obstacle, 1), ("upper_obstacle", self.upper_obstacle, -1)):
@@ -178,7 +217,11 @@ class Problem:
                     f"{name}: it binds for a mere instant at t = {time:.6g}, which no step would meet. Write exercise "
                     f"at a date under [[problem.events]], with times = [{time:.6g}] and max or min in its value."
                 )
-        if isinstance(self.driver, Formula) and (time := lone_instant(self.driver, [1, -1], *where)) is not None:
+        if (
+            isinstance(self.driver, Formula)
+            and not self.decision
+            and (time := lone_instant(self.driver, [1, -1], *where)) is not None
+        ):
             reader.warn(
                 f"driver: what it does for a mere instant at t = {time:.6g} has no effect. Write a payment or a dose "
                 'at a date under [[problem.events]], as in value = "y + 1".'
@@ -210,6 +253,8 @@ class Problem:
         names = ("drift", "diffusion", "driver", "terminal", "obstacle", "upper_obstacle")
         found = {name: getattr(self, name) for name in names}
         found |= {"drift": self.drift.written} if isinstance(self.drift, CompensatedDrift) else {}
+        for control in (control for decision in self.decisions for control in decision.controls):
+            found |= dict(zip((f"{control.field}.low", f"{control.field}.high"), control.ends, strict=False))
         for jump in self.jumps:
             found |= {f"{jump.name}.{part}": getattr(jump, part) for part in ("rate", "state", "value")}
         for event in self.events:
@@ -224,6 +269,18 @@ class Problem:
         Each coefficient has `knots` of its own. They may lie beyond the horizon and the domain.
         """
         return merged(coefficient.knots for coefficient in self.coefficients.values())
+
+    @property
+    def decisions(self) -> list[Decision]:
+        """Those of every equation, and of every table of events."""
+        events = ({event.name: event.decision for event in one.events}.values() for one in self.equations)
+        return [*filter(None, itertools.chain((one.decision for one in self.equations), *events))]
+
+    @property
+    def feedback(self) -> str:
+        """What makes the paths depend on the solution, if anything does."""
+        uses = (name for one in self.equations for name in one.drift.uses | one.diffusion.uses)
+        return "controls" if self.decisions else "y in the drift or the diffusion" * ("y" in map(kind_of, uses))
 
     @property
     def has_conditions(self) -> bool:

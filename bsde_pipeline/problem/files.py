@@ -88,7 +88,9 @@ def _fold(table: dict[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
         name = normal_name(key) if path in (("parameters",), ("tables",)) else key.strip().lower()
         if name in folded:
             raise InputError(f"{'.'.join([*path, name])}: this key stands twice, in two spellings. Keep one.")
-        folded[name] = _fold(value, (*path, name)) if isinstance(value, dict) and len(path) < 2 else value
+        folded[name] = (
+            _fold(value, (*path, name)) if isinstance(value, dict) and len(path) < 2 and name != "controls" else value
+        )
     return folded
 
 
@@ -112,6 +114,7 @@ def _override(tables: dict[str, Any], override: str) -> tuple[str, ...]:
     except (ValueError, RecursionError):
         value = text
     name = _own_name(path[0], normal_name(last), tables, text) if path in (["parameters"], ["tables"]) else last.lower()
+    name = next((key for key in table if key.lower() == name), last) if path[-1] == "controls" else name
     table[name] = value
     return *path, name
 

@@ -32,6 +32,8 @@ class Extras(NamedTuple):
     marks: int = 0
     listed: bool = False
     """Whether J is a vector."""
+    y_by_default: bool = True
+    """Whether a function whose parameters say nothing of y gets it."""
 
 
 class _Parameter(NamedTuple):
@@ -60,7 +62,7 @@ class UserFunction:
         self._parameters = _parameters(field, function, variables, extras)
         self.uses = frozenset(key for parameter in self._parameters for key in self._rows(parameter) or parameter[:1])
         self.knots: dict[str, Array] = {}
-        rng, lengths = fixed_generator(), {"y": 1, "J": extras.marks}
+        rng, lengths = fixed_generator(), {"y": 1, "c": 1, "J": extras.marks}
         y = rng.uniform(0.25, 0.75, len(t))
         vectors = {
             key: rng.uniform(-0.5, 0.5, (lengths.get(kind_of(key), len(x)), len(t))) + 0.5 * (kind_of(key) in lengths)
@@ -123,7 +125,7 @@ class UserFunction:
     def _argument(self, key: str, given: Mapping[str, Any]) -> Any:
         if key == "t" and self._clock:
             return self._clock(given[key])
-        return given[key][0] if key.startswith("y_") or (key == "J" and not self._extras.listed) else given[key]
+        return given[key][0] if key.startswith(("y_", "c_")) or (key == "J" and not self._extras.listed) else given[key]
 
     def invoke(self, given: Mapping[str, Any]) -> Any:
         """The bare call, on the variables in `uses`."""
@@ -185,31 +187,37 @@ def _parameters(
 
     A driver gets a fourth only if it must have one. A condition may leave y out, and a jump's functions J.
     """
-    usual = [name for name in variables if name not in _VECTORS and (name != "J" or extras.marks)]
+    usual = [name for name in variables if name not in (*_VECTORS, "c") and (name != "J" or extras.marks)]
+    plain = [_Parameter(name) for name in usual if name != "y" or extras.y_by_default]
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Built-in functions may have no signature to inspect.
-        return [*map(_Parameter, usual)]
-    if any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters):
-        return [*map(_Parameter, usual)]
+        return plain
+    kinds, controls = (
+        {one.kind for one in parameters},
+        {name: key for name, key in extras.named.items() if kind_of(key) == "c"},
+    )
+    if inspect.Parameter.VAR_POSITIONAL in kinds:
+        return plain
+    offered = {one.name for one in parameters} if inspect.Parameter.VAR_KEYWORD not in kinds else controls
+    chosen = [_Parameter(key, name) for name, key in controls.items() if name in offered]
     needed = [
-        parameter
-        for parameter in parameters
-        if parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+        one
+        for one in parameters
+        if one.default is one.empty and one.kind != one.VAR_KEYWORD and one.name not in controls
     ]
     names = {**extras.named, **({"J": "J"} if "J" in usual else {})}
-    if any(parameter.name in names for parameter in needed[2:]) or (
-        "J" in usual and needed[-1:] and needed[-1].name == "y"
-    ):
+    reordered = "J" in usual and any(one.name == "y" for one in needed[3:])
+    if reordered or any(one.name in names for one in needed[2:]):
         names |= {name: name for name in variables}
-        spare = iter([name for name in usual[2:] if name not in (parameter.name for parameter in needed)])
+        spare = iter([name for name in usual[2:] if name not in (one.name for one in needed)])
         later = [_Parameter(names.get(one.name) or next(spare, "t"), one.name) for one in needed[2:]]
-        return [*map(_Parameter, usual[:2]), *(one for one in later if one.variable != "t")]
+        return [*map(_Parameter, usual[:2]), *(one for one in later if one.variable != "t"), *chosen]
     if "z" in variables and len(needed) == len(usual) + 1:
         last = needed[-1]
         keyword = last.name if last.kind == last.KEYWORD_ONLY else None
-        return [*map(_Parameter, usual), _Parameter("grad" if last.name == "grad" else "z", keyword)]
-    return [*map(_Parameter, usual if "z" in variables or len(needed) < 2 else usual[: len(needed)])]
+        return [*map(_Parameter, usual), _Parameter("grad" if last.name == "grad" else "z", keyword), *chosen]
+    return [*(plain if "z" in variables or len(needed) < 2 else map(_Parameter, usual[: len(needed)])), *chosen]
 
 
 def _as_array(result: Any) -> Array:

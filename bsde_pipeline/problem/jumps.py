@@ -99,7 +99,9 @@ class CompensatedDrift:
         self.knots = merged(part.knots for part in parts)
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
-        return self.written(t, x) - sum(jump.rate(t, x) * jump.mean_move(t, x, rule) for jump, rule in self._jumps)
+        return self.written(t, x, y, **vectors) - sum(
+            jump.rate(t, x) * jump.mean_move(t, x, rule) for jump, rule in self._jumps
+        )
 
 
 def read_jumps(reader: Reader, given: Any, drift: Coefficient) -> tuple[tuple[Jump, ...], Coefficient]:

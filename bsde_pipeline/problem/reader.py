@@ -22,7 +22,7 @@ MAX_DIMENSION = 100_000
 _MEANINGS = {"d": "the dimension", "e": "Euler's number"}
 
 _USERS = {
-    "y": "the driver, a face's derivative, and the value of an event or a jump",
+    "y": "the drift, the diffusion, the driver, a face's derivative, and the value of an event or a jump",
     "J": "a jump's state and value",
 }
 
@@ -77,6 +77,7 @@ class Reader:
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension, self.frame)
         self._own, self._marks = 0, (0, False)
         self._reversal: Frame | None = None
+        self._controls: Mapping[str, str] = {}
         self._renew_scope()
 
     def _renew_scope(self) -> None:
@@ -86,6 +87,7 @@ class Reader:
         scope.define_space(self.dimension, self.frame)
         scope.define_unknowns(self.frame.unknowns, self._own)
         scope.define_marks(*self._marks)
+        scope.define_controls(self._controls)
         if self._reversal is not None:
             scope.reverse_time(self._reversal)
         self._scope = scope
@@ -106,6 +108,16 @@ class Reader:
     def with_marks(self, count: int, listed: bool) -> Self:
         """A reader for which J is the mark of a jump."""
         return self._with(_marks=(count, listed))
+
+    def with_controls(self, keys: Mapping[str, str]) -> Self:
+        """A reader that knows some controls by their names."""
+        return self._with(_controls=keys)
+
+    def free_names(self, field: str, names: list[str]) -> tuple[str, ...]:
+        """For controls, which are arrays of the dataset as coordinates are."""
+        scope, frame = self._scope, self.frame
+        taken = {*scope.parameters, *scope.tables, *frame.unknowns, "x"}
+        return read_coordinates(names, taken, bool(frame.unknowns), field, frame.dimensions(self.dimension))
 
     def reversed(self, dates: tuple[float, ...] = ()) -> Self:
         """A reader of coefficients that take the time left to the horizon, and see the time that the user means.
@@ -187,8 +199,9 @@ class Reader:
             named = {
                 name: key for name, key in variables_by_name(unknowns, self._own).items() if kind_of(key) in variables
             }
+            named |= self._controls if "c" in variables else {}
             row = (self._own, len(unknowns)) if unknowns and shared and not rank else None
-            extras = Extras(named, row, *self._marks)
+            extras = Extras(named, row, *self._marks, y_by_default=not rank)
             function = UserFunction(field, value, variables, *self.probes(), self._clock, extras)
             if function.shape not in shapes:
                 count = len(self.probes()[0])
@@ -206,9 +219,7 @@ class Reader:
         for key in sorted(node.uses - {"t", *variables}):
             if kind_of(key) not in variables:
                 name = written.get(key, key)
-                users = _USERS.get(
-                    key, "the driver, and the value of an event or a jump" if key[0] == "y" else "the driver"
-                )
+                users = _USERS.get(kind_of(key), "the driver")
                 raise InputError(f"{field}: only {users} may depend on {name}. Remove {name} from this formula.")
         return Formula(node)
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
@@ -10,14 +11,14 @@ import numpy as np
 
 from bsde_pipeline import grids
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.errors import InputError, printable, shorten, suggest
+from bsde_pipeline.errors import InputError, InputWarning, printable, shorten, suggest
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, on_dates, payoff
 from bsde_pipeline.problem.conditions import NEUMANN
-from bsde_pipeline.problem.equation import CONDITIONS
+from bsde_pipeline.problem.equation import CONDITIONS, TERMS
 from bsde_pipeline.problem.frame import Frame, nearest
-from bsde_pipeline.problem.unknowns import others_read
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format
 
@@ -125,8 +126,8 @@ def surface_of(ds: "xr.Dataset") -> Surface:
     ds, grid = grid_of(ds)
     facts, breaks, times = _readable_faces(ds.attrs["problem"]), stored_breaks(ds.attrs), stored_times(ds.attrs)
     reader, problem, dates = _StoredValues(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
-    equations = on_dates(problem, dates).equations
-    problem, values = equations[number_of(ds)], [event.value for one in equations for event in one.events]
+    system = System(on_dates(problem, dates))
+    problem = system.equations[number_of(ds)]
     return Surface(
         grid=grid,
         times=times,
@@ -138,7 +139,7 @@ def surface_of(ds: "xr.Dataset") -> Surface:
         dates=dates,
         conditions=Conditions(problem, tuple(breaks["any"])),
         whole=not any(holds_function(facts.get(name)) for name in CONDITIONS)
-        and not any(value and others_read(value.uses) for value in values),
+        and not any(map(system.couples_at, dates)),
         terminal=None if holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
     )
 
@@ -162,16 +163,20 @@ def _solved(written: str) -> Problem:
     return backward(_formulas(written))
 
 
-def _formulas(written: str) -> Problem:
+def _formulas(written: str, exact: bool = False) -> Problem:
     """A problem with the g and the conditions that a dataset holds as formulas, and no more."""
     facts = json.loads(written)
     kept = {name: value for name, value in facts.items() if name == "parameters" or not holds_function(value)}
     kept["boundary"] = {
         key: "open" if holds_function(face) else face for key, face in facts.get("boundary", {}).items()
     }
-    return Problem(
-        **{Frame.of(facts).condition: 0, **kept, "drift": 0, "diffusion": 0, "driver": 0, "exact": None, "jumps": None}
-    )
+    blank = {"drift": 0, "diffusion": 0, "driver": 0, **dict.fromkeys(TERMS), **({} if exact else {"exact": None})}
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # The run has given them.
+        return _Partial(**{Frame.of(facts).condition: 0, **kept, **blank})
+
+
+class _Partial(Problem):
+    _checks_parameters = False  # They may use a mark or a control that it lacks.
 
 
 def stored_problem(facts: Mapping[str, Any]) -> Problem:
@@ -187,7 +192,7 @@ def stored_exact(facts: Mapping[str, Any], own: int = 0) -> Coefficient | None:
     """One unknown's exact solution in a dataset's `problem` attribute, if it was given as a formula."""
     if "exact" not in facts or holds_function(facts["exact"]):
         return None
-    return _formulas(json.dumps(facts)).replace(exact=facts["exact"]).equations[own].exact
+    return _formulas(json.dumps(facts), exact=True).equations[own].exact
 
 
 class _StoredValues:

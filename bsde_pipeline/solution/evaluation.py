@@ -15,6 +15,7 @@ from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
 from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
 from bsde_pipeline.solution.datasets import frame_of, surface_of, unknowns_of
+from bsde_pipeline.solution.policies import control_at, controls_of
 from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -44,8 +45,9 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u",
         ds: A solution, from `solve`, `open_solution` or `xarray.open_zarr`.
         t: Times.
         *x: One argument per coordinate. All of them and `t` broadcast together.
-        variable: "u", "gradient", "hessian", "time_derivative", "z" or another variable of the dataset. Each of the
-            first four has an estimate of its error, as in "u_error", which is NaN where there is none.
+        variable: "u", "gradient", "hessian", "time_derivative", "z", a control's name or another variable of the
+            dataset. Each of the first four has an estimate of its error, as in "u_error", which is NaN where there is
+            none.
         unknown: The name of one of a system's. By default they all lie on a further axis, before any other.
 
     Returns:
@@ -86,6 +88,8 @@ def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Arra
         return _derivative(ds, surface, variable, t, x)
     if variable == "exercise":
         return _exercise(ds, surface, t, x)
+    if control := controls_of(ds.attrs["problem"]).get(variable):
+        return control_at(surface, variable, control, t, x)
     values = surface.values(variable, t, x)
     return values if variable == "z" else np.maximum(values[0], 0) if variable in _NON_NEGATIVE else values[0]
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.analysis.systems import survey_of
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.system import System
@@ -15,6 +16,7 @@ from bsde_pipeline.problem import Problem, backward, definition, on_dates
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solution.datasets import frame_of, number_of, stored_problem, surface_of, unknowns_of
 from bsde_pipeline.solution.evaluation import require_inside, solution_at
+from bsde_pipeline.solution.policies import control_at, controls_of
 from bsde_pipeline.solution.walking import SimulatedPaths
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.steppers.memory import as_bytes, memory_limit
@@ -53,7 +55,12 @@ def simulate_on_grid(
         with np.errstate(all="ignore"):
             if not (shared and found):
                 with problem.frame.wording():
-                    analysis = analyse(system.alone(own), Settings(grid={"box": box}))
+                    settings = Settings(grid={"box": box})
+                    analysis = (
+                        survey_of(problem, settings).parts[own]
+                        if problem.feedback
+                        else analyse(system.alone(own), settings)
+                    )
                 system = System(problem, analysis.timeline.driver.breaks)
                 walk = SimulatedPaths(part, known, own, system, analysis, start, Streams(seed).generator())
                 position = np.stack(walk.through(stops), axis=1)
@@ -82,7 +89,7 @@ def _shares_paths(problem: Problem) -> bool:
     same_laws = all(
         repr([j.laws for j in one.jumps]) == repr([j.laws for j in first.jumps]) for one in problem.equations
     )
-    return not any(tables) and same_laws and not any(map(_can_stop, problem.equations))
+    return not (any(tables) or problem.feedback) and same_laws and not any(map(_can_stop, problem.equations))
 
 
 def _listed(tables: Any) -> list[Mapping[str, Any]]:
@@ -112,6 +119,11 @@ def _along(
         "Z": (("time", "path", "component"), np.moveaxis(np.where(stopped, 0.0, z), 0, -1)),
         "outside": (("time", "path"), (inside != position).any(axis=0)),
     }
+    for name, control in controls_of(ds.attrs["problem"]).items():
+        rows = [
+            control_at(surface, name, control, np.full(position.shape[2], t), inside[:, k]) for k, t in enumerate(stops)
+        ]
+        found[name if name not in found else f"control_{name}"] = (("time", "path"), np.array(rows))
     if any(map(_can_stop, system.equations)):
         found |= {"stopped": (("time", "path"), stopped), "stop_time": (("path",), walk.stop_time)}
     return xr.Dataset(found, coords={"time": stops})

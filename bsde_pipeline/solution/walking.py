@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import LIKELY
+from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import meet_faces
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.model.system import System
@@ -26,6 +28,8 @@ _WATCHED_STEPS = 256
 """The fewest steps over the horizon for paths that a face or an obstacle can stop at any time, or that jump."""
 _PLAIN_STEPS, _STEPS_PER_DRIFT_RATE = 64, 10
 """For a scheme of order 2, where the solver took no path and so chose no step for one."""
+_FEEDBACK_STEPS = 1024
+"""Of Euler's scheme, for dynamics that follow the solution. A policy that switches allows no higher order."""
 _TOUCHING = 1e-3
 """How far from an obstacle, as a share of the solution's size, u may be where a path is exercised."""
 
@@ -39,7 +43,7 @@ class SimulatedPaths:
         surfaces: Mapping[int, Surface],
         own: int,
         system: System,
-        analysis: Analysis,
+        analysis: Survey,
         x: Array,
         rng: np.random.Generator,
     ) -> None:
@@ -64,8 +68,9 @@ class SimulatedPaths:
         stops = np.where(
             np.abs(nearest - stops) <= SLACK * problem.horizon, nearest, np.minimum(stops, problem.horizon)
         )
-        if self.analysis.faces or self.analysis.obstacles or problem.jumps:
-            even = np.linspace(0, problem.horizon, max(_WATCHED_STEPS, 4 * self.analysis.least_steps) + 1)
+        if self.analysis.faces or self.analysis.obstacles or problem.jumps or self.system.problem.feedback:
+            least = 4 * self.analysis.least_steps if isinstance(self.analysis, Analysis) else _FEEDBACK_STEPS
+            even = np.linspace(0, problem.horizon, max(_WATCHED_STEPS, least) + 1)
             fixed = np.union1d(marks, stops)
             marks = np.concatenate([marks, even[np.abs(even[:, None] - fixed).min(axis=1) > SLACK * problem.horizon]])
         for t in np.union1d(stops, marks[marks <= stops[-1]]).tolist():
@@ -87,9 +92,8 @@ class SimulatedPaths:
             self.stop_time[ended], self.payment[ended], self._positions[:, ended] = t, value[which], self.x[:, which]
             self._going, self.x = self._going[~which], self.x[:, ~which]
 
-    @cached_property
-    def _step(self) -> float:
-        analysis, horizon = self.analysis, self.analysis.problem.horizon
+    def _step(self, analysis: Analysis) -> float:
+        horizon = analysis.problem.horizon
         if self.ds.attrs.get("stepper") != "implicit":
             return float(self.ds.attrs["settings"]["paths"]["step"])
         needs = (
@@ -99,12 +103,24 @@ class SimulatedPaths:
         )
         return horizon / max(*needs, analysis.region.far_steps(LIKELY, horizon))
 
+    def _known(self, t: float, kind: str, number: int, x: Array) -> Array:
+        return self._surface(number).u(np.full(x.shape[1], t), clipped(x, self.surface.grid.box))
+
     def _advance(self, start: float, end: float) -> None:
         analysis, x = self.analysis, self.x
-        scheme = "weak2" if analysis.dynamics.affine is None else "exact"
-        substeps = 1 if scheme == "exact" else max(math.ceil((end - start) / self._step - 1e-9), 1)
-        breaks = tuple(t for t in analysis.timeline.paths.breaks if start < t < end)
-        paths = Paths(analysis.dynamics, scheme, substeps, breaks=breaks).for_step(end - start)
+        if isinstance(analysis, Analysis):
+            scheme = "weak2" if analysis.dynamics.affine is None else "exact"
+            substeps = 1 if scheme == "exact" else max(math.ceil((end - start) / self._step(analysis) - 1e-9), 1)
+            breaks = tuple(t for t in analysis.timeline.paths.breaks if start < t < end)
+            paths = Paths(analysis.dynamics, scheme, substeps, breaks=breaks).for_step(end - start)
+        else:
+            t, limits = (start + end) / 2, analysis.region.boundaries.position.copy()
+            for face in analysis.faces:
+                limits[face.axis, face.side] = face.outward * np.inf
+            decision = self.conditions.problem.decision
+            policy = {one.key: self.surface.followed(one, t, x) for one in decision.controls} if decision else {}
+            frozen = self.system.alone(self.own, partial(self._known, t), lambda control, *_: policy[control.key])
+            paths = Paths(Dynamics(frozen, limits), "euler", 1)
         moved = paths.advance(start, end - start, x, paths.normals(self.rng, x.shape[1:]))
         if analysis.faces:
             variance = paths.dynamics.spread((start + end) / 2, x) ** 2 * (end - start)
@@ -123,9 +139,7 @@ class SimulatedPaths:
                 if jump.value and "y" not in jump.value.uses:
                     rows, value = np.zeros((len(system.equations), len(chosen))), np.full(len(counts), np.nan)
                     for _, number in others_read(jump.value.uses).values():
-                        rows[number] = self._surface(number).u(
-                            np.full(len(chosen), t), clipped(landed, self.surface.grid.box)
-                        )
+                        rows[number] = self._known(t, "y", number, landed)
                     value[chosen] = system.jump_value(self.own, jump, t, x, marks, rows)
                     self._stop(end, ~np.isnan(value), value)
                     break

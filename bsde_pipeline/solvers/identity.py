@@ -11,7 +11,7 @@ from bsde_pipeline.problem import Coefficient, Problem, definition, payoff, plai
 from bsde_pipeline.problem.formulas.expression import Formula, constant
 from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.problem.unknowns import others_read
+from bsde_pipeline.problem.unknowns import kind_of, others_read
 
 _PROBES = 512
 """In each box."""
@@ -37,6 +37,8 @@ class Fingerprints:
         vectors = {"z": self._slopes, "grad": self._slopes, "J": np.sin(np.outer(np.arange(1, marks + 1), self._y))}
         for name, (kind, number) in others_read(coefficient.uses).items():
             vectors[name] = np.roll(self._y[None] if kind == "y" else self._slopes, number + 1, axis=1)
+        for name in (name for name in coefficient.uses if kind_of(name) == "c"):
+            vectors[name] = np.abs(np.cos((2 + int(name[2:])) * self._y))[None]
         values = coefficient(self._t, self._x, self._y, **vectors) * np.ones(len(self._t))
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0).reshape(-1, len(self._t) // _PROBES, _PROBES)
         weights = fixed_generator().uniform(0.5, 1.5, (2, *values.shape))
@@ -52,6 +54,8 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     facts: dict[str, Any] = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}
     facts |= {"coordinates": list(frame.names)} if frame.names else {}
     facts |= {"unknowns": list(problem.unknowns)} if problem.unknowns else {}
+    controls = sorted({control.name for decision in problem.decisions for control in decision.controls})
+    facts |= {"controls": controls} if controls else {}
     for name, equation in zip(problem.unknowns or [""], problem.equations, strict=True):
         facts |= {f"{key}.{name}".rstrip("."): value for key, value in _equation(equation, mark).items()}
     tables = {name: constant(pack(table.axes, table.values)).digest for name, table in problem.tables.items()}
@@ -70,6 +74,10 @@ def _equation(problem: Problem, mark: Fingerprints) -> dict[str, Any]:
         facts[frame.condition if name == "terminal" else name] = mark(coefficient, marks.get(name.partition(".")[0], 0))
     for event in problem.events:
         facts.setdefault(f"{event.name}.times", []).append(float(frame.shown(event.time)))
+    for decision in problem.decisions:
+        facts |= {
+            control.field: [decision.sense, control.key, *control.values.tolist()] for control in decision.controls
+        }
     for jump in problem.jumps:
         rules = [law.rule(1.0, _QUANTILES) for law in jump.laws]
         facts[f"{jump.name}.law"] = [np.concatenate(rule).tolist() for rule in rules]

@@ -57,7 +57,9 @@ def choose(problem: Problem, settings: Settings) -> Choice:
 def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:
     """Steppers from the first choice to the last, each with the reason for its place."""
     problem, d = survey.problem, survey.problem.dimension
-    if _coupled(problem):
+    if feedback := survey.system.problem.feedback:
+        yield IMPLICIT, f"it alone takes {feedback}"
+    elif _coupled(problem):
         if given := paper_settings(settings):
             yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
         elif d <= _MOST_FOR_IMPLICIT:
@@ -90,7 +92,7 @@ def _coupled(problem: Problem) -> str:
 
 
 def _check_features(name: str, problem: Problem) -> None:
-    if name != IMPLICIT and (feature := _coupled(problem)):
+    if name != IMPLICIT and (feature := problem.feedback or _coupled(problem)):
         raise Refusal(feature)
 
 
@@ -106,7 +108,7 @@ def _asks_for_global_grid(settings: Settings) -> bool:
 
 def _takes(name: str, survey: Survey, settings: Settings) -> bool:
     try:
-        _check_features(name, survey.problem)
+        _check_features(name, survey.system.problem)
         _method(name).first(survey, settings)
     except InputError:
         return False

@@ -17,6 +17,7 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function, significant, within
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids import Grid, gradient
+from bsde_pipeline.model.search import Controls
 from bsde_pipeline.problem import plain
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.runner import Runner
@@ -147,6 +148,10 @@ class Stepper(ABC):
     def slopes(self, fitted: Fitted) -> Function:
         """∇u at the points of any one chunk, of shape (unknowns·d, points)."""
         return partial(_gradients, fitted.continuations, self.grid.box)
+
+    def policy(self, fitted: Fitted) -> list[Controls]:
+        """For each unknown, the best controls at the grid's points."""
+        return [{} for _ in self.analysis.parts]
 
     # Its cost, which follows a model and no clock, so that a budget acts alike on every machine
 

@@ -18,6 +18,8 @@ FORMAT_VERSION = 3
 FINISHED = ("complete", "unmet")
 """The values of `status` under which every array is written."""
 
+_NAMED = ("coordinates", "controls")
+"""Arrays that the user names."""
 _ALWAYS = ("status", "settings", "problem.dimension", "problem.horizon")
 _ON_A_GRID = (
     *("grid.kind", "grid.interpolation", "grid.size", "problem.domain"),
@@ -51,7 +53,7 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     return any(
         ESTIMATE_ARRAYS.fullmatch(name)
         if "estimate" in identity
-        else AXIS_NAME.fullmatch(name) and name in identity.get("problem", {}).get("coordinates", ())
+        else AXIS_NAME.fullmatch(name) and any(name in identity.get("problem", {}).get(kind, ()) for kind in _NAMED)
         for identity in identities
     )
 

@@ -96,6 +96,9 @@ class Scope:
         if count and "J" not in (*self.parameters, *self.names):
             self.names["J"] = variable("J", (count,)) if listed else single(variable("J", (1,)))
 
+    def define_controls(self, keys: Mapping[str, str]) -> None:
+        self.names |= {name: single(variable(key, (1,))) for name, key in keys.items()}
+
     def settled(self, node: Node) -> Node:
         """With any break in time blind to rounding."""
         return blind_to_rounding(node, float(np.asarray(self.names["T"].value))) if "T" in self.names else node

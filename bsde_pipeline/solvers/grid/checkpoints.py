@@ -103,10 +103,12 @@ class InDataset:
     def record(self, slot: Slot, values: Slice, slopes: Slopes, recalled: bool) -> None:
         if self._backing is not None:
             self._backing.record(slot, values, slopes, recalled)
+        kept = {"u": values.u, "continuation": values.continuation}
         if self._backing is not None or not recalled:
-            self._archive.commit(slot.time, layout.rows(self._stepper, slot.time, values, slopes()))
+            self._archive.commit(slot.time, rows := layout.rows(self._stepper, slot.time, values, slopes()))
+            kept |= {name: rows[name] for name in layout.control_names(self._stepper.analysis.system.problem)}
         if self._kept is not None:
-            self._kept[slot.time] = {"u": values.u, "continuation": values.continuation}
+            self._kept[slot.time] = kept
 
     def surfaces(self) -> list[Surface]:
         """The finished pass, for each unknown."""

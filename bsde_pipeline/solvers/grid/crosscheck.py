@@ -140,7 +140,7 @@ class _EulerWalk:
         if kind == "y":
             return solution(x)
         slopes = gradient(solution, clipped(x, box).reshape(len(x), -1), box).reshape(x.shape)
-        return Dynamics(self.system.equations[number]).z(t, x, slopes) if kind == "z" else slopes
+        return self.system.z(number, t, x, self._all(t, x), slopes) if kind == "z" else slopes
 
     def _all(self, t: float, x: Array) -> Array:
         return np.array([self._known(t, "y", number, x) for number in range(len(self.surfaces))])
@@ -153,7 +153,7 @@ class _EulerWalk:
         """Together they pay their tangent in y."""
         if t not in self.conditions.events:
             return
-        moved = self.conditions.states(t, self.x)[-1]
+        moved = self.system.moved(self.own, t, partial(self._all, t), self.x)
         y = self._solution(t, True)(moved)
         nudge = _NUDGE * (np.abs(y).max() + 1e-200) * (np.arange(len(self.surfaces)) == self.own)[:, None]
         value, nudged = (
@@ -177,7 +177,9 @@ class _EulerWalk:
 
     def _step(self, start: float, end: float) -> None:
         x, dt, rng, box, solution = self.x, end - start, self.rng, self.surface.grid.box, self._solution(start, True)
-        problem = self.system.alone(self.own, partial(self._known, start))
+        problem = self.system.alone(
+            self.own, partial(self._known, start), lambda one, _, x: self.surface.followed(one, start, x)
+        )
         driver, functions = Driver(problem), {(face.axis, face.side): face.function for face in problem.boundary}
         y, slopes = solution(x), gradient(solution, clipped(x, box), box) if driver.uses_gradient else None
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)

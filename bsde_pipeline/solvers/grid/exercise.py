@@ -4,6 +4,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids import together
+from bsde_pipeline.model.system import midway
 from bsde_pipeline.steppers.slices import Fitted
 
 MARGIN = 1e-5
@@ -41,4 +42,6 @@ def _idle(fitted: Fitted, own: int, marks: Array) -> Array:
     rows[own] = conditions.between_obstacles(t, x, far)
     shift = _NUDGE * np.diff(analysis.domain) * np.linspace(1, 2, len(x))[:, None]
     nudged = conditions.between_obstacles(t + _NUDGE * analysis.problem.horizon, x + shift, far)
-    return (nudged == rows[own]) & (marks * analysis.system.driver(own, t, x, rows) >= 0)
+    return (nudged == rows[own]) & (
+        marks * analysis.system.driver(own, t, x, rows, **midway(conditions.problem.decision, t, x)) >= 0
+    )

@@ -14,8 +14,10 @@ from bsde_pipeline.steppers.interface import Stepper
 
 def grid_identity(stepper: Stepper) -> dict[str, Any]:
     analysis, domain, settings = stepper.analysis, stepper.analysis.domain, stepper.settings
-    problem, region = analysis.problem, analysis.region
-    if not problem.unknowns and holds_function([definition(problem), plain(settings.model_dump())]):
+    problem, region = analysis.system.problem, analysis.region
+    if not (problem.unknowns or problem.feedback) and holds_function(
+        [definition(problem), plain(settings.model_dump())]
+    ):
         # Functions are probed where pilot paths go, whichever stepper runs, so that a store is known by any.
         with contextlib.suppress(InputError):
             region = analyse(analysis, settings).region

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.grids import together
+from bsde_pipeline.model.search import Controls
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.settings import has_tolerance, recorded
@@ -61,7 +62,7 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     times, axes = stepper.times, stepper.grid.coordinates()
     sizes = {dimension: len(row) for dimension, row in axes.values()}
     space, shape = tuple(sizes), tuple(sizes.values())
-    problem = stepper.analysis.problem
+    problem = stepper.analysis.system.problem
     each, count = (("unknown",), (len(problem.unknowns),)) if problem.unknowns else ((), ())
     found = dict.fromkeys(_DESCRIPTIONS, Variable(("time", *each, *space), (len(times), *count, *shape)))
     found["z"] = Variable(("time", *each, "component", *space), (len(times), *count, len(axes), *shape))
@@ -78,7 +79,9 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     }
     found = {name: variable for name, variable in found.items() if wanted.get(name, True)}
     words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
+    controls = {name: found["u"]._replace(description="best control") for name in control_names(problem)}
     return {
+        **controls,
         **{
             name: variable._replace(description=_DESCRIPTIONS[name].format(**words)) for name, variable in found.items()
         },
@@ -95,15 +98,43 @@ def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str
     if t in stepper.analysis.timeline.diffusion_breaks:  # Z takes its value just after the break.
         t += _JUST_AFTER * (stepper.times[index + 1] - t)
     with np.errstate(all="ignore"):
-        pairs = zip(stepper.analysis.problem.equations, np.split(slopes, len(values.u)), strict=True)
-        z = np.array([Dynamics(equation).z(t, stepper.grid.points, own) for equation, own in pairs])
+        system, fitted = (
+            stepper.analysis.system,
+            Fitted(stepper.analysis, stepper.grid, float(stepper.times[index]), values),
+        )
+        policy = stepper.policy(fitted) if system.problem.decisions else [{}] * len(values.u)
+        pairs = enumerate(zip(np.split(slopes, len(values.u)), policy, strict=True))
+        z = np.array(
+            [system.z(own, t, fitted.grid.points, values.continuation, rows, **best) for own, (rows, best) in pairs]
+        )
         shown = {
             name: np.broadcast_to(row, values.u.shape)
             for name, row in values._asdict().items()
             if name in _DESCRIPTIONS
         }
-        found = {**shown, "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0)}
+        found = {**shown, "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0), **_controls(fitted, policy)}
         return found | _conditions(stepper, index, values) if stepper.analysis.problem.has_conditions else found
+
+
+def control_names(problem: Problem) -> list[str]:
+    return list(dict.fromkeys(control.name for decision in problem.decisions for control in decision.controls))
+
+
+def _controls(fitted: Fitted, policy: list[Controls]) -> dict[str, Array]:
+    """A control is 0 for an unknown that does not use it, and an event's at other times."""
+    system, x, t = fitted.analysis.system, fitted.grid.points, fitted.time
+    found = {name: np.zeros(fitted.values.u.shape) for name in control_names(system.problem)}
+    for own, conditions in enumerate(system.conditions if found else ()):
+        chosen = [(conditions.problem.decision, policy[own])]
+        for position, event in enumerate(conditions.events.get(t, [])):
+            if event.decision:
+                chosen.append(
+                    (event.decision, system.decided(own, t, position, together(fitted.continuations), x).controls)
+                )
+        for decision, best in chosen:
+            for control in decision.controls if decision else ():
+                found[control.name][own] = best[control.key][0]
+    return found
 
 
 def _conditions(stepper: Stepper, index: int, values: Slice) -> dict[str, Array]:

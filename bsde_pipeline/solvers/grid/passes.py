@@ -46,7 +46,7 @@ def solve_on_grid(
         analysis = report.stepper.analysis
         surfaces, seed = shown.surfaces(), first.settings.seed
         for own, (part, accuracy) in enumerate(zip(analysis.parts, report.unknowns, strict=True)):
-            if found := crosscheck(analysis.problem, own, part.faces, surfaces, accuracy.error, seed):
+            if found := crosscheck(analysis.system.problem, own, part.faces, surfaces, accuracy.error, seed):
                 report = report.contradicted(own, found)
     bars = [accuracy.error for accuracy in report.unknowns] or [math.nan] * len(first.analysis.parts)
     archive.finish(

@@ -9,6 +9,9 @@ import numpy as np
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.problem.controls import Control
+from bsde_pipeline.problem.formulas.lookup import lookup, pack
+from bsde_pipeline.problem.frame import nearest
 
 SLACK = 1e-9
 """As a share of the horizon. A time this close to a stored one is that one."""
@@ -101,6 +104,29 @@ class Surface:
                         row[points] += np.repeat(weights, sizes) * function(chosen)
         return result
 
+    def policy(self, name: str, discrete: bool, t: float, x: Array) -> Array:
+        """A control at one time and at x of shape (d, *batch).
+
+        Controls switch abruptly, so they are linear between the knots, and between the stored times short of a break.
+        One from a set is that of the nearest knot and time.
+        """
+        times, knots, slack = self.times, self.grid.knots, SLACK * self.times[-1]
+        assert knots is not None
+        later = int(np.clip(np.searchsorted(times, t + slack), 1, len(times) - 1))
+        share = float(np.clip((t - times[later - 1]) / (times[later] - times[later - 1]), 0, 1))
+        if times[later] in (*self.breaks, *self.rough) or t <= times[later - 1] + slack:
+            share = float(t >= times[later] - slack)
+        if discrete:
+            share, x = round(share), np.array([*map(nearest, x, knots)])
+        weights = {index: weight for index, weight in ((later - 1, 1 - share), (later, share)) if weight}
+        table = sum(weight * self.read(name, index)[0] for index, weight in weights.items())
+        return lookup(pack(knots, np.reshape(table, [*map(len, knots)])), *x)
+
+    def followed(self, control: Control, t: float, x: Array) -> Array:
+        """The same, held within its range at x."""
+        low, high = control.range_at(t, x)
+        return np.clip(self.policy(control.name, not control.ends, t, x), low, high)
+
     def nodes_at(self, t: Array) -> Array:
         """How many stored times make u at each of t."""
         first, last, _ = self._stencils("u", t)
@@ -125,8 +151,8 @@ class Surface:
         end = stored[high]
         if name == "z":
             high = np.maximum(high - np.isin(end, list(self.z_breaks)), low)
-        nearest = np.searchsorted((stored[1:] + stored[:-1]) / 2, t)
-        on = np.abs(stored[nearest] - t) <= SLACK * stored[-1]
+        closest = np.searchsorted((stored[1:] + stored[:-1]) / 2, t)
+        on = np.abs(stored[closest] - t) <= SLACK * stored[-1]
         for index in np.unique(after[~on]).tolist():
             here = after == index
             for step in range(self.nodes - 1, 1, -1):
@@ -135,4 +161,4 @@ class Surface:
                 if index + step - 1 <= high[here][0] and not self.held(name, index + step - 1):
                     high[here] = index + step - 2
         first = np.maximum(np.minimum(after - self.nodes // 2, high - (self.nodes - 1)), low)
-        return np.where(on, nearest, first), np.where(on, nearest, np.minimum(first + self.nodes - 1, high)), end
+        return np.where(on, closest, first), np.where(on, closest, np.minimum(first + self.nodes - 1, high)), end

@@ -17,13 +17,18 @@ from bsde_pipeline.steppers.implicit.kernels import MOST_CYCLES, SHIFT, SLOW, WR
 
 _WEAK = 0.05
 """The share of a change in the others that an unknown takes up within a stage. An iteration leaves about as much."""
+_SEARCH_SHARE = 0.05
+"""Of what is slight: what a search may leave, so that its scatter does not keep Newton's method going."""
 
 
 class Equations:
     """Values have shape (unknowns, nodes)."""
 
-    def __init__(self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float) -> None:
-        self.survey = survey
+    def __init__(
+        self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float, slight: Array
+    ) -> None:
+        """`slight` is each unknown's error per unit of time that is not worth an iteration."""
+        self.survey, self.slight = survey, slight
         self.parts = [Equation(survey, own, knots, relevance, coarsening) for own in range(len(survey.parts))]
         self.alone = len(self.parts) == 1 and not self.parts[0].jumps
         """Whether the equation at a node depends on no unknown but its own, there and at its neighbours."""
@@ -33,17 +38,25 @@ class Equations:
         self._blocks: Blocks | None = None
         self._pair = (0,) if len(self.parts) == 2 else (0, 0)
 
-    def drivers_at(self, t: float, u: Array) -> list[DriverValues]:
+    def drivers_at(self, t: float, u: Array, old: Sequence[DriverValues] | None = None) -> list[DriverValues]:
+        """The search for the best controls starts from the `old` ones."""
         u, steep = u.copy(), self.survey.system.steep
         slopes = {own: self.parts[own].slopes(t, u) for own in steep}
-        return [part.driver_at(t, u, slopes) for part in self.parts]
+        found = []
+        for own, part in enumerate(self.parts):
+            known = old[own].feedback if old else None
+            feedback = (
+                part.feedback(t, u, slopes, _SEARCH_SHARE * self.slight[own], known) if part.has_feedback else None
+            )
+            found.append(part.driver_at(t, u, slopes, feedback))
+        return found
 
-    def linearise(self, t: float, at: Sequence[DriverValues], k: float, units: Array) -> list[Array | None]:
-        """Assemble each operator, and give each ∂f/∂∇u. `units` are the errors that count alike in the unknowns."""
+    def linearise(self, t: float, at: Sequence[DriverValues], k: float) -> list[Array | None]:
+        """Assemble each operator, and give each ∂f/∂∇u."""
         drifts = [part.linearise(t, own) for part, own in zip(self.parts, at, strict=True)]
         self._coupling = []
-        for own, unit in zip(at, units.tolist(), strict=True):
-            pull = sum(np.abs(slope) * (k * units[other] / unit) for other, slope in own.coupling.items())
+        for own, unit in zip(at, self.slight.tolist(), strict=True):
+            pull = sum(np.abs(slope) * (k * self.slight[other] / unit) for other, slope in own.coupling.items())
             if own.coupling and (pull > _WEAK * (1 - k * np.minimum(own.rate, 0))).any():
                 self._coupling = [own.coupling for own in at]
                 break

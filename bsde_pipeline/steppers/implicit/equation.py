@@ -11,16 +11,17 @@ import numpy as np
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.model.search import Controls, Optimum, optimum
 from bsde_pipeline.model.system import Rows
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
-from bsde_pipeline.problem.unknowns import others_read
+from bsde_pipeline.problem.unknowns import kind_of, others_read
 from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.hamiltonian import Moments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
 
@@ -40,6 +41,14 @@ class Differences(NamedTuple):
     """Half the gap between the differences ahead and behind."""
 
 
+class Feedback(NamedTuple):
+    """Dynamics that depend on the controls or on u, at some u."""
+
+    best: Optimum | None
+    moments: Moments
+    stencil: Stencil
+
+
 class DriverValues(NamedTuple):
     """The driver at some u."""
 
@@ -55,6 +64,7 @@ class DriverValues(NamedTuple):
     """∂f/∂y of the other unknowns."""
     leaving: float
     """The greatest rate of its jumps. They count in `value` and `rate`, with u where they land as it was."""
+    feedback: Feedback | None = None
 
 
 def is_linear(coefficient: Coefficient | None) -> bool:
@@ -94,7 +104,8 @@ class Equation:
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
         derivatives = [face.function for face in self._fluxes]
-        self.linear = all(map(is_linear, (problem.driver, *derivatives)))
+        self.has_feedback = bool(problem.decision or (problem.drift.uses | problem.diffusion.uses) - {"t", "x"})
+        self.linear = all(map(is_linear, (problem.driver, *derivatives))) and not self.has_feedback
         self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
         self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives)
         self.steady_bounds = is_steady(problem.obstacle, problem.upper_obstacle, *values)
@@ -147,23 +158,55 @@ class Equation:
         if t == self._dynamics_time or (self._steady_dynamics and not math.isnan(self._dynamics_time)):
             return
         problem, x, self._dynamics_time = self.problem, self.x, t
-        self._drifts[...] = require_finite("drift", problem.drift(t, x), t, x)
-        sigma = require_finite("diffusion", problem.diffusion(t, x), t, x)
-        self.variances[...] = Dynamics(problem).volatility(sigma, 1) ** 2
-        for mixed, (one, other) in zip(self.operator.mixed, self.operator.pairs.tolist(), strict=True):
-            if sigma.ndim == 3:
-                mixed[...] = np.einsum("i...,ij,j...->...", sigma[one], self._correlation, sigma[other])
-            else:
-                rows = np.broadcast_to(sigma, x.shape)
-                mixed[...] = self._correlation[one, other] * rows[one] * rows[other]
-            for axis, side in itertools.product((one, other), (0, 1)):
-                if self.lattice.ends[axis, side] in (OPEN, ABSORBED):
-                    self._on_end(mixed, axis, side)[...] = 0
+        drift, sigma = (
+            require_finite("drift", problem.drift(t, x), t, x),
+            require_finite("diffusion", problem.diffusion(t, x), t, x),
+        )
+        self._load(Moments.of(problem, drift, sigma, self.operator.pairs, 1))
 
-    @cached_property
-    def _correlation(self) -> Array:
-        value, d = self.problem.correlation.value, self.problem.dimension
-        return value if value.ndim else np.where(np.eye(d), 1.0, value)
+    def _load(self, moments: Moments) -> None:
+        self._drifts[...], self.variances[...] = moments.drifts, moments.variances
+        for mixed, covariance in zip(self.operator.mixed, moments.covariances, strict=True):
+            mixed[...] = covariance
+        self._drop_at_ends(self.operator.mixed)
+
+    def _drop_at_ends(self, mixed: Array) -> None:
+        """Where u is taken as linear, or paths stay, no mixed derivative counts."""
+        for row, pair in zip(mixed, self.operator.pairs.tolist(), strict=True):
+            for axis, side in itertools.product(pair, (0, 1)):
+                if self.lattice.ends[axis, side] in (OPEN, ABSORBED):
+                    self._on_end(row, axis, side)[...] = 0
+
+    def _moments(self, t: float, x: Array, rows: Rows, controls: Controls) -> Moments:
+        problem = self.problem
+        drift, sigma = (
+            self.system.call(one, self.own, t, x, rows, **controls) for one in (problem.drift, problem.diffusion)
+        )
+        return Moments.of(problem, drift, sigma, self.operator.pairs, x.ndim - 1)
+
+    def feedback(
+        self, t: float, u: Array, slopes: Mapping[int, Differences], slight: float, old: Feedback | None
+    ) -> Feedback:
+        """The best controls for u of all unknowns, to within `slight`, and the dynamics that they and u make."""
+        self._read_fluxes(t, u)
+        pairs, (d, n), best = self.operator.pairs, self.x.shape, None
+        stencil = Stencil(np.empty((d, 6, n)), np.empty((len(pairs), n)))
+        kernels.stencil(self.lattice, pairs, self._flux, u[self.own], *stencil)
+        self._drop_at_ends(stencil.twists)
+
+        def hamiltonian(controls: Controls, nodes: Array | slice) -> Array:
+            x, rows = self.x[:, None, nodes], u[:, None, nodes]
+            gradients = {number: slope.gradient[:, None, nodes] for number, slope in slopes.items()}
+            found = stencil.generator(
+                self._moments(t, x, rows, controls), max(c.shape[1] for c in controls.values()), nodes
+            )
+            found += self.system.driver(self.own, t, x, rows, gradients, **controls)
+            return found
+
+        if self.problem.decision:
+            start = old.best.shares if old and old.best else None
+            best = optimum(self.problem.decision, t, self.x, hamiltonian, self.system.density, slight, start)
+        return Feedback(best, self._moments(t, self.x, u, best.controls if best else {}), stencil)
 
     def read_bounds(self, t: float) -> None:
         """A discontinuous obstacle binds on the node that lies on its discontinuity, as it does on the nearer side."""
@@ -195,7 +238,9 @@ class Equation:
             self._on_end(gradient[face.axis], face.axis, face.side)[...] = face.outward * self._derivative(face, t, u)
         return Differences(gradient, spread)
 
-    def driver_at(self, t: float, u: Array, slopes: Mapping[int, Differences]) -> DriverValues:
+    def driver_at(
+        self, t: float, u: Array, slopes: Mapping[int, Differences], feedback: Feedback | None = None
+    ) -> DriverValues:
         """For u of all unknowns. Its value may be NaN or infinite."""
         own, reads, rows = self.own, self.system.reads[self.own], list(u[:, None])
         nudges = {number: self._nudge(u[number], number) for number in reads}
@@ -203,7 +248,14 @@ class Equation:
             rows[number] = rows[number].repeat(len(reads) + 1, axis=0)
             rows[number][place] += nudges[number]
         values = np.empty((len(reads) + 1, u.shape[1]))
-        values[...] = self._driver(t, rows, {number: slope.gradient[:, None] for number, slope in slopes.items()})
+        values[...] = self._driver(
+            t, rows, {number: slope.gradient[:, None] for number, slope in slopes.items()}, feedback
+        )
+        if feedback and "y" in map(kind_of, self.problem.drift.uses | self.problem.diffusion.uses):
+            generated = feedback.stencil.generator(
+                self._moments(t, self.x[:, None], rows, _batched(feedback)), len(values)
+            )
+            values += generated - generated[0]
         rates = {
             number: finite_or_zero((row - values[0]) / nudges[number])
             for number, row in zip(reads, values[1:], strict=True)
@@ -211,11 +263,11 @@ class Equation:
         value, rate, leaving = values[0], rates.pop(own) if own in rates else np.zeros(u.shape[1]), 0.0
         for term, frequency in (jump(t, u) for jump in self.jumps):
             value, rate, leaving = value + term, rate - frequency, leaving + float(frequency.max())
-        return DriverValues(value, rate, u[own], u, slopes, rates, leaving)
+        return DriverValues(value, rate, u[own], u, slopes, rates, leaving, feedback)
 
-    def _driver(self, t: float, rows: Rows, gradients: Mapping[int, Array]) -> Array:
+    def _driver(self, t: float, rows: Rows, gradients: Mapping[int, Array], feedback: Feedback | None) -> Array:
         """On a batch of several values for each node."""
-        return self.system.driver(self.own, t, self.x[:, None], rows, gradients)
+        return self.system.driver(self.own, t, self.x[:, None], rows, gradients, **_batched(feedback))
 
     def _nudge(self, u: Array, number: int) -> Array:
         size = self.whole.parts[number].size
@@ -227,31 +279,40 @@ class Equation:
         Along each axis ∂f/∂∇u is the mean of the secants to the differences ahead and behind. Their gap adds diffusion
         where there is no noise, as in the local Lax–Friedrichs scheme, which picks the viscosity solution.
         """
-        self.read_dynamics(t)
+        if at.feedback:
+            self._load(at.feedback.moments)
+            require_finite("drift", self._drifts, t, self.x, at.u)
+            require_finite("diffusion", self.variances, t, self.x, at.u)
+        else:
+            self.read_dynamics(t)
         drifts, slack, added = self._drifts, np.empty((0, 0)), None
         if self.survey.driver.uses_gradient:
             (gradient, spread), rows = at.slopes[self.own], at.rows[:, None]
             gradients = {number: slope.gradient[:, None] for number, slope in at.slopes.items()}
-            value = self._driver(t, rows, gradients) if self.jumps else at.value
+            value = self._driver(t, rows, gradients, at.feedback) if self.jumps else at.value
             added, slack = np.empty((2, *gradient.shape))
             for axis, width in enumerate(np.diff(self.survey.domain)[:, 0].tolist()):
                 span = np.maximum(spread[axis], self._nudge(gradient[axis] * width, self.own) / width)
                 moved = gradients[self.own] = np.stack([gradient] * 2, axis=1)
                 moved[axis] += [span, -span]
-                ahead, behind = finite_or_zero((self._driver(t, rows, gradients) - value) / span)
+                ahead, behind = finite_or_zero((self._driver(t, rows, gradients, at.feedback) - value) / span)
                 added[axis], slack[axis] = (ahead - behind) / 2, 0 if self.linear else np.abs(ahead + behind) / 2
             drifts = drifts + added
-        for face in self._fluxes:
-            x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(at.u, face.axis, face.side)
-            value = require_finite(f"boundary.{face.name}.derivative", self._derivative(face, t, at.rows), t, x, y)
-            nudge = self._nudge(y, self.own)
-            slope = finite_or_zero((self._derivative(face, t, at.rows, nudge) - value) / nudge)
-            self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
+        self._read_fluxes(t, at.rows)
         operator = self.operator
         operator.rate[...], operator.source[...] = at.rate, self.without_drift(at, added) - at.rate * at.u
         most_growth = _MOST_EDGE_GROWTH / self.problem.horizon
         kernels.assemble(self.lattice, self.variances, drifts, slack, self._flux, most_growth, operator)
         return added
+
+    def _read_fluxes(self, t: float, u: Array) -> None:
+        """The tangent of each Neumann face's derivative."""
+        for face in self._fluxes:
+            x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(u[self.own], face.axis, face.side)
+            value = require_finite(f"boundary.{face.name}.derivative", self._derivative(face, t, u), t, x, y)
+            nudge = self._nudge(y, self.own)
+            slope = finite_or_zero((self._derivative(face, t, u, nudge) - value) / nudge)
+            self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
 
     def read_linear(self, t: float) -> bool:
         """Assemble the operator of a linear equation, and say whether it has changed."""
@@ -278,6 +339,10 @@ class Equation:
     def without_drift(self, at: DriverValues, drift: Array | None) -> Array:
         """The driver less the part of it that acts as this drift."""
         return at.value if drift is None else at.value - np.einsum("an,an->n", drift, at.slopes[self.own].gradient)
+
+
+def _batched(feedback: Feedback | None) -> Controls:
+    return {key: row[:, None] for key, row in feedback.best.controls.items()} if feedback and feedback.best else {}
 
 
 def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:

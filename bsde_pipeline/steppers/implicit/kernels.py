@@ -190,6 +190,46 @@ def _limited(own: float, upwind: float) -> float:
     return np.copysign(min(2 * abs(own), abs(2 * own + upwind) / 3, 2 * abs(upwind)), own) if own * upwind > 0 else 0.0
 
 
+@kernel
+def stencil(lattice: Lattice, pairs: Array, flux: Array, u: Array, table: Array, twists: Array) -> None:
+    """Write A u, limiter and ends included, out in each axis's variance v and drift μ, with t = table[axis], as
+
+    v·t[0] + μ·t[1] + max(μ - v·t[4], 0)·t[2] + max(-μ - v·t[5], 0)·t[3].
+    """
+    gaps = lattice.gaps
+    for a in range(len(lattice.counts)):
+        count, stride, t, p = lattice.counts[a], lattice.strides[a], table[a], 0
+        differentiate(lattice, a, u, t[1])
+        for _ in range(len(u) // (count * stride)):
+            for i in range(count):
+                below, above = gaps[a, i], gaps[a, i + 1]
+                inwards = 0 if below + above < np.inf else -1 if i else 1
+                for _ in range(stride):
+                    own = _bend(u, gaps, a, count, stride, p + inwards * stride, i + inwards)
+                    t[0, p] = own
+                    for side in range(2):
+                        j = i + inwards + 1 - 2 * side
+                        j = count - 1 if j < 0 else 0 if j == count else j
+                        gap, limited = (
+                            below if side else above,
+                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)),
+                        )
+                        t[2 + side, p], t[4 + side, p] = gap * (own - limited), 1 / (gap * lattice.coarsening)
+                        if inwards == 1 - 2 * side:
+                            kind, outward = lattice.ends[a, side], flux[0, a, p] + flux[1, a, p] * u[p]
+                            rise = ((u[p + inwards * stride] - u[p]) / gap + outward) * (kind != ABSORBED)
+                            t[4 + side, p] = (kind == WALL) / gap
+                            t[0, p], t[1, p] = rise * t[4 + side, p], -inwards * outward * (kind != ABSORBED)
+                            t[2 + side, p] = rise - gap * limited * (kind != ABSORBED)
+                        elif inwards:
+                            t[2 + side, p] = 0.0
+                    p += 1
+    slope = np.empty(len(u))
+    for pair in range(len(pairs)):
+        differentiate(lattice, pairs[pair, 0], u, slope)
+        differentiate(lattice, pairs[pair, 1], slope, twists[pair])
+
+
 @subroutine
 def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
     """out = A u + rate·u + source."""

@@ -43,10 +43,9 @@ _ROUNDING = 1e-12
 class March:
     """One stored step. It starts from u alone, of shape (unknowns, nodes), so that a run resumes to the same bits."""
 
-    def __init__(self, equations: Equations, u: Array, slight: Array, floor: float) -> None:
-        """`slight` is each unknown's error per unit of time that is not worth an iteration. No coefficient is read
-        before the time `floor`, since one may be discontinuous at the stored time."""
-        self.equations, self.u, self._slight, self._floor = equations, u, slight, floor
+    def __init__(self, equations: Equations, u: Array, floor: float) -> None:
+        """No coefficient is read before the time `floor`, since one may be discontinuous at the stored time."""
+        self.equations, self.u, self._slight, self._floor = equations, u, equations.slight, floor
         self.sweeps = self._failures = 0
         self._last: list[DriverValues] | None = None
         """The last values at which the drivers were seen to exist."""
@@ -130,16 +129,19 @@ class March:
             require_finite("driver", own.value, t, equation.x, own.u)
         iterates: list[tuple[Array, Array]] = []
         for iteration in range(_NEWTON_STEPS):
-            drifts = equations.linearise(t, at, k, self._slight)
+            drifts = equations.linearise(t, at, k)
             if not self._solve(known, k, length, iteration > 0, True) or not all_finite(self.u):
                 return False
-            old, at = at, self._drivers_within_branch(t, at, poles=equations.alone and drifts[0] is None)
+            old, at = (
+                at,
+                self._drivers_within_branch(t, at, poles=equations.alone and drifts[0] is None and not at[0].feedback),
+            )
             missed, errors, stale = zip(*map(partial(self._missed, k), range(len(at)), old, at, drifts), strict=True)
             if not sum(errors) < np.inf:
                 return False
             if (errors <= self._slight * (length / _CONTRACTION)).all():  # One more solve leaves a small part of that.
                 if any(stale):
-                    equations.linearise(t, at, k, self._slight)
+                    equations.linearise(t, at, k)
                 for equation, change in () if any(stale) else zip(equations.parts, missed, strict=True):
                     equation.operator.source[...] += change
                 self._last = at
@@ -157,6 +159,12 @@ class March:
         """What one driver's old tangent misses of it, what that could change of u, and whether the tangent is stale."""
         equation, change = self.equations.parts[own], new.u - old.u
         missed = equation.without_drift(new, drift) - equation.without_drift(old, drift) - old.rate * change
+        if new.feedback and old.feedback:
+            stencil = new.feedback.stencil
+            missed += (
+                stencil.generator(new.feedback.moments.batched(), 1)
+                - stencil.generator(old.feedback.moments.batched(), 1)
+            )[0]
         if new.coupling:
             missed -= self.equations.coupled(own, new.rows - old.rows)
         # Other unknowns and jumps give back what the rate takes away, so it damps no error.
@@ -165,7 +173,7 @@ class March:
         if equation.has_nonlinear_flux:
             error += _CONTRACTION * float(np.abs(change).max())
         error *= max(k * new.leaving / (1 + k * new.leaving) / _CONTRACTION, 1)
-        return missed, error, equation.has_nonlinear_flux or turn > _CONTRACTION
+        return missed, error, equation.has_nonlinear_flux or equation.has_feedback or turn > _CONTRACTION
 
     def _drivers_within_branch(
         self, t: float, old: list[DriverValues] | None, poles: bool = False
@@ -175,7 +183,7 @@ class March:
         That is one at which a driver does not exist; or, if it may have `poles`, has crossed one.
         """
         for _ in range(_RETREATS):
-            new = self.equations.drivers_at(t, self.u)
+            new = self.equations.drivers_at(t, self.u, old)
             pairs = zip(old or (), new, strict=False)
             if not any(
                 _retreat(was.rows, was.value, was.rate, now.value, now.rate, poles, self.u) for was, now in pairs
@@ -188,6 +196,12 @@ class March:
         sizes = np.abs(self.u) * first.solver.relevance / [[part.size] for part in survey.parts]
         own, peak = map(int, np.unravel_index(np.argmax(np.nan_to_num(sizes, nan=np.inf)), sizes.shape))
         x, value = first.x[:, [peak]], self.u[:, [peak]]
+        if survey.system.equations[own].decision:
+            return NonFiniteError(
+                f"The iteration over the controls does not settle at {place(t, x[:, 0])}, however short the step. The "
+                f"solution is {value[own, 0]:.3g} there. Check that it stays finite, and that the coefficients exist "
+                "and are continuous in y for every control in the range."
+            )
         if time_to_explode(_in_proportion(survey.system, own, value), t, x, value[own])[0] <= 1e3 * length:
             return BlowUpError(
                 f"The solution blows up near {place(t, x[:, 0])}: it is {value[own, 0]:.3g} there, and the driver "

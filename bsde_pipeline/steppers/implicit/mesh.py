@@ -50,6 +50,8 @@ class Family:
     resolves_data: bool = True
     graded: bool = True
     """Whether its steps shorten towards the horizon, as they must if the solution starts fast."""
+    density: float = 1.0
+    """Of the scan over any controls, as a multiple of the usual one."""
     adapted: bool = False
     time_shift: float = 1.0
     """The factor on its steps that would balance their error with that of its cells."""

@@ -112,8 +112,8 @@ def first_family(survey: Survey, settings: Settings) -> Family:
 
 def _head_start(survey: Survey, settings: Settings) -> float:
     """In one dimension a linear pass costs mostly its set-up, so the first is sized in the hope of being the last."""
-    problem = survey.problem
-    if problem.unknowns or problem.jumps or problem.events:
+    problem = survey.system.problem
+    if problem.unknowns or problem.jumps or problem.events or problem.feedback:
         return 1.0
     if not (is_linear(problem.driver) and is_steady(*(problem.coefficients.values()))):
         return 1.0

@@ -5,7 +5,7 @@ Under a tolerance it runs a ladder of four levels, and Richardson's rule joins e
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Self
@@ -17,6 +17,8 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
+from bsde_pipeline.model.search import Controls, scan_size
+from bsde_pipeline.problem.controls import Decision
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.implicit import planning
@@ -33,7 +35,11 @@ from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.schedule import Step
 from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
 
+CONTROLS = "controls"
+
 _ORDER = 2
+_DENSER, _DENSEST = 6, 256
+"""The scan over the controls of a trial, beside its pass's; and the most that a pass gets."""
 _HOPED_ORDERS = {False: 3.5, True: 2.5}
 """Of an extrapolated result, by whether the mesh has adapted. The first adaptation gains as much as an order."""
 _CELLS_FOR_EDGE = 40
@@ -48,6 +54,8 @@ _BLOCK_NANOSECONDS, _TAP_NANOSECONDS = 1.0, 6
 """The same for each of the m³ operations of a coupling, and for reading u where one mark of a jump lands."""
 _AVERAGING_VALUES = 10
 """Of rough data, for each node and axis."""
+_SEARCH_VALUES = 10
+"""What choosing the controls costs beyond its scan, in values of a coefficient."""
 _CALL_SECONDS = 2e-5
 """What such a value costs however few the nodes."""
 _STORING_SECONDS = 3e-4
@@ -93,9 +101,10 @@ class Implicit(Stepper):
 
     @cached_property
     def _equations(self) -> Equations:
-        knots, analysis = self.mesh.grid.knots, self.analysis
+        knots, analysis = self.mesh.grid.knots, self.analysis.searching(self.mesh.family.density)
         chances = [self.mesh.family.chances(axis, row) for axis, row in enumerate(knots)]
-        return Equations(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0])
+        slight = _SLIGHT_ITERATION * self._tolerances / analysis.problem.horizon
+        return Equations(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0], slight)
 
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
         analysis, equations, inner, later = self.analysis, self._equations, self.mesh.inner, fetch(step.terminal)
@@ -108,7 +117,7 @@ class Implicit(Stepper):
             if start in analysis.timeline.breaks
             else analysis.system.side(start, 1)
         )
-        march = March(equations, u, _SLIGHT_ITERATION * self._tolerances / horizon, floor)
+        march = March(equations, u, floor)
         origin = min(time for time in (horizon, *analysis.timeline.breaks) if time > start)
         march.through(times, origin, fresh or (later.time == horizon and self.mesh.family.graded))
         values = np.array([*map(first.to_grid, march.u)])
@@ -123,9 +132,18 @@ class Implicit(Stepper):
 
     def _averaged(self, later: Fitted) -> Iterator[Array]:
         """Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it."""
+        later = replace(later, analysis=self._equations.survey) if self.mesh.family.density > 1 else later
         for part, function, tolerance in zip(self.analysis.parts, later.functions, self._tolerances, strict=True):
             noisy = np.flatnonzero(part.volatilities.any(axis=(1, 2))).tolist()
             yield averaged(function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * tolerance)
+
+    def policy(self, fitted: Fitted) -> list[Controls]:
+        equations, horizon = self._equations, self.analysis.problem.horizon
+        t = self.analysis.system.side(fitted.time, 1 if fitted.time < horizon else -1)
+        first = equations.parts[0]
+        found = equations.drivers_at(t, np.array([*map(first.from_grid, fitted.values.continuation)]))
+        best = [at.feedback.best if at.feedback else None for at in found]
+        return [{key: first.to_grid(row[0])[None] for key, row in one.controls.items()} if one else {} for one in best]
 
     def slopes(self, fitted: Fitted) -> Function:
         return partial(_nodal_slopes, fitted.values.continuation, self.mesh.grid.knots)
@@ -137,8 +155,9 @@ class Implicit(Stepper):
         for own, problem in enumerate(system.equations):
             per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
             conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
-            linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps)
+            linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps or problem.feedback)
             per_tangent += 2 * len(problem.jumps)
+            per_tangent += _SEARCH_VALUES * bool(problem.feedback)
             total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
             total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
         return 2 * total
@@ -154,15 +173,22 @@ class Implicit(Stepper):
         """A landing takes the memory of several."""
         return super().kept_values + 2 * self._marks * self.grid.size
 
+    def _scanned(self, decision: Decision | None) -> int:
+        return math.prod(scan_size(decision, self.mesh.family.density)) if decision else 0
+
     def step_seconds(self, effort: float | None = None) -> float:
         analysis, grid, effort = self.analysis, self.grid, effort or _USUAL_SWEEPS
-        m, d = len(analysis.parts), len(grid.box)
+        m, d, equations = len(analysis.parts), len(grid.box), analysis.system.equations
         per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self._marks * _TAP_NANOSECONDS
+        per_sweep += sum(self._scanned(equation.decision) for equation in equations) * _FORMULA_NANOSECONDS / min(d, 2)
         # Sweeps beyond the usual mean more iterations, and each of those evaluates the drivers.
         evaluations = self._evaluations * max(effort / _USUAL_SWEEPS / min(d, 2), 1)
         per_node = 1e-9 * (effort * per_sweep + evaluations * _FORMULA_NANOSECONDS)
         rough = m * len(analysis.rough_times) / self.mesh.steps
         reading = _FORMULA_NANOSECONDS + grid.terms * grid.term_nanoseconds * (len(analysis.rough_times) > 1)
+        reading *= (
+            max((_SEARCH_VALUES * self._scanned(event.decision) for event in equations[0].events), default=0) or 1
+        )
         averaging = rough * (_AVERAGING_VALUES * d * (1e-9 * grid.size * reading + _AVERAGING_VALUES * _CALL_SECONDS))
         return self.mesh.inner * (grid.size * per_node + evaluations * _CALL_SECONDS) + averaging + _STORING_SECONDS
 
@@ -176,6 +202,7 @@ class Implicit(Stepper):
                 len(self.grid.box) + 1, {"grid.points": given.points if self._only_space_errs else None}, hoped
             ),
             BOX_EDGE: ErrorAxis(0.2, {"grid.box": given.box}),
+            CONTROLS: ErrorAxis(1, {"budget": None}),
         }
 
     @property
@@ -200,6 +227,9 @@ class Implicit(Stepper):
         )
         if (wider := on_wider_box(self.analysis, twin)) is not None:
             found[BOX_EDGE] = Ladder((twin, wider), _EDGE_RATIO, upwards=True)
+        if any(control.ends for decision in self.analysis.system.problem.decisions for control in decision.controls):
+            denser = replace(twin, family=replace(family, density=_DENSER * family.density))
+            found[CONTROLS] = Ladder((twin, denser), _DENSER, upwards=True)
         return found
 
     def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
@@ -224,7 +254,8 @@ class Implicit(Stepper):
             factors.get(BOX_EDGE, 0.0),
             self.seconds(outcome.mean_effort),
         )
-        return planning.top(family, self.settings)
+        density = min(family.density * _DENSER, _DENSEST) if CONTROLS in factors else family.density
+        return planning.top(replace(family, density=density), self.settings)
 
     def retried(self) -> ImplicitMesh | None:
         if self.settings.grid.points and self.settings.steps:
@@ -255,7 +286,12 @@ class Implicit(Stepper):
         }
 
     def distinctions(self) -> list[Any]:
-        return [self.mesh.inner, self.mesh.coarser and self.mesh.scale / self.mesh.coarser]
+        return [self.mesh.inner, self.mesh.coarser and self.mesh.scale / self.mesh.coarser, self.mesh.family.density]
+
+    def advice(self, axis: str, outcome: Outcome) -> str | None:
+        if axis == CONTROLS:
+            return "A denser search keeps finding better controls. Narrow their ranges, or raise solver.budget."
+        return super().advice(axis, outcome)
 
     def warnings(self, outcome: Outcome, has_bar: bool) -> list[str]:
         said = []
