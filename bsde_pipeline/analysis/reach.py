@@ -17,7 +17,16 @@ import numpy as np
 from bsde_pipeline.analysis.degenerate import DegenerateBoundaries, cross_section
 from bsde_pipeline.analysis.edges import far_field, singular_edges
 from bsde_pipeline.analysis.landings import crossed, with_jumps
-from bsde_pipeline.analysis.region import FARTHEST, LIKELY, Region, closed_boundaries, probes, refuse_void
+from bsde_pipeline.analysis.region import (
+    FARTHEST,
+    LIKELY,
+    Region,
+    closed_boundaries,
+    confined,
+    piloted,
+    probes,
+    refuse_void,
+)
 from bsde_pipeline.analysis.steering import steered
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.model.conditions import Conditions
@@ -33,6 +42,7 @@ _PROBES, _ENDS = 6, 256
 _OTHERS = 1.5
 """In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
 _CLOSE = 0.9
+_POLICY_STEPS = 64
 _RUNAWAY = 20
 """Of drift/x times the horizon. Where a drift that outgrows x passes it, paths are as good as at infinity."""
 _CLEARANCE = 0.04
@@ -66,6 +76,16 @@ def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Reg
     if not in_far_field.any():
         return region
     return replace(region, far_rates=(far_rates * in_far_field).max(axis=(0, 2, 3)), far_sides=in_far_field)
+
+
+def under_policy(region: Region, domain: Array, followed: Sequence[Problem], extremes: Sequence[Problem]) -> Region:
+    """The part of a region that pilot paths of the `followed` equations reach, with the `extremes`' events."""
+    outer = region.boxes[-1]
+    pilots = [piloted(confined(Dynamics(one), region.boundaries, outer), domain, _POLICY_STEPS)[0] for one in followed]
+    boxes = _hull([boxes[np.minimum(np.arange(len(region.boxes)), len(boxes) - 1)] for boxes in pilots])
+    boxes = with_jumps(extremes, _hull([_after_events(one, boxes) for one in extremes]))
+    boxes = np.clip(np.vectorize(significant)(boxes - domain, 6) + domain, region.boxes[..., :1], region.boxes[..., 1:])
+    return replace(region, boxes=boxes)
 
 
 def _boundaries(problem: Problem, twins: list[Problem], domain: Array, controlled: bool) -> DegenerateBoundaries:

@@ -161,7 +161,7 @@ def explore(dynamics: Dynamics, domain: Array) -> Region:
         if needed <= 1.5 * steps:
             break
         steps = needed
-        boxes, ends = _reach(dynamics, domain, steps)
+        boxes, ends = piloted(dynamics, domain, steps)
         box = boxes[min(4, len(boxes) - 1)]
 
     # A strong inward drift lets paths out only for an instant, which the pilot's steps may not see.
@@ -219,7 +219,8 @@ def _tidy(boxes: Array, domain: Array, boundaries: Array) -> Array:
     return anchor + np.vectorize(significant)(boxes - anchor)
 
 
-def _reach(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]:
+def piloted(dynamics: Dynamics, domain: Array, steps: int) -> tuple[Array, Array]:
+    """A box for each standard deviation, and a sample of X_T."""
     starts = np.clip(fixed_generator().uniform(-2, 3, (len(domain), _PATHS)), 0, 1)
     starts = domain[:, :1] + starts * (domain[:, 1:] - domain[:, :1])
     for farthest in (FARTHEST, 5):

@@ -54,6 +54,9 @@ _WITHIN_FACE = 1e-9
 
 
 class Survey:
+    narrowed = False
+    """Whether its region is that of a policy, and not of all controls."""
+
     def __init__(self, problem: Problem, settings: Settings) -> None:
         """A problem that no grid can hold, or whose coefficients do not exist on its domain, is refused here."""
         self._whole = System(without_exact(problem))
@@ -151,6 +154,12 @@ class Survey:
     @cached_property
     def system(self) -> System:
         return replace(self._whole, breaks=self.timeline.driver.breaks)
+
+    def within(self, region: Region) -> Self:
+        """With paths known to stay within a narrower region."""
+        other = copy.copy(self)
+        other.region, other.narrowed = region, True
+        return other
 
     def searching(self, density: float) -> Self:
         """With a denser scan over the controls."""

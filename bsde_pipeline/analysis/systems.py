@@ -74,5 +74,10 @@ class SystemSurvey(Survey):
     def rough_terminal(self) -> bool:
         return any(part.rough_terminal for part in self._parts)
 
+    def within(self, region: Region) -> Self:
+        other = super().within(region)
+        other._parts = tuple(part.within(region) for part in self._parts)
+        return other
+
     def rescanned(self, x: Array, y: Array) -> Self:
         return self

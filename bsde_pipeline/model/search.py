@@ -116,7 +116,7 @@ class _Search:
         return np.ascontiguousarray(shares), scores
 
     def climb(self, shares: Array, scores: Array, points: Array, slight: float) -> None:
-        """Improve shares of shape (controls, n) and their scores, in place."""
+        """Improve shares of shape (controls, 2n) and their scores, in place. Each half has one peak of each point."""
         free, going = self._free, np.flatnonzero(np.isfinite(scores) & bool(self._free))
         trust = np.full(len(going), self._cell)
         for _ in range(_MOST_CLIMBS):
@@ -134,6 +134,9 @@ class _Search:
             move = np.where(bend < 0, slope / (-2 * bend), np.sign(slope))
             move = np.clip(here[free] + np.clip(move, -trust, trust), 0, 1) - here[free]
             worth = (move * (slope + np.minimum(bend, 0) * move)).sum(axis=0) > slight
+            # A peak lies below its tangent, and one that cannot overtake the other is left.
+            promise = 2 * trust * (np.abs(slope) * (move != 0)).sum(axis=0)
+            worth &= scores[going] + promise >= scores[(going + len(scores) // 2) % len(scores)]
             going, here, move = going[worth], here[:, worth], move[:, worth]
             if len(going):
                 here[free] += move

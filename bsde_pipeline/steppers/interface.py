@@ -205,6 +205,10 @@ class Stepper(ABC):
         """The Monte Carlo error at later stored times, as a multiple of that at time 0."""
         return 1.0
 
+    def narrowed(self, outcome: Outcome) -> "Stepper | None":
+        """A new first pass, if this one has shown that paths keep to a much smaller box."""
+        return None
+
     def adapted(self, outcome: Outcome, trials: Trials) -> Self:
         """On a mesh of the same size whose shape suits what its pass found, for `refined` to start from."""
         return self

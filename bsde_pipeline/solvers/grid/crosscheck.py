@@ -36,6 +36,8 @@ _DOUBT, _PROOF = 2.5, 5.0
 """Standard errors that call for another round, and that make a disagreement clear."""
 _CRUDENESS = 5e-3
 """Of the solution's size: what Euler steps and interpolation in time may cost."""
+_POLICY_LOSS = 0.03
+"""The same for paths that do worse than u, as they will under a policy that is interpolated."""
 _NUDGE = 1e-6
 
 
@@ -55,7 +57,8 @@ def crosscheck(
     x = problem.domain[:, :1] + np.diff(problem.domain) * _SHARES
     solved, gaps = surface.u(np.zeros(x.shape[1]), x), np.zeros(x.shape[1])
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
-    found = None
+    decision, found = problem.equations[own].decision, None
+    sense = decision.sense if decision else 0
     for number, (steps, paths) in enumerate(_ROUNDS):
         rng = Streams(seed, (2**31, number)).generator()
         try:
@@ -68,7 +71,7 @@ def crosscheck(
         earlier, gaps, stderr = gaps, samples.mean(axis=1) - solved, samples.std(axis=1) / np.sqrt(paths)
         # What four times the steps took off a disagreement was the check's own bias, and as much again may be left.
         excess = np.abs(gaps) - np.maximum(np.abs(earlier) - np.abs(gaps), 0)
-        excess -= bar + _CRUDENESS * np.maximum(size, np.abs(solved + gaps))
+        excess -= bar + np.where(sense * gaps < 0, _POLICY_LOSS, _CRUDENESS) * np.maximum(size, np.abs(solved + gaps))
         if not (excess > _DOUBT * stderr).any():
             return None
         # One round cannot tell its own bias. A later one that fails leaves the last verdict standing.

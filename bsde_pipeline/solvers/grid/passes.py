@@ -82,6 +82,10 @@ def _to_tolerance(first: Stepper, passes: "_Passes", search: Search) -> Report:
             following, rescans = rescanned, rescans + 1
             search.restart()
             continue
+        if (narrowed := stepper.narrowed(main.outcome)) is not None:
+            passes.observer(Notice(f"{label}: the best controls keep paths within a smaller box; starting anew"))
+            following = narrowed
+            continue
         ladders = stepper.ladders(main.outcome)
         meshes = [mesh for ladder in ladders.values() for mesh in ladder.meshes if mesh is not stepper.mesh]
         trials = passes.trials(stepper, meshes, effort, f"{label}, error checks")

@@ -21,7 +21,7 @@ from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.unknowns import kind_of, others_read
 from bsde_pipeline.steppers.implicit import kernels
-from bsde_pipeline.steppers.implicit.hamiltonian import Moments, Stencil
+from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
 
@@ -45,7 +45,7 @@ class Feedback(NamedTuple):
     """Dynamics that depend on the controls or on u, at some u."""
 
     best: Optimum | None
-    moments: Moments
+    moments: Increments
     stencil: Stencil
 
 
@@ -162,9 +162,9 @@ class Equation:
             require_finite("drift", problem.drift(t, x), t, x),
             require_finite("diffusion", problem.diffusion(t, x), t, x),
         )
-        self._load(Moments.of(problem, drift, sigma, self.operator.pairs, 1))
+        self._load(Increments.of(problem, drift, sigma, self.operator.pairs, 1))
 
-    def _load(self, moments: Moments) -> None:
+    def _load(self, moments: Increments) -> None:
         self._drifts[...], self.variances[...] = moments.drifts, moments.variances
         for mixed, covariance in zip(self.operator.mixed, moments.covariances, strict=True):
             mixed[...] = covariance
@@ -177,12 +177,12 @@ class Equation:
                 if self.lattice.ends[axis, side] in (OPEN, ABSORBED):
                     self._on_end(row, axis, side)[...] = 0
 
-    def _moments(self, t: float, x: Array, rows: Rows, controls: Controls) -> Moments:
+    def _moments(self, t: float, x: Array, rows: Rows, controls: Controls) -> Increments:
         problem = self.problem
         drift, sigma = (
             self.system.call(one, self.own, t, x, rows, **controls) for one in (problem.drift, problem.diffusion)
         )
-        return Moments.of(problem, drift, sigma, self.operator.pairs, x.ndim - 1)
+        return Increments.of(problem, drift, sigma, self.operator.pairs, x.ndim - 1)
 
     def feedback(
         self, t: float, u: Array, slopes: Mapping[int, Differences], slight: float, old: Feedback | None

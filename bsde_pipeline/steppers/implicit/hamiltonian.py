@@ -14,8 +14,8 @@ from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem
 
 
-class Moments(NamedTuple):
-    """Of X's increments, per unit of time. Each broadcasts over a batch after its first axis."""
+class Increments(NamedTuple):
+    """The moments of X's, per unit of time. Each broadcasts over a batch after its first axis."""
 
     drifts: Array  # (d, ...)
     variances: Array  # (d, ...)
@@ -23,7 +23,7 @@ class Moments(NamedTuple):
     """One for each of an operator's pairs of axes."""
 
     @classmethod
-    def of(cls, problem: Problem, drift: Array, sigma: Array, pairs: Array, batch_ndim: int) -> "Moments":
+    def of(cls, problem: Problem, drift: Array, sigma: Array, pairs: Array, batch_ndim: int) -> "Increments":
         d, value, covariances = problem.dimension, problem.correlation.value, []
         for one, other in pairs.tolist():
             correlation = value if value.ndim else np.where(np.eye(d), 1.0, value)
@@ -34,10 +34,10 @@ class Moments(NamedTuple):
                 covariances.append(correlation[one, other] * rows[one] * rows[other])
         return cls(drift, Dynamics(problem).volatility(sigma, batch_ndim) ** 2, covariances)
 
-    def batched(self) -> "Moments":
+    def batched(self) -> "Increments":
         """Those at the nodes, as a batch of one candidate."""
         drifts, variances = (rows[:, None] if rows.ndim == 2 else rows for rows in (self.drifts, self.variances))
-        return Moments(drifts, variances, self.covariances)
+        return Increments(drifts, variances, self.covariances)
 
 
 class Stencil(NamedTuple):
@@ -48,7 +48,7 @@ class Stencil(NamedTuple):
     twists: Array
     """Shape (pairs, n): the mixed derivatives."""
 
-    def generator(self, moments: Moments, candidates: int, nodes: Array | slice = slice(None)) -> Array:
+    def generator(self, moments: Increments, candidates: int, nodes: Array | slice = slice(None)) -> Array:
         """A u at some nodes, of shape (candidates, nodes), for coefficients on such a batch."""
         table = np.ascontiguousarray(self.table[..., nodes])
         drifts, variances = np.empty((2, len(table), candidates, table.shape[-1]))

@@ -41,6 +41,8 @@ _SINGLE_PRECISION = 1e-6
 _MOST_STORED = {1: 32, 2: 16}
 _MOST_STORED_ABOVE = 8
 """Steps, by dimension. Further ones are inner steps."""
+_POLICY_TIMES = 32
+"""The fewest stored steps under controls. A policy that is interpolated between them then loses a percent or less."""
 _MOST_WORK = 60.0
 """Of one pass over the last, since what a coarse pass shows carries no further."""
 _STAGE = 12.0
@@ -159,6 +161,8 @@ def _with_steps(survey: Survey, settings: Settings, family: Family, total: float
         else total
     )
     most = max(_MOST_STORED.get(len(family.axes), _MOST_STORED_ABOVE), 2 * stretch_count)
+    if any(equation.decision for equation in survey.system.equations):
+        total, most = max(total, _POLICY_TIMES / math.gcd(*family.scales[-2:])), max(most, _POLICY_TIMES)
     if settings.steps:
         steps = max(settings.steps, stretch_count)
         inner, stored = math.ceil(total / steps - 1e-9), 1

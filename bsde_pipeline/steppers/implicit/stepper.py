@@ -13,12 +13,15 @@ from typing import Any, Self
 import numpy as np
 
 from bsde_pipeline.accuracy.richardson import richardson_weights
+from bsde_pipeline.analysis.reach import under_policy
 from bsde_pipeline.analysis.survey import Survey
-from bsde_pipeline.arrays import Array, Function
+from bsde_pipeline.arrays import Array, Function, Time, within
 from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.search import Controls, scan_size
-from bsde_pipeline.problem.controls import Decision
+from bsde_pipeline.model.system import part_way
+from bsde_pipeline.problem.controls import Control, Decision
+from bsde_pipeline.problem.formulas.lookup import lookup, pack
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.implicit import planning
@@ -60,6 +63,8 @@ _CALL_SECONDS = 2e-5
 """What such a value costs however few the nodes."""
 _STORING_SECONDS = 3e-4
 _USUAL_SWEEPS = 4
+_POLICY_TIMES, _LIKELY_ENOUGH, _WELL_USED = 8, 6, 0.75
+"""A box is kept if the policy, as so many times show it, brings this share of its points within so many deviations."""
 _RETRY_FACTOR = 2.0
 
 
@@ -240,6 +245,32 @@ class Implicit(Stepper):
         timeline, steps = self.analysis.timeline, self.mesh.steps * self.mesh.inner
         return timeline.paths.blurred_by(steps) or timeline.driver.blurred_by(steps)
 
+    def narrowed(self, outcome: Outcome) -> "Implicit | None":
+        """The first box holds the paths of all controls, and the worst of those may go absurdly far."""
+        analysis, finest, system = self.analysis, self.parts[-1], self.analysis.system
+        if (
+            analysis.narrowed
+            or self.mesh.family.adapted
+            or analysis.fixed_box is not None
+            or not any(one.decision for one in system.equations)
+        ):
+            return None
+        chosen = np.unique(np.linspace(0, len(outcome.history) - 1, _POLICY_TIMES).astype(int))
+        times, knots = finest.times[chosen], finest.mesh.grid.knots
+        fitted = (Fitted(analysis, finest.grid, finest.times[index], outcome.history[index]) for index in chosen)
+        followed = []
+        for own, policy in enumerate(zip(*map(finest.policy, fitted), strict=True)):
+            tables = {
+                key: np.reshape([best[key] for best in policy], (len(times), *map(len, knots))) for key in policy[0]
+            }
+            packed = {key: pack([times, *knots], table) for key, table in tables.items()}
+            followed.append(system.alone(own, policy=partial(_tabled, packed)))
+        extremes = [one for part in analysis.parts for one in part.extremes]
+        region = under_policy(analysis.region, analysis.domain, followed, extremes)
+        if within(region.box(_LIKELY_ENOUGH), finest.grid.points).mean() > _WELL_USED:
+            return None
+        return self.first(analysis.within(region), self.settings)
+
     def adapted(self, outcome: Outcome, trials: Trials) -> Self:
         history = [values.continuation for values in outcome.history]
         family = planning.adapted(self.analysis, self.settings, self.mesh.family, self.parts[-1].times, history, trials)
@@ -300,6 +331,10 @@ class Implicit(Stepper):
         if not has_bar and self._blurs_time:
             said.append("A coefficient changes faster than the steps. Raise solver.steps, or set solver.tolerance.")
         return said
+
+
+def _tabled(packed: Mapping[str, Array], control: Control, t: Time, x: Array) -> Array:
+    return lookup(packed[control.key], np.asarray(t), *x) if control.key in packed else part_way(0.5, control, t, x)
 
 
 def _nodal_slopes(values: Array, knots: tuple[Array, ...], x: Array) -> Array:
