@@ -20,6 +20,7 @@ from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
+from bsde_pipeline.solvers.pathwise.result import RARE
 from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
@@ -30,8 +31,9 @@ Location = str | os.PathLike[str]
 
 _PRINTED = {
     *("time", "x", "u", "error", "stderr", "samples", "tolerance", "lower", "upper", "trusted", "z", "z_stderr"),
-    *(f"error_{source}" for source in SOURCES),
+    *(f"error_{source}" for source in SOURCES if source != RARE),
 }
+"""What every estimate holds. Earlier releases wrote no `error_rare`."""
 
 
 class Estimates(NamedTuple):
