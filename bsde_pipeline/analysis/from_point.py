@@ -1,6 +1,7 @@
 """What pilot paths from one point show of the dynamics: boundaries, structure, and changes over time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, pairwise
 from typing import NamedTuple
@@ -31,6 +32,8 @@ _STOPPED_TRACKS = 24
 _FREE_STEPS, _FREE_TRACKS = 32, 48
 _NOISE_SCALES = (1.0, 2.0)
 """Paths with twice the noise probe the coefficients where plain paths seldom go."""
+_LEAST_JUMPS, _MOST_JUMPS = 0.1, 64
+"""The mean number of a plain pilot path's jumps of one kind: at least in all, and at most in one interval."""
 _PROBE_VALUES = 2**19
 """The most entries of σ that are evaluated to recognise its structure."""
 
@@ -53,11 +56,14 @@ class _Visited(NamedTuple):
     x: Array  # (d, n)
 
 
-def probe_from_point(problem: Problem, settings: Settings, start: float, x: Array, stops: bool) -> ProbedDynamics:
+def probe_from_point(
+    problem: Problem, settings: Settings, start: float, x: Array, stops: bool, elsewhere: Array | None = None
+) -> ProbedDynamics:
     """Follow Euler paths from x of shape (d,), and recognise the dynamics at the points that they visit.
 
     `stops` tells whether the caller's method can stop a path at a singular edge, and takes barriers and events. If it
-    cannot, and paths come near such an edge, this raises `NonFiniteError`.
+    cannot, and paths come near such an edge, this raises `NonFiniteError`. `elsewhere`, of shape (d, n), holds further
+    points that paths reach, as by the dynamics of other unknowns.
     """
     dynamics, point = Dynamics(problem), np.column_stack([x, x])
     boundaries = _with_noise(dynamics, find_degenerate(dynamics, point), x)
@@ -71,6 +77,10 @@ def probe_from_point(problem: Problem, settings: Settings, start: float, x: Arra
     else:
         visited = _free_paths(dynamics, boundaries, start, x)
     timeline = timeline_of(problem, visited.times, visited.tracks)
+    if elsewhere is not None:
+        elsewhere = dynamics.confine(elsewhere.copy())
+        t = np.resize(visited.t, len(visited.t) + elsewhere.shape[1])
+        visited = visited._replace(t=t, x=np.hstack([visited.x, elsewhere]))
     most = max(64, _PROBE_VALUES // len(x) ** len(problem.diffusion.shape or x.shape))
     chosen = fixed_generator().permutation(len(visited.t))[:most]
     dynamics = recognise(dynamics, visited.t[chosen], visited.x[:, chosen], timeline.paths)
@@ -80,21 +90,49 @@ def probe_from_point(problem: Problem, settings: Settings, start: float, x: Arra
     return ProbedDynamics(Motion(dynamics, scheme, edges), timeline, visited.times, visited.tracks)
 
 
-def pilot_tracks(motion: Motion, start: float, x: Array, count: int, noise_scale: float) -> tuple[Array, Array]:
-    """Times, and paths of shape (times, d, count) whose noise is scaled. A step across a barrier is not taken."""
+def pilot_tracks(
+    motion: Motion, start: float, x: Array, count: int, noise_scale: float, others: Sequence[Motion] = ()
+) -> tuple[Array, Array]:
+    """Times, and paths of shape (times, d, count) whose noise is scaled. A move across a barrier is not made.
+
+    With `others`, each path draws one of the motions for each interval.
+    """
     problem, rng = motion.dynamics.problem, fixed_generator()
     conditions, times = Conditions(problem), np.linspace(start, problem.horizon, TRACK_STEPS + 1)
-    barriers, stride = Barriers.of(conditions), track_stride(motion, start, x)
+    barriers, strides = Barriers.of(conditions), [track_stride(own, start, x) for own in (motion, *others)]
     tracks = [at := np.repeat(x[:, None], count, axis=1)]
     for first, end in pairwise(times):
         for event in problem.events:
             if first <= event.time < end and event.state is not None:
                 at = motion.dynamics.confine(conditions.moved(event, at))
-        for t in np.linspace(first, end, stride, endpoint=False):
-            moved = motion.step(t, (end - first) / stride, at, noise_scale * normals(rng, motion.width, count)).x
-            at = moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, at)
+        at, chosen = np.array(at), rng.integers(len(strides), size=count) if others else np.zeros(count)
+        for number, (own, stride) in enumerate(zip((motion, *others), strides, strict=True)):
+            if (lanes := chosen == number).any():
+                part, h = own.dynamics.confine(at[:, lanes]), (end - first) / stride
+                for t in np.linspace(first, end, stride, endpoint=False):
+                    moved = own.step(t, h, part, noise_scale * normals(rng, own.width, part.shape[1])).x
+                    part = _unless_beyond(barriers, part, moved)
+                at[:, lanes] = _jumped(own.dynamics, barriers, first, end - first, part, noise_scale, rng)
         tracks.append(at)
     return times, np.stack(tracks)
+
+
+def _unless_beyond(barriers: Barriers | None, x: Array, moved: Array) -> Array:
+    return moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, x)
+
+
+def _jumped(
+    dynamics: Dynamics, barriers: Barriers | None, t: float, h: float, x: Array, scale: float, rng: np.random.Generator
+) -> Array:
+    """x after the jumps of one interval. Rare ones are made more often, so that some path shows where they land."""
+    for jump in (jump for jump in dynamics.problem.jumps if jump.state):
+        rate = jump.rate_at(t + h / 2, x)
+        counts = rng.poisson(np.clip(rate * h, _LEAST_JUMPS * scale**4 / TRACK_STEPS, _MOST_JUMPS) * (rate > 0))
+        for done in range(counts.max()):
+            landed = jump.landing(t + h / 2, x, jump.marks(rng.standard_normal((len(jump.laws), x.shape[1]))))
+            landed = dynamics.confine(np.where((counts > done) & np.isfinite(landed), landed, x))
+            x = _unless_beyond(barriers, x, landed)
+    return x
 
 
 def track_stride(motion: Motion, start: float, x: Array) -> int:

@@ -75,7 +75,8 @@ def estimate(
 
     Returns:
         A dataset with `u`, its total `error` and the sources of that, `stderr`, `samples`, `trusted`, `z` with
-        `z_stderr`, and the bounds `lower` and `upper`, which are infinite where there are none.
+        `z_stderr`, and the bounds `lower` and `upper`, which are infinite where there are none. For a system
+        they have the dimension `unknown`.
 
     Warns:
         AccuracyWarning: An estimate is not to be trusted to the tolerance.
@@ -105,8 +106,6 @@ def estimate_at(
         raise InputError(
             f"problem: 'estimate' cannot take {problem.feedback}. Use 'bsde solve', whose implicit stepper does."
         )
-    if problem.unknowns or problem.jumps:
-        raise InputError("problem: 'estimate' takes neither systems nor jumps. Use 'bsde solve'.")
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.answer_time if time is None else time
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))

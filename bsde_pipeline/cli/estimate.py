@@ -67,17 +67,17 @@ def print_estimates(found: "Estimates", style: str = "text") -> None:
         tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style, names)
     else:
         for row in rows:
-            tables.print_rows([{name: row[name] for name in _CSV[:4] if name in row}], style, names)
+            tables.print_rows([{name: row[name] for name in _CSV[:5] if name in row}], style, names)
             for label, text in _details(row):
                 print(printable(f"  {label:<12} {text}"))
     tables.warn(found.attributes["report"]["warnings"])
 
 
-_CSV = ("time", "x", "u", "error", "z", "z_stderr")
+_CSV = ("time", "x", "unknown", "u", "error", "z", "z_stderr")
 
 
 def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
-    """A row of results for each point, with only values that JSON can hold."""
+    """A row of results for each point and unknown, with only values that JSON can hold."""
     import numpy as np
 
     from bsde_pipeline.cli import tables
@@ -85,14 +85,15 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
 
     points = found.attributes["report"]["points"]
     time = float(np.asarray(found.variables["time"].values))
+    unknowns = len(found.attributes["problem"].get("unknowns", [""]))
     columns = {
-        name: np.reshape(np.asarray(variable.values), (-1, len(points)))
+        name: np.reshape(np.asarray(variable.values), (1 if name == "x" else unknowns, -1, len(points) // unknowns))
         for name, variable in found.variables.items()
-        if name not in ("time", "surrogate")
+        if name not in ("time", "surrogate", "unknown")
     }
     for index, facts in enumerate(points):
-        own = {name: values[:, index] for name, values in columns.items()}
-        row = tables.row(time, own["x"], own["u"][0], own["error"][0])
+        own = {name: values[index % len(values), :, index // unknowns] for name, values in columns.items()}
+        row = tables.row(time, own["x"], own["u"][0], own["error"][0], facts.get("unknown", ""))
         row |= {name: own[name].tolist() for name in ("z", "z_stderr") if np.isfinite(own[name]).all()}
         row |= {
             name: float(own[name][0]) for name in ("stderr", "tolerance", "lower", "upper") if np.isfinite(own[name][0])
@@ -152,5 +153,5 @@ def point_lines(problem: "Problem", settings: "Settings") -> Iterator[tuple[str,
         yield "method", f"regression along paths, from {pilot.mesh.steps} steps, at {place(None, x)}"
         yield "paths", pilot.model.motion.scheme
         yield from (("note", note) for note in pilot.notes)
-    elif point.known is not None and point.known.doubt:
-        yield "at a point", point.known.doubt
+    elif point.known and point.known[0].doubt:
+        yield "at a point", point.known[0].doubt

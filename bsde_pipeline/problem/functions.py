@@ -69,11 +69,11 @@ class UserFunction:
             for key in sorted(self.uses - {"t", "x", "y"})
         }
         self._check_signature()
-        self._picks_row = False
+        self.picks_row = False
         with np.errstate(all="ignore"):
             result = self._probe({"t": t, "x": x, "y": y, **vectors})
             if extras.row and result.shape in ((extras.row[1],), (extras.row[1], len(t))):
-                self._picks_row, result = True, result[extras.row[0]]
+                self.picks_row, result = True, result[extras.row[0]]
             elif any(map(self._rows, self._parameters)) and result.ndim:
                 raise self.refusal(f"returned shape {result.shape} for x of shape {x.shape}")
             self._varies = result.shape[-1:] == t.shape
@@ -138,7 +138,7 @@ class UserFunction:
             else:
                 positional.append(argument)
         result = self.function(*positional, **keywords)
-        return result[self._extras.row[0]] if self._picks_row and self._extras.row else result
+        return result[self._extras.row[0]] if self.picks_row and self._extras.row else result
 
     def _probe(self, given: Mapping[str, Array]) -> Array:
         try:

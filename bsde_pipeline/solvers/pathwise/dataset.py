@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -50,31 +51,44 @@ def empty_layout(problem: Problem, settings: Settings) -> Layout:
 
 
 def full_layout(
-    empty: Layout, time: float, points: Array, found: Sequence[PointEstimate]
+    empty: Layout, time: float, points: Array, found: Sequence[Sequence[PointEstimate]]
 ) -> tuple[Layout, dict[str, Any]]:
-    """The dataset with all its values, and its report. `points` has shape (d,) or (d, n)."""
+    """The dataset with all its values, and its report.
+
+    `points` has shape (d,) or (d, n), and `found` holds for each the estimate of each unknown.
+    """
+    unknowns, by_unknown = empty.attributes["problem"].get("unknowns", []), [*chain(*zip(*found, strict=True))]
     names = ("u", "error", "stderr", "samples", "tolerance", "lower", "upper")
-    columns: dict[str, list[Any]] = {name: [getattr(estimate, name) for estimate in found] for name in names}
-    columns["trusted"] = [estimate.doubt is None for estimate in found]
-    columns |= {f"error_{source}": [estimate.sources.get(source, 0.0) for estimate in found] for source in SOURCES}
+    columns: dict[str, list[Any]] = {name: [getattr(estimate, name) for estimate in by_unknown] for name in names}
+    columns["trusted"] = [estimate.doubt is None for estimate in by_unknown]
+    columns |= {f"error_{source}": [estimate.sources.get(source, 0.0) for estimate in by_unknown] for source in SOURCES}
     along = ("point",)[: points.ndim - 1]
-    tables = {name: (along, np.reshape(values, points.shape[1:])) for name, values in columns.items()}
+    lead, count = (("unknown",), (len(unknowns),)) if unknowns else ((), ())
+    tables = {name: (lead + along, np.reshape(values, count + points.shape[1:])) for name, values in columns.items()}
     for name in ("z", "z_stderr"):
-        vectors = np.column_stack([np.broadcast_to(getattr(estimate, name), len(points)) for estimate in found])
-        tables[name] = ("component", *along), vectors.reshape(points.shape)
+        vectors = np.array([[np.broadcast_to(getattr(one, name), len(points)) for one in own] for own in found])
+        tables[name] = (*lead, "component", *along), np.moveaxis(vectors, 0, -1).reshape(count + points.shape)
     tables |= {"time": ((), np.array(float(time))), "x": (("component", *along), points)}
-    rows, shapes = zip(*(flattened(estimate.surrogate) for estimate in found), strict=True)
+    tables |= {"unknown": (lead, np.array(unknowns))} if unknowns else {}
+    rows, shapes = zip(*(flattened(own[-1].surrogate) for own in found), strict=True)
     if longest := max(map(len, rows)):
         padded = np.array([np.pad(row, (0, longest - len(row))) for row in rows])
         tables["surrogate"] = (*along, "entry"), padded.reshape(*points.shape[1:], longest)
-    places = points.reshape(len(points), -1).T
+    listed = [
+        (x, name, estimate)
+        for x, own in zip(points.reshape(len(points), -1).T, found, strict=True)
+        for name, estimate in zip(unknowns or [""], own, strict=True)
+    ]
     report = {
         "warnings": [
-            f"At {place(time, x)}: {estimate.doubt}"
-            for x, estimate in zip(places, found, strict=True)
+            f"{f'For {name}, at' if name else 'At'} {place(time, x)}: {estimate.doubt}"
+            for x, name, estimate in listed
             if estimate.doubt
         ],
-        "points": [{"method": estimate.method, **_finite(estimate.facts)} for estimate in found],
+        "points": [
+            {**({"unknown": name} if name else {}), "method": estimate.method, **_finite(estimate.facts)}
+            for _, name, estimate in listed
+        ],
     }
     variables = {name: Variable(dimensions, values.shape, values) for name, (dimensions, values) in tables.items()}
     return Layout(KIND, variables, {**empty.attributes, "surrogate_shapes": plain(shapes)}), report

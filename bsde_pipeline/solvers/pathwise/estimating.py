@@ -1,7 +1,7 @@
 """Estimates at points: one tree where that will do, and the regression method where not."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +13,22 @@ from bsde_pipeline.errors import InputError, NonFiniteError, place
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Problem, without_exact
-from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.settings import Settings, of_each_unknown
 from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces
-from bsde_pipeline.solvers.pathwise.given import given_value
+from bsde_pipeline.solvers.pathwise.coupled.groups import refusal
+from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
+from bsde_pipeline.solvers.pathwise.given import given_values
 from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
 from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.rare.systems import find_tails
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
-from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot, explore
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
+from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
@@ -47,7 +52,8 @@ class Point:
     settings: Settings
     time: float
     x: Array
-    known: PointEstimate | None = None
+    known: tuple[PointEstimate, ...] = ()
+    """The estimate of each unknown, if no paths are needed or none could give it."""
     plan: PointPlan | None = None
     """The plan for one tree, if that method may serve."""
     pilot: Pilot | None = None
@@ -64,27 +70,39 @@ def prepare_points(problem: Problem, settings: Settings, time: float, points: Ar
 
 
 def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Point:
-    require_dirichlet_faces(problem)
-    barriers = Barriers.of(Conditions(problem))
+    system, first = System(problem), problem.equations[0]
+    for equation in problem.equations:
+        require_dirichlet_faces(equation)
+    barriers = Barriers.of(Conditions(first))
     if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
-        face = problem.boundary[outside.argmax()]
+        face = first.boundary[outside.argmax()]
         raise InputError(
             f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
             "Choose a point in the domain."
         )
-    if (known := given_value(problem, settings, time, x)) is not None:
+    if known := given_values(problem, settings, time, x):
         return Point(problem, settings, time, x, known)
+
+    def hopeless(method: str, reason: str) -> Point:
+        tolerances = (own.tolerance for own in of_each_unknown(settings, problem.unknowns))
+        return Point(problem, settings, time, x, tuple(no_estimate(method, aim, reason) for aim in tolerances))
+
     require_memory(_PILOT_VALUES * len(x), f"{len(x):,} coordinates", "take fewer")
     require_budget(_SECONDS_PER_AXIS * len(x), settings, f"{len(x):,} coordinates", "take fewer")
-    check_finite(problem, x[:, None], "Make it finite there, or choose another point.", time)
-    if (reason := bubble_reason(problem, x, problem.horizon - time)) is not None:
-        return Point(problem, settings, time, x, no_estimate(REGRESSION, settings.tolerance, reason))
+    for own, equation in enumerate(problem.equations):
+        check_finite(system.alone(own), x[:, None], "Make it finite there, or choose another point.", time)
+        if (reason := bubble_reason(equation, x, problem.horizon - time)) is not None:
+            return hopeless(REGRESSION, reason)
     plan = None
-    if not (problem.has_conditions or Driver(problem).uses_gradient):
+    if problem.unknowns or problem.jumps:
+        if _wants_tree(settings):
+            field = "solver.estimator" if settings.estimator == "published" else "solver.polynomials.degree"
+            raise refusal(field, "a system or jumps by one tree, which this setting asks for")
+    elif not (problem.has_conditions or Driver(problem).uses_gradient):
         plan = plan_point(problem, settings, time, x)
     if plan is not None and plan.blows_up:
         reason = "The driver makes the solution blow up. Shorten the horizon, or give a time nearer the terminal value."
-        return Point(problem, settings, time, x, no_estimate(TREE, settings.tolerance, reason))
+        return hopeless(TREE, reason)
     if plan is not None and (_wants_tree(settings) or (plan.promising and affordable(plan.least_seconds, settings))):
         steps = plan.sampler.interval.paths.substeps
         require_budget(plan.least_seconds, settings, f"one tree of {steps:,} steps", "let 'estimate' choose its method")
@@ -107,17 +125,43 @@ def _wants_tree(settings: Settings) -> bool:
 
 def estimate_points(
     points: list[Point], runner: Runner, observer: Observer, shelf: Shelf | None
-) -> Iterator[PointEstimate]:
-    """An independent estimate at each point. With a shelf the rounds resume, and each estimate has a surrogate."""
-    if any(point.known is None for point in points):
+) -> Iterator[Sequence[PointEstimate]]:
+    """Independent estimates at each point, with one for each unknown.
+
+    With a shelf the rounds resume, and the last of a point's estimates has a surrogate.
+    """
+    if not all(point.known for point in points):
         runner.prepare()
     for index, point in enumerate(points):
         streams, budget = Streams(point.settings.seed, (index,)), point.settings.budget or DEFAULT_BUDGET
         rounds = Rounds(runner, observer, shelf, streams, budget)
-        with np.errstate(all="ignore"):
-            found = point.known or _estimated(point, rounds)
-            if shelf is not None and point.known is None and not found.surrogate and math.isfinite(found.error):
-                found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
+        if point.known:
+            yield point.known
+        elif point.pilot is not None and isinstance(point.pilot.model, SystemModel):
+            with np.errstate(all="ignore"):
+                each = list(_each_unknown(point, point.pilot.model, rounds))
+            yield each
+        else:
+            with np.errstate(all="ignore"):
+                found = _estimated(point, rounds)
+                if shelf is not None and not found.surrogate and math.isfinite(found.error):
+                    found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
+            yield [found]
+
+
+def _each_unknown(point: Point, model: SystemModel, rounds: Rounds) -> Iterator[PointEstimate]:
+    """They are sampled in turn, and each starts from the last one's surrogate. The first has two shares of the budget,
+    since it pays for that."""
+    tails, trained = find_tails(model, rounds), None
+    left = rounds.left
+    for own, settings in enumerate(of_each_unknown(point.settings, point.problem.unknowns)):
+        rounds.reallot(left * (1 + (own == 0)) / (model.unknowns - own + (own == 0)))
+        regression = Regression(for_unknown(point.explored(), own), settings, rounds, tails[own], trained)
+        found = regression.run()
+        left -= rounds.spent
+        if (trained := regression.training) is None:  # No surrogate could be fitted, and that serves them all.
+            yield from [found] * (model.unknowns - own)
+            return
         yield found
 
 

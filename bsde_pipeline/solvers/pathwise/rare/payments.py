@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from bsde_pipeline.analysis.flows import flows
 from bsde_pipeline.analysis.from_point import TRACK_STEPS, track_stride
@@ -72,12 +73,17 @@ class Payments:
 
     @cached_property
     def _only_the_end_counts(self) -> bool:
-        plain = self.reaction.uses <= {"t", "y"} and not self.problem.has_conditions
+        plain = self.reaction.uses <= {"t", "y"} and not (self.problem.has_conditions or self.problem.jumps)
         return plain and self.motion.scheme == "exact"
 
     @cached_property
     def steps(self) -> int:
         return 1 if self._only_the_end_counts else TRACK_STEPS * track_stride(self.motion, self.start, self.x)
+
+    @property
+    def width(self) -> int:
+        """The normals of one path: those of its steps, and for each interval those of a jump of each kind."""
+        return self.steps * len(self.x) + TRACK_STEPS * sum(1 + len(jump.laws) for jump in self.problem.jumps)
 
     @property
     def entries(self) -> int:
@@ -89,13 +95,14 @@ class Payments:
         return count * self.steps * move_seconds(self.motion) + count * self.entries * 2e-8 + calls * CALL_SECONDS / 2
 
     def __call__(self, noise: Array) -> tuple[Array, Array]:
-        """For normals of shape (steps·d, n): payments of shape (levels, n), and paths of shape (times, d, n)."""
+        """For normals of shape (width, n): payments of shape (levels, n), and paths of shape (times, d, n)."""
         x, duration = np.repeat(self.x[:, None], noise.shape[1], axis=1), self.times[-1] - self.start
         if self._only_the_end_counts:
             x, (growth, paid) = self.motion.step(self.start, duration, x, noise).x, self._whole_flow
             return paid + growth * payoff(self.problem, x), np.broadcast_to(x, (len(self.times), *x.shape))
         conditions, barriers, limits = self._conditions, Barriers.of(self._conditions), self.motion.dynamics.limits
         tracks, sweep, h = [], [], duration / self.steps
+        noise, chances = np.split(noise, [self.steps * len(x)])
         for k, draws in enumerate([*noise.reshape(TRACK_STEPS, -1, *x.shape), None]):
             tracks.append(x)
             dated = []
@@ -109,6 +116,8 @@ class Payments:
                 if barriers is not None:
                     survival, rebate = barriers.crossing(self.motion, t, h, before, x)
                     growth, paid, x = growth * survival, paid + growth * rebate, np.where(survival > 0, x, before)
+            if draws is not None and self.problem.jumps:
+                x = self._jump(k, x, chances[k::TRACK_STEPS])
             sweep.append((dated, growth, paid))
         y = np.broadcast_to(payoff(self.problem, x), (len(self.levels), x.shape[1]))
         for dated, growth, paid in reversed(sweep):
@@ -116,6 +125,16 @@ class Payments:
             for date, states in reversed(dated):
                 y = conditions.across(date, states, y)
         return y, np.stack(tracks)
+
+    def _jump(self, k: int, x: Array, normals: Array) -> Array:
+        """x after at most one jump of each kind, which comes if the first of its normals is high enough."""
+        h, first = self.times[1] - self.start, 0
+        for jump in self.problem.jumps:
+            own, first = normals[first : first + 1 + len(jump.laws)], first + 1 + len(jump.laws)
+            landed = jump.landing(self.times[k] + h / 2, x, jump.marks(own[1:]))
+            comes = log_ndtr(own[0]) > -h * jump.rate_at(self.times[k] + h / 2, x)
+            x = self.motion.dynamics.confine(np.where(comes & np.isfinite(landed), landed, x))
+        return x
 
     def _react(self, k: int, x: Array) -> tuple[Any, Any, Array]:
         """The linearised driver over one interval: the discount's growth, the payment, and where it takes x."""
@@ -138,5 +157,7 @@ class Payments:
 
     def radius(self, noise: Array) -> Array:
         """|W|² over the duration, for each path's whole Brownian increment W."""
-        whole = noise.reshape(self.steps, len(self.x), -1).sum(axis=0) / math.sqrt(self.steps)
+        whole = noise[: self.steps * len(self.x)].reshape(self.steps, len(self.x), -1).sum(axis=0) / math.sqrt(
+            self.steps
+        )
         return np.asarray(np.square(whole).sum(axis=0))

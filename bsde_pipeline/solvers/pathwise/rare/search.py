@@ -10,6 +10,9 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.solvers.pathwise.rare.gates import Gate, shut_gates
 from bsde_pipeline.solvers.pathwise.rare.payments import Payments
 from bsde_pipeline.solvers.pathwise.rare.splitting import MOVES, PARTICLES, levels, margin
@@ -31,8 +34,11 @@ _DEEPEST, _DEPTH_PER_AXIS = 30.0, 4.0
 """A gate is given up once -log(chance) exceeds the first, plus the second for each coordinate."""
 
 
-def find_tail(motion: Motion, start: float, x: Array, rounds: Rounds) -> Tail:
-    """Search for rare paths from x, if a plain sample or a formula gives a sign of them. The budget pays for it."""
+def find_tail(motion: Motion, start: float, x: Array, rounds: Rounds, driver: Graph | None = None) -> Tail:
+    """Search for rare paths from x, if a plain sample or a formula gives a sign of them. The budget pays for it.
+
+    `driver` is the formula behind a driver that only stands in for one.
+    """
     try:
         search = _Search(Payments.of(motion, start, x), rounds)
     except NonFiniteError:  # The method itself meets that, and says where.
@@ -42,7 +48,7 @@ def find_tail(motion: Motion, start: float, x: Array, rounds: Rounds) -> Tail:
     until = rounds.spent + max(allowance * rounds.budget, _LEAST_SECONDS)
     if search.concentrated and search.sizes.any():
         found.append(search.climb(None, until))
-    for _, gate in zip(range(_MOST_GATES), search.gates(), strict=False):
+    for _, gate in zip(range(_MOST_GATES), search.gates(driver), strict=False):
         if not any(found):
             found.append(search.climb(gate, until))
     return Tail(tuple(filter(None, found)), tuple(search.payments.levels[:, 0].tolist()))
@@ -54,7 +60,7 @@ class _Search:
     def __init__(self, payments: Payments, rounds: Rounds) -> None:
         self.rounds, self.rng = rounds, rounds.generator()
         count = min(max(_HELD_VALUES // payments.entries, _FEWEST_PATHS), _PLAIN_PATHS)
-        self.noise = normals(self.rng, payments.steps * len(payments.x), count)
+        self.noise = normals(self.rng, payments.width, count)
         self.payments = payments.centred(payments(self.noise[:, :_FEWEST_PATHS])[1])
         paid, self.tracks = self.payments(self.noise)
         rounds.spent += payments.seconds(count) + payments.seconds(_FEWEST_PATHS)
@@ -66,13 +72,15 @@ class _Search:
     def _sizes(self, paid: Array) -> Array:
         return np.nan_to_num(np.abs(paid - self.usual), nan=0.0, posinf=0.0)
 
-    def gates(self) -> Iterator[Gate]:
+    def gates(self, driver: Graph | None) -> Iterator[Gate]:
         """The formulas' gates. Where a function cannot be read, a seed may lie at the point or at the origin."""
         problem, times, last = self.payments.problem, self.payments.times, len(self.tracks) - 1
         x = self.tracks[-1][:, :64]
         at = {"t": times[-1], "x": x, "y": np.ones(x.shape[1])}
         paying = {id(event.value): event.value for event in problem.events if event.value is not None}
-        graphs = [graph_of(problem.terminal, at, problem.terminal(times[-1], x)), self.payments.reaction.graph]
+        paying = {key: value for key, value in paying.items() if isinstance(value, Formula | UserFunction)}
+        graphs = [graph_of(problem.terminal, at, problem.terminal(times[-1], x))]
+        graphs += [driver or self.payments.reaction.graph] * ("x" in problem.driver.uses)
         graphs += [graph_of(field, at, field(times[-1], x)) for field in (problem.obstacle,) if field is not None]
         graphs += [graph_of(value, at, value(times[-1], x, at["y"])) for value in paying.values()]
         for number, graph in enumerate(graphs):

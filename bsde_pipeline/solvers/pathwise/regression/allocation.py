@@ -10,11 +10,14 @@ import numpy as np
 
 from bsde_pipeline.accuracy.bar import POINT_MARGIN, error_bar
 from bsde_pipeline.arrays import Array, significant
+from bsde_pipeline.solvers.pathwise.coupled.remainder import SystemPoints
+from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme
 from bsde_pipeline.solvers.pathwise.regression.accounts import Accounts, Design, best_design, extrapolation
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds, chunks, task_count
 from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
+from bsde_pipeline.solvers.pathwise.tangent.points import EquationPoints
 from bsde_pipeline.solvers.pathwise.tangent.remainder import STAGES, Remainder, Stratum, strata_of
 from bsde_pipeline.solvers.pathwise.tangent.runs import Runs, Sampled, joined
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
@@ -211,8 +214,13 @@ class Allocation:
             )
             return {**whole.arrays(), "seconds": sum(taken for _, taken in results)}
 
+        points = SystemPoints if isinstance(self.schemes[0], SystemScheme) else EquationPoints
         sampler = Remainder(
-            self.schemes, _THRESHOLD * self._tolerance / 2**self.depth, _FIRST_STAGES + self.depth, self._allowance
+            points,
+            self.schemes,
+            _THRESHOLD * self._tolerance / 2**self.depth,
+            _FIRST_STAGES + self.depth,
+            self._allowance,
         )
         found = self.rounds.run(
             f"remainder at {count * strata:,} points",

@@ -79,7 +79,7 @@ class Attempt(NamedTuple):
 
 def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
     """A surrogate for `simulate`, at a point that one tree has estimated."""
-    rounds.budget = rounds.spent + max(rounds.budget, _SURROGATE_SECONDS)
+    rounds.reallot(max(rounds.budget, _SURROGATE_SECONDS))
     training = Training(pilot, pilot.mesh, learns=pilot.learns).within(_TRAINING_SHARE * rounds.left)
     try:
         if training.least_seconds > rounds.left:
@@ -97,6 +97,7 @@ def require_room(pilot: Pilot, settings: Settings) -> None:
     dates = len(pilot.mesh.ends) - 2
     cause = f"{len(model.x):,} coordinate{'s' * (len(model.x) > 1)} and {pilot.mesh.steps:,} steps"
     mend = "take fewer dates" if 8 * dates > pilot.mesh.steps else "shorten the horizon, or take fewer coordinates"
+    cause = f"{model.unknowns} unknowns, {cause}" if model.unknowns > 1 else cause
     mend = "raise solver.paths.step" if settings.paths.step else mend
     require_budget(_least_seconds(training), settings, cause, mend)
     require_memory(training.values, cause, mend)
@@ -108,17 +109,22 @@ def can_start(pilot: Pilot, seconds: float) -> bool:
 
 
 def _least_seconds(training: Training) -> float:
-    return training.least_seconds + least_seconds(training.pilot, training.latest)
+    return training.least_seconds + training.pilot.model.unknowns * least_seconds(training.pilot, training.latest)
 
 
 class Regression:
     """The regression method at one point. Making it trains a first surrogate, so that its cost can be forecast."""
 
-    def __init__(self, pilot: Pilot, settings: Settings, rounds: Rounds, tail: Tail) -> None:
+    def __init__(
+        self, pilot: Pilot, settings: Settings, rounds: Rounds, tail: Tail, trained: Training | None = None
+    ) -> None:
+        """`trained` is a training that has served another unknown of the same system."""
         pilot = replace(pilot, tail=tail)
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
         self._failure, self._setbacks = "", 0
+        if trained is not None and self._try(replace(trained, pilot=pilot), train=False):
+            return
         for retry, (factor, trimmed) in enumerate(_RETRIES[: 2 if settings.paths.step or not pilot.order else None]):
             training = Training(pilot, pilot.mesh.scaled(factor), learns=pilot.learns, trimmed=trimmed)
             if retry and _least_seconds(training) > rounds.left:
@@ -126,10 +132,10 @@ class Regression:
             if self._try(training.within(max(_TRAINING_SHARE * rounds.left, _SURROGATE_SECONDS))):
                 break
 
-    def _try(self, training: Training) -> bool:
+    def _try(self, training: Training, train: bool = True) -> bool:
         try:
-            training = training.trained(self.rounds)
-            guess = float(training.schemes[0].arrive(0, self.pilot.model.starts(1)).view.value[0])
+            training = training.trained(self.rounds) if train else training
+            guess = training.schemes[0].guess()[0]
             depth = min(self._now.sampling.depth, 1) if self._attempts else 0
             sampling = Allocation(self.rounds, self.pilot, training.schemes, self._tolerance(guess), depth)
         except NonFiniteError as error:
@@ -145,6 +151,11 @@ class Regression:
     @property
     def _best(self) -> Attempt:
         return min(reversed(self._attempts), key=lambda attempt: attempt.bar)
+
+    @property
+    def training(self) -> Training | None:
+        """That of the best attempt, if any has a finite value."""
+        return self._best.training if self._attempts else None
 
     @property
     def tolerance(self) -> float:

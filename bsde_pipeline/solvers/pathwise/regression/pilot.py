@@ -75,10 +75,8 @@ class Pilot:
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
     require_dirichlet_faces(problem)
     barriers, d = Barriers.of(Conditions(problem)), len(x)
-    motion, timeline = _motion(problem, settings, start, x)
-    count = min(max(_PILOT_VALUES // d, 128), 2048)
-    seconds = 2 * count * TRACK_STEPS * track_stride(motion, start, x) * move_seconds(motion)
-    require_budget(seconds, settings, f"{d:,} coordinates and these dynamics", "take fewer coordinates")
+    motion, timeline = motion_of(problem, settings, start, x)
+    count = track_count(motion, settings, start, x)
     times, tracks = pilot_tracks(motion, start, x, count, 1.0)
     ends, middle = tracks[-1], tracks[_MIDDLE][:, :64]
     terminal = Field.of("terminal", problem.terminal, problem.horizon, ends[:, :64])
@@ -99,7 +97,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     values = {event.name: event.value for event in events if event.value is not None}
     paying = {name: graph_of(value, at, value(at["t"], middle, at["y"])) for name, value in values.items()}
     linear = frozenset(name for name, graph in paying.items() if graph is not None and graph.is_linear(["y"]))
-    dated = frozenset(name for name, graph in paying.items() if _is_abrupt_in_time(values[name], graph))
+    dated = frozenset(name for name, graph in paying.items() if is_abrupt_in_time(values[name], graph))
     graphs += [*paying.values(), reaction.graph]
     learns = any(graph is None for graph in graphs)
     for coefficient in (problem.drift, problem.diffusion):
@@ -121,19 +119,28 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
 
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
-    mesh = _first_mesh(model, settings, order, timeline, decays, tracks)
+    mesh = first_mesh(model, settings, order, timeline, decays, tracks)
     absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
     stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _rare_payment(model, times, tracks)
-    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, _notes(model, ends))
+    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, notes_of(model, ends))
 
 
-def _is_abrupt_in_time(value: Coefficient, graph: Graph | None) -> bool:
+def track_count(motion: Motion, settings: Settings, start: float, x: Array) -> int:
+    """The number of pilot paths. They are refused if they alone would overrun the budget."""
+    d = len(x)
+    count = min(max(_PILOT_VALUES // d, 128), 2048)
+    seconds = 2 * count * TRACK_STEPS * track_stride(motion, start, x) * move_seconds(motion)
+    require_budget(seconds, settings, f"{d:,} coordinates and these dynamics", "take fewer coordinates")
+    return count
+
+
+def is_abrupt_in_time(value: Coefficient, graph: Graph | None) -> bool:
     if graph is None or "t" in value.knots:
         return "t" in value.uses
     return not all(graph.up_to(slot).is_smooth for slot, uses in enumerate(graph.uses) if uses == {"t"})
 
 
-def _first_mesh(
+def first_mesh(
     model: PointModel, settings: Settings, order: int | None, timeline: Timeline, decays: Array, tracks: Array
 ) -> StationMesh:
     start, horizon, duration = model.start, model.horizon, model.horizon - model.start
@@ -214,7 +221,7 @@ def _rare_payment(model: PointModel, times: Array, tracks: Array) -> float:
     return largest if sudden and largest > _OUTLIER_RATIO * met else 0.0
 
 
-def _notes(model: PointModel, ends: Array) -> list[str]:
+def notes_of(model: PointModel, ends: Array) -> list[str]:
     if model.motion.edges is None:
         return []
     stopped = model.motion.edges.stopped(ends)
@@ -229,8 +236,10 @@ def _notes(model: PointModel, ends: Array) -> list[str]:
     ]
 
 
-def _motion(problem: Problem, settings: Settings, start: float, x: Array) -> tuple[Motion, Timeline]:
+def motion_of(
+    problem: Problem, settings: Settings, start: float, x: Array, elsewhere: Array | None = None
+) -> tuple[Motion, Timeline]:
     # Here solver.paths.step sets the mesh of stations, so it does not rule out exact steps between them.
-    motion, timeline, *_ = probe_from_point(problem, settings.replace(paths={"step": None}), start, x, stops=True)
+    motion, timeline, *_ = probe_from_point(problem, settings.replace(paths={"step": None}), start, x, True, elsewhere)
     costly = motion.width > max(_MOST_WIDTH, 2 * len(x)) and not settings.paths.scheme
     return replace(motion, scheme="euler") if costly else motion, timeline

@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.solvers.pathwise.coupled.scheme import scheme_of
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
@@ -43,7 +44,7 @@ def from_arrays(model: PointModel, arrays: Mapping[str, Array]) -> TangentScheme
     mesh = StationMesh(tuple(map(float, arrays["ends"])), tuple(map(int, arrays["cells"])))
     if model.penalty is not None:
         model = replace(model, penalty=replace(model.penalty, lead=mesh.longest_step / 2))
-    return TangentScheme(
+    return scheme_of(
         replace(model, chart=chart, features=tuple(features)), mesh, replace(surrogate, closing=surrogate.closing > 0)
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bsde_pipeline.solvers.pathwise.coupled.scheme import scheme_of
 from bsde_pipeline.solvers.pathwise.regression.fitting import fit, seconds_to_fit, values_to_fit
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
@@ -86,7 +87,7 @@ class Training:
     @property
     def least_seconds(self) -> float:
         """The same if the budget is spent, and so ends the passes on each mesh after one."""
-        cheapest = seconds_to_fit(self.latest, self._basis(self.learns), _FEWEST_PATHS)
+        cheapest = seconds_to_fit(self.latest, self._basis(self.learns), _FEWEST_PATHS * self.pilot.model.clouds)
         return 2 * cheapest if self.pilot.model.has_obstacle else cheapest
 
     @property
@@ -116,7 +117,7 @@ class Training:
         additive = len(model.x) > _FEW_COORDINATES and not any(
             isinstance(feature, Extreme) for feature in model.features
         )
-        learns = self.learns or additive
+        learns = self.learns or (additive and model.clouds == 1)
         return replace(self, grade=self.grade + 1, learns=learns)
 
     def trained(self, rounds: Rounds) -> "Training":
@@ -126,7 +127,7 @@ class Training:
         found: list[Surrogate] = []
         learns, loss = self.learns, math.inf
         for mesh in reversed(self.meshes):
-            known = [fitted for fitted in self.surrogates if len(fitted.times) == len(mesh.stations)]
+            known = [fitted for fitted in self.surrogates if fitted.stations == len(mesh.stations)]
             if known and known[0].basis[1:] == _BASES[self.grade]:  # It served the last, coarser ladder.
                 found.insert(0, known[0])
                 continue
@@ -136,15 +137,13 @@ class Training:
 
     @property
     def _paths(self) -> int:
-        return self.first_paths * _MORE_PATHS**self.grade
+        return self.first_paths * _MORE_PATHS**self.grade * self.pilot.model.clouds
 
     def _basis(self, indexed: bool) -> Basis:
         return Basis(sum(feature.count for feature in self.pilot.model.features) + indexed, *_BASES[self.grade])
 
     def _scheme(self, mesh: StationMesh, surrogate: Surrogate | None) -> TangentScheme:
-        return TangentScheme(
-            self.pilot.model, mesh, None if surrogate is None else surrogate.at(mesh.times, mesh.closing)
-        )
+        return scheme_of(self.pilot.model, mesh, None if surrogate is None else surrogate.at(mesh.times, mesh.closing))
 
     def _settle(
         self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None, learns: bool
@@ -152,17 +151,17 @@ class Training:
         """Fit until the loss settles. Returns the surrogate, its loss, and whether the learnt index is worth its
         cost."""
         model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
-        weights = np.zeros((len(mesh.stations), 0, len(model.x)))
+        weights = np.zeros((len(mesh.stations) * model.unknowns, 0, len(model.x)))
         if learns and scheme.surrogate is not None:
             weights = scheme.surrogate.weights
         if not model.features and not weights.size:
-            weights = np.zeros((len(mesh.stations), POWERS, len(model.x)))
+            weights = np.zeros((len(weights), POWERS, len(model.x)))
         on_trial = learns and not weights.size and not self.pilot.learns
         least = (3 if surrogate is None else 2) + (on_trial or (learns and surrogate is None))
         least += surrogate is None and (model.has_obstacle or bool(model.events))
         # The loss hardly shows the errors of ẑ, which count if the driver uses z.
         bearable = 1 / _SETTLED if model.reaction.uses_gradient else _SETTLED
-        kept = _KEPT_FOR_SAMPLES[model.decides or not model.reaction.linear] * rounds.budget
+        kept = _KEPT_FOR_SAMPLES[model.decides or not model.is_linear] * rounds.budget
         losses: list[float] = []
         fits: list[Surrogate | None] = [scheme.surrogate]
         while len(losses) < _MOST_PASSES:
@@ -174,7 +173,7 @@ class Training:
             if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):
                 break
             fits.append(found.surrogate)
-            scheme = TangentScheme(model, mesh, found.surrogate)
+            scheme = scheme_of(model, mesh, found.surrogate)
             if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING and not spent:
                 learns, on_trial, least = False, False, least - 1
                 continue

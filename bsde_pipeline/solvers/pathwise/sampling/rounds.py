@@ -39,6 +39,10 @@ class Rounds:
         """What is left of the budget, in modelled core-seconds."""
         return self.budget - self.spent
 
+    def reallot(self, seconds: float) -> None:
+        """Go on with a new budget, of which nothing is spent."""
+        self.budget, self.spent = max(seconds, 0.0), 0.0
+
     def generator(self) -> np.random.Generator:
         """Random numbers for work outside the rounds."""
         return self._streams.under(0).generator()

@@ -57,6 +57,10 @@ class Tail:
         level = int(np.argmin(np.abs(np.subtract(self.values, value)))) if math.isfinite(value) else 0
         return max((search.missed(level, count) for search in self.searches), default=0.0)
 
+    def scaled(self, factor: float) -> tuple[WeightedPaths, ...]:
+        """The searches, for a payment that is so many times as large."""
+        return tuple(replace(search, sizes=search.sizes * factor) for search in self.searches if factor)
+
     def reweighted(self, weight: Callable[[Array], Array | float]) -> "Tail":
         """The tail for a sampler whose weight, the true density over its own, is this function of `radius`."""
         searches = []

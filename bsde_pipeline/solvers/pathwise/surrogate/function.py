@@ -1,5 +1,6 @@
 """The rough solution (û, ∇û) at which the driver's tangent is taken: one fit for each station of a mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Protocol
 
@@ -38,12 +39,28 @@ class SurrogateValues(NamedTuple):
     curvature: Array
     """What the features' own second derivatives add along each coordinate. It has no rows if they add nothing."""
 
+    @classmethod
+    def zero(cls, x: Array) -> "SurrogateValues":
+        zero = np.zeros(x.shape[1])
+        return cls(zero, np.zeros(x.shape), zero, zero + 1, x[:0])
+
+    def take(self, on: Array) -> "SurrogateValues":
+        return SurrogateValues(*(array.take(on, axis=-1) for array in self))
+
+    def updated(self, on: Array, new: "SurrogateValues") -> "SurrogateValues":
+        """A copy with other values at the points `on`."""
+        copies = SurrogateValues(*map(np.array, self))
+        for array, part in zip(copies, new, strict=True):
+            array[..., on] = part
+        return copies
+
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
     """û and ∇û, as one fit for each station. The first axis of each array runs over the stations.
 
-    A fit is of the continuation value at its station: after the step condition, and before the driver acts.
+    A fit is of the continuation value at its station: after the step condition, and before the driver acts. A system
+    has all stations of its first unknown, then those of its second, and so on.
     """
 
     shape: Array
@@ -67,6 +84,11 @@ class Surrogate:
     def basis(self) -> Basis:
         return Basis(*map(int, self.shape))
 
+    @property
+    def stations(self) -> int:
+        """The number of each unknown's fits. The time falls back to the start where those of the next begin."""
+        return len(self.times) // (1 + np.count_nonzero(np.diff(self.times) < -(self.times[-1] - self.times[0]) / 2))
+
     def arrays(self) -> dict[str, Array]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -80,8 +102,29 @@ class Surrogate:
     def whitened(self, station: int, features: Array) -> Array:
         return np.einsum("ij,jn->in", self.frame[station], features - self.centre[station][:, None], order="C")
 
+    def _shared(
+        self, source: FeatureSource, fits: Sequence[int], x: Array
+    ) -> list[tuple[Array, list[tuple[int, Pullback]]]]:
+        """The features for several fits of one time. Only a learnt index differs between them."""
+        if self.weights.shape[1]:
+            return [self.features(source, fit, x) for fit in fits]
+        return [self.features(source, fits[0], x)] * len(fits)
+
+    def values(self, source: FeatureSource, fits: Sequence[int], x: Array) -> Array:
+        """û alone, with a row for each of several fits of one time."""
+        rows = (
+            self.basis.evaluate(self.whitened(fit, features), self.span[fit], self.coefficients[fit])[0]
+            for fit, (features, _) in zip(fits, self._shared(source, fits, x), strict=True)
+        )
+        return np.array([row.clip(*self.bounds[fit]) for fit, row in zip(fits, rows, strict=True)])
+
+    def views(self, source: FeatureSource, fits: Sequence[int], x: Array) -> list[SurrogateValues]:
+        return [self._view(fit, x, *own) for fit, own in zip(fits, self._shared(source, fits, x), strict=True)]
+
     def view(self, source: FeatureSource, station: int, x: Array) -> SurrogateValues:
-        features, pullbacks = self.features(source, station, x)
+        return self._view(station, x, *self.features(source, station, x))
+
+    def _view(self, station: int, x: Array, features: Array, pullbacks: list[tuple[int, Pullback]]) -> SurrogateValues:
         p = self.whitened(station, features)
         value, slopes, second = self.basis.evaluate(p, self.span[station], self.coefficients[station])
         # Far outside the cloud a wrong slope would drive paths ever further out.
@@ -101,12 +144,14 @@ class Surrogate:
 
     def at(self, times: Array, closing: Array) -> "Surrogate":
         """The surrogate for another mesh's stations. Each takes the nearest fit that lies in its own stretch."""
-        nudged = times + np.where(closing, -1e-9, 1e-9) * (self.times[-1] - self.times[0])
-        stretch = np.searchsorted(self.times[self.closing], nudged).clip(max=self.closing.sum() - 1)
-        lasts = np.flatnonzero(self.closing)
+        own = self.times[: self.stations]
+        nudged = times + np.where(closing, -1e-9, 1e-9) * (own[-1] - own[0])
+        lasts = np.flatnonzero(self.closing[: self.stations])
+        stretch = np.searchsorted(own[lasts], nudged).clip(max=len(lasts) - 1)
         first, last = np.append(0, lasts + 1)[stretch], lasts[stretch]
-        later = np.searchsorted(self.times, nudged).clip(first + 1, last)
-        nearest = later - (nudged - self.times[later - 1] <= self.times[later] - nudged)
+        later = np.searchsorted(own, nudged).clip(first + 1, last)
+        nearest = later - (nudged - own[later - 1] <= own[later] - nudged)
+        nearest = np.add.outer(np.arange(0, len(self.times), self.stations), nearest).ravel()
         taken = {name: values[nearest] for name, values in self.arrays().items() if name != "shape"}
         return replace(self, **taken)
 

@@ -25,6 +25,14 @@ _MOST_CLOSING = 0.4
 """The longest such stretch, as a share of the duration. Even steps serve as well as a longer one."""
 
 
+def is_stiff_choice(decays: Array, duration: float) -> bool:
+    """Whether -∂f/∂y is either about 0 or about one large λ, at each of some probes."""
+    rate = float(decays.max())
+    idle, acting = np.abs(decays) < _SLACK * rate, decays > (1 - _SLACK) * rate
+    astride = np.count_nonzero(~(idle | acting))  # A probe's difference may span the kink.
+    return bool(rate * duration > _STIFF and idle.any() and astride <= _SLACK * len(decays))
+
+
 @dataclass(frozen=True, eq=False)
 class Penalty:
     reaction: Reaction
@@ -36,11 +44,8 @@ class Penalty:
     @classmethod
     def among(cls, reaction: Reaction, decays: Array, duration: float) -> "Penalty | None":
         """The penalty, if the driver is one, given `decays`, the values of -∂f/∂y at probes."""
-        rate = float(decays.max())
-        idle, acting = np.abs(decays) < _SLACK * rate, decays > (1 - _SLACK) * rate
-        astride = np.count_nonzero(~(idle | acting))  # A probe's difference may span the kink.
-        found = rate * duration > _STIFF and idle.any() and astride <= _SLACK * len(decays)
-        return cls(reaction, rate) if found and not reaction.uses_gradient else None
+        found = is_stiff_choice(decays, duration) and not reaction.uses_gradient
+        return cls(reaction, float(decays.max())) if found else None
 
     def flow(self, conditions: Conditions, time: float, weight: float) -> "PenaltyFlow":
         return PenaltyFlow(conditions, None, time, False, frozenset(), self.reaction, weight)

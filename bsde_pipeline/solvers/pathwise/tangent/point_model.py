@@ -84,6 +84,40 @@ class PointModel:
         return float(lower[0]), float(upper[0])
 
     @property
+    def unknowns(self) -> int:
+        return 1
+
+    @property
+    def clouds(self) -> int:
+        """The number of groups of unknowns that each need paths of their own."""
+        return 1
+
+    @property
+    def width(self) -> int:
+        """Normals per step."""
+        return self.motion.width
+
+    @property
+    def views(self) -> float:
+        """How many times a path evaluates a fit at one station."""
+        return 1.0
+
+    @property
+    def calls(self) -> float:
+        """The fixed cost of a station, over that for a single equation without jumps."""
+        return 1.0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the tangent leaves no remainder, except at a condition."""
+        return self.reaction.linear
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
+        return self.motion.scheme == "exact" and self.barriers is None and all(e.state is None for e in self.events)
+
+    @property
     def is_steered(self) -> bool:
         """Whether the paths' drift may depend on the surrogate."""
         return self.reaction.uses_gradient and not self.reaction.linear

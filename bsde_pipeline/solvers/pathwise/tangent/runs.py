@@ -47,15 +47,16 @@ class Runs:
         return _one_step_payoff(model, normals(rng, len(model.x), count))[None]
 
     def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
-        """Three rows for each level, as from `TangentPaths.finish`, and last the plain payoff on the same noise."""
+        """Three rows for each level, as from `Walk.finish`, and last the plain payoff on the same noise."""
         model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
+        keys = self.schemes[0].keys(rng, count)
         walks = [
-            TangentPaths(self.schemes[level], 0, model.starts(count), not model.defers_first_choice) for level in levels
+            self.schemes[level].walk(0, model.starts(count), not model.defers_first_choice, keys) for level in levels
         ]
         held: list[Array] = [np.zeros(())] * len(walks)
-        whole, controlled = np.zeros((len(model.x), count)), has_one_step_control(model)
+        whole, controlled = np.zeros((len(model.x), count)), model.is_controlled
         for number, step in enumerate((station.step for station in mesh.stations if station.step), 1):
-            noise = normals(rng, model.motion.width, count)
+            noise = normals(rng, model.width, count)
             if controlled:
                 whole += noise * math.sqrt(step / (model.horizon - model.start))
             for depth, walk in enumerate(walks):
@@ -72,8 +73,7 @@ class Runs:
         """Samples of z, of shape (d, 1, count)."""
         scheme, model = self.schemes[0], self.schemes[0].model
         point, x = model.starts(1), model.starts(count)
-        arrival = scheme.arrive(0, point)
-        guess = np.broadcast_to(arrival.kept * arrival.view.gradient, x.shape)
+        guess = np.broadcast_to(scheme.guess()[1], x.shape)
         shift, dual = random_bumps(rng, np.broadcast_to(bump_scales(scheme, 0, point, BUMP), x.shape))
         up, down = paired(scheme, 0, x, shift, rng, True)[0]
         return model.motion.z(model.start, x, guess + dual * ((up - down) / 2 - dot(guess, shift)))[:, None]
@@ -81,11 +81,6 @@ class Runs:
 
 def joined(parts: list[Sampled]) -> Sampled:
     return Sampled(reduce(add, (part.moments for part in parts)), reduce(add, (part.tail for part in parts)))
-
-
-def has_one_step_control(model: PointModel) -> bool:
-    """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
-    return model.motion.scheme == "exact" and model.barriers is None and all(e.state is None for e in model.events)
 
 
 def _one_step_payoff(model: PointModel, noise: Array) -> Array:
@@ -100,7 +95,7 @@ def _columns(noise: Array, lanes: Array) -> Array:
 def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generator) -> Array:
     """One sample of the continuation value from each point, with its hedges and without: shape (2, n)."""
     paid, delta, gamma = TangentPaths(scheme, station, x, False).finish(
-        lambda lanes: normals(rng, scheme.model.motion.width, len(lanes))
+        lambda lanes: normals(rng, scheme.model.width, len(lanes))
     )
     return np.stack([paid - delta - gamma, paid])
 
@@ -112,10 +107,9 @@ def paired(
 
     The second axis is the sign of the shift.
     """
-    count, walk = x.shape[1], TangentPaths(scheme, station, np.hstack([x + shift, x - shift]), conditioned)
-    paid, delta, gamma = walk.finish(
-        lambda lanes: normals(rng, scheme.model.motion.width, count).take(lanes % count, axis=1)
-    )
+    count = x.shape[1]
+    walk = scheme.walk(station, np.hstack([x + shift, x - shift]), conditioned, np.tile(scheme.keys(rng, count), 2))
+    paid, delta, gamma = walk.finish(lambda lanes: normals(rng, scheme.model.width, count).take(lanes % count, axis=1))
     return np.reshape([paid - delta - gamma, paid], (2, 2, count))
 
 

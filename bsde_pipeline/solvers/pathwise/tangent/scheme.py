@@ -9,25 +9,25 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.model.elementary import dot
-from bsde_pipeline.model.motion import PathMove
+from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
 
-_MOST_GROWTH = 10.0
+MOST_GROWTH = 10.0
 """The greatest exponent of one station's discount."""
 _MOST_BEND = 1.5
 """The cap on the ratio of the second-order hedge to the first-order one, for a step of one deviation."""
-_WORTH_DROPPING = 0.85
+WORTH_DROPPING = 0.85
 """Stopped paths are dropped once no more than this share goes on."""
 
 
@@ -58,6 +58,16 @@ class Leg(NamedTuple):
     move: PathMove | None
 
 
+class Walk(Protocol):
+    """Paths on their way from a station to the horizon. `noise` gives the normals for the paths that it names."""
+
+    def step(self, noise: Callable[[Array], Array]) -> None:
+        """Go on until one step of time has been taken."""
+
+    def finish(self, noise: Callable[[Array], Array]) -> Array:
+        """Each path's discounted payments, and its two hedges: shape (3, n)."""
+
+
 @dataclass(frozen=True, eq=False)
 class TangentScheme:
     """The discrete linear problem for one mesh and one surrogate."""
@@ -74,12 +84,23 @@ class TangentScheme:
             return [model.condition_at(station.time, station.opening) for station in stations]
         return [model.penalty.flow(model.conditions, station.moment, station.weight) for station in stations]
 
+    def keys(self, rng: np.random.Generator, count: int) -> Array:
+        """What each path needs of chance besides its normals. Walks that are to be coupled share it."""
+        return np.empty(0)
+
+    def walk(self, first: int, x: Array, conditioned: bool, keys: Array) -> "Walk":
+        return TangentPaths(self, first, x, conditioned)
+
+    def guess(self) -> tuple[float, Array]:
+        """The surrogate's value at the start, and its gradient, of shape (d, 1)."""
+        arrival = self.arrive(0, self.model.starts(1))
+        return float(arrival.view.value[0]), arrival.kept * arrival.view.gradient
+
     def arrive(self, index: int, x: Array, conditioned: bool = True) -> Arrival:
         conditions = self.conditions[index] if conditioned else None
         states = [x] if conditions is None else conditions.states(x)
         if self.surrogate is None:
-            zero = np.zeros(x.shape[1])
-            return Arrival(states, SurrogateValues(zero, np.zeros(x.shape), zero, zero + 1, x[:0]), 1.0, 0.0)
+            return Arrival(states, SurrogateValues.zero(x), 1.0, 0.0)
         view = self.surrogate.view(self.model, index, states[-1])
         if conditions is None:
             return Arrival(states, view, 1.0, 0.0)
@@ -94,16 +115,7 @@ class TangentScheme:
         if normals is None:
             return Leg(start, growth, paid, 0.0, 0.0, None)
         move = motion.step(station.time, station.step, start, normals)
-        exposure = motion.dynamics.times_transposed(move.sigma, view.gradient)
-        delta = dot(exposure, move.noise) * math.sqrt(station.step)
-        variance = motion.variance(exposure) * station.step
-        # A second-order term that outgrows the first is more likely the fit's noise than u's.
-        most = _MOST_BEND / np.sqrt(variance + 1e-300)
-        gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
-        if len(view.curvature) and move.sigma.ndim == 2:
-            gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, x.shape), move.noise) * (station.step / 2)
-        if move.surplus is not None:
-            delta += dot(view.gradient, move.surplus)
+        delta, gamma = hedges(motion, move, view, station.step)
         if barriers is None:
             return Leg(move.x, growth, paid, delta, gamma, move)
         survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
@@ -119,12 +131,27 @@ class TangentScheme:
             y = y - source * (w / 2) / (1 + np.abs(rate) * w)
             middle, fixed = (x, fixed) if velocity is None else (model.motion.displace(x, velocity * (w / 2)), ())
             value, rate, velocity, _ = model.reaction.tangent(station.moment, middle, y, gradient, fixed)
-        exponent = np.minimum(rate * w, _MOST_GROWTH)
+        exponent = np.minimum(rate * w, MOST_GROWTH)
         paid = value * w - exponent * y
         if velocity is not None:
             x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
         ratio = growth_ratio(exponent)
         return x, 1 + exponent * ratio, paid * ratio
+
+
+def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -> tuple[Array, Array]:
+    """The terms of first and of second order in the change of û over a move. Their means are 0."""
+    exposure = motion.dynamics.times_transposed(move.sigma, view.gradient)
+    delta = dot(exposure, move.noise) * math.sqrt(step)
+    variance = motion.variance(exposure) * step
+    # A second-order term that outgrows the first is more likely the fit's noise than u's.
+    most = _MOST_BEND / np.sqrt(variance + 1e-300)
+    gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
+    if len(view.curvature) and move.sigma.ndim == 2:
+        gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, move.x.shape), move.noise) * (step / 2)
+    if move.surplus is not None:
+        delta += dot(view.gradient, move.surplus)
+    return delta, gamma
 
 
 @kernel
@@ -137,7 +164,7 @@ def _own_squares(curvature: Array, sigma: Array, noise: Array) -> Array:
 
 
 class TangentPaths:
-    """Paths on their way from a station to the horizon."""
+    """The `Walk` of a single equation without jumps."""
 
     def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool = True) -> None:
         self.scheme, self.index, self.x, self._conditioned = scheme, first, x, conditioned
@@ -150,19 +177,18 @@ class TangentPaths:
         return self.index < len(self.scheme.mesh.stations) and len(self._lanes) > 0
 
     def step(self, noise: Callable[[Array], Array]) -> None:
-        """Go on until one step of time has been taken. `noise` gives the normals for the paths that it names."""
         while self.going:
             arrival = self.scheme.arrive(self.index, self.x, self._conditioned)
             self._running[0] += self._discount * arrival.paid
             self._discount, self._conditioned = self._discount * arrival.kept, True
             x, view = arrival.x, arrival.view
-            if np.count_nonzero(self._discount) <= _WORTH_DROPPING * len(self._lanes):
+            if np.count_nonzero(self._discount) <= WORTH_DROPPING * len(self._lanes):
                 on = np.flatnonzero(self._discount)
                 self._totals[:, self._lanes] = self._running
                 self._lanes, self._discount, self._running = self._lanes[on], self._discount[on], self._running[:, on]
                 if not len(on):
                     return
-                x, view = x.take(on, axis=1), SurrogateValues(*(array.take(on, axis=-1) for array in view))
+                x, view = x.take(on, axis=1), view.take(on)
             moves = self.scheme.mesh.stations[self.index].step > 0
             leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None)
             for total, part in zip(self._running, (leg.paid, leg.delta, leg.gamma), strict=True):
@@ -172,7 +198,6 @@ class TangentPaths:
                 return
 
     def finish(self, noise: Callable[[Array], Array]) -> Array:
-        """Each path's discounted payments, and its two hedges: shape (3, n)."""
         while self.going:
             self.step(noise)
         if len(self._lanes):

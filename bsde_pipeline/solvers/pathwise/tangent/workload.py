@@ -2,6 +2,7 @@
 
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.jumps import CompensatedDrift
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
@@ -11,6 +12,8 @@ from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 _NANOSECOND = 1e-9
 _SLOW, _SLOW_NANOSECONDS = {"sin", "cos", "tan", "tanh", "arctan", "power", "erf", "erfc", "normcdf", "lookup"}, 10
 """Operations that do not run as vector instructions, and their cost for each entry. The others take about 1."""
+_COMPENSATOR = 300
+"""The nanoseconds for each coordinate in which a step averages its jumps' moves."""
 CALL_SECONDS = 2e-4
 """The fixed cost of a station, however few its paths."""
 _SOLVE_SECONDS = 1e-3
@@ -48,6 +51,7 @@ def _move(motion: Motion) -> float:
     if motion.scheme == "exact":
         return d * (6 + 4 * motion.lognormal.any() + 0.7 * d * dense)
     per_normal = {"euler": 20}.get(motion.scheme, 45) + 100 * bool(motion.dynamics.root_boundaries)
+    per_normal += _COMPENSATOR * (isinstance(problem.drift, CompensatedDrift) and not motion.dynamics.shared_variance)
     return motion.width * per_normal + d * (d * dense + 150 * (motion.edges is not None))
 
 
@@ -66,7 +70,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     model, d = scheme.model, len(scheme.model.x)
     reaction = model.reaction
     cost = 70 + _move(model.motion) + 2.5 * d
-    calls = 1 if reaction.linear and not reaction.uses_gradient else 2
+    calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
     cost += calls * (repeats * unknown + 3 * d * reaction.uses_gradient)
@@ -76,14 +80,18 @@ def station_seconds(scheme: TangentScheme) -> float:
         cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
     cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
     cost += len(model.events) * (20 + 8 * d) / len(scheme.mesh.stations)
+    if model.calls > 1:  # A system or jumps: all drivers, the coupling's exponential, and the weights.
+        cost += (model.unknowns - 1) * (calls * 2.5 * whole + 5 * d) + (60 + 6 * d) * (model.views + model.clouds)
+        cost += model.unknowns**2 * (15 + (0 if model.is_linear else 12 * model.unknowns))
     for feature in model.features:
         if isinstance(feature, Extreme | Statistic):
-            cost += 10 + 2.5 * _graph(feature.graph, d) + (12 * d + 80 if isinstance(feature, Extreme) else d)
+            own = 10 + 2.5 * _graph(feature.graph, d) + (12 * d + 80 if isinstance(feature, Extreme) else d)
+            cost += own * (1 + model.views) / 2
     if scheme.surrogate is not None:
         basis = scheme.surrogate.basis
-        cost += (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
-        cost += 7 * d * bool(scheme.surrogate.weights.shape[1])
-    return _NANOSECOND * float(cost) + CALL_SECONDS / 2 / model.block
+        cost += model.views * (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
+        cost += model.views * 7 * d * bool(scheme.surrogate.weights.shape[1])
+    return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
 
 
 def path_seconds(scheme: TangentScheme) -> float:
@@ -92,18 +100,21 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
-    return (1.25 * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
+    return (1.25 * len(scheme.mesh.stations) + len(scheme.model.events)) * scheme.model.calls * CALL_SECONDS
 
 
 def fit_block(scheme: TangentScheme) -> int:
     """The number of paths that a pass of the regression steps together."""
-    return min(scheme.model.block, max(_HELD_VALUES // (len(scheme.mesh.stations) * (len(scheme.model.x) + 4)), 16))
+    return min(
+        scheme.model.block,
+        max(_HELD_VALUES // (len(scheme.mesh.stations) * (len(scheme.model.x) + 2 + 2 * scheme.model.unknowns**2)), 16),
+    )
 
 
 def pass_seconds(scheme: TangentScheme, basis: Basis, paths: int, surveyed: int) -> float:
     """The cost of one pass of the regression, with its survey."""
     blocks = sum(max(count / fit_block(scheme), 2) for count in (paths, surveyed))
-    fixed = blocks * sweep_seconds(scheme) + len(scheme.mesh.stations) * _SOLVE_SECONDS
+    fixed = blocks * sweep_seconds(scheme) + len(scheme.mesh.stations) * scheme.model.unknowns * _SOLVE_SECONDS
     return fixed + paths * fit_seconds(scheme, basis) + surveyed * 1.6 * path_seconds(scheme)
 
 
