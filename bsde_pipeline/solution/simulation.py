@@ -43,14 +43,14 @@ def simulate_on_grid(
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
     if not isinstance(paths, numbers.Real) or not (paths >= 1 and paths % 1 == 0):
         raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")
-    _check_memory(int(paths), len(stops), d, len(parts))
+    check_path_memory(int(paths), len(stops), d, len(parts))
     start = np.repeat(np.broadcast_to(np.array(x, dtype=float)[:, None], (d, 1)), int(paths), axis=1)
     require_inside(frame, box, start[:, :1])
     problem = on_dates(backward(problem or stored_problem(ds.attrs["problem"])), sorted(surfaces[0].dates))
     if (problem.dimension, problem.horizon, problem.unknowns) != (d, frame.horizon, frame.unknowns):
         raise InputError("problem: its dimension, horizon or unknowns are not those of the solution.")
     system, known = System(problem), dict(zip(map(number_of, parts), surfaces, strict=True))
-    shared, found = _shares_paths(problem), list[xr.Dataset]()
+    shared, found = shares_paths(problem), list[xr.Dataset]()
     for part, own in zip(parts, known, strict=True):
         with np.errstate(all="ignore"):
             if not (shared and found):
@@ -72,14 +72,14 @@ def simulate_on_grid(
     return joined.assign_coords(unknown=ds["unknown"].values).transpose("time", "unknown", ...)
 
 
-def _check_memory(paths: int, times: int, dimension: int, unknowns: int) -> None:
+def check_path_memory(paths: int, times: int, dimension: int, unknowns: int) -> None:
     if (need := _BYTES_PER_VALUE * paths * times * (2 * dimension + 1) * unknowns) > memory_limit():
         raise InputError(
             f"paths: {paths:,} at {times:,} times need {as_bytes(need)} of memory. Ask for fewer paths or times."
         )
 
 
-def _shares_paths(problem: Problem) -> bool:
+def shares_paths(problem: Problem) -> bool:
     """Whether all unknowns move alike, and nothing stops one of them alone."""
     facts = definition(problem)
     moves = [facts.get(name) for name in ("drift", "diffusion", "correlation")]
@@ -89,14 +89,14 @@ def _shares_paths(problem: Problem) -> bool:
     same_laws = all(
         repr([j.laws for j in one.jumps]) == repr([j.laws for j in first.jumps]) for one in problem.equations
     )
-    return not (any(tables) or problem.feedback) and same_laws and not any(map(_can_stop, problem.equations))
+    return not (any(tables) or problem.feedback) and same_laws and not any(map(can_stop, problem.equations))
 
 
 def _listed(tables: Any) -> list[Mapping[str, Any]]:
     return [tables] if isinstance(tables, Mapping) else tables or []
 
 
-def _can_stop(equation: Problem) -> bool:
+def can_stop(equation: Problem) -> bool:
     return equation.has_conditions or any(jump.value and "y" not in jump.value.uses for jump in equation.jumps)
 
 
@@ -124,6 +124,6 @@ def _along(
             control_at(surface, name, control, np.full(position.shape[2], t), inside[:, k]) for k, t in enumerate(stops)
         ]
         found[name if name not in found else f"control_{name}"] = (("time", "path"), np.array(rows))
-    if any(map(_can_stop, system.equations)):
+    if any(map(can_stop, system.equations)):
         found |= {"stopped": (("time", "path"), stopped), "stop_time": (("path",), walk.stop_time)}
     return xr.Dataset(found, coords={"time": stops})

@@ -11,9 +11,14 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function
+from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.settings import Settings
-from bsde_pipeline.solvers.pathwise.regression.pilot import explore
+from bsde_pipeline.solution.datasets import number_of, unknowns_of
+from bsde_pipeline.solution.simulation import check_path_memory, shares_paths
+from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
+from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme, Views, values_of
 from bsde_pipeline.solvers.pathwise.regression.serialisation import from_arrays, unflattened
+from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
@@ -38,17 +43,41 @@ def simulate_through_surrogate(
             raise InputError("times: give a list of increasing numbers.")
         if not start <= stops[0] <= stops[-1] <= horizon * (1 + 1e-12):
             raise InputError(f"times: give times between the estimate's, t = {start:g}, and t = {horizon:g}.")
-        rows = list(_follow(scheme, law, stops.clip(max=horizon), int(paths), Streams(seed).generator()))
+        equations = law.system.problem if isinstance(law, SystemModel) else law.conditions.problem
+        check_path_memory(int(paths), len(stops), len(law.x), law.unknowns)
+        found = []
+        for part in unknowns_of(own).values():
+            seen = law.seen_from(number_of(part)) if isinstance(law, SystemModel) else law
+            rows = list(_follow(scheme, seen, stops.clip(max=horizon), int(paths), Streams(seed).generator()))
+            found.append(_dataset(part, equations, rows, stops, stops[0] == start))
+    if "unknown" not in own.dims:
+        return found[0]
+    varying = ["Y", "Z"] if shares_paths(equations) else list(found[0].data_vars)
+    joined = xr.concat(found, "unknown", data_vars=varying, coords="minimal", compat="override", join="exact")
+    return joined.assign_coords(unknown=own["unknown"].values).transpose("time", "unknown", ...)
+
+
+def _dataset(
+    estimate: "xr.Dataset", problem: Problem, rows: list[tuple[Array, ...]], stops: Array, from_start: bool
+) -> "xr.Dataset":
+    """One unknown's paths."""
+    import xarray as xr
+
     position, y, z, outside, stopped = (np.array(series) for series in zip(*rows, strict=True))
-    if stops[0] == start:  # The estimate itself is far better than its surrogate.
-        y[0], z[0] = own["u"].values, own["z"].values[:, None]
+    if from_start:  # The estimate itself is far better than its surrogate.
+        y[0], z[0] = estimate["u"].values, estimate["z"].values[:, None]
     data = {
         "X": (("time", "path", "component"), position.transpose(0, 2, 1)),
         "Y": (("time", "path"), y),
         "Z": (("time", "path", "component"), z.transpose(0, 2, 1)),
         "outside": (("time", "path"), outside),
     }
-    return xr.Dataset(data | ({"stopped": (("time", "path"), stopped)} if law.barriers else {}), coords={"time": stops})
+    ends = any(equation.boundary or any(map(_ends_paths, equation.jumps)) for equation in problem.equations)
+    return xr.Dataset(data | ({"stopped": (("time", "path"), stopped)} if ends else {}), coords={"time": stops})
+
+
+def _ends_paths(jump: Jump) -> bool:
+    return jump.value is not None and "y" not in jump.value.uses
 
 
 def _restore(
@@ -74,14 +103,22 @@ def _restore(
     index = int(matches[0])
     own, shapes = ds.isel(point=index) if "point" in ds.dims else ds, ds.attrs["surrogate_shapes"][index]
     if not shapes or "surrogate" not in ds:
-        mend = "Estimate with store=, which keeps one." if np.isfinite(own["error"]) else "It has no value to follow."
+        mend = (
+            "Estimate with store=, which keeps one."
+            if np.isfinite(own["error"]).all()
+            else "It has no value to follow."
+        )
         raise InputError(f"ds: this estimate has no surrogate. {mend}")
     if not np.isfinite(row := own["surrogate"].values).all():
         raise InputError("ds: the surrogate is damaged. Run the same estimate again, to repair its store.")
     if holds_function({**facts, "parameters": None}) and problem is None:
         raise InputError("problem: it has a Python function, which a dataset cannot hold. Pass problem=.")
-    if problem is not None and (problem.dimension, problem.horizon) != (d, facts["horizon"]):
-        raise InputError("problem: its dimension or horizon is not that of the estimate.")
+    if problem is not None and (problem.dimension, problem.horizon, list(problem.unknowns)) != (
+        d,
+        facts["horizon"],
+        facts.get("unknowns", []),
+    ):
+        raise InputError("problem: its dimension, horizon or unknowns are not those of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
     model, law = (
         explore(backward(equation), Settings(), float(ds["time"]), points[:, index]).model
@@ -95,13 +132,15 @@ def _follow(
 ) -> Iterator[tuple[Array, ...]]:
     """X, Y, Z, `outside` and `stopped` at each time in `stops`.
 
-    A path that meets a barrier, or that an event takes across one, stays there and keeps its payment.
+    A path that meets a barrier, or that an event takes across one, stays there and keeps its payment. So does one
+    that meets a jump whose value does not depend on its own unknown.
     """
     times, x = np.union1d(scheme.mesh.times[scheme.mesh.times < stops[-1]], stops), law.starts(count)
     stopped, paid = np.zeros(count, bool), np.zeros(count)
+    own = law.own if isinstance(law, SystemModel) else 0
     for t, end in zip(times, [*times[1:], None], strict=True):
         if t in stops:
-            y, gradient, outside = _solution(scheme, t, x)
+            y, gradient, outside = (rows[own] for rows in _solution(scheme, t, x))
             z = np.nan_to_num(law.motion.z(t, x, gradient)) * ~stopped
             yield x, np.where(stopped, paid, y), z, outside & ~stopped, stopped
         if end is None:
@@ -110,7 +149,7 @@ def _follow(
         after = states[-1]
         if law.barriers is not None and len(states) > 1:
             hit = ~stopped & np.any([law.conditions.absorbed(state) for state in states[1:]], axis=0)
-            paid = np.where(hit, _solution(scheme, t, x)[0], paid) if hit.any() else paid
+            paid = np.where(hit, _solution(scheme, t, x)[0][own], paid) if hit.any() else paid
             x, stopped = np.where(hit, after, x), stopped | hit
         moved = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count)).x
         if law.barriers is not None:
@@ -120,32 +159,66 @@ def _follow(
             paid = np.where(hit, rebate / (1 - survival), paid)
             x, stopped = np.where(stopped, x, moved), stopped | hit
         else:
-            x = moved
+            x = np.where(stopped, x, moved)
+        if isinstance(law, SystemModel):
+            x, value = _jump(scheme, law, t, end - t, x, ~stopped, rng)
+            paid, stopped = np.where(np.isnan(value), paid, value), stopped | ~np.isnan(value)
+
+
+def _jump(
+    scheme: TangentScheme, law: SystemModel, t: float, h: float, x: Array, going: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The jumps of a step, at its end: where paths land, and what those that end by one are paid, or else NaN."""
+    x, paid, system, own = np.array(x), np.full(len(going), np.nan), law.system, law.own
+    for jump in system.equations[own].jumps:
+        counts = rng.poisson(jump.rate_at(t + h / 2, x) * h * (going & np.isnan(paid)))
+        while len(chosen := np.flatnonzero(counts)):
+            before, marks = x[:, chosen], jump.marks(rng.standard_normal((len(jump.laws), len(chosen))))
+            x[:, chosen] = landed = system.landing(own, jump, t + h / 2, before, marks)
+            ends = law.conditions.absorbed(landed) | _ends_paths(jump)
+            if ends.any():
+                y = system.constrained(t + h, landed, _solution(scheme, t + h, landed)[0])
+                paid[chosen] = np.where(ends, system.jump_value(own, jump, t + h / 2, before, marks, y), np.nan)
+            counts[chosen] = (counts[chosen] - 1) * ~ends
+    return x, paid
 
 
 def _solution(scheme: TangentScheme, t: float, x: Array) -> tuple[Array, Array, Array]:
-    """û just before t, its gradient, and where it extrapolates. It is linear in time between stations."""
+    """For each unknown: û just before t, its gradient, and where it extrapolates. It is linear in time between
+    stations."""
     model, stations, surrogate = scheme.model, scheme.mesh.stations, scheme.surrogate
     assert surrogate is not None
-    later = int(np.searchsorted(scheme.mesh.times, t))
+    later, m = int(np.searchsorted(scheme.mesh.times, t)), model.unknowns
     share = 1.0 if stations[later].time == t else (t - stations[later - 1].time) / stations[later - 1].step
-    y, gradient, outside = np.zeros(x.shape[1]), np.zeros(x.shape), np.zeros(x.shape[1], bool)
+    y, gradient, outside = np.zeros((m, x.shape[1])), np.zeros((m, *x.shape)), np.zeros((m, x.shape[1]), bool)
     for index, weight in ((later - 1, 1 - share), (later, share)):
         if weight:
-            station, view = stations[index], surrogate.view(model, index, x)
-            # A fit holds all of its station's reaction, of which the part before the station's time must come off.
-            value, rate, *_ = model.reaction.tangent(station.moment, x, view.value, view.gradient)
-            early = station.weight - station.step / 2
-            y += weight * (view.value - value * early / (1 + np.abs(rate) * early / 2))
-            gradient += weight * view.gradient
-            leading = surrogate.whitened(index, surrogate.features(model, index, x)[0])[0]
-            outside |= (weight >= 0.5) & ((leading < surrogate.span[index, 0]) | (leading > surrogate.span[index, 1]))
+            fits = range(index, len(surrogate.times), len(stations))
+            views = surrogate.views(model, fits, x)
+            y += weight * _at_its_time(scheme, index, x, views)
+            gradient += weight * np.array([view.gradient for view in views])
+            for own, fit in enumerate(fits if weight >= 0.5 else ()):
+                leading = surrogate.whitened(fit, surrogate.features(model, fit, x)[0])[0]
+                outside[own] |= (leading < surrogate.span[fit, 0]) | (leading > surrogate.span[fit, 1])
     if t == model.horizon:
-        return model.payoff(x), gradient, np.zeros_like(outside)
+        payoffs = model.payoffs(x) if isinstance(model, SystemModel) else model.payoff(x)[None]
+        return payoffs, gradient, np.zeros_like(outside)
     opening = later + (share == 1 and stations[later].step == 0)
     conditions = model.condition_at(t, share == 1)
     if conditions is not None:
-        states = conditions.states(x)
-        after = surrogate.view(model, opening, states[-1]).value if conditions.events else y
-        y = conditions.before(states, after)
+        states, fits = conditions.states(x), range(opening, len(surrogate.times), len(stations))
+        after = surrogate.values(model, fits, states[-1]) if conditions.events else y
+        y = conditions.before(states, after if isinstance(model, SystemModel) else after[0]).reshape(y.shape)
     return y, gradient, outside & (t > model.start)
+
+
+def _at_its_time(scheme: TangentScheme, index: int, x: Array, views: Views) -> Array:
+    """A fit holds all of its station's reaction, of which the part before the station's time must come off."""
+    station, y = scheme.mesh.stations[index], values_of(views)
+    early = station.weight - station.step / 2
+    if not isinstance(scheme, SystemScheme):
+        value, rate, *_ = scheme.model.reaction.tangent(station.moment, x, y[0], views[0].gradient)
+        return np.asarray(y - value * early / (1 + np.abs(rate) * early / 2))
+    found, sizes = scheme.tangents(index, x, y, views), scheme.model.sizes
+    stiffness = np.einsum("kjn,j->kn", np.abs(found.rates), sizes) / sizes[:, None]
+    return np.asarray(y - (found.value + scheme.mean_jump(index, x, y)) * early / (1 + stiffness * early / 2))

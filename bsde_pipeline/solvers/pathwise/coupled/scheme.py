@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.model.elementary import dot
 from bsde_pipeline.model.motion import PathMove
 from bsde_pipeline.problem.finite import require_finite
@@ -26,6 +26,8 @@ from bsde_pipeline.solvers.pathwise.tangent.scheme import MOST_GROWTH, WORTH_DRO
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 
 Views = list[SurrogateValues]
+
+_MARKS = 8
 
 
 def scheme_of(model: PointModel, mesh: StationMesh, surrogate: Surrogate | None) -> TangentScheme:
@@ -215,6 +217,19 @@ class SystemScheme(TangentScheme):
 
     def jumping(self, index: int, members: tuple[int, ...]) -> Jumping:
         return Jumping(self.model, members, self.mesh.stations[index].moment, partial(self.values, index))
+
+    def mean_jump(self, index: int, x: Array, y: Array) -> Array:
+        """Roughly what jumps add to the drivers at the surrogate y: rate·(value - y), averaged over a few marks."""
+        found, rng = np.zeros(y.shape), fixed_generator()
+        for members in self.model.groups:
+            jumping = self.jumping(index, members)
+            for number, jump in enumerate(jumping.kinds):
+                levels = rng.permuted(np.tile((np.arange(_MARKS) + 0.5) / _MARKS, (len(jump.laws), 1)), axis=1)
+                for uniforms in levels.T:
+                    landing = jumping.land(number, x, y, uniforms[:, None] + np.zeros(x.shape[1]))
+                    change = jumping.values(number, x, landing.marks, landing.y) - y
+                    found[[*members]] += jump.rate_at(jumping.t, x) * change[[*members]] / _MARKS
+        return found
 
     def _jump(self, index: int, paths: Bundle, views: Views, duration: float) -> Views:
         """Let paths jump for a time, and return the views where they then are."""
