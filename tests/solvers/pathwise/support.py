@@ -14,7 +14,8 @@ def estimated(problem, x, tolerance, **fields):
 
 def assert_meets(problem, x, tolerance, truth, **fields):
     ds = estimated(problem, x, tolerance, **fields)
-    assert abs(float(ds.u) - truth) <= ds["error"] <= tolerance
+    assert (abs(ds.u - truth) <= ds["error"]).all()
+    assert (ds["error"] <= ([*tolerance.values()] if isinstance(tolerance, dict) else tolerance)).all()
     assert ds.attrs["status"] == "complete"
     return ds
 

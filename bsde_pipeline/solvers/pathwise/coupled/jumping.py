@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.problem.finite import require_finite
 from bsde_pipeline.problem.jumps import Jump
-from bsde_pipeline.solvers.pathwise.coupled.bundle import DELTA, JUMPS, PAID, Bundle
+from bsde_pipeline.solvers.pathwise.coupled.bundle import ALL, DELTA, JUMPS, PAID, Bundle
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.reactions import affine_part
 
@@ -85,18 +85,18 @@ class Jumping:
 
         `y` is the surrogate on all paths. It and `left` are brought up to date in place.
         """
-        whole = len(lanes) == len(left)
-        x, here, time = (paths.x, y, left) if whole else (paths.x[:, lanes], y[:, lanes], left[lanes])
+        on = ALL if len(lanes) == len(left) else lanes
+        x, here, time = paths.x[:, on], y[:, on], left[on]
         rates = np.array([jump.rate_at(self.t, x) for jump in self.kinds])
         drawn = np.maximum(rates, LEAST_JUMPS / (self.model.horizon - self.model.start)) * (rates > 0)
         total, clock, marks = rates.sum(axis=0), drawn.sum(axis=0), max(len(jump.laws) for jump in self.kinds)
-        wait = paths.clocks[JUMPS, lanes] / clock
+        wait = paths.clocks[JUMPS, on] / clock
         span, hits = np.minimum(wait, time), np.flatnonzero(wait < time)
-        paths.clocks[JUMPS, lanes] -= clock * span
+        paths.clocks[JUMPS, on] -= clock * span
         weight, chance = np.exp((clock - total) * span), -np.expm1(-total * time) / (total + 1e-300)
         hedge = (weight - 1) * here
         for number, rate in enumerate(rates):
-            trial = self.land(number, x, here, paths.fresh(lanes, marks))
+            trial = self.land(number, x, here, paths.fresh(on, marks))
             hedge -= chance * rate * (self.values(number, x, trial.marks, trial.y) - here)
         uniforms, moves = paths.ring(JUMPS, lanes[hits], marks + 1), []
         numbers = (drawn[:-1, hits].cumsum(axis=0) < uniforms[-1] * clock[hits]).sum(axis=0)
@@ -107,9 +107,9 @@ class Jumping:
             weight[own] *= rates[number, own] / drawn[number, own]
             hedge[:, own] += weight[own] * self.values(number, x[:, own], landing.marks, landing.y)
             moves.append((lanes[own], landing, *self.tangent(number, x[:, own], landing)))
-        paths.pay(DELTA, hedge, slice(None) if whole else lanes)
-        paths.multiply(weight, slice(None) if whole else lanes)
-        left[lanes] -= span
+        paths.pay(DELTA, hedge, on)
+        paths.multiply(weight, on)
+        left[on] -= span
         for own, landing, factor, term in moves:
             paths.pay(PAID, term, own)
             paths.multiply(factor, own)

@@ -104,15 +104,15 @@ class SystemModel(PointModel):
 
     @cached_property
     def views(self) -> float:
-        """Each kind of jump that moves x takes two more looks, at values alone."""
-        moving = max(sum(jump.state is not None for jump in equation.jumps) for equation in self.system.equations)
-        return self.unknowns * (1 + 1.5 * moving)
+        """Each kind of jump takes two more looks, and one for each jump that a path makes."""
+        kinds = max(len(equation.jumps) for equation in self.system.equations)
+        return self.unknowns * (1 + kinds * (3 + self.jump_rate * (self.horizon - self.start) / 8))
 
     @cached_property
     def calls(self) -> float:
         kinds = sum(len(self.system.equations[members[0]].jumps) for members in self.groups)
         rounds = 1 + self.jump_rate * (self.horizon - self.start) / 32
-        return 0.6 + 0.6 * self.unknowns + 0.3 * self.clouds + kinds * (1.5 + self.unknowns) * rounds
+        return 1.5 + 1.8 * self.unknowns + self.clouds + kinds * (5 + 2 * self.unknowns) * rounds
 
     def noise(self, own: int) -> float:
         """An unknown's volatility at the start, summed over the axes in units of their `spread`."""

@@ -41,6 +41,17 @@ class _CurvedJump(NamedTuple):
     """The first of the rows that hold the errors where it lands."""
 
 
+class _InnerRun(NamedTuple):
+    """Inner paths for some unknowns of one group."""
+
+    unknowns: list[int]
+    lanes: Array
+    x: Array
+    shift: Array | None
+    dual: Array | None
+    """`shift` and `dual` are those of `random_bumps`, if x holds both sides of central differences."""
+
+
 class SystemPoints(OuterPoints):
     """An error has the rows u - û of all unknowns, then ∇u - ∇û of those that are `sloped`, and then u - û where each
     curved jump lands."""
@@ -212,33 +223,46 @@ class SystemPoints(OuterPoints):
 
     def _sample(self, errors: Array, row: int, points: Array, starts: Array, y: Array, needed: Array) -> None:
         """Fill the rows of `errors` from `row` on by one inner run for each group, and a pair where slopes count."""
+        runs = []
         for members in self.model.groups:
-            rows = [own for own in members if needed[own].any()]
-            if not rows:
-                continue
-            lanes = np.flatnonzero(needed[rows].any(axis=0))
-            x, sloped = starts.take(points[lanes], axis=1), [own for own in rows if not row and own in self.slope_rows]
-            keys, count = self.scheme.keys(self.rng, len(lanes)), len(lanes)
-            if sloped:
-                shift, dual = random_bumps(self.rng, self.scales.take(points[lanes], axis=1))
-                x, keys = np.hstack([x + shift, x - shift]), np.tile(keys, 2)
-
-            def noise(on: Array, count: int = count, pairs: bool = bool(sloped)) -> Array:
-                drawn = normals(self.rng, self.model.width, count if pairs else len(on))
-                return drawn.take(on % count, axis=1) if pairs else drawn
-
-            paid, delta, gamma = SystemPaths(
-                self.scheme, self.index, self.scheme.bundle(x, rows, keys), False
-            ).finish_rows(noise)
-            self.seconds += self._inner_seconds(x.shape[1])
-            for own, payments, sides in zip(
-                rows, paid, (paid - delta - gamma).reshape(len(rows), -1, count), strict=True
-            ):
-                errors[row + own, lanes] = sides.mean(axis=0) - y[own, points[lanes]]
+            if unknowns := [own for own in members if needed[own].any()]:
+                lanes = np.flatnonzero(needed[unknowns].any(axis=0))
+                x, shift, dual = starts.take(points[lanes], axis=1), None, None
+                if not row and not self.slope_rows.keys().isdisjoint(unknowns):
+                    shift, dual = random_bumps(self.rng, self.scales.take(points[lanes], axis=1))
+                    x = np.hstack([x + shift, x - shift])
+                runs.append(_InnerRun(unknowns, lanes, x, shift, dual))
+        for run, (paid, delta, gamma) in zip(runs, self._finished(runs) if runs else (), strict=True):
+            at, hedged = points[run.lanes], (paid - delta - gamma).reshape(len(paid), -1, len(run.lanes))
+            for own, payments, sides in zip(run.unknowns, paid, hedged, strict=False):
+                errors[row + own, run.lanes] = sides.mean(axis=0) - y[own, at]
                 self.ranges[own] = min(self.ranges[own, 0], payments.min()), max(self.ranges[own, 1], payments.max())
-                if own in sloped:
-                    slope = (sides[0] - sides[1]) / 2 - dot(self.gradients[own].take(points[lanes], axis=1), shift)
-                    errors[self.slope_rows[own], lanes] = dual * slope
+                if run.shift is not None and own in self.slope_rows:
+                    slope = (sides[0] - sides[1]) / 2 - dot(self.gradients[own].take(at, axis=1), run.shift)
+                    errors[self.slope_rows[own], run.lanes] = run.dual * slope
+
+    def _finished(self, runs: list[_InnerRun]) -> list[Array]:
+        """The totals of each run, of shape (3, rows, paths). All go in one bundle, in which a pair shares its chance."""
+        model, sizes = self.model, [run.x.shape[1] for run in runs]
+        firsts = np.cumsum([0, *(len(run.lanes) for run in runs)])
+        draws = np.concatenate(
+            [first + np.arange(size) % len(run.lanes) for run, first, size in zip(runs, firsts, sizes, strict=False)]
+        )
+        rows = np.zeros((max(len(run.unknowns) for run in runs), model.unknowns, len(runs)))
+        for number, run in enumerate(runs):
+            rows[range(len(run.unknowns)), run.unknowns, number] = 1
+        groups = model.membership[:, [run.unknowns[0] for run in runs]].argmax(axis=0)
+        keys = self.scheme.keys(self.rng, firsts[-1])[draws]
+        paths = Bundle.of(np.hstack([run.x for run in runs]), groups.repeat(sizes), rows.repeat(sizes, axis=-1), keys)
+
+        def noise(on: Array) -> Array:
+            if len(draws) == firsts[-1]:
+                return normals(self.rng, model.width, len(on))
+            return normals(self.rng, model.width, firsts[-1]).take(draws[on], axis=1)
+
+        self.seconds += self._inner_seconds(len(draws))
+        totals = SystemPaths(self.scheme, self.index, paths, False).finish_rows(noise)
+        return np.split(totals, np.cumsum(sizes)[:-1], axis=-1)
 
 
 def _pass_condition(paths: Bundle, condition: SystemCondition, kept: Array) -> None:

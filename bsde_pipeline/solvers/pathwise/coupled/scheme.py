@@ -34,6 +34,10 @@ def scheme_of(model: PointModel, mesh: StationMesh, surrogate: Surrogate | None)
     return (SystemScheme if isinstance(model, SystemModel) else TangentScheme)(model, mesh, surrogate)  # type: ignore[arg-type]
 
 
+def _columns(array: Array, lanes: Lanes) -> Array:
+    return array[:, lanes] if isinstance(lanes, slice) else array.take(lanes, axis=1)
+
+
 def values_of(views: Views) -> Array:
     return np.array([view.value for view in views])
 
@@ -112,42 +116,31 @@ class SystemScheme(TangentScheme):
         else:
             self._react(index, paths, views, roaming)
         views = self._jump(index, paths, views, station.step / 2)
-        move = None
-        for members, lanes in self._by_group(paths) if normals is not None else ():
-            move = self._diffuse(index, paths, members, lanes, views, normals[:, lanes])  # type: ignore[index]
-        return move
+        return None if normals is None else self._diffuse(index, paths, views, normals)
 
     def _by_group(self, paths: Bundle) -> list[tuple[tuple[int, ...], Lanes]]:
         if len(groups := self.model.groups) == 1:
             return [(groups[0], ALL)]
         return [(groups[number], np.flatnonzero(paths.group == number)) for number in np.unique(paths.group)]
 
-    def _diffuse(
-        self, index: int, paths: Bundle, members: tuple[int, ...], lanes: Lanes, views: Views, normals: Array
-    ) -> PathMove:
-        model, station, x = self.model, self.mesh.stations[index], paths.x[:, lanes]
-        motion = model.motions[members[0]]
-        if len(model.groups) > 1:
-            model.require_within(members[0], x, "unknowns: the dynamics of one")
-        move = motion.step(station.time, station.step, x, normals[: motion.width])
-        terms, moved = np.zeros((3, model.unknowns, x.shape[1])), move.x
-        for own in members:
-            view = views[own] if lanes is ALL else views[own].take(lanes)  # type: ignore[arg-type]
-            terms[DELTA, own], terms[GAMMA, own] = hedges(motion, move, view, station.step)
-        paths.pay(DELTA, terms[DELTA], lanes)
-        paths.pay(GAMMA, terms[GAMMA], lanes)
-        if model.all_barriers:
-            for own in range(model.unknowns) if self.surrogate is None else members:
-                survival, terms[PAID, own] = model.all_barriers[own].crossing(
-                    motion, station.time, station.step, x, moved
-                )
-            paths.pay(PAID, terms[PAID], lanes)
-            paths.multiply(survival, lanes)
-            moved = np.where(survival > 0, moved, x)
-        if lanes is ALL:
-            paths.x = moved
-        else:
-            paths.x[:, lanes] = moved
+    def _diffuse(self, index: int, paths: Bundle, views: Views, normals: Array) -> PathMove:
+        model, station = self.model, self.mesh.stations[index]
+        terms, survival = np.zeros((3, model.unknowns, len(paths.group))), np.ones(len(paths.group))
+        for members, lanes in self._by_group(paths):
+            motion, x = model.motions[members[0]], _columns(paths.x, lanes)
+            if model.clouds > 1:
+                model.require_within(members[0], x, "unknowns: the dynamics of one")
+            move = motion.step(station.time, station.step, x, _columns(normals[: motion.width], lanes))
+            for own in members:
+                view = views[own] if isinstance(lanes, slice) else views[own].take(lanes)
+                terms[DELTA, own][lanes], terms[GAMMA, own][lanes] = hedges(motion, move, view, station.step)
+            for own in () if not model.all_barriers else members if self.surrogate else range(model.unknowns):
+                crossing = model.all_barriers[own].crossing(motion, station.time, station.step, x, move.x)
+                survival[lanes], terms[PAID, own][lanes] = crossing
+            # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
+            paths.x[:, lanes] = np.where(survival[lanes] > 0, move.x, x) if model.all_barriers else move.x
+        paths.totals += np.einsum("rkn,akn->arn", paths.weights, terms)
+        paths.weights *= survival
         return move
 
     def _react(self, index: int, paths: Bundle, views: Views, roaming: float) -> None:
@@ -196,7 +189,7 @@ class SystemScheme(TangentScheme):
         total = chances.sum(axis=0)
         chances = np.where(total > 0, chances / total, stays) * (1 - roaming) + roaming / model.clouds
         group = self._draw(paths, lanes, chances * ~stays)
-        kept = weights * (model.membership[group].T / np.take_along_axis(chances, group[None], axis=0).clip(1e-300))
+        kept = weights * (model.membership.T.take(group, axis=1) / (chances[group, np.arange(len(group))] + 1e-300))
         paths.totals[DELTA][:, lanes] += np.einsum("rkn,kn->rn", kept - weights, y)
         paths.weights[..., lanes] = kept
 
@@ -245,7 +238,8 @@ class SystemScheme(TangentScheme):
                     hits.append(jumping.until_first(paths, lanes, y, left))
             going = np.sort(np.concatenate(hits))
             jumped[going] = True
-            self.regroup(paths, going, y[:, going])
+            if len(going):
+                self.regroup(paths, going, y[:, going])
         if self.surrogate is None or not jumped.any():
             return views
         lanes = np.flatnonzero(jumped)

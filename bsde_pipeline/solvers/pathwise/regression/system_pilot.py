@@ -71,7 +71,11 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     logged = bool(all(motion.lognormal.all() for motion in moving) and tracks.min() > 0)
     axes = sorted({face.axis for face in system.equations[0].boundary})
     features = find_features(graphs, axes, moments, tracks, logged, problem.has_conditions)
-    rates = [sum(jump.rate_at(t, middle) for jump in equation.jumps) for equation in system.equations if equation.jumps]
+    rates = [
+        np.sum([jump.rate_at(t, middle) for jump in equation.jumps], axis=0)
+        for equation in system.equations
+        if equation.jumps
+    ]
     model = SystemModel(
         start,
         x,

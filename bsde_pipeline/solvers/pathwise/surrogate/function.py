@@ -87,7 +87,7 @@ class Surrogate:
     @property
     def stations(self) -> int:
         """The number of each unknown's fits. The time falls back to the start where those of the next begin."""
-        return len(self.times) // (1 + np.count_nonzero(np.diff(self.times) < -(self.times[-1] - self.times[0]) / 2))
+        return len(self.times) // (1 + int(np.sum(np.diff(self.times) < -np.ptp(self.times) / 2)))
 
     def arrays(self) -> dict[str, Array]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
