@@ -50,7 +50,7 @@ def test_the_store_is_printed_and_exported(regimes, bsde, tmp_path):
     assert [line[:10] for line in out.splitlines() if " = " in line and "±" in line] == [
         *("a(0, [0.3]", "b(0, [0.3]", "a(0, [1]) ", "b(0, [1]) ")
     ]
-    assert bsde("export", store, tmp_path / "regimes.nc")[0] == 0
+    assert bsde("export", store, "-o", tmp_path / "regimes.nc")[0] == 0
     assert (bp.open_solution(tmp_path / "regimes.nc").u == ds.u).all()
 
 

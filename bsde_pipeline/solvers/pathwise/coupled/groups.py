@@ -15,7 +15,7 @@ _NORMALS = np.linspace(-6, 6, 1001)
 
 
 def groups_of(problem: Problem) -> tuple[tuple[int, ...], ...]:
-    """The unknowns whose dynamics and jumps are written alike. One whose driver reads its gradient stands alone."""
+    """The unknowns whose dynamics and jumps are written alike."""
     groups: dict[Hashable, list[int]] = {}
     for own, equation in enumerate(problem.equations):
         jumps = tuple(
@@ -30,7 +30,7 @@ def groups_of(problem: Problem) -> tuple[tuple[int, ...], ...]:
             _identity(equation.diffusion, own),
             equation.correlation.value.tobytes(),
         )
-        groups.setdefault(own if equation.driver.uses & {"z", "grad"} else (dynamics, jumps), []).append(own)
+        groups.setdefault((dynamics, jumps), []).append(own)
     return tuple(map(tuple, groups.values()))
 
 

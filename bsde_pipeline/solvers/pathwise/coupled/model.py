@@ -78,6 +78,10 @@ class SystemModel(PointModel):
         return self.has_obstacle or any(event.name not in self.linear_events for event in values)
 
     @property
+    def fits_each_mesh(self) -> bool:
+        return self.has_obstacle or self.reactions.reads_other_gradients
+
+    @property
     def is_linear(self) -> bool:
         return not (self.reactions.inexact or self.curved_jumps)
 

@@ -1,8 +1,8 @@
 """The drivers of a system with their slopes, and the flow of their tangent."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.unknowns import KINDS, others_read
+from bsde_pipeline.solvers.pathwise.coupled.slopes import NoiseWeights
 
 _NUDGE = 1e-7
 _STEEPEST = 1e4
@@ -54,6 +55,8 @@ class Reactions:
     motions: tuple[Motion, ...]
     graphs: tuple[Graph | None, ...]
     sizes: Array
+    weighted: Mapping[tuple[int, ...], NoiseWeights] = field(default_factory=dict)
+    """The groups whose slopes in each other's gradients are in the tangent. Otherwise only an unknown's own is."""
 
     @cached_property
     def reads(self) -> tuple[dict[str, tuple[str, int]], ...]:
@@ -67,12 +70,21 @@ class Reactions:
         return {number for kind, number in self.reads[own].values() if kind != "y"}
 
     @cached_property
+    def reads_other_gradients(self) -> bool:
+        """Whether the tangent leaves out a slope in another unknown's gradient."""
+        return any(self.gradients_read(own) - self.followed(own) for own in range(len(self.graphs)))
+
+    def followed(self, own: int) -> set[int]:
+        """The unknowns whose gradients the tangent of one driver can hold."""
+        return set(next((members for members in self.weighted if own in members), [own]))
+
+    @cached_property
     def inexact(self) -> tuple[int, ...]:
-        """The unknowns whose tangent leaves a remainder. It leaves out any slope in another unknown's gradient."""
+        """The unknowns whose tangent leaves a remainder."""
         return tuple(
             own
             for own, (equation, graph) in enumerate(zip(self.system.equations, self.graphs, strict=True))
-            if self.gradients_read(own) - {own} or not is_linear(graph, equation.driver.uses)
+            if self.gradients_read(own) - self.followed(own) or not is_linear(graph, equation.driver.uses)
         )
 
     def variables(self, own: int, t: float, x: Array, y: Array, gradients: Sequence[Array]) -> dict[str, Any]:

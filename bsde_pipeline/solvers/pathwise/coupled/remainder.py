@@ -23,6 +23,8 @@ _POLICY, _UNSTOPPED, _BOUND = range(3)
 """The rows of the outer paths: the policy's weights; those of paths that no choice stops; and their absolute bound."""
 _PROBES = (1.0, 1.0, 30.0, 30.0)
 """The lengths of random steps that look for curvature, each taken both ways, in units of the unknowns' sizes."""
+_NARROW_BUMP = 0.02
+"""In place of `BUMP`, where the tangent leaves out a gradient. The blur of a difference then counts at first order."""
 _MOST_MASS = 3.0
 """The cap on a station's share of the time in which a change of the tangent acts, over its weight. An unknown that is
 a small difference of large ones would otherwise seem to have a very long time."""
@@ -86,7 +88,8 @@ class SystemPoints(OuterPoints):
         self.masses = masses / np.maximum(masses.sum(axis=0) / (_MOST_MASS * self.station.weight), 1)
         self.weight, self.unstopped = self.masses.sum(axis=0), self.arrived[_BOUND].sum(axis=0)
         self.sloped = model.is_steered
-        self.scales = bump_scales(scheme, k, self.x, BUMP) if self.sloped else np.zeros((0, count))
+        self.bump = _NARROW_BUMP if model.reactions.reads_other_gradients else BUMP
+        self.scales = bump_scales(scheme, k, self.x, self.bump) if self.sloped else np.zeros((0, count))
         self.slope_rows = {
             own: slice(m + i * len(self.x), m + (i + 1) * len(self.x)) for i, own in enumerate(model.sloped)
         }
@@ -109,8 +112,9 @@ class SystemPoints(OuterPoints):
         found, sizes = np.zeros((2, m, len(on)))
         for own in model.reactions.inexact:
             terms = [self.tangents.value[own, on], *(self.tangents.rates[own][:, on] * error[:m])]
-            if (own, own) in self.tangents.velocities:
-                terms += [*self.tangents.velocities[own, own][:, on] * error[self.slope_rows[own]]]
+            for number in sorted(model.reactions.followed(own)):
+                if (own, number) in self.tangents.velocities:
+                    terms += [*self.tangents.velocities[own, number][:, on] * error[self.slope_rows[number]]]
             found[own] = model.reactions.value(own, t, x, y, gradients) - np.sum(terms, axis=0)
             sizes[own] = np.abs(terms).sum(axis=0)
         for own, number, rate, landing, factor, term, row in self.jumps:
@@ -151,7 +155,7 @@ class SystemPoints(OuterPoints):
         bends, units = np.zeros((2, self.count), bool), np.empty((self.rows, self.count))
         units[: model.unknowns] = sizes = model.sizes[:, None] + np.abs(self.y)
         for own, rows in self.slope_rows.items():
-            units[rows] = sizes[own] * np.where(self.scales > 0, BUMP / self.scales, 0)
+            units[rows] = sizes[own] * np.where(self.scales > 0, self.bump / self.scales, 0)
         for jump in self.jumps:
             units[jump.row : jump.row + model.unknowns] = sizes + np.abs(jump.landing.y)
         for length in () if model.is_linear else _PROBES:
@@ -192,10 +196,11 @@ class SystemPoints(OuterPoints):
             )
             for (own, number), velocity in found.velocities.items() if found else ():
                 if own in model.reactions.inexact:
-                    change = velocity - (self.tangents.velocities[own, own][:, on] if own == number else 0)
+                    followed = number in model.reactions.followed(own)
+                    change = velocity - (self.tangents.velocities[own, number][:, on] if followed else 0)
                     volatility = model.motions[number].dynamics.spread(t, x)
                     # A path follows its own unknown's velocity along an axis with no noise, but no other's.
-                    floor = np.inf if own == number else 1e-3 * model.spread[:, None] / np.sqrt(model.horizon)
+                    floor = np.inf if followed else 1e-3 * model.spread[:, None] / np.sqrt(model.horizon)
                     scale = sizes[number] / sizes[own] / np.where(volatility > 0, volatility, floor)
                     push[model.sloped.index(number), :, own] = change * scale
             pushes.append(push.reshape(-1, m, len(on)))

@@ -6,6 +6,7 @@ if its weights have spread to other groups it draws one, and divides by that gro
 an unknown's own gradient, act for a part of w on either side, which keeps Strang's order 2.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -26,6 +27,7 @@ from bsde_pipeline.solvers.pathwise.tangent.scheme import MOST_GROWTH, WORTH_DRO
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 
 Views = list[SurrogateValues]
+Velocities = dict[tuple[int, int], Array]
 
 _MARKS = 8
 
@@ -111,21 +113,23 @@ class SystemScheme(TangentScheme):
         """
         station = self.mesh.stations[index]
         views = self._jump(index, paths, views, station.weight - station.step / 2)
+        velocities: Velocities = {}
         if self.surrogate is None:
             self._roam(paths, roaming)
         else:
-            self._react(index, paths, views, roaming)
+            velocities = self._react(index, paths, views, roaming)
         views = self._jump(index, paths, views, station.step / 2)
-        return None if normals is None else self._diffuse(index, paths, views, normals)
+        return None if normals is None else self._diffuse(index, paths, views, normals, velocities)
 
     def _by_group(self, paths: Bundle) -> list[tuple[tuple[int, ...], Lanes]]:
         if len(groups := self.model.groups) == 1:
             return [(groups[0], ALL)]
         return [(groups[number], np.flatnonzero(paths.group == number)) for number in np.unique(paths.group)]
 
-    def _diffuse(self, index: int, paths: Bundle, views: Views, normals: Array) -> PathMove:
+    def _diffuse(self, index: int, paths: Bundle, views: Views, normals: Array, velocities: Velocities) -> PathMove:
         model, station = self.model, self.mesh.stations[index]
         terms, survival = np.zeros((3, model.unknowns, len(paths.group))), np.ones(len(paths.group))
+        mixing = np.zeros((model.unknowns, *terms.shape[1:])) if model.reactions.weighted else None
         for members, lanes in self._by_group(paths):
             motion, x = model.motions[members[0]], _columns(paths.x, lanes)
             if model.clouds > 1:
@@ -134,6 +138,13 @@ class SystemScheme(TangentScheme):
             for own in members:
                 view = views[own] if isinstance(lanes, slice) else views[own].take(lanes)
                 terms[DELTA, own][lanes], terms[GAMMA, own][lanes] = hedges(motion, move, view, station.step)
+            if mixing is not None and members in model.reactions.weighted:
+                duals, changes = model.reactions.weighted[members].duals(move), terms[DELTA][:, lanes].copy()
+                for own, number in (pair for pair in velocities if set(pair) <= set(members)):
+                    velocity, view = _columns(velocities[own, number], lanes), views[number]
+                    mixing[own, number][lanes] = weight = dot(velocity, duals) * math.sqrt(station.step)
+                    mean = station.step * dot(velocity * (move.sigma != 0), _columns(view.gradient, lanes))
+                    terms[DELTA, own][lanes] += weight * (view.value[lanes] + changes[number]) - mean
             for own in () if not model.all_barriers else members if self.surrogate else range(model.unknowns):
                 crossing = model.all_barriers[own].crossing(motion, station.time, station.step, x, move.x)
                 survival[lanes], terms[PAID, own][lanes] = crossing
@@ -141,9 +152,11 @@ class SystemScheme(TangentScheme):
             paths.x[:, lanes] = np.where(survival[lanes] > 0, move.x, x) if model.all_barriers else move.x
         paths.totals += np.einsum("rkn,akn->arn", paths.weights, terms)
         paths.weights *= survival
+        if mixing is not None:
+            paths.multiply(mixing + np.eye(model.unknowns)[..., None])
         return move
 
-    def _react(self, index: int, paths: Bundle, views: Views, roaming: float) -> None:
+    def _react(self, index: int, paths: Bundle, views: Views, roaming: float) -> Velocities:
         model, station, y = self.model, self.mesh.stations[index], values_of(views)
         weight, after = station.weight, station.step / 2
         found = self.tangents(index, paths.x, y, views)
@@ -157,20 +170,21 @@ class SystemScheme(TangentScheme):
             found = self.tangents(index, middle, y, views)
         source = found.value - times(found.rates, y)
         for (own, number), velocity in found.velocities.items():
-            if own == number:
-                source[own] -= dot(velocity, views[own].gradient)
+            if number in model.reactions.followed(own):
+                source[own] -= dot(velocity, views[number].gradient)
         growth, duration = self.flow(index, found.rates)
         paths.x = self._steered(paths, found, weight - after)
         paths.pay(PAID, times(duration, source))
         paths.multiply(growth)
         self.regroup(paths, ALL, later, roaming)
         paths.x = self._steered(paths, found, after)
+        return found.velocities
 
     def _steered(self, paths: Bundle, found: Tangents, duration: float) -> Array:
-        """Where the velocity of each path's own unknown takes it. Such an unknown has a group to itself."""
+        """Where the velocity of each path's unknown takes it, if that has a group to itself."""
         x = paths.x
-        for (own, *_), lanes in self._by_group(paths) if found.velocities and duration else ():
-            if (own, own) in found.velocities:
+        for (own, *others), lanes in self._by_group(paths) if found.velocities and duration else ():
+            if (own, own) in found.velocities and not others:
                 x = np.array(x) if x is paths.x else x
                 x[:, lanes] = self.model.motions[own].displace(
                     x[:, lanes], found.velocities[own, own][:, lanes] * duration

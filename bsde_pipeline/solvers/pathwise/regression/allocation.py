@@ -43,7 +43,7 @@ _STRIDE = 1.15
 
 def least_seconds(pilot: Pilot, scheme: TangentScheme) -> float:
     """The core-seconds of the fewest samples that give a value, its bar and z. `scheme` is on the finest mesh."""
-    strata = len(strata_of(scheme, 0)) * (1.5 if pilot.model.has_obstacle else 1)
+    strata = len(strata_of(scheme, 0)) * (1.5 if pilot.model.fits_each_mesh else 1)
     paths = 4 * _FEWEST_PATHS + strata * _LEAST_POINTS * _FIRST_INNER / 2 * (1 + pilot.model.is_steered)
     return paths * path_seconds(scheme) + (6 + strata) * sweep_seconds(scheme)
 
@@ -61,7 +61,7 @@ class Allocation:
         self.moments: dict[str, Moments] = {}
         self.tails: dict[str, Tally] = {}
         # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
-        weights = extrapolation(pilot.order) if pilot.model.has_obstacle else np.ones(1)
+        weights = extrapolation(pilot.order) if pilot.model.fits_each_mesh else np.ones(1)
         self._strata = [
             stratum for level in np.flatnonzero(weights) for stratum in strata_of(schemes[level], int(level))
         ]

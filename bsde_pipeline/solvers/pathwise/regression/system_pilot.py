@@ -21,11 +21,14 @@ from bsde_pipeline.solvers.pathwise.coupled.flows import importance_of, mean_flo
 from bsde_pipeline.solvers.pathwise.coupled.groups import groups_of, refusal, require_shared_states
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.reactions import Reactions, is_linear
+from bsde_pipeline.solvers.pathwise.coupled.slopes import NoiseWeights
 from bsde_pipeline.solvers.pathwise.regression import pilot
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction, graph_of
 from bsde_pipeline.solvers.pathwise.tangent.penalties import is_stiff_choice
+
+Groups = tuple[tuple[int, ...], ...]
 
 _PROBES = 64
 _MIDDLE = TRACK_STEPS // 2
@@ -49,10 +52,11 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     probe = _Probe(system, motions, t, middle, np.where(guessed > 0, guessed, 1.0), spread)
     drivers = tuple(probe.graph(own, equation.driver) for own, equation in enumerate(system.equations))
     reactions = Reactions(system, motions, drivers, probe.sizes)
+    groups, weighted = _by_gradients(groups, reactions, t, np.hstack(list(tracks[..., :4])))
     levels, couplings = mean_flow(reactions, moments, tracks, payoffs.mean(axis=1))
     sizes = sizes_of(reactions, moments, tracks, payoffs, levels, couplings)
     timeline = _timeline(system, tracks[-1][:, :2], sizes, spread)
-    reactions = Reactions(System(problem, timeline.breaks), motions, drivers, sizes)
+    reactions = Reactions(System(problem, timeline.breaks), motions, drivers, sizes, weighted)
     usual, usual_couplings = mean_flow(reactions, moments, tracks, np.median(payoffs, axis=1))
 
     graphs, linear, dated, curved = _read(probe, start)
@@ -100,7 +104,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
         jump_rate=significant(float(np.quantile(rates, 0.9))) if rates else 0.0,
     )
     _require_plain_choices(model)
-    order = 1 if obstacles or any(motion.scheme == "euler" for motion in moving) else 2
+    order = 1 if model.fits_each_mesh or weighted or any(motion.scheme == "euler" for motion in moving) else 2
     decays = _decays(model, t, middle, np.hstack([levels.T, np.quantile(payoffs, [0.05, 0.95], axis=1).T]))
     meshes = (pilot.first_mesh(model.seen_from(own), settings, order, timeline, decays, tracks) for own, *_ in groups)
     # A fast change of the group, or a jump across a face, leaves an error of order 1 until the steps resolve it.
@@ -109,9 +113,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     return pilot.Pilot(model, mesh, order, stops, timeline, 0.0, learns or (len(groups) == 1 and not features), notes)
 
 
-def _motions(
-    system: System, groups: tuple[tuple[int, ...], ...], settings: Settings, start: float, x: Array
-) -> tuple[Motion, ...]:
+def _motions(system: System, groups: Groups, settings: Settings, start: float, x: Array) -> tuple[Motion, ...]:
     """Of each unknown. A group's structure must hold wherever the others take paths too."""
     bare = [_without_driver(system.equations[members[0]]) for members in groups]
     found = [pilot.motion_of(equation, settings, start, x)[0] for equation in bare]
@@ -120,6 +122,26 @@ def _motions(
         found = [pilot.motion_of(equation, settings, start, x, elsewhere)[0] for equation in bare]
     by_unknown = {own: motion for members, motion in zip(groups, found, strict=True) for own in members}
     return tuple(by_unknown[own] for own in range(len(by_unknown)))
+
+
+def _by_gradients(
+    groups: Groups, reactions: Reactions, t: float, x: Array
+) -> tuple[Groups, dict[tuple[int, ...], NoiseWeights]]:
+    """A group whose unknowns read each other's gradients stays whole, if weights on its noise can stand for them.
+
+    From any other, each unknown that reads its own gradient goes its own way, at its own velocity.
+    """
+    found, weighted = [], {}
+    for members in groups:
+        mutual = any(reactions.gradients_read(own) & (set(members) - {own}) for own in members)
+        only_z = all(kind != "grad" for own in members for kind, _ in reactions.reads[own].values())
+        if mutual and (weights := NoiseWeights.of(reactions.motions[members[0]], t, x, only_z)):
+            found.append(members)
+            weighted[members] = weights
+        else:
+            rest = tuple(own for own in members if own not in reactions.gradients_read(own))
+            found += [rest] * bool(rest) + [(own,) for own in members if own not in rest]
+    return tuple(found), weighted
 
 
 def _without_driver(equation: Problem) -> Problem:

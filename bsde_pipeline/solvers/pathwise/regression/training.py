@@ -21,8 +21,8 @@ _BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
 """For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
 _FIRST_PATHS, _MORE_PATHS = 4096, 3
 _FEWEST_PATHS = 256
-_USUAL_PASSES, _PASSES_WITH_OBSTACLE = 3, 5
-"""In passes on the finest mesh. An obstacle needs a surrogate on each mesh of the ladder."""
+_USUAL_PASSES, _PASSES_ON_EACH_MESH = 3, 5
+"""In passes on the finest mesh."""
 _MOST_PASSES = 12
 _KEPT_FOR_SAMPLES = (0.5, 0.1)
 """No pass is begun that would leave less of the budget: where the surrogate only hedges, and where it decides too."""
@@ -82,13 +82,13 @@ class Training:
 
     @property
     def _passes(self) -> int:
-        return _PASSES_WITH_OBSTACLE if self.pilot.model.has_obstacle else _USUAL_PASSES
+        return _PASSES_ON_EACH_MESH if self.pilot.model.fits_each_mesh else _USUAL_PASSES
 
     @property
     def least_seconds(self) -> float:
         """The same if the budget is spent, and so ends the passes on each mesh after one."""
         cheapest = seconds_to_fit(self.latest, self._basis(self.learns), _FEWEST_PATHS * self.pilot.model.clouds)
-        return 2 * cheapest if self.pilot.model.has_obstacle else cheapest
+        return 2 * cheapest if self.pilot.model.fits_each_mesh else cheapest
 
     @property
     def values(self) -> int:
@@ -121,7 +121,7 @@ class Training:
         return replace(self, grade=self.grade + 1, learns=learns)
 
     def trained(self, rounds: Rounds) -> "Training":
-        if not self.pilot.model.has_obstacle:
+        if not self.pilot.model.fits_each_mesh:
             surrogate, loss, learns = self._settle(rounds, self.mesh, next(iter(self.surrogates), None), self.learns)
             return replace(self, surrogates=(surrogate,), loss=loss, learns=learns)
         found: list[Surrogate] = []

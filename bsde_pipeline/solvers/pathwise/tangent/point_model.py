@@ -63,6 +63,11 @@ class PointModel:
         """Whether an obstacle or a penalty acts at every station."""
         return bool(self.obstacles) or self.penalty is not None
 
+    @property
+    def fits_each_mesh(self) -> bool:
+        """Whether the surrogate's own error in time counts at first order, so that meshes cannot share one."""
+        return self.has_obstacle
+
     @cached_property
     def decides(self) -> bool:
         """Whether the tangent of a condition may depend on the surrogate."""
