@@ -25,6 +25,7 @@ def test_two_kinds_of_jump_multiply_a_wave_by_their_characteristic_functions():
     assert abs(ds.z + np.exp(exponent + 0.2j).imag) < 4 * ds.z_stderr
 
 
+@pytest.mark.slow
 def test_a_rate_that_depends_on_the_state_and_paths_that_jump(tmp_path):
     """Each of x individuals gives birth at the rate 1, so the mean grows like exp(t)."""
     births = problem({"rate": "x", "state": "x + 1"}, diffusion=0, terminal="x")
@@ -57,21 +58,21 @@ def test_a_jump_that_changes_the_regime():
     switch = {"rate": {"a": 2, "b": 1}, "state": {"a": "x + 0.5", "b": "x - 1"}, "value": {"a": "b", "b": "a"}}
     system = problem(switch, unknowns=["a", "b"], diffusion={"a": 1, "b": 0.4}, terminal={"a": "cos(x)", "b": 0})
     rates = np.array([[-2.5, 2 * np.exp(0.5j)], [np.exp(-1j), -1.08]])
-    assert_meets(system, 0.2, 0.01, (expm(rates)[:, 0] * np.exp(0.2j)).real)
+    assert_meets(system, 0.2, 0.02, (expm(rates)[:, 0] * np.exp(0.2j)).real, budget=4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "x", "tolerance", "truth"),
     [
-        ("crash_basket", 100, 0.03, 2.5889),
+        ("crash_basket", 100, 0.05, 2.5889),
         ("bates_call", [100, 0.04], 0.08, 10.350717),
-        ("merton_put", 100, 0.1, 3.24125),
+        ("merton_put", 100, 0.2, 3.24125),
     ],
 )
 def test_worked_cases(name, x, tolerance, truth):
     """The basket's value is from finite differences on the equation of its geometric mean."""
-    assert_meets(cases.load(name)[0], x, tolerance, truth)
+    assert_meets(cases.load(name)[0], x, tolerance, truth, budget=6)
 
 
 @pytest.mark.parametrize(

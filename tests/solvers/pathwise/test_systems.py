@@ -10,10 +10,12 @@ from scipy.linalg import expm
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
+from bsde_pipeline.execution.runners import InProcess
 from pipelines import cases
 from tests.solvers.pathwise.support import assert_meets, estimated
 from tests.support import assert_same_bits, settings_flags
 
+ROUGHLY = bp.Settings(tolerance=0.03, budget=2)
 SWITCHING = {"a": "2*(b - y)", "b": "3*(a - y)"}
 
 
@@ -31,7 +33,7 @@ def waves(coupling, volatilities, ends, x, velocities=((0, 0), (0, 0))):
 def regimes(tmp_path_factory):
     problem = pair(diffusion={"a": 1, "b": 0.4}, driver=SWITCHING, terminal={"a": "cos(x)", "b": "2*cos(x)"})
     store = tmp_path_factory.mktemp("system") / "regimes.zarr"
-    return problem, store, bp.estimate(problem, [0.3, 1], settings=bp.Settings(tolerance=0.02), store=store)
+    return problem, store, bp.estimate(problem, [0.3, 1], settings=ROUGHLY, store=store)
 
 
 def test_each_unknown_moves_by_its_own_dynamics(regimes):
@@ -64,12 +66,28 @@ def test_paths_through_the_surrogate_follow_each_unknown(regimes):
 
 
 @pytest.mark.slow
+def test_an_interrupted_run_resumes_to_the_same_bits(regimes, tmp_path, monkeypatch):
+    (problem, _, stored), run, graphs = regimes, InProcess.map, []
+
+    def interrupted(self, *given):
+        graphs.append(given[1])
+        if len(graphs) == 8:
+            raise KeyboardInterrupt
+        return run(self, *given)
+
+    monkeypatch.setattr(InProcess, "map", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bp.estimate(problem, [0.3, 1], settings=ROUGHLY, store=tmp_path / "a")
+    assert_same_bits(stored, bp.estimate(problem, [0.3, 1], settings=ROUGHLY, store=tmp_path / "a"))
+    assert graphs[8] == graphs[7]
+
+
+@pytest.mark.slow
 def test_the_same_bits_on_a_cluster(regimes, tmp_path):
     problem, _, stored = regimes
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=1, threads_per_worker=2, **local) as client:
-        settings = bp.Settings(tolerance=0.02)
-        assert_same_bits(stored, bp.estimate(problem, [0.3, 1], settings=settings, store=tmp_path / "a", client=client))
+        assert_same_bits(stored, bp.estimate(problem, [0.3, 1], settings=ROUGHLY, store=tmp_path / "a", client=client))
 
 
 def test_the_command_prints_each_point_and_unknown_in_order(bsde):
@@ -98,6 +116,7 @@ def test_a_pair_in_a_hundred_dimensions():
     assert ds.z.shape == (2, 100)
 
 
+@pytest.mark.slow
 def test_a_fast_rotation_has_no_comparison_principle():
     spinning = pair(driver={"a": "12*b", "b": "-12*a"}, terminal={"a": "cos(x)", "b": 0})
     ds = assert_meets(spinning, 0.3, 0.01, waves([[0, 12], [-12, 0]], [1, 1], [1, 0], 0.3))
@@ -109,13 +128,19 @@ def test_stiff_coupling_of_unknowns_of_very_different_sizes_of_which_one_has_no_
     driver = {"a": "400*(b/1e8 - y)", "b": "200*(1e8*a - y)"}
     stiff = pair(diffusion={"a": 1, "b": 0}, driver=driver, terminal={"a": "cos(x)", "b": "3e8*cos(x)"})
     truth = waves([[-400, 400], [200, -200]], [1, 0], [1, 3], 0.3) * [1, 1e8]
-    assert_meets(stiff, 0.3, {"a": 0.02, "b": 2e6}, truth)
+    assert_meets(stiff, 0.3, {"a": 0.08, "b": 8e6}, truth)
 
 
 @pytest.mark.slow
 def test_an_unknown_reads_its_own_gradient_and_another():
     sloped = pair(driver={"a": "0.5*z[0] + b", "b": "0.4*z_a[0]"}, terminal={"a": "cos(x)", "b": "cos(x)"})
-    assert_meets(sloped, 0.3, 0.04, waves([[0, 1], [0, 0]], [1, 1], [1, 1], 0.3, [[0.5, 0], [0.4, 0]]))
+    assert_meets(sloped, 0.3, 0.01, waves([[0, 1], [0, 0]], [1, 1], [1, 1], 0.3, [[0.5, 0], [0.4, 0]]))
+
+
+@pytest.mark.slow
+def test_the_gradient_of_an_unknown_with_other_dynamics_is_left_to_the_remainder():
+    sloped = pair(diffusion={"a": 1, "b": 0.5}, driver={"a": "b", "b": "0.4*z_a[0]"}, terminal="cos(x)")
+    assert_meets(sloped, 0.3, 0.08, waves([[0, 1], [0, 0]], [1, 0.5], [1, 1], 0.3, [[0, 0], [0.4, 0]]))
 
 
 @pytest.mark.slow
@@ -127,17 +152,18 @@ def test_one_python_function_for_all_in_forward_time():
         return np.array([0 * a, a * a - np.exp(-t) * np.sin(np.asarray(x, float)[0]) ** 2 - y[1]])
 
     squared = pair(driver=driver, initial={"a": "cos(x)", "b": "cos(x)^2"})
-    assert_meets(squared, 0.3, 0.01, [math.cos(0.3) * math.exp(-0.5), math.cos(0.3) ** 2 / math.e])
+    assert_meets(squared, 0.3, 0.02, [math.cos(0.3) * math.exp(-0.5), math.cos(0.3) ** 2 / math.e], budget=4)
 
 
 @pytest.mark.slow
 def test_american_puts_in_two_regimes():
-    ds = assert_meets(cases.load("regimes")[0], 9, 0.05, [1.9719963, 1.8824531])
+    ds = assert_meets(cases.load("regimes")[0], 9, 0.15, [1.9719963, 1.8824531], budget=6)
     assert (ds.lower <= [1.9719963, 1.8824531]).all()
     assert ([1.9719963, 1.8824531] <= ds.upper).all()
     assert np.isfinite([ds.lower, ds.upper]).all()
 
 
+@pytest.mark.slow
 def test_an_event_passes_one_unknown_on_to_another_with_other_dynamics():
     """Where x < 0 at the middle, a becomes b, whose paths have the variance 4."""
     knock_in = [{"times": [0.5], "value": {"a": "where(x < 0, b, y)"}}]

@@ -36,14 +36,14 @@ _THRESHOLD = 3.0
 _FIRST_POINTS, _FIRST_CHOICES = 768, 2048
 """The first number of outer points of the remainder, over all its strata. An exercise policy needs more, since its few
 wrong choices must be met."""
-_LEAST_POINTS = 16
+_LEAST_POINTS, _FEWEST_STRATA = 16, 4
 _STRIDE = 1.15
 """The factor by which the search for the cheapest counts raises one of them."""
 
 
 def least_seconds(pilot: Pilot, scheme: TangentScheme) -> float:
     """The core-seconds of the fewest samples that give a value, its bar and z. `scheme` is on the finest mesh."""
-    strata = len(strata_of(scheme, 0)) * (1.5 if pilot.model.fits_each_mesh else 1)
+    strata = len(strata_of(scheme, 0, _FEWEST_STRATA)) * (1.5 if pilot.model.fits_each_mesh else 1)
     paths = 4 * _FEWEST_PATHS + strata * _LEAST_POINTS * _FIRST_INNER / 2 * (1 + pilot.model.is_steered)
     return paths * path_seconds(scheme) + (6 + strata) * sweep_seconds(scheme)
 
@@ -62,8 +62,10 @@ class Allocation:
         self.tails: dict[str, Tally] = {}
         # With an obstacle each mesh has its own policy, and both that are extrapolated from have their own gap.
         weights = extrapolation(pilot.order) if pilot.model.fits_each_mesh else np.ones(1)
+        # A stratum costs about two sweeps, however few its points.
+        most = max(int(self._first_allowance / (2 * sweep_seconds(schemes[0]))), _FEWEST_STRATA)
         self._strata = [
-            stratum for level in np.flatnonzero(weights) for stratum in strata_of(schemes[level], int(level))
+            stratum for level in np.flatnonzero(weights) for stratum in strata_of(schemes[level], int(level), most)
         ]
         self._weights = np.array([weights[level] for level, _ in self._strata])
 
@@ -83,14 +85,17 @@ class Allocation:
 
     def affordable(self, term: str, wanted: float, least: float) -> int:
         """The first count of a term: as wanted, unless the budget is too small."""
-        seconds = max(_FIRST_SHARE * self.rounds.budget, _SURE_SECONDS)
-        return int(max(min(wanted, seconds / self.seconds[term]), least))
+        return int(max(min(wanted, self._first_allowance / self.seconds[term]), least))
+
+    @property
+    def _first_allowance(self) -> float:
+        return max(_FIRST_SHARE * self.rounds.budget, _SURE_SECONDS)
 
     def _begin_remainder(self) -> None:
         if not self._strata:
             return
         count = self._first_points
-        seconds = max(self.rounds.left / 2, _FIRST_SHARE * self.rounds.budget, _SURE_SECONDS)
+        seconds = max(self.rounds.left / 2, self._first_allowance)
         ample = seconds > _AMPLE * count * self.seconds["remainder"]
         self._allowance = math.inf if ample else significant(seconds / count / len(self._strata), 1)
         self.extend({"remainder": count})

@@ -97,6 +97,7 @@ def require_room(pilot: Pilot, settings: Settings) -> None:
     dates = len(pilot.mesh.ends) - 2
     cause = f"{len(model.x):,} coordinate{'s' * (len(model.x) > 1)} and {pilot.mesh.steps:,} steps"
     mend = "take fewer dates" if 8 * dates > pilot.mesh.steps else "shorten the horizon, or take fewer coordinates"
+    mend = "take fewer unknowns" if model.unknowns > 2 else mend
     cause = f"{model.unknowns} unknowns, {cause}" if model.unknowns > 1 else cause
     mend = "raise solver.paths.step" if settings.paths.step else mend
     require_budget(_least_seconds(training), settings, cause, mend)

@@ -85,10 +85,10 @@ class Remainder:
         return found, seconds
 
 
-def strata_of(scheme: TangentScheme, level: int) -> list[Stratum]:
+def strata_of(scheme: TangentScheme, level: int, most: int) -> list[Stratum]:
     """The strata of the stations at which the remainder is measured.
 
-    Stations of one kind share a few, from which each block of points draws one station. A station with an event has
+    Stations of one kind share no more than `most`, from which each block of points draws one station. A station with an event has
     its own, unless the same events come on many dates.
     """
     kinds: dict[tuple[object, ...], list[int]] = {}
@@ -97,8 +97,12 @@ def strata_of(scheme: TangentScheme, level: int) -> list[Stratum]:
         names = tuple(event.name for event in condition.events) if condition else ()
         kinds.setdefault(names if scheme.model.dated_events.isdisjoint(names) else (k,), []).append(k)
     alone = sorted(k for kind, own in kinds.items() if kind and len(own) <= 2 * _MOST_STRATA for k in own)
-    shared = [(own, _STRATA_OF_DATES if kind else _MOST_STRATA) for kind, own in kinds.items() if own[0] not in alone]
-    groups = [group for own, most in shared for group in np.array_split(own, min(len(own), most))]
+    shared = [
+        (own, min(most, _STRATA_OF_DATES if kind else _MOST_STRATA))
+        for kind, own in kinds.items()
+        if own[0] not in alone
+    ]
+    groups = [group for own, count in shared for group in np.array_split(own, min(len(own), count))]
     return [(level, (k,)) for k in alone] + [(level, tuple(map(int, group))) for group in groups]
 
 

@@ -100,7 +100,7 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
-    return (max(scheme.model.calls / 2, 1.25) * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
+    return (max(0.7 * scheme.model.calls, 1.25) * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
 
 
 def fit_block(scheme: TangentScheme) -> int:
