@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.cli.point_plots import figure_of_points
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
@@ -65,7 +66,7 @@ class _View:
 def draw(store: str, output: Path, time: float | None) -> None:
     ds = open_dataset(store)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
-        figure = figure_of(ds, Path(store).name, time)
+        figure = (figure_of if "grid" in ds.attrs else figure_of_points)(ds, Path(store).name, time)
         kind = output.suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes() or kind == "pgf":  # That needs LaTeX and side files.
             raise InputError(f"-o {output}: name a file that ends in .png, .svg or .pdf.")

@@ -19,7 +19,7 @@ def problem(*jumps, **keys):
 @pytest.mark.slow
 def test_two_kinds_of_jump_multiply_a_wave_by_their_characteristic_functions():
     normal = {"rate": 2, "law": {"normal": [0.3, 0.5]}, "state": "x + J"}
-    from_scipy = {"rate": 1, "law": stats.expon(scale=0.4), "state": lambda t, x, J: x - J, "value": "0.5*y"}  # noqa: N803
+    from_scipy = {"rate": 1, "law": stats.expon(scale=0.4), "state": lambda t, x, J: x - J, "value": "0.5*y"}
     exponent = -0.5 + 2 * (np.exp(0.3j - 0.125) - 1) + (0.5 / (1 + 0.4j) - 1)
     ds = assert_meets(problem(normal, from_scipy, terminal="cos(x)"), 0.2, 5e-3, np.exp(exponent + 0.2j).real)
     assert abs(ds.z + np.exp(exponent + 0.2j).imag) < 4 * ds.z_stderr

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
+from bsde_pipeline.cli.point_plots import figure_of_points
 from bsde_pipeline.execution.runners import InProcess
 from pipelines import cases
 from tests.solvers.pathwise.support import assert_meets, estimated
@@ -54,6 +55,14 @@ def test_the_store_is_printed_and_exported(regimes, bsde, tmp_path):
     ]
     assert bsde("export", store, "-o", tmp_path / "regimes.nc")[0] == 0
     assert (bp.open_solution(tmp_path / "regimes.nc").u == ds.u).all()
+
+
+def test_the_picture_has_a_panel_for_each_unknown(regimes, bsde, tmp_path):
+    _, store, ds = regimes
+    assert bsde("plot", store, "-o", tmp_path / "regimes.png")[0] == 0
+    for axes, name in zip(figure_of_points(ds, "regimes", None).axes, "ab", strict=True):
+        assert axes.get_ylabel() == name
+        assert axes.lines[0].get_xydata().T.tolist() == [[0.3, 1], ds.u.sel(unknown=name).values.tolist()]
 
 
 def test_paths_through_the_surrogate_follow_each_unknown(regimes):
@@ -159,7 +168,7 @@ def test_one_python_function_for_all_in_forward_time():
 def test_american_puts_in_two_regimes():
     ds = assert_meets(cases.load("regimes")[0], 9, 0.15, [1.9719963, 1.8824531], budget=6)
     assert (ds.lower <= [1.9719963, 1.8824531]).all()
-    assert ([1.9719963, 1.8824531] <= ds.upper).all()
+    assert (ds.upper >= [1.9719963, 1.8824531]).all()
     assert np.isfinite([ds.lower, ds.upper]).all()
 
 

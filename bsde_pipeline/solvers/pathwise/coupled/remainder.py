@@ -247,7 +247,7 @@ class SystemPoints(OuterPoints):
                     errors[self.slope_rows[own], run.lanes] = run.dual * slope
 
     def _finished(self, runs: list[_InnerRun]) -> list[Array]:
-        """The totals of each run, of shape (3, rows, paths). All go in one bundle, in which a pair shares its chance."""
+        """The totals of each run, of shape (3, rows, paths). All go in one bundle. A pair shares its draws."""
         model, sizes = self.model, [run.x.shape[1] for run in runs]
         firsts = np.cumsum([0, *(len(run.lanes) for run in runs)])
         draws = np.concatenate(

@@ -88,8 +88,8 @@ class Remainder:
 def strata_of(scheme: TangentScheme, level: int, most: int) -> list[Stratum]:
     """The strata of the stations at which the remainder is measured.
 
-    Stations of one kind share no more than `most`, from which each block of points draws one station. A station with an event has
-    its own, unless the same events come on many dates.
+    Stations of one kind share no more than `most`, from which each block of points draws one station. A station with
+    an event has its own, unless the same events come on many dates.
     """
     kinds: dict[tuple[object, ...], list[int]] = {}
     for k in _measured(scheme):
