@@ -186,6 +186,7 @@ def test_a_choice_between_unknowns_on_shared_paths():
     assert_meets(pair(terminal={"a": 0, "b": "x"}, events=choice), 0, 0.01, [math.sqrt(0.25 / math.pi), 0])
 
 
+@pytest.mark.slow
 def test_faces_pay_each_unknown_its_own_value():
     """Paths from 1 touch 0 with the chance 2Φ(-1/σ)."""
     faces = {"x0_low": {"value": {"a": 1, "b": 5}}}

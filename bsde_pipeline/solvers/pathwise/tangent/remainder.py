@@ -88,8 +88,8 @@ class Remainder:
 def strata_of(scheme: TangentScheme, level: int, most: int) -> list[Stratum]:
     """The strata of the stations at which the remainder is measured.
 
-    Stations of one kind share no more than `most`, from which each block of points draws one station. A station with
-    an event has its own, unless the same events come on many dates.
+    Stations with no event share no more than `most`, from which each block of points draws one station. A station
+    with an event has its own, unless the same events come on many dates.
     """
     kinds: dict[tuple[object, ...], list[int]] = {}
     for k in _measured(scheme):
@@ -98,7 +98,7 @@ def strata_of(scheme: TangentScheme, level: int, most: int) -> list[Stratum]:
         kinds.setdefault(names if scheme.model.dated_events.isdisjoint(names) else (k,), []).append(k)
     alone = sorted(k for kind, own in kinds.items() if kind and len(own) <= 2 * _MOST_STRATA for k in own)
     shared = [
-        (own, min(most, _STRATA_OF_DATES if kind else _MOST_STRATA))
+        (own, _STRATA_OF_DATES if kind else min(most, _MOST_STRATA))
         for kind, own in kinds.items()
         if own[0] not in alone
     ]
