@@ -40,7 +40,7 @@ def find_tail(motion: Motion, start: float, x: Array, rounds: Rounds, driver: Gr
     `driver` is the formula behind a driver that only stands in for one.
     """
     try:
-        search = _Search(Payments.of(motion, start, x), rounds)
+        search = _PlainSample(Payments.of(motion, start, x), rounds)
     except NonFiniteError:  # The method itself meets that, and says where.
         return Tail()
     found: list[WeightedPaths | None] = []
@@ -54,7 +54,7 @@ def find_tail(motion: Motion, start: float, x: Array, rounds: Rounds, driver: Gr
     return Tail(tuple(filter(None, found)), tuple(search.payments.levels[:, 0].tolist()))
 
 
-class _Search:
+class _PlainSample:
     """A plain sample of payments, from which searches start."""
 
     def __init__(self, payments: Payments, rounds: Rounds) -> None:

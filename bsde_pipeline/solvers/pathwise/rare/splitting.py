@@ -24,7 +24,7 @@ since they have common ancestors."""
 _DEVIATIONS = 3
 
 
-class Level(NamedTuple):
+class Subset(NamedTuple):
     """Particles above a level of the score."""
 
     chance: float
@@ -35,7 +35,7 @@ class Level(NamedTuple):
     """Which particles lie below the next level."""
 
 
-def levels(observe: Callable[[Array], Array], noise: Array, facts: Array, rng: np.random.Generator) -> Iterator[Level]:
+def levels(observe: Callable[[Array], Array], noise: Array, facts: Array, rng: np.random.Generator) -> Iterator[Subset]:
     """Climb from a plain sample: `noise` of shape (normals, n), for which `observe` gave `facts`.
 
     It ends where the score no longer rises.
@@ -44,7 +44,7 @@ def levels(observe: Callable[[Array], Array], noise: Array, facts: Array, rng: n
     while True:
         floor = np.sort(facts[0])[-min(round(_KEPT * PARTICLES), len(facts[0]) // 2) - 1]
         above = facts[0] > floor
-        yield Level(chance, facts, ~above)
+        yield Subset(chance, facts, ~above)
         if not above.any():
             return
         chance *= np.count_nonzero(above) / PARTICLES

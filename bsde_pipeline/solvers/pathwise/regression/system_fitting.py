@@ -32,7 +32,7 @@ class _Map(NamedTuple):
         return self.paid + times(self.factor, y) - self.hedge * hedged
 
 
-class _Visit(NamedTuple):
+class _SystemVisit(NamedTuple):
     states: list[Array]
     views: Views
     counts: Array
@@ -72,7 +72,7 @@ class SystemCloud(Cloud):
                 bounds.append([ranges[k, own, on].min(initial=np.inf), ranges[k, own, on].max(initial=-np.inf)])
         return samples, np.array(bounds).T
 
-    def _visits(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array]:
+    def _visits(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_SystemVisit], Array]:
         scheme, model, visits = self.scheme, self.scheme.model, []
         x, one = scattered(model.seen_from(model.noisiest), rng, count), np.eye(model.unknowns)
         paths = Bundle.of(x, np.arange(count) % model.clouds, one, scheme.keys(rng, count))
@@ -90,10 +90,10 @@ class SystemCloud(Cloud):
             roaming = min(_ROAMING * station.weight / (model.horizon - model.start), 0.5)
             move = scheme.advance(k, paths, views, noise, roaming)
             kept = views if learns else [view._replace(gradient=view.value, curvature=view.value) for view in views]
-            visits.append(_Visit(states, kept, counts, condition, _Map.of(paths), move if learns else None))
+            visits.append(_SystemVisit(states, kept, counts, condition, _Map.of(paths), move if learns else None))
         return visits, paths.x
 
-    def _unguided(self, k: int, visit: _Visit, y: Array) -> tuple[Array, Array]:
+    def _unguided(self, k: int, visit: _SystemVisit, y: Array) -> tuple[Array, Array]:
         """With no surrogate yet, each path takes the drivers and the events at its own values, with z = 0."""
         scheme, x, condition = self.scheme, visit.states[-1], self.scheme.conditions[k]
         usual = y.clip(*np.quantile(y, [self.trimmed, 1 - self.trimmed], axis=1, keepdims=True))
