@@ -20,6 +20,7 @@ from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
+from bsde_pipeline.solvers.pathwise.result import RARE
 from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
@@ -30,8 +31,9 @@ Location = str | os.PathLike[str]
 
 _PRINTED = {
     *("time", "x", "u", "error", "stderr", "samples", "tolerance", "lower", "upper", "trusted", "z", "z_stderr"),
-    *(f"error_{source}" for source in SOURCES),
+    *(f"error_{source}" for source in SOURCES if source != RARE),
 }
+"""What every estimate holds. Earlier releases wrote no `error_rare`."""
 
 
 class Estimates(NamedTuple):
@@ -73,7 +75,8 @@ def estimate(
 
     Returns:
         A dataset with `u`, its total `error` and the sources of that, `stderr`, `samples`, `trusted`, `z` with
-        `z_stderr`, and the bounds `lower` and `upper`, which are infinite where there are none.
+        `z_stderr`, and the bounds `lower` and `upper`, which are infinite where there are none. For a system
+        they have the dimension `unknown`.
 
     Warns:
         AccuracyWarning: An estimate is not to be trusted to the tolerance.
@@ -103,8 +106,6 @@ def estimate_at(
         raise InputError(
             f"problem: 'estimate' cannot take {problem.feedback}. Use 'bsde solve', whose implicit stepper does."
         )
-    if problem.unknowns or problem.jumps:
-        raise InputError("problem: 'estimate' takes neither systems nor jumps. Use 'bsde solve'.")
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.answer_time if time is None else time
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))

@@ -63,6 +63,11 @@ class PointModel:
         """Whether an obstacle or a penalty acts at every station."""
         return bool(self.obstacles) or self.penalty is not None
 
+    @property
+    def fits_each_mesh(self) -> bool:
+        """Whether the surrogate's own error in time counts at first order, so that meshes cannot share one."""
+        return self.has_obstacle
+
     @cached_property
     def decides(self) -> bool:
         """Whether the tangent of a condition may depend on the surrogate."""
@@ -82,6 +87,40 @@ class PointModel:
         free = np.array([[-np.inf], [np.inf]])
         lower, upper = self.conditions.across(self.start, [self.starts(1)], free) if self.defers_first_choice else free
         return float(lower[0]), float(upper[0])
+
+    @property
+    def unknowns(self) -> int:
+        return 1
+
+    @property
+    def clouds(self) -> int:
+        """The number of groups of unknowns that each need paths of their own."""
+        return 1
+
+    @property
+    def width(self) -> int:
+        """Normals per step."""
+        return self.motion.width
+
+    @property
+    def views(self) -> float:
+        """How many times a path evaluates a fit at one station."""
+        return 1.0
+
+    @property
+    def calls(self) -> float:
+        """The fixed cost of a station, over that for a single equation without jumps."""
+        return 1.0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the tangent leaves no remainder, except at a condition."""
+        return self.reaction.linear
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
+        return self.motion.scheme == "exact" and self.barriers is None and all(e.state is None for e in self.events)
 
     @property
     def is_steered(self) -> bool:
