@@ -42,7 +42,7 @@ _PROBES, _ENDS = 6, 256
 _OTHERS = 1.5
 """In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
 _CLOSE = 0.9
-_POLICY_STEPS = 64
+_POLICY_STEPS, _POLICY_MARGIN = 64, 1.2
 _RUNAWAY = 20
 """Of drift/x times the horizon. Where a drift that outgrows x passes it, paths are as good as at infinity."""
 _CLEARANCE = 0.04
@@ -80,9 +80,10 @@ def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Reg
 
 def under_policy(region: Region, domain: Array, followed: Sequence[Problem], extremes: Sequence[Problem]) -> Region:
     """The part of a region that pilot paths of the `followed` equations reach, with the `extremes`' events."""
-    outer = region.boxes[-1]
+    # The policy is only a first pass's, so each box is taken a little further out.
+    outer, levels = region.boxes[-1], np.ceil(np.arange(len(region.boxes)) * _POLICY_MARGIN).astype(int)
     pilots = [piloted(confined(Dynamics(one), region.boundaries, outer), domain, _POLICY_STEPS)[0] for one in followed]
-    boxes = _hull([boxes[np.minimum(np.arange(len(region.boxes)), len(boxes) - 1)] for boxes in pilots])
+    boxes = _hull([boxes[np.minimum(levels, len(boxes) - 1)] for boxes in pilots])
     boxes = with_jumps(extremes, _hull([_after_events(one, boxes) for one in extremes]))
     boxes = np.clip(np.vectorize(significant)(boxes - domain, 6) + domain, region.boxes[..., :1], region.boxes[..., 1:])
     return replace(region, boxes=boxes)

@@ -38,9 +38,9 @@ class Optimum(NamedTuple):
 
 def scan_size(decision: Decision, density: float) -> list[int]:
     """The points along each control. With several intervals, the `density` is shared between them."""
-    intervals = sum(bool(control.ends) for control in decision.controls)
+    intervals = sum(control.is_free for control in decision.controls)
     cells = round(_CELLS.get(intervals, _CELLS_ABOVE) * density ** (2 / (1 + intervals)))
-    return [len(control.values) or cells + 1 for control in decision.controls]
+    return [cells + 1 if control.is_free else len(control.values) or 2 for control in decision.controls]
 
 
 def optimum(
@@ -49,7 +49,7 @@ def optimum(
     x: Array,
     objective: Objective,
     density: float,
-    slight: float,
+    slight: Array | float,
     start: Array | None = None,
 ) -> Optimum:
     """At x of shape (d, n). A gain below `slight` is not pursued. An earlier optimum's shares are a good `start`."""
@@ -57,13 +57,31 @@ def optimum(
     count, stride = x.shape[1], max(_BATCH // search.grid.shape[1], 64)
     parts = [search.peaks(slice(first, first + stride), start) for first in range(0, max(count, 1), stride)]
     shares, values = (np.concatenate(rows, axis=-1) for rows in zip(*parts, strict=True))
-    search.climb(shares.reshape(len(shares), -1), values.reshape(-1), np.tile(np.arange(count), 2), slight)
+    search.climb(
+        shares.reshape(len(shares), -1),
+        values.reshape(-1),
+        np.tile(np.arange(count), 2),
+        np.broadcast_to(slight, count),
+    )
     second = values[1] > values[0]
     shares = np.where(second, shares[:, 1], shares[:, 0])
     value = values.max(axis=0)
     return Optimum(
         search.controls(shares, slice(None)), shares, np.where(value > -np.inf, decision.sense * value, np.nan)
     )
+
+
+def controls_at(decision: Decision, t: Time, x: Array, shares: Array) -> Controls:
+    """Those that lie as far along their ranges at x as an earlier optimum did."""
+    return _controls(decision, [control.range_at(t, x) for control in decision.controls], shares, slice(None))
+
+
+def _controls(decision: Decision, ranges: list[tuple[Array, Array]], shares: Array, points: Array | slice) -> Controls:
+    found = {}
+    for control, ends, row in zip(decision.controls, ranges, shares, strict=True):
+        low, high = (end if end.size == 1 else end[points] for end in ends)
+        found[control.key] = (low * (1 - row) + high * row if control.ends else control.values[row.astype(int)])[None]
+    return found
 
 
 class _Search:
@@ -76,19 +94,13 @@ class _Search:
             objective,
             scan_size(decision, density),
         )
-        self._free = [number for number, control in enumerate(decision.controls) if control.ends]
+        self._free = [number for number, control in enumerate(decision.controls) if control.is_free]
         self._cell = 1 / (self._counts[self._free[0]] - 1) if self._free else 0.0
         rows = (np.arange(count) / (count - 1 if axis in self._free else 1) for axis, count in enumerate(self._counts))
         self.grid = np.array([*itertools.product(*rows)]).T
 
     def controls(self, shares: Array, points: Array | slice) -> Controls:
-        found = {}
-        for control, ends, row in zip(self._decision.controls, self._ranges, shares, strict=True):
-            low, high = (end if end.size == 1 else end[points] for end in ends)
-            found[control.key] = (low * (1 - row) + high * row if control.ends else control.values[row.astype(int)])[
-                None
-            ]
-        return found
+        return _controls(self._decision, self._ranges, shares, points)
 
     def _score(self, shares: Array, points: Array | slice) -> Array:
         """To be maximised. A control at which the objective does not exist is never chosen."""
@@ -98,6 +110,8 @@ class _Search:
         """Two for each point: their shares, of shape (controls, 2, n), and their scores, which are -inf for none."""
         table = self._score(self.grid[..., None], points)
         columns, best = np.arange(table.shape[1]), table.argmax(axis=0)
+        if not self._free:
+            return np.stack([self.grid[:, best]] * 2, axis=1), np.stack([table[best, columns]] * 2)
         cube, peaks = table.reshape(*self._counts, -1), np.ones((*self._counts, table.shape[1]), bool)
         for axis in self._free:
             line, marks = np.moveaxis(cube, axis, 0), np.moveaxis(peaks, axis, 0)
@@ -108,14 +122,14 @@ class _Search:
         others[best, columns] = -np.inf
         second = others.argmax(axis=0)
         shares, scores = self.grid[:, [best, second]], np.array([table[best, columns], others[second, columns]])
-        if start is not None and self._free:
+        if start is not None:
             (known,) = self._score(start[:, None, points], points)
             near = np.abs(shares - start[:, None, points]).max(axis=0) <= self._cell
             taken = np.array([near[0], ~near[0]]) & (known > scores)
             shares, scores = np.where(taken, start[:, None, points], shares), np.where(taken, known, scores)
         return np.ascontiguousarray(shares), scores
 
-    def climb(self, shares: Array, scores: Array, points: Array, slight: float) -> None:
+    def climb(self, shares: Array, scores: Array, points: Array, slight: Array) -> None:
         """Improve shares of shape (controls, 2n) and their scores, in place. Each half has one peak of each point."""
         free, going = self._free, np.flatnonzero(np.isfinite(scores) & bool(self._free))
         trust = np.full(len(going), self._cell)
@@ -133,7 +147,7 @@ class _Search:
             slope = secants[0] - bend * offsets[0]
             move = np.where(bend < 0, slope / (-2 * bend), np.sign(slope))
             move = np.clip(here[free] + np.clip(move, -trust, trust), 0, 1) - here[free]
-            worth = (move * (slope + np.minimum(bend, 0) * move)).sum(axis=0) > slight
+            worth = (move * (slope + np.minimum(bend, 0) * move)).sum(axis=0) > slight[points[going]]
             # A peak lies below its tangent, and one that cannot overtake the other is left.
             promise = 2 * trust * (np.abs(slope) * (move != 0)).sum(axis=0)
             worth &= scores[going] + promise >= scores[(going + len(scores) // 2) % len(scores)]

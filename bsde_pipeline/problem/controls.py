@@ -10,6 +10,8 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.errors import InputError, place, printable, shorten
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.reader import Coefficient, Reader
 
 MAX_CONTROLS, MAX_CHOICES = 6, 4096
@@ -29,6 +31,13 @@ class Control(NamedTuple):
     """Of its interval, as functions of (t, x). A set has none."""
     values: Array
     """Of its set, in increasing order."""
+    linear: bool = False
+    """Whether the equation is linear in it, so that an end of its interval is always best."""
+
+    @property
+    def is_free(self) -> bool:
+        """Whether its best value may lie inside an interval."""
+        return bool(self.ends) and not self.linear
 
     def range_at(self, t: Time, x: Array) -> tuple[Array, Array]:
         """Its least and its greatest value, which broadcast over the batch. An empty range is refused."""
@@ -56,6 +65,18 @@ class Decision(NamedTuple):
         """With only the controls that these depend on."""
         used = tuple(one for one in self.controls if any(one.key in part.uses for part in coefficients if part))
         return self._replace(controls=used) if used else None
+
+    def steering(self, drift: Coefficient, diffusion: Coefficient, driver: Coefficient) -> "Decision | None":
+        """The same for an equation, with a mark on those in which it is linear."""
+
+        def linear(key: str) -> bool:
+            users = (part for part in (drift, driver) if key in part.uses)
+            return key not in diffusion.uses and all(
+                isinstance(one, Formula) and Graph.of(one).is_linear({key}) for one in users
+            )
+
+        marked = tuple(control._replace(linear=linear(control.key)) for control in self.controls)
+        return self._replace(controls=marked).used_by(drift, diffusion, driver)
 
 
 def read_decision(reader: Reader, prefix: str, given: Mapping[str, Any]) -> tuple[Decision | None, Reader]:

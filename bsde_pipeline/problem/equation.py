@@ -178,7 +178,7 @@ class Problem:
         self.drift = steered.coefficient("drift", 0 if drift is None else given["drift"], ("t", "x", "y", "c"), rank=1)
         self.diffusion = steered.coefficient("diffusion", given["diffusion"], ("t", "x", "y", "c"), rank=2)
         self.driver = steered.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad", "c"))
-        self.decision = decision and decision.used_by(self.drift, self.diffusion, self.driver)
+        self.decision = decision and decision.steering(self.drift, self.diffusion, self.driver)
         self.terminal = reader.coefficient(condition, given[condition], ("x",))
         self.obstacle, self.upper_obstacle = (
             reader.optional(name, given.get(name), ("t", "x")) for name in ("obstacle", "upper_obstacle")

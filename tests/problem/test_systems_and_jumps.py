@@ -20,7 +20,7 @@ def jumps(**changes):
         (PAIR | {"driver": {"a": "b"}}, r"driver\.b: this is missing"),
         (PAIR | {"terminal": {"b": 1}}, r"terminal\.a: this is missing"),
         (PAIR | {"driver": {"a": 0, "c": 0}}, "driver: 'c' is not an unknown"),
-        (PAIR | {"drift": "b"}, "drift: only .* may depend on b"),
+        (PAIR | {"drift": "grad_b"}, "drift: only the driver may depend on grad_b"),
         (PAIR | {"obstacle": {"a": "b - 1"}}, r"obstacle\.a: only .* may depend on b"),
         (PAIR | {"boundary": {"all": {"value": {"a": 0}}}}, "boundary.all: b has no condition"),
         (PAIR | {"parameters": {"a": 1}}, "unknowns: 'a' is also"),

@@ -17,8 +17,6 @@ from bsde_pipeline.steppers.implicit.kernels import MOST_CYCLES, SHIFT, SLOW, WR
 
 _WEAK = 0.05
 """The share of a change in the others that an unknown takes up within a stage. An iteration leaves about as much."""
-_SEARCH_SHARE = 0.05
-"""Of what is slight: what a search may leave, so that its scatter does not keep Newton's method going."""
 
 
 class Equations:
@@ -38,16 +36,16 @@ class Equations:
         self._blocks: Blocks | None = None
         self._pair = (0,) if len(self.parts) == 2 else (0, 0)
 
-    def drivers_at(self, t: float, u: Array, old: Sequence[DriverValues] | None = None) -> list[DriverValues]:
-        """The search for the best controls starts from the `old` ones."""
+    def drivers_at(
+        self, t: float, u: Array, old: Sequence[DriverValues] | None = None, search: bool = True
+    ) -> list[DriverValues]:
+        """The search for the best controls starts from the `old` ones, which without a `search` stay."""
         u, steep = u.copy(), self.survey.system.steep
         slopes = {own: self.parts[own].slopes(t, u) for own in steep}
         found = []
         for own, part in enumerate(self.parts):
             known = old[own].feedback if old else None
-            feedback = (
-                part.feedback(t, u, slopes, _SEARCH_SHARE * self.slight[own], known) if part.has_feedback else None
-            )
+            feedback = part.feedback(t, u, slopes, self.slight[own], known, search) if part.has_feedback else None
             found.append(part.driver_at(t, u, slopes, feedback))
         return found
 

@@ -12,7 +12,7 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.faces import ABSORBING
-from bsde_pipeline.model.search import Controls, Optimum, optimum
+from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Face
@@ -185,9 +185,12 @@ class Equation:
         return Increments.of(problem, drift, sigma, self.operator.pairs, x.ndim - 1)
 
     def feedback(
-        self, t: float, u: Array, slopes: Mapping[int, Differences], slight: float, old: Feedback | None
+        self, t: float, u: Array, slopes: Mapping[int, Differences], slight: float, old: Feedback | None, search: bool
     ) -> Feedback:
-        """The best controls for u of all unknowns, to within `slight`, and the dynamics that they and u make."""
+        """The best controls for u of all unknowns, to within `slight`, and the dynamics that they and u make.
+
+        Without a `search`, the `old` controls stay.
+        """
         self._read_fluxes(t, u)
         pairs, (d, n), best = self.operator.pairs, self.x.shape, None
         stencil = Stencil(np.empty((d, 6, n)), np.empty((len(pairs), n)))
@@ -203,9 +206,12 @@ class Equation:
             found += self.system.driver(self.own, t, x, rows, gradients, **controls)
             return found
 
-        if self.problem.decision:
-            start = old.best.shares if old and old.best else None
-            best = optimum(self.problem.decision, t, self.x, hamiltonian, self.system.density, slight, start)
+        decision, known = self.problem.decision, old.best if old else None
+        if decision and known and not search:
+            best = known._replace(controls=controls_at(decision, t, self.x, known.shares))
+        elif decision:
+            start, weighed = known.shares if known else None, slight / (self.solver.relevance + 1e-300)
+            best = optimum(decision, t, self.x, hamiltonian, self.system.density, weighed, start)
         return Feedback(best, self._moments(t, self.x, u, best.controls if best else {}), stencil)
 
     def read_bounds(self, t: float) -> None:

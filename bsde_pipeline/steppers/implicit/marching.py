@@ -29,6 +29,8 @@ _HALVINGS, _MOST_FAILURES = 24, 200
 """A step that fails is halved, this often in a row; and so many may fail between two stored times."""
 _CONTRACTION = 0.05
 """An old tangent serves for as long as it misses no more than this share of what a stage changes."""
+_POLICY_GAIN = 0.1
+"""What a better policy gains lies on a thin set, about where it switches, and the last solve takes that policy up."""
 _START = 0.3
 """The share of the first step that Euler's steps take. They need only damp the finest waves."""
 _MONOTONE, _TRANSIENT = 2.0, 14.0
@@ -134,7 +136,7 @@ class March:
                 return False
             old, at = (
                 at,
-                self._drivers_within_branch(t, at, poles=equations.alone and drifts[0] is None and not at[0].feedback),
+                self._drivers_within_branch(t, at, equations.alone and drifts[0] is None and not at[0].feedback, True),
             )
             missed, errors, stale = zip(*map(partial(self._missed, k), range(len(at)), old, at, drifts), strict=True)
             if not sum(errors) < np.inf:
@@ -170,20 +172,21 @@ class March:
         # Other unknowns and jumps give back what the rate takes away, so it damps no error.
         damping = self.equations.alone
         error, turn = _newton_error(missed, old.rate, new.rate, new.u, equation.solver.relevance, k, damping)
+        error *= _POLICY_GAIN if equation.problem.decision else 1
         if equation.has_nonlinear_flux:
             error += _CONTRACTION * float(np.abs(change).max())
         error *= max(k * new.leaving / (1 + k * new.leaving) / _CONTRACTION, 1)
         return missed, error, equation.has_nonlinear_flux or equation.has_feedback or turn > _CONTRACTION
 
     def _drivers_within_branch(
-        self, t: float, old: list[DriverValues] | None, poles: bool = False
+        self, t: float, old: list[DriverValues] | None, poles: bool = False, search: bool = False
     ) -> list[DriverValues]:
         """The drivers at u, after taking back towards `old` any node that has left a driver's branch.
 
         That is one at which a driver does not exist; or, if it may have `poles`, has crossed one.
         """
         for _ in range(_RETREATS):
-            new = self.equations.drivers_at(t, self.u, old)
+            new = self.equations.drivers_at(t, self.u, old, search)
             pairs = zip(old or (), new, strict=False)
             if not any(
                 _retreat(was.rows, was.value, was.rate, now.value, now.rate, poles, self.u) for was, now in pairs

@@ -22,10 +22,12 @@ from bsde_pipeline.steppers.memory import check_memory
 
 _HALVING, _GENTLE = (1, 2, 4, 8), (2, 3, 4, 6)
 """The scales of a ladder. From three dimensions on, a level with an eighth of the cells would resolve nothing. In two
-that is so for a pattern, and only rough data need the halving, whose errors scatter more."""
+that is so for a pattern, and only rough data and controls need the halving, whose errors scatter more."""
 _FIRST_CELLS = {1: 24, 2: 8, 3: 4}
 _FIRST_CELLS_ABOVE = 2
 """On each axis at the scale 1, by dimension: about as many as cost what setting a pass up does."""
+_SEARCH_CELLS = 3
+"""So many times more in one dimension with controls, whose search costs much however few the nodes."""
 _LEAST_CELLS = 4
 """In a later pass. With fewer, the coarsest level is so far off that its gap makes the bar."""
 _FIRST_STEPS = {1: 4, 2: 4, 3: 2}
@@ -90,7 +92,11 @@ def most_useful_steps(mesh: ImplicitMesh) -> int:
 def first_family(survey: Survey, settings: Settings) -> Family:
     head_start = 1.0
     d, searching, given = survey.problem.dimension, has_tolerance(settings), settings.grid.points
-    scales = (_HALVING if d < 2 or (d == 2 and survey.rough_times) else _GENTLE) if searching else (1,)
+    scales = (
+        (_HALVING if d < 2 or (d == 2 and (survey.rough_times or survey.system.problem.decisions)) else _GENTLE)
+        if searching
+        else (1,)
+    )
     cells = [
         float(_FIRST_CELLS.get(d, _FIRST_CELLS_ABOVE) if searching else _SINGLE_CELLS.get(d, _SINGLE_CELLS_ABOVE))
     ] * d
@@ -99,7 +105,8 @@ def first_family(survey: Survey, settings: Settings) -> Family:
         if len(cells) != d:
             raise InputError(f"solver.grid.points: give one number, or one for each of the {d} axes.")
     elif searching and d == 1:
-        cells[0] *= (head_start := _head_start(survey, settings))
+        head_start = _head_start(survey, settings)
+        cells[0] *= _SEARCH_CELLS if survey.system.problem.decisions else head_start
     check_memory(math.prod(round(count * scales[-1]) + 1 for count in cells), d, 0, len(survey.parts))
     boxes, box = first_boxes(survey, _demand(survey, settings))
     pins, spots = features(survey) if stretches(settings.grid) else ([()] * d, [()] * d)

@@ -232,7 +232,7 @@ class Implicit(Stepper):
         )
         if (wider := on_wider_box(self.analysis, twin)) is not None:
             found[BOX_EDGE] = Ladder((twin, wider), _EDGE_RATIO, upwards=True)
-        if any(control.ends for decision in self.analysis.system.problem.decisions for control in decision.controls):
+        if any(control.is_free for decision in self.analysis.system.problem.decisions for control in decision.controls):
             denser = replace(twin, family=replace(family, density=_DENSER * family.density))
             found[CONTROLS] = Ladder((twin, denser), _DENSER, upwards=True)
         return found
