@@ -35,7 +35,16 @@ _OTHER_WORDS = {
     "max_samples": "samples nsamples npaths numpaths batchsize",
     "sweeps": "iterations maxiter niter",
     "times": "dates at",
-    "every": "period",
+    "every": "period frequency tenor",
+    "from": "start first begin startdate",
+    "until": "end to last stop enddate",
+    "amounts": "amount cashflows payments",
+    "start": "startdate today asof valuationdate evaluationdate referencedate pricingdate t0",
+    "day_count": "daycount daycounter daycountconvention basis dcc",
+    "file": "path source data csv",
+    "interpolation": "method kind interp",
+    "step": "previous constant piecewiseconstant flat ffill",
+    "cubic": "spline",
     "value": "dirichlet rebate payoff",
     "derivative": "neumann robin",
     "state": "jump",
@@ -65,7 +74,7 @@ _UNSUPPORTED = {
         "Second derivatives of u enter only through the diffusion. A driver may use t, x, y, z and grad."
     ),
     "inside outside": "Regions are not supported: the domain is a box, whose faces may have conditions.",
-    "start daycount": "Calendar dates are not supported: give times from 0, in the horizon's unit.",
+    "calendar holidays businessdayconvention roll": "Holidays are yours: list the adjusted dates under times.",
     "sensitivities sweep": "Sensitivities and sweeps are not supported. Solve once for each value of a parameter.",
 }
 """Words for what no problem can say, and what it can."""

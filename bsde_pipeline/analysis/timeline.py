@@ -143,8 +143,19 @@ def _knots(coefficient: Coefficient, lines: Sequence[Function], horizon: float) 
     """Those of its tables and comparisons, which a scan could miss."""
     knots = coefficient.knots.get("t", np.empty(0))
     knots = knots[(knots > 0) & (knots < horizon)]
-    kept = np.any([_counts(line, horizon, 0.0, knots) for line in lines], axis=0)
+    kept = np.any([_counts(line, horizon, 0.0, knots) | _is_discontinuous(line, horizon, knots) for line in lines], 0)
     return Trace(tuple(knots[kept].tolist()), 0, bool(len(knots)))
+
+
+def _is_discontinuous(function: Function, horizon: float, knots: Array) -> Array:
+    """At each knot. However slight it is, a step that spanned it would lose an order, and converge by fits."""
+    if len(knots) <= _FEW_KINKS:
+        return np.zeros(len(knots), bool)
+    near, far = (
+        np.abs(function(np.minimum(knots + gap, horizon)) - function(np.maximum(knots - gap, 0)))
+        for gap in SAME_BREAK * horizon * np.array([0.01, 1])
+    )
+    return (near > far / 2) & (near > 1e-12 * np.abs(function(knots)))
 
 
 def _counts(function: Function, horizon: float, blur: float, kinks: Array) -> Array:

@@ -46,13 +46,13 @@ class Estimates(NamedTuple):
         import xarray as xr
 
         data = {name: (variable.dimensions, variable.values) for name, variable in self.variables.items()}
-        return xr.Dataset(data, attrs=self.attributes).set_coords(["time", "x"])
+        return xr.Dataset(data, attrs=self.attributes).set_coords(sorted(data.keys() & {"date", "time", "x"}))
 
 
 def estimate(
     problem: Problem,
     *x: ArrayLike,
-    time: float | None = None,
+    time: Any = None,
     settings: Settings | None = None,
     store: Location | None = None,
     client: "Client | None" = None,
@@ -66,7 +66,7 @@ def estimate(
     Args:
         problem: The equation. Its domain only places the faces of its boundary, which must give values.
         *x: One argument per coordinate, which broadcast together; or one number for all; or one vector of d numbers.
-        time: When. By default 0, or the horizon for a problem with `initial`.
+        time: A number, a date or a tenor. By default 0, or the horizon for a problem with `initial`.
         settings: `tolerance`, `seed`, `budget` and the settings for paths, polynomials and sampling apply.
         store: A folder or an s3:// address for the result and its surrogate. The same call resumes it.
         client: As for `solve`.
@@ -94,7 +94,7 @@ def estimate(
 def estimate_at(
     problem: Problem,
     settings: Settings,
-    time: float | None,
+    time: Any,
     points: Array,
     location: Location | None,
     overwrite: bool,
@@ -107,7 +107,7 @@ def estimate_at(
             f"problem: 'estimate' cannot take {problem.feedback}. Use 'bsde solve', whose implicit stepper does."
         )
     frame, empty = problem.frame, empty_layout(problem, settings)
-    asked = frame.answer_time if time is None else time
+    asked = frame.moment(time, "time")
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))
     with frame.wording():
         prepared = prepare_points(problem, settings, start, points.reshape(len(points), -1))
@@ -116,6 +116,9 @@ def estimate_at(
         with frame.wording():
             layout, report = full_layout(empty, start, points, list(estimate_points(prepared, runner, observer, shelf)))
         variables = {**layout.variables, "time": Variable((), (), np.array(float(asked)))}
+        variables |= (
+            {"date": Variable((), (), frame.calendar.knowing(time).dates(asked))} if frame.calendar.start else {}
+        )
         return layout._replace(variables=variables), worded_report(frame, report)
 
     if location is None:

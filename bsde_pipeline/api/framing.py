@@ -50,6 +50,9 @@ class Framed:
                 name: frame.shown(dates)[::-1].tolist() if isinstance(dates, list) else dates
                 for name, dates in attributes["breaks"].items()
             }
+        if frame.calendar.start:
+            variables["date"] = variables["time"]._replace(values=frame.calendar.dates(variables["time"].values))
+            attributes["horizon_date"] = frame.when(frame.horizon)
         self._archive.publish(Layout(layout.key, variables, attributes, frame.forward))
 
     def _position(self, index: int) -> int:

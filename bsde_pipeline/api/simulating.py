@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.solution.datasets import frame_of
 from bsde_pipeline.solution.simulation import simulate_on_grid
 from bsde_pipeline.solution.surrogate_paths import simulate_through_surrogate
@@ -34,7 +35,7 @@ def simulate(
         ds: A finished solution, or a dataset of `estimate` that has a surrogate. Paths then start at its time.
         *x: The starting point: one number per coordinate, or one for all.
         paths: How many to draw.
-        times: Increasing times to report. By default, the stored ones.
+        times: Increasing times to report, which with a `start` may be dates or tenors. By default, the stored ones.
         seed: For the paths' noise.
         problem: The law of X; by default that of the solution. It is needed if that used Python functions, which a
             dataset cannot hold. With another drift, paths follow that one, as for exposures in the real-world measure.
@@ -52,7 +53,7 @@ def simulate(
     frame = frame_of(ds)
     if problem is not None and problem.frame.forward != frame.forward:
         raise InputError(f"problem: it has {problem.frame.condition}, but the solution is one for {frame.condition}.")
-    asked = None if times is None else _times(times)
+    asked = None if times is None else _times(frame.years(times, "times"))
     stops = None if asked is None else np.sort(frame.solver_times(asked, "times", SLACK))
     if ds.attrs.get("kind") == KIND:
         started = ds.assign_coords(time=frame.flipped(ds["time"].values)) if "time" in ds.coords else ds
@@ -60,8 +61,14 @@ def simulate(
             found = simulate_through_surrogate(started, x, paths, stops, seed, problem)
     else:
         found = simulate_on_grid(ds, x, paths, stops, seed, problem)
-    if not frame.forward:
+    found = _forwards(found, frame, asked) if frame.forward else found
+    if frame.calendar.start is None:
         return found
+    calendar = frame.calendar.knowing([ds.attrs.get("horizon_date"), times])
+    return found.assign_coords(date=("time", calendar.dates(found["time"].values)))
+
+
+def _forwards(found: "xr.Dataset", frame: Frame, asked: Array | None) -> "xr.Dataset":
     found = found.isel(time=slice(None, None, -1))
     found = (
         found.assign(stop_time=("path", frame.flipped(found["stop_time"].values))) if "stop_time" in found else found
@@ -69,8 +76,7 @@ def simulate(
     return found.assign_coords(time=frame.flipped(found["time"].values) if asked is None else asked)
 
 
-def _times(given: ArrayLike) -> Array:
-    times = np.asarray(given)
-    if times.dtype.kind not in "fiu" or times.ndim != 1 or not len(times) or not (times[1:] > times[:-1]).all():
-        raise InputError("times: give a list of increasing numbers.")
-    return times.astype(float)
+def _times(times: Array) -> Array:
+    if times.ndim != 1 or not len(times) or not (times[1:] > times[:-1]).all():
+        raise InputError("times: give a list of increasing numbers, dates or tenors.")
+    return times

@@ -111,7 +111,9 @@ app.command()(estimate)
 def plot(
     store: StorePath,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A .png, .svg or .pdf file.")],
-    time: Annotated[float | None, typer.Option(metavar="T", help="The time; by default the last one solved.")] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="T", help="A number, a date or a tenor; by default the last one solved.")
+    ] = None,
 ) -> None:
     """Draw a solution, its Z and, if the problem has an exact solution, its error."""
     require("matplotlib", "plot", "'bsde plot'")

@@ -59,21 +59,24 @@ def estimate(
 
 def print_estimates(found: "Estimates", style: str = "text") -> None:
     from bsde_pipeline.cli import tables
+    from bsde_pipeline.problem.dates.spelling import as_text
 
     rows, names = list(_rows(found)), found.attributes["problem"].get("coordinates", ())
+    if "date" in found.variables:
+        rows = tables.dated(rows, str(as_text(found.variables["date"].values)))
     if style == "json":
         tables.print_rows(rows, style)
     elif style == "csv":
         tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style, names)
     else:
         for row in rows:
-            tables.print_rows([{name: row[name] for name in _CSV[:5] if name in row}], style, names)
+            tables.print_rows([{name: row[name] for name in _CSV[:-2] if name in row}], style, names)
             for label, text in _details(row):
                 print(printable(f"  {label:<12} {text}"))
     tables.warn(found.attributes["report"]["warnings"])
 
 
-_CSV = ("time", "x", "unknown", "u", "error", "z", "z_stderr")
+_CSV = ("time", "date", "x", "unknown", "u", "error", "z", "z_stderr")
 
 
 def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
@@ -89,7 +92,7 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
     columns = {
         name: np.reshape(np.asarray(variable.values), (1 if name == "x" else unknowns, -1, len(points) // unknowns))
         for name, variable in found.variables.items()
-        if name not in ("time", "surrogate", "unknown")
+        if name not in ("time", "date", "surrogate", "unknown")
     }
     for index, facts in enumerate(points):
         own = {name: values[index % len(values), :, index // unknowns] for name, values in columns.items()}

@@ -37,7 +37,8 @@ At = Annotated[
     typer.Option(metavar="X", help="A point, as in 100,0.04 or S=100,v=0.04, or one number for all. May repeat."),
 ]
 Time = Annotated[
-    float | None, typer.Option(metavar="T", help="By default 0, or the horizon for a problem with initial.")
+    str | None,
+    typer.Option(metavar="T", help="A number, a date or a tenor. By default 0, or with initial the horizon."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]

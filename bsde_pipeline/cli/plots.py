@@ -63,7 +63,7 @@ class _View:
         return x
 
 
-def draw(store: str, output: Path, time: float | None) -> None:
+def draw(store: str, output: Path, time: float | str | None) -> None:
     ds = open_dataset(store)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
         figure = (figure_of if "grid" in ds.attrs else figure_of_points)(ds, Path(store).name, time)
@@ -74,16 +74,16 @@ def draw(store: str, output: Path, time: float | None) -> None:
             figure.savefig(draft, format=kind, dpi=100)
 
 
-def figure_of(ds: Any, name: str, time: float | None) -> Figure:
+def figure_of(ds: Any, name: str, time: float | str | None) -> Figure:
     """A system has a row for each of its first unknowns."""
     frame, parts = frame_of(ds), list(unknowns_of(ds).items())[:_MOST_ROWS]
     facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface_of(parts[0][1]).times))
     if done < 2:
         raise InputError(f"store: {name} has no finished step to draw yet.")
     times = np.sort(ds["time"].values, axis=None)[:: -1 if frame.forward else 1][-done:]
-    time, domain = times[0] if time is None else time, np.array(facts["domain"])
+    shown, domain = times[0] if time is None else frame.moment(time, "--time"), np.array(facts["domain"])
     views = [
-        _View(own, times, time, domain, stored_exact(facts, number_of(own)), frame, label or "u")
+        _View(own, times, shown, domain, stored_exact(facts, number_of(own)), frame, label or "u")
         for label, own in parts
     ]
     plane, layout = len(domain) == 2, _line if len(domain) == 1 else _slices
@@ -111,6 +111,7 @@ def figure_of(ds: Any, name: str, time: float | None) -> Figure:
         ds.sizes.get("unknown", 1) > _MOST_ROWS and bool(frame.unknowns)
     )
     state = "" if ds.attrs["status"] == "complete" else f" ({ds.attrs['status']})"
+    state += f", on {frame.calendar.knowing(time).label(shown)}" if frame.calendar.start else ""
     figure.suptitle(f"{name}{state}\n{'     '.join(shorten(formula, 60) for formula in formulas)}")
     return figure
 

@@ -14,6 +14,7 @@ from bsde_pipeline.cli.tables import against_exact, warn
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
 from bsde_pipeline.problem import Problem, backward
+from bsde_pipeline.problem.dates.spelling import is_date
 from bsde_pipeline.problem.equation import CONDITIONS, TERMS
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.settings import Settings, has_tolerance
@@ -125,7 +126,8 @@ def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
 def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], detailed: bool) -> Lines:
     settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
     frame, times = Frame.of(facts), settings["steps"] * settings["substeps"] + 1
-    at = f"({frame.answer_time:g}, {', '.join(frame.names) or 'x'})"
+    frame = frame._replace(calendar=frame.calendar.knowing(attributes.get("horizon_date")))
+    at = f"({frame.when(frame.answer_time)}, {', '.join(frame.names) or 'x'})"
     yield "store", store
     yield "status", f"{attributes['status']}, {attributes.get('times_done', 0)} of {times} times done"
     yield "problem", f"{_outline(facts['dimension'], frame)}, domain {_box(facts['domain'])}"
@@ -166,7 +168,11 @@ def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], 
 def _outline(dimension: int, frame: Frame) -> str:
     names = f" ({shorten(', '.join(frame.names))})" if frame.names else ""
     unknowns = f", unknowns {shorten(', '.join(frame.unknowns))}" if frame.unknowns else ""
-    return f"dimension {dimension}{names}, horizon {frame.horizon:g}{', forward in time' * frame.forward}{unknowns}"
+    dates = f" ({frame.when(0)} to {frame.when(frame.horizon)}, {frame.calendar.day_count})" * bool(
+        frame.calendar.start
+    )
+    forward = ", forward in time" * frame.forward
+    return f"dimension {dimension}{names}, horizon {frame.horizon:g}{dates}{forward}{unknowns}"
 
 
 def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
@@ -185,7 +191,7 @@ def _size(value: float | None) -> str:
 
 
 def print_check(problem: Problem, settings: Settings) -> None:
-    problem, frame = backward(problem), problem.frame
+    problem, frame, schedules = backward(problem), problem.frame, _schedule_lines(problem)
     with np.errstate(all="ignore"), frame.wording():
         lines = [("problem", _outline(problem.dimension, frame))]
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
@@ -193,8 +199,19 @@ def print_check(problem: Problem, settings: Settings) -> None:
         else:
             lines += _grid_lines(choose(problem, settings))
         _print((label, frame.worded(text)) for label, text in [*lines, *_exact_lines(problem)])
+    _print(schedules)
     for name, table in problem.tables.items():
         _print(_table_lines(name, table))
+
+
+def _schedule_lines(problem: Problem) -> Lines:
+    """The dates that each table of events came to."""
+    dates: dict[str, list[str]] = {}
+    for event in problem.equations[0].events if problem.frame.calendar.start else ():
+        amount = "" if event.amount is None else f" ({event.amount:g})"
+        dates.setdefault(event.name, []).append(problem.frame.when(event.time) + amount)
+    for name, own in sorted(dates.items()):
+        yield name, f"{len(own):,} date(s): {', '.join(own if len(own) <= 8 else [*own[:4], '...', *own[-2:]])}"
 
 
 def _table_lines(name: str, table: Table) -> Lines:
@@ -204,13 +221,19 @@ def _table_lines(name: str, table: Table) -> Lines:
     for number, (knots, column) in enumerate(zip(table.axes, reading.columns, strict=False), 1):
         yield f"  argument {number}", f"{len(knots):,} knot(s) {_column(knots, column)}"
     yield "  values", f"{table.values.size:,} {_column(table.values, reading.columns[-1])}"
+    if table.interpolation:
+        yield "  between", ", ".join(table.interpolation)
     if reading.dropped:
         yield "  dropped", ", ".join(reading.dropped)
 
 
 def _column(numbers: Array, column: Column) -> str:
     heading = f"headed '{shorten(column.heading, 40)}'" if column.heading else "with no heading"
-    scaled = ", tenors read as years" * column.tenors + ", cells with % divided by 100" * column.percent_signs
+    dates = sorted(text for _, text in column.written if is_date(text))
+    scaled = (
+        f", dates from {dates[0]} to {dates[-1]} read as years" if dates else ", tenors read as years" * column.tenors
+    )
+    scaled += ", cells with % divided by 100" * column.percent_signs
     return f"from {numbers.min():.6g} to {numbers.max():.6g}, {heading}{scaled}"
 
 

@@ -72,6 +72,11 @@ def row(time: float, x: Array, u: float, error: float = math.nan, unknown: str =
     return {"time": time, "x": x.tolist(), **named, "u": float(u) if math.isfinite(u) else None, **known}
 
 
+def dated(rows: Iterable[Row], date: str) -> list[Row]:
+    """With the date beside each one's time."""
+    return [{"time": record["time"], "date": date, **record} for record in rows]
+
+
 def against_exact(true_error: float | None, bar: float | None, size: float) -> list[str]:
     """A warning if the given exact solution lies far outside the error bar of values of this size."""
     if true_error is None or bar is None or not true_error > _FAR_OUTSIDE * bar + _EXACT_TO * size:
@@ -102,7 +107,8 @@ def print_rows(rows: Sequence[Row], style: str, names: Sequence[str] = ()) -> No
             error = f" ± {record['error']:.2g}" if "error" in record else ""
             z = f", z = [{listed(record['z'])}]" if "z" in record else ""
             point = listed(record["x"], names) if names else f"[{listed(record['x'])}]"
-            print(f"{record.get('unknown', 'u')}({record['time']:g}, {point}) = {value}{error}{z}")
+            when = record.get("date", f"{record['time']:g}")
+            print(f"{record.get('unknown', 'u')}({when}, {point}) = {value}{error}{z}")
 
 
 def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:

@@ -19,19 +19,19 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def print_values(
-    store: str, at: Sequence[str], time: float | None, with_z: bool, with_greeks: bool, style: str
-) -> None:
+def print_values(store: str, at: Sequence[str], when: str | None, with_z: bool, with_greeks: bool, style: str) -> None:
     ds, _ = grid_of(open_dataset(store))
     frame, facts, report = frame_of(ds), ds.attrs["problem"], ds.attrs.get("report", {})
     time, points = (
-        frame.answer_time if time is None else time,
+        frame.moment(when, "--time"),
         tables.parse_points(at, frame.dimensions(facts["dimension"])),
     )
     asked = ["z"] * with_z + [*GREEKS] * with_greeks
     inside = within(np.array(facts["domain"]), points)
     by_unknown = [_rows(own, name, time, points, asked) for name, own in unknowns_of(ds).items()]
     rows = [row for at_point in zip(*by_unknown, strict=True) for row in at_point]
+    if frame.calendar.start:
+        rows = tables.dated(rows, frame.calendar.knowing(when or ds.attrs.get("horizon_date")).label(time))
     tables.warn(report.get("warnings", []))
     if not report:
         tables.warn(["This run is not finished, so these values may come from a first, coarse pass."])

@@ -1,27 +1,19 @@
 """Dated events and boundary conditions, as users write them."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten, suggest
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision
 from bsde_pipeline.problem.reader import Coefficient, Reader
+from bsde_pipeline.problem.schedules import MAX_DATES, SAME_DATE, SCHEDULE_KEYS, read_schedule
 
 DIRICHLET, NEUMANN, PERIODIC = "value", "derivative", "periodic"
 SIDES = ("low", "high")
 
-MAX_DATES = 20_000
-_SAME_TIME = 1e-11
-"""As a share of the horizon. Dates this close differ only in how they were rounded, as 0.1 + 0.2 and 0.3 do."""
-_PLAIN_DENOMINATOR = 100_000
-_NEAR_DATE, _NEAR_HORIZON = 0.25, 0.005
-"""Of a decimal period, and of the horizon: a last date this close was meant to be on it, as 24·0.083 is on 2."""
 _FACE_FORMS = 'Write { value = ... }, { derivative = ... }, "periodic" or "open".'
 
 
@@ -34,6 +26,8 @@ class Event(NamedTuple):
     name: str
     decision: Decision | None = None
     """The controls that its state and value take, which are then chosen at each point."""
+    amount: float | None = None
+    """What `amount` is at this date. The state and the value know it already."""
 
 
 class Face(NamedTuple):
@@ -68,66 +62,26 @@ def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
         keys = read_keys(
             name,
             table,
-            ("times", "every", "state", "value", "controls", *SPELLINGS),
+            (*SCHEDULE_KEYS, "state", "value", "controls", *SPELLINGS),
             "Give times, and a state or a value.",
         )
         if not keys.keys() & {"state", "value"}:
             raise InputError(f'{name}: it changes nothing. Add a state or a value, as in value = "max(y, 100 - x)".')
-        decision, own = read_decision(reader, f"{name}.", keys)
+        own, keys, amounts = read_schedule(reader, name, keys)
+        decision, own = read_decision(own, f"{name}.", keys)
         state = own.optional(f"{name}.state", keys.get("state"), ("t", "x", "c"), rank=1)
         value = own.optional(f"{name}.value", keys.get("value"), ("t", "x", "y", "c"))
         decision = decision and decision.used_by(state, value)
-        events += [Event(time, state, value, name, decision) for time in _dates(reader, name, keys)]
+        events += [Event(time, state, value, name, decision, amount) for time, amount in amounts]
     if len(events) > MAX_DATES:
         raise InputError(f"events: there are {len(events):,} dates, and the limit is {MAX_DATES:,}.")
     ends = np.array([0.0, reader.horizon])
     times = np.unique([*ends, *(event.time for event in events)])
-    firsts = times[np.diff(times, prepend=-np.inf) > _SAME_TIME * reader.horizon]
+    firsts = times[np.diff(times, prepend=-np.inf) > SAME_DATE * reader.horizon]
     merged = np.append(firsts[:-1], reader.horizon)
     places = np.searchsorted(firsts, [event.time for event in events], side="right") - 1
     dated = (event._replace(time=float(merged[place])) for event, place in zip(events, places, strict=True))
     return tuple(sorted(dated, key=lambda event: event.time))
-
-
-def _dates(reader: Reader, name: str, keys: Mapping[str, Any]) -> Array:
-    horizon, slack = reader.horizon, _SAME_TIME * reader.horizon
-    if ("times" in keys) == ("every" in keys):
-        raise InputError(f'{name}: give its dates once, as times = [0.5, 1] or as every = "1/12".')
-    if "every" in keys:
-        period = reader.number(f"{name}.every", keys["every"])
-        if not horizon / MAX_DATES <= period <= horizon + slack:
-            raise InputError(f"{name}.every: give a period from {horizon / MAX_DATES:g} to the horizon, {horizon:g}.")
-        return _multiples(reader, name, period)
-    if isinstance(keys["times"], list | tuple | np.ndarray) and not len(keys["times"]):
-        return np.empty(0)
-    times = np.sort(reader.constant(f"{name}.times", keys["times"]), axis=None)
-    for late in times[(times < -slack) | (times > horizon + slack)]:
-        raise InputError(
-            f"{name}.times: {late:g} is outside the horizon. Give times in [0, {horizon:g}], in the horizon's unit, "
-            "or change the horizon."
-        )
-    for twice in times[1:][np.diff(times) <= slack]:
-        raise InputError(f"{name}.times: {twice:g} stands twice. Remove one, or write two events to apply it twice.")
-    return np.clip(times, 0, horizon)
-
-
-def _multiples(reader: Reader, name: str, period: float) -> Array:
-    """A period that is a plain fraction gives each date as a user would write it: 5/12, and not 5*(1/12)."""
-    horizon, slack = reader.horizon, _SAME_TIME * reader.horizon
-    count, plain = round(horizon / period), Fraction(period).limit_denominator(_PLAIN_DENOMINATOR)
-    near = slack < abs(count * period - horizon) <= min(_NEAR_DATE * period, _NEAR_HORIZON * horizon)
-    if near and float(f"{period:.8g}") == period:
-        fate = (
-            "lies beyond the horizon and is left out" if count * period > horizon else "falls just short of the horizon"
-        )
-        reader.warn(
-            f"{name}.every: date {count}, at {count * period:.8g}, {fate}. If {period:g} is a rounded fraction, write "
-            f'it in full, as in every = "T/{count}". Otherwise list the dates under times.'
-        )
-    steps = np.arange(1, math.floor((horizon + slack) / period) + 1)
-    return np.minimum(
-        steps * plain.numerator / plain.denominator if float(plain) == period else steps * period, horizon
-    )
 
 
 def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:

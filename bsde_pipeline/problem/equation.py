@@ -1,6 +1,7 @@
 """The equation to solve."""
 
 import copy
+import datetime
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,7 @@ from bsde_pipeline.errors import InputError, InputWarning, suggest
 from bsde_pipeline.problem.conditions import read_boundary, read_events
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision, require_used
 from bsde_pipeline.problem.correlation import Correlation
+from bsde_pipeline.problem.dates.calendar import Calendar, in_text, values_in_text
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.knots import Knots, merged
 from bsde_pipeline.problem.frame import SAME_TIME, nearest
@@ -28,6 +30,7 @@ Definition = float | str | Sequence[Any] | Array | Callable[..., Any] | Mapping[
 
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
 FRAME = ("initial", "coordinates", "unknowns")
+CALENDAR = ("start", "day_count")
 CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
 TERMS = ("jumps", "controls", *SPELLINGS)
 _DIFFUSIVITIES = ("D", "Du", "D_u", "diffusivity", "kappa", "κ", "nu", "ν")
@@ -43,7 +46,9 @@ class Problem:
     A coefficient is a number, a formula, a list of those, or a NumPy function in which x has shape (d, n).
 
     Args:
-        horizon: T.
+        horizon: T. With a `start`, it may be a date or a tenor such as "2Y", as may every other time.
+        start: The date of time 0: ISO text, or an object of datetime, NumPy or pandas.
+        day_count: How dates become years: "ACT/365", the default, "ACT/360" or "30/360".
         diffusion: σ(t, x), as one number for all coordinates, a diagonal or a d by d matrix.
         driver: f(t, x, y). A formula may use z = σᵀ∇u and grad = ∇u. A function with a fourth argument gets z, of
             shape (d, n), or ∇u if that argument is named `grad`.
@@ -68,12 +73,15 @@ class Problem:
         upper_obstacle: u stays at or below this one.
         events: Dictionaries with `times` or `every`, a `state` (t, x) that X jumps to, and a `value` (t, x, y) that u
             has just before, where y is u just after. With `initial`, "before" and "after" change places.
+            `every` takes `from` and `until`. `amounts` has one number for each date, which formulas get as `amount`,
+            and functions by a parameter of that name.
         boundary: Conditions on faces of the domain, such as {"x0_low": {"value": 0}, "x0_high": {"derivative": 0},
             "x1": "periodic"}. The key "all" names every other face.
         exact: A known solution u(t, x). Only error reports read it.
         parameters: Named numbers, lists and formulas for the formulas to use.
         tables: Named data that formulas call, as in vol(t, x): an `xarray.DataArray`, the path of a CSV file, or a
-            tuple (knots, ..., values). Interpolation is multilinear, and flat beyond the ends.
+            tuple (knots, ..., values). Interpolation is multilinear, and flat beyond the ends. For another, give
+            {"file": any of those, "interpolation": "step", "log-linear" or "cubic"}.
     """
 
     _checks_parameters = True
@@ -81,7 +89,7 @@ class Problem:
     def __init__(
         self,
         *,
-        horizon: float | str | None = None,
+        horizon: float | str | datetime.date | np.datetime64 | None = None,
         diffusion: Definition | None = None,
         driver: Definition | None = None,
         terminal: Definition | None = None,
@@ -103,10 +111,12 @@ class Problem:
         controls: Mapping[str, Any] | None = None,
         optimise: str | Mapping[str, str] | None = None,
         optimize: str | Mapping[str, str] | None = None,
+        start: str | datetime.date | np.datetime64 | None = None,
+        day_count: str | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
-            mend = suggest(key, (*FIELDS, *FRAME, *CONDITIONS, *TERMS[:-1], "parameters", "tables"))
+            mend = suggest(key, (*FIELDS, *FRAME, *CALENDAR, *CONDITIONS, *TERMS[:-1], "parameters", "tables"))
             if key in Settings.model_fields:
                 mend = "It is a setting: put it under [solver], or in bp.Settings."
             raise InputError(f"problem: unknown key '{key}'. {mend}")
@@ -118,6 +128,8 @@ class Problem:
             strict=True,
         )
         self._given = {field: value for field, value in given if value is not None}
+        dated = {key: value for key, value in zip(CALENDAR, (start, day_count), strict=True) if value is not None}
+        self._given = in_text(self._given | dated)
         for field, example in _EXAMPLES.items():
             if field not in self._given:
                 raise InputError(f"{field}: this is missing from the problem. Add it, as in {field} = {example}.")
@@ -128,8 +140,9 @@ class Problem:
             )
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters: give a table of names and values.")
-        self._parameters = dict(parameters or {})
-        self.tables = {} if tables is None else read_tables(tables, (self._given, self._parameters))
+        self._parameters = values_in_text(parameters or {})
+        calendar = Calendar.of(self._given, self._parameters)
+        self.tables = {} if tables is None else read_tables(tables, (self._given, self._parameters), calendar)
 
         self._reversed, self._own = False, 0
         reader = self._reader()
@@ -290,7 +303,8 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
-        tables = {**self.tables, **read_tables(changes.pop("tables", {}), (self._given | changes, parameters))}
+        new, given = changes.pop("tables", {}), in_text(self._given | changes)
+        tables = {**self.tables, **read_tables(new, (given, parameters), Calendar.of(given, parameters))}
         kept = {**self._given, self.frame.condition: None} if changes.keys() & {"terminal", "initial"} else self._given
         return Problem(**{**kept, **changes}, parameters=parameters, tables=tables)
 

@@ -43,13 +43,20 @@ def load(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> tuple[P
     if "tables" in tables["problem"]:
         raise InputError("problem: unknown key 'tables'. Data files go in a [tables] table of their own.")
     files = {
-        name: beside(Path(path).parent, name, written, trusted=("tables", name) in typed)
+        name: _source(Path(path).parent, name, written, bool({("tables", name), ("tables", name, "file")} & {*typed}))
         for name, written in tables.get("tables", {}).items()
     }
     problem = Problem(**tables["problem"], parameters=tables.get("parameters"), tables=files)
     settings = Settings(**tables.get("solver", {}))
     of_each_unknown(settings, problem.unknowns)
     return problem, settings
+
+
+def _source(folder: Path, name: str, written: Any, trusted: bool) -> Any:
+    if isinstance(written, dict):
+        keys = {key.strip().lower(): value for key, value in written.items()}
+        return keys | ({"file": beside(folder, name, keys["file"], trusted)} if "file" in keys else {})
+    return beside(folder, name, written, trusted)
 
 
 def _parse(text: str, path: object) -> dict[str, Any]:
@@ -74,6 +81,10 @@ def _parse(text: str, path: object) -> dict[str, Any]:
 def _mend(line: str, error: Exception) -> str:
     if "overwrite" in str(error) or "twice" in str(error):
         return "Each key and each table may stand only once."
+    if re.search(r"\d[-/.]\d\d?[-/.]\d", line):
+        return "Write a date that the calendar has, with the year first and two digits for month and day: 2026-01-31."
+    if re.search(r"[=,\[]\s*\d+[DWMYdwmy]\b", line):
+        return 'Put a tenor in quotes, as in "3M".'
     if re.search(r"=\s*[-+]?\d+,\d", line):
         return "Write decimals with a point, not a comma, and no thousands separator."
     if re.search(r"[=,\[]\s*[-+]?\.\d|\d\.\s*($|[,\]])", line):
@@ -98,12 +109,16 @@ def _override(tables: dict[str, Any], override: str) -> tuple[str, ...]:
     """Apply it, and give the key that it set."""
     key, equals, text = (part.strip() for part in plain_signs(override).partition("="))
     *path, last = (part.strip() for part in key.split("."))
-    path = [part.lower() for part in path]
+    names, path = path, [part.lower() for part in path]
     if not equals or not path or path[0] not in _TABLES:
         raise InputError(
             f"--set {shorten(override)}: write TABLE.KEY=VALUE, where TABLE is problem, parameters, tables or solver, "
             "as in solver.steps=20."
         )
+    if len(path) == 2 and path[0] == "tables" and isinstance(files := tables.setdefault("tables", {}), dict):
+        path[1] = _own_name("tables", normal_name(names[1]), tables, text)
+        if isinstance(files.get(path[1]), str):
+            files[path[1]] = {"file": files[path[1]]}
     table = tables
     for part in path:
         table = table.setdefault(part, {})
@@ -115,7 +130,8 @@ def _override(tables: dict[str, Any], override: str) -> tuple[str, ...]:
         value = text
     name = _own_name(path[0], normal_name(last), tables, text) if path in (["parameters"], ["tables"]) else last.lower()
     name = next((key for key in table if key.lower() == name), last) if path[-1] == "controls" else name
-    table[name] = value
+    keeps_options = path == ["tables"] and isinstance(table.get(name), dict) and isinstance(value, str)
+    table[name] = table[name] | {"file": value} if keeps_options else value
     return *path, name
 
 

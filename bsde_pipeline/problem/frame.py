@@ -14,6 +14,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, RunError
+from bsde_pipeline.problem.dates.calendar import Calendar
 
 Times = TypeVar("Times", float, Array)
 
@@ -36,6 +37,7 @@ class Frame(NamedTuple):
     """Of events, in increasing order of the user's time."""
     unknowns: tuple[str, ...] = ()
     """The names of a system's."""
+    calendar: Calendar = Calendar()
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Frame":
@@ -46,6 +48,7 @@ class Frame(NamedTuple):
             tuple(facts.get("coordinates", ())),
             (),
             tuple(facts.get("unknowns", ())),
+            Calendar.of(facts),
         )
 
     @property
@@ -57,6 +60,22 @@ class Frame(NamedTuple):
     def condition(self) -> str:
         """The key that holds g."""
         return "initial" if self.forward else "terminal"
+
+    def years(self, value: Any, field: str = "t") -> Array:
+        """The user's times from numbers, dates, tenors or durations, as text or objects, alone or in arrays."""
+        return self.calendar.years(field, value)
+
+    def moment(self, value: Any, field: str) -> float:
+        """One such time, which by default is the answer's."""
+        years = self.years(self.answer_time if value is None else value, field)
+        if years.size != 1:
+            raise InputError(f"{field}: give one time, not {years.size}.")
+        return years.item()
+
+    def when(self, t: float) -> str:
+        """A user's time as messages give it: a date, if the problem has a start and that is a date of its life."""
+        is_dated = self.calendar.start is not None and 0 <= t <= self.calendar.longest
+        return self.calendar.label(t) if is_dated else f"{t:g}"
 
     def flipped(self, t: Times) -> Times:
         """The solvers' time from the user's, or the user's from the solvers'."""
@@ -75,7 +94,10 @@ class Frame(NamedTuple):
     def solver_times(self, t: Array, field: str = "t", slack: float = 0.0) -> Array:
         """From times that a user asks for, which may miss the horizon by the share `slack` of it."""
         for late in t[~((t >= -slack * self.horizon) & (t <= (1 + slack) * self.horizon))]:
-            raise InputError(f"{field}: {late:g} is outside the horizon. Give a time in [0, {self.horizon:g}].")
+            dates = f", from {self.when(0)} to {self.when(self.horizon)}" if self.calendar.start else ""
+            raise InputError(
+                f"{field}: {self.when(late)} is outside the horizon. Give a time in [0, {self.horizon:g}]{dates}."
+            )
         return self.flipped(self._on_dates(t))
 
     def dimensions(self, count: int) -> list[str]:

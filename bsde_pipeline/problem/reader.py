@@ -9,9 +9,12 @@ import numpy as np
 from bsde_pipeline.arrays import Array, Time, fixed_generator
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem.coordinates import read_coordinates
+from bsde_pipeline.problem.dates.amounts import Amounts
+from bsde_pipeline.problem.dates.calendar import LAST_YEAR, Calendar
 from bsde_pipeline.problem.formulas.expression import Formula, constant, describe, single
 from bsde_pipeline.problem.formulas.knots import Knots
 from bsde_pipeline.problem.formulas.parser import Scope
+from bsde_pipeline.problem.formulas.tokens import normal_name
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.functions import Extras, UserFunction
 from bsde_pipeline.problem.tables.doubts import Ranges, argument_doubts
@@ -48,7 +51,11 @@ class Reader:
     """Reads the dimension, the horizon and the domain first, since every other formula may use them."""
 
     def __init__(self, parameters: Mapping[str, Any], tables: Mapping[str, Table], given: Mapping[str, Any]) -> None:
-        self._scope = scope = Scope(parameters, tables)
+        calendar = Calendar.of(given, parameters)
+        self.parameters = {normal_name(str(name)): value for name, value in parameters.items()}
+        """As they were written, with their dates and tenors."""
+        in_years = {name: calendar.resolved(f"parameters.{name}", value) for name, value in parameters.items()}
+        self._scope = scope = Scope(in_years, tables)
         self._clock: Callable[[Array], Array] | None = None
         names = (
             read_coordinates(given["coordinates"], {*scope.parameters, *tables}, "unknowns" in given)
@@ -58,7 +65,11 @@ class Reader:
         dimension, horizon, domain = given.get("dimension", len(names) or None), given["horizon"], given.get("domain")
         if dimension is not None:
             scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))
-        self.horizon = self.number("horizon", horizon)
+        self.horizon = self.number("horizon", calendar.resolved("horizon", horizon))
+        if calendar.start and self.horizon > calendar.longest:
+            raise InputError(f"horizon: with a start, a number counts years, and these end after {LAST_YEAR}.")
+        if calendar.start and "date" in map(str.lower, names):
+            raise InputError("coordinates: with a start, results use the name 'date' already. Choose another name.")
         if self.horizon <= 0:
             raise InputError(f"horizon: it must be positive, not {self.horizon:g}.")
         scope.names["T"] = constant(self.horizon)
@@ -73,11 +84,12 @@ class Reader:
             )
         taken = {*names, *scope.parameters, *tables}
         unknowns = read_unknowns(given["unknowns"], taken) if "unknowns" in given else ()
-        self.frame = Frame(self.horizon, "initial" in given, names, (), unknowns)
+        self.frame = Frame(self.horizon, "initial" in given, names, (), unknowns, calendar)
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension, self.frame)
         self._own, self._marks = 0, (0, False)
         self._reversal: Frame | None = None
         self._controls: Mapping[str, str] = {}
+        self._amounts: Amounts | None = None
         self._renew_scope()
 
     def _renew_scope(self) -> None:
@@ -90,6 +102,8 @@ class Reader:
         scope.define_controls(self._controls)
         if self._reversal is not None:
             scope.reverse_time(self._reversal)
+        if self._amounts is not None:
+            scope.names["amount"] = self._amounts.node(scope.names["t"])
         self._scope = scope
 
     def _with(self, **changes: Any) -> Self:
@@ -109,6 +123,10 @@ class Reader:
         """A reader for which J is the mark of a jump."""
         return self._with(_marks=(count, listed))
 
+    def with_amounts(self, amounts: Amounts) -> Self:
+        """A reader for which `amount` is that of an event's date."""
+        return self._with(_amounts=amounts)
+
     def with_controls(self, keys: Mapping[str, str]) -> Self:
         """A reader that knows some controls by their names."""
         return self._with(_controls=keys)
@@ -117,6 +135,7 @@ class Reader:
         """For controls, which are arrays of the dataset as coordinates are."""
         scope, frame = self._scope, self.frame
         taken = {*scope.parameters, *scope.tables, *frame.unknowns, "x"}
+        taken |= {name for name, has in (("date", frame.calendar.start), ("amount", self._amounts)) if has}
         return read_coordinates(names, taken, bool(frame.unknowns), field, frame.dimensions(self.dimension))
 
     def reversed(self, dates: tuple[float, ...] = ()) -> Self:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ _RIPPLE = 1e-4
 """As a share of u. A point further than this from an obstacle has not met it, though the nearest stored time has."""
 
 
-def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u", unknown: str | None = None) -> Array:
+def evaluate(ds: "xr.Dataset", t: Any, *x: ArrayLike, variable: str = "u", unknown: str | None = None) -> Array:
     """The solution or its derivatives at any time and place, through the run's own interpolant.
 
     Between stored times it is interpolated by a cubic, which never spans an event, or a break of a
@@ -43,7 +43,7 @@ def evaluate(ds: "xr.Dataset", t: ArrayLike, *x: ArrayLike, variable: str = "u",
 
     Args:
         ds: A solution, from `solve`, `open_solution` or `xarray.open_zarr`.
-        t: Times.
+        t: Times. If the problem has a `start`, they may be dates or tenors.
         *x: One argument per coordinate. All of them and `t` broadcast together.
         variable: "u", "gradient", "hessian", "time_derivative", "z", a control's name or another variable of the
             dataset. Each of the first four has an estimate of its error, as in "u_error", which is NaN where there is
@@ -65,6 +65,7 @@ def _evaluate(ds: "xr.Dataset", t: ArrayLike, x: tuple[ArrayLike, ...], variable
         raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, known)}")
     if len(x) != len(box):
         raise InputError(f"x: this solution has {len(box)} coordinate(s), so give one argument each, not {len(x)}.")
+    t = frame.years(t)
     try:
         asked, *coordinates = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in (t, *x)))
     except (TypeError, ValueError) as error:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsde_pipeline.errors import InputError, printable
+from bsde_pipeline.problem.dates.spelling import as_text
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.storage import netcdf
 from bsde_pipeline.storage.files import whole_file
@@ -60,7 +61,7 @@ def _has_gaps(part: "xr.DataArray") -> bool:
 def _write_csv(ds: "xr.Dataset", path: Path) -> None:
     if "surrogate" in ds.data_vars:  # Its coefficients belong to no row.
         ds = ds.drop_vars("surrogate")
-    ds = ds.set_coords([name for name in ("time", "x") if name in ds.data_vars])
+    ds = ds.set_coords([name for name in ("time", "date", "x") if name in ds.data_vars])
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if ds.sizes.get("time") else [ds]
@@ -81,12 +82,14 @@ def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
     sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] != "time", item[0] != "unknown")))
     counted = [name for name in sizes if not any(coordinate.dims == (name,) for coordinate in ds.coords.values())]
     axes = ds.attrs.get("problem", {}).get("coordinates", [])
-    rank = {name: index for index, name in enumerate(["time", "unknown", *axes])}
+    rank = {name: index for index, name in enumerate(["time", "date", "unknown", *axes])}
     coordinates = sorted(ds.coords, key=lambda name: (rank.get(name, len(rank)), len(str(name)), str(name)))
     data = sorted(ds.data_vars, key=lambda name: (name != "u", name != "error", name != "z", str(name)))
     flags = [name for name in coordinates if ds[name].dtype == bool]
     for name in dict.fromkeys([*counted, *(name for name in coordinates if name not in flags), *data, *flags]):
         variable = ds[name].variable
+        if variable.dtype.kind == "M":
+            variable = variable.copy(data=np.array(as_text(variable.values)))
         if "component" not in variable.dims:
             yield str(name), variable.set_dims(sizes).values.ravel().tolist()
         elif name != "component":

@@ -56,6 +56,8 @@ def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[s
     facts |= {"unknowns": list(problem.unknowns)} if problem.unknowns else {}
     controls = sorted({control.name for decision in problem.decisions for control in decision.controls})
     facts |= {"controls": controls} if controls else {}
+    if frame.calendar.start:
+        facts |= {"start": frame.calendar.start.isoformat(), "day_count": frame.calendar.day_count}
     for name, equation in zip(problem.unknowns or [""], problem.equations, strict=True):
         facts |= {f"{key}.{name}".rstrip("."): value for key, value in _equation(equation, mark).items()}
     tables = {name: constant(pack(table.axes, table.values)).digest for name, table in problem.tables.items()}
@@ -74,6 +76,8 @@ def _equation(problem: Problem, mark: Fingerprints) -> dict[str, Any]:
         facts[frame.condition if name == "terminal" else name] = mark(coefficient, marks.get(name.partition(".")[0], 0))
     for event in problem.events:
         facts.setdefault(f"{event.name}.times", []).append(float(frame.shown(event.time)))
+        if event.amount is not None:
+            facts.setdefault(f"{event.name}.amounts", []).append(event.amount)
     for decision in problem.decisions:
         facts |= {
             control.field: [decision.sense, control.key, *control.values.tolist()] for control in decision.controls

@@ -19,6 +19,8 @@ from bsde_pipeline.storage import schema
 from bsde_pipeline.storage.folders import Folder
 
 _CHUNK_VALUES = 2**20
+_EPOCH = np.datetime64("1970-01-01")
+"""Dates are stored by the CF conventions, which xarray decodes."""
 _ZSTD: dict[str, Any] = {"level": 1, "checksum": True}
 _KEYS = {"name": "default", "configuration": {"separator": "/"}}
 _TYPES = {"bool": "?", "float64": "<f8", "string": "O"}
@@ -45,6 +47,8 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
     attributes: dict[str, Any] = {}
     if variable.values is None:
         attributes = {"long_name": variable.description} | ({"coordinates": coordinates} if chunks else {})
+    elif variable.values.dtype.kind == "M":
+        attributes = {"units": f"seconds since {_EPOCH}", "calendar": "proleptic_gregorian"}
     if variable.values is None and variable.dimensions[:1] == ("time",):
         space, chunks[0] = 1 + len({"unknown", "component"}.intersection(variable.dimensions[1:-1])), 1
         parts = math.ceil(math.prod(chunks) / _CHUNK_VALUES)
@@ -138,7 +142,9 @@ class ChunkedArrays:
 
     def write(self, name: str, values: ArrayLike, index: int | None = None) -> None:
         """Write a whole array, or one time of it."""
-        metadata = self._metadata[name]
+        metadata, values = self._metadata[name], np.asarray(values)
+        if values.dtype.kind == "M":
+            values = (values - _EPOCH) / np.timedelta64(1, "s")
         table = np.asarray(values, _TYPES[metadata["data_type"]]).reshape(self._shape(name, index))
         for key, place in self._blocks(name, index):
             block, chunk = table[place], _chunk_shape(metadata)

@@ -64,6 +64,9 @@ def _flat(ds: "xr.Dataset") -> "xr.Dataset":
             raise InputError(printable(f"ds: '{name}' has integers beyond 2^53, too large for netCDF 3. Export CSV."))
         flat[name] = variable.astype(float)
     flat = _renamed(flat, names)
+    for variable in flat.variables.values():
+        if variable.dtype.kind == "M":  # Its seconds may not fit 32 bits.
+            variable.encoding["dtype"] = "float64"
     flat.attrs.pop(_CHECKSUMS, None)  # An export that plain xarray opened still has these, and its JSON.
     flat.attrs |= {_NAMES: json.dumps({new: str(old) for old, new in names.items()})} if names else {}
     for part in _parts(flat):

@@ -50,6 +50,8 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
         return True
     if name == "unknown" and any("unknowns" in identity.get("problem", {}) for identity in identities):
         return True
+    if name == "date" and any("start" in identity.get("problem", {}) for identity in identities):
+        return True
     return any(
         ESTIMATE_ARRAYS.fullmatch(name)
         if "estimate" in identity

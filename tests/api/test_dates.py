@@ -66,8 +66,8 @@ def test_a_driver_that_pays_for_an_instant_gets_a_warning():
 
 
 @pytest.mark.parametrize("date", ["12/31/2027", "31/12/27", "2027-12-31", "31.12.2027", datetime.date(2027, 12, 31)])
-def test_a_calendar_date_is_refused_as_one(date):
-    with pytest.raises(bp.InputError, match="Calendar dates are not supported"):
+def test_a_calendar_date_needs_a_start(date):
+    with pytest.raises(bp.InputError, match=r"problem's start|a problem with a start"):
         problem(horizon=3000, events=[{"times": [date], "value": "y + 1"}])
 
 

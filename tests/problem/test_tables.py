@@ -72,7 +72,7 @@ def test_files_as_spreadsheets_save_them_give_the_same_bits(saved, text, tmp_pat
         ("t,r\nO/N,0.01\n1,0.02\n2,0.03\n", "row 2, column 1: this is not a finite number"),
         ("t,r\n0;0.01\n1,0.02\n2,0.03\n", "row 2, column 1"),
         ('t,r\n0,0.01\n1,0.02\n"x\n3,0.03\n', "row 5, column 1"),
-        ("t,r\n2026-01-31,0.01\n", "Write dates as numbers"),
+        ("t,r\n2026-01-31,0.01\n", "a date needs the problem's start"),
         ("", "no row holds only numbers"),
         (b"PK\3\4", "workbook"),
         ("1,1\n" * 101_000, "may hold 100,000 values"),

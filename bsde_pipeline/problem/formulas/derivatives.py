@@ -11,7 +11,7 @@ from bsde_pipeline.arrays import Array, column
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.operations import COMPARISONS, OPERATIONS, REDUCTIONS
 
-_FLAT = {*COMPARISONS, "&", "|", "sign", "floor", "ceil", "heaviside"}
+_FLAT = {*COMPARISONS, "&", "|", "sign", "floor", "ceil", "heaviside", "step"}
 _ROUGH = {*_FLAT, "max", "min", "maximum", "minimum", "clip", "abs", "where", "lookup", "mod"}
 _LINEAR = {"+", "-", "negative", "sum", "mean", "index", "stack"}
 _NUDGE = 1e-6

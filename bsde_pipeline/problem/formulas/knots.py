@@ -57,6 +57,8 @@ def _breaks(node: "Node") -> Iterator[tuple["Node", Array]]:
         for varying, fixed in (node.arguments[:2], node.arguments[1::-1]):
             if fixed.value is not None:
                 yield varying, fixed.value.ravel()
+    elif node.operation == "step":
+        yield node.arguments[0], np.asarray(node.arguments[1].value)[1:]
     elif node.operation == "lookup":
         packed, *arguments = node.arguments
         yield from zip(arguments, axes_of(np.asarray(packed.value), len(arguments)), strict=True)

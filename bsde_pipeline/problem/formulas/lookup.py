@@ -1,10 +1,11 @@
-"""Multilinear interpolation as an operation of formulas. Its table is one constant, so a formula stays plain data."""
+"""Multilinear interpolation and steps, as operations of formulas. Tables are constants, so formulas stay plain data."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.problem.frame import SAME_TIME
 
 
 def pack(axes: Sequence[Array], values: Array) -> Array:
@@ -26,3 +27,10 @@ def lookup(packed: Array, *arguments: Array) -> Array:
     values = np.empty(points.shape[1:])
     multilinear(packed.reshape(-1), points.reshape(len(points), -1), values.reshape(-1))
     return values
+
+
+def step(argument: Array, knots: Array, values: Array) -> Array:
+    """The value of the last knot that the argument has reached, up to rounding, or else of the first."""
+    later = knots.ravel()[1:]
+    found = values.ravel()[np.searchsorted(later - SAME_TIME * np.abs(later), argument, side="right")]
+    return np.where(np.isnan(argument), np.nan, found)

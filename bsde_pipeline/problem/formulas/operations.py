@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.problem.formulas.lookup import lookup
+from bsde_pipeline.problem.formulas.lookup import lookup, step
 from bsde_pipeline.problem.frame import nearest
 
 Operation = Callable[..., Any]
@@ -92,6 +92,7 @@ OPERATIONS: dict[str, Operation] = {
     "|": _as_number(np.logical_or),
     "@": lambda matrix, vector: sum(matrix[:, j] * entry for j, entry in enumerate(vector)),
     "lookup": lookup,
+    "step": step,
     "nearest": nearest,
     "rint": np.rint,
     "snap": lambda value, target, slack: np.where(np.abs(value - target) <= slack, target, value),

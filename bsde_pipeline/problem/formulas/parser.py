@@ -9,7 +9,8 @@ from functools import reduce
 import numpy as np
 
 from bsde_pipeline.errors import InputError, printable, shorten, suggest
-from bsde_pipeline.problem.formulas.calls import BUILT_IN, built_in, looked_up
+from bsde_pipeline.problem.dates.spelling import read_tenor
+from bsde_pipeline.problem.formulas.calls import BUILT_IN, built_in
 from bsde_pipeline.problem.formulas.expression import (
     Node,
     apply,
@@ -21,9 +22,10 @@ from bsde_pipeline.problem.formulas.expression import (
     variable,
 )
 from bsde_pipeline.problem.formulas.instants import blind_to_rounding
+from bsde_pipeline.problem.formulas.interpolation import interpolated
 from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.formulas.operations import ALIASES, COMPARISONS
-from bsde_pipeline.problem.formulas.tokens import NO_DATES, FormulaError, Token, normal_name, tokenize
+from bsde_pipeline.problem.formulas.tokens import DATES_STAND_ALONE, FormulaError, Token, normal_name, tokenize
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.problem.tables.table import Table
 from bsde_pipeline.problem.unknowns import kind_of, variables_by_name
@@ -71,7 +73,7 @@ class Scope:
                 "and then the value, or is a matrix of two with an empty corner cell."
             )
         self.table_calls.append((name, arguments))
-        return looked_up(self._packed[name], arguments)
+        return interpolated(self.tables[name], self._packed[name], arguments)
 
     def define_space(self, dimension: int, frame: Frame) -> None:
         self.names |= {"d": constant(dimension), "T": constant(frame.horizon)}
@@ -124,7 +126,7 @@ class Scope:
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return constant(math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value))
         if isinstance(value, datetime.date | np.datetime64):
-            raise FormulaError(NO_DATES)
+            raise FormulaError(DATES_STAND_ALONE)
         if not isinstance(value, list | tuple):
             raise FormulaError(f"Expected a number, a formula or a list of them, not {shorten(repr(value))}.")
         self.descend()
@@ -160,6 +162,8 @@ class Scope:
             return self.look_up(other_case[0])
         if name == "J":
             raise FormulaError("Unknown name 'J'. It is the mark in the state and the value of jumps that have a law.")
+        if name == "amount":
+            raise FormulaError("Unknown name 'amount'. An event has it if it lists amounts, one for each date.")
         if name == "u":
             raise FormulaError("Unknown name 'u'. In the driver, the solution u is written y.")
         if name in BUILT_IN:
@@ -213,7 +217,8 @@ class _Parser:
         if token.text in ("if", "else", "for"):
             raise FormulaError(f"'{token.text}' is not allowed. Choose with where(condition, a, b).")
         if token.kind in ("name", "number") or token.text == "(":
-            raise FormulaError(f"An operator is missing. For a product, write {before.text}*{token.text}.")
+            mend = " A tenor must stand alone, as a time or a parameter." * bool(read_tenor(before.text + token.text))
+            raise FormulaError(f"An operator is missing. For a product, write {before.text}*{token.text}.{mend}")
         if token.kind == "end":
             raise FormulaError(f"A bracket is left open. Add '{closing}'.")
         raise FormulaError(f"Unexpected '{token.text}'. Check the brackets and commas.")

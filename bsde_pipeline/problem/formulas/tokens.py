@@ -25,8 +25,9 @@ _DATE = re.compile(
     rf"|^\s*{_DAY}/{_DAY}/[0-4]\d\s*$"
 )
 """What a formula would read as a quotient or a difference."""
-NO_DATES = (
-    "Calendar dates are not supported: give the time from the start in the horizon's unit, as in 0.75 or 274/365."
+DATES_STAND_ALONE = (
+    "A date may stand alone, as in 2026-06-30, for the horizon, an event's time or a parameter of a problem with a "
+    "start. For a formula, give it a name under [parameters]."
 )
 _MENDS = {
     "=": "Compare with '=='; define names under [parameters].",
@@ -64,7 +65,7 @@ def tokenize(text: str) -> list[Token]:
     text = text.translate(_SIGNS)
     if date := _DATE.search(text):
         raise FormulaError(
-            f"This looks like a date. {NO_DATES} For arithmetic, put spaces around the signs.", date.start()
+            f"This looks like a date. {DATES_STAND_ALONE} For arithmetic, put spaces around the signs.", date.start()
         )
     tokens: list[Token] = []
     position = 0

@@ -1,9 +1,11 @@
-"""Numbers as people write them, with either decimal mark, groups of digits, % and currency signs; and tenors."""
+"""Numbers as people write them, with either decimal mark, groups of digits, % and currency signs; and times."""
 
 import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
+
+from bsde_pipeline.problem.dates.spelling import is_date, read_tenor
 
 _CURRENCY = "[$€£¥]"
 _NUMBER = re.compile(
@@ -15,13 +17,6 @@ _GROUPED = re.compile(
     r"(?:(?!(?P=group))(?P<mark>[.,])(?P<part>[0-9]+))?"
 )
 _UNGROUPED = re.compile(r"(?P<whole>[0-9]*)(?:(?P<mark>[.,])(?P<part>[0-9]+)|\.)?")
-_PERIOD = re.compile(
-    r"([0-9]{1,5}(?:[.,][0-9]{1,2})?) ?(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?) ?",
-    re.I | re.A,
-)
-_TENOR = re.compile(rf"(?:{_PERIOD.pattern}){{1,3}}", re.I | re.A)
-_YEARS = {"d": (1, 365), "w": (7, 365), "m": (1, 12), "y": (1, 1)}
-"""The length of each period, as a fraction."""
 _LONGEST = 400
 """Characters. A double that is written out in full has fewer, and the patterns are slow on far more."""
 
@@ -34,14 +29,18 @@ class Number(NamedTuple):
     mark: str
     group: str
     percent: bool = False
-    tenor: bool = False
+    written: str = ""
+    """The text of a tenor or a date."""
+
+    @property
+    def is_time(self) -> bool:
+        return bool(self.written)
 
 
-def parse(cell: str) -> Number | None:
-    """None if the cell holds no finite number. A tenor, such as 3M or 1Y6M, gives years."""
-    if _TENOR.fullmatch(cell):
-        periods = [(float(count.replace(",", ".")), *_YEARS[unit[0].lower()]) for count, unit in _PERIOD.findall(cell)]
-        return Number(sum(count * above / below for count, above, below in periods), None, "", "", tenor=True)
+def parse(cell: str, dates: bool = False) -> Number | None:
+    """None if the cell holds no finite number, no tenor and, if `dates` count, no date. `placed` gives those years."""
+    if read_tenor(cell) is not None or (dates and is_date(cell)):
+        return Number(None, None, "", "", written=cell)
     found = _NUMBER.fullmatch(cell) if len(cell) <= _LONGEST else None
     if found is None or (found["open"] and found["sign"]):
         return None

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.problem.formulas.expression import Node
+from bsde_pipeline.problem.formulas.expression import Node, constant
+from bsde_pipeline.problem.formulas.interpolation import interpolated
 from bsde_pipeline.problem.formulas.knots import solved
+from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.tables import headings
-from bsde_pipeline.problem.tables.table import Column, Table, doubt
+from bsde_pipeline.problem.tables.table import CUBIC, Column, Table, doubt
 from bsde_pipeline.problem.tables.usage import Call
 
 _OTHER_UNIT = 10
@@ -23,6 +25,8 @@ _LONGEST_CURVE = 100
 """Years. Whole numbers beyond it are more likely days or months."""
 _BETTER_COVER = 0.2
 """The share of a range that knots must gain for another order to be suggested."""
+_MOST_PROBES, _SLIGHT_DIP = 1_000_000, 1e-3
+"""Points at which a spline is looked at, and the share of its largest value by which it may fall below 0 unremarked."""
 _ORDER = "The order is that of the columns, or a matrix's first column and then its first row."
 
 
@@ -100,6 +104,22 @@ def check_value_unit(table: Table, where: str, name: str, calls: Sequence[Call])
             f"{where}: its heading says that the values are in {unit}, but they are read as they stand, so 2 is 2 and "
             f"not {2 * size:g}. Write {name}(...)/{1 / size:g} in the formulas. If they are meant as they stand, take "
             "the unit out of the heading."
+        )
+
+
+def check_overshoot(table: Table, where: str) -> None:
+    """Warn of a spline that turns negative between values that are not, as a volatility or a hazard rate must not."""
+    if CUBIC not in table.interpolation or table.values.min() < 0:
+        return
+    rows = [np.interp(np.arange(3 * len(row) - 2) / 3, np.arange(len(row)), row) for row in table.axes]
+    if math.prod(map(len, rows)) > _MOST_PROBES:
+        return
+    points = [constant(row.ravel()) for row in np.meshgrid(*rows)]
+    least = np.min(np.asarray(interpolated(table, constant(pack(table.axes, table.values)), points).value))
+    if least < -_SLIGHT_DIP * table.values.max():
+        doubt(
+            f"{where}: no value is negative, but the cubic spline between them falls to {least:.3g}. If it must not, "
+            "add knots there, or interpolate in another way."
         )
 
 
@@ -200,7 +220,7 @@ def _other_variable(argument: _Argument, value: Column, ranges: Ranges) -> Itera
         yield "its last column is read as the value, but is headed with a coordinate. Move the value there."
     elif column.tenors and "t" not in uses:
         yield (
-            f"the knots of argument {argument.number} are tenors, read as years, but the formula gives it no time. "
+            f"the knots of argument {argument.number} are tenors or dates, but the formula gives it no time. "
             "Check the call, or write the knots as numbers."
         )
     elif (headings.label(column.heading) in ("t", "time") and "t" not in uses) or (

@@ -9,6 +9,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.dates.spelling import as_text, day_orders, is_date
 from bsde_pipeline.problem.tables.cells import Convention, parse
 from bsde_pipeline.problem.tables.columns import FORMS, ROW_NUMBERS, TEXT_COLUMNS, counts_up, from_columns, is_long_form
 from bsde_pipeline.problem.tables.headings import names_argument, names_nothing, of_corner
@@ -22,20 +23,22 @@ from bsde_pipeline.problem.tables.table import (
     doubt,
     too_large,
 )
+from bsde_pipeline.problem.tables.times import placed
 
 
-def from_arrays(where: str, parts: Sequence[Any], headings: Sequence[str], layout: str) -> Table:
+def from_arrays(request: Request, parts: Sequence[Any], headings: Sequence[str], layout: str) -> Table:
     """`parts` holds the knots of each argument, and then the values."""
-    arrays, columns = zip(*(_numbers(where, *pair) for pair in zip(parts, headings, strict=True)), strict=True)
-    return checked_table(where, arrays[:-1], arrays[-1], Reading(layout, columns))
+    arrays, columns = zip(*(_numbers(request, *pair) for pair in zip(parts, headings, strict=True)), strict=True)
+    return checked_table(request.where, arrays[:-1], arrays[-1], Reading(layout, columns))
 
 
-def from_xarray(array: Any, where: str) -> Table:
+def from_xarray(array: Any, request: Request) -> Table:
+    where = request.where
     for bare in (name for name in array.dims if name not in array.coords):
         raise InputError(f"{where}: its dimension '{bare}' has no knots. Give them with assign_coords.")
     parts = [*(array[name] for name in array.dims), array]
     headings = [_heading(part.name) + (f" ({part.attrs['units']})" if "units" in part.attrs else "") for part in parts]
-    return from_arrays(where, [part.values for part in parts], headings, "an xarray.DataArray")
+    return from_arrays(request, [part.values for part in parts], headings, "an xarray.DataArray")
 
 
 def from_pandas(source: Any, request: Request) -> Table:
@@ -46,16 +49,16 @@ def from_pandas(source: Any, request: Request) -> Table:
     frame, value = source, ""
     if frame.columns.nlevels == 2 and len(names := frame.columns.unique(0)) == 1:  # As pivot leaves them.
         frame, value = frame[names[0]], _heading(names[0])
-    knots = [_is_knot(label) for label in frame.columns]
+    knots = [_is_knot(request, label) for label in frame.columns]
     if len(knots) > 2 and not knots[0] and all(knots[1:]) and _is_default(frame.index):
         frame, knots = frame.set_index(frame.columns[0]), knots[1:]
     if not (knots and all(knots)) or frame.index.nlevels > 1:
         return _from_columns(frame, request)
-    labels, written = _numbers(where, frame.columns, "")
+    labels, written = _numbers(request, frame.columns, "")
     if count == 1 and len(frame) == 1 and (written.tenors or not counts_up(labels)):
         return _from_columns(frame.iloc[0].to_frame(value), request)
     if counts_up(labels) and not written.tenors:
-        if count not in (2, None) or is_long_form(_numbers(where, frame, "")[0]):
+        if count not in (2, None) or is_long_form(_numbers(request, frame, "")[0]):
             return _from_columns(frame.set_axis([""] * len(knots), axis=1), request)
     elif count not in (2, None):
         if written.tenors and len(knots) == 1:
@@ -67,7 +70,7 @@ def from_pandas(source: Any, request: Request) -> Table:
     down, along, corner = of_corner(_heading(frame.index.name))
     headings = [down, _heading(frame.columns.name) or along, value or corner]
     layout = "a DataFrame, with argument 1 down and 2 across"
-    table = from_arrays(where, [frame.index, frame.columns, frame], headings, layout)
+    table = from_arrays(request, [frame.index, frame.columns, frame], headings, layout)
     for part, index in (("rows", frame.index), ("columns", frame.columns)):
         _check_labels(index, part, where)
     return table
@@ -79,12 +82,12 @@ def _from_columns(frame: Any, request: Request) -> Table:
     parts += [frame.iloc[:, place] for place in range(frame.shape[1])]
     numbered = _is_default(index) and frame.shape[1] > (request.arguments or 1)
     parts = parts[numbered:]
-    kept = [part for part in parts if any(map(_is_knot, part))]
-    if len(kept) - 1 != request.arguments or not names_argument(_heading(kept[0].name)):
+    kept = [part for part in parts if any(_is_knot(request, entry) for entry in part)]
+    if len(kept) - 1 != request.arguments or not _holds_knots(request, kept[0]):
         kept = parts  # The text may be the knots.
     if frame.empty:
         raise InputError(f"{where}: it is empty. {FORMS}")
-    arrays, columns = zip(*(_numbers(where, part, _heading(part.name)) for part in kept), strict=True)
+    arrays, columns = zip(*(_numbers(request, part, _heading(part.name)) for part in kept), strict=True)
     grid = np.column_stack(arrays)
     for row in np.flatnonzero(np.isnan(grid[:, :-1]).any(axis=1)):
         raise InputError(f"{where}, row {row + 1}: a knot is missing. Fill it in, or remove the row.")
@@ -95,6 +98,11 @@ def _from_columns(frame: Any, request: Request) -> Table:
     if not numbered:
         _check_labels(index, "rows", where)
     return table
+
+
+def _holds_knots(request: Request, part: Any) -> bool:
+    dated = request.dates and all(is_date(str(as_text(entry)).strip()) for entry in part)
+    return dated or names_argument(_heading(part.name))
 
 
 def _is_default(index: Any) -> bool:
@@ -115,17 +123,21 @@ def _heading(name: Any) -> str:
     return "" if name is None or names_nothing(str(name)) else str(name).strip()
 
 
-def _is_knot(label: Any) -> bool:
-    return parse(label.strip()) is not None if isinstance(label, str) else isinstance(label, numbers.Real)
+def _is_knot(request: Request, label: Any) -> bool:
+    label = as_text(label) if request.dates else label
+    return (
+        parse(label.strip(), request.dates) is not None if isinstance(label, str) else isinstance(label, numbers.Real)
+    )
 
 
-def _numbers(where: str, given: Any, heading: str) -> tuple[Array, Column]:
+def _numbers(request: Request, given: Any, heading: str) -> tuple[Array, Column]:
     """NaN where an entry is masked or missing. Text is read like a file's cells."""
+    where = request.where
     if getattr(given, "size", 0) > MAX_VALUES:
         raise too_large(where)
     refusal = InputError(
-        f"{where}: knots and values must be arrays of real numbers. Give dates in the horizon's unit or as tenors "
-        "such as 3M, and remove columns of text."
+        f"{where}: knots and values must be arrays of real numbers. A time may be a date, or a tenor such as 3M. "
+        "Remove columns of text."
     )
     try:
         array = _masked(given)
@@ -133,8 +145,17 @@ def _numbers(where: str, given: Any, heading: str) -> tuple[Array, Column]:
         raise refusal from None
     if array.dtype.kind in "fiu":
         return np.ma.filled(array.astype(float), np.nan), Column(heading)
-    entries = array.ravel().tolist() if array.dtype.kind in "OUT" else [None]
-    cells = {entry: cell for entry in entries if isinstance(entry, str) and (cell := parse(entry.strip()))}
+    if request.dates and array.dtype.kind in "MmO":
+        entries = as_text(list(array.ravel()))
+    else:
+        entries = array.ravel().tolist() if array.dtype.kind in "OUT" else [None]
+    texts = {entry: entry.strip() for entry in entries if isinstance(entry, str)}
+    orders = day_orders([heading, *texts.values()])
+    cells = {
+        entry: placed(cell, request.calendar, orders, where)
+        for entry, text in texts.items()
+        if (cell := parse(text, request.dates))
+    }
     convention, values = Convention(cells.values(), ","), []
     for entry in entries:
         value = convention.value(cells[entry]) if isinstance(entry, str) and entry in cells else entry

@@ -9,6 +9,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Container, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.dates.spelling import day_orders, is_date
 from bsde_pipeline.problem.tables.cells import Convention, Number, parse
 from bsde_pipeline.problem.tables.columns import (
     FORMS,
@@ -29,6 +31,7 @@ from bsde_pipeline.problem.tables.table import (
     Request,
     too_large,
 )
+from bsde_pipeline.problem.tables.times import placed
 from bsde_pipeline.problem.text import read_text
 
 MAX_BYTES = 16_000_000
@@ -51,8 +54,8 @@ class Row(NamedTuple):
 
     @property
     def wordy(self) -> bool:
-        """Whether it has no number, unless a tenor, which may also name a curve."""
-        return all(number.tenor for number in self.numbers.values())
+        """Whether it has no number, unless a tenor or a date, which may also name a curve."""
+        return all(number.is_time for number in self.numbers.values())
 
     def within(self, columns: Container[int]) -> "Row":
         cells = {column: cell for column, cell in self.cells.items() if column in columns}
@@ -110,21 +113,35 @@ class Sheet(NamedTuple):
 def read_sheet(path: Path, request: Request) -> Sheet:
     where = request.where
     text = read_text(path, where, "table", MAX_BYTES)
-    if delimiter := _delimiter(text, where, lambda row: row.numeric):
-        return _sheet(list(_rows(text, delimiter, where)), delimiter)
-    if (found := _without_text_columns(text, where)) is not None and request.arguments is not None:
-        return found
+    if delimiter := _delimiter(text, request, lambda row: row.numeric):
+        return _in_years(_sheet(list(_rows(text, delimiter, request)), delimiter), request)
+    if (found := _without_text_columns(text, request)) is not None and request.arguments is not None:
+        return _in_years(found, request)
     raise InputError(
-        f"{where}: no row holds only numbers, two or more of them. {FORMS} Write dates as numbers or as tenors "
-        "such as 3M, and remove columns of text."
+        f"{where}: no row holds only numbers, two or more of them. {FORMS} Write dates as in 2026-01-31, and remove "
+        "columns of text."
     )
 
 
-def _without_text_columns(text: str, where: str) -> Sheet | None:
-    """Notes and labels may go if the first column left is headed as an argument. Otherwise they may be the knots."""
-    if not (delimiter := _delimiter(text, where, lambda row: len(row.numbers) >= 2)):
+def _in_years(sheet: Sheet, request: Request) -> Sheet:
+    texts = (cell for row in (*sheet.above, *sheet.rows) for cell in row.cells.values())
+    orders, rows = day_orders(texts) if request.dates else frozenset(), []
+    for row in sheet.rows:
+        numbers = {
+            column: placed(cell, request.calendar, orders, f"{request.where}, row {row.line}, column {column + 1}")
+            for column, cell in row.numbers.items()
+            if cell.is_time
+        }
+        rows.append(row._replace(numbers=row.numbers | numbers))
+    return sheet._replace(rows=rows)
+
+
+def _without_text_columns(text: str, request: Request) -> Sheet | None:
+    """Notes and labels may go if the first column left is headed as an argument, or holds dates. Otherwise they may be
+    the knots."""
+    if not (delimiter := _delimiter(text, request, lambda row: len(row.numbers) >= 2)):
         return None
-    rows = list(_rows(text, delimiter, where))
+    rows = list(_rows(text, delimiter, request))
     kept = {column for row in rows if len(row.numbers) >= 2 for column in row.numbers}
     rows = [bare for row in rows if (bare := row.within(kept)).cells]
     if not any(row.numeric for row in rows):
@@ -132,42 +149,44 @@ def _without_text_columns(text: str, where: str) -> Sheet | None:
     sheet = _sheet(rows, delimiter)
     top = sheet.rows[0]
     first = next(filter(None, sheet.headings), top.cells.get(sheet.columns[0], ""))
-    has_knots = names_argument(first) or (len(sheet.rows) == 2 and top.wordy)
+    dated = request.dates and all(is_date(row.cells.get(sheet.columns[0], "")) for row in sheet.rows)
+    has_knots = dated or names_argument(first) or (len(sheet.rows) == 2 and top.wordy)
     return sheet._replace(dropped=(*sheet.dropped, TEXT_COLUMNS)) if has_knots else None
 
 
-def _rows(text: str, delimiter: str, where: str) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, request: Request) -> Iterator[Row]:
     """Those that are neither empty, nor ruled lines, nor comments."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    where, read = request.where, partial(parse, dates=request.dates)
     cells_seen = rows_seen = 0
     try:
         for record in reader:
             cells = {column: bare for column, cell in enumerate(record) if (bare := cell.strip())}
             if not "".join(cells.values()).strip("-=") or (
-                record[0].startswith("# ") and not any(map(parse, record[1:3]))
+                record[0].startswith("# ") and not any(map(read, record[1:3]))
             ):
                 continue
             cells_seen, rows_seen = cells_seen + len(cells), rows_seen + 1
             if rows_seen > MAX_VALUES + _SAMPLE or cells_seen > (MAX_ARGUMENTS + 1) * (MAX_VALUES + _SAMPLE):
                 raise too_large(where)
-            yield Row(reader.line_num, cells, {at: number for at, cell in cells.items() if (number := parse(cell))})
+            yield Row(reader.line_num, cells, {at: number for at, cell in cells.items() if (number := read(cell))})
     except csv.Error:
         raise InputError(f"{where}, row {reader.line_num}: a cell is far too long. Close its quote.") from None
 
 
-def _delimiter(text: str, where: str, is_data: Callable[[Row], bool]) -> str | None:
-    scores = {candidate: _score(text, candidate, where, is_data) for candidate in _DELIMITERS}
+def _delimiter(text: str, request: Request, is_data: Callable[[Row], bool]) -> str | None:
+    scores = {candidate: _score(text, candidate, request, is_data) for candidate in _DELIMITERS}
     return max(scores, key=scores.__getitem__) if any(scores.values()) else None
 
 
-def _score(text: str, delimiter: str, where: str, is_data: Callable[[Row], bool]) -> int:
+def _score(text: str, delimiter: str, request: Request, is_data: Callable[[Row], bool]) -> int:
     """How many of the first rows are data, if this is the delimiter."""
     if delimiter not in text:
         return 0
     if len(re.findall(r"(?m)^[^\n0-9]*[0-9]", text)) > MAX_VALUES + _SAMPLE:
-        raise too_large(where)
+        raise too_large(request.where)
     try:
-        return sum(map(is_data, itertools.islice(_rows(text, delimiter, where), _SAMPLE)))
+        return sum(map(is_data, itertools.islice(_rows(text, delimiter, request), _SAMPLE)))
     except InputError:
         if text.count(delimiter) > MAX_VALUES:
             raise
@@ -178,7 +197,7 @@ def _sheet(rows: list[Row], delimiter: str) -> Sheet:
     """The data apart from titles, headings and footnotes. A doubtful row counts as data."""
     first = next(index for index, row in enumerate(rows) if row.numeric)
     width, left, count = len(rows[first].cells), min(rows[first].cells), len(rows)
-    under_tenors = rows[first].numbers[left].tenor
+    under_tenors = rows[first].numbers[left].is_time
 
     def is_data(row: Row) -> bool:
         if row.numbers and row.wordy:
@@ -231,7 +250,7 @@ def _fault(row: Row, column: int) -> str:
     if column not in row.cells:
         return "there is a gap. Fill the cell, or remove its row."
     if column not in row.numbers:
-        return "this is not a finite number. Write one, or for a time a tenor such as 1D or 3M, or remove its row."
+        return "this is not a finite number. Write one, or for a time a date or a tenor such as 3M, or remove its row."
     return (
         "this number is ambiguous, since its mark may part thousands or decimals. Leave thousands separators out, "
         "or add a zero after the last decimal."

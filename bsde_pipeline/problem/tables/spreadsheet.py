@@ -61,7 +61,7 @@ def _with_column_numbers(sheet: Sheet, request: Request) -> Table:
 
 def _table(sheet: Sheet, request: Request) -> Table:
     rows, where = sheet.rows, request.where
-    if request.arguments == 1 and len(rows) == 2 and all(number.tenor for number in rows[0].numbers.values()):
+    if request.arguments == 1 and len(rows) == 2 and all(number.is_time for number in rows[0].numbers.values()):
         return _from_row(sheet, where)
     if sheet.has_indexed_matrix:
         sheet = sheet.without_first_column()
@@ -105,9 +105,10 @@ def _from_matrix(sheet: Sheet, where: str) -> Table:
 
 
 def _from_row(sheet: Sheet, where: str) -> Table:
-    """A curve whose tenors head its values."""
+    """A curve whose tenors or dates head its values."""
     knots, values = numbers_of(sheet, False, where)
-    columns = (Column(tenors=True), Column(sheet.unit_in_title).holding(list(sheet.rows[1].numbers.values())))
+    headed = zip((Column(), Column(sheet.unit_in_title)), sheet.rows, strict=True)
+    columns = tuple(column.holding(list(row.numbers.values())) for column, row in headed)
     return checked_table(where, (knots,), values, Reading("a row under its tenors", columns, sheet.dropped))
 
 
@@ -118,7 +119,7 @@ def _is_matrix(sheet: Sheet) -> bool:
     if len(columns) < 3 or len(rows) < 2:
         return False
     if (corner := rows[0].numbers.get(columns[0])) is not None:
-        if corner.tenor:  # If it is the only one, it names the surface.
-            return sum(number.tenor for row in rows[:2] for number in row.numbers.values()) == 1
+        if corner.is_time:  # If it is the only one, it names the surface.
+            return sum(number.is_time for row in rows[:2] for number in row.numbers.values()) == 1
         return len(columns) > MAX_ARGUMENTS + 1 and not heading
     return not heading or len({row.cells.get(columns[0]) for row in rows}) == len(rows)

@@ -8,11 +8,13 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning
+from bsde_pipeline.problem.dates.calendar import Calendar
 from bsde_pipeline.problem.tables.cells import Number
 
 MAX_VALUES = 100_000
 """In all of a problem's tables. Every task carries them, and a store rewrites them with every step."""
 MAX_ARGUMENTS = 4
+INTERPOLATIONS = LINEAR, STEP, LOG_LINEAR, CUBIC = ("linear", "step", "log-linear", "cubic")
 
 
 class Request(NamedTuple):
@@ -23,6 +25,9 @@ class Request(NamedTuple):
     """How messages about it start."""
     arguments: int | None = None
     """How many the formulas give it, if they call it and agree."""
+    calendar: Calendar = Calendar()
+    dates: bool = False
+    """Whether cells that hold dates are data. Otherwise they are text."""
 
 
 class Column(NamedTuple):
@@ -30,11 +35,18 @@ class Column(NamedTuple):
 
     heading: str = ""
     """It may be a stranger's text."""
-    tenors: bool = False
+    written: tuple[tuple[float, str], ...] = ()
+    """The years and the text of each knot that was a tenor or a date."""
     percent_signs: bool = False
 
+    @property
+    def tenors(self) -> bool:
+        """Whether tenors or dates stand in it."""
+        return bool(self.written)
+
     def holding(self, cells: Sequence[Number]) -> "Column":
-        return Column(self.heading, any(cell.tenor for cell in cells), any(cell.percent for cell in cells))
+        written = {cell.as_decimal or 0.0: cell.written for cell in cells if cell.is_time}
+        return Column(self.heading, tuple(written.items()), any(cell.percent for cell in cells))
 
 
 class Reading(NamedTuple):
@@ -52,6 +64,8 @@ class Table(NamedTuple):
     values: Array
     reading: Reading | None = None
     """None if it comes from a store."""
+    interpolation: tuple[str, ...] = ()
+    """For each argument, or empty if all are linear."""
 
 
 def doubt(text: str) -> None:
@@ -68,8 +82,8 @@ def checked_table(where: str, knots: Sequence[Array], table: Array, reading: Rea
     """From knots in any order."""
     if reading is not None and reading.columns[-1].tenors:
         raise InputError(
-            f"{where}: a tenor such as 3M stands among the values. Put the knots before the values, and write each "
-            "value as a number."
+            f"{where}: a date or a tenor such as 3M stands among the values. Put the knots before the values, and "
+            "write each value as a number."
         )
     if not 1 <= len(knots) <= MAX_ARGUMENTS:
         raise InputError(f"{where}: a table takes from 1 to {MAX_ARGUMENTS} arguments, not {len(knots)}.")

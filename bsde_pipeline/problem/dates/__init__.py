@@ -1,0 +1,1 @@
+"""Calendar dates and tenors: how they are written, the years that they stand for, and schedules of them."""
