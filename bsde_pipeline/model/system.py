@@ -199,8 +199,8 @@ class System:
         guess.driver, guess.decision = frozen(equation.driver, equation.decision), None
         guess.drift, guess.diffusion = (frozen(one, equation.decision, True) for one in (guess.drift, guess.diffusion))
         guess.events = tuple(
-            Event(time, state and frozen(state, decision), value and frozen(value, decision), name)
-            for time, state, value, name, decision in equation.events
+            Event(time, state and frozen(state, decision), value and frozen(value, decision), name, None, amount)
+            for time, state, value, name, decision, amount in equation.events
         )
         guess.boundary = tuple(
             face._replace(function=face.function and frozen(face.function)) for face in equation.boundary
