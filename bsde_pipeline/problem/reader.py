@@ -165,7 +165,7 @@ class Reader:
                     f"'{name}' is {_MEANINGS[name]}, while no formula uses the parameter '{name.upper()}'. If you "
                     f"meant that one, write {name.upper()}. Otherwise remove it from [parameters]."
                 )
-        ranges = Ranges(self.horizon, self.domain, self.frame.names)
+        ranges = Ranges(self.horizon, self.domain, self.frame.names, self.frame.calendar.start is not None)
         return found + list(dict.fromkeys(argument_doubts(scope.tables, scope.table_calls, ranges)))
 
     def check_parameters(self) -> None:

@@ -148,3 +148,17 @@ def test_the_bar_holds_over_steps(count, spread):
     x, lengths = np.linspace(80, 120, 41), np.diff(knots, append=1)
     assert np.abs(bp.evaluate(ds, 0, x) - call(x, vol**2 @ lengths, rate @ lengths)).max() <= ds["error"] <= 1e-3
     assert ds.attrs["breaks"]["any"] == pytest.approx(knots[1:])
+
+
+@pytest.mark.slow
+def test_amounts_reach_a_system_and_a_decision():
+    dates = {"times": [0.25, 0.75], "amounts": [2, 5]}
+    pair = problem(
+        unknowns=["a", "b"],
+        driver=0,
+        terminal={"a": 0, "b": 1},
+        events=dates | {"value": {"a": lambda t, x, y, b, amount: y + b * amount, "b": "y*amount"}},
+    )
+    assert bp.evaluate(bp.solve(pair), 0, 0) == pytest.approx([5 + 5 * 2, 10])
+    choice = {"controls": {"w": [0, "amount"]}, "optimise": "max", "value": "y + w"}
+    assert bp.evaluate(bp.solve(problem(driver=0, terminal=0, events=dates | choice)), 0, 0) == pytest.approx(7)

@@ -81,6 +81,7 @@ def test_a_heading_settles_day_and_month(read):
         ("date,rate\n2026-01-30,1\n2026-06-30,2", {}, "row 2, column 1: this date is before the start"),
         ("date,rate\n2026-02-30,1\n2026-06-30,2", {}, "no such date"),
         ("date,rate\n46085,1\n46234,2", {}, "count of days"),
+        ("expiry,-1,1\n46085,1,2\n46234,2,3", {"call": "curve(t, x)"}, "count of days"),
         ("rate,date\n1,2026-03-31\n2,2026-06-30", {}, "stands among the values"),
         ("date,rate\n1Y,1\n2027-01-31,2", {}, "repeats the knot"),
         (pd.Series([1, 2], pd.to_datetime(["2026-03-04", None])), {}, "real numbers"),

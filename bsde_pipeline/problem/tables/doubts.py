@@ -1,6 +1,7 @@
 """Signs that a table does not mean what its formulas take it for: its headings, and where its knots lie.
 
-Each is a warning and changes no reading, since a table that shows it may yet be right.
+Each is a warning and changes no reading, since a table that shows it may yet be right. Serial dates alone are
+refused.
 """
 
 import itertools
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.formulas.expression import Node, constant
 from bsde_pipeline.problem.formulas.interpolation import interpolated
 from bsde_pipeline.problem.formulas.knots import solved
@@ -23,6 +25,8 @@ _OTHER_UNIT = 10
 """Knots that reach this many times further than their range, or less far, suggest another unit."""
 _LONGEST_CURVE = 100
 """Years. Whole numbers beyond it are more likely days or months."""
+_LEAST_SERIAL = 10_000
+"""A spreadsheet's number for a day in 1927. No time in years is as large."""
 _BETTER_COVER = 0.2
 """The share of a range that knots must gain for another order to be suggested."""
 _MOST_PROBES, _SLIGHT_DIP = 1_000_000, 1e-3
@@ -34,6 +38,7 @@ class Ranges(NamedTuple):
     horizon: float
     domain: Array | None
     names: tuple[str, ...]
+    has_start: bool = False
 
     def of(self, variable: str) -> tuple[float, float]:
         if variable == "t":
@@ -132,11 +137,20 @@ def argument_doubts(
         parts = zip(nodes, tables[name].axes, reading.columns, strict=False)
         arguments = [_Argument(number, *part) for number, part in enumerate(parts, 1)]
         with np.errstate(all="ignore"):  # The span of huge knots may overflow.
+            if ranges.has_start and any(map(_has_serial_dates, arguments)):
+                raise InputError(
+                    f"tables.{name}: its times look like a spreadsheet's count of days. Format them as dates, as in "
+                    f"2026-01-31. Or else the arguments are swapped. {_ORDER}"
+                )
             outside = [text for argument in arguments for text in _outside(argument, ranges)]
             swapped = [text for pair in itertools.combinations(arguments, 2) for text in _swapped(*pair, ranges)]
             units = [text for argument in arguments for text in _other_unit(argument, name, ranges)]
         other = [text for argument in arguments for text in _other_variable(argument, reading.columns[-1], ranges)]
         yield from (f"tables.{name}: {text}" for text in (outside or swapped if swapped else units or outside or other))
+
+
+def _has_serial_dates(argument: _Argument) -> bool:
+    return any(variable == "t" and places.min() > _LEAST_SERIAL for variable, places in argument.placed(argument.knots))
 
 
 def _outside(argument: _Argument, ranges: Ranges) -> Iterator[str]:

@@ -23,7 +23,7 @@ from bsde_pipeline.problem.tables.table import (
     Table,
     too_large,
 )
-from bsde_pipeline.problem.tables.times import on_calendar, refuse_serial_dates
+from bsde_pipeline.problem.tables.times import on_calendar
 from bsde_pipeline.problem.tables.usage import calls_in
 
 
@@ -109,7 +109,6 @@ def _dated(source: Any, request: Request) -> Table:
             raise (other if NEEDS_START in str(other) else error) from None
         if not (has_start and table.reading and TEXT_COLUMNS in table.reading.dropped):
             raise
-    refuse_serial_dates(table, request)
     return table
 
 

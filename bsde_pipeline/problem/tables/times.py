@@ -6,11 +6,7 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem.dates.calendar import Calendar
 from bsde_pipeline.problem.dates.spelling import DateError, iso, read_tenor
 from bsde_pipeline.problem.tables.cells import Number
-from bsde_pipeline.problem.tables.headings import words
 from bsde_pipeline.problem.tables.table import Request, Table, checked_table
-
-_LEAST_SERIAL = 10_000
-"""A spreadsheet's number for a day in 1927. No time in years or days is as large."""
 
 
 def placed(cell: Number, calendar: Calendar, orders: frozenset[str], where: str) -> Number:
@@ -43,12 +39,3 @@ def on_calendar(table: Table, request: Request) -> Table:
         columns.append(column.holding(list(cells.values())) if cells else column)
     moved = checked_table(request.where, axes, table.values, reading._replace(columns=(*columns, reading.columns[-1])))
     return table._replace(axes=moved.axes, values=moved.values, reading=moved.reading)
-
-
-def refuse_serial_dates(table: Table, request: Request) -> None:
-    for knots, column in zip(table.axes, table.reading.columns if table.reading else (), strict=False):
-        if request.calendar.start and knots[0] > _LEAST_SERIAL and {"date", "dates"} & set(words(column.heading)):
-            raise InputError(
-                f"{request.where}: its dates are plain numbers, such as a spreadsheet's count of days. Format them as "
-                "dates, as in 2026-01-31, and save it again."
-            )
