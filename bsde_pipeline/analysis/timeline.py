@@ -76,7 +76,7 @@ def scan(
     """
     horizon, gap = problem.horizon, SAME_BREAK * problem.horizon
     knots = problem.knots.get("t", np.empty(0))
-    line = partial(_line, min(precision, _EVIDENT) if len(knots) > _FEW_KINKS else 0.0)
+    line = partial(_line, min(precision, _EVIDENT) if len(knots) > _FEW_KINKS else 0.0, knots)
     slopes = np.zeros(x.shape) if gradient is None else gradient
 
     def lines(coefficient: Coefficient | None, most: int | None = None, **marks: Array) -> list[Trace]:
@@ -176,8 +176,8 @@ def _along(function: Callable[..., Array], point: Array, level: Array, t: Array)
     return blended(function(t, point, level), len(t))
 
 
-def _line(noise: float, function: Callable[[Array], Array], horizon: float, entries: int) -> Trace:
-    """`entries` is the number of values that the coefficient may compute for each time."""
+def _line(noise: float, knots: Array, function: Callable[[Array], Array], horizon: float, entries: int) -> Trace:
+    """`entries` is the number of values that the coefficient may compute for each time. It may break at `knots`."""
     nodes = np.linspace(0, horizon, min(max(2 ** int(math.log2(2**21 / entries)), ROW), _MOST_NODES))
     values = function(nodes)
     if not np.isfinite(values).all():
@@ -188,7 +188,9 @@ def _line(noise: float, function: Callable[[Array], Array], horizon: float, entr
     kinks = find_kinks(function, nodes, values, partial(_counts, function, horizon, 2 * nodes[1]))
     bends = np.diff(values, 2)
     # Breaks need no short steps, and nor does a discontinuity at either end of the horizon.
-    rough = np.searchsorted(nodes, [0, *kinks, horizon])[:, None] + np.arange(-4, 3)
+    knots = knots[(knots > 0) & (knots < horizon)]
+    known = knots[_is_discontinuous(function, horizon, knots)]
+    rough = np.searchsorted(nodes, [0, *kinks, *known, horizon])[:, None] + np.arange(-4, 3)
     bends[np.clip(rough, 0, len(bends) - 1)] = 0
     return Trace(tuple(kinks), _resolving_steps(np.pad(bends, (2, 0)).cumsum().cumsum(), size, noise), True)
 

@@ -148,6 +148,7 @@ def test_the_bar_holds_over_steps(count, spread):
     x, lengths = np.linspace(80, 120, 41), np.diff(knots, append=1)
     assert np.abs(bp.evaluate(ds, 0, x) - call(x, vol**2 @ lengths, rate @ lengths)).max() <= ds["error"] <= 1e-3
     assert ds.attrs["breaks"]["any"] == pytest.approx(knots[1:])
+    assert ds.sizes["time"] < 4 * count + 20  # Slight steps are no pulses to resolve.
 
 
 @pytest.mark.slow
