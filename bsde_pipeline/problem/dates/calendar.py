@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ FIRST_YEAR, LAST_YEAR = 1900, 2261
 """Datasets hold dates in nanoseconds, which reach no further."""
 
 _DAY = datetime.timedelta(days=1)
+_orders_of = lru_cache(4)(day_orders)
 _SPELLINGS = {
     "ACT/365": r"a(ct(ual)?)?365(f(ixed)?)?",
     "ACT/360": r"a(ct(ual)?)?360",
@@ -84,7 +86,7 @@ class Calendar(NamedTuple):
             raise DateError(f"a {'date' if tenor is None else 'tenor'} {NEEDS_START}")
         if tenor is not None:
             return later(self.origin, tenor)
-        date = read_date(text, day_orders(self.written) if orders is None else orders, self.start.year + 30)
+        date = read_date(text, _orders_of(self.written) if orders is None else orders, self.start.year + 30)
         date = (date.astimezone(self.start.tzinfo) if date.tzinfo and self.start.tzinfo else date).replace(tzinfo=None)
         if date < self.origin:
             raise DateError(f"this date is before the start, {iso(self.origin)}. Leave it out, or start earlier.")
