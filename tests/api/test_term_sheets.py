@@ -93,6 +93,8 @@ def test_estimates_and_plots_take_and_show_dates(bsde, written):
     bsde("solve", written, "--store", "s.zarr", "--workers", 0)
     assert bsde("plot", "s.zarr", "-o", "s.svg", "--time", "6M")[0] == 0
     assert "2026-07-15" in Path("s.svg").read_text()
+    assert bsde("plot", "e.zarr", "-o", "e.svg", "--time", "31-Dec-2026")[0] == 0
+    assert "for 2026-12-31 alone" in bsde("plot", "e.zarr", "-o", "e.svg", "--time", "6M")[2]
 
 
 def test_python_takes_and_shows_dates(written):
@@ -161,5 +163,7 @@ def test_amounts_reach_a_system_and_a_decision():
         events=dates | {"value": {"a": lambda t, x, y, b, amount: y + b * amount, "b": "y*amount"}},
     )
     assert bp.evaluate(bp.solve(pair), 0, 0) == pytest.approx([5 + 5 * 2, 10])
+    found = bp.estimate(pair.replace(start="2026-01-01"), 0, time="6M")
+    assert (found["u"].values, found["date"]) == (pytest.approx([5, 5]), np.datetime64("2026-07-01"))
     choice = {"controls": {"w": [0, "amount"]}, "optimise": "max", "value": "y + w"}
     assert bp.evaluate(bp.solve(problem(driver=0, terminal=0, events=dates | choice)), 0, 0) == pytest.approx(7)
