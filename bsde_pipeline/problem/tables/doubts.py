@@ -1,6 +1,7 @@
 """Signs that a table does not mean what its formulas take it for: its headings, and where its knots lie.
 
-Each is a warning and changes no reading, since a table that shows it may yet be right.
+Each is a warning and changes no reading, since a table that shows it may yet be right. Serial dates alone are
+refused.
 """
 
 import itertools
@@ -11,18 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.problem.formulas.expression import Node
+from bsde_pipeline.errors import InputError
+from bsde_pipeline.problem.formulas.expression import Node, constant
+from bsde_pipeline.problem.formulas.interpolation import interpolated
 from bsde_pipeline.problem.formulas.knots import solved
+from bsde_pipeline.problem.formulas.lookup import pack
 from bsde_pipeline.problem.tables import headings
-from bsde_pipeline.problem.tables.table import Column, Table, doubt
+from bsde_pipeline.problem.tables.table import CUBIC, Column, Table, doubt
 from bsde_pipeline.problem.tables.usage import Call
 
 _OTHER_UNIT = 10
 """Knots that reach this many times further than their range, or less far, suggest another unit."""
 _LONGEST_CURVE = 100
 """Years. Whole numbers beyond it are more likely days or months."""
+_LEAST_SERIAL = 10_000
+"""A spreadsheet's number for a day in 1927. No time in years is as large."""
 _BETTER_COVER = 0.2
 """The share of a range that knots must gain for another order to be suggested."""
+_MOST_PROBES, _SLIGHT_DIP = 1_000_000, 1e-3
+"""Points at which a spline is looked at, and the share of its largest value by which it may fall below 0 unremarked."""
 _ORDER = "The order is that of the columns, or a matrix's first column and then its first row."
 
 
@@ -30,6 +38,7 @@ class Ranges(NamedTuple):
     horizon: float
     domain: Array | None
     names: tuple[str, ...]
+    has_start: bool = False
 
     def of(self, variable: str) -> tuple[float, float]:
         if variable == "t":
@@ -103,6 +112,22 @@ def check_value_unit(table: Table, where: str, name: str, calls: Sequence[Call])
         )
 
 
+def check_overshoot(table: Table, where: str) -> None:
+    """Warn of a spline that turns negative between values that are not, as a volatility or a hazard rate must not."""
+    if CUBIC not in table.interpolation or table.values.min() < 0:
+        return
+    rows = [np.interp(np.arange(3 * len(row) - 2) / 3, np.arange(len(row)), row) for row in table.axes]
+    if math.prod(map(len, rows)) > _MOST_PROBES:
+        return
+    points = [constant(row.ravel()) for row in np.meshgrid(*rows)]
+    least = np.min(np.asarray(interpolated(table, constant(pack(table.axes, table.values)), points).value))
+    if least < -_SLIGHT_DIP * table.values.max():
+        doubt(
+            f"{where}: no value is negative, but the cubic spline between them falls to {least:.3g}. If it must not, "
+            "add knots there, or interpolate in another way."
+        )
+
+
 def argument_doubts(
     tables: Mapping[str, Table], calls: Sequence[tuple[str, list[Node]]], ranges: Ranges
 ) -> Iterator[str]:
@@ -112,11 +137,20 @@ def argument_doubts(
         parts = zip(nodes, tables[name].axes, reading.columns, strict=False)
         arguments = [_Argument(number, *part) for number, part in enumerate(parts, 1)]
         with np.errstate(all="ignore"):  # The span of huge knots may overflow.
+            if ranges.has_start and any(map(_has_serial_dates, arguments)):
+                raise InputError(
+                    f"tables.{name}: its times look like a spreadsheet's count of days. Format them as dates, as in "
+                    f"2026-01-31. Or else the arguments are swapped. {_ORDER}"
+                )
             outside = [text for argument in arguments for text in _outside(argument, ranges)]
             swapped = [text for pair in itertools.combinations(arguments, 2) for text in _swapped(*pair, ranges)]
             units = [text for argument in arguments for text in _other_unit(argument, name, ranges)]
         other = [text for argument in arguments for text in _other_variable(argument, reading.columns[-1], ranges)]
         yield from (f"tables.{name}: {text}" for text in (outside or swapped if swapped else units or outside or other))
+
+
+def _has_serial_dates(argument: _Argument) -> bool:
+    return any(variable == "t" and places.min() > _LEAST_SERIAL for variable, places in argument.placed(argument.knots))
 
 
 def _outside(argument: _Argument, ranges: Ranges) -> Iterator[str]:
@@ -200,7 +234,7 @@ def _other_variable(argument: _Argument, value: Column, ranges: Ranges) -> Itera
         yield "its last column is read as the value, but is headed with a coordinate. Move the value there."
     elif column.tenors and "t" not in uses:
         yield (
-            f"the knots of argument {argument.number} are tenors, read as years, but the formula gives it no time. "
+            f"the knots of argument {argument.number} are tenors or dates, but the formula gives it no time. "
             "Check the call, or write the knots as numbers."
         )
     elif (headings.label(column.heading) in ("t", "time") and "t" not in uses) or (
