@@ -176,6 +176,16 @@ class Survey:
         return np.max([cross_section(Dynamics(one), self.domain, across)[0] for one in self.extremes], axis=0)
 
     @cached_property
+    def steered_speeds(self) -> Array:
+        """Shape (d,): the greatest drift along each axis that has no noise, in an equation with controls; or else 0."""
+        speeds, across = np.zeros(len(self.domain)), probes(self.domain, 9)
+        for part, equation in zip(self.parts, self._whole.equations, strict=True):
+            if equation.decision:
+                drifts = np.abs([cross_section(Dynamics(one), self.domain, across)[1] for one in part.extremes])
+                speeds = np.fmax(speeds, drifts.max(axis=(0, 2, 3)) * ~part.volatilities.any(axis=(1, 2)))
+        return speeds
+
+    @cached_property
     def typical_volatility(self) -> Array:
         return np.median(self.volatilities.max(axis=2), axis=1)
 

@@ -1,4 +1,4 @@
-"""Jumps: crashes and a chance of default make puts dearer than Black and Scholes say, most of all far out of the money."""
+"""Jumps: crashes and a chance of default make puts dearer, most of all far out of the money."""
 
 import numpy as np
 

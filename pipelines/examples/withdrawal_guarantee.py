@@ -1,4 +1,4 @@
-"""A guaranteed minimum withdrawal benefit: each year the holder draws on a fund W, and on a guarantee A if W is empty."""
+"""A guaranteed withdrawal benefit: each year the holder draws on a fund W, and on a guarantee A if W is empty."""
 
 import bsde_pipeline as bp
 

@@ -29,8 +29,6 @@ _HALVINGS, _MOST_FAILURES = 24, 200
 """A step that fails is halved, this often in a row; and so many may fail between two stored times."""
 _CONTRACTION = 0.05
 """An old tangent serves for as long as it misses no more than this share of what a stage changes."""
-_POLICY_GAIN = 0.1
-"""What a better policy gains lies on a thin set, about where it switches, and the last solve takes that policy up."""
 _START = 0.3
 """The share of the first step that Euler's steps take. They need only damp the finest waves."""
 _MONOTONE, _TRANSIENT = 2.0, 14.0
@@ -172,7 +170,6 @@ class March:
         # Other unknowns and jumps give back what the rate takes away, so it damps no error.
         damping = self.equations.alone
         error, turn = _newton_error(missed, old.rate, new.rate, new.u, equation.solver.relevance, k, damping)
-        error *= _POLICY_GAIN if equation.problem.decision else 1
         if equation.has_nonlinear_flux:
             error += _CONTRACTION * float(np.abs(change).max())
         error *= max(k * new.leaving / (1 + k * new.leaving) / _CONTRACTION, 1)

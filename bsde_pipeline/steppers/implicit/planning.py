@@ -45,6 +45,9 @@ _MOST_STORED_ABOVE = 8
 """Steps, by dimension. Further ones are inner steps."""
 _POLICY_TIMES = 32
 """The fewest stored steps under controls. A policy that is interpolated between them then loses a percent or less."""
+_MOST_COURANT = 1.5
+"""The cells that a control may move a path in one step, along an axis with no noise. A longer step overshoots where the
+policy switches, and the control then gains from the overshoot. So such an axis also keeps its first spacing."""
 _MOST_WORK = 60.0
 """Of one pass over the last, since what a coarse pass shows carries no further."""
 _STAGE = 12.0
@@ -169,6 +172,8 @@ def _with_steps(survey: Survey, settings: Settings, family: Family, total: float
     )
     most = max(_MOST_STORED.get(len(family.axes), _MOST_STORED_ABOVE), 2 * stretch_count)
     if any(equation.decision for equation in survey.system.equations):
+        cells = np.array([axis.cells for axis in family.axes]) / np.diff(family.box)[:, 0]
+        total = max(total, horizon * (survey.steered_speeds * cells).max() / _MOST_COURANT)
         total, most = max(total, _POLICY_TIMES / math.gcd(*family.scales[-2:])), max(most, _POLICY_TIMES)
     if settings.steps:
         steps = max(settings.steps, stretch_count)
@@ -196,7 +201,7 @@ def adapted(
     if stretches(settings.grid) and family.nests(scale):
         knots = family.grid(family.scales[-1]).knots
         for number, spacing in enumerate(adapted_spacings(survey, family, knots, times, history, units)):
-            new = new.with_axis(number, spacing=spacing)
+            new = new if survey.steered_speeds[number] else new.with_axis(number, spacing=spacing)
     if settings.grid.points is not None:
         return new
     below = family.scales[-3]

@@ -257,7 +257,7 @@ class Implicit(Stepper):
             return None
         chosen = np.unique(np.linspace(0, len(outcome.history) - 1, _POLICY_TIMES).astype(int))
         times, knots = finest.times[chosen], finest.mesh.grid.knots
-        fitted = (Fitted(analysis, finest.grid, finest.times[index], outcome.history[index]) for index in chosen)
+        fitted = (Fitted(analysis, finest.grid, float(finest.times[index]), outcome.history[index]) for index in chosen)
         followed = []
         for own, policy in enumerate(zip(*map(finest.policy, fitted), strict=True)):
             tables = {
