@@ -3,11 +3,13 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
-from bsde_pipeline.analysis.region import LIKELY, Region, confined, explore, probes, stiffness
+from bsde_pipeline.analysis.coupling import coupling_rate, feeds
+from bsde_pipeline.analysis.region import LIKELY, Region, closed_boundaries, confined, explore, probes, stiffness
 from bsde_pipeline.analysis.roughness import (
     Roughness,
     roughest,
@@ -17,6 +19,7 @@ from bsde_pipeline.analysis.roughness import (
 from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
 from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.analysis.systems import SystemSurvey
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
@@ -35,8 +38,10 @@ def analyse(subject: Problem | Survey, settings: Settings) -> "Analysis":
     """A coefficient that does not exist where paths go is refused here."""
     if isinstance(subject, Analysis):
         return subject
-    analysis = Analysis(subject if isinstance(subject, Problem) else subject.problem, settings)
-    check_conditions(analysis.problem, analysis.region.box(_LEAST_REACH))
+    problem = subject if isinstance(subject, Problem) else subject.problem
+    analysis = (SystemAnalysis if problem.unknowns else Analysis)(problem, settings)
+    for part in analysis.parts:
+        check_conditions(part.problem, analysis.region.box(_LEAST_REACH))
     return analysis
 
 
@@ -47,17 +52,26 @@ def is_stiff(survey: Survey) -> bool:
 
 
 class Analysis(Survey):
+    @property
+    def parts(self) -> tuple["Analysis", ...]:
+        return cast("tuple[Analysis, ...]", super().parts)
+
     @cached_property
     def region(self) -> Region:
-        """From pilot paths, less the far boxes in which a coefficient does not exist."""
+        """From pilot paths."""
         problem = self.problem
         region = explore(Dynamics(problem), self.domain)
         for twin in steered(problem, self.domain) if self.driver.uses_gradient else ():
             region = region.joined(explore(Dynamics(twin), self.domain))
+        return self._where_finite(region)
+
+    def _where_finite(self, region: Region) -> Region:
+        """Less the far boxes in which a coefficient does not exist."""
         mend = "Paths from the domain go there. Make it finite there, or keep them out with solver.grid.box."
         for level in reversed(range(len(region.boxes))):
             try:
-                check_finite(problem, grid_probes(region.boxes[level]), mend)
+                for part in self.parts:
+                    check_finite(part.problem, grid_probes(region.boxes[level]), mend)
             except InputError:
                 if self.fixed_box is None and level <= _LEAST_REACH:
                     raise
@@ -117,7 +131,7 @@ class Analysis(Survey):
     @property
     def discontinuous_data(self) -> bool:
         """Whether g, an obstacle, an event or the driver is discontinuous in x."""
-        return any(found.discontinuous for found in (self.source, *self.payoffs))
+        return any(found.discontinuous for part in self.parts for found in (part.source, *part.payoffs))
 
     @cached_property
     def discontinuous_coefficients(self) -> bool:
@@ -133,6 +147,20 @@ class Analysis(Survey):
         """The drift's largest rate of change in the box, which limits a path's step."""
         return stiffness(self.dynamics, self.region.box(5))[0]
 
+    @property
+    def nonlinearity(self) -> float:
+        """How much a driver's slope in its own unknown varies."""
+        return max(part.scales.nonlinearity for part in self.parts)
+
+    @cached_property
+    def coupling_rate(self) -> float:
+        """At which the unknowns feed each other and jumps come, over the values that they may take."""
+        if not (self.problem.unknowns or self.problem.jumps):
+            return 0.0
+        levels = np.array([part.scales.levels for part in self.parts])
+        t = self.problem.horizon * np.linspace(1, 0, 2 * levels.shape[1] + 1)[1::2, None]
+        return coupling_rate(feeds(self.system, t, self.parts[0].likely[:, None], levels, self.sizes))
+
     @cached_property
     def least_steps(self) -> int:
         """Over the horizon, for a step not to span the domain between two faces nor to outrun the drift that z adds."""
@@ -141,3 +169,25 @@ class Analysis(Survey):
         crossings: Array = self.problem.horizon * (2 * volatility / np.diff(self.domain)[:, 0])[between] ** 2
         steering = steps_for_steering(self.problem, self.likely) if self.driver.uses_gradient else 0
         return max(math.ceil(crossings.max(initial=0)), steering)
+
+
+class SystemAnalysis(SystemSurvey, Analysis):
+    """What a grid and its steps must allow for in any of the equations. `dynamics` are those of the first."""
+
+    def _part(self, problem: Problem, settings: Settings) -> Survey:
+        return Analysis(problem, settings)
+
+    def _joint_region(self) -> Region:
+        return self._where_finite(super()._joint_region())
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        parts, shared = cast("tuple[Analysis, ...]", self.parts), self.region.boundaries
+        for part in parts:  # One unknown's σ may vanish like a square root where another's does not.
+            root = shared.root & closed_boundaries(Dynamics(part.problem), self.domain).root
+            part.region = replace(self.region, boundaries=shared._replace(root=root))
+        self.dynamics = parts[0].dynamics
+        by_axis = zip(*(part.features for part in parts), strict=True)
+        self.features = tuple(tuple(sorted({place for own in places for place in own})) for places in by_axis)
+        self.narrowest, self.rough_driver = min(p.narrowest for p in parts), any(p.rough_driver for p in parts)
+        self.drift_rate, self.least_steps = max(p.drift_rate for p in parts), max(p.least_steps for p in parts)

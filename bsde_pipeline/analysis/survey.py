@@ -139,6 +139,15 @@ class Survey:
         """A rough size of the solution on the domain."""
         return self.scales.size
 
+    @property
+    def sizes(self) -> list[float]:
+        return [part.size for part in self.parts]
+
+    @property
+    def units(self) -> Array:
+        """Shape (unknowns, 1): each one's size over the first's. Errors of all unknowns compare in these units."""
+        return np.array(self.sizes)[:, None] / self.parts[0].size
+
     @cached_property
     def timeline(self) -> Timeline:
         return scan(self.problem, *_scanned(self.driver, self.likely, self.scales.levels), precision=self._precision)

@@ -57,6 +57,11 @@ class SystemSurvey(Survey):
     def parts(self) -> tuple[Survey, ...]:
         return self._parts
 
+    @property
+    def size(self) -> float:
+        """The first unknown's, which the `units` refer to."""
+        return self._parts[0].size
+
     @cached_property
     def faces(self) -> tuple[Face, ...]:
         """The first unknown's. The others have theirs in the same places."""
@@ -78,6 +83,10 @@ class SystemSurvey(Survey):
         other = super().within(region)
         other._parts = tuple(part.within(region) for part in self._parts)
         return other
+
+    @property
+    def discontinuous_obstacle(self) -> bool:
+        return any(part.discontinuous_obstacle for part in self._parts)
 
     def rescanned(self, x: Array, y: Array) -> Self:
         return self

@@ -55,23 +55,22 @@ class System:
     @cached_property
     def reads(self) -> tuple[tuple[int, ...], ...]:
         """For each equation, the unknowns whose values its driver and dynamics depend on, with its own first."""
-        found = []
-        for own, equation in enumerate(self.equations):
-            uses = equation.driver.uses | equation.drift.uses | equation.diffusion.uses
-            found.append(
-                (*[own] * ("y" in uses), *(other for kind, other in others_read(uses).values() if kind == "y"))
-            )
-        return tuple(found)
+        uses = (one.driver.uses | one.drift.uses | one.diffusion.uses for one in self.equations)
+        return tuple(_read(used, own, {"y"}) for own, used in enumerate(uses))
+
+    @cached_property
+    def reads_gradients(self) -> tuple[tuple[int, ...], ...]:
+        """The same for their gradients."""
+        return tuple(_read(one.driver.uses, own, {"z", "grad"}) for own, one in enumerate(self.equations))
+
+    def reads_at_landing(self, own: int, jump: Jump) -> tuple[int, ...]:
+        """The same for the value of one of an unknown's jumps."""
+        return (own,) if jump.value is None else _read(jump.value.uses, own, {"y"})
 
     @cached_property
     def steep(self) -> frozenset[int]:
         """The unknowns on whose gradient some driver depends."""
-        found: set[int] = set()
-        for own, equation in enumerate(self.equations):
-            uses = equation.driver.uses
-            found |= {other for kind, other in others_read(uses).values() if kind != "y"}
-            found |= {own} if uses & {"z", "grad"} else set()
-        return frozenset(found)
+        return frozenset().union(*self.reads_gradients)
 
     def call(
         self,
@@ -148,6 +147,13 @@ class System:
     def before(self, t: float, continuation: Function) -> Function:
         """u(t, ·) just before any event at t, in the order that `Conditions` gives."""
         return _AllBefore(self, t, continuation) if self.problem.has_conditions else continuation
+
+    def each_before(self, t: float, continuations: Sequence[Function], rows: Function | None = None) -> list[Function]:
+        """The same as one function for each unknown. `rows` may be a faster way to all the continuation values."""
+        if not self.couples_at(t):
+            return [own.before(t, one) for own, one in zip(self.conditions, continuations, strict=True)]
+        coupled = self.before(t, rows or partial(_stacked, continuations))
+        return [partial(_row, coupled, own) for own in range(len(continuations))]
 
     def outcome(self, own: int, t: float, continuation: Function, x: Array, margin: float) -> EventEffect:
         """The effect of the events at t on one unknown's paths, with the other unknowns as they are."""
@@ -241,6 +247,19 @@ def _at_ends(shares: Mapping[str, float], control: Control, t: Time, x: Array) -
 
 def _level(levels: Array, kind: str, number: int, x: Array) -> Array:
     return np.full(x.shape[1:], levels[number]) if kind == "y" else column(np.zeros(len(x)), x.ndim)
+
+
+def _read(uses: frozenset[str], own: int, kinds: set[str]) -> tuple[int, ...]:
+    others = (other for kind, other in others_read(uses).values() if kind in kinds)
+    return tuple(dict.fromkeys([*[own] * bool(uses & kinds), *others]))
+
+
+def _stacked(functions: Sequence[Function], x: Array) -> Array:
+    return np.array([function(x) for function in functions])
+
+
+def _row(rows: Function, own: int, x: Array) -> Array:
+    return rows(x)[own]
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         try:
             _check_features(name, problem)
             follows_paths = name != IMPLICIT and not problem.equations[0].boundary
-            stepper = _method(name).first(analysis() if follows_paths else survey, settings)
+            stepper = _method(name, problem).first(analysis() if follows_paths else survey, settings)
         except Refusal as refusal:
             refusals.setdefault(name, f"{name} cannot take {refusal}")
         else:
@@ -92,7 +92,7 @@ def _coupled(problem: Problem) -> str:
 
 
 def _check_features(name: str, problem: Problem) -> None:
-    if name != IMPLICIT and (feature := problem.feedback or _coupled(problem)):
+    if name != IMPLICIT and (feature := problem.feedback or _coupled(problem) * (name == QUADRATURE)):
         raise Refusal(feature)
 
 
@@ -109,13 +109,13 @@ def _asks_for_global_grid(settings: Settings) -> bool:
 def _takes(name: str, survey: Survey, settings: Settings) -> bool:
     try:
         _check_features(name, survey.system.problem)
-        _method(name).first(survey, settings)
+        _method(name, survey.problem).first(survey, settings)
     except InputError:
         return False
     return True
 
 
-def _method(name: str) -> type[Stepper]:
+def _method(name: str, problem: Problem) -> type[Stepper]:
     """Each is imported only when it is needed, since that takes a noticeable time."""
     if name == IMPLICIT:
         from bsde_pipeline.steppers.implicit.stepper import Implicit
@@ -125,6 +125,10 @@ def _method(name: str) -> type[Stepper]:
         from bsde_pipeline.steppers.quadrature.stepper import Quadrature
 
         return Quadrature
+    if _coupled(problem):
+        from bsde_pipeline.steppers.branching.multitype.stepper import MultiTypeBranching
+
+        return MultiTypeBranching
     from bsde_pipeline.steppers.branching.stepper import Branching
 
     return Branching

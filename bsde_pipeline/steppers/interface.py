@@ -136,9 +136,9 @@ class Stepper(ABC):
 
     def joined(self, parts: Sequence[Array]) -> Array:
         """Rows over the whole grid, from each chunk's rows."""
-        rows = np.empty((len(parts[0]), self.grid.size))
+        rows = np.empty((*parts[0].shape[:-1], self.grid.size))
         for chunk, part in zip(self.chunks, parts, strict=True):
-            rows[:, chunk] = part
+            rows[..., chunk] = part
         return rows
 
     def bound(self, step: Step) -> float | None:
@@ -196,8 +196,9 @@ class Stepper(ABC):
         meshes = [self.mesh, *(mesh for ladder in self.ladders(outcome).values() for mesh in ladder.meshes)]
         return {part.key: part for mesh in meshes for part in self.on(mesh).parts}
 
-    def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
-        """By axis, errors of u(0, ·) that the pass itself shows. They count beside those of the ladders."""
+    def known_errors(self, outcome: Outcome) -> Mapping[str, float | Array]:
+        """By axis, errors of u(0, ·) that the pass itself shows, for all unknowns or for each. They count beside those
+        of the ladders."""
         return {}
 
     @property

@@ -65,21 +65,13 @@ class Fitted:
     @cached_property
     def functions(self) -> list[Function]:
         """u just before any event, for each unknown."""
-        system = self.analysis.system
-        if not system.couples_at(self.time):
-            return [own.before(self.time, one) for own, one in zip(system.conditions, self.continuations, strict=True)]
-        rows = system.before(self.time, together(self.continuations))
-        return [partial(_row, rows, own) for own in range(len(self.continuations))]
+        return self.analysis.system.each_before(self.time, self.continuations, together(self.continuations))
 
     @property
     def function(self) -> Function:
         """That of a single equation."""
         (function,) = self.functions
         return function
-
-
-def _row(rows: Function, own: int, x: Array) -> Array:
-    return rows(x)[own]
 
 
 def terminal(analysis: Survey) -> Function:

@@ -71,5 +71,5 @@ class Comparison:
         truncation = {TRUNCATION: outcome.truncation} if outcome.truncation else {}
         for axis, error in {**self.main.stepper.known_errors(outcome), **truncation}.items():
             seen = found.get(axis, Measured(0.0))
-            found[axis] = seen._replace(error=seen.error + error)
+            found[axis] = seen._replace(error=seen.error + float(np.broadcast_to(error, len(outcome.u))[self.unknown]))
         return found

@@ -111,9 +111,9 @@ def _add(stepper: Stepper, outcome: Outcome, t: float, values: Slice) -> None:
 
 
 def _add_change(stepper: Stepper, outcome: Outcome, values: Slice, earlier_sweep: Slice) -> None:
-    near = stepper.out_to(0)
-    noise = NOISE_MARGIN * math.sqrt(2) * outcome.noise([draw[:, near] for draw in values.replicates]).max()
-    noise += _ROUNDING * np.abs(values.u[:, near]).max()
+    near, units = stepper.out_to(0), stepper.analysis.units
+    noise = NOISE_MARGIN * math.sqrt(2) * outcome.noise([draw[:, near] / units for draw in values.replicates]).max()
+    noise += _ROUNDING * np.abs(values.u[:, near] / units).max()
     noise += 0 if stepper.tracks_noise else max(values.stderr.max(), _SETTLED * stepper.analysis.parts[0].size)
-    outcome.changes[-1] = max(outcome.changes[-1], float(np.abs(values.u - earlier_sweep.u)[:, near].max()))
+    outcome.changes[-1] = max(outcome.changes[-1], float(np.abs((values.u - earlier_sweep.u) / units)[:, near].max()))
     outcome.noises[-1] = max(outcome.noises[-1], float(noise))

@@ -121,21 +121,25 @@ def _fitted(analysis: Analysis, recipe: Recipe, accuracy: float) -> Recipe:
 
 
 def misfit(analysis: Survey, grid: Grid) -> float:
-    """How far g's interpolant is from g, on the domain and where the drift carries it."""
-    problem = analysis.problem
+    """How far g's interpolant is from g, on the domain and where the drift carries it, in the survey's units."""
     swept = np.clip(analysis.region.box(0), grid.box[:, :1], grid.box[:, 1:])
     x = np.hstack([probes(analysis.domain, 512), probes(swept, 512)])
-    return float(np.abs(grid.fit(payoff(problem, grid.points))(x) - payoff(problem, x)).max())
+    gaps = [grid.fit(payoff(part.problem, grid.points))(x) - payoff(part.problem, x) for part in analysis.parts]
+    return float(np.abs(gaps / analysis.units).max())
 
 
-def data_error(analysis: Analysis, grid: Grid, u: Array) -> float:
-    """About what interpolating g and the driver's values at u costs a sparse grid, measured between its points.
+def data_error(analysis: Analysis, grid: Grid, u: Array) -> Array:
+    """For each unknown, about what a sparse grid loses of g and of the driver's values at u, between its points.
 
     Such a grid meets a product of many coordinates only at a high level, so its first levels can seem to converge.
     Those products are largest in the box's corners, so levels do show them if the domain is the box and f is smooth.
     """
     if analysis.closed and not analysis.rough_driver:
-        return 0.0
-    x, on_grid = probes(analysis.domain, 1024), analysis.driver.broadcast(0.0, grid.points, u)
-    missed = np.abs(fit_rows(grid, on_grid)(x) - analysis.driver(0.0, x, fit_rows(grid, u)(x))).max()
-    return float(np.nan_to_num(_FADED_SHARE * misfit(analysis, grid) + analysis.problem.horizon * missed, nan=math.inf))
+        return np.zeros(len(u))
+    x, system, missed = probes(analysis.domain, 1024), analysis.system, np.empty(len(u))
+    between = fit_rows(grid, u)(x)
+    for own, row in enumerate(u):
+        on_grid = np.broadcast_to(system.driver(own, 0.0, grid.points, u), row.shape)
+        missed[own] = np.abs(fit_rows(grid, on_grid[None])(x) - system.driver(own, 0.0, x, between)).max()
+    faded = _FADED_SHARE * misfit(analysis, grid) * analysis.units[:, 0]
+    return np.nan_to_num(faded + analysis.problem.horizon * missed, nan=math.inf)

@@ -7,7 +7,7 @@ from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.grids.times import even_mesh
 from bsde_pipeline.model.paths import path_scheme
-from bsde_pipeline.problem.settings import Settings, has_tolerance
+from bsde_pipeline.problem.settings import Settings, has_tolerance, of_each_unknown
 from bsde_pipeline.steppers.branching.first_grid import GRID_SHARE, first_recipe
 from bsde_pipeline.steppers.branching.mesh import STEP_MULTIPLE, PathMesh, whole_steps
 from bsde_pipeline.steppers.branching.sampling import sampling_for
@@ -28,14 +28,23 @@ _PICARD_SWEEPS = 12
 
 
 def first_aim(analysis: Analysis, settings: Settings) -> float:
-    """The error that the first pass is sized for."""
+    """The error that the first pass is sized for, in the survey's units."""
     least = _FIRST_PRECISION * analysis.size
-    return max(settings.tolerance or THREE_DIGITS * analysis.size, least) if has_tolerance(settings) else least
+    if not has_tolerance(settings):
+        return least
+    each = zip(of_each_unknown(settings, analysis.problem.unknowns), analysis.units[:, 0].tolist(), strict=True)
+    return max(
+        min(one.tolerance / unit if one.tolerance else THREE_DIGITS * analysis.size for one, unit in each), least
+    )
 
 
 def first_mesh(analysis: Analysis, settings: Settings) -> PathMesh:
     searching, aim, problem = has_tolerance(settings), first_aim(analysis, settings), analysis.problem
-    scheme, sampling = path_scheme(analysis.dynamics, settings), sampling_for(analysis, settings)
+    schemes, sampling = (
+        {path_scheme(part.dynamics, settings) for part in analysis.parts},
+        sampling_for(analysis, settings),
+    )
+    scheme = schemes.pop() if len(schemes) == 1 else "weak2"
     recipe = first_recipe(analysis, settings.grid, aim * GRID_SHARE, generous=not searching)
     steps = settings.steps or _first_steps(analysis, aim, scheme, large=problem.dimension > 2 and recipe.local)
     threshold = significant(aim * (GRID_SHARE if searching else 1)) if settings.grid.refine else None
@@ -62,7 +71,8 @@ def _first_steps(analysis: Analysis, aim: float, scheme: str, large: bool) -> in
         STEP_MULTIPLE * (len(timeline.breaks) + 1),
         2 * analysis.least_steps,  # Half of them must serve for a trial.
         _STEPS_PER_ROOT * (analysis.size / aim) ** (1 / 3) * share,
-        min(STEPS_PER_NONLINEARITY * horizon * analysis.scales.nonlinearity, MOST_FOR_RATES),
+        min(STEPS_PER_NONLINEARITY * horizon * analysis.nonlinearity, MOST_FOR_RATES),
+        STEPS_PER_NONLINEARITY * horizon * analysis.coupling_rate,
         0 if scheme == "exact" else min(STEPS_PER_DRIFT_RATE * horizon * analysis.drift_rate, MOST_FOR_RATES),
         min(max(timeline.paths.steps, timeline.driver.steps), MOST_FOR_SEASONS),
     )

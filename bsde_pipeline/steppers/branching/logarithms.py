@@ -24,7 +24,9 @@ def spline_origins(analysis: Analysis, reach: float) -> Origins:
     wide = boundaries.lognormal & (high / _WIDE_SPANS.get(len(low), _WIDE_SPAN_ABOVE) > low) & (low >= 0)
     shifts = ORIGIN_SHIFT * (analysis.domain[:, 0] - below)
     return tuple(
-        float(below[axis] - shift) if wide[axis] and shift > 0 and not _made_of_cubics(analysis, axis) else None
+        float(below[axis] - shift)
+        if wide[axis] and shift > 0 and not all(_made_of_cubics(part, axis) for part in analysis.parts)
+        else None
         for axis, shift in enumerate(shifts)
     )
 

@@ -62,7 +62,7 @@ _NOTABLE_MISFIT = 0.02
 
 def faceless(survey: Survey, settings: Settings) -> Analysis:
     """The analysis of a problem whose paths no face stops or reflects. Any other is refused."""
-    if survey.problem.boundary:
+    if survey.parts[0].problem.boundary:
         raise Refusal("boundary conditions")
     analysis = analyse(survey, settings)
     if analysis.faces:
@@ -95,26 +95,38 @@ class PathStepper(Stepper):
     @property
     def order(self) -> float:
         """In time, before any extrapolation. Exercise at the steps' ends alone misses a value of order h."""
-        problem = self.analysis.problem
         if self.analysis.discontinuous_obstacle:  # It is a barrier, which paths cross and leave again between those.
             return 0.5
-        return 1 if problem.obstacle or problem.upper_obstacle else 2
+        return 1 if self.has_obstacle else 2
+
+    @property
+    def has_obstacle(self) -> bool:
+        return any(part.obstacles for part in self.analysis.parts)
+
+    @property
+    def degree(self) -> int:
+        """Of the polynomials that stand for the driver."""
+        return self.localisation.degree
 
     def checked(self) -> Self:
         """As a first pass: with an adaptive grid fitted to g, and all that is wrong with the settings raised."""
         stepper, problem = self, self.analysis.problem
         for t in (0.0, problem.horizon) if self.settings.prior is not None else ():
             try:
-                Checked("solver.prior", self.prior)(t, self.grid.points)
+                Checked("solver.prior", self.priors[0])(t, self.grid.points)
             except NonFiniteError as error:
                 raise InputError(f"{error} Make it finite on the whole box.") from None
         while self.settings.grid.refine and not self.analysis.rough_terminal and stepper.grid.size < _LARGEST_START:
-            surpluses = np.abs(stepper.sparse_grid.surpluses(payoff(problem, stepper.grid.points))) * stepper.relevance
+            rows = [stepper.sparse_grid.surpluses(payoff(one, stepper.grid.points)) for one in problem.equations]
+            surpluses = np.abs(rows / self.analysis.units).max(axis=0) * stepper.relevance
             if (finer := stepper.grown(Outcome(surpluses=surpluses))) is None:
                 break
             stepper = stepper.on(finer)
         points = stepper.grid.points
-        check_finite(problem, points[:, :: 1 + points.shape[1] // _MOST_CHECKED], "Make it finite on the grid.")
+        for part in self.analysis.parts:
+            check_finite(
+                part.problem, points[:, :: 1 + points.shape[1] // _MOST_CHECKED], "Make it finite on the grid."
+            )
         _ = stepper.key  # Resolves every other setting.
         return stepper
 
@@ -133,9 +145,9 @@ class PathStepper(Stepper):
         return Localisation(self.analysis, self.settings, self.mesh.pieces, self.mesh.fitted)
 
     @cached_property
-    def prior(self) -> Coefficient:
-        prior, problem = self.settings.prior, self.analysis.problem
-        return problem.terminal if prior is None else field_of(problem, "solver.prior", prior)
+    def priors(self) -> list[Coefficient]:
+        prior, equations = self.settings.prior, self.analysis.problem.equations
+        return [one.terminal if prior is None else field_of(one, "solver.prior", prior) for one in equations]
 
     def fit_unbiased(self, values: Array) -> Function:
         """For smooth values. A plain spline's error has one sign between all knots, and builds up over the steps."""
@@ -144,15 +156,15 @@ class PathStepper(Stepper):
             return grid.fit_unbiased(values)
         return grid.fit(values)
 
-    def localiser(self, step: Step, fetch: Fetch) -> tuple[Localiser, Array]:
-        """The guess of the solution during a step, and its values on the grid at a few times: shape (times, points)."""
+    def localiser(self, step: Step, fetch: Fetch, unknown: int = 0) -> tuple[Localiser, Array]:
+        """The guess of an unknown during a step, and its values on the grid at a few times: shape (times, points)."""
         times, points = self.times, self.grid.points
         if step.localiser:
             parts = [fetch(slot) for slot in step.localiser]
             own = times[[slot.time for slot in step.localiser]]
-            values = np.concatenate([part.values.u for part in parts])
-            return TimeInterpolant(own, [part.function for part in parts], step.linear), values
-        prior = partial(Checked("solver.prior", self.prior).spread, bound=self.settings.bound)
+            values = np.array([part.values.u[unknown] for part in parts])
+            return TimeInterpolant(own, [part.functions[unknown] for part in parts], step.linear), values
+        prior = partial(Checked("solver.prior", self.priors[unknown]).spread, bound=self.settings.bound)
         if self.settings.prior is None:
             return partial(_at_time, prior, times[-1]), prior(times[-1], points)[None]
         return prior, np.stack([prior(times[slot.time], points) for slot in (step.slot, step.terminal)])
@@ -177,7 +189,9 @@ class PathStepper(Stepper):
         if not self.mesh.recipe.local:
             return np.full(self.grid.points.shape, np.inf)
         cells = np.stack(np.meshgrid(*map(np.gradient, self.grid.knots or ()), indexing="ij"))
-        volatility = self.analysis.dynamics.spread(self.times[-1] / 2, self.grid.points)
+        volatility = np.max(
+            [part.dynamics.spread(self.times[-1] / 2, self.grid.points) for part in self.analysis.parts], 0
+        )
         return np.nan_to_num((cells.reshape(volatility.shape) / volatility) ** 2, nan=np.inf, posinf=np.inf)
 
     @property
@@ -214,13 +228,16 @@ class PathStepper(Stepper):
             outcome.worst_stderr = max(outcome.worst_stderr, float(values.stderr[capped].max(initial=0)))
         if self.mesh.trial:
             return
-        for unknown, continuation in enumerate(values.continuation):
+        units = self.analysis.units
+        for unknown, continuation in enumerate(values.continuation / units):
             if self.grid.knots is not None:
                 weights = self.interpolation_weights(t)
                 outcome.roughness = outcome.roughness + roughness(measured_knots(self.grid), continuation, weights)
             if self.settings.grid.refine:
                 noise = values.replicates[:, unknown] if self.tracks_noise else values.stderr[[unknown]]
-                sizes = significant_surpluses(self.sparse_grid, values.u[unknown], noise) * self.relevance
+                sizes = (
+                    significant_surpluses(self.sparse_grid, values.u[unknown], noise) * self.relevance / units[unknown]
+                )
                 outcome.surpluses = np.maximum(outcome.surpluses, sizes) if len(outcome.surpluses) else sizes
 
     def grown(self, outcome: Outcome) -> PathMesh | None:
@@ -309,14 +326,17 @@ class PathStepper(Stepper):
             return Ladder((other, twin), ratio, noisy=True)
         return Ladder((twin, other), ratio, upwards=True, noisy=True)
 
-    def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
-        found, mesh = {PATHS if PATHS in self.axes else TIME_STEP: math.inf} if self.blurs_time else {}, self.mesh
+    def known_errors(self, outcome: Outcome) -> Mapping[str, float | Array]:
+        found: dict[str, float | Array] = (
+            {PATHS if PATHS in self.axes else TIME_STEP: math.inf} if self.blurs_time else {}
+        )
+        mesh, units = self.mesh, self.analysis.units[:, 0]
         if mesh.threshold and len(surpluses := outcome.surpluses):
-            found[GRID] = float(surpluses[surpluses <= mesh.threshold / _TRIAL_THRESHOLD].max(initial=0))
+            found[GRID] = units * surpluses[surpluses <= mesh.threshold / _TRIAL_THRESHOLD].max(initial=0)
         elif not mesh.recipe.mixes_axes:
             found[GRID] = data_error(self.analysis, self.grid, outcome.u)
         if self.settings.method == "picard" and mesh.sweeps >= _FEWEST_SWEEPS and not outcome.settled:
-            found[SWEEPS] = outcome.changes[-1]
+            found[SWEEPS] = units * outcome.changes[-1]
         return found
 
     def refined_in_space(self, factors: Mapping[str, float], outcome: Outcome) -> PathMesh:
@@ -334,7 +354,7 @@ class PathStepper(Stepper):
         mesh, recipe, d = self.mesh, self.mesh.recipe, len(self.grid.box)
         if self.settings.steps is not None:
             return None
-        if not self.analysis.driver.uses_gradient or sized_by_user(self.settings.grid):
+        if not self.analysis.system.steep or sized_by_user(self.settings.grid):
             return self.with_more_steps(mesh, _RETRY_FACTOR)
         while recipe.finer() != recipe and recipe.size(d) < _RETRY_FACTOR * self.grid.size:
             recipe = recipe.finer()
@@ -346,10 +366,13 @@ class PathStepper(Stepper):
         step = self.settings.paths.step or self.times[-1] / mesh.steps / mesh.path_steps
         return {
             "grid": recipe.in_force() | grid,
-            "polynomials": self.localisation.in_force(),
+            "polynomials": self.polynomial_choices(),
             "paths": {"scheme": mesh.path_scheme, "step": float(step)},
-            **self.sampling.in_force(mesh, self.localisation.degree),
+            **self.sampling.in_force(mesh, self.degree),
         }
+
+    def polynomial_choices(self) -> dict[str, Any]:
+        return self.localisation.in_force()
 
     def distinctions(self) -> list[Any]:
         return [*super().distinctions(), self.mesh.path_steps, self.mesh.min_samples, len(self.chunks)]

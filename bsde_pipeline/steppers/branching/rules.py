@@ -31,6 +31,7 @@ class Draw(NamedTuple):
     normals: Array  # (substeps, width, n)
     fraction: Array  # (n,): the time of the first branching, as a share of the interval
     child_normals: Array | None = None
+    marks: Array = np.empty((0, 0))  # (count, n): normals for the marks of jumps, and for other choices
 
 
 @dataclass(frozen=True)
@@ -43,21 +44,25 @@ class Rule:
     lattice: bool = False
     """Whether to shift a rank-1 lattice instead. In a few dimensions its error across a kink is several times
     smaller."""
+    marks: int = 0
+    """Further normals, which both paths of a pair share."""
+    still: bool = False
+    """Whether the integrand takes those alone. They are then the ones to be drawn wide."""
 
     @property
-    def _dimension(self) -> int:
+    def dimension(self) -> int:
         return self.paths.dynamics.problem.dimension
 
     @property
     def _lead(self) -> int:
         """The number of normals that the quadratic covers."""
-        return self._dimension * (2 if self.paths.substeps > 1 and self._dimension <= 3 else 1)
+        return self.dimension * (2 if self.paths.substeps > 1 and self.dimension <= 3 else 1)
 
     @cached_property
     def _ranks(self) -> Array:
         """The order of a path's normals, as flat positions in (mode, width), from the most to the least important."""
         flat = np.arange(self.paths.substeps * self.paths.method.width).reshape(self.paths.substeps, -1)
-        first = flat[:2, : self._dimension].ravel()
+        first = flat[:2, : self.dimension].ravel()
         return np.concatenate([first, np.setdiff1d(flat, first)])
 
     def _path(self, ranked: Array) -> Array:
@@ -75,8 +80,8 @@ class Rule:
 
     def draw(self, shifts: Array, pairs: slice, rng: np.random.Generator) -> tuple[Draw, Array, Array]:
         """Some points of the net under each shift, their weights, and the quadratic's leading normals."""
-        d, per_path = self._dimension, len(self._ranks)
-        needed = self.timed + per_path * (1 + self.child)
+        d, per_path = self.dimension, len(self._ranks)
+        needed = self.timed + self.marks + per_path * (1 + self.child) * (not self.still)
         taken = min(needed, _NET_DIMENSIONS)
         if self.lattice:
             bits = _lattice(taken, pairs.stop)[:, None, pairs] + shifts[:taken]
@@ -85,14 +90,15 @@ class Rule:
         uniform = (bits.reshape(taken, -1) + 0.5) / 2.0**_BITS
         fraction = uniform[0]
         normals = np.concatenate([ndtri(uniform[self.timed :]), rng.standard_normal((needed - taken, len(fraction)))])
-        widen = 1 + (0.3 if self.child else 1 if self.lattice else 0.8) / d
-        weight = widen**d * np.exp((1 - widen**2) / 2 * (normals[:d] ** 2).sum(axis=0))
-        normals[:d] *= widen
+        if self.still:
+            return Draw(np.empty(0), fraction, marks=normals), _widen(normals, 0.8), normals
+        marks, normals = normals[: self.marks], normals[self.marks :]
+        weight = _widen(normals[:d], 0.3 if self.child else 1 if self.lattice else 0.8)
         if not self.child:
-            return Draw(self._path(normals), fraction), weight, normals[: self._lead]
+            return Draw(self._path(normals), fraction, None, marks), weight, normals[: self._lead]
         own = np.concatenate([normals[:d], normals[2 * d : d + per_path]])
         child = np.concatenate([normals[d : 2 * d], normals[d + per_path :]])
-        return Draw(self._path(own), fraction, self._path(child)), weight, own[: self._lead]
+        return Draw(self._path(own), fraction, self._path(child), marks), weight, own[: self._lead]
 
     @property
     def anchor_count(self) -> int:
@@ -103,7 +109,8 @@ class Rule:
         axes = np.eye(len(self._ranks), self._lead)
         crosses = [axes[:, i] + axes[:, j] for i, j in itertools.combinations(range(self._lead), 2)]
         points = [0 * axes[:, 0], *(np.sqrt(_AXIS_ANCHOR) * axes.T), *(np.sqrt(_CROSS_ANCHOR) * np.array(crosses))]
-        return Draw(self._path(np.stack(points, axis=1)), np.full(len(points), _ANCHOR_TIME))
+        times, marks = np.full(len(points), _ANCHOR_TIME), np.zeros((self.marks, len(points)))
+        return Draw(self._path(np.stack(points, axis=1)), times, None, marks)
 
     def correction(self, weight: Array, fraction: Array, lead: Array) -> Array:
         """Weights for the anchors, of shape (replicates, anchors), that make each replicate exact on the quadratic.
@@ -117,6 +124,14 @@ class Rule:
         on_axes = (2 * own - missing.sum(axis=2)) / _AXIS_ANCHOR
         others = np.concatenate([on_axes, missing[:, *np.triu_indices(len(lead), 1)] / _CROSS_ANCHOR], axis=1)
         return np.column_stack([true_mass - weight.sum(axis=1) - others.sum(axis=1), others])
+
+
+def _widen(normals: Array, amount: float) -> Array:
+    """Spread normals of shape (k, n) by the factor 1 + amount/k, in place. Gives the weights that undo that."""
+    factor = 1 + amount / len(normals)
+    weight = factor ** len(normals) * np.exp((1 - factor**2) / 2 * (normals**2).sum(axis=0))
+    normals *= factor
+    return weight
 
 
 def _net(points: int) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import BATCH, Estimator, Interval
 from bsde_pipeline.steppers.branching.steering import Steering
 from bsde_pipeline.streams import Streams
@@ -57,14 +58,19 @@ class ChunkSampler:
         """The later error replicates, moved as an error is: averaged over the paths, and grown at the rate ∂f/∂y."""
         if self.later_errors is None:
             return 0.0
-        d = len(x)
-        weight = 1 / max(d, 3)  # In one and two dimensions, this and a path with no noise make a Gauss rule.
-        normals = interval.paths.cubature()[..., None] / np.sqrt(d * weight)
-        normals = np.concatenate([normals, -normals, 0 * normals[:, :, :1]], axis=2)
-        weights = np.append(np.full(2 * d, weight / 2), 1 - d * weight)[:, None]
+        normals, weights = gauss_rule(interval.paths)
         duration = interval.end - interval.start
         ends = interval.advance(interval.start, duration, x[:, None], normals)
         level = interval.terminal(ends)
         rate = interval.expand(interval.end - duration / 2, ends, level, level)[1]
         weights = weights * np.exp(np.minimum(rate * duration, 50))
         return (weights * self.later_errors(ends)).sum(axis=1)
+
+
+def gauss_rule(paths: Paths) -> tuple[Array, Array]:
+    """Normals for 2d + 1 paths from each point and their weights. In one and two dimensions it is Gauss's rule."""
+    d = paths.dynamics.problem.dimension
+    weight = 1 / max(d, 3)
+    normals = paths.cubature()[..., None] / np.sqrt(d * weight)
+    normals = np.concatenate([normals, -normals, 0 * normals[:, :, :1]], axis=2)
+    return normals, np.append(np.full(2 * d, weight / 2), 1 - d * weight)[:, None]

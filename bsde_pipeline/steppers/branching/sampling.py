@@ -13,7 +13,8 @@ from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.steppers.branching.interval import Estimator
 from bsde_pipeline.steppers.branching.mesh import PathMesh, noise_target
 from bsde_pipeline.steppers.branching.published import Published, TreeLaw
-from bsde_pipeline.steppers.branching.reduced import LEAST_SAMPLES, Reduced, Samples
+from bsde_pipeline.steppers.branching.reduced import Reduced
+from bsde_pipeline.steppers.branching.terms import LEAST_SAMPLES, Samples
 from bsde_pipeline.steppers.branching.trees import Thinning
 
 _SMALL_GRID_SAMPLES = 64
@@ -117,6 +118,11 @@ class ReducedSampling:
         return replace(mesh, max_samples=min(cap, mesh.max_samples))
 
     def estimator(self, mesh: PathMesh, degree: int, duration: float, from_rough: bool) -> Estimator:
+        thinning = Thinning.suited_to(duration * self.analysis.nonlinearity)
+        return Reduced(*self.samples(mesh, from_rough), thinning, self._terms)
+
+    def samples(self, mesh: PathMesh, from_rough: bool) -> tuple[Samples, Samples]:
+        """For the leaves, and for the terms of the driver."""
         analysis, first, cap = self.analysis, mesh.min_samples, mesh.max_samples
         leaves = Samples(first * (1 if analysis.closed else _LEAF_SURPLUS), _LEAF_SURPLUS**2 * cap)
         driver = Samples(first, cap)
@@ -129,7 +135,7 @@ class ReducedSampling:
             driver = Samples(max(driver.first, least // _ROUGH_LEAVES_PER_BRANCHING), 4 * driver.cap)
         if self.settings.sampling.max_samples:
             leaves, driver = leaves._replace(cap=cap), driver._replace(cap=cap)
-        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.scales.nonlinearity), self._terms)
+        return leaves, driver
 
     @property
     def _terms(self) -> int:

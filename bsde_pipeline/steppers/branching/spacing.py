@@ -129,7 +129,8 @@ def _density(analysis: Analysis, box: Array, axis: int, mesh: Array, features: l
     (low, high), (inner_low, inner_high) = box[axis], np.clip(analysis.domain[axis], *box[axis])
     positions = np.repeat(analysis.domain.mean(axis=1, keepdims=True), len(mesh), axis=1)
     positions[axis] = mesh
-    volatility = cross_section(analysis.dynamics, analysis.domain, positions)[0][axis].max(axis=1)
+    sections = [cross_section(part.dynamics, analysis.domain, positions)[0][axis] for part in analysis.parts]
+    volatility = np.max(sections, axis=(0, 2))
     inside = volatility[(mesh >= inner_low) & (mesh <= inner_high)]
     inside = np.minimum(inside, _MOST_VOLATILITY**4 * np.median(inside) or np.inf)  # The domain may end at a pole.
     share = _FLOOR_IF_VANISHING if inside.min() == 0 else _FLOOR_OF_MOST

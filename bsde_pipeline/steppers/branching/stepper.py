@@ -5,7 +5,7 @@ with the points times the samples, whatever the dimension.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -17,7 +17,7 @@ from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.grids import fit_rows
+from bsde_pipeline.grids import fit_rows, together
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.problem.settings import Settings, has_tolerance
@@ -67,13 +67,25 @@ class Branching(PathStepper):
     @classmethod
     def first(cls, survey: Survey, settings: Settings) -> "Branching":
         analysis = faceless(survey, settings)
-        _check_polynomial_settings(survey, settings)
+        cls.check_settings(survey, settings)
         draft = cls(analysis, settings, first_mesh(analysis, settings))
         return draft.on(draft._graded(draft.mesh)).checked()
 
+    @staticmethod
+    def check_settings(survey: Survey, settings: Settings) -> None:
+        """No other stepper takes these settings either."""
+        gradient = "a driver that depends on z or grad" if survey.driver.uses_gradient else ""
+        feature = gradient or ("obstacles or events" if survey.problem.has_conditions else "")
+        if feature and settings.estimator == "published":
+            raise InputError(f'solver.estimator: "published" cannot take {feature}. Use "reduced".')
+        if gradient and settings.polynomials.coefficients is not None:
+            raise InputError(
+                f"solver.polynomials.coefficients: written pieces cannot stand for {gradient}. Remove them."
+            )
+
     @cached_property
     def levels(self) -> tuple[Level, ...]:
-        """With an obstacle: its own steps and twice as many, whose noise together is that of one pass."""
+        """Below order 2: its own steps and twice as many, whose noise together is that of one pass."""
         if self.mesh.level or self.order > 1:
             return ()
         coarse, fine = richardson_weights((2, 1), self.order)
@@ -89,8 +101,8 @@ class Branching(PathStepper):
         """
         if self.order > 1 and not self._uses_gradient:
             return mesh
-        shortest, held = self.on(mesh).shortest_step, self.order <= 1
-        return replace(mesh, time=mesh.time.graded(self.analysis.rough_times, shortest, 1 + held, held))
+        shortest, held = self.on(mesh).shortest_step, self.has_obstacle
+        return replace(mesh, time=mesh.time.graded(self.analysis.rough_times, shortest, 1 + (self.order <= 1), held))
 
     @cached_property
     def paths(self) -> Paths:
@@ -107,13 +119,17 @@ class Branching(PathStepper):
 
     @property
     def _uses_gradient(self) -> bool:
-        return self.analysis.driver.uses_gradient
+        return bool(self.analysis.system.steep)
 
     @cached_property
     def targets(self) -> Array:
-        """The standard error to reach at each point. The solver's own target eases where paths seldom go."""
+        """Shape (unknowns, points): the standard error to reach. The solver's own target follows each unknown's size,
+        and eases where paths seldom go."""
+        units = self.analysis.units ** (self.settings.sampling.stderr is None)
         eased = self.settings.sampling.stderr is None and self.mesh.recipe.local
-        return (self.mesh.stderr or np.inf) * (np.exp(self.distance**2 / 4) if eased else np.ones(self.grid.size))
+        return (
+            (self.mesh.stderr or np.inf) * units * (np.exp(self.distance**2 / 4) if eased else np.ones(self.grid.size))
+        )
 
     @property
     def tracks_noise(self) -> bool:
@@ -127,10 +143,10 @@ class Branching(PathStepper):
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
         start, end = float(self.times[step.slot.time]), float(self.times[step.terminal.time])
         later, points, load = fetch(step.terminal), self.grid.points, self.workload
-        check_growth(self, start, end, later)
+        check_growth(self, start, end, later, 0, self.paths)
         localiser, levels = self.localiser(step, fetch)
         polynomials = self.localisation.following(levels, self.out_to(1), points, start, end)
-        interval = Interval(start, end, self.paths, polynomials, self._at_leaves(later), localiser)
+        interval = Interval(start, end, self.paths, polynomials, self.at_leaves(later)[0], localiser)
         from_rough = end in self.analysis.rough_times
         estimator = self.sampling.estimator(self.mesh, self.localisation.degree, end - start, from_rough)
         streams = Streams(self.settings.seed, step.slot)
@@ -138,18 +154,22 @@ class Branching(PathStepper):
         task = partial(_sample, sampler, side_task.function if side_task else None)
         steering = self._steering(start, later)
         chunks = [
-            (index, points[:, chunk], steering and steering.only(chunk), self.targets[chunk])
+            (index, points[:, chunk], steering and steering.only(chunk), self.targets[0, chunk])
             for index, chunk in enumerate(load.chunks)
         ]
-        parts, extras = zip(*runner.map("sample", step.slot, task, chunks, load.chunk_seconds), strict=True)
+        return self.gathered(step, runner.map("sample", step.slot, task, chunks, load.chunk_seconds), side_task)
+
+    def gathered(self, step: Step, results: Sequence[tuple[Array, Any]], side_task: SideTask | None) -> Slice:
+        """From what each chunk's task gave: the sampler's rows for each unknown, and the side task's values."""
+        start, end = float(self.times[step.slot.time]), float(self.times[step.terminal.time])
+        parts, extras = zip(*results, strict=True)
         if side_task:
             side_task.deliver(list(extras))
-        rows = self.joined(parts)
+        rows, system = self.joined(parts), self.analysis.system
         value, stderr, samples, effort = np.where(np.isfinite(rows).all(axis=0), rows[:4], np.nan)
-        conditions = self.analysis.conditions
-        held = conditions.between_obstacles(conditions.side(start, 1), points, value)
-        return Slice.single(
-            u=with_conditions(self.analysis, self.grid, start, value[None])[0],
+        held = system.constrained(system.side(start, 1), self.grid.points, value)
+        return Slice(
+            u=with_conditions(self.analysis, self.grid, start, value),
             continuation=value,
             stderr=stderr,
             samples=samples,
@@ -159,11 +179,12 @@ class Branching(PathStepper):
             replicates=rows[4:],
         )
 
-    def _at_leaves(self, later: Fitted) -> Function:
+    def at_leaves(self, later: Fitted) -> list[Function]:
         """φ. Under a tolerance, more steps must not raise the grid's error; beside an obstacle's kink they still do."""
-        if not has_tolerance(self.settings) or self.order <= 1 or later.time == self.times[-1]:
-            return later.function
-        return self.analysis.conditions.before(later.time, self.fit_unbiased(later.values.continuation[0]))
+        if not has_tolerance(self.settings) or self.has_obstacle or later.time == self.times[-1]:
+            return later.functions
+        continuations = [*map(self.fit_unbiased, later.values.continuation)]
+        return self.analysis.system.each_before(later.time, continuations, together(continuations))
 
     def _later_errors(self, later: Fitted) -> LaterErrors | None:
         draws = later.values.replicates[:, 0]
@@ -206,7 +227,7 @@ class Branching(PathStepper):
         return {**super().axes, PATHS: ErrorAxis(1, paths), POLYNOMIALS: ErrorAxis(0.15, pieces)}
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
-        return {**super().ladders(outcome), **self._time_ladders(outcome.mean_effort), **self._piece_ladders()}
+        return {**super().ladders(outcome), **self._time_ladders(outcome.mean_effort), **self.piece_ladders()}
 
     def _time_ladders(self, effort: float) -> dict[str, Ladder]:
         """The steps change while the paths' step stays, and then the other way round."""
@@ -231,7 +252,7 @@ class Branching(PathStepper):
         found = {TIME_STEP: Ladder((*(longer(factor, factor) for factor in factors), mesh), 2, noisy=True)}
         return found if exact else found | {PATHS: Ladder((longer(2, 1), longer(2, 2)), 2, noisy=True)}
 
-    def _piece_ladders(self) -> dict[str, Ladder]:
+    def piece_ladders(self) -> dict[str, Ladder]:
         cheap, pieces = self.cheap_mesh, self.mesh.pieces
         trial = replace(cheap, trial=True)
         if self.localisation.written is not None:
@@ -251,7 +272,7 @@ class Branching(PathStepper):
         mesh = replace(mesh, pieces=min(math.ceil(mesh.pieces * more_pieces), max(mesh.pieces, _MOST_PIECES)))
         path_total = before.steps * before.path_steps * more_paths
         if PATHS in factors:
-            most = _MOST_STEPS_FOR_PATHS if self.analysis.dynamics.separable else math.inf
+            most = _MOST_STEPS_FOR_PATHS if all(part.dynamics.separable for part in self.analysis.parts) else math.inf
             more = max(more, min(path_total, most) / before.steps)
         if SAMPLING in factors:
             limited = given.steps is None and (mesh.stderr is None or outcome.capped)
@@ -281,17 +302,7 @@ class Branching(PathStepper):
         return {"rule": "trees"}
 
 
-def _check_polynomial_settings(survey: Survey, settings: Settings) -> None:
-    """No other stepper takes these settings either."""
-    gradient = "a driver that depends on z or grad" if survey.driver.uses_gradient else ""
-    feature = gradient or ("obstacles or events" if survey.problem.has_conditions else "")
-    if feature and settings.estimator == "published":
-        raise InputError(f'solver.estimator: "published" cannot take {feature}. Use "reduced".')
-    if gradient and settings.polynomials.coefficients is not None:
-        raise InputError(f"solver.polynomials.coefficients: written pieces cannot stand for {gradient}. Remove them.")
-
-
 def _sample(
     sampler: ChunkSampler, extra: Function | None, chunk: int, x: Array, steering: Steering | None, target: Array
 ) -> tuple[Array, Array | None]:
-    return sampler(chunk, x, steering, target), None if extra is None else extra(x)
+    return sampler(chunk, x, steering, target)[:, None], None if extra is None else extra(x)

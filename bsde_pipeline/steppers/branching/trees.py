@@ -11,7 +11,7 @@ the integral at random and recurses, to any depth, so its mean is exactly that o
 Arrays have the batch shape (..., samples, points). Random numbers vary along `samples` alone: all points share them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +21,15 @@ from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.steppers.branching.interval import Interval
+
+ROOT_DELAY = 1e-4
+"""Of a step. The driver at a root is only a control, and is read this much later: it may be discontinuous there."""
+
+
+def antithetic(normals: Iterable[Array], x: Array) -> Iterator[Array]:
+    """Each sub-step's normals, of shape (width, samples), with both signs on a new first batch axis for x."""
+    gaps = (1,) * (x.ndim - 3)
+    return (np.concatenate([draw, -draw], axis=1).reshape(len(draw), 2, *gaps, -1, 1) for draw in normals)
 
 
 class Particle(NamedTuple):
@@ -64,18 +73,13 @@ class Forest:
         return Particle(t, x, centre, self.interval.expand(t, x, level, centre))
 
     def root(self, x: Array) -> Particle:
-        """The node at the interval's start, for x of shape (d, points).
-
-        Its polynomial is only a control, so it is read a moment later: the driver may be discontinuous at the start.
-        """
+        """The node at the interval's start, for x of shape (d, points)."""
         start = np.full((1, 1), self.interval.start)
-        return self.node(start + 1e-4 * (self.interval.end - start), x[:, None])._replace(t=start)
+        return self.node(start + ROOT_DELAY * (self.interval.end - start), x[:, None])._replace(t=start)
 
     def pair(self, node: Particle, duration: Time, normals: Iterable[Array]) -> Array:
         """Antithetic paths from a node, on a new first batch axis. A sub-step's normals have shape (width, samples)."""
-        gaps = (1,) * (node.x.ndim - 3)
-        signed = (np.concatenate([draw, -draw], axis=1).reshape(len(draw), 2, *gaps, -1, 1) for draw in normals)
-        return self.interval.advance(node.t, duration, node.x[:, None], signed)
+        return self.interval.advance(node.t, duration, node.x[:, None], antithetic(normals, node.x))
 
     def leaves(self, node: Particle, normals: Iterable[Array]) -> Array:
         """An estimate of E[φ(X_τ)] - c."""

@@ -10,7 +10,7 @@ from bsde_pipeline.model.paths import Paths
 LEAF_SHARE = 0.5
 """What a leaf of a quadrature costs beside a tree's particle, as measured: leaves share their normals."""
 
-_STEP_SECONDS = 0.006
+STEP_SECONDS = 0.006
 """What a step costs however few its points."""
 _CHUNK_SECONDS = 0.04
 _MOST_CHUNKS = 4096
@@ -36,7 +36,7 @@ class Workload:
     """A guess of the particles that one point will take, made before any are drawn."""
     interpolants: int = 1
     """That each particle calls."""
-    fixed_seconds: float = _STEP_SECONDS
+    fixed_seconds: float = STEP_SECONDS
     particle_share: float = 1.0
     """A particle's cost, as a share of what it takes in a tree."""
 

@@ -86,7 +86,7 @@ class Quadrature(PathStepper):
         """The driver's values are interpolated, which keeps it from amplifying the error of φ's interpolant."""
         analysis, grid, load = self.analysis, self.grid, self.workload
         start, later = float(self.times[step.slot.time]), fetch(step.terminal)
-        check_growth(self, start, later.time, later)
+        check_growth(self, start, later.time, later, 0, self.paths)
         duration, rate, (level,) = later.time - start, analysis.scales.plain_rate, later.values.u
         instant = min(INSTANT * analysis.problem.horizon, duration / 4)
         gradient, fields = None, [later.continuation if later.time == self.times[-1] else self.fit_unbiased(level)]

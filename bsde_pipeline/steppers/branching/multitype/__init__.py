@@ -1,0 +1,1 @@
+"""Multi-type trees, for systems and jumps."""
