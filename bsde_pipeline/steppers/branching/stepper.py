@@ -229,28 +229,33 @@ class Branching(PathStepper):
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         return {**super().ladders(outcome), **self._time_ladders(outcome.mean_effort), **self.piece_ladders()}
 
+    @property
+    def measures_paths_apart(self) -> bool:
+        """Whether the paths' error has a ladder of its own. Otherwise it is 0, or counts with that of the steps."""
+        return self.mesh.path_scheme != "exact"
+
     def _time_ladders(self, effort: float) -> dict[str, Ladder]:
         """The steps change while the paths' step stays, and then the other way round."""
         mesh, horizon, breaks = self.spectral_stand_in, self.times[-1], self.analysis.timeline.breaks
-        trial, stretches, exact = replace(mesh, trial=True), len(breaks) + 1, mesh.path_scheme == "exact"
+        trial, stretches, apart = replace(mesh, trial=True), len(breaks) + 1, self.measures_paths_apart
 
         def with_steps(steps: int) -> TimeMesh:
             return replace(mesh.time, counts=even_mesh(horizon, steps, breaks).counts)
 
         if mesh.steps < 2 * stretches:
             finer = {TIME_STEP: replace(trial, time=with_steps(_UPWARD_RATIO * mesh.steps))}
-            finer |= {} if exact else {PATHS: replace(trial, path_steps=_UPWARD_RATIO * mesh.path_steps)}
+            finer |= {PATHS: replace(trial, path_steps=_UPWARD_RATIO * mesh.path_steps)} if apart else {}
             return {axis: Ladder((mesh, finer[axis]), _UPWARD_RATIO, upwards=True, noisy=True) for axis in finer}
 
         def longer(factor: int, path_factor: int) -> PathMesh:
             """Its own error is factor² times the pass's, so it may be noisier by half of that."""
             time = with_steps(round(mesh.steps / factor))
-            coarse = replace(trial, time=time, path_steps=mesh.path_steps * (1 if exact else path_factor))
+            coarse = replace(trial, time=time, path_steps=mesh.path_steps * (path_factor if apart else 1))
             return self.sampling.for_longer_steps(coarse.noise_scaled(factor**2 / 2), factor, effort)
 
         factors = (4, 2) if mesh.steps >= max(_FEWEST_FOR_ORDER, 4 * stretches) else (2,)
         found = {TIME_STEP: Ladder((*(longer(factor, factor) for factor in factors), mesh), 2, noisy=True)}
-        return found if exact else found | {PATHS: Ladder((longer(2, 1), longer(2, 2)), 2, noisy=True)}
+        return found | {PATHS: Ladder((longer(2, 1), longer(2, 2)), 2, noisy=True)} if apart else found
 
     def piece_ladders(self) -> dict[str, Ladder]:
         cheap, pieces = self.cheap_mesh, self.mesh.pieces

@@ -139,7 +139,7 @@ class MultiTypeBranching(Branching):
             )
             for own, paths in enumerate(self._paths)
         )
-        thinning = Thinning.suited_to(duration * (rate + analysis.nonlinearity))
+        thinning = Thinning.suited_to(duration * max(rate, analysis.nonlinearity) / 2)
         return Forest(analysis.system, start, later.time, tuple(species), self.degree, thinning)
 
     def _later_draws(self, later: Fitted) -> list[Function]:
@@ -155,6 +155,11 @@ class MultiTypeBranching(Branching):
     def bound(self, step: Step) -> float | None:
         """The paper's wider bound for Picard's inner times is proved for a single equation without jumps."""
         return None if step.inner else self.settings.bound
+
+    @property
+    def measures_paths_apart(self) -> bool:
+        """Not where a path takes each step whole. Trials with sub-steps cost more, and Lévy areas make them noisy."""
+        return super().measures_paths_apart and (self.mesh.path_steps > 1 or self.settings.paths.step is not None)
 
     def piece_ladders(self) -> dict[str, Ladder]:
         return {}

@@ -35,11 +35,14 @@ from bsde_pipeline.model.system import Rows, System
 from bsde_pipeline.problem.finite import all_finite, finite_or_zero, require_finite
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.steppers.branching.interval import Localiser
+from bsde_pipeline.steppers.branching.multitype.spherical import spherical_rule
 from bsde_pipeline.steppers.branching.steering import advance_with_drift
 from bsde_pipeline.steppers.branching.trees import Thinning, antithetic
 
 _RETREAT = 1e-3
 """Of an unknown's size: how far beside the localiser to look for a value at which a coefficient exists."""
+_MOST_SPHERICAL = 3
+"""Dimensions. Above these, 2d + 1 leaves for each child cost more than the noise that they spare."""
 _UNREAD = np.zeros(1)
 
 
@@ -235,6 +238,22 @@ class Forest:
         values = self.species[particle.own].terminal(ends)
         return (values[0] + values[1]) * 0.5 - particle.centre
 
+    def _spread(
+        self, particle: Particle, duration: Array, normals: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """A descendant's places after `duration`, on a new first batch axis, with weights that give an unbiased mean.
+
+        A descendant has neither a net nor a control variate, so this rule alone must cancel the noise of low order.
+        """
+        x = particle.x
+        if len(x) > _MOST_SPHERICAL:
+            nodes, weights = np.stack([normals, -normals], axis=2), np.full((2, 1), 0.5)
+        else:
+            nodes, weights = spherical_rule(normals, len(x), rng)
+        shape = (len(weights), *(1,) * (x.ndim - 3), -1, 1)
+        ends = self.advance(particle, duration, x[:, None], nodes.reshape(*normals.shape[:2], *shape), whole=False)
+        return ends, weights.reshape(shape)
+
     def linear(self, particle: Particle, leaves: Array) -> Array:
         """v - c if F were b + λ(y - c)."""
         left, rate = self.end - particle.t, self.rates[particle.own]
@@ -317,7 +336,7 @@ class Forest:
         result = np.empty((*lead, len(parents), points))
         for own in np.unique(types).tolist():
             chosen = np.flatnonzero(types == own)
-            normals = np.array([*self.species[own].paths.to_branchings.normals(rng, (len(chosen),))])
+            normals = self._normals(own, len(chosen), rng)
             if first_normals is not None:
                 given, d = chosen[chosen < first_normals.shape[-1]], len(birth.site.x)
                 normals[:, :d, : len(given)] = first_normals[:, :d, given]
@@ -326,19 +345,35 @@ class Forest:
             result[..., chosen, :] = beside + self.deviation(child, normals, rng)
         return result
 
-    def deviation(self, particle: Particle, normals: Iterable[Array], rng: np.random.Generator) -> Array:
+    def _normals(self, own: int, count: int, rng: np.random.Generator) -> Array:
+        paths = self.species[own].paths.to_branchings
+        return rng.standard_normal((paths.substeps, paths.method.width, count))
+
+    def deviation(self, particle: Particle, normals: Array, rng: np.random.Generator) -> Array:
         """One tree's estimate of v - c."""
-        own, left, species = particle.own, self.end - particle.t, self.species[particle.own]
-        result = self.linear(particle, self.leaves(particle, normals))
+        left = self.end - particle.t
+        ends, weights = self._spread(particle, left, normals, rng)
+        result = self.linear(
+            particle, (weights * self.species[particle.own].terminal(ends)).sum(axis=0) - particle.centre
+        )
         chance = np.minimum(self.thinning.density / (self.end - self.start) * left, 1)
         chosen = np.flatnonzero(rng.random(len(left)) < chance[:, 0])
         if len(chosen):
-            parent, wait = particle.only(chosen), left[chosen] * rng.random((len(chosen), 1))
-            noise = species.paths.to_branchings.normals(rng, (*(1,) * (particle.x.ndim - 3), len(chosen), 1))
-            node = self.node(own, Site(parent.t + wait, self.advance(parent, wait, parent.x, noise, False), {}, {}))
-            marks = rng.standard_normal((self.mark_count(own), len(chosen)))
-            rest = self.shift(parent, node, marks)
-            if species.feeds:
-                rest = rest + self.offspring(node, rng.random(len(chosen)), marks, rng)
-            result[..., chosen, :] += left[chosen] / chance[chosen] * np.exp(self.rates[own] * wait) * rest
+            wait = left[chosen] * rng.random((len(chosen), 1))
+            weight = left[chosen] / chance[chosen] * np.exp(self.rates[particle.own] * wait)
+            result[..., chosen, :] += weight * self._branching(particle.only(chosen), wait, rng)
         return result
+
+    def _branching(self, parent: Particle, wait: Array, rng: np.random.Generator) -> Array:
+        """An estimate of shift + offspring after a wait."""
+        own, t, count = parent.own, parent.t + wait, len(wait)
+        normals, marks = self._normals(own, count, rng), rng.standard_normal((self.mark_count(own), count))
+        x, weights = self._spread(parent, wait, normals, rng)
+        around = self.node(own, Site(t, x, {}, {}))
+        shifts = [self.shift(parent, around, sign * marks) for sign in (1, -1)[: 1 + bool(len(marks))]]
+        shift = (weights * sum(shifts)).sum(axis=0) / len(shifts)
+        if not self.species[own].feeds:
+            return shift
+        noise = normals.reshape(*normals.shape[:2], *(1,) * (parent.x.ndim - 3), count, 1)
+        node = self.node(own, Site(t, self.advance(parent, wait, parent.x, noise, whole=False), {}, {}))
+        return shift + self.offspring(node, rng.random(count), marks, rng)
