@@ -13,6 +13,8 @@ from bsde_pipeline.problem.finite import finite_or_zero
 
 _NUDGE = 1e-4
 """The step of a difference, relative to its argument."""
+_LEAST_SECANT = 1e-6
+"""The same for a gradient."""
 _SQUARINGS = 6
 
 
@@ -69,6 +71,36 @@ def coupling_rate(found: Sequence[Sequence[Feed]]) -> float:
         for jump, source, strength in row:
             matrix[own, source] += strength * (jump is not None or source != own)
     return spectral_radius(matrix)
+
+
+def gradient_slopes(
+    system: System, t: float, x: Array, y: Array, sizes: Sequence[float], gradients: Mapping[int, tuple[Array, Array]]
+) -> dict[tuple[int, int], Array]:
+    """∂f_i/∂∇u_j, in the shape (d, n) of x, for each driver i and each gradient j that it reads.
+
+    `gradients` holds each one's value, and the half-width of the secant that is taken about it.
+    """
+    assert system.problem.domain is not None
+    widths, found = np.diff(system.problem.domain), {}
+    fixed = {number: value[:, None, None] for number, (value, _) in gradients.items()}
+    for own, read in enumerate(system.reads_gradients):
+        for other in read:
+            value, spread = gradients[other]
+            scale = np.abs(value * widths).max(axis=0) + 1e-3 * sizes[other]
+            nudge = np.maximum(_LEAST_SECANT * scale / widths, spread)
+            moved = fixed[other] + np.eye(len(x))[:, None, :, None] * np.stack([nudge, -nudge])
+            both = system.driver(own, t, x[:, None, None], y[:, None, None], fixed | {other: moved})
+            ahead, behind = np.broadcast_to(both, moved.shape[1:])
+            found[own, other] = finite_or_zero((ahead - behind) / (2 * nudge))
+    return found
+
+
+def wave_speeds(slopes: Mapping[tuple[int, int], Array], unknowns: int, dimension: int) -> Array:
+    """Along each axis, how fast unknowns that drive each other through their gradients can carry a change."""
+    speeds = np.zeros((dimension, unknowns, unknowns))
+    for (own, other), rows in slopes.items():
+        speeds[:, own, other] = np.abs(rows).max(axis=1) * (own != other)
+    return np.array([*map(spectral_radius, speeds)])
 
 
 def spectral_radius(matrix: Array) -> float:

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
-from bsde_pipeline.analysis.coupling import coupling_rate, feeds
+from bsde_pipeline.analysis.coupling import coupling_rate, feeds, gradient_slopes, wave_speeds
 from bsde_pipeline.analysis.region import LIKELY, Region, closed_boundaries, confined, explore, probes, stiffness
 from bsde_pipeline.analysis.roughness import (
     Roughness,
@@ -18,12 +18,13 @@ from bsde_pipeline.analysis.roughness import (
 )
 from bsde_pipeline.analysis.steering import steered, steps_for_steering
 from bsde_pipeline.analysis.structure import recognise
-from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.analysis.survey import IN_DOMAIN, Survey
 from bsde_pipeline.analysis.systems import SystemSurvey
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.model.system import System
+from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.settings import Settings
 
 _LEAST_REACH = 4
@@ -32,6 +33,8 @@ _STIFF = 8
 """For a rate in y times the horizon. Beyond it, the first steps could not follow that rate."""
 _NEAR_SPAN = 0.75
 """A kink within this many spans of their middle may be met, since the span is only a guess."""
+_WAVE_MARGIN = 0.25
+"""Per standard deviation, as a share of the way that a wave travels, whose speed is only a guess."""
 
 
 def analyse(subject: Problem | Survey, settings: Settings) -> "Analysis":
@@ -178,7 +181,17 @@ class SystemAnalysis(SystemSurvey, Analysis):
         return Analysis(problem, settings)
 
     def _joint_region(self) -> Region:
-        return self._where_finite(super()._joint_region())
+        """Widened by the way that waves travel, since no path follows those."""
+        region, system, horizon = super()._joint_region(), System(self.problem), self.problem.horizon
+        x, widths = probes(self.domain, IN_DOMAIN), np.diff(self.domain)
+        y = np.array([payoff(equation, x) for equation in system.equations])
+        sizes = [float(np.abs(row).max()) or 1.0 for row in y]
+        secants = {number: (0 * x, sizes[number] / widths) for number in system.steep}
+        slopes = gradient_slopes(system, horizon / 2, x, y, sizes, secants)
+        ways = np.outer(wave_speeds(slopes, len(y), len(x)) * horizon, [-1, 1])
+        boxes = region.boxes + ways * (1 + _WAVE_MARGIN * np.arange(len(region.boxes)))[:, None, None]
+        limits = region.boundaries.position
+        return self._where_finite(replace(region, boxes=np.clip(boxes, limits[:, :1], limits[:, 1:])))
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)

@@ -6,15 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.analysis.coupling import spectral_radius
+from bsde_pipeline.analysis.coupling import gradient_slopes, wave_speeds
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.steppers.branching.differences import SILENT_SPAN, Gradient, differences
 from bsde_pipeline.steppers.slices import Fitted
-
-_NUDGE = 1e-6
-"""The least half-width of a secant, relative to the gradient."""
 
 
 class Gradients(NamedTuple):
@@ -34,35 +30,13 @@ def gradients_at(analysis: Analysis, start: float, later: Fitted) -> Gradients:
         return differences(part, later.grid, start, duration, function, level, least)
 
     rows = {number: found(number) for number in sorted(system.steep)}
-    slopes, speeds = _slopes(analysis, start, later, rows), np.zeros((len(x), len(analysis.parts), len(analysis.parts)))
-    for (own, other), slope in slopes.items():
-        speeds[:, own, other] = np.abs(slope).max(axis=1)
-    waves = np.array([spectral_radius(matrix * (1 - np.eye(len(matrix)))) for matrix in speeds])
+    slopes = gradient_slopes(system, start + duration / 2, x, later.values.u, analysis.sizes, rows)
+    waves = wave_speeds(slopes, len(analysis.parts), len(x)) * math.sqrt(duration * analysis.problem.horizon) / 2
     for number in rows:
         silent = ~analysis.parts[number].dynamics.spread(start + duration / 2, x).any(axis=1)
-        least = np.maximum(
-            waves * math.sqrt(duration * analysis.problem.horizon) / 2,
-            SILENT_SPAN * duration * speeds[:, number, number] * silent,
-        )
+        speeds = np.abs(slopes[number, number]).max(axis=1) if (number, number) in slopes else 0.0
+        least = np.maximum(waves, SILENT_SPAN * duration * speeds * silent)
         if least.any():
             rows[number] = found(number, least[:, None])
     drifts = {own: slope for (own, other), slope in slopes.items() if own == other}
     return Gradients({number: row.central for number, row in rows.items()}, drifts)
-
-
-def _slopes(
-    analysis: Analysis, start: float, later: Fitted, rows: Mapping[int, Gradient]
-) -> dict[tuple[int, int], Array]:
-    """∂f_i/∂∇u_j for each driver i and each gradient j that it reads, as secants over the gradient's spread."""
-    system, x, widths = analysis.system, later.grid.points[:, None, None], np.diff(analysis.domain)
-    t, y, found = (start + later.time) / 2, later.values.u[:, None, None], {}
-    fixed = {number: row.central[:, None, None] for number, row in rows.items()}
-    for own, read in enumerate(system.reads_gradients):
-        for other in read:
-            central, spread = rows[other]
-            scale = np.abs(central * widths).max(axis=0) + 1e-3 * analysis.parts[other].size
-            nudge = np.maximum(_NUDGE * scale / widths, spread)
-            moved = fixed[other] + np.eye(len(x))[:, None, :, None] * np.stack([nudge, -nudge])
-            ahead, behind = np.broadcast_to(system.driver(own, t, x, y, fixed | {other: moved}), moved.shape[1:])
-            found[own, other] = finite_or_zero((ahead - behind) / (2 * nudge))
-    return found
