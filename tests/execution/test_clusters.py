@@ -27,6 +27,8 @@ RUNS = {
     "picard": ("cosine", "steps=2", "method=picard", "sweeps=2", "grid.level=2", "sampling.stderr=0.01"),
     "tolerance": ("call", "tolerance=0.02", "polynomials.degree=3"),
     "obstacle": ("american_put", "steps=2", "method=B", "grid.points=33"),
+    "system": ("regimes", "steps=8", "grid.points=17", "sampling.stderr=0.05", "sampling.max_samples=64"),
+    "jumps": ("crash_basket", "problem.dimension=2", "steps=2", "grid.points=25", "sampling.max_samples=64"),
     "nets": ("mean_call", "problem.dimension=3", "tolerance=0.05"),
     "kinks": (
         "max_call",
