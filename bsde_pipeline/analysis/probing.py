@@ -155,10 +155,15 @@ class Analysis(Survey):
         """How much a driver's slope in its own unknown varies."""
         return max(part.scales.nonlinearity for part in self.parts)
 
+    @property
+    def coupled(self) -> bool:
+        """Whether it is a system or has jumps."""
+        return bool(self.problem.unknowns or self.problem.jumps)
+
     @cached_property
     def coupling_rate(self) -> float:
         """At which the unknowns feed each other and jumps come, over the values that they may take."""
-        if not (self.problem.unknowns or self.problem.jumps):
+        if not self.coupled:
             return 0.0
         levels = np.array([part.scales.levels for part in self.parts])
         t = self.problem.horizon * np.linspace(1, 0, 2 * levels.shape[1] + 1)[1::2, None]

@@ -27,6 +27,8 @@ _ROUGH_LEAVES_ABOVE = 256
 """By dimension, the first sample of a kinked g. A smaller one could miss the kink, and pass for zero variance."""
 _ROUGH_LEAVES_PER_BRANCHING = 32
 _PARTICLES_PER_SAMPLE = 10
+_KINK_SURPLUS = 3
+"""As measured: the first sample, and at half of the points one of four times its size."""
 _DEMAND = 0.05
 """Samples per unit of size/stderr/steps², as measured on smooth problems. It only sets the number of chunks."""
 _UNCAPPED = 2**20
@@ -59,6 +61,9 @@ class Sampling(Protocol):
 
     def effort(self, mesh: PathMesh) -> float:
         """A guess of the particles that one point takes in a step, made before any are drawn."""
+
+    def effort_at_kinks(self, mesh: PathMesh) -> float:
+        """The same where the data are rough."""
 
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """The effort nearest to a forecast that its least and most samples allow."""
@@ -107,6 +112,9 @@ class ReducedSampling:
         wanted = max(mesh.min_samples, _DEMAND * precision / mesh.steps**2)
         return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted)
 
+    def effort_at_kinks(self, mesh: PathMesh) -> float:
+        return _PARTICLES_PER_SAMPLE * _KINK_SURPLUS * mesh.min_samples * self._terms / 3
+
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """A point that reaches the cap has drawn about as much again in smaller samples."""
         least, most = mesh.min_samples, 2 * mesh.max_samples
@@ -139,7 +147,7 @@ class ReducedSampling:
 
     @property
     def _terms(self) -> int:
-        if self.settings.polynomials.coefficients is not None:
+        if self.settings.polynomials.coefficients is not None or self.analysis.coupled:
             return 3
         return 1 if self.analysis.scales.discounts_only else 3 if "y" in self.analysis.driver.uses else 2
 

@@ -30,7 +30,8 @@ from bsde_pipeline.steppers.branching.mesh import PathMesh, whole_steps
 from bsde_pipeline.steppers.branching.path_stepper import SAMPLES_FACTOR, PathStepper, faceless
 from bsde_pipeline.steppers.branching.sampler import ChunkSampler, LaterErrors
 from bsde_pipeline.steppers.branching.steering import Steering
-from bsde_pipeline.steppers.branching.workload import Workload
+from bsde_pipeline.steppers.branching.trees import Thinning
+from bsde_pipeline.steppers.branching.workload import STEP_SECONDS, Workload
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, SideTask
 from bsde_pipeline.steppers.mesh import PATHS, TIME_STEP, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
@@ -115,7 +116,18 @@ class Branching(PathStepper):
     def workload(self) -> Workload:
         rows = len(self.grid.box) * self.spectral_stand_in.grid.terms / self.grid.terms if self._uses_gradient else 0
         interpolants = 1 + math.ceil(rows / 2)  # About half of the particles are nodes, which read ∇u as well.
-        return Workload(self.grid, self.paths, self.sampling.effort(self.mesh), interpolants=interpolants)
+        return Workload(self.grid, self.paths, self.sampling.effort(self.mesh), interpolants, STEP_SECONDS * self.depth)
+
+    @property
+    def depth(self) -> float:
+        """How many times the usual generations its trees have. Each takes NumPy calls, however few its particles."""
+        strength = self.analysis.nonlinearity * self.times[-1] / self.mesh.steps
+        return Thinning.suited_to(strength).density / Thinning.suited_to(0).density
+
+    def step_seconds(self, effort: float | None = None) -> float:
+        if effort is None and self.analysis.rough_times and self.mesh.stderr:
+            effort = max(self.workload.effort, self.sampling.effort_at_kinks(self.mesh))
+        return super().step_seconds(effort)
 
     @property
     def _uses_gradient(self) -> bool:

@@ -47,6 +47,9 @@ class Term(NamedTuple):
     """The cost of one sample."""
     share: float
     """Of the variance that the earlier terms left unspent. Cheap terms take less."""
+    skewed: bool = False
+    """Whether a twin sample must judge if a size will do. A skewed sample that looks calm has missed a tail, so keeping
+    it for that reason would bias every step the same way."""
 
 
 def sample_terms(known: Array, terms: Iterable[Term], target: Array) -> Estimate:
@@ -79,22 +82,29 @@ def _sample_to_target(term: Term, allowed: Array) -> Estimate:
         points = np.flatnonzero(pending & (wanted == size))
         pairs = min(2 ** max((size // LEAST_SAMPLES).bit_length() - 1, 0), LARGEST_NET)
         replicates = size // (2 * pairs)
-        means = _replicate(term, term.integrand.only(points), len(points), pairs, replicates)
-        mean = means.mean(axis=0)
-        deviations = (means - mean) / np.sqrt(replicates * (replicates - 1))
-        stderr = np.sqrt((deviations**2).sum(axis=0))
-        result.value[points], result.stderr[points] = mean, stderr
+        twins = 1 + bool(term.skewed and size < cap and np.isfinite(allowed).any())
+        means = _replicate(term, term.integrand.only(points), len(points), pairs, twins * replicates)
+        deviations, stderr = (
+            _deviations(means[:replicates]),
+            np.sqrt((_deviations(means[-replicates:]) ** 2).sum(axis=0)),
+        )
+        result.value[points], result.stderr[points] = means[:replicates].mean(axis=0), stderr
         # Without a random sign, the error replicates of all steps would sum to zero, as each step's deviations do.
         signs = term.streams.under(size).generator().choice([-1, 1], (replicates, 1)) * np.sqrt(ERROR_REPLICATES)
         result.replicates[:, points] = [
             (signs * deviations)[first::ERROR_REPLICATES].sum(axis=0) for first in range(ERROR_REPLICATES)
         ]
         result.samples[points] = 2 * pairs * replicates
-        result.effort[points] += term.particles * (2 * pairs * replicates + 2 * term.rule.anchor_count)
+        result.effort[points] += term.particles * (2 * pairs * replicates * twins + 2 * term.rule.anchor_count)
         excess = np.nan_to_num(stderr / allowed[points], nan=0.0, posinf=0.0)
         pending[points] = (excess > 1) & (size < cap)
         wanted[points] = np.minimum(size * np.where(excess > 4, 16, 4), cap)
     return result
+
+
+def _deviations(means: Array) -> Array:
+    """Of replicates from their mean, scaled so that their squares add up to its variance."""
+    return (means - means.mean(axis=0)) / np.sqrt(len(means) * (len(means) - 1))
 
 
 def _replicate(term: Term, integrand: Integrand, count: int, pairs: int, replicates: int) -> Array:

@@ -6,12 +6,15 @@ from functools import cached_property
 
 from bsde_pipeline.grids import Grid
 from bsde_pipeline.model.paths import Paths
+from bsde_pipeline.problem.functions import UserFunction
 
 LEAF_SHARE = 0.5
 """What a leaf of a quadrature costs beside a tree's particle, as measured: leaves share their normals."""
 
 STEP_SECONDS = 0.006
 """What a step costs however few its points."""
+_FUNCTION_FACTOR = 1.75
+"""On the work, if a coefficient is a Python function: it gets copies of its arguments, and shares no terms."""
 _CHUNK_SECONDS = 0.04
 _MOST_CHUNKS = 4096
 _LEAST_CHUNK = 16  # points
@@ -47,7 +50,12 @@ class Workload:
 
     def step_seconds(self, effort: float | None = None) -> float:
         fixed = self.fixed_seconds * (2 + self.paths.substeps) / 3
-        return fixed + (effort or self.effort) * self._sweep_seconds
+        return (fixed + (effort or self.effort) * self._sweep_seconds) * self._coefficient_factor
+
+    @cached_property
+    def _coefficient_factor(self) -> float:
+        coefficients = self.paths.dynamics.problem.coefficients.values()
+        return _FUNCTION_FACTOR if any(isinstance(one, UserFunction) for one in coefficients) else 1.0
 
     @property
     def gradient_seconds(self) -> float:

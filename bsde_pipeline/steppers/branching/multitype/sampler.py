@@ -182,7 +182,9 @@ class SystemSampler:
         )
         for number, (present, function, rule, *sizes) in enumerate(parts):
             if present:
-                yield Term(_Roots(function, forest, node), rule, self.streams.under(own, number), *sizes)
+                yield Term(
+                    _Roots(function, forest, node), rule, self.streams.under(own, number), *sizes, skewed=number > 0
+                )
 
     def _carried(self, forest: Forest, nodes: Sequence[Birth]) -> Array:
         """The later error replicates, moved as errors are: averaged over the paths, grown at the rate λ, and fed by

@@ -19,7 +19,7 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.branching.blow_up import check_growth
 from bsde_pipeline.steppers.branching.multitype.gradients import gradients_at
 from bsde_pipeline.steppers.branching.multitype.sampler import SystemSampler
-from bsde_pipeline.steppers.branching.multitype.trees import Forest, Species
+from bsde_pipeline.steppers.branching.multitype.trees import MOST_SPHERICAL, Forest, Species
 from bsde_pipeline.steppers.branching.sampling import ReducedSampling
 from bsde_pipeline.steppers.branching.stepper import Branching
 from bsde_pipeline.steppers.branching.trees import Thinning
@@ -38,8 +38,10 @@ _STRONGEST = 3
 that a wrong mean could come with a small standard error."""
 _EVEN_ODDS = 0.2
 """The share of branchings that choose among the feeds evenly, since a feed may be strong where no probe was."""
-_STEP_FACTOR = 1.5
-"""What a step costs for each unknown and each kind of jump however few its points, beside a single equation's."""
+_CALLS_PER_COUPLING = 4
+"""The cost of the generations that the coupling's rate times the step adds, in steps of a single equation."""
+_PARTICLE_FACTOR = 0.5
+"""What a particle costs beside a single equation's, as measured, for each node of the rule that its descendants take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +79,16 @@ class MultiTypeBranching(Branching):
     def workload(self) -> Workload:
         system, paths = self.analysis.system, max(self._paths, key=lambda paths: paths.nanoseconds)
         read = sum(map(len, system.reads_gradients)) / len(self._paths)
-        kinds = sum(1 + len(equation.jumps) for equation in system.equations)
+        jumps, d = sum(len(equation.jumps) for equation in system.equations), len(self.grid.box)
+        nodes = 2 * d + 1 if d <= MOST_SPHERICAL else 3
+        coupling = self.analysis.coupling_rate * self.times[-1] / self.mesh.steps
         return Workload(
             self.grid,
             paths,
             self.sampling.effort(self.mesh),
             interpolants=1 + math.ceil(read * len(self.grid.box) / 2),
-            fixed_seconds=STEP_SECONDS * _STEP_FACTOR * kinds,
-            particle_share=len(self._paths),
+            fixed_seconds=STEP_SECONDS * len(self._paths) * (1 + self.depth + coupling * _CALLS_PER_COUPLING),
+            particle_share=_PARTICLE_FACTOR * nodes * (len(self._paths) + jumps / 2),
         )
 
     def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:

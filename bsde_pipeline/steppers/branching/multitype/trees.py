@@ -41,7 +41,7 @@ from bsde_pipeline.steppers.branching.trees import Thinning, antithetic
 
 _RETREAT = 1e-3
 """Of an unknown's size: how far beside the localiser to look for a value at which a coefficient exists."""
-_MOST_SPHERICAL = 3
+MOST_SPHERICAL = 3
 """Dimensions. Above these, 2d + 1 leaves for each child cost more than the noise that they spare."""
 _UNREAD = np.zeros(1)
 
@@ -246,7 +246,7 @@ class Forest:
         A descendant has neither a net nor a control variate, so this rule alone must cancel the noise of low order.
         """
         x = particle.x
-        if len(x) > _MOST_SPHERICAL:
+        if len(x) > MOST_SPHERICAL:
             nodes, weights = np.stack([normals, -normals], axis=2), np.full((2, 1), 0.5)
         else:
             nodes, weights = spherical_rule(normals, len(x), rng)
