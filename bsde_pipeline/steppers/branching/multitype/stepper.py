@@ -41,7 +41,7 @@ _EVEN_ODDS = 0.2
 _CALLS_PER_COUPLING = 4
 """The cost of the generations that the coupling's rate times the step adds, in steps of a single equation."""
 _PARTICLE_FACTOR = 0.5
-"""What a particle costs beside a single equation's, as measured, for each node of the rule that its descendants take."""
+"""What a particle costs beside a single equation's, as measured, for each node of its descendants' rule."""
 
 
 @dataclass(frozen=True, eq=False)
