@@ -70,7 +70,9 @@ class Reduced(NamedTuple):
             (_offspring, Rule(inner, timed=True, controlled=False, child=True), self.driver, 7, 1),
         )
         terms = (
-            Term(_Integrand(function, forest.along(rule.paths), root), rule, streams.under(number), *sizes)
-            for number, (function, rule, *sizes) in enumerate(parts[: self.terms])
+            Term(
+                _Integrand(function, forest.along(rule.paths), root), rule, streams.under(number), samples, cost, share
+            )
+            for number, (function, rule, samples, cost, share) in enumerate(parts[: self.terms])
         )
         return sample_terms((root.centre + forest.linear(root, np.zeros(())))[0], terms, target)

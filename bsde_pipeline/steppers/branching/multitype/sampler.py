@@ -75,7 +75,7 @@ def guessed(forest: Forest, site: Site) -> Forest:
 class _Roots(NamedTuple):
     """One unknown's, with a function of them and of the random numbers."""
 
-    function: Callable[["_Roots", Draw, Streams], Array]
+    function: "_Function"
     forest: Forest
     node: Birth
 
@@ -98,6 +98,9 @@ class _Roots(NamedTuple):
     def jump_surplus(self, normals: Array) -> Array:
         """What the jumps add at the root for these marks, beyond the guess."""
         return self.forest.jump_push(self.node, normals) - self.forest.jump_pushes[self.node.own]
+
+
+_Function = Callable[[_Roots, Draw, Streams], Array]
 
 
 def _leaves(roots: _Roots, draw: Draw, trees: Streams) -> Array:
@@ -165,26 +168,22 @@ class SystemSampler:
         own, species, marks = node.own, forest.species[node.own], forest.mark_count(node.own)
         paths, inner, jumps = species.paths, species.paths.to_branchings, len(forest.system.equations[own].jumps)
         reads = max(len(forest.reads(node)), 1) + jumps
-        landings = Samples(*(max(count, _LEAST_LANDINGS) for count in self.leaves)) if marks else self.leaves
-        landings = landings._replace(cap=self.leaves.cap)
-        parts = (
-            (True, _leaves, Rule(paths, timed=False, controlled=True), self.leaves, 0.6, 0.25),
-            (marks, _landings, Rule(paths, False, False, marks=marks, still=True), landings, 0.6 * jumps, 0.3),
-            (True, _shift, Rule(inner, True, True, marks=marks), self.driver, 0.8 + 0.7 * reads, 0.4),
-            (
-                species.feeds,
-                _offspring,
-                Rule(inner, True, False, child=True, marks=1 + marks),
-                self.driver,
-                6 + reads,
-                1,
-            ),
+        landings = self.leaves._replace(first=max(self.leaves.first, _LEAST_LANDINGS))
+
+        def term(number: int, function: _Function, rule: Rule, samples: Samples, cost: float, share: float) -> Term:
+            roots, streams = _Roots(function, forest, node), self.streams.under(own, number)
+            return Term(roots, rule, streams, samples, cost, share, skewed=function is not _leaves)
+
+        yield term(0, _leaves, Rule(paths, timed=False, controlled=True), self.leaves, 0.6, 0.25)
+        if marks:
+            rule = Rule(paths, timed=False, controlled=False, marks=marks, still=True)
+            yield term(1, _landings, rule, landings, 0.6 * jumps, 0.3)
+        yield term(
+            2, _shift, Rule(inner, timed=True, controlled=True, marks=marks), self.driver, 0.8 + 0.7 * reads, 0.4
         )
-        for number, (present, function, rule, *sizes) in enumerate(parts):
-            if present:
-                yield Term(
-                    _Roots(function, forest, node), rule, self.streams.under(own, number), *sizes, skewed=number > 0
-                )
+        if species.feeds:
+            rule = Rule(inner, timed=True, controlled=False, child=True, marks=1 + marks)
+            yield term(3, _offspring, rule, self.driver, 6 + reads, 1)
 
     def _carried(self, forest: Forest, nodes: Sequence[Birth]) -> Array:
         """The later error replicates, moved as errors are: averaged over the paths, grown at the rate λ, and fed by

@@ -70,7 +70,8 @@ class Site(NamedTuple):
     gradients: dict[int, Array]
 
     def only(self, samples: Array) -> "Site":
-        return Site(*(_take(one, samples) for one in self[:2]), *(_take_each(one, samples) for one in self[2:]))
+        t, x, levels, gradients = self
+        return Site(_take(t, samples), _take(x, samples), _take_each(levels, samples), _take_each(gradients, samples))
 
 
 class Birth(NamedTuple):
