@@ -29,8 +29,9 @@ _ROUGH_LEAVES_PER_BRANCHING = 32
 _PARTICLES_PER_SAMPLE = 10
 _KINK_SURPLUS = 3
 """As measured: the first sample, and at half of the points one of four times its size."""
-_DEMAND = 0.05
-"""Samples per unit of size/stderr/steps², as measured on smooth problems. It only sets the number of chunks."""
+_DEMAND, _HIGH_DEMAND = 0.05, 0.25
+"""Samples per unit of size/stderr/steps², as measured on smooth problems. The first sets the number of chunks, and the
+second the forecast of a first pass."""
 _UNCAPPED = 2**20
 
 _PAPER_CAP, _PAPER_LIFETIME_RATE = 200_000, 0.4
@@ -62,8 +63,8 @@ class Sampling(Protocol):
     def effort(self, mesh: PathMesh) -> float:
         """A guess of the particles that one point takes in a step, made before any are drawn."""
 
-    def effort_at_kinks(self, mesh: PathMesh) -> float:
-        """The same where the data are rough."""
+    def cautious_effort(self, mesh: PathMesh) -> float:
+        """The same for a forecast that the budget must hold."""
 
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """The effort nearest to a forecast that its least and most samples allow."""
@@ -112,8 +113,12 @@ class ReducedSampling:
         wanted = max(mesh.min_samples, _DEMAND * precision / mesh.steps**2)
         return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted)
 
-    def effort_at_kinks(self, mesh: PathMesh) -> float:
-        return _PARTICLES_PER_SAMPLE * _KINK_SURPLUS * mesh.min_samples * self._terms / 3
+    def cautious_effort(self, mesh: PathMesh) -> float:
+        if mesh.stderr is None:
+            return self.effort(mesh)
+        least = mesh.min_samples * (_KINK_SURPLUS if self.analysis.rough_times else 1)
+        wanted = max(least, _HIGH_DEMAND * self.analysis.size / mesh.stderr / mesh.steps**2)
+        return max(self.effort(mesh), _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted) * self._terms / 3)
 
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """A point that reaches the cap has drawn about as much again in smaller samples."""
@@ -169,6 +174,8 @@ class PublishedSampling(ReducedSampling):
         """A tree has about two particles, and a variance of about a twentieth of the solution's square."""
         precision = self.analysis.size / (mesh.stderr or np.inf)
         return 2 * min(mesh.max_samples, max(1000.0, precision**2 / 20))
+
+    cautious_effort = effort
 
     def for_longer_steps(self, mesh: PathMesh, factor: float, effort: float) -> PathMesh:
         return mesh

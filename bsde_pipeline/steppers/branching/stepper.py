@@ -125,9 +125,7 @@ class Branching(PathStepper):
         return Thinning.suited_to(strength).density / Thinning.suited_to(0).density
 
     def step_seconds(self, effort: float | None = None) -> float:
-        if effort is None and self.analysis.rough_times and self.mesh.stderr:
-            effort = max(self.workload.effort, self.sampling.effort_at_kinks(self.mesh))
-        return super().step_seconds(effort)
+        return super().step_seconds(effort or self.sampling.cautious_effort(self.mesh))
 
     @property
     def _uses_gradient(self) -> bool:

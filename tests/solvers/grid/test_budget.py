@@ -17,6 +17,11 @@ KNOTS = np.linspace(0, 1, 1000)
         ({"events": [{"every": "1/5000", "value": "max(y, x)"}]}, {"budget": 2}, "fewer dates"),
         ({"dimension": 2, "terminal": "cos(sum(x))"}, {"grid": {"points": 2000}, "budget": 5}, "solver.grid.points"),
         ({}, {"steps": 100_000, "budget": 10}, "raise solver.budget"),
+        (
+            {"dimension": 2, "driver": lambda t, x, y: np.sin(y), "drift": "-sin(x)", "terminal": "cos(sum(x))"},
+            {"stepper": "branching", "tolerance": 1e-6, "budget": 5},
+            "raise solver.budget",
+        ),
     ],
 )
 def test_a_first_pass_beyond_the_budget_is_refused_with_its_forecast(changes, settings, mend, tmp_path):
