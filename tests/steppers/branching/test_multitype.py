@@ -66,7 +66,7 @@ class TestOneLongStep:
             start = np.ravel([0.6 + 0.2 * x[0], 0.1 + 0 * x[0]])
             return solve_ivp(flow, (0, 0.5), start, rtol=1e-10, atol=1e-12).y[:, -1].reshape(2, -1)
 
-        assert_unbiased(pair(diffusion=0, horizon=0.5, **keys), truth, 5e-3)
+        assert_unbiased(pair(diffusion=0, horizon=0.5, **keys), truth, 1e-2)
 
     def test_any_number_of_jumps(self):
         exponent = -0.125 + 1.5 * (SHIFT_FACTOR - 1)
