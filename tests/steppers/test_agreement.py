@@ -16,6 +16,7 @@ PROBLEMS = {
     "an event that reads both": PAIR
     | {"driver": "a - 1.1*y", "events": [{"times": [0.5], "value": {"a": "max(a, b)"}, "state": "x + 0.2"}]},
     "a jump with a nonlinear value": {"jumps": [JUMP | {"value": "0.5*y^2 + J"}]},
+    "a default with a constant recovery": {"driver": "-0.05*y", "jumps": [{"rate": "0.3*exp(-x)", "value": 0.4}]},
     "jumps in forward time": {
         "terminal": None,
         "initial": "exp(-x^2)",

@@ -174,7 +174,8 @@ class _EulerWalk:
             normals = self.rng.standard_normal((len(jump.laws), _READINGS // 8, len(y)))
             marks, rate = jump.marks(np.concatenate([normals, -normals], axis=1)), finite_or_zero(jump.rate(t, self.x))
             landed = self._all(start, self.system.landing(self.own, jump, t, x, marks))
-            added += rate * (self.system.jump_value(self.own, jump, t, x, marks, landed) - y).mean(axis=0)
+            value = self.system.jump_value(self.own, jump, t, x, marks, landed)
+            added += rate * np.atleast_2d(value - y).mean(axis=0)  # A constant value has no axis for the marks.
             rates += rate
         return added, rates
 
