@@ -182,6 +182,10 @@ class Analysis(Survey):
 class SystemAnalysis(SystemSurvey, Analysis):
     """What a grid and its steps must allow for in any of the equations. `dynamics` are those of the first."""
 
+    @property
+    def parts(self) -> tuple[Analysis, ...]:
+        return cast("tuple[Analysis, ...]", self._parts)
+
     def _part(self, problem: Problem, settings: Settings) -> Survey:
         return Analysis(problem, settings)
 
@@ -200,7 +204,7 @@ class SystemAnalysis(SystemSurvey, Analysis):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        parts, shared = cast("tuple[Analysis, ...]", self.parts), self.region.boundaries
+        parts, shared = self.parts, self.region.boundaries
         for part in parts:  # One unknown's σ may vanish like a square root where another's does not.
             root = shared.root & closed_boundaries(Dynamics(part.problem), self.domain).root
             part.region = replace(self.region, boundaries=shared._replace(root=root))

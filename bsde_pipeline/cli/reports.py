@@ -60,7 +60,8 @@ def _choices(attributes: Mapping[str, Any]) -> Lines:
     if stepper == BRANCHING:
         pieces = settings["polynomials"]
         cuts = ", ".join(f"{cut:g}" for cut in pieces["breakpoints"] or ())
-        kind = "as written" if pieces["coefficients"] else f"{pieces['pieces']} pieces of degree {pieces['degree']}"
+        form = f"{pieces['pieces']} pieces" if pieces["pieces"] else "an expansion about the localiser,"
+        kind = "as written" if pieces["coefficients"] else f"{form} of degree {pieces['degree']}"
         yield "polynomials", kind + (f", breakpoints at {cuts}" if cuts else "")
     if stepper != IMPLICIT:
         yield "paths", f"{settings['paths']['scheme']}, step {settings['paths']['step']:.3g}"
