@@ -13,7 +13,8 @@ from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.steppers.branching.interval import Estimator
 from bsde_pipeline.steppers.branching.mesh import PathMesh, noise_target
 from bsde_pipeline.steppers.branching.published import Published, TreeLaw
-from bsde_pipeline.steppers.branching.reduced import LEAST_SAMPLES, Reduced, Samples
+from bsde_pipeline.steppers.branching.reduced import Reduced
+from bsde_pipeline.steppers.branching.terms import LEAST_SAMPLES, Samples
 from bsde_pipeline.steppers.branching.trees import Thinning
 
 _SMALL_GRID_SAMPLES = 64
@@ -26,8 +27,11 @@ _ROUGH_LEAVES_ABOVE = 256
 """By dimension, the first sample of a kinked g. A smaller one could miss the kink, and pass for zero variance."""
 _ROUGH_LEAVES_PER_BRANCHING = 32
 _PARTICLES_PER_SAMPLE = 10
-_DEMAND = 0.05
-"""Samples per unit of size/stderr/steps², as measured on smooth problems. It only sets the number of chunks."""
+_KINK_SURPLUS = 3
+"""As measured: the first sample, and at half of the points one of four times its size."""
+_DEMAND, _HIGH_DEMAND = 0.05, 0.25
+"""Samples per unit of size/stderr/steps², as measured on smooth problems. The first sets the number of chunks, and the
+second the forecast of a first pass."""
 _UNCAPPED = 2**20
 
 _PAPER_CAP, _PAPER_LIFETIME_RATE = 200_000, 0.4
@@ -58,6 +62,9 @@ class Sampling(Protocol):
 
     def effort(self, mesh: PathMesh) -> float:
         """A guess of the particles that one point takes in a step, made before any are drawn."""
+
+    def cautious_effort(self, mesh: PathMesh) -> float:
+        """The same for a forecast that the budget must hold."""
 
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """The effort nearest to a forecast that its least and most samples allow."""
@@ -106,6 +113,13 @@ class ReducedSampling:
         wanted = max(mesh.min_samples, _DEMAND * precision / mesh.steps**2)
         return 2 * d * (d + 1) + _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted)
 
+    def cautious_effort(self, mesh: PathMesh) -> float:
+        if mesh.stderr is None:
+            return self.effort(mesh)
+        least = mesh.min_samples * (_KINK_SURPLUS if self.analysis.rough_times else 1)
+        wanted = max(least, _HIGH_DEMAND * self.analysis.size / mesh.stderr / mesh.steps**2)
+        return max(self.effort(mesh), _PARTICLES_PER_SAMPLE * min(mesh.max_samples, wanted) * self._terms / 3)
+
     def within_limits(self, mesh: PathMesh, effort: float) -> float:
         """A point that reaches the cap has drawn about as much again in smaller samples."""
         least, most = mesh.min_samples, 2 * mesh.max_samples
@@ -117,6 +131,11 @@ class ReducedSampling:
         return replace(mesh, max_samples=min(cap, mesh.max_samples))
 
     def estimator(self, mesh: PathMesh, degree: int, duration: float, from_rough: bool) -> Estimator:
+        thinning = Thinning.suited_to(duration * self.analysis.nonlinearity)
+        return Reduced(*self.samples(mesh, from_rough), thinning, self._terms)
+
+    def samples(self, mesh: PathMesh, from_rough: bool) -> tuple[Samples, Samples]:
+        """For the leaves, and for the terms of the driver."""
         analysis, first, cap = self.analysis, mesh.min_samples, mesh.max_samples
         leaves = Samples(first * (1 if analysis.closed else _LEAF_SURPLUS), _LEAF_SURPLUS**2 * cap)
         driver = Samples(first, cap)
@@ -129,11 +148,11 @@ class ReducedSampling:
             driver = Samples(max(driver.first, least // _ROUGH_LEAVES_PER_BRANCHING), 4 * driver.cap)
         if self.settings.sampling.max_samples:
             leaves, driver = leaves._replace(cap=cap), driver._replace(cap=cap)
-        return Reduced(leaves, driver, Thinning.suited_to(duration * analysis.scales.nonlinearity), self._terms)
+        return leaves, driver
 
     @property
     def _terms(self) -> int:
-        if self.settings.polynomials.coefficients is not None:
+        if self.settings.polynomials.coefficients is not None or self.analysis.coupled:
             return 3
         return 1 if self.analysis.scales.discounts_only else 3 if "y" in self.analysis.driver.uses else 2
 
@@ -155,6 +174,8 @@ class PublishedSampling(ReducedSampling):
         """A tree has about two particles, and a variance of about a twentieth of the solution's square."""
         precision = self.analysis.size / (mesh.stderr or np.inf)
         return 2 * min(mesh.max_samples, max(1000.0, precision**2 / 20))
+
+    cautious_effort = effort
 
     def for_longer_steps(self, mesh: PathMesh, factor: float, effort: float) -> PathMesh:
         return mesh
