@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.arrays import Array, Function, clipped
+from bsde_pipeline.arrays import Array, Function, clipped, column
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.grids import gradient
 from bsde_pipeline.model.driver import Driver
@@ -158,10 +158,10 @@ class _EulerWalk:
             return
         moved = self.system.moved(self.own, t, partial(self._all, t), self.x)
         y = self._solution(t, True)(moved)
-        nudge = _NUDGE * (np.abs(y).max() + 1e-200) * (np.arange(len(self.surfaces)) == self.own)[:, None]
+        nudge = _NUDGE * (np.abs(y).max() + 1e-200) * (np.arange(len(self.surfaces)) == self.own)
         value, nudged = (
-            self.system.before(t, lambda x, by=by: self._all(t, x) + by)(self.x)[self.own]  # type: ignore[misc]
-            for by in (0, nudge)
+            self.system.before(t, lambda x, by=by: self._all(t, x) + column(by, x.ndim))(self.x)[self.own]  # type: ignore[misc]
+            for by in (0 * nudge, nudge)
         )
         slope = (nudged - value) / nudge.max()
         self.total += self.discount * (value - slope * y)

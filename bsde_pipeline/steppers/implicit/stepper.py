@@ -4,7 +4,7 @@ Under a tolerance it runs a ladder of four levels, and Richardson's rule joins e
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -20,6 +20,7 @@ from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.search import Controls, scan_size
 from bsde_pipeline.model.system import part_way
+from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.problem.controls import Control, Decision
 from bsde_pipeline.problem.formulas.lookup import lookup, pack
 from bsde_pipeline.problem.settings import Settings
@@ -93,8 +94,14 @@ class Implicit(Stepper):
         if not mesh.coarser:
             return ()
         scales = mesh.coarser, mesh.scale
-        weights = richardson_weights([1 / scale for scale in scales], _ORDER)
+        weights = richardson_weights([1 / scale for scale in scales], self._order)
         return tuple(Level(mesh.family.level(scale), weight) for scale, weight in zip(scales, weights, strict=True))
+
+    @property
+    def _order(self) -> int:
+        """Where a control drives an axis with no noise against an end, as in a store, u is singular along that end."""
+        ends = (self.mesh.family.box == self.analysis.domain).any(axis=1)
+        return 1 if (self.analysis.steered_speeds * ends).any() else _ORDER
 
     @cached_property
     def _tolerances(self) -> Array:
@@ -138,9 +145,15 @@ class Implicit(Stepper):
     def _averaged(self, later: Fitted) -> Iterator[Array]:
         """Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it."""
         later = replace(later, analysis=self._equations.survey) if self.mesh.family.density > 1 else later
+        searched = self._searches_at(self.analysis.system.dates.get(later.time, []))
         for part, function, tolerance in zip(self.analysis.parts, later.functions, self._tolerances, strict=True):
-            noisy = np.flatnonzero(part.volatilities.any(axis=(1, 2))).tolist()
+            noisy = np.flatnonzero(part.volatilities.any(axis=(1, 2)) & (not searched)).tolist()
             yield averaged(function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * tolerance)
+
+    def _searches_at(self, events: Sequence[Event]) -> bool:
+        """Whether averaging would cost too much: in several dimensions, where each value takes a search."""
+        decisions = (event.decision for event in events if event.decision)
+        return len(self.grid.box) > 1 and any(one.is_free for decision in decisions for one in decision.controls)
 
     def policy(self, fitted: Fitted) -> list[Controls]:
         equations, horizon = self._equations, self.analysis.problem.horizon
@@ -194,6 +207,7 @@ class Implicit(Stepper):
         reading *= (
             max((_SEARCH_VALUES * self._scanned(event.decision) for event in equations[0].events), default=0) or 1
         )
+        reading /= _AVERAGING_VALUES * d if self._searches_at(equations[0].events) else 1
         averaging = rough * (_AVERAGING_VALUES * d * (1e-9 * grid.size * reading + _AVERAGING_VALUES * _CALL_SECONDS))
         return self.mesh.inner * (grid.size * per_node + evaluations * _CALL_SECONDS) + averaging + _STORING_SECONDS
 
