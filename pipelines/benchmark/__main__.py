@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from pipelines.benchmark import kernels, scaling
 from pipelines.benchmark.adi_peer import adi
+from pipelines.benchmark.features import features, features_by_paths
 from pipelines.benchmark.finite_difference_peer import differences
 from pipelines.benchmark.high_dimensions import dimensions
 from pipelines.benchmark.implicit_growth import implicit
@@ -166,7 +167,22 @@ def model(quick: bool, folder: Path) -> Lines:
 
 PARTS = {
     part.__name__: part
-    for part in (start, runs, hard, differences, adi, implicit, paper, wave, workers, growth, model, dimensions)
+    for part in (
+        start,
+        runs,
+        hard,
+        features,
+        features_by_paths,
+        differences,
+        adi,
+        implicit,
+        paper,
+        wave,
+        workers,
+        growth,
+        model,
+        dimensions,
+    )
 }
 
 
