@@ -36,7 +36,9 @@ from bsde_pipeline.model.faces import ABSORBING, REFLECTING
 from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff, without_exact
 from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.times import inner_times
 
 MAX_GRID_DIMENSION = 20
 IN_DOMAIN = 256
@@ -76,6 +78,7 @@ class Survey:
         if box is not None and (np.array([-1, 1]) * (box - self.domain) < -1e-12 * np.abs(self.domain)).any():
             raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
         self.fixed_box, self._tolerance = box, settings.tolerance or 0.0
+        self._times = inner_times(problem, settings)
         self.check(self.domain, "Make it finite on the whole domain, or change the domain.")
         if box is not None:
             for face in problem.boundary:
@@ -134,7 +137,7 @@ class Survey:
     def scales(self) -> Scales:
         return scales(self._whole, self.likely, IN_DOMAIN)[0]
 
-    @property
+    @cached_property
     def size(self) -> float:
         """A rough size of the solution on the domain."""
         return self.scales.size
@@ -150,7 +153,17 @@ class Survey:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return scan(self.problem, *_scanned(self.driver, self.likely, self.scales.levels), precision=self._precision)
+        problem = self.problem
+        steady = not any("t" in coefficient.uses for coefficient in problem.coefficients.values())
+        levels = np.zeros((1, self.likely.shape[1])) if steady else self.scales.levels
+        found = scan(problem, *_scanned(self.driver, self.likely, levels), precision=self._precision)
+        return found.stopping_at(self._times, problem.horizon)
+
+    @cached_property
+    def barred_times(self) -> tuple[float, ...]:
+        """At which the tolerance holds: 0, and the break at each of `solver.times`."""
+        asked = self.parts[0]._times
+        return (0.0, *np.unique(nearest(np.array(asked), np.array(self.timeline.breaks))).tolist()) if asked else (0.0,)
 
     @property
     def _precision(self) -> float:

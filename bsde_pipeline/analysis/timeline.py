@@ -60,6 +60,14 @@ class Timeline(NamedTuple):
     """Of any coefficient."""
     diffusion_breaks: tuple[float, ...]
 
+    def stopping_at(self, times: Sequence[float], horizon: float) -> "Timeline":
+        """With breaks at these times too, so that every mesh has a step that ends on each."""
+        breaks = list(self.breaks)
+        for time in times:
+            if all(abs(time - other) > 2 * SAME_BREAK * horizon for other in breaks):
+                breaks.append(time)
+        return self._replace(breaks=tuple(sorted(breaks)))
+
 
 def scan(
     problem: Problem,

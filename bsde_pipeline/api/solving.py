@@ -11,6 +11,7 @@ from bsde_pipeline.api.progress import show_progress
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, definition
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.problem.times import written_times
 from bsde_pipeline.protocols.archive import Archive
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
@@ -109,4 +110,6 @@ def _chosen(problem: Problem, settings: Settings) -> Choice:
 def _run(problem: Problem, first: Choice, runner: Runner, archive: Archive, observer: Observer) -> None:
     with problem.frame.wording():
         attributes = {"problem": definition(problem), "stepper_reason": first.reason}
-        solve_on_grid(first.stepper, attributes, runner, Framed(archive, problem.frame), observer)
+        dates = {*problem.frame.dates, *written_times(problem, first.stepper.settings)}
+        frame = problem.frame._replace(dates=tuple(sorted(dates)))  # So that these are stored as they were written.
+        solve_on_grid(first.stepper, attributes, runner, Framed(archive, frame), observer)

@@ -16,7 +16,7 @@ from bsde_pipeline.cli.point_plots import figure_of_points
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
-from bsde_pipeline.solution.datasets import frame_of, number_of, stored_exact, surface_of, unknowns_of
+from bsde_pipeline.solution.datasets import frame_of, is_barred, number_of, stored_exact, surface_of, unknowns_of
 from bsde_pipeline.solution.evaluation import evaluate
 from bsde_pipeline.solution.policies import controls_of, dates_of
 from bsde_pipeline.storage.files import whole_file
@@ -39,7 +39,8 @@ class _View:
     @property
     def bar(self) -> float:
         """The error bar, or NaN if this time has none."""
-        return float(self.ds["error"]) if "error" in self.ds and self.time == self.frame.answer_time else np.nan
+        barred = "error" in self.ds and is_barred(self.ds, self.frame.flipped(self.time))
+        return float(self.ds["error"]) if barred else np.nan
 
     @property
     def plane(self) -> tuple[str, str]:

@@ -151,6 +151,8 @@ def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], 
         yield "error", f"{_size(own['error'])} in {name}{at} on the domain, for a tolerance of {own['tolerance']:.2g}"
         yield from ((f"  {axis}", _size(size)) for axis, size in own["sources"].items())
         yield from _estimates(own.get("estimates", {}), frame)
+    if "times" in report:
+        yield "times", f"the bar holds at t = {shorten(', '.join(f'{time:.6g}' for time in report['times']), 200)}"
     if not report.get("sources") and attributes["status"] == "complete":
         yield "error", "not estimated; set solver.tolerance for an error bar"
     if report.get("sweep_changes"):

@@ -9,10 +9,9 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.cli import tables
-from bsde_pipeline.solution.datasets import frame_of, grid_of, unknowns_of
+from bsde_pipeline.solution.datasets import frame_of, grid_of, is_barred, unknowns_of
 from bsde_pipeline.solution.evaluation import GREEKS, evaluate
 from bsde_pipeline.solution.policies import controls_of
-from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.storage.reading import open_dataset
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def _rows(ds: "xr.Dataset", unknown: str, time: float, points: Array, asked: lis
     frame, estimated = frame_of(ds), [f"{name}_error" for name in ("u", *asked) if name != "z"]
     values = {name: evaluate(ds, time, *points, variable=name) for name in ("u", *asked, *estimated)}
     best = {name: evaluate(ds, time, *points, variable=name) for name in controls_of(ds.attrs["problem"]) if name in ds}
-    barred = abs(frame.flipped(time)) <= SLACK * frame.horizon
+    barred = is_barred(ds, frame.flipped(time))
     u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(points.shape[1], math.nan)
     return [
         tables.row(time, x, u[index], bar[index], unknown)

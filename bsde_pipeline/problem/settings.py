@@ -5,11 +5,11 @@ import inspect
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_serializer, model_validator
 
 from bsde_pipeline.errors import InputError, shorten, suggest
 from bsde_pipeline.problem.unknowns import entries
@@ -25,6 +25,9 @@ else:
     Tolerance = Positive | dict[str, Positive]
 
 _CHOICES = ("stepper", "method", "estimator", "kind", "interpolation", "refine", "scheme")
+_EXTRAS = ("times", "sensitivities")
+"""What a run may be asked for beside u. They are written down only if they are set, so that a run without them has
+the identity and the checksum that earlier releases gave it."""
 
 
 class _Section(BaseModel):
@@ -149,6 +152,8 @@ class Settings(_Section, metaclass=_Brief):
             dictionary gives each unknown of a system its own.
         budget: The work allowed for meeting it, in modelled core-seconds.
         seed: For the random numbers.
+        times: Further times at which the tolerance and the error bar hold.
+        sensitivities: Names of parameters and tables. The result then has ∂u/∂p for each, with a bar of its own.
         stepper: "branching" for the paper's sampled trees, "implicit" for finite differences, or "quadrature". Under
             "auto", any of the paper's settings from `steps` on asks for branching, and otherwise the fastest serves.
         steps: The number of time steps. Without `tolerance`, there is then one pass and no error bar.
@@ -173,6 +178,8 @@ class Settings(_Section, metaclass=_Brief):
     tolerance: Tolerance | None = None
     budget: Positive | None = None
     seed: Annotated[int, Field(ge=0)] = 0
+    times: tuple[Any, ...] | None = None
+    sensitivities: tuple[str, ...] | None = None
     stepper: Literal["auto", "branching", "quadrature", "implicit"] = "auto"
     steps: Count | None = None
     bound: Positive | None = None
@@ -193,6 +200,18 @@ class Settings(_Section, metaclass=_Brief):
             super().__init__(**fields)
         except ValidationError as error:
             raise InputError(_explain(error)) from None
+
+    @field_validator(*_EXTRAS, mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        if given is None or isinstance(given, Mapping):
+            return given
+        single = isinstance(given, str) or not isinstance(given, Iterable)
+        return [one.item() if isinstance(one, np.generic) else one for one in ([given] if single else given)] or None
+
+    @model_serializer(mode="wrap")
+    def _written(self, write: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return {key: value for key, value in write(self).items() if key not in _EXTRAS or value is not None}
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -236,7 +255,7 @@ def has_tolerance(settings: Settings) -> bool:
 
 def paper_settings(settings: Settings) -> list[str]:
     """The keys that the user has set of those that say how the paper's method takes a step."""
-    general = ("tolerance", "budget", "seed", "stepper", "grid", "chosen")
+    general = ("tolerance", "budget", "seed", "stepper", "grid", "chosen", *_EXTRAS)
     keys = [key for key, value in settings if key not in general and value != Settings.model_fields[key].default]
     return keys + ["grid.refine"] * bool(settings.grid.refine)
 

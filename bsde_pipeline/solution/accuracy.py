@@ -9,7 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.solution.datasets import frame_of
+from bsde_pipeline.solution.datasets import frame_of, is_barred
 from bsde_pipeline.solvers.grid.estimates import NEAR_KINK
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -27,10 +27,10 @@ _SAFETY = 2
 def error_bar(ds: "xr.Dataset", t: Array, x: Array) -> Array:
     """Times here are the solver's, of shape (n,), and points have shape (d, n)."""
     frame = frame_of(ds)
-    if (t > SLACK * frame.horizon).any() or not within(np.array(ds.attrs["problem"]["domain"]), x).all():
+    if not is_barred(ds, t).all() or not within(np.array(ds.attrs["problem"]["domain"]), x).all():
         raise InputError(
             f"error: the bar covers u at time {frame.answer_time:g} on the domain. There is none at other times or in "
-            "the padding. For an estimate at other times, ask for 'u_error'."
+            "the padding. List other times in solver.times, or ask for the estimate 'u_error'."
         )
     return np.full(len(t), float(ds["error"].max()))  # where() spreads it over the grid.
 
@@ -44,8 +44,6 @@ def estimated_error(ds: "xr.Dataset", surface: Surface, variable: str, t: Array,
         return np.nan_to_num(np.array(value, dtype=float), nan=math.inf, posinf=math.inf)[..., None]
 
     found, estimates = np.full((len(x),) * rank + t.shape, np.nan), report.get("estimates")
-    if variable == "u_error" and report.get("sources"):
-        found[at_start] = size(report["error"])
     if estimates and variable != "u_error":
         found[..., at_start] = size(estimates[variable.removesuffix("_error")])
     elif estimates:
@@ -53,6 +51,8 @@ def estimated_error(ds: "xr.Dataset", surface: Surface, variable: str, t: Array,
         near = ((kinks[1:] - NEAR_KINK * np.diff(kinks) < t[:, None]) & (t[:, None] <= kinks[1:])).any(axis=1)
         times, places = np.unique(t[later := ~at_start & ~near], return_inverse=True)
         found[later] = size(estimates["later_times"]) + _between_times(surface, domain, times)[places]
+    if variable == "u_error" and report.get("sources"):
+        found[is_barred(ds, t)] = size(report["error"])
     return np.where(within(domain, x), found, np.nan)
 
 

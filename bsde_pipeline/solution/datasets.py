@@ -62,6 +62,13 @@ def unknowns_of(ds: "xr.Dataset", name: str | None = None) -> dict[str, "xr.Data
     return found
 
 
+def is_barred(ds: "xr.Dataset", t: Array | float) -> Array:
+    """Whether the bar covers each of these times, which are the solver's."""
+    frame = Frame.of(ds.attrs["problem"])
+    barred = np.sort(frame.flipped(np.array(ds.attrs.get("report", {}).get("times", [frame.answer_time]))))
+    return np.asarray(np.abs(nearest(np.asarray(t), barred) - t) <= SLACK * frame.horizon)
+
+
 def number_of(ds: "xr.Dataset") -> int:
     """Of the one unknown that a dataset holds, among its problem's."""
     known = frame_of(ds).unknowns

@@ -11,6 +11,7 @@ import numpy as np
 from bsde_pipeline.errors import InputError, printable
 from bsde_pipeline.problem.dates.spelling import as_text
 from bsde_pipeline.problem.frame import Frame
+from bsde_pipeline.solution.datasets import is_barred
 from bsde_pipeline.storage import netcdf
 from bsde_pipeline.storage.files import whole_file
 
@@ -75,9 +76,8 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
 def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
     """The coordinates, then the data with u first. A vector has a column for each component."""
     if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and set(ds["error"].dims) <= {"unknown"}:
-        answer_time = Frame.of(ds.attrs["problem"]).answer_time if "problem" in ds.attrs else np.nan
-        covered = (ds["time"] == answer_time) & ds["in_domain"]
-        ds = ds.assign(error=ds["error"].where(covered))
+        barred = "problem" in ds.attrs and is_barred(ds, Frame.of(ds.attrs["problem"]).flipped(ds["time"].values))
+        ds = ds.assign(error=ds["error"].where(ds["time"].notnull() & barred & ds["in_domain"]))
     sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
     sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] != "time", item[0] != "unknown")))
     counted = [name for name in sizes if not any(coordinate.dims == (name,) for coordinate in ds.coords.values())]

@@ -24,6 +24,10 @@ class Outcome:
     """Of a level: each stored time before the horizon, from 0 on."""
     profile: list[Array] = field(default_factory=list)
     """Of any other pass under a tolerance: u just after each of those times, of shape (unknowns, watched points)."""
+    barred: list[Array] = field(default_factory=list)
+    """Of such a pass too: the continuation value on the grid at each later time that the bar covers."""
+    barred_noise: list[Array] = field(default_factory=list)
+    """Of any pass, at the same times: each unknown's largest standard deviation on the domain."""
     surpluses: Array = field(default_factory=_nothing)
     """On an adaptive grid, each point's largest surplus over time that noise cannot explain."""
     roughness: Array = field(default_factory=lambda: np.zeros(1))
@@ -61,6 +65,7 @@ class Outcome:
     def begin_sweep(self, sweep: int) -> None:
         self.capped, self.worst_stderr, self.truncated, self.truncation = 0, 0.0, 0, 0.0
         self.surpluses, self.variance, self.profile, self.history = _nothing(), 0.0, [], []
+        self.barred, self.barred_noise = [], []
         if sweep:
             self.changes.append(0.0)
             self.noises.append(0.0)

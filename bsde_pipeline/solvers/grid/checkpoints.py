@@ -1,6 +1,5 @@
 """Where a pass keeps its finished steps, and a run its finished passes, so that both can resume."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
@@ -175,4 +174,5 @@ def _unpacked(saved: dict[str, Array]) -> Result:
         if not name.startswith(_HISTORY)
     }
     history = [Slice(*row) for row in zip(*columns, strict=True)]
-    return dataclasses.replace(Outcome(**fields), history=history, profile=list(saved["profile"]))
+    rows = {name: list(saved.get(name, [])) for name in ("profile", "barred", "barred_noise")}
+    return Outcome(**fields | rows, history=history)

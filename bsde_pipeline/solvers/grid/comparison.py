@@ -6,7 +6,7 @@ Trials share the main pass's seed, so that little noise enters their differences
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Comparison:
         }
 
     @cached_property
-    def _points(self) -> Array:
+    def points(self) -> Array:
         """Cells may be narrower than the probes' spacing, so the grid's own points and those between count too."""
         stepper = self.main.stepper
         inside = stepper.grid.points[:, stepper.in_domain]
@@ -60,14 +60,17 @@ class Comparison:
     def noise(self) -> Array:
         """The standard deviation of u(0, ·)."""
         outcome, grid = self.main.outcome, self.main.stepper.grid
-        return outcome.noise([grid.fit(draw[self.unknown])(self._points) for draw in outcome.replicates])
+        return outcome.noise([grid.fit(draw[self.unknown])(self.points) for draw in outcome.replicates])
 
-    def at_start(self) -> dict[str, Measured]:
-        """Those of u(0, ·) on the domain, which make the bar."""
-        found, outcome = (
-            self.errors(lambda solved: solved.starts[self.unknown](self._points), self.noise),
-            self.main.outcome,
-        )
+    def _u(self, number: int, solved: Solved) -> Array:
+        return solved.barred[number][self.unknown](self.points)
+
+    def of_u(self) -> dict[str, Measured]:
+        """Those of u on the domain, which make the bar: along each axis, the worst of any barred time."""
+        outcome, own = self.main.outcome, self.unknown
+        noises = [self.noise, *(np.hypot(later[own], np.sqrt([outcome.variance])) for later in outcome.barred_noise)]
+        each = [self.errors(partial(self._u, number), noise) for number, noise in enumerate(noises)]
+        found = {axis: max((one[axis] for one in each), key=lambda measured: measured.error) for axis in each[0]}
         truncation = {TRUNCATION: outcome.truncation} if outcome.truncation else {}
         for axis, error in {**self.main.stepper.known_errors(outcome), **truncation}.items():
             seen = found.get(axis, Measured(0.0))

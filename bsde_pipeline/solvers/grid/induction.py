@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bsde_pipeline.accuracy.bar import NOISE_MARGIN
+from bsde_pipeline.arrays import root_mean_square
 from bsde_pipeline.errors import NonFiniteError, OverBudgetError, RunError, place
 from bsde_pipeline.grids import fit_rows
 from bsde_pipeline.problem.finite import all_finite
@@ -99,6 +100,11 @@ def _add(stepper: Stepper, outcome: Outcome, t: float, values: Slice) -> None:
     elif has_tolerance(stepper.settings):
         continuation = fit_rows(stepper.grid, values.continuation)
         outcome.profile.insert(0, analysis.system.after(t, continuation, stepper.watched))
+    if t in analysis.barred_times[1:]:
+        noise = root_mean_square(values.replicates) if len(values.replicates) else values.stderr
+        outcome.barred_noise.insert(0, np.broadcast_to(noise, values.u.shape)[:, stepper.out_to(0)].max(axis=1))
+        if not stepper.mesh.level:
+            outcome.barred.insert(0, values.continuation)
     if not (analysis.problem.unknowns or stepper.mesh.trial) and analysis.driver.uses > {"t"}:
         likely = np.flatnonzero(stepper.out_to(_LIKELY))
         for row in values.u:

@@ -28,7 +28,7 @@ _DESCRIPTIONS = {
     "obstacle": "lower obstacle",
     "upper_obstacle": "upper obstacle",
     "u": "solution",
-    "error": "bound on the error of u at time {answer_time:g}, over the whole domain",
+    "error": "bound on the error of u at time {answer_time:g}{others}, over the whole domain",
 }
 """A step's variables are written in this order, so whoever sees its u sees the rest."""
 _IDLE = {"obstacle": -np.inf, "upper_obstacle": np.inf}
@@ -80,6 +80,7 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     found = {name: variable for name, variable in found.items() if wanted.get(name, True)}
     words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
     controls = {name: found["u"]._replace(description="best control") for name in control_names(problem)}
+    words["others"] = " and at solver.times" * (len(stepper.analysis.barred_times) > 1)
     return {
         **controls,
         **{

@@ -44,15 +44,15 @@ class Accuracy(NamedTuple):
     sources: Mapping[str, Measured]
     tolerance: float
     size: float
-    """Of u(0, ·) on the domain."""
+    """Of u on the domain, at the times that the bar covers."""
     passes: Comparison
 
     @classmethod
     def of(cls, passes: Comparison, tolerance: float | None) -> "Accuracy":
         stepper, own = passes.main.stepper, passes.unknown
-        largest = float(np.abs(passes.main.starts[own](stepper.watched)).max())
+        largest = float(np.abs(passes.main.start(stepper.watched)[own]).max())
         size = max(largest, _LEAST_SIZE * stepper.analysis.parts[own].size)
-        return cls(passes.at_start(), tolerance or significant(THREE_DIGITS * size), size, passes)
+        return cls(passes.of_u(), tolerance or significant(THREE_DIGITS * size), size, passes)
 
     @property
     def error(self) -> float:
@@ -164,11 +164,13 @@ class Report:
     def as_json(self) -> dict[str, Any]:
         """JSON for the store. A system's errors are under `unknowns`, and those of the worst stand above too."""
         outcome, names = self.solved.outcome, self.stepper.analysis.problem.unknowns
+        shown = np.sort(self.stepper.analysis.problem.frame.shown(self.stepper.analysis.barred_times))
         each = [own.as_json() for own in self.unknowns]
         unmeasured: dict[str, Any] = {"tolerance": self.stepper.settings.tolerance, "error": None, "sources": {}}
         return {
             **(each[self._worst.passes.unknown] if each else unmeasured),
             **({"unknowns": dict(zip(names, each, strict=True))} if names and each else {}),
+            **({"times": shown.tolist()} if each and len(shown) > 1 else {}),
             "capped": outcome.capped,
             "truncated": outcome.truncated,
             "sweep_changes": outcome.changes,

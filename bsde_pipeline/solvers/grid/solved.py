@@ -30,6 +30,9 @@ class Solved:
         start = draft._slice(0)
         variance = sum(weight**2 * level.outcome.variance for weight, level in draft._weighted())
         outcome = replace(draft.outcome, u=start.u, continuation=start.continuation, variance=variance)
+        outcome.barred_noise = list(
+            np.sqrt(sum(np.square(weight * np.array(level.outcome.barred_noise)) for weight, level in draft._weighted()))
+        )
         if len(outcome.replicates):  # Levels that track their noise share one grid.
             outcome.replicates = np.sum([weight * level.outcome.replicates for weight, level in draft._weighted()], 0)
         return replace(draft, outcome=outcome)
@@ -70,20 +73,35 @@ class Solved:
 
     @cached_property
     def starts(self) -> list[Function]:
-        """u(0, ·) of each unknown, as `evaluate` will give it.
+        """u(0, ·) of each unknown."""
+        return self._functions(0.0, Slice(self.outcome.u, self.outcome.continuation))
 
-        That can apply an event at time 0 only if the event is a formula of one unknown.
-        """
-        analysis, grid, outcome = self.stepper.analysis, self.stepper.grid, self.outcome
-        events = [event for conditions in analysis.system.conditions for event in conditions.events.get(0.0, [])]
+    @cached_property
+    def barred(self) -> list[list[Function]]:
+        """The same at each time that the bar covers."""
+        stepper, outcome, found = self.stepper, self.outcome, [self.starts]
+        for number, t in enumerate(stepper.analysis.barred_times[1:]):
+            index = int(np.searchsorted(stepper.times, t))
+            if self.levels:
+                values = self._slice(index)
+            else:
+                after = outcome.history[index].continuation if outcome.history else outcome.barred[number]
+                values = Slice(with_conditions(stepper.analysis, stepper.grid, t, after), after)
+            found.append(self._functions(t, values))
+        return found
+
+    def _functions(self, t: float, values: Slice) -> list[Function]:
+        """As `evaluate` will give them. That can apply an event only if the event is a formula of one unknown."""
+        analysis, grid = self.stepper.analysis, self.stepper.grid
+        events = [event for conditions in analysis.system.conditions for event in conditions.events.get(t, [])]
         parts = (part for event in events for part in (event.state, event.value))
-        if analysis.system.couples_at(0.0) or any(isinstance(part, UserFunction) for part in parts):
-            return [*map(grid.fit, outcome.u)]
-        return Fitted(analysis, grid, 0.0, Slice(outcome.u, outcome.continuation)).functions
+        if analysis.system.couples_at(t) or any(isinstance(part, UserFunction) for part in parts):
+            return [*map(grid.fit, values.u)]
+        return Fitted(analysis, grid, t, values).functions
 
     def start(self, x: Array) -> Array:
-        """The same, of shape (unknowns, *batch)."""
-        return np.array([function(x) for function in self.starts])
+        """Shape (unknowns, times·n), at points of shape (d, n): u at one barred time after another."""
+        return np.hstack([[function(x) for function in functions] for functions in self.barred])
 
     @cached_property
     def profile(self) -> Array:

@@ -217,7 +217,7 @@ class PathStepper(Stepper):
 
         Later errors swing in sign from cell to cell, so they count by the square of the chance to meet them.
         """
-        if t == 0:
+        if t in self.analysis.barred_times:
             return np.broadcast_to(self.in_domain, self.grid.points.shape)
         return self.cell_chances(t) ** 2 * (self.relevance**2 / 2)
 

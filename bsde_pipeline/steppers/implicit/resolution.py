@@ -45,10 +45,12 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
         obstacles, dated = others[: len(part.obstacles)], others[len(part.obstacles) :]
         found += [(one, 0.5) for one in coefficients if one.discontinuous]
         found += [(one, 0.0) for one in obstacles] + [(one, 0.5 * one.discontinuous) for one in (terminal, *dated)]
+    ages = [rough - time for rough in survey.rough_times for time in survey.barred_times[1:] if time < rough]
+    smoothing = min([problem.horizon / max(len(survey.rough_times), 1), *ages])
     pins, spots = [], []
     for axis in range(d):
         width = np.ptp(survey.domain[axis])
-        spread = survey.typical_volatility[axis] * np.sqrt(problem.horizon / max(len(survey.rough_times), 1))
+        spread = survey.typical_volatility[axis] * np.sqrt(smoothing)
         core = _CORE * min(spread or width, width if survey.closed else np.inf)
         own = {
             place: Pin(place, offset) for one, offset in reversed(found) for place in one.places[axis][:_MOST_FEATURES]

@@ -62,10 +62,11 @@ def adapted_spacings(
     """With a density that follows |∂⁴u/∂x⁴|^¼ along each axis, which evens out an error of order 4.
 
     `history` has u at all of `times` but the last. Each time counts by its share of the horizon and each point by the
-    chance that paths get there, while at time 0 the domain counts in full. `tolerances` has shape (unknowns, 1).
+    chance that paths get there, while at a barred time the domain counts in full. `tolerances` has shape (unknowns, 1).
     """
     shape, stride = tuple(map(len, knots)), 1 + len(history) // _MOST_TIMES
-    chosen = np.unique([*range(0, len(history), stride), len(history) - 1])
+    barred = np.searchsorted(times, survey.barred_times)
+    chosen = np.unique([*range(0, len(history), stride), len(history) - 1, *barred])
     shares = np.diff(np.append(times[chosen], times[-1])) / times[-1]
     table = np.stack([history[index] / tolerances for index in chosen.tolist()]).reshape(len(chosen), -1, *shape)
     chance = np.prod(np.meshgrid(*(family.chances(axis, row) for axis, row in enumerate(knots)), indexing="ij"), axis=0)
@@ -73,7 +74,7 @@ def adapted_spacings(
     for axis, row in enumerate(knots):
         fourth = _fourth_derivative(np.moveaxis(table, axis + 2, -1), row)
         weights = np.moveaxis(chance, axis, -1)
-        bends = (np.einsum("t,t...->...", shares, fourth) + fourth[0] * (weights == 1)) * weights
+        bends = (np.einsum("t,t...->...", shares, fourth) + fourth[np.isin(chosen, barred)].max(axis=0) * (weights == 1)) * weights
         wanted = bends.reshape(-1, len(row)).max(axis=0) ** 0.25
         x = np.union1d(row, _samples(survey, family, axis, row[[0, -1]]))
         # This many cells of that density would meet the tolerance. Where they are few, it is mostly rounding.
