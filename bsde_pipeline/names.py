@@ -22,6 +22,9 @@ ARRAYS = (
 ESTIMATE_ARRAYS = re.compile(r"x|tolerance|lower|upper|trusted|z_stderr|surrogate|error_[a-z_]+")
 """What an estimate at points has besides those."""
 
+SENSITIVITY_ARRAYS = ("parameter", "sensitivity", "sensitivity_error")
+"""What either has if sensitivities are asked for. Otherwise these names are free."""
+
 DIMENSIONS = ("component", "point")
 
 AXIS_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")

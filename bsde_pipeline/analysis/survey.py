@@ -79,6 +79,7 @@ class Survey:
             raise InputError("solver.grid.box: it must contain the whole domain. Widen it, or remove it.")
         self.fixed_box, self._tolerance = box, settings.tolerance or 0.0
         self._times = inner_times(problem, settings)
+        self._bumps_tables = not problem.tables.keys().isdisjoint(settings.sensitivities or ())
         self.check(self.domain, "Make it finite on the whole domain, or change the domain.")
         if box is not None:
             for face in problem.boundary:
@@ -157,7 +158,9 @@ class Survey:
         steady = not any("t" in coefficient.uses for coefficient in problem.coefficients.values())
         levels = np.zeros((1, self.likely.shape[1])) if steady else self.scales.levels
         found = scan(problem, *_scanned(self.driver, self.likely, levels), precision=self._precision)
-        return found.stopping_at(self._times, problem.horizon)
+        # A step that spanned a knot of a table could miss all that its value does.
+        knots = problem.knots.get("t", np.empty(0)) if self._bumps_tables else np.empty(0)
+        return found.stopping_at([*self._times, *knots[(knots > 0) & (knots < problem.horizon)].tolist()], problem.horizon)
 
     @cached_property
     def barred_times(self) -> tuple[float, ...]:

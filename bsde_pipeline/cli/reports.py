@@ -21,6 +21,7 @@ from bsde_pipeline.problem.settings import Settings, has_tolerance
 from bsde_pipeline.problem.tables.table import Column, Table
 from bsde_pipeline.solution.datasets import stored_exact
 from bsde_pipeline.solvers.grid.search import check_first_pass
+from bsde_pipeline.solvers.grid.sensitivities import check_sensitivities
 from bsde_pipeline.steppers.branching.localisation import Localisation
 from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choice, choose
 from bsde_pipeline.steppers.interface import Stepper
@@ -151,6 +152,8 @@ def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], 
         yield "error", f"{_size(own['error'])} in {name}{at} on the domain, for a tolerance of {own['tolerance']:.2g}"
         yield from ((f"  {axis}", _size(size)) for axis, size in own["sources"].items())
         yield from _estimates(own.get("estimates", {}), frame)
+    if names := attributes.get("sensitivities"):
+        yield "sensitivities", f"to {shorten(', '.join(names), 200)}, which 'bsde eval' prints"
     if "times" in report:
         yield "times", f"the bar holds at t = {shorten(', '.join(f'{time:.6g}' for time in report['times']), 200)}"
     if not report.get("sources") and attributes["status"] == "complete":
@@ -200,7 +203,7 @@ def print_check(problem: Problem, settings: Settings) -> None:
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
             lines += point_lines(problem, settings)
         else:
-            lines += _grid_lines(choose(problem, settings))
+            lines += _grid_lines(choose(problem, settings, check_sensitivities))
         _print((label, frame.worded(text)) for label, text in [*lines, *_exact_lines(problem)])
     _print(schedules)
     for name, table in problem.tables.items():

@@ -77,6 +77,24 @@ def dated(rows: Iterable[Row], date: str) -> list[Row]:
     return [{"time": record["time"], "date": date, **record} for record in rows]
 
 
+def sensitivities(labels: Sequence[str], values: Array, errors: Array | None) -> Row:
+    """The part of a row that holds them by label. What is not finite is null."""
+    return {
+        name: {label: float(one) if math.isfinite(one) else None for label, one in zip(labels, numbers, strict=True)}
+        for name, numbers in (("sensitivity", values), ("sensitivity_error", errors))
+        if numbers is not None
+    }
+
+
+def sensitivity_lines(record: Row) -> Iterable[tuple[str, str]]:
+    for label, value in record.get("sensitivity", {}).items():
+        text = "not known" if value is None else f"{value:.6g}"
+        if value is not None and "sensitivity_error" in record:
+            error = record["sensitivity_error"][label]
+            text += ", with an unbounded error" if error is None else f" ± {error:.2g}"
+        yield printable(f"∂u/∂{label}"), text
+
+
 def against_exact(true_error: float | None, bar: float | None, size: float) -> list[str]:
     """A warning if the given exact solution lies far outside the error bar of values of this size."""
     if true_error is None or bar is None or not true_error > _FAR_OUTSIDE * bar + _EXACT_TO * size:
@@ -119,7 +137,8 @@ def listed(values: Sequence[float], names: Sequence[str] = ()) -> str:
 def _columns(key: str, value: Any, names: Sequence[str]) -> Iterable[tuple[str, Any]]:
     """A vector has a column for each entry, as in z0, and a matrix too, as in hessian0_1."""
     if isinstance(value, dict):
-        yield from value.items()
+        prefix = "" if key == "controls" else f"{key}_"
+        yield from ((printable(prefix + label), entry) for label, entry in value.items())
     elif not isinstance(value, list):
         yield key, value
     elif key == "x" and names:

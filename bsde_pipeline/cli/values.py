@@ -12,6 +12,8 @@ from bsde_pipeline.cli import tables
 from bsde_pipeline.solution.datasets import frame_of, grid_of, is_barred, unknowns_of
 from bsde_pipeline.solution.evaluation import GREEKS, evaluate
 from bsde_pipeline.solution.policies import controls_of
+from bsde_pipeline.solution.sensitivities import labels_of
+from bsde_pipeline.solvers.grid.surface import SLACK
 from bsde_pipeline.storage.reading import open_dataset
 
 if TYPE_CHECKING:
@@ -52,11 +54,27 @@ def _rows(ds: "xr.Dataset", unknown: str, time: float, points: Array, asked: lis
     best = {name: evaluate(ds, time, *points, variable=name) for name in controls_of(ds.attrs["problem"]) if name in ds}
     barred = is_barred(ds, frame.flipped(time))
     u, bar = values.pop("u"), values.pop("u_error") if barred else np.full(points.shape[1], math.nan)
+    sensitivities = _sensitivities(ds, time, points)
     return [
         tables.row(time, x, u[index], bar[index], unknown)
+        | sensitivities[index]
         | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
         | ({"controls": {name: _json(row[index]) for name, row in best.items()}} if best else {})
         for index, x in enumerate(points.T)
+    ]
+
+
+def _sensitivities(ds: "xr.Dataset", time: float, points: Array) -> list[tables.Row]:
+    """For each point. They are known at the answer's time, and their bars on the domain."""
+    frame, labels = frame_of(ds), labels_of(ds)
+    if not labels or abs(frame.flipped(time)) > SLACK * frame.horizon or ds.attrs["status"] == "blow-up":
+        return [{}] * points.shape[1]
+    by_name = (evaluate(ds, time, *points, variable="sensitivity", parameter=name) for name in ds.attrs["sensitivities"])
+    values = np.concatenate([found.reshape(-1, points.shape[1]) for found in by_name])
+    barred = within(np.array(ds.attrs["problem"]["domain"]), points) & ("sensitivity_error" in ds)
+    return [
+        tables.sensitivities(labels, own, ds["sensitivity_error"].values if has_bar else None)
+        for own, has_bar in zip(values.T, barred, strict=True)
     ]
 
 
@@ -85,3 +103,4 @@ def _details(row: tables.Row, axes: Sequence[str]) -> Iterator[str]:
             below = f"∂{axes[one]}²" if one == other else f"∂{axes[one]}∂{axes[other]}"
             yield line(f"∂²u/{below}", "hessian", one, other)
         yield line("∂u/∂t", "time_derivative")
+    yield from (f"{label:<14} {text}" for label, text in tables.sensitivity_lines(row))

@@ -215,7 +215,8 @@ class Settings(_Section, metaclass=_Brief):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if self.method == "A" and self.substeps not in (None, 1):
+        by_solver = self.chosen is not None and "substeps" in self.chosen.names  # Quadrature stores inner times.
+        if self.method == "A" and self.substeps not in (None, 1) and not by_solver:
             raise ValueError('Method A has no inner time grid, so substeps has no meaning. Use method = "B".')
         if self.prior is not None and self.method != "picard":
             raise ValueError(f'Method {self.method} starts from no prior. Use method = "picard", or remove prior.')

@@ -14,8 +14,9 @@ from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
 from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
-from bsde_pipeline.solution.datasets import frame_of, surface_of, unknowns_of
 from bsde_pipeline.solution.policies import control_at, controls_of
+from bsde_pipeline.solution.datasets import frame_of, grid_of, surface_of, unknowns_of
+from bsde_pipeline.solution.sensitivities import SENSITIVITIES, sensitivity_at
 from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 
@@ -32,7 +33,14 @@ _RIPPLE = 1e-4
 """As a share of u. A point further than this from an obstacle has not met it, though the nearest stored time has."""
 
 
-def evaluate(ds: "xr.Dataset", t: Any, *x: ArrayLike, variable: str = "u", unknown: str | None = None) -> Array:
+def evaluate(
+    ds: "xr.Dataset",
+    t: Any,
+    *x: ArrayLike,
+    variable: str = "u",
+    unknown: str | None = None,
+    parameter: str | None = None,
+) -> Array:
     """The solution or its derivatives at any time and place, through the run's own interpolant.
 
     Between stored times it is interpolated by a cubic, which never spans an event, or a break of a
@@ -49,20 +57,24 @@ def evaluate(ds: "xr.Dataset", t: Any, *x: ArrayLike, variable: str = "u", unkno
             dataset. Each of the first four has an estimate of its error, as in "u_error", which is NaN where there is
             none.
         unknown: The name of one of a system's. By default they all lie on a further axis, before any other.
+        parameter: For "sensitivity" and "sensitivity_error", one of `solver.sensitivities`. A table or a list gives a
+            value for each entry, on extra first axes of its own shape.
 
     Returns:
         An array of the broadcast shape. The components of "z" and "gradient" lie on an extra first axis, as coordinates
         do in x, and those of "hessian" on two.
     """
-    found = [_evaluate(own, t, x, variable) for own in unknowns_of(ds, unknown).values()]
+    found = [_evaluate(own, t, x, variable, parameter) for own in unknowns_of(ds, unknown).values()]
     return np.array(found) if unknown is None and "unknown" in ds.dims and frame_of(ds).unknowns else found[0]
 
 
-def _evaluate(ds: "xr.Dataset", t: ArrayLike, x: tuple[ArrayLike, ...], variable: str) -> Array:
+def _evaluate(ds: "xr.Dataset", t: ArrayLike, x: tuple[ArrayLike, ...], variable: str, parameter: str | None) -> Array:
     surface, frame = surface_of(ds), frame_of(ds)
-    box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS, *ESTIMATES]
+    box, known = surface.grid.box, [*map(str, ds.data_vars), *GREEKS, *ESTIMATES, *SENSITIVITIES]
     if variable not in known:
         raise InputError(f"variable: the dataset has no '{variable}'. {suggest(variable, known)}")
+    if parameter is not None and variable not in SENSITIVITIES:
+        raise InputError('parameter: it goes with variable="sensitivity" or "sensitivity_error".')
     if len(x) != len(box):
         raise InputError(f"x: this solution has {len(box)} coordinate(s), so give one argument each, not {len(x)}.")
     t = frame.years(t)
@@ -73,7 +85,10 @@ def _evaluate(ds: "xr.Dataset", t: ArrayLike, x: tuple[ArrayLike, ...], variable
     times, points = frame.solver_times(asked.ravel(), "t", SLACK), np.stack(coordinates).reshape(len(x), -1)
     require_inside(frame, box, points)
     with np.errstate(all="ignore"):
-        values = _values(ds, surface, variable, times, points)
+        if variable in SENSITIVITIES:
+            values = sensitivity_at(grid_of(ds)[0], surface.grid, variable, parameter, times, points)
+        else:
+            values = _values(ds, surface, variable, times, points)
     return values.reshape(values.shape[:-1] + asked.shape)[()]
 
 

@@ -12,6 +12,7 @@ from bsde_pipeline.errors import InputError, printable
 from bsde_pipeline.problem.dates.spelling import as_text
 from bsde_pipeline.problem.frame import Frame
 from bsde_pipeline.solution.datasets import is_barred
+from bsde_pipeline.solution.sensitivities import SENSITIVITIES, labels_of
 from bsde_pipeline.storage import netcdf
 from bsde_pipeline.storage.files import whole_file
 
@@ -63,6 +64,8 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
     if "surrogate" in ds.data_vars:  # Its coefficients belong to no row.
         ds = ds.drop_vars("surrogate")
     ds = ds.set_coords([name for name in ("time", "date", "x") if name in ds.data_vars])
+    if "parameter" in ds.dims and (labels := labels_of(ds)):
+        ds = _with_columns_for(ds, labels)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         parts = (ds.isel(time=[index]) for index in range(ds.sizes["time"])) if ds.sizes.get("time") else [ds]
@@ -71,6 +74,18 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
             if not index:
                 writer.writerow(map(_cell, columns))
             writer.writerows(zip(*([_cell(value) for value in column] for column in columns.values()), strict=True))
+
+
+def _with_columns_for(ds: "xr.Dataset", labels: list[str]) -> "xr.Dataset":
+    """Each sensitivity and its bar as a variable of its own. On a grid it is blank at all times but the answer's."""
+    on_grid = "grid" in ds.attrs and "time" in ds.coords
+    known = ds["time"] == Frame.of(ds.attrs["problem"]).answer_time if on_grid else True
+    columns = {
+        f"{name}_{label}": ds[name].isel(parameter=row, drop=True).where(known)
+        for name in SENSITIVITIES
+        for row, label in enumerate(labels if name in ds else ())
+    }
+    return ds.drop_dims("parameter").assign(columns)
 
 
 def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:

@@ -26,8 +26,8 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose(problem: Problem, settings: Settings) -> Choice:
-    """All that is wrong with the problem or the settings is raised here, before any work."""
+def choose(problem: Problem, settings: Settings, check: Callable[[Stepper], None] = lambda stepper: None) -> Choice:
+    """All that is wrong with the problem or the settings is raised here, before any work. `check` may refuse too."""
     survey, named = survey_of(problem, settings), settings.stepper != "auto"
     analysis, refusals = cache(partial(analyse, survey, settings)), dict[str, str]()
     order = [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, analysis, settings)
@@ -36,6 +36,7 @@ def choose(problem: Problem, settings: Settings) -> Choice:
             _check_features(name, problem)
             follows_paths = name != IMPLICIT and not problem.equations[0].boundary
             stepper = _method(name, problem).first(analysis() if follows_paths else survey, settings)
+            check(stepper)
         except Refusal as refusal:
             refusals.setdefault(name, f"{name} cannot take {refusal}")
         else:
@@ -52,6 +53,12 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     ]
     mend = f"Use {' or '.join(others)}, or remove it." if others else "Nor can any other with these settings."
     raise InputError(f"solver.stepper: {refusals[settings.stepper]}. {mend}")
+
+
+def first_of(name: str, problem: Problem, settings: Settings) -> Stepper:
+    """The stepper of this name on its first mesh, or its `Refusal`."""
+    _check_features(name, problem)
+    return _method(name, problem).first(survey_of(problem, settings), settings)
 
 
 def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:

@@ -65,7 +65,7 @@ class Memory:
     def finish(self, status: str, report: Mapping[str, Any], values: Mapping[str, Any]) -> None:
         self._attributes = root_attributes(self._layout, status) | {"report": report}
         for name in values.keys() & self._data.keys():
-            self._data[name][...] = values[name]
+            self._data[name][...] = np.reshape(values[name], self._data[name].shape)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -127,11 +127,14 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
     for name in lost:
         raise damaged(folder, f"the {'coordinate' if name in ds.coords else 'variable'} {name}", attributes)
     # Zarr's own type for text does not reach netCDF.
-    return ds.assign_coords(unknown=[*map(str, ds["unknown"].values)]) if _is_text(ds, "unknown") else ds
+    for name in [name for name in ds.variables if _is_text(ds, name)]:
+        text = np.array([*map(str, ds[name].values.ravel())]).reshape(ds[name].shape)
+        ds[name] = ds[name].dims, text, ds[name].attrs
+    return ds
 
 
-def _is_text(ds: "xr.Dataset", name: str) -> bool:
-    return name in ds.dims and ds[name].dtype.kind in "OTU"
+def _is_text(ds: "xr.Dataset", name: Hashable) -> bool:
+    return ds[name].dtype.kind in "OTU"
 
 
 def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
@@ -139,7 +142,7 @@ def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
     if name not in ds.coords and ds.attrs["status"] not in schema.FINISHED:
         return False
     values = ds[name].values
-    if all(values) if _is_text(ds, name) else values.any() if values.dtype == bool else not np.isnan(values).any():
+    if all(values.ravel()) if _is_text(ds, name) else values.any() if values.dtype == bool else not np.isnan(values).any():
         return False
     # Other tools store no chunk that is all NaN or False, as some of an estimate's are by right.
     is_copy = WORK not in persevere(folder, folder.names)

@@ -8,7 +8,7 @@ from typing import Any
 
 from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS
+from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS, SENSITIVITY_ARRAYS
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
@@ -51,6 +51,8 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     if name == "unknown" and any("unknowns" in identity.get("problem", {}) for identity in identities):
         return True
     if name == "date" and any("start" in identity.get("problem", {}) for identity in identities):
+        return True
+    if name in SENSITIVITY_ARRAYS and any(identity.get("solver", {}).get("sensitivities") for identity in identities):
         return True
     return any(
         ESTIMATE_ARRAYS.fullmatch(name)

@@ -10,11 +10,13 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids import together
 from bsde_pipeline.model.search import Controls
 from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem.bumps import Bump, bumps_of, shapes_of
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.settings import has_tolerance, recorded
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.grid.exercise import exercise
 from bsde_pipeline.steppers.interface import Stepper
+from bsde_pipeline.steppers.reuse import Pattern
 from bsde_pipeline.steppers.slices import Fitted, Slice
 
 _DESCRIPTIONS = {
@@ -37,9 +39,13 @@ _JUST_AFTER = 1e-3
 
 
 def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
+    """If the `given` attributes hold the mesh of an earlier run, there is no bar."""
     analysis, timeline = stepper.analysis, stepper.analysis.timeline
     facts = {"dimension": len(analysis.domain), "horizon": analysis.problem.horizon, "domain": analysis.domain.tolist()}
+    bumps = bumps_of(analysis.problem, stepper.settings.sensitivities)
     attributes = {
+        "mesh": given.get("mesh") or Pattern.of(stepper).text(),
+        **({"sensitivities": shapes_of(bumps)} if bumps else {}),
         **given,
         "problem": {**given["problem"], **facts},
         "stepper": stepper.name,
@@ -55,10 +61,25 @@ def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
         "time_mesh": {name: np.array(row).tolist() for name, row in asdict(stepper.mesh.time).items()},
         "step": stepper.describe(),
     }
-    return Layout(stepper.key, _variables(stepper), attributes)
+    variables = _variables(stepper, has_tolerance(stepper.settings) and "mesh" not in given)
+    return Layout(stepper.key, variables | _sensitivities(variables, bumps), attributes)
 
 
-def _variables(stepper: Stepper) -> dict[str, Variable]:
+def _sensitivities(variables: Mapping[str, Variable], bumps: list[Bump]) -> dict[str, Variable]:
+    if not bumps:
+        return {}
+    found = {"parameter": Variable(("parameter",), (len(bumps),), np.array([bump.label for bump in bumps]))}
+    for name, like, skipped, description in (
+        ("sensitivity", "u", 1, "derivative of u in a parameter, at the answer's time"),
+        ("sensitivity_error", "error", 0, "bound on the error of that, over the whole domain"),
+    ):
+        if like in variables:
+            dimensions, shape = (row[skipped:] for row in variables[like][:2])
+            found[name] = Variable(("parameter", *dimensions), (len(bumps), *shape), None, description)
+    return found
+
+
+def _variables(stepper: Stepper, barred: bool) -> dict[str, Variable]:
     times, axes = stepper.times, stepper.grid.coordinates()
     sizes = {dimension: len(row) for dimension, row in axes.values()}
     space, shape = tuple(sizes), tuple(sizes.values())
@@ -72,7 +93,7 @@ def _variables(stepper: Stepper) -> dict[str, Variable]:
     )
     wanted = {
         "truncated": stepper.settings.bound is not None,
-        "error": has_tolerance(stepper.settings),
+        "error": barred,
         "exercise": any(stops),
         "continuation": bool(stepper.analysis.system.dates),
         **{name: _is_kept(problem, name) for name in _IDLE},

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError, OverBudgetError
+from bsde_pipeline.problem.bumps import bumps_of
 from bsde_pipeline.problem.settings import has_tolerance
-from bsde_pipeline.protocols.archive import Archive
+from bsde_pipeline.protocols.archive import RESULTS, Archive
 from bsde_pipeline.protocols.progress import Notice, Observer, Progress, ignore
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.solvers.grid.checkpoints import Checkpoints, InDataset, PassResults, Remembered, Result, scratch
@@ -20,6 +22,7 @@ from bsde_pipeline.solvers.grid.layout import layout_of
 from bsde_pipeline.solvers.grid.recording import Recorder
 from bsde_pipeline.solvers.grid.report import Report
 from bsde_pipeline.solvers.grid.search import Search
+from bsde_pipeline.solvers.grid.sensitivities import sensitivities
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.memory import check_memory
@@ -49,9 +52,26 @@ def solve_on_grid(
             if found := crosscheck(analysis.system.problem, own, part.faces, surfaces, accuracy.error, seed):
                 report = report.contradicted(own, found)
     bars = [accuracy.error for accuracy in report.unknowns] or [math.nan] * len(first.analysis.parts)
-    archive.finish(
-        report.status, report.as_json(), {"error": np.array(bars if first.analysis.problem.unknowns else bars[0])}
-    )
+    passes.finish(report, report.as_json(), {"error": np.array(bars if first.analysis.problem.unknowns else bars[0])})
+
+
+def repeat_on_grid(
+    stepper: Stepper,
+    doubts: list[str],
+    attributes: Mapping[str, object],
+    runner: Runner,
+    archive: Archive,
+    observer: Observer,
+) -> None:
+    """One pass on the mesh of an earlier run. `doubts` say why that may not suit it."""
+    runner.prepare()
+    passes = _Passes(attributes, runner, archive, observer, Search(stepper))
+    report = Report(passes.main(stepper, "", math.inf))
+    passes.show(report.solved)
+    facts = report.as_json()
+    # The warnings of a single pass are for one whose mesh no bar has vouched for.
+    said = [] if has_tolerance(stepper.settings) else facts["warnings"]
+    passes.finish(report, facts | {"warnings": [*doubts, *said]}, {})
 
 
 def _once(stepper: Stepper, passes: "_Passes", search: Search) -> Report:
@@ -150,6 +170,18 @@ class _Passes:
             else:
                 self._publish(stepper, "best pass", math.inf)
         return self._shown[stepper.key]
+
+    def finish(self, report: Report, facts: dict[str, Any], values: dict[str, Array]) -> None:
+        """Close the dataset, with the sensitivities that were asked for."""
+        stepper, status = report.stepper, report.status
+        if not report.blow_up and (bumps := bumps_of(stepper.analysis.problem, stepper.settings.sensitivities)):
+            passes = report.unknowns[0].passes if report.unknowns else Comparison(report.solved, {}, {})
+            found = sensitivities(passes, bumps, self.runner, self.archive.shelf(RESULTS), self.observer)
+            own = slice(None) if stepper.analysis.problem.unknowns else 0
+            values = {**values, "sensitivity": found.values[:, own], "sensitivity_error": found.errors[:, own]}
+            facts = {**facts, "warnings": [*facts["warnings"], *found.warnings]}
+            status = "unmet" if found.warnings else status
+        self.archive.finish(status, facts, values)
 
     def main(self, stepper: Stepper, label: str, allowance: float) -> Solved:
         """A pass that may become the solution. Raises what it failed with, or OverBudgetError past `allowance`."""

@@ -26,12 +26,27 @@ class Spot(NamedTuple):
     width: float
 
 
+class Move(NamedTuple):
+    """Where a place on an axis goes for a related problem. Those between two such places follow in proportion."""
+
+    origin: float
+    target: float
+
+
+def moved_knots(knots: Array, moves: tuple[Move, ...]) -> Array:
+    if not moves:
+        return knots
+    origins, targets = np.transpose(moves)
+    return np.interp(knots, origins, targets) + (knots - np.clip(knots, origins[0], origins[-1]))
+
+
 class AxisPlan(NamedTuple):
     spacing: Spacing
     cells: float
     """At the scale 1."""
     pins: tuple[Pin, ...] = ()
     spots: tuple[Spot, ...] = ()
+    moves: tuple[Move, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +115,7 @@ class Family:
 @lru_cache(_KEPT_GRIDS)
 def _grid(family: Family, scale: int) -> FullGrid:
     pairs = zip(family.axes, family.cells(scale), family.cells(family.scales[0]), strict=True)
-    knots = tuple(axis.spacing.knots(cells, axis.pins, coarsest) for axis, cells, coarsest in pairs)
+    knots = tuple(moved_knots(axis.spacing.knots(cells, axis.pins, coarsest), axis.moves) for axis, cells, coarsest in pairs)
     return FullGrid(knots, family.interpolation)
 
 

@@ -30,6 +30,20 @@ _SLIGHT = 0.1
 """Of the tolerance."""
 
 
+def marked_roughness(survey: Survey) -> list[tuple[Roughness, float, bool]]:
+    """That of the coefficients and the data, each with its pins' offset and whether cells that it cuts are averaged."""
+    found = []
+    for part in survey.parts:
+        dynamics = filter(may_be_rough, (part.problem.drift, part.problem.diffusion))
+        coefficients = [*(part.roughness(at) for one in dynamics for at in part.snapshots(one)), *part.rough_sources]
+        terminal, *others = part.payoffs
+        obstacles, dated = others[: len(part.obstacles)], others[len(part.obstacles) :]
+        found += [(one, 0.5, False) for one in coefficients if one.discontinuous]
+        found += [(one, 0.0, False) for one in obstacles]
+        found += [(one, 0.5 * one.discontinuous, True) for one in (terminal, *dated)]
+    return found
+
+
 def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ...]]]:
     """By axis, the places to pin and those to crowd at.
 
@@ -37,14 +51,7 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
     lies on a knot. The data need neither, but their errors then fall more evenly.
     """
     problem, d = survey.problem, survey.problem.dimension
-    found: list[tuple[Roughness, float]] = []
-    for part in survey.parts:
-        dynamics = filter(may_be_rough, (part.problem.drift, part.problem.diffusion))
-        coefficients = [*(part.roughness(at) for one in dynamics for at in part.snapshots(one)), *part.rough_sources]
-        terminal, *others = part.payoffs
-        obstacles, dated = others[: len(part.obstacles)], others[len(part.obstacles) :]
-        found += [(one, 0.5) for one in coefficients if one.discontinuous]
-        found += [(one, 0.0) for one in obstacles] + [(one, 0.5 * one.discontinuous) for one in (terminal, *dated)]
+    found = [(one, offset) for one, offset, _ in marked_roughness(survey)]
     ages = [rough - time for rough in survey.rough_times for time in survey.barred_times[1:] if time < rough]
     smoothing = min([problem.horizon / max(len(survey.rough_times), 1), *ages])
     pins, spots = [], []

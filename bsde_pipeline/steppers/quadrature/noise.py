@@ -71,7 +71,8 @@ class PointNoise:
         """For a step to time t. A point with less influence may err more."""
         stepper, target = self.stepper, self.stepper.mesh.stderr or np.inf
         if self.feeds_start(t):
-            eased = target / np.sqrt(self._influence(t))
+            own = self._influence(0) * (t in stepper.analysis.barred_times)
+            eased = target / np.sqrt(np.maximum(self._influence(t), own))
         else:
             eased = EASING * target / np.sqrt(self._influence(0))
         return np.minimum(eased, max(eased.min(), THREE_DIGITS * stepper.analysis.size) / stepper.relevance**2)

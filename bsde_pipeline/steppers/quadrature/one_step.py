@@ -102,7 +102,7 @@ class OneStepQuadrature(PathStepper):
             Streams(self.settings.seed, (step.slot.time, 0, 0)),
             first=mesh.min_samples,
             cap=mesh.max_samples,
-            last=start == 0,
+            last=start in analysis.barred_times,
             size=analysis.size,
             discontinuous=analysis.discontinuous_data,
         )
