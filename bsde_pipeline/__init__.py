@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from bsde_pipeline.api.estimating import estimate
     from bsde_pipeline.api.simulating import simulate
     from bsde_pipeline.api.solving import open_solution, solve
+    from bsde_pipeline.api.sweeps.running import sweep
     from bsde_pipeline.errors import AccuracyWarning, InputError, InputWarning, RunError
     from bsde_pipeline.problem import Problem
     from bsde_pipeline.problem.files import load
@@ -30,11 +31,13 @@ __all__ = [
     "open_solution",
     "simulate",
     "solve",
+    "sweep",
 ]
 
 _HOMES = {
     "api.estimating": ("estimate",),
     "api.solving": ("open_solution", "solve"),
+    "api.sweeps.running": ("sweep",),
     "errors": ("AccuracyWarning", "InputError", "InputWarning", "RunError"),
     "problem.files": ("load",),
     "problem": ("Problem",),

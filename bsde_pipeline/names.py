@@ -25,6 +25,14 @@ ESTIMATE_ARRAYS = re.compile(r"x|tolerance|lower|upper|trusted|z_stderr|surrogat
 SENSITIVITY_ARRAYS = ("parameter", "sensitivity", "sensitivity_error")
 """What either has if sensitivities are asked for. Otherwise these names are free."""
 
+SWEEP_ARRAYS = (
+    *("u", "error", "status", "reason", "solved_by", "x", "time", "unknown", "z"),
+    *(greek + kind for greek in ("gradient", "hessian", "time_derivative") for kind in ("", "_error")),
+    *SENSITIVITY_ARRAYS,
+)
+SWEPT_NAME = re.compile(r"(?!zarr\.json$)[^\W\d_][\w.]{0,99}")
+"""Of a further array of a sweep, with the values of a parameter or a setting."""
+
 DIMENSIONS = ("component", "point")
 
 AXIS_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")

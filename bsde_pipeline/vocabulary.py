@@ -29,12 +29,12 @@ _OTHER_WORDS = {
     "tolerance": "tol atol abstol eps epsilon accuracy precision requiredtolerance absolutetolerance",
     "steps": "nt nsteps numsteps timesteps tgrid numtimeinterval",
     "seed": "randomstate randomseed rng key",
+    "sensitivities": "greeks risk risks vega rho bumps derivatives",
     "budget": "timeout maxtime timelimit",
     "grid": "mesh",
     "points": "n nx xgrid npoints nodes resolution shape",
     "max_samples": "samples nsamples npaths numpaths batchsize",
     "sweeps": "iterations maxiter niter",
-    "times": "dates at",
     "every": "period frequency tenor",
     "from": "start first begin startdate",
     "until": "end to last stop enddate",
@@ -45,6 +45,7 @@ _OTHER_WORDS = {
     "interpolation": "method kind interp",
     "step": "previous constant piecewiseconstant flat ffill",
     "cubic": "spline",
+    "times": "dates at saveat teval maturities",
     "value": "dirichlet rebate payoff",
     "derivative": "neumann robin",
     "state": "jump",
@@ -75,7 +76,7 @@ _UNSUPPORTED = {
     ),
     "inside outside": "Regions are not supported: the domain is a box, whose faces may have conditions.",
     "calendar holidays businessdayconvention roll": "Holidays are yours: list the adjusted dates under times.",
-    "sensitivities sweep": "Sensitivities and sweeps are not supported. Solve once for each value of a parameter.",
+    "sweep over scan": "To solve for many values of a parameter or a setting, use 'bsde sweep' (bp.sweep).",
 }
 """Words for what no problem can say, and what it can."""
 

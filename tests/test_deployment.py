@@ -88,10 +88,11 @@ def test_manifests_name_each_other():
         assert list(job["ConfigMap"]["data"]) == ["problem.toml"]
 
 
-def test_the_batch_job_outlives_an_eviction_and_not_bad_input():
+@pytest.mark.parametrize("folder", ["batch", "sweep"])
+def test_a_batch_job_outlives_an_eviction_and_not_bad_input(folder):
     from kubernetes.client import V1JobSpec
 
-    batch, job = manifests("batch"), manifests("job")["DaskJob"]
+    batch, job = manifests(folder), manifests("job")["DaskJob"]
     spec = batch["Job"]["spec"]
     assert set(spec) <= set(V1JobSpec.attribute_map.values())
     pod = job["spec"]["job"]["spec"] = spec["template"]["spec"]
@@ -109,7 +110,7 @@ def test_the_batch_job_outlives_an_eviction_and_not_bad_input():
 @pytest.mark.parametrize(
     ("folder", "codes", "final"),
     [("job", [0], 0), ("job", [3], 0), ("job", [2], 2), ("job", [1, 137, 0], 0), ("job", [1] * 5, 1)]
-    + [("batch", [code], final) for code, final in ((0, 0), (3, 0), (2, 2), (1, 1))],
+    + [(folder, [code], final) for folder in ("batch", "sweep") for code, final in ((0, 0), (3, 0), (2, 2), (1, 1))],
 )
 def test_a_pod_ends_with_its_run_and_tries_again_only_what_may_pass(folder, codes, final, tmp_path):
     pod = coordinator(manifests(folder))["spec"]
@@ -130,7 +131,7 @@ def test_a_signal_between_two_attempts_ends_the_pod(processes):
 
 
 def test_every_pod_meets_the_restricted_security_standard():
-    pods = [coordinator(manifests(folder)) for folder in ("job", "batch")]
+    pods = [coordinator(manifests(folder)) for folder in ("job", "batch", "sweep")]
     for pod in (
         part["spec"] for part in pods + [spec[role] for spec in clusters() for role in ("scheduler", "worker")]
     ):
@@ -150,7 +151,7 @@ def test_the_disruption_budget_covers_the_runner_that_the_operator_makes():
 
 
 @pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl, to render the manifests")
-@pytest.mark.parametrize("folder", ["batch", "job"])
+@pytest.mark.parametrize("folder", ["batch", "job", "sweep"])
 def test_an_edited_problem_gets_a_job_and_a_store_of_its_own(folder, tmp_path):
     shutil.copytree(DEPLOYMENT / "kubernetes" / folder, tmp_path / folder)
     problem = tmp_path / folder / "problem.toml"
@@ -212,6 +213,20 @@ def test_the_jobs_commands_run_hear_a_signal_and_resume_on_a_node_of_many_cores(
     start.pod(coordinator(manifests("job"))).finish()
     assert bp.open_solution(store)["error"] <= 2e-2
     assert attributes(store)["stepper"] == "branching"
+
+
+@pytest.mark.slow
+def test_the_sweeps_command_runs_and_keeps_its_members_on_a_signal(start, tmp_path):
+    start.cluster(manifests("cluster")["DaskCluster"]["spec"])
+    job, store = coordinator(manifests("sweep")), tmp_path / "sweep.zarr"
+    arguments = job["spec"]["containers"][0]["args"]
+    arguments[-1] = arguments[-1].replace(" /problem/", f" {DEPLOYMENT}/kubernetes/sweep/")
+    pod = start.pod(job)
+    wait_until((store / "status/c").exists, "the first members")
+    pod.popen.terminate()
+    assert "Finished members are kept" in pod.finish(130)
+    ds = bp.open_solution(store)
+    assert (ds.status.size, set(ds.status.values.flat)) == (1000, {"complete", "pending"})
 
 
 @pytest.mark.slow

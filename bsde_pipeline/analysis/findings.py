@@ -12,7 +12,7 @@ from bsde_pipeline.analysis.survey import IN_DOMAIN, Survey
 from bsde_pipeline.analysis.timeline import Timeline, Trace
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.dynamics import Edge
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Problem, backward
 from bsde_pipeline.problem.formulas.expression import Formula
 
 
@@ -40,16 +40,16 @@ class Findings(NamedTuple):
             spreads_of(survey),
             tuple(part.size for part in survey.parts),
             tuple(tuple(part.payoffs) for part in survey.parts),
-            _payoff_formulas(survey.problem),
+            _payoff_formulas(survey.system.problem),
         )
 
-    def lend(self, survey: Survey, region: bool) -> None:
+    def lend(self, survey: Survey, problem: Problem, region: bool) -> None:
         """Spare a new survey the probing that need not be repeated, and whose rounding would make u jitter.
 
         With `region`, paths are taken to go where they went, if the domain and the horizon are the same.
         """
         same_box = survey.problem.horizon == self.horizon and np.array_equal(survey.domain, self.domain)
-        same_payoffs = self.formulas is not None and self.formulas == _payoff_formulas(survey.problem)
+        same_payoffs = self.formulas is not None and self.formulas == _payoff_formulas(backward(problem))
         for part, size, payoffs in zip(survey.parts, self.sizes, self.payoffs, strict=True):
             part.size = size
             if same_box and same_payoffs:

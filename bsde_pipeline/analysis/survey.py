@@ -160,7 +160,9 @@ class Survey:
         found = scan(problem, *_scanned(self.driver, self.likely, levels), precision=self._precision)
         # A step that spanned a knot of a table could miss all that its value does.
         knots = problem.knots.get("t", np.empty(0)) if self._bumps_tables else np.empty(0)
-        return found.stopping_at([*self._times, *knots[(knots > 0) & (knots < problem.horizon)].tolist()], problem.horizon)
+        return found.stopping_at(
+            [*self._times, *knots[(knots > 0) & (knots < problem.horizon)].tolist()], problem.horizon
+        )
 
     @cached_property
     def barred_times(self) -> tuple[float, ...]:

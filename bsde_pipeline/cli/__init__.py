@@ -34,6 +34,8 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit code."""
     resume = "\nFinished steps are kept. Run the same command again to resume." if "solve" in arguments[:1] else ""
+    if "sweep" in arguments[:1] and any(argument.startswith("--store") for argument in arguments):
+        resume = "\nFinished members are kept. Run the same command again to resume."
     if list(arguments) == ["init", "--example"]:  # Typer has no options whose value may be left out.
         arguments = ["init", "--list"]
     try:

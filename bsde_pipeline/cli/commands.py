@@ -23,6 +23,7 @@ from bsde_pipeline.cli.options import (
     running,
 )
 from bsde_pipeline.cli.starting import init
+from bsde_pipeline.cli.sweep import sweep
 from bsde_pipeline.errors import require
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -105,6 +106,7 @@ def evaluate(
 
 
 app.command()(estimate)
+app.command()(sweep)
 
 
 @app.command()
@@ -136,5 +138,7 @@ def export(
     ds = open_dataset(store)
     export.export(ds, output)
     unfinished = ["This run is not finished: steps are missing, and the others may come from a first, coarse pass."]
+    if "over" in ds.attrs:
+        unfinished = ["This sweep is not finished: some members are pending."]
     warn(ds.attrs["report"]["warnings"] if "report" in ds.attrs else unfinished)
     print(f"Wrote {output}")

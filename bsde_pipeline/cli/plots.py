@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.cli.point_plots import figure_of_points
+from bsde_pipeline.cli.sweep_plots import sweep_figure
 from bsde_pipeline.errors import InputError, shorten
 from bsde_pipeline.problem import Coefficient
 from bsde_pipeline.problem.frame import Frame
@@ -21,6 +22,7 @@ from bsde_pipeline.solution.evaluation import evaluate
 from bsde_pipeline.solution.policies import controls_of, dates_of
 from bsde_pipeline.storage.files import whole_file
 from bsde_pipeline.storage.reading import open_dataset
+from bsde_pipeline.storage.schema import is_sweep
 
 _MOST_SLICES, _MOST_ROWS = 8, 8
 
@@ -67,7 +69,8 @@ class _View:
 def draw(store: str, output: Path, time: float | str | None) -> None:
     ds = open_dataset(store)
     with mpl.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}), np.errstate(all="ignore"):
-        figure = (figure_of if "grid" in ds.attrs else figure_of_points)(ds, Path(store).name, time)
+        of_kind = figure_of if "grid" in ds.attrs else sweep_figure if is_sweep(ds.attrs) else figure_of_points
+        figure = of_kind(ds, Path(store).name, time)
         kind = output.suffix[1:].lower()
         if kind not in figure.canvas.get_supported_filetypes() or kind == "pgf":  # That needs LaTeX and side files.
             raise InputError(f"-o {output}: name a file that ends in .png, .svg or .pdf.")

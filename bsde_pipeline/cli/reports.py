@@ -10,6 +10,7 @@ from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.analysis.survey import MAX_GRID_DIMENSION
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
+from bsde_pipeline.cli.sweep import sweep_lines
 from bsde_pipeline.cli.tables import against_exact, warn
 from bsde_pipeline.errors import place, printable, shorten
 from bsde_pipeline.grids import restore
@@ -27,6 +28,7 @@ from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choic
 from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.memory import as_bytes, memory_needed
 from bsde_pipeline.storage.reading import read_answer, read_attributes
+from bsde_pipeline.storage.schema import is_sweep
 
 _USUAL_PIECES = 16
 
@@ -71,6 +73,12 @@ def _choices(attributes: Mapping[str, Any]) -> Lines:
 def print_summary(store: str, problem: Problem | None = None, detailed: bool = False) -> bool:
     """Print what a store holds, and say whether it can be trusted to the accuracy asked for."""
     attributes = read_attributes(store)
+    if is_sweep(attributes):
+        outline = _outline(attributes["problem"]["dimension"], Frame.of(attributes["problem"]))
+        _print([("store", store), ("status", f"{attributes['status']}, a sweep"), ("problem", outline)])
+        _print(sweep_lines(store, attributes))
+        warn(attributes.get("report", {}).get("warnings", []))
+        return bool(attributes["status"] == "complete")
     if "grid" not in attributes:
         return _print_estimate(store, attributes) == "complete"
     with np.errstate(all="ignore"):

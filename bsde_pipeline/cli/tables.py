@@ -13,6 +13,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.problem.formulas.parser import Scope
+from bsde_pipeline.solution.export import cell
 
 Row = dict[str, Any]
 
@@ -77,6 +78,11 @@ def dated(rows: Iterable[Row], date: str) -> list[Row]:
     return [{"time": record["time"], "date": date, **record} for record in rows]
 
 
+def finite(values: Array) -> Any:
+    """As JSON holds them: an error that is unbounded is null."""
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
 def sensitivities(labels: Sequence[str], values: Array, errors: Array | None) -> Row:
     """The part of a row that holds them by label. What is not finite is null."""
     return {
@@ -118,7 +124,7 @@ def print_rows(rows: Sequence[Row], style: str, names: Sequence[str] = ()) -> No
         flat = [{name: value for key in record for name, value in _columns(key, record[key], names)} for record in rows]
         writer = csv.DictWriter(sys.stdout, max(([*record] for record in flat), key=len), lineterminator="\n")
         writer.writeheader()
-        writer.writerows(flat)
+        writer.writerows({name: cell(value) for name, value in record.items()} for record in flat)
     else:
         for record in rows:
             value = "no estimate" if record["u"] is None else f"{record['u']:.8g}"

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -58,8 +58,12 @@ def _rows(ds: "xr.Dataset", unknown: str, time: float, points: Array, asked: lis
     return [
         tables.row(time, x, u[index], bar[index], unknown)
         | sensitivities[index]
-        | {name: _json(array[..., index]) for name, array in values.items() if not np.isnan(array[..., index]).all()}
-        | ({"controls": {name: _json(row[index]) for name, row in best.items()}} if best else {})
+        | {
+            name: tables.finite(array[..., index])
+            for name, array in values.items()
+            if not np.isnan(array[..., index]).all()
+        }
+        | ({"controls": {name: tables.finite(row[index]) for name, row in best.items()}} if best else {})
         for index, x in enumerate(points.T)
     ]
 
@@ -69,18 +73,15 @@ def _sensitivities(ds: "xr.Dataset", time: float, points: Array) -> list[tables.
     frame, labels = frame_of(ds), labels_of(ds)
     if not labels or abs(frame.flipped(time)) > SLACK * frame.horizon or ds.attrs["status"] == "blow-up":
         return [{}] * points.shape[1]
-    by_name = (evaluate(ds, time, *points, variable="sensitivity", parameter=name) for name in ds.attrs["sensitivities"])
+    by_name = (
+        evaluate(ds, time, *points, variable="sensitivity", parameter=name) for name in ds.attrs["sensitivities"]
+    )
     values = np.concatenate([found.reshape(-1, points.shape[1]) for found in by_name])
     barred = within(np.array(ds.attrs["problem"]["domain"]), points) & ("sensitivity_error" in ds)
     return [
         tables.sensitivities(labels, own, ds["sensitivity_error"].values if has_bar else None)
         for own, has_bar in zip(values.T, barred, strict=True)
     ]
-
-
-def _json(values: Array) -> Any:
-    """An error that is unbounded is null."""
-    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
 
 
 def _size(error: float | None) -> str:

@@ -4,12 +4,12 @@ This is the only choice that reads a clock. Tasks are pure, so it cannot change 
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 from bsde_pipeline.protocols.progress import Notice, Observer
-from bsde_pipeline.protocols.runner import Arguments, Runner, run_task
+from bsde_pipeline.protocols.runner import Arguments, Numbers, Runner, run_task
 
 _START_SECONDS = 1.5
 """About what starting workers holds a run up. They start once they would have saved that much, so that neither a run
@@ -72,6 +72,18 @@ class OnDemand:
             self._shareable += len(times) * per_task
             self._uncounted.append((len(times), per_task))
         return results
+
+    def stream(self, name: str, function: Callable[[int], Any], numbers: Numbers) -> Iterator[tuple[int, Any]]:
+        per_task = spent = 0.0
+        for done, number in enumerate(map(int, numbers)):
+            if self._wants_workers(len(numbers) - done, done, per_task):
+                yield from self._cluster.stream(name, function, numbers[done:])
+                return
+            began = time.perf_counter()
+            result = run_task(function, (number,))
+            spent += max(time.perf_counter() - began - _LOADING_SECONDS * (not done), 0)
+            per_task = spent / (done + 1)
+            yield number, result
 
     @cached_property
     def _cores(self) -> int:

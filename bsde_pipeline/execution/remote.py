@@ -11,11 +11,12 @@ import pkgutil
 import platform
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from bsde_pipeline.errors import InputError, RunError
+from bsde_pipeline.execution import streaming
 from bsde_pipeline.execution.serialisation import (
     ENTRY,
     named_bytes,
@@ -26,7 +27,7 @@ from bsde_pipeline.execution.serialisation import (
     versions,
 )
 from bsde_pipeline.protocols.progress import Notice, Observer
-from bsde_pipeline.protocols.runner import Arguments
+from bsde_pipeline.protocols.runner import Arguments, Numbers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -113,6 +114,13 @@ class OnCluster:
                 self._observer(Notice("Workers died during a step. Running it again.", urgent=True))
         raise RunError("Workers keep dying on one step. They may lack memory, or a function may crash them.")
 
+    def stream(self, name: str, function: Callable[[int], Any], numbers: Numbers) -> Iterator[tuple[int, Any]]:
+        launcher = _Tasks(self, name, pack(streaming.Timed(function)))
+        try:
+            yield from streaming.stream(launcher, numbers)
+        finally:
+            launcher.release()
+
     def _submit(self, name: str, key: tuple[int, ...], shared: bytes, batches: list[bytes]) -> list[Any]:
         from dask.task_spec import Task, TaskRef
 
@@ -131,9 +139,14 @@ class OnCluster:
         return self._client.get(graph, keys, sync=False)
 
     def _gather(self, futures: list[Any]) -> list[Any]:
-        """Wait for results, with an eye on the cluster: a worker can take one with it even after it is computed."""
+        return self._await(self._begin_gathering(futures), futures)
+
+    def _begin_gathering(self, futures: list[Any]) -> concurrent.futures.Future[Any]:
         loop: Any = self._client.loop
-        gathering = asyncio.run_coroutine_threadsafe(self._client.gather(futures, asynchronous=True), loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(self._client.gather(futures, asynchronous=True), loop.asyncio_loop)
+
+    def _await(self, gathering: concurrent.futures.Future[Any], futures: list[Any]) -> list[Any]:
+        """Wait for results, with an eye on the cluster: a worker can take one with it even after it is computed."""
         try:
             while not concurrent.futures.wait([gathering], _POLL).done:
                 self._threads()
@@ -147,8 +160,12 @@ class OnCluster:
             self._check_workers()
             raise
         finally:
-            gathering.cancel()
-            loop.add_callback(self._release_soon, futures)
+            self._drop(gathering, futures)
+
+    def _drop(self, gathering: concurrent.futures.Future[Any], futures: list[Any]) -> None:
+        loop: Any = self._client.loop
+        gathering.cancel()
+        loop.add_callback(self._release_soon, futures)
 
     def _release_soon(self, futures: list[Any]) -> None:
         """Several short steps share one round of messages, and none of those holds back the next step's graph."""
@@ -176,6 +193,38 @@ class OnCluster:
             self._observer(Notice("The cluster has no workers. Waiting for one to join.", urgent=True))
         self._waiting, self._counted = not found, (found, time.monotonic())
         return found
+
+
+class _Tasks:
+    """Those of one stream that are under way."""
+
+    def __init__(self, cluster: OnCluster, name: str, shared: bytes) -> None:
+        self._cluster, self._name, self._shared = cluster, name, shared
+        self._futures: dict[concurrent.futures.Future[Any], list[Any]] = {}
+
+    def threads(self) -> int:
+        return self._cluster._recent_threads()
+
+    def launch(self, numbers: list[int]) -> concurrent.futures.Future[Any]:
+        futures = self._cluster._submit(self._name, (numbers[0],), self._shared, [pack([*zip(numbers)])])
+        self._futures[task := self._cluster._begin_gathering(futures)] = futures
+        return task
+
+    def collect(self, task: concurrent.futures.Future[Any]) -> list[tuple[Any, float]] | None:
+        from distributed import KilledWorker
+
+        try:
+            ((kind, value),) = self._cluster._await(task, self._futures.pop(task))
+        except KilledWorker:
+            return None
+        if kind == "unfit":
+            self._cluster._check_workers()
+        return list(unpack(kind, value))
+
+    def release(self) -> None:
+        with contextlib.suppress(RuntimeError, AttributeError):  # The client may be closed.
+            for task, futures in self._futures.items():
+                self._cluster._drop(task, futures)
 
 
 def inside_a_task() -> bool:

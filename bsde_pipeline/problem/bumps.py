@@ -1,6 +1,7 @@
 """The inputs that sensitivities are taken to, and the problem with one of them shifted."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, printable, shorten, suggest
-from bsde_pipeline.problem.equation import Problem, without_exact
+from bsde_pipeline.problem.equation import Problem, definition, without_exact
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.tokens import normal_name
 
@@ -96,9 +97,32 @@ def _matters(problem: Problem, bump: Bump) -> bool:
     raise InputError(f"{FIELD}: '{bump.name}' cannot change by a little. {failure}")
 
 
+def is_used(problem: Problem, name: str) -> bool:
+    """Whether a formula of the equation names a parameter, if only through others."""
+    written = {key: value for key, value in definition(without_exact(problem)).items() if key != "tables"}
+    parameters, reached = written.pop("parameters"), _words(written)
+    for _ in parameters:
+        reached |= _words([value for key, value in parameters.items() if normal_name(key).lower() in reached])
+    return normal_name(name).lower() in reached
+
+
+def _words(written: Any) -> set[str]:
+    """In lower case, since formulas forgive a slip of that kind."""
+    if isinstance(written, dict):
+        written = [] if "function" in written else [*written.values()]
+    if isinstance(written, list):
+        return set().union(*map(_words, written))
+    return (
+        {normal_name(word).lower() for word in re.findall(r"[^\W\d]\w*", written)}
+        if isinstance(written, str)
+        else set()
+    )
+
+
 def _outline(problem: Problem) -> list[Any]:
     found: list[Any] = [problem.horizon, np.asarray(problem.domain).tolist()]
     found += [one.digest for one in problem.coefficients.values() if isinstance(one, Formula)]
+    found += [control.values.tolist() for decision in problem.decisions for control in decision.controls]
     for equation in problem.equations:
         found += [equation.correlation.value.tolist(), [event.time for event in equation.events]]
         found += [np.concatenate(law.rule(1.0, 2)).tolist() for jump in equation.jumps for law in jump.laws]

@@ -14,6 +14,10 @@ class Variable(NamedTuple):
     values: Array | None = None
     """A coordinate's values. Data starts as NaN."""
     description: str = ""
+    chunks: tuple[int, ...] = ()
+    """Their shape, if the data are filled block by block."""
+    blank_text: str | None = None
+    """What data start as, if they are text."""
 
 
 class Layout(NamedTuple):

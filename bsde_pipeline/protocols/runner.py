@@ -2,13 +2,22 @@
 
 import ctypes
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from bsde_pipeline.arrays import Array
+
 Arguments = Sequence[tuple[Any, ...]]
+Numbers = Array | Sequence[int]
+
+
+class Lost(NamedTuple):
+    """What a stream gives in place of a result that no worker lived to deliver."""
+
+    reason: str
 
 
 class Runner(Protocol):
@@ -31,6 +40,9 @@ class Runner(Protocol):
 
         `seconds` says that the calls all take about that long, so that short ones may share a task.
         """
+
+    def stream(self, name: str, function: Callable[[int], Any], numbers: Numbers) -> Iterator[tuple[int, Any]]:
+        """Each number with `function(number)`, in the order in which they end. The memory does not grow with them."""
 
 
 @cache
@@ -66,3 +78,6 @@ class Serial:
         seconds: float | None = None,
     ) -> list[Any]:
         return [run_task(function, task) for task in arguments]
+
+    def stream(self, name: str, function: Callable[[int], Any], numbers: Numbers) -> Iterator[tuple[int, Any]]:
+        return ((number, run_task(function, (number,))) for number in map(int, numbers))

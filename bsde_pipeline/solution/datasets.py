@@ -20,7 +20,7 @@ from bsde_pipeline.problem.conditions import NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS, TERMS
 from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
-from bsde_pipeline.storage.schema import check_format
+from bsde_pipeline.storage.schema import check_format, is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,6 +78,10 @@ def number_of(ds: "xr.Dataset") -> int:
 def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
     """The dataset with its axes in increasing order, and its grid."""
     frame = frame_of(ds)
+    if is_sweep(ds.attrs):
+        raise InputError(
+            "This is a sweep, which has values at its own points alone. Use 'bsde export', or ds.u in Python."
+        )
     if "grid" not in ds.attrs:
         raise InputError(
             "This is an estimate at single points, which has no values elsewhere. 'bsde info' prints it. For other "

@@ -14,8 +14,8 @@ from bsde_pipeline.grids import FullGrid
 from bsde_pipeline.problem.frame import Frame, nearest
 from bsde_pipeline.solution import greeks
 from bsde_pipeline.solution.accuracy import ESTIMATES, error_bar, estimated_error
-from bsde_pipeline.solution.policies import control_at, controls_of
 from bsde_pipeline.solution.datasets import frame_of, grid_of, surface_of, unknowns_of
+from bsde_pipeline.solution.policies import control_at, controls_of
 from bsde_pipeline.solution.sensitivities import SENSITIVITIES, sensitivity_at
 from bsde_pipeline.solvers.grid.exercise import MARGIN
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface

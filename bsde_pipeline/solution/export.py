@@ -19,6 +19,7 @@ from bsde_pipeline.storage.files import whole_file
 if TYPE_CHECKING:
     import xarray as xr
 
+_COMPONENTS = ("component", "other_component")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 """A spreadsheet runs a cell that starts with one of these."""
 
@@ -27,7 +28,7 @@ def export(ds: "xr.Dataset", path: str | os.PathLike[str]) -> None:
     """Write a result to one file, in place of any file of that name.
 
     Args:
-        ds: From `solve`, `open_solution`, `estimate` or `simulate`, or a selection of that.
+        ds: From `solve`, `open_solution`, `estimate`, `sweep` or `simulate`, or a selection of that.
         path: A name that ends in .nc for netCDF, which `open_solution` reads back, or in .csv.
     """
     if not hasattr(ds, "data_vars"):
@@ -72,8 +73,8 @@ def _write_csv(ds: "xr.Dataset", path: Path) -> None:
         for index, part in enumerate(parts):
             columns = dict(_columns(part))
             if not index:
-                writer.writerow(map(_cell, columns))
-            writer.writerows(zip(*([_cell(value) for value in column] for column in columns.values()), strict=True))
+                writer.writerow(map(cell, columns))
+            writer.writerows(zip(*([cell(value) for value in column] for column in columns.values()), strict=True))
 
 
 def _with_columns_for(ds: "xr.Dataset", labels: list[str]) -> "xr.Dataset":
@@ -93,11 +94,12 @@ def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
     if "error" in ds and "in_domain" in ds.coords and "time" in ds.coords and set(ds["error"].dims) <= {"unknown"}:
         barred = "problem" in ds.attrs and is_barred(ds, Frame.of(ds.attrs["problem"]).flipped(ds["time"].values))
         ds = ds.assign(error=ds["error"].where(ds["time"].notnull() & barred & ds["in_domain"]))
-    sizes = {name: size for name, size in ds.sizes.items() if name != "component"}
-    sizes = dict(sorted(sizes.items(), key=lambda item: (item[0] != "time", item[0] != "unknown")))
+    sizes = {name: size for name, size in ds.sizes.items() if name not in _COMPONENTS}
+    first = [*ds.attrs.get("over", ()), "time", "date", "unknown"]
+    sizes = {name: sizes[name] for name in first if name in sizes} | sizes
     counted = [name for name in sizes if not any(coordinate.dims == (name,) for coordinate in ds.coords.values())]
     axes = ds.attrs.get("problem", {}).get("coordinates", [])
-    rank = {name: index for index, name in enumerate(["time", "date", "unknown", *axes])}
+    rank = {name: index for index, name in enumerate([*first, *axes])}
     coordinates = sorted(ds.coords, key=lambda name: (rank.get(name, len(rank)), len(str(name)), str(name)))
     data = sorted(ds.data_vars, key=lambda name: (name != "u", name != "error", name != "z", str(name)))
     flags = [name for name in coordinates if ds[name].dtype == bool]
@@ -107,13 +109,20 @@ def _columns(ds: "xr.Dataset") -> Iterator[tuple[str, list[Any]]]:
             variable = variable.copy(data=np.array(as_text(variable.values)))
         if "component" not in variable.dims:
             yield str(name), variable.set_dims(sizes).values.ravel().tolist()
+        elif "other_component" in variable.dims:
+            for one, other in np.ndindex(*(ds.sizes[axis] for axis in _COMPONENTS)):
+                entry = variable.isel(component=one, other_component=other)
+                yield f"{name}{one}_{other}", entry.set_dims(sizes).values.ravel().tolist()
         elif name != "component":
             for axis in range(ds.sizes["component"]):
                 heading = axes[axis] if name == "x" and len(axes) == ds.sizes["component"] else f"{name}{axis}"
                 yield heading, variable.isel(component=axis).set_dims(sizes).values.ravel().tolist()
 
 
-def _cell(value: Any) -> Any:
+def cell(value: Any) -> Any:
+    """A value for CSV. No spreadsheet runs it as a formula."""
+    if value is None:
+        return ""
     if isinstance(value, int | float):
         return "" if value != value else value
     text = printable(str(value))

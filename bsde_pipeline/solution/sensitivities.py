@@ -20,7 +20,8 @@ SENSITIVITIES = ("sensitivity", "sensitivity_error")
 
 def labels_of(ds: "xr.Dataset") -> list[str]:
     """Of the numbers that a finished dataset has sensitivities to."""
-    has_any = "sensitivities" in ds.attrs and "sensitivity" in ds and "parameter" in ds.coords and "report" in ds.attrs
+    has_any = "sensitivities" in ds.attrs and "sensitivity" in ds and "parameter" in ds.coords
+    has_any &= "report" in ds.attrs or "over" in ds.attrs  # A sweep has them member by member.
     return [*map(str, np.atleast_1d(ds["parameter"].values))] if has_any else []
 
 

@@ -36,7 +36,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, stepper: Stepper) -> "Pattern":
-        shape = json.dumps(_shape(stepper.analysis.problem))
+        shape = json.dumps(_shape(stepper.analysis.system.problem))
         return cls(stepper.name, _rule(stepper), shape, Findings.of(stepper.analysis), stepper.mesh)
 
     def text(self) -> str:
@@ -65,7 +65,7 @@ class Pattern(NamedTuple):
         for name in (name for name in new if old[name] != new[name]):
             raise Refusal(f"a change of its {name}, from {old[name] or 'none'} to {new[name] or 'none'}")
         if self.stepper == IMPLICIT:
-            found = self._implicit(survey_of(problem, settings), settings, meshes, paths, times)
+            found = self._implicit(problem, settings, meshes, paths, times)
         else:
             first = first_of(self.stepper, problem, settings)
             if _rule(first) != self.rule:
@@ -78,12 +78,13 @@ class Pattern(NamedTuple):
         return found
 
     def _implicit(
-        self, survey: Survey, settings: Settings, meshes: Sequence[Any], paths: bool, times: bool
+        self, problem: Problem, settings: Settings, meshes: Sequence[Any], paths: bool, times: bool
     ) -> list[Stepper]:
         from bsde_pipeline.steppers.implicit.moving import moved, moves_of
         from bsde_pipeline.steppers.implicit.stepper import Implicit
 
-        self.findings.lend(survey, paths)
+        survey = survey_of(problem, settings)
+        self.findings.lend(survey, problem, paths)
         if times:
             self.findings.lend_timeline(survey)
         ends, moves = self._stretch_ends(survey), moves_of(self.mesh.family, self.findings, survey)
@@ -117,7 +118,7 @@ def _shape(problem: Problem) -> dict[str, Any]:
         "dimension": problem.dimension,
         "unknowns": list(problem.unknowns),
         "condition": problem.frame.condition,
-        "closed faces": sorted(f"{'low high'.split()[face.side]} x[{face.axis}]" for face in equations[0].boundary),
+        "closed faces": sorted(f"{['low', 'high'][face.side]} x[{face.axis}]" for face in equations[0].boundary),
         "obstacles": [name for one in equations for name in ("obstacle", "upper_obstacle") if getattr(one, name)],
         "number of dates": len({event.time for event in equations[0].events}),
         "number of jumps": sum(len(one.jumps) for one in equations),

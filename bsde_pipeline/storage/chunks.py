@@ -28,7 +28,7 @@ _FILLS = {"bool": False, "float64": "NaN", "string": ""}
 
 
 def damaged(folder: Folder, part: str, attributes: Mapping[str, Any]) -> InputError:
-    command = "estimate" if schema.is_estimate(attributes) else "solve"
+    command = "solve" if schema.is_on_grid(attributes) else attributes["kind"]
     return InputError(
         f"store: {part} of {folder.location} is missing or damaged. Run the same 'bsde {command}' again to repair it."
     )
@@ -43,7 +43,7 @@ def array_metadata(variables: Mapping[str, Variable]) -> dict[str, Any]:
 
 
 def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
-    chunks = [int(size) for size in variable.shape]
+    chunks = [int(size) for size in variable.chunks or variable.shape]
     attributes: dict[str, Any] = {}
     if variable.values is None:
         attributes = {"long_name": variable.description} | ({"coordinates": coordinates} if chunks else {})
@@ -54,6 +54,7 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
         parts = math.ceil(math.prod(chunks) / _CHUNK_VALUES)
         chunks[space : space + 1] = [math.ceil(size / parts) for size in chunks[space : space + 1]]
     kind = {"b": "bool", "U": "string"}.get("f" if variable.values is None else variable.values.dtype.kind, "float64")
+    kind = kind if variable.blank_text is None else "string"
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -61,7 +62,7 @@ def _metadata(variable: Variable, coordinates: str) -> dict[str, Any]:
         "data_type": kind,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": _KEYS,
-        "fill_value": _FILLS[kind],
+        "fill_value": variable.blank_text or _FILLS[kind],
         "codecs": _codecs(kind),
         "attributes": attributes,
         **({"dimension_names": list(variable.dimensions)} if chunks else {}),
@@ -147,11 +148,25 @@ class ChunkedArrays:
             values = (values - _EPOCH) / np.timedelta64(1, "s")
         table = np.asarray(values, _TYPES[metadata["data_type"]]).reshape(self._shape(name, index))
         for key, place in self._blocks(name, index):
-            block, chunk = table[place], _chunk_shape(metadata)
-            if list(block.shape) != chunk:
-                block = np.pad(block, [(0, step - size) for size, step in zip(block.shape, chunk, strict=True)])
-            raw = VLenUTF8().encode(block) if block.dtype == object else block.tobytes()
-            self._folder.write(key, bytes(Zstd(**_ZSTD).encode(raw)))
+            self._write_block(name, key, np.asarray(table[place]))
+
+    def _write_block(self, name: str, key: str, block: Array) -> None:
+        if list(block.shape) != (chunk := _chunk_shape(self._metadata[name])):
+            padding = [(0, step - size) for size, step in zip(block.shape, chunk, strict=True)]
+            block = np.pad(block, padding, "edge" if block.dtype == object else "constant")
+        raw = VLenUTF8().encode(block.ravel()) if block.dtype == object else block.tobytes()
+        self._folder.write(key, bytes(Zstd(**_ZSTD).encode(raw)))
+
+    def _key(self, name: str, position: tuple[int, ...]) -> str:
+        """Of the chunk at a position along the first dimensions, which is whole along the rest."""
+        return "/".join([name, "c", *map(str, position), *"0" * (len(self._metadata[name]["shape"]) - len(position))])
+
+    def write_chunk(self, name: str, position: tuple[int, ...], values: Array) -> None:
+        self._write_block(name, self._key(name, position), values)
+
+    def read_chunk(self, name: str, position: tuple[int, ...]) -> Array | None:
+        metadata = self._metadata.get(name, {})
+        return decode(self._folder.read(self._key(name, position)), metadata) if is_plain(metadata) else None
 
     def write_time(self, index: int, rows: Mapping[str, Array]) -> None:
         for name in self._timed:

@@ -128,7 +128,7 @@ def open_dataset(location: str | os.PathLike[str]) -> "xr.Dataset":
         raise damaged(folder, f"the {'coordinate' if name in ds.coords else 'variable'} {name}", attributes)
     # Zarr's own type for text does not reach netCDF.
     for name in [name for name in ds.variables if _is_text(ds, name)]:
-        text = np.array([*map(str, ds[name].values.ravel())]).reshape(ds[name].shape)
+        text = np.array(ds[name].values.tolist(), str if name in ds.dims else object)
         ds[name] = ds[name].dims, text, ds[name].attrs
     return ds
 
@@ -142,9 +142,19 @@ def _is_lost(name: str, ds: "xr.Dataset", folder: Folder) -> bool:
     if name not in ds.coords and ds.attrs["status"] not in schema.FINISHED:
         return False
     values = ds[name].values
-    if all(values.ravel()) if _is_text(ds, name) else values.any() if values.dtype == bool else not np.isnan(values).any():
+    if name not in ds.coords and _is_text(ds, name):  # A sweep's reasons are blank by right.
+        return name == "status" and "pending" in values
+    if (
+        all(values.ravel())
+        if _is_text(ds, name)
+        else values.any()
+        if values.dtype == bool
+        else not np.isnan(values).any()
+    ):
         return False
     # Other tools store no chunk that is all NaN or False, as some of an estimate's are by right.
     is_copy = WORK not in persevere(folder, folder.names)
-    is_needed = name in ("time", "x") or (name in ("u", "error") and ds.attrs["status"] == "complete")
-    return is_needed or not (is_copy and schema.is_estimate(ds.attrs))
+    is_needed = name in ("time", "x") or (
+        name in ("u", *["error"] * (not schema.is_sweep(ds.attrs))) and ds.attrs["status"] == "complete"
+    )
+    return is_needed or not (is_copy and not schema.is_on_grid(ds.attrs))

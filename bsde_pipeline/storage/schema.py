@@ -8,7 +8,7 @@ from typing import Any
 
 from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS, SENSITIVITY_ARRAYS
+from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS, SENSITIVITY_ARRAYS, SWEEP_ARRAYS, SWEPT_NAME
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
@@ -27,8 +27,16 @@ _ON_A_GRID = (
 )
 
 
-def is_estimate(attributes: Mapping[str, Any]) -> bool:
-    return attributes.get("kind") == "estimate"
+SWEEP = "sweep"
+
+
+def is_on_grid(attributes: Mapping[str, Any]) -> bool:
+    """Whether it is a solution on a grid, and neither an estimate nor a sweep."""
+    return attributes.get("kind") not in ("estimate", SWEEP)
+
+
+def is_sweep(attributes: Mapping[str, Any]) -> bool:
+    return attributes.get("kind") == SWEEP
 
 
 def lacking(attributes: Mapping[str, Any]) -> list[str]:
@@ -41,7 +49,8 @@ def lacking(attributes: Mapping[str, Any]) -> list[str]:
         return found is not None
 
     finished = ("report.warnings",) if attributes.get("status") in FINISHED else ()
-    return [path for path in (*_ALWAYS, *(() if is_estimate(attributes) else _ON_A_GRID), *finished) if not has(path)]
+    own = _ON_A_GRID if is_on_grid(attributes) else ("over",) if is_sweep(attributes) else ()
+    return [path for path in (*_ALWAYS, *own, *finished) if not has(path)]
 
 
 def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
@@ -55,7 +64,9 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     if name in SENSITIVITY_ARRAYS and any(identity.get("solver", {}).get("sensitivities") for identity in identities):
         return True
     return any(
-        ESTIMATE_ARRAYS.fullmatch(name)
+        name in SWEEP_ARRAYS or (SWEPT_NAME.fullmatch(name) and name in identity[SWEEP].get("names", ()))
+        if SWEEP in identity
+        else ESTIMATE_ARRAYS.fullmatch(name)
         if "estimate" in identity
         else AXIS_NAME.fullmatch(name) and any(name in identity.get("problem", {}).get(kind, ()) for kind in _NAMED)
         for identity in identities

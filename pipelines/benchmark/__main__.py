@@ -20,6 +20,7 @@ from pipelines.benchmark.finite_difference_peer import differences
 from pipelines.benchmark.high_dimensions import dimensions
 from pipelines.benchmark.implicit_growth import implicit
 from pipelines.benchmark.reference_runs import hard, runs
+from pipelines.benchmark.related_solves import related
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
 
 Lines = Iterator[str]
@@ -182,6 +183,7 @@ PARTS = {
         growth,
         model,
         dimensions,
+        related,
     )
 }
 

@@ -42,7 +42,7 @@ def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
     """If the `given` attributes hold the mesh of an earlier run, there is no bar."""
     analysis, timeline = stepper.analysis, stepper.analysis.timeline
     facts = {"dimension": len(analysis.domain), "horizon": analysis.problem.horizon, "domain": analysis.domain.tolist()}
-    bumps = bumps_of(analysis.problem, stepper.settings.sensitivities)
+    bumps = bumps_of(analysis.system.problem, stepper.settings.sensitivities)
     attributes = {
         "mesh": given.get("mesh") or Pattern.of(stepper).text(),
         **({"sensitivities": shapes_of(bumps)} if bumps else {}),
@@ -125,16 +125,12 @@ def rows(stepper: Stepper, index: int, values: Slice, slopes: Array) -> dict[str
             Fitted(stepper.analysis, stepper.grid, float(stepper.times[index]), values),
         )
         policy = stepper.policy(fitted) if system.problem.decisions else [{}] * len(values.u)
-        pairs = enumerate(zip(np.split(slopes, len(values.u)), policy, strict=True))
+        pairs = enumerate(zip(slopes.reshape(len(values.u), *fitted.grid.points.shape), policy, strict=True))
         z = np.array(
             [system.z(own, t, fitted.grid.points, values.continuation, rows, **best) for own, (rows, best) in pairs]
         )
-        shown = {
-            name: np.broadcast_to(row, values.u.shape)
-            for name, row in values._asdict().items()
-            if name in _DESCRIPTIONS
-        }
-        found = {**shown, "z": np.nan_to_num(z, nan=0.0, posinf=0.0, neginf=0.0), **_controls(fitted, policy)}
+        shown = {name: np.full(values.u.shape, row) for name, row in values._asdict().items() if name in _DESCRIPTIONS}
+        found = {**shown, "z": np.where(np.isfinite(z), z, 0.0), **_controls(fitted, policy)}
         return found | _conditions(stepper, index, values) if stepper.analysis.problem.has_conditions else found
 
 

@@ -174,7 +174,7 @@ class _Passes:
     def finish(self, report: Report, facts: dict[str, Any], values: dict[str, Array]) -> None:
         """Close the dataset, with the sensitivities that were asked for."""
         stepper, status = report.stepper, report.status
-        if not report.blow_up and (bumps := bumps_of(stepper.analysis.problem, stepper.settings.sensitivities)):
+        if not report.blow_up and (bumps := bumps_of(stepper.analysis.system.problem, stepper.settings.sensitivities)):
             passes = report.unknowns[0].passes if report.unknowns else Comparison(report.solved, {}, {})
             found = sensitivities(passes, bumps, self.runner, self.archive.shelf(RESULTS), self.observer)
             own = slice(None) if stepper.analysis.problem.unknowns else 0

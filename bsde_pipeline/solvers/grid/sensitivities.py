@@ -97,7 +97,9 @@ class _Differences:
                 outcome = backward_induction(part, runner, Remembered(part), ignore, "", math.inf)
                 done[end, seed, part.key] = Solved(part, outcome)
             parts = [done[end, seed, part.key] for part in stepper.parts]
-            return _carried_back(Solved.extrapolated(stepper, parts) if stepper.levels else parts[0], self.grids[number])
+            return _carried_back(
+                Solved.extrapolated(stepper, parts) if stepper.levels else parts[0], self.grids[number]
+            )
 
         def quotient(number: int, width: int = 1, seed: int = 0) -> _Start:
             up, down = (start(width * end, number, seed) for end in ends)
@@ -148,7 +150,7 @@ def _carried_back(solved: Solved, grid: Grid) -> _Start:
 
 def check_sensitivities(first: Stepper) -> None:
     """Raise `Refusal` if this stepper could not take a shifted problem, and refuse what is beyond the budget."""
-    settings, problem = first.settings, first.analysis.problem
+    settings, problem = first.settings, first.analysis.system.problem
     if not (bumps := bumps_of(problem, settings.sensitivities)):
         return
     for name in set(SENSITIVITY_ARRAYS).intersection(problem.frame.names):
@@ -199,7 +201,7 @@ def _one_rung_down(passes: Comparison) -> Comparison:
 def _task(solved: list[Solved], barred: bool) -> _Differences:
     main, steppers = solved[0], [one.stepper for one in solved]
     return _Differences(
-        main.stepper.analysis.problem,
+        main.stepper.analysis.system.problem,
         main.stepper.settings,
         Pattern.of(main.stepper),
         [stepper.mesh for stepper in steppers],
@@ -266,4 +268,4 @@ def _is_blind(passes: Comparison, bump: Bump) -> bool:
         return False
     from bsde_pipeline.steppers.implicit.moving import moves_unseen
 
-    return moves_unseen(stepper, bump.applied(stepper.analysis.problem, _SHIFT))
+    return moves_unseen(stepper, bump.applied(stepper.analysis.system.problem, _SHIFT))

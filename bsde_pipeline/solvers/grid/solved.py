@@ -1,8 +1,8 @@
 """A finished pass, whether it took its own steps or is extrapolated from levels that did."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.outcome import Outcome
 from bsde_pipeline.steppers.slices import Fitted, Slice, with_conditions
+
+_BATCH = 2**16
+"""Values that are extrapolated at once. On a small grid a call for each time would cost more than the work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,9 @@ class Solved:
         variance = sum(weight**2 * level.outcome.variance for weight, level in draft._weighted())
         outcome = replace(draft.outcome, u=start.u, continuation=start.continuation, variance=variance)
         outcome.barred_noise = list(
-            np.sqrt(sum(np.square(weight * np.array(level.outcome.barred_noise)) for weight, level in draft._weighted()))
+            np.sqrt(
+                sum(np.square(weight * np.array(level.outcome.barred_noise)) for weight, level in draft._weighted())
+            )
         )
         if len(outcome.replicates):  # Levels that track their noise share one grid.
             outcome.replicates = np.sum([weight * level.outcome.replicates for weight, level in draft._weighted()], 0)
@@ -42,28 +47,42 @@ class Solved:
 
     def slices(self) -> Iterator[tuple[int, Slice]]:
         """Of an extrapolated pass: each stored time before the horizon by its index, backwards."""
-        return ((index, self._slice(index)) for index in reversed(range(len(self.stepper.times) - 1)))
+        indices, count = range(len(self.stepper.times) - 1)[::-1], 1 + _BATCH // self.outcome.u.size
+        for first in range(0, len(indices), count):
+            yield from zip(batch := indices[first : first + count], self._slices(batch), strict=True)
 
     def _slice(self, index: int) -> Slice:
+        return next(self._slices([index]))
+
+    def _slices(self, indices: Sequence[int]) -> Iterator[Slice]:
         """Each level is constrained first, so that the extrapolation meets an obstacle exactly where all of them do."""
-        stepper, t = self.stepper, float(self.stepper.times[index])
-        analysis, grid = stepper.analysis, stepper.grid
-        held = partial(analysis.system.constrained, analysis.system.side(t, 1))
-        slices = [level.outcome.history[index] for index, level in zip(self._places[index], self.levels, strict=True)]
-        values = finest = held(grid.points, slices[-1].continuation)
-        for (weight, level), coarse in zip(self._weighted(), slices[:-1], strict=False):
+        stepper, times = self.stepper, self.stepper.times[indices].tolist()
+        analysis, grid, system = stepper.analysis, stepper.grid, stepper.analysis.system
+
+        def held(x: Array, rows: Iterable[Array]) -> Array:
+            """The rows of one time after another."""
+            pairs = zip(times, rows, strict=True)
+            return np.concatenate([system.constrained(system.side(t, 1), x, row) for t, row in pairs])
+
+        places = zip(self.levels, self._places[indices].T.tolist(), strict=True)
+        *coarser, last = slices = [[level.outcome.history[index] for index in own] for level, own in places]
+        values = finest = held(grid.points, (part.continuation for part in last))
+        for (weight, level), parts in zip(self._weighted(), coarser, strict=False):
             own = level.stepper.grid
+            coarse = held(own.points, (part.continuation for part in parts))
             if own is grid:
-                values = values + weight * (held(grid.points, coarse.continuation) - finest)
+                values = values + weight * (coarse - finest)
             else:  # Only the small difference is interpolated from the coarser grid.
                 assert own.knots and grid.knots
-                gap = held(own.points, coarse.continuation) - resampled(finest, grid.knots, own.knots)
+                gap = coarse - resampled(finest, grid.knots, own.knots)
                 values = values + weight * resampled(gap, own.knots, grid.knots)
-        bound = stepper.settings.bound
-        values = held(grid.points, values if bound is None else np.clip(values, -bound, bound))
-        variance = sum((weight * part.stderr) ** 2 for (weight, _), part in zip(self._weighted(), slices, strict=True))
-        u = with_conditions(analysis, grid, t, values)
-        return slices[-1]._replace(u=u, continuation=values, stderr=np.sqrt(variance))
+        bound, shape = stepper.settings.bound, (len(times), -1, grid.size)
+        values = held(grid.points, (values if bound is None else np.clip(values, -bound, bound)).reshape(shape))
+        weights = [level.weight for level in stepper.levels]
+        for t, after, parts in zip(times, values.reshape(shape), zip(*slices, strict=True), strict=True):
+            variance = sum((weight * part.stderr) ** 2 for weight, part in zip(weights, parts, strict=True))
+            u = with_conditions(analysis, grid, t, after)
+            yield parts[-1]._replace(u=u, continuation=after, stderr=np.sqrt(variance))
 
     @cached_property
     def _places(self) -> Array:

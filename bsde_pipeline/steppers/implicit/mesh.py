@@ -115,7 +115,9 @@ class Family:
 @lru_cache(_KEPT_GRIDS)
 def _grid(family: Family, scale: int) -> FullGrid:
     pairs = zip(family.axes, family.cells(scale), family.cells(family.scales[0]), strict=True)
-    knots = tuple(moved_knots(axis.spacing.knots(cells, axis.pins, coarsest), axis.moves) for axis, cells, coarsest in pairs)
+    knots = tuple(
+        moved_knots(axis.spacing.knots(cells, axis.pins, coarsest), axis.moves) for axis, cells, coarsest in pairs
+    )
     return FullGrid(knots, family.interpolation)
 
 

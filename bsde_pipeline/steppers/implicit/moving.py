@@ -62,6 +62,6 @@ def moves_unseen(stepper: Any, shifted: Problem) -> bool:
     new = backward(shifted).coefficients if loose else {}
     return any(
         isinstance(old, Formula) and may_be_rough(old) and old.digest != getattr(new[name], "digest", None)
-        for name, old in (survey.problem.coefficients.items() if loose else ())
+        for name, old in (survey.system.problem.coefficients.items() if loose else ())
         if not name.startswith(("terminal", "events"))
     )

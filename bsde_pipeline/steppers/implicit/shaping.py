@@ -74,7 +74,9 @@ def adapted_spacings(
     for axis, row in enumerate(knots):
         fourth = _fourth_derivative(np.moveaxis(table, axis + 2, -1), row)
         weights = np.moveaxis(chance, axis, -1)
-        bends = (np.einsum("t,t...->...", shares, fourth) + fourth[np.isin(chosen, barred)].max(axis=0) * (weights == 1)) * weights
+        bends = (
+            np.einsum("t,t...->...", shares, fourth) + fourth[np.isin(chosen, barred)].max(axis=0) * (weights == 1)
+        ) * weights
         wanted = bends.reshape(-1, len(row)).max(axis=0) ** 0.25
         x = np.union1d(row, _samples(survey, family, axis, row[[0, -1]]))
         # This many cells of that density would meet the tolerance. Where they are few, it is mostly rounding.

@@ -1,0 +1,1 @@
+"""Many solves that differ in some inputs, as tasks, gathered into one dataset."""
