@@ -1,5 +1,7 @@
 """The pass that `solve` makes when it is to be like an earlier solution."""
 
+import json
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from bsde_pipeline.analysis.findings import spreads_of
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.problem import Problem, holds_function
+from bsde_pipeline.problem.bumps import checked_bumps
 from bsde_pipeline.problem.settings import Settings, requested
 from bsde_pipeline.solution.datasets import frame_of, grid_of
 from bsde_pipeline.steppers.interface import Refusal, Stepper
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
 
 _WIDEST, _NARROWEST = 2.0, 0.25
 """Of the paths' spread beside that which a mesh was made for. Beyond, the box is too small or the cells too wide."""
-_OWN = ("budget", "sensitivities", "stepper", "prior")
+_OWN = ("budget", "sensitivities", "stepper")
 """The settings that may differ from the earlier run's, or are recorded in another form."""
 
 
@@ -42,6 +45,7 @@ def repeat_of(problem: Problem, settings: Settings | None, ds: "xr.Dataset") -> 
         )
     pattern = Pattern.read(attributes["mesh"], attributes["stepper"], lambda: grid_of(ds)[1])
     settings = _settings(attributes["settings"], settings)
+    checked_bumps(problem, settings.sensitivities)
     try:
         (stepper,) = pattern.carried(problem, settings, [pattern.mesh], paths=True)
     except Refusal as refusal:
@@ -60,10 +64,9 @@ def repeat_of(problem: Problem, settings: Settings | None, ds: "xr.Dataset") -> 
 
 def _settings(recorded: dict[str, Any], given: Settings | None) -> Settings:
     """Those that the earlier run was given. It does not pass its sensitivities on."""
-    prior = given.prior if given is not None and holds_function(recorded.get("prior")) else recorded.get("prior")
-    if holds_function(prior) or holds_function(recorded["polynomials"]):
-        raise InputError("like: that run's settings had a Python function, which a dataset cannot hold.")
-    earlier = requested(Settings(**recorded | {"prior": prior}))
+    if holds_function(recorded):
+        raise InputError("like: that run's settings had a Python function, which a dataset cannot hold. Use a formula.")
+    earlier = _requested(json.dumps(recorded))
     if given is None:
         return earlier.model_copy(update={"sensitivities": None})
     for name, value in given:
@@ -72,3 +75,8 @@ def _settings(recorded: dict[str, Any], given: Settings | None) -> Settings:
                 f"solver.{name}: with like, the settings are those of that solution, and this one differs. Remove it."
             )
     return earlier.model_copy(update={"sensitivities": given.sensitivities})
+
+
+@lru_cache(4)
+def _requested(recorded: str) -> Settings:
+    return requested(Settings(**json.loads(recorded)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, printable, shorten, suggest
+from bsde_pipeline.names import SENSITIVITY_ARRAYS
 from bsde_pipeline.problem.equation import Problem, definition, without_exact
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.tokens import normal_name
@@ -23,6 +24,7 @@ class Bump(NamedTuple):
 
     name: str
     index: tuple[int, ...]
+    """Empty for all its entries at once."""
     values: Array
     """Of the whole input."""
     label: str
@@ -53,19 +55,23 @@ def parameter_names(problem: Problem) -> dict[str, str]:
 
 
 def bumps_of(problem: Problem, names: Sequence[str] | None) -> list[Bump]:
-    """In the order of the names, and of each one's entries. A name that the equation does not use is refused."""
-    if not names:
-        return []
-    problem, found = without_exact(problem), list[Bump]()
-    for name in dict.fromkeys(map(normal_name, names)):
-        own = list(_entries(problem, name))
-        if not _matters(problem, own[0]._replace(index=())):
+    """In the order of the names, and of each one's entries."""
+    return [bump for name in dict.fromkeys(map(normal_name, names or ())) for bump in _entries(problem, name)]
+
+
+def checked_bumps(problem: Problem, names: Sequence[str] | None) -> list[Bump]:
+    """The same, after refusing a name that the equation does not use, or that the dataset would need twice."""
+    bumps = bumps_of(problem, names)
+    controls = (control.name for decision in problem.decisions for control in decision.controls)
+    for name in set(SENSITIVITY_ARRAYS).intersection([*problem.frame.names, *controls]) if bumps else ():
+        raise InputError(f"{FIELD}: the dataset needs the name '{name}' for them. Rename that coordinate or control.")
+    for name, bump in {bump.name: bump for bump in bumps}.items():
+        if not _matters(without_exact(problem), bump._replace(index=())):
             raise InputError(
                 f"{FIELD}: no formula of the equation uses '{name}', so its sensitivity would be 0. A Python function "
                 "sees no parameters: write that coefficient as a formula, or solve again with like=."
             )
-        found += own
-    return found
+    return bumps
 
 
 def shapes_of(bumps: Sequence[Bump]) -> dict[str, list[int]]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Pattern(NamedTuple):
     @classmethod
     def read(cls, text: str, stepper: str, grid: Callable[[], Grid]) -> "Pattern":
         try:
-            found = records.read(text, (cls, TimeMesh, *findings.RECORDS, *_mesh_records(stepper)))
+            found = _parsed(text, stepper)
             mesh = found.mesh
             own = mesh.family.grid(mesh.scale) if stepper == IMPLICIT else None
         except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError):
@@ -54,18 +55,18 @@ class Pattern(NamedTuple):
         return found._replace(mesh=replace(mesh, grid=own or grid()))  # type: ignore[no-any-return]
 
     def carried(
-        self, problem: Problem, settings: Settings, meshes: Sequence[Mesh], paths: bool = False, times: bool = False
+        self, problem: Problem, settings: Settings, meshes: Sequence[Mesh], paths: bool = False, fixed: bool = False
     ) -> list[Stepper]:
         """A stepper for the problem on each of some meshes of this run, which follow its dates, faces and kinks.
 
-        `paths` and `times` say that implicit steps need not probe again where paths go, and when coefficients break.
+        Implicit steps probe anew where paths go, unless `paths`; and for breaks and kinks, unless those are `fixed`.
         Raises `Refusal` with the difference that keeps the meshes from serving.
         """
         old, new = json.loads(self.shape), _shape(problem)
         for name in (name for name in new if old[name] != new[name]):
             raise Refusal(f"a change of its {name}, from {old[name] or 'none'} to {new[name] or 'none'}")
         if self.stepper == IMPLICIT:
-            found = self._implicit(problem, settings, meshes, paths, times)
+            found = self._implicit(problem, settings, meshes, paths, fixed)
         else:
             first = first_of(self.stepper, problem, settings)
             if _rule(first) != self.rule:
@@ -78,16 +79,16 @@ class Pattern(NamedTuple):
         return found
 
     def _implicit(
-        self, problem: Problem, settings: Settings, meshes: Sequence[Any], paths: bool, times: bool
+        self, problem: Problem, settings: Settings, meshes: Sequence[Any], paths: bool, fixed: bool
     ) -> list[Stepper]:
         from bsde_pipeline.steppers.implicit.moving import moved, moves_of
         from bsde_pipeline.steppers.implicit.stepper import Implicit
 
         survey = survey_of(problem, settings)
         self.findings.lend(survey, problem, paths)
-        if times:
+        if fixed:
             self.findings.lend_timeline(survey)
-        ends, moves = self._stretch_ends(survey), moves_of(self.mesh.family, self.findings, survey)
+        ends, moves = self._stretch_ends(survey), [] if fixed else moves_of(self.mesh.family, self.findings, survey)
         found: list[Stepper] = []
         for mesh in meshes:
             if ends != mesh.time.ends:
@@ -105,6 +106,12 @@ class Pattern(NamedTuple):
                 raise Refusal(f"a change in the number of dates and breaks in time, from {len(old)} to {len(new)}")
             self.findings.lend_timeline(survey)
         return (0.0, *survey.timeline.breaks, horizon)
+
+
+@lru_cache(4)
+def _parsed(text: str, stepper: str) -> Any:
+    """A calibration reads one pattern many times."""
+    return records.read(text, (Pattern, TimeMesh, *findings.RECORDS, *_mesh_records(stepper)))
 
 
 def _rule(stepper: Stepper) -> str:

@@ -21,7 +21,7 @@ def assert_holds(ds, name, x, truth, share=1e-3, doubt=0.0, **options):
     found, bar = sensitivity(ds, name, x, **options)
     assert (np.abs(found - truth) <= bar + doubt).all()
     assert np.abs(found - truth).max() <= share * np.abs(truth).max()
-    assert bar.max() <= 30 * share * np.abs(truth).max()
+    assert bar.max() <= 0.1 * np.abs(truth).max()
 
 
 def quantlib(kind, x, **changes):

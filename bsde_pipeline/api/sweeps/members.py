@@ -12,7 +12,7 @@ from bsde_pipeline.api.sweeps.axes import Swept, member
 from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.errors import InputError, RunError, place, printable, shorten
 from bsde_pipeline.problem import Problem
-from bsde_pipeline.problem.bumps import bumps_of
+from bsde_pipeline.problem.bumps import checked_bumps
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.protocols.runner import Serial
@@ -148,6 +148,6 @@ def dimensions_of(problem: Problem, settings: Settings, count: int, greeks: bool
         ranks = {"gradient": vector, "hessian": vector | {"other_component": problem.dimension}, "time_derivative": {}}
         for name, own in ranks.items() if has_grid(problem) else ():
             found |= dict.fromkeys((name, f"{name}_error"), each | own | point)
-    if bumps := bumps_of(problem, settings.sensitivities):
+    if bumps := checked_bumps(problem, settings.sensitivities):
         found |= dict.fromkeys(SENSITIVITIES, {"parameter": len(bumps)} | each | point)
     return found

@@ -3,6 +3,7 @@
 On knots that stayed, a barrier would act at the same node until it passed the next, and u would move in steps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -51,7 +52,7 @@ def moved(mesh: ImplicitMesh, moves: Moves) -> ImplicitMesh:
     return replace(mesh, grid=grid, family=replace(mesh.family, axes=axes))
 
 
-def moves_unseen(stepper: Any, shifted: Problem) -> bool:
+def moves_unseen(stepper: Any, shifted: Callable[[], Problem]) -> bool:
     """Whether an obstacle or a coefficient has a discontinuity that no knot is pinned to, and may have moved it."""
     survey, pinned = stepper.analysis, [{pin.place for pin in axis.pins} for axis in stepper.mesh.family.axes]
     loose = any(
@@ -59,7 +60,7 @@ def moves_unseen(stepper: Any, shifted: Problem) -> bool:
         for found, _, averaged in marked_roughness(survey)
         if not averaged
     )
-    new = backward(shifted).coefficients if loose else {}
+    new = backward(shifted()).coefficients if loose else {}
     return any(
         isinstance(old, Formula) and may_be_rough(old) and old.digest != getattr(new[name], "digest", None)
         for name, old in (survey.system.problem.coefficients.items() if loose else ())
