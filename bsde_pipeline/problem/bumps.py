@@ -23,7 +23,7 @@ class Bump(NamedTuple):
     """One number among the inputs: a parameter, an entry of a list, or a table's value at a knot."""
 
     name: str
-    index: tuple[int, ...]
+    entry: tuple[int, ...]
     """Empty for all its entries at once."""
     values: Array
     """Of the whole input."""
@@ -37,7 +37,7 @@ class Bump(NamedTuple):
 
     def applied(self, problem: Problem, share: float) -> Problem:
         values = self.values.copy()
-        values[self.index] += share * self.scale
+        values[self.entry] += share * self.scale
         if self.of_table:
             return varied(problem, tables={self.name: problem.tables[self.name]._replace(values=values)})
         return varied(problem, parameters={self.name: values.tolist()})
@@ -66,7 +66,7 @@ def checked_bumps(problem: Problem, names: Sequence[str] | None) -> list[Bump]:
     for name in set(SENSITIVITY_ARRAYS).intersection([*problem.frame.names, *controls]) if bumps else ():
         raise InputError(f"{FIELD}: the dataset needs the name '{name}' for them. Rename that coordinate or control.")
     for name, bump in {bump.name: bump for bump in bumps}.items():
-        if not _matters(without_exact(problem), bump._replace(index=())):
+        if not _matters(without_exact(problem), bump._replace(entry=())):
             raise InputError(
                 f"{FIELD}: no formula of the equation uses '{name}', so its sensitivity would be 0. A Python function "
                 "sees no parameters: write that coefficient as a formula, or solve again with like=."

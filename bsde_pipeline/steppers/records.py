@@ -21,8 +21,9 @@ def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if field.compare]
     elif isinstance(value, tuple):
-        if (names := getattr(value, "_fields", None)) is None:
+        if not hasattr(value, "_fields"):
             return [*map(_plain, value)]
+        names = list(value._fields)
     else:
         return value
     return {_KIND: type(value).__name__, "fields": {name: _plain(getattr(value, name)) for name in names}}

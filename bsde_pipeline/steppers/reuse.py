@@ -52,7 +52,7 @@ class Pattern(NamedTuple):
             own = mesh.family.grid(mesh.scale) if stepper == IMPLICIT else None
         except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError):
             raise InputError("like: the dataset's attribute 'mesh' is changed or damaged. Solve again.") from None
-        return found._replace(mesh=replace(mesh, grid=own or grid()))  # type: ignore[no-any-return]
+        return found._replace(mesh=replace(mesh, grid=own or grid()))
 
     def carried(
         self, problem: Problem, settings: Settings, meshes: Sequence[Mesh], paths: bool = False, fixed: bool = False

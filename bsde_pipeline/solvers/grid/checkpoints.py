@@ -174,5 +174,5 @@ def _unpacked(saved: dict[str, Array]) -> Result:
         if not name.startswith(_HISTORY)
     }
     history = [Slice(*row) for row in zip(*columns, strict=True)]
-    rows = {name: list(saved.get(name, [])) for name in ("profile", "barred", "barred_noise")}
-    return Outcome(**fields | rows, history=history)
+    fields |= {name: list(saved.get(name, [])) for name in ("profile", "barred", "barred_noise")}
+    return Outcome(**fields, history=history)

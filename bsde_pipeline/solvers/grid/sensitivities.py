@@ -89,11 +89,11 @@ def sensitivities(
         shared: list[dict[str, float]] = [{}] * len(main.analysis.parts)
         if passes.ladders and own[0].of_table and len(own) >= _MANY_KNOTS and main.name == IMPLICIT:
             lower, grid_alone = _one_rung_down(passes)
-            (whole,) = measured(lower, [own[0]._replace(index=(), label=name)], True)
+            (whole,) = measured(lower, [own[0]._replace(entry=(), label=name)], True)
             found, shared = measured(grid_alone, own, False), whole.sources
         else:
             found = measured(passes, own, bool(passes.ladders))
-        blind = bool(passes.ladders) and _is_blind(passes, own[0]._replace(index=()))
+        blind = bool(passes.ladders) and _is_blind(passes, own[0]._replace(entry=()))
         for bump, one in zip(own, found, strict=True):
             bars = [
                 math.inf if blind else error_bar(common | sources)

@@ -79,10 +79,10 @@ class Solved:
         bound, shape = stepper.settings.bound, (len(times), -1, grid.size)
         values = held(grid.points, (values if bound is None else np.clip(values, -bound, bound)).reshape(shape))
         weights = [level.weight for level in stepper.levels]
-        for t, after, parts in zip(times, values.reshape(shape), zip(*slices, strict=True), strict=True):
-            variance = sum((weight * part.stderr) ** 2 for weight, part in zip(weights, parts, strict=True))
+        for t, after, own_slices in zip(times, values.reshape(shape), zip(*slices, strict=True), strict=True):
+            variance = sum((weight * part.stderr) ** 2 for weight, part in zip(weights, own_slices, strict=True))
             u = with_conditions(analysis, grid, t, after)
-            yield parts[-1]._replace(u=u, continuation=after, stderr=np.sqrt(variance))
+            yield own_slices[-1]._replace(u=u, continuation=after, stderr=np.sqrt(variance))
 
     @cached_property
     def _places(self) -> Array:
