@@ -14,6 +14,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.execution.clusters import runner_for
 from bsde_pipeline.problem import Problem, backward
+from bsde_pipeline.problem.bumps import checked_bumps
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Shelf, Variable
 from bsde_pipeline.protocols.progress import Notice, Observer
@@ -21,6 +22,7 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
 from bsde_pipeline.solvers.pathwise.result import RARE
+from bsde_pipeline.solvers.pathwise.sensitivities import Site, require_work, with_sensitivities
 from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
@@ -67,7 +69,7 @@ def estimate(
         problem: The equation. Its domain only places the faces of its boundary, which must give values.
         *x: One argument per coordinate, which broadcast together; or one number for all; or one vector of d numbers.
         time: A number, a date or a tenor. By default 0, or the horizon for a problem with `initial`.
-        settings: `tolerance`, `seed`, `budget` and the settings for paths, polynomials and sampling apply.
+        settings: `tolerance`, `seed`, `budget`, `sensitivities` and those for paths, polynomials and sampling apply.
         store: A folder or an s3:// address for the result and its surrogate. The same call resumes it.
         client: As for `solve`.
         overwrite: As for `solve`.
@@ -109,12 +111,17 @@ def estimate_at(
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.moment(time, "time")
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))
+    require_work(bumps := checked_bumps(problem, settings.sensitivities), settings)
     with frame.wording():
         prepared = prepare_points(problem, settings, start, points.reshape(len(points), -1))
 
     def run(shelf: Shelf | None) -> tuple[Layout, dict[str, Any]]:
         with frame.wording():
-            layout, report = full_layout(empty, start, points, list(estimate_points(prepared, runner, observer, shelf)))
+            found = list(estimate_points(prepared, runner, observer, shelf))
+            for number, point in enumerate(prepared if bumps else ()):
+                site = Site(point.problem, settings, start, point.x, number, found[number])
+                found[number] = with_sensitivities(site, bumps, runner, observer, shelf)
+            layout, report = full_layout(empty, start, points, found, [bump.label for bump in bumps])
         variables = {**layout.variables, "time": Variable((), (), np.array(float(asked)))}
         variables |= (
             {"date": Variable((), (), frame.calendar.knowing(time).dates(asked))} if frame.calendar.start else {}

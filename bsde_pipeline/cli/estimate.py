@@ -21,6 +21,7 @@ from bsde_pipeline.cli.options import (
     running,
 )
 from bsde_pipeline.errors import InputError, place, printable
+from bsde_pipeline.names import SENSITIVITY_ARRAYS
 
 if TYPE_CHECKING:
     from bsde_pipeline.api.estimating import Estimates
@@ -67,7 +68,9 @@ def print_estimates(found: "Estimates", style: str = "text") -> None:
     if style == "json":
         tables.print_rows(rows, style)
     elif style == "csv":
-        tables.print_rows([{name: row[name] for name in _CSV if name in row} for row in rows], style, names)
+        tables.print_rows(
+            [{name: row[name] for name in (*_CSV, *SENSITIVITY_ARRAYS) if name in row} for row in rows], style, names
+        )
     else:
         for row in rows:
             tables.print_rows([{name: row[name] for name in _CSV[:-2] if name in row}], style, names)
@@ -92,8 +95,9 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
     columns = {
         name: np.reshape(np.asarray(variable.values), (1 if name == "x" else unknowns, -1, len(points) // unknowns))
         for name, variable in found.variables.items()
-        if name not in ("time", "date", "surrogate", "unknown")
+        if name not in ("time", "date", "surrogate", "unknown", *SENSITIVITY_ARRAYS)
     }
+    held = [np.asarray(found.variables[name].values) for name in SENSITIVITY_ARRAYS if name in found.variables]
     for index, facts in enumerate(points):
         own = {name: values[index % len(values), :, index // unknowns] for name, values in columns.items()}
         row = tables.row(time, own["x"], own["u"][0], own["error"][0], facts.get("unknown", ""))
@@ -103,10 +107,18 @@ def _rows(found: "Estimates") -> Iterator[dict[str, Any]]:
         }
         sizes = {name: float(own[f"error_{name}"][0]) for name in SOURCES if f"error_{name}" in own}
         row["sources"] = {name: size if math.isfinite(size) else None for name, size in sizes.items() if size}
+        if len(held) == len(SENSITIVITY_ARRAYS):
+            labels, *sensitivities = map(np.atleast_1d, held)
+            tabled = (one.reshape(len(labels), unknowns, -1) for one in sensitivities)
+            row |= tables.sensitivities(
+                labels.tolist(), *(one[:, index % unknowns, index // unknowns] for one in tabled)
+            )
         yield {**row, "trusted": bool(own["trusted"][0]), **facts}
 
 
 def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from bsde_pipeline.cli.tables import sensitivity_lines
+
     def listed(values: list[float], digits: int) -> str:
         shown = [f"{value:.{digits}g}" for value in values]
         return f"[{', '.join(shown if len(shown) <= 6 else [*shown[:3], '...', shown[-1]])}]"
@@ -115,6 +127,7 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     if "z" in row:
         yield "z", f"{listed(row['z'], 4)}, with standard errors {listed(row['z_stderr'], 2)}"
+    yield from sensitivity_lines(row)
     if "tangent_run" in row:
         yield (
             "method",

@@ -131,6 +131,45 @@ def test_a_bad_name_is_refused(name, message):
         solved(call({"spare": 1, "local": "vol*x"}), name)
 
 
+def assert_estimated(problem, x, truths, share, **settings):
+    ds = bp.estimate(problem, x, settings=bp.Settings(sensitivities=[*truths], **settings))
+    for name, truth in truths.items():
+        own = ds.sel(parameter=name)
+        assert (abs(own.sensitivity - truth) <= own.sensitivity_error).all()
+        assert (own.sensitivity_error <= share * np.abs(truth)).all()
+
+
+@slow
+def test_estimate_gives_a_calls_vega():
+    assert_estimated(call(), 100, {"vol": slope(partial(price, 100), "vol")}, 5e-3, tolerance=5e-2)
+
+
+@slow
+def test_estimate_gives_an_american_puts_vega():
+    put = call(terminal="max(K - x, 0)", obstacle="max(K - x, 0)")
+    vega = slope(partial(quantlib, "american", [100]), "vol", step=1e-4)[0]
+    assert_estimated(put, 100, {"vol": vega}, 5e-2, tolerance=5e-2, budget=30)
+
+
+@slow
+def test_estimate_gives_them_for_a_forward_system():
+    chain = {"unknowns": ["a", "b"], "driver": {"a": "-k*a", "b": "k*a - 2*b"}, "initial": {"a": "cos(x)", "b": 0}}
+
+    def both(k):
+        return np.exp(-0.5) * np.array([np.exp(-k), k * (np.exp(-k) - np.exp(-2)) / (2 - k)])
+
+    problem = bp.Problem(horizon=1, diffusion=1, parameters={"k": 1}, **chain)
+    assert_estimated(problem, 0, {"k": slope(both, "k", 1)}, 3e-2, tolerance=3e-3, budget=15)
+
+
+def test_estimate_prints_and_stores_them_at_the_horizon(bsde):
+    flags = "--at", 90, "--at", 110, "--time", 1, "--store", "out.zarr", "--set", 'solver.sensitivities=["K"]'
+    rows = json.loads(bsde("estimate", cases.PROBLEMS / "call.toml", *flags, "--workers", 0, "--json")[1])
+    assert [row["sensitivity"]["K"] for row in rows] == pytest.approx([0, -1])
+    assert "∂u/∂K" in bsde("info", "out.zarr")[1]
+    assert bsde("export", "out.zarr", "-o", "out.csv")[0] == 0
+
+
 def test_the_commands_print_and_export_them(bsde):
     flags = "--store", "out.zarr", "--workers", 0, "--set", 'solver.sensitivities=["vol", "r"]'
     assert bsde("solve", cases.PROBLEMS / "call.toml", *flags)[0] == 0

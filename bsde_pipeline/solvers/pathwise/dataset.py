@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
 from bsde_pipeline.problem import Problem, definition, plain
+from bsde_pipeline.problem.bumps import bumps_of, shapes_of
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.identity import Fingerprints, identity
@@ -47,15 +48,18 @@ def estimate_identity(problem: Problem, settings: Settings, time: float, points:
 def empty_layout(problem: Problem, settings: Settings) -> Layout:
     """The layout of a store whose run has no result yet."""
     facts = {**definition(problem), "dimension": problem.dimension, "horizon": problem.horizon}
-    return Layout("sampling", {}, {"kind": KIND, "problem": facts, "settings": plain(settings.model_dump())})
+    attributes = {"kind": KIND, "problem": facts, "settings": plain(settings.model_dump())}
+    shapes = shapes_of(bumps_of(problem, settings.sensitivities))
+    return Layout("sampling", {}, attributes | ({"sensitivities": shapes} if shapes else {}))
 
 
 def full_layout(
-    empty: Layout, time: float, points: Array, found: Sequence[Sequence[PointEstimate]]
+    empty: Layout, time: float, points: Array, found: Sequence[Sequence[PointEstimate]], labels: Sequence[str]
 ) -> tuple[Layout, dict[str, Any]]:
     """The dataset with all its values, and its report.
 
-    `points` has shape (d,) or (d, n), and `found` holds for each the estimate of each unknown.
+    `points` has shape (d,) or (d, n), and `found` holds for each the estimate of each unknown. `labels` name the
+    inputs of any sensitivities.
     """
     unknowns, by_unknown = empty.attributes["problem"].get("unknowns", []), [*chain(*zip(*found, strict=True))]
     names = ("u", "error", "stderr", "samples", "tolerance", "lower", "upper")
@@ -68,6 +72,12 @@ def full_layout(
     for name in ("z", "z_stderr"):
         vectors = np.array([[np.broadcast_to(getattr(one, name), len(points)) for one in own] for own in found])
         tables[name] = (*lead, "component", *along), np.moveaxis(vectors, 0, -1).reshape(count + points.shape)
+    if labels:
+        both = np.moveaxis(np.array([[one.sensitivities for one in own] for own in found]), (2, 3, 1, 0), range(4))
+        shape = (len(labels), *count, *points.shape[1:])
+        for name, values in zip(("sensitivity", "sensitivity_error"), both, strict=True):
+            tables[name] = ("parameter", *lead, *along), values.reshape(shape)
+        tables["parameter"] = ("parameter",), np.array(labels)
     tables |= {"time": ((), np.array(float(time))), "x": (("component", *along), points)}
     tables |= {"unknown": (lead, np.array(unknowns))} if unknowns else {}
     rows, shapes = zip(*(flattened(own[-1].surrogate) for own in found), strict=True)

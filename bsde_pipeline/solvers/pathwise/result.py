@@ -32,6 +32,10 @@ class PointEstimate(NamedTuple):
     facts: Mapping[str, Any] = {}
     """What the summary tells: the choices that were made, and `notes`."""
     surrogate: Mapping[str, Array] = {}
+    recipe: Mapping[str, Any] = {}
+    """The mesh and the basis that the regression ended on, as fields of its training."""
+    sensitivities: Array | None = None
+    """Shape (2, inputs): the values, and their bars."""
 
     @property
     def error(self) -> float:

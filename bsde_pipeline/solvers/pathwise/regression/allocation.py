@@ -83,6 +83,10 @@ class Allocation:
         self._begin_remainder()
         self.first_seconds, self.first_charge = self.spent, rounds.spent - began
 
+    @property
+    def sampler(self) -> Runs:
+        return Runs(self.schemes)
+
     def affordable(self, term: str, wanted: float, least: float) -> int:
         """The first count of a term: as wanted, unless the budget is too small."""
         return int(max(min(wanted, self._first_allowance / self.seconds[term]), least))
@@ -194,7 +198,7 @@ class Allocation:
         self.spent += seconds
         seconds += len(jobs) * fixed
         self.rounds.spent += seconds
-        found = self.rounds.run(f"{count:,} paths", Runs(self.schemes), jobs, _merged_runs, seconds)
+        found = self.rounds.run(f"{count:,} paths", self.sampler, jobs, _merged_runs, seconds)
         tail = Tally(count, largest=found["largest"])
         self.tails[term] = self.tails[term] + tail if term in self.tails else tail
         return Moments.read(found)

@@ -313,6 +313,7 @@ class Regression:
             min(upper, value + error) if math.isfinite(upper) else upper,
             facts,
             to_arrays(training.schemes[0]),
+            {name: getattr(training, name) for name in ("mesh", "grade", "learns", "first_paths", "trimmed")},
         )
 
     def _advice(self, attempt: Attempt) -> str:
