@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_serializer, model_validator
 
 from bsde_pipeline.errors import InputError, shorten, suggest
+from bsde_pipeline.problem.dates.spelling import as_text
 from bsde_pipeline.problem.unknowns import entries
 from bsde_pipeline.vocabulary import translations
 
@@ -44,6 +45,7 @@ class _Section(BaseModel):
                 raise ValueError(f"unknown key '{shorten(str(key))}'. {cls._suggest(str(key))}")
             if isinstance(value, bool) and key != "stretch":
                 raise ValueError(f"{key} cannot be true or false.")
+            value = as_text(value) if key == "times" else value
             if isinstance(value, np.ndarray | np.generic):
                 value = value.tolist()
             if key in _CHOICES and isinstance(value, str):
@@ -152,7 +154,7 @@ class Settings(_Section, metaclass=_Brief):
             dictionary gives each unknown of a system its own.
         budget: The work allowed for meeting it, in modelled core-seconds.
         seed: For the random numbers.
-        times: Further times at which the tolerance and the error bar hold.
+        times: Further times at which the tolerance and the error bar hold: numbers, formulas, dates or tenors.
         sensitivities: Names of parameters and tables. The result then has ∂u/∂p for each, with a bar of its own.
         stepper: "branching" for the paper's sampled trees, "implicit" for finite differences, or "quadrature". Under
             "auto", any of the paper's settings from `steps` on asks for branching, and otherwise the fastest serves.

@@ -14,7 +14,7 @@ def written_times(problem: Problem, settings: Settings) -> list[float]:
     if not settings.times:
         return []
     reader = problem._reader()
-    return sorted({reader.number(_FIELD, time) for time in settings.times})
+    return sorted({reader.number(_FIELD, time) for time in problem.frame.calendar.resolved(_FIELD, settings.times)})
 
 
 def inner_times(problem: Problem, settings: Settings) -> tuple[float, ...]:

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pytest
 
@@ -29,6 +31,15 @@ def test_a_forward_system_stores_its_times_as_written_and_has_a_bar_at_each():
         errors = np.abs(bp.evaluate(ds, t, x) - np.outer([np.exp(-t), 1 - np.exp(-t)], total)).max(axis=1)
         assert (errors <= ds["error"]).all()
         assert t in ds["time"]
+
+
+def test_times_and_a_sweeps_values_may_be_dates():
+    problem = call({"expiry": "1Y"}, start="2025-01-01")
+    ds = bp.solve(problem, bp.Settings(tolerance=1e-3, times=["6M", np.datetime64("2025-12-25", "ns")]))
+    assert abs(bp.evaluate(ds, "2025-12-25", 100) - price(100, expiry=7 / 365)) <= ds["error"]
+    assert ds.attrs["report"]["times"] == [0, 181 / 365, 358 / 365]
+    ds = bp.sweep(problem, 100, over={"expiry": [datetime.date(2025, 3, 3), "3M"]}, time="1M")
+    assert (abs(ds.u[:, 0] - price(100, expiry=np.array([30, 59]) / 365)) <= ds.error[:, 0]).all()
 
 
 def test_a_time_beyond_the_horizon_is_refused():

@@ -13,6 +13,7 @@ from bsde_pipeline.errors import InputError, printable, shorten, suggest
 from bsde_pipeline.names import SWEEP_ARRAYS, SWEPT_NAME
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.bumps import is_used, parameter_names, varied
+from bsde_pipeline.problem.dates.spelling import as_text
 from bsde_pipeline.problem.formulas.tokens import normal_name
 from bsde_pipeline.problem.settings import Settings
 
@@ -54,11 +55,12 @@ def _axis(name: str, given: Any, problem: Problem) -> Swept:
     table, key = _meaning(name, problem)
     if not SWEPT_NAME.fullmatch(name) or name in (*SWEEP_ARRAYS, "point", "component", "other_component"):
         raise InputError(printable(f"over: '{shorten(name)}' cannot name a dimension. Write it as {table}.{key}."))
+    given = as_text(given)
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
     values = tuple(np.asarray(value).tolist() if hasattr(value, "dtype") else value for value in listed)
     axis = Swept(name, table, key, values)
     if not values or not all(map(_is_plain, values)):
-        raise InputError(f"over: give '{name}' a list of finite numbers, of words or of formulas.")
+        raise InputError(f"over: give '{name}' a list of finite numbers, dates, words or formulas.")
     if len(np.unique(axis.coordinate)) < len(values):
         raise InputError(f"over: a value of '{name}' stands twice. Remove one.")
     return axis

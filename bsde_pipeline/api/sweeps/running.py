@@ -51,7 +51,7 @@ def sweep(
     problem: Problem,
     *x: ArrayLike,
     over: Mapping[str, Iterable[Any]],
-    time: float | None = None,
+    time: Any = None,
     greeks: bool = False,
     settings: Settings | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -68,7 +68,7 @@ def sweep(
         *x: The points, as for `estimate`.
         over: The values for each name. That is a parameter, a setting such as "tolerance" or "grid.points", or
             "horizon", "correlation" or "dimension".
-        time: When. By default 0, or the horizon for a problem with `initial`.
+        time: A number, a date or a tenor. By default 0, or the horizon for a problem with `initial`.
         greeks: Keep z too; and from a grid the gradient, the Hessian and ∂u/∂t, with their estimated errors.
         settings: For every member. `budget` is that of each.
         store: A folder or an s3:// address for the result. The same call resumes it.
@@ -96,7 +96,7 @@ def sweep_at(
     settings: Settings,
     over: Mapping[str, Iterable[Any]],
     points: Array,
-    time: float | None,
+    time: Any,
     greeks: bool,
     location: str | os.PathLike[str] | None,
     overwrite: bool,
@@ -104,6 +104,7 @@ def sweep_at(
     observer: Observer,
 ) -> "xr.Dataset":
     """Run, resume or read the sweep at `points`, of shape (d, n), in the store at `location` if any."""
+    time = None if time is None else problem.frame.moment(time, "time")
     axes, dimensions = axes_of(over, problem), dimensions_of(problem, settings, points.shape[1], greeks)
     members = Members(
         problem, settings, axes, points, time, {name: (*own.values(),) for name, own in dimensions.items()}
