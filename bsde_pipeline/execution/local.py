@@ -26,6 +26,7 @@ _CONFIG = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.low-level-log-length": 16,  # By default the scheduler keeps its last thousand tasks whole.
     "distributed.admin.large-graph-warning-threshold": "100GB",
 }
 

@@ -121,7 +121,10 @@ class OnCluster:
         finally:
             launcher.release()
 
-    def _submit(self, name: str, key: tuple[int, ...], shared: bytes, batches: list[bytes]) -> list[Any]:
+    def _submit(
+        self, name: str, key: tuple[int, ...], shared: bytes, batches: list[bytes], group: str = ""
+    ) -> list[Any]:
+        """Tasks of one `group` need keys that differ. A scheduler keeps a record of each group for good."""
         from dask.task_spec import Task, TaskRef
 
         token = uuid.uuid4().hex
@@ -131,7 +134,7 @@ class OnCluster:
             # A task, unlike scattered data, is computed again if its worker dies.
             source: Any = (f"interpolant-{token}", *map(int, key))
             graph[source], common = Task(source, copy.copy, common), TaskRef(source)
-        keys = [(f"{name}-{token}", *map(int, key), index) for index in range(len(batches))]
+        keys = [(f"{name}-{group or token}", *map(int, key), index) for index in range(len(batches))]
         entry = Task(None, pkgutil.resolve_name, ENTRY)
         for one, data in zip(keys, batches, strict=True):
             graph[one] = Task(one, operator.call, entry, versions(), common, named_bytes(data, f"{token}-{one[-1]}"))
@@ -200,13 +203,16 @@ class _Tasks:
 
     def __init__(self, cluster: OnCluster, name: str, shared: bytes) -> None:
         self._cluster, self._name, self._shared = cluster, name, shared
+        self._group, self._serial = uuid.uuid4().hex, itertools.count()
         self._futures: dict[concurrent.futures.Future[Any], list[Any]] = {}
 
     def threads(self) -> int:
         return self._cluster._recent_threads()
 
     def launch(self, numbers: list[int]) -> concurrent.futures.Future[Any]:
-        futures = self._cluster._submit(self._name, (numbers[0],), self._shared, [pack([*zip(numbers)])])
+        futures = self._cluster._submit(
+            self._name, (next(self._serial),), self._shared, [pack([*zip(numbers)])], self._group
+        )
         self._futures[task := self._cluster._begin_gathering(futures)] = futures
         return task
 

@@ -57,7 +57,7 @@ class Quotients:
     """Whether a table's value cannot move anything that the knots must follow."""
 
     @classmethod
-    def of(cls, passes: Comparison, measures_shift: bool) -> "Quotients":
+    def of(cls, passes: Comparison, measures_shift: bool, continuous: bool) -> "Quotients":
         main, solved = passes.main, [passes.main, *passes.trials.values()]
         steppers = [one.stepper for one in solved]
         return cls(
@@ -69,7 +69,7 @@ class Quotients:
             [Start(one.outcome.u, one.outcome.replicates) for one in solved],
             int(np.argmin([stepper.seconds() for stepper in steppers])) if measures_shift else None,
             main.outcome.variance > 0 and not len(main.outcome.replicates),
-            main.stepper.name == IMPLICIT and _is_continuous(main.stepper),
+            continuous,
         )
 
     def __call__(self, bump: Bump, runner: Runner | None = None) -> dict[str, Any]:
@@ -149,7 +149,10 @@ def _carried_back(solved: Solved, grid: Grid) -> Start:
     return Start(u, solved.outcome.replicates)
 
 
-def _is_continuous(stepper: Stepper) -> bool:
+def is_continuous(stepper: Stepper) -> bool:
+    """Whether implicit steps meet no discontinuity of an obstacle or a coefficient."""
+    if stepper.name != IMPLICIT:
+        return False
     from bsde_pipeline.steppers.implicit.resolution import marked_roughness
 
     return not any(found.discontinuous and not averaged for found, _, averaged in marked_roughness(stepper.analysis))

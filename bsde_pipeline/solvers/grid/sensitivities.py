@@ -24,7 +24,7 @@ from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer, Progress
 from bsde_pipeline.protocols.runner import Runner, Serial
 from bsde_pipeline.solvers.grid.comparison import Comparison
-from bsde_pipeline.solvers.grid.quotients import SHIFT, Quotients, stencil
+from bsde_pipeline.solvers.grid.quotients import SHIFT, Quotients, is_continuous, stencil
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.choice import IMPLICIT
 from bsde_pipeline.steppers.interface import Refusal, Stepper
@@ -78,9 +78,10 @@ def sensitivities(
 ) -> Sensitivities:
     """Of the main pass among some. With no ladders there is no bar."""
     main, values, errors, said = passes.main.stepper, [], [], []
+    continuous = is_continuous(main)
 
     def measured(used: Comparison, own: list[Bump], measures_shift: bool) -> list[_Measured]:
-        task = Quotients.of(used, measures_shift)
+        task = Quotients.of(used, measures_shift, continuous)
         results = _results(task, own, main, runner, shelf, observer)
         return [_measured(used, task, result, main.grid) for result in results]
 
@@ -93,7 +94,7 @@ def sensitivities(
             found, shared = measured(grid_alone, own, False), whole.sources
         else:
             found = measured(passes, own, bool(passes.ladders))
-        blind = bool(passes.ladders) and _is_blind(passes, own[0]._replace(entry=()))
+        blind = bool(passes.ladders) and _is_blind(passes, own[0]._replace(entry=()), continuous)
         for bump, one in zip(own, found, strict=True):
             bars = [
                 math.inf if blind else error_bar(common | sources)
@@ -161,12 +162,12 @@ def _measured(passes: Comparison, task: Quotients, result: Mapping[str, Any], gr
     return _Measured(values, each)
 
 
-def _is_blind(passes: Comparison, bump: Bump) -> bool:
+def _is_blind(passes: Comparison, bump: Bump, continuous: bool) -> bool:
     """Whether all passes may miss the same thing: a feature of the data, or the move of a discontinuity in a cell."""
     stepper = passes.main.stepper
     if not all(np.isfinite(error).all() for error in stepper.known_errors(passes.main.outcome).values()):
         return True
-    if stepper.name != IMPLICIT:
+    if continuous or stepper.name != IMPLICIT:
         return False
     from bsde_pipeline.steppers.implicit.moving import moves_unseen
 

@@ -128,6 +128,8 @@ class Equation:
         self.variances, self._drifts = np.zeros((2, d, n))
         self._flux = self._open_slopes(ends)
         self._dynamics_time = self._bounds_time = self._operator_time = math.nan
+        self._at_zero: DriverValues | None = None
+        """A linear driver's values at u = 0, if they hold at all times."""
 
     def from_grid(self, values: Array) -> Array:
         table = values.reshape(np.add(self.shape, self._wraps))
@@ -324,10 +326,12 @@ class Equation:
         """Assemble the operator of a linear equation, and say whether it has changed."""
         if self.steady_operator and not math.isnan(self._operator_time):
             return False
-        zero = np.zeros((1, len(self.x[0])))
-        at = self.driver_at(t, zero, {own: self.slopes(t, zero) for own in self.system.steep})
+        if (at := self._at_zero) is None:
+            zero = np.zeros((1, len(self.x[0])))
+            at = self.driver_at(t, zero, {own: self.slopes(t, zero) for own in self.system.steep})
+            require_finite("driver", at.value, t, self.x, at.u)
+            self._at_zero = at if is_steady(self.problem.driver) and not (self.system.steep or self.jumps) else None
         self._operator_time = t
-        require_finite("driver", at.value, t, self.x, at.u)
         self.linearise(t, at)
         return True
 
