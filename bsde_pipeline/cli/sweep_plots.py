@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullFormatter
 
 from bsde_pipeline.errors import InputError, shorten
 
@@ -49,10 +50,19 @@ def _draw(ds: Any, along: str, unknown: str, values: Any, errors: Any) -> None:
     shown = f", {_MOST_CURVES} of {count:,} curves" if count > _MOST_CURVES else ""
     values.set(title=f"{unknown}{shown}; a cross marks a missed tolerance", xlabel=along)
     values.legend(fontsize=8)
-    errors.set(title="error bar", xlabel=along, yscale="log" if (ds["error"] > 0).any() else "linear")
-    if numeric and 0 < _DECADES * across[0] < across[-1]:
-        values.set_xscale("log")
-        errors.set_xscale("log")
+    errors.set(title="error bar", xlabel=along)
+    errors.ticklabel_format(axis="y", scilimits=(-2, 3))
+    _scale(errors, "y", ds["error"].values)
+    for panel in (values, errors) if numeric else ():
+        _scale(panel, "x", ds[along].values)
+
+
+def _scale(panel: Any, axis: str, values: Any) -> None:
+    """A logarithmic axis gets plain labels, since no text is read as mathematics."""
+    finite = values[np.isfinite(values)]
+    if len(finite) and 0 < _DECADES * finite.min() < finite.max():
+        panel.set(**{f"{axis}scale": "log"})
+        getattr(panel, f"{axis}axis").set(major_formatter=LogFormatter(), minor_formatter=NullFormatter())
 
 
 def _label(curve: Any, name: str) -> str:

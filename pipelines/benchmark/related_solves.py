@@ -1,7 +1,6 @@
 """What related solves cost: on one mesh, for sensitivities, in a calibration, and as a sweep."""
 
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -27,7 +26,8 @@ def related(quick: bool, folder: Path) -> Iterator[str]:
         seconds = time_process(Path(__file__).parents[1] / "examples/heston_calibration.py").seconds
         yield f"Heston's model fitted to 20 quotes, as a whole process: {seconds:.1f} s"
     yield from sweeps(10 if quick else 1000, folder / "sweep.zarr")
-    yield memory((10, 20) if quick else (1000, 10_000), folder / "sweep.zarr")
+    if not quick:
+        yield memory((1000, 10_000), folder / "sweep.zarr")
 
 
 def _cpu_seconds(repeats: int, *calls: Callable[[], object]) -> list[float]:
@@ -99,14 +99,12 @@ def sweeps(count: int, store: Path) -> Iterator[str]:
 
 def memory(counts: tuple[int, int], store: Path) -> str:
     """Real members would take minutes, and the coordinator sees only their results. So these fail at once."""
-    peaks = []
-    with cluster_runner(2, None, None, ignore, _PRELOAD) as runner:
-        for count in (counts[0], *counts):
-            over = {"K": np.linspace(80, 120, count // 10), "horizon": -np.arange(1.0, 11)}
-            tracemalloc.start()
-            _sweep(over, runner, store)
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-    growth = (peaks[2] - peaks[1]) / (counts[1] - counts[0])
-    sizes = f"{peaks[1] / 1e6:.2f} MB for {counts[0]:,} members and {peaks[2] / 1e6:.2f} MB for {counts[1]:,}"
-    return f"the coordinator allocates at most {sizes}: {growth:.0f} bytes a member, whose results take 40"
+    peaks, command = [], "import sys; from bsde_pipeline.cli import run; sys.exit(run(sys.argv[1:]) != 3)"
+    for count in counts:
+        over = "--over", f"K=linspace(80, 120, {count // 10})", "--over", "horizon=linspace(-10, -1, 10)"
+        flags = "--at", 100, *over, "--store", store, "--overwrite", "--workers", 2
+        peaks.append(
+            time_process("-c", command, "sweep", cases.PROBLEMS / "call.toml", *flags, watch=0).coordinator_bytes
+        )
+    sizes = (f"{peak / 1e6:.0f} MB for {count:,} members" for peak, count in zip(peaks, counts, strict=True))
+    return f"the coordinator's process, with its scheduler: {', '.join(sizes)}"

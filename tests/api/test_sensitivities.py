@@ -82,6 +82,7 @@ def test_a_digitals_strike():
     assert_holds(solved(call(terminal="x > K"), "K"), "K", SPOTS, slope(digital, "K"))
 
 
+@slow
 def test_a_table_has_one_for_each_knot():
     """The call depends on the curve through its mean square alone."""
     knots, values, t = np.linspace(0, 1, 9), np.linspace(0.2, 0.3, 9), (np.arange(20_000) + 0.5) / 20_000
@@ -95,6 +96,7 @@ def test_a_table_has_one_for_each_knot():
     assert_holds(ds, "curve(0.5)", SPOTS, buckets[4])
 
 
+@slow
 def test_a_forward_system_and_a_list():
     driver, initial = {"a": "-k[0]*a", "b": "k[0]*a - k[1]*b"}, {"a": "cos(x)", "b": 0}
     chain = {"unknowns": ["a", "b"], "driver": driver, "initial": initial, "parameters": {"k": [1, 2]}}
@@ -170,6 +172,7 @@ def test_estimate_prints_and_stores_them_at_the_horizon(bsde):
     assert bsde("export", "out.zarr", "-o", "out.csv")[0] == 0
 
 
+@slow
 def test_the_commands_print_and_export_them(bsde):
     flags = "--store", "out.zarr", "--workers", 0, "--set", 'solver.sensitivities=["vol", "r"]'
     assert bsde("solve", cases.PROBLEMS / "call.toml", *flags)[0] == 0

@@ -50,6 +50,7 @@ def test_a_system_at_another_time():
     np.testing.assert_allclose(ds.u.sel(unknown="b")[:, 0], 1 - np.exp([-0.5, -1]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_estimate_serves_where_no_grid_does():
     problem = bp.Problem(dimension=30, horizon=1, diffusion="s", driver=0, terminal="sum(x**2)", parameters={"s": 1})
     ds = bp.sweep(problem, 0, over={"s": [0.1], "dimension": [25, 40]}, settings=LOOSE)
@@ -69,6 +70,7 @@ def test_a_member_that_fails_or_misses_is_marked_and_the_command_exits_3(bsde):
     assert "1 complete, 2 failed, 1 unmet" in bsde("info", "out.zarr")[1]
 
 
+@pytest.mark.slow
 def test_plot_export_and_info_take_the_store_and_eval_says_why_not(bsde):
     flags = "--at", 90, "--at", 110, "--over", "K=linspace(95, 105, 2)", "--greeks", "--store", "out.zarr"
     status, out, _ = bsde("sweep", CALL, *flags, "--workers", 0)
@@ -135,7 +137,7 @@ def test_bad_input_is_refused_before_any_work(over, x, message, tmp_path):
 
 @pytest.mark.slow
 def test_a_killed_sweep_on_workers_resumes_to_the_bits_of_one_process(processes, tmp_path):
-    store, strikes = tmp_path / "out.zarr", np.arange(80.0, 120.0, 0.5)
+    store, strikes = tmp_path / "out.zarr", np.arange(80.0, 120.0, 0.4)
     flags = "--at", 100, "--over", f"K={','.join(map(str, strikes))}", "--store", store, "--workers", 2
     first = processes.start(sys.executable, "-m", "bsde_pipeline", "sweep", CALL, *flags)
     wait_until((store / "status/c/0").exists, "the first members")

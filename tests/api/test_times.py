@@ -21,6 +21,7 @@ def test_the_bar_holds_on_a_strip_from_a_week_to_two_years(stepper, tolerance):
         bp.evaluate(ds, 0.3, 100, variable="error")
 
 
+@pytest.mark.slow
 def test_a_forward_system_stores_its_times_as_written_and_has_a_bar_at_each():
     """a decays into b, and both spread."""
     driver, initial = {"a": "-a", "b": "a"}, {"a": "exp(-x**2/0.02)", "b": 0}

@@ -68,14 +68,14 @@ def with_sensitivities(
     for number, bump in enumerate(bumps):
         observer(Progress(f"point {site.number + 1}, sensitivities", number, len(bumps)))
         name = f"sensitivity-{site.number}-{number}-{site.settings.budget}"
-        if (saved := shelf and shelf.get(name)) is None:
+        if (saved := None if shelf is None else shelf.get(name)) is None:
             saved = _measured(site, bump, len(bumps), runner)
             if shelf is not None:
                 shelf.put(name, saved)
         rows.append(saved["rows"])
         if not np.isfinite(rows[-1]).all():
             reason = reason or f"The sensitivity to {bump.label} has no bound. {saved['failure']}".strip()
-    pairs = zip(site.found, np.moveaxis(rows, 0, -1), strict=True)
+    pairs = zip(site.found, np.moveaxis(np.array(rows), 0, -1), strict=True)
     return [estimate._replace(sensitivities=own, doubt=estimate.doubt or reason or None) for estimate, own in pairs]
 
 
