@@ -22,7 +22,7 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
 from bsde_pipeline.solvers.pathwise.result import RARE
-from bsde_pipeline.solvers.pathwise.sensitivities import Site, require_work, with_sensitivities
+from bsde_pipeline.solvers.pathwise.sensitivities import Estimated, require_work, with_sensitivities
 from bsde_pipeline.storage.schema import marks
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def estimate_at(
         with frame.wording():
             found = list(estimate_points(prepared, runner, observer, shelf))
             for number, point in enumerate(prepared if bumps else ()):
-                site = Site(point.problem, settings, start, point.x, number, found[number])
+                site = Estimated(point.problem, settings, start, point.x, number, found[number])
                 found[number] = with_sensitivities(site, bumps, runner, observer, shelf)
             layout, report = full_layout(empty, start, points, found, [bump.label for bump in bumps])
         variables = {**layout.variables, "time": Variable((), (), np.array(float(asked)))}

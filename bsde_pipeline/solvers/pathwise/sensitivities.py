@@ -40,7 +40,7 @@ _STREAM = 2**31
 """Keeps these random numbers apart from those of u."""
 
 
-class Site(NamedTuple):
+class Estimated(NamedTuple):
     """Where u has been estimated."""
 
     problem: Problem
@@ -61,7 +61,7 @@ def require_work(bumps: Sequence[Bump], settings: Settings) -> None:
 
 
 def with_sensitivities(
-    site: Site, bumps: Sequence[Bump], runner: Runner, observer: Observer, shelf: Shelf | None
+    site: Estimated, bumps: Sequence[Bump], runner: Runner, observer: Observer, shelf: Shelf | None
 ) -> list[PointEstimate]:
     """The estimate of each unknown. One whose sensitivity has no bound is not trusted."""
     rows, reason = [], ""
@@ -79,7 +79,7 @@ def with_sensitivities(
     return [estimate._replace(sensitivities=own, doubt=estimate.doubt or reason or None) for estimate, own in pairs]
 
 
-def _measured(site: Site, bump: Bump, count: int, runner: Runner) -> dict[str, Array]:
+def _measured(site: Estimated, bump: Bump, count: int, runner: Runner) -> dict[str, Array]:
     """`rows` holds each unknown's value and bar."""
     failure = ""
     if all(math.isfinite(estimate.error) for estimate in site.found):
@@ -93,7 +93,7 @@ def _measured(site: Site, bump: Bump, count: int, runner: Runner) -> dict[str, A
     return {"rows": np.tile([np.nan, np.inf], (len(site.found), 1)), "failure": np.array(failure)}
 
 
-def _shifted(site: Site, bump: Bump, share: float) -> tuple[Problem, float]:
+def _shifted(site: Estimated, bump: Bump, share: float) -> tuple[Problem, float]:
     """With the solver's time for the same time of the user's, or for the horizon's if that was asked for."""
     frame, problem = site.problem.frame, without_exact(bump.applied(site.problem, share))
     return problem, site.time and float(problem.frame.solver_times(frame.shown(site.time), "time"))
@@ -112,7 +112,7 @@ def _stencil(shifted: Callable[[int], object]) -> tuple[int, int]:
     raise failures[0]
 
 
-def _of_data(site: Site, bump: Bump) -> list[tuple[float, float]]:
+def _of_data(site: Estimated, bump: Bump) -> list[tuple[float, float]]:
     """On a face or at the horizon, where no paths are needed."""
 
     @cache
@@ -128,7 +128,7 @@ def _of_data(site: Site, bump: Bump) -> list[tuple[float, float]]:
     return [*zip(narrow, 2 * np.abs(wide - narrow) + 1e-15 * np.abs(values(0)) / step, strict=True)]
 
 
-def _sampled(site: Site, bump: Bump, count: int, runner: Runner) -> list[tuple[float, float]]:
+def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tuple[float, float]]:
     settings, budget = site.settings, site.settings.budget or DEFAULT_BUDGET
 
     def rounds(*key: int) -> Rounds:
