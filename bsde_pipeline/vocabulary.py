@@ -6,10 +6,14 @@ _OTHER_WORDS = {
     "horizon": "t maturity expiry tmax tend tfinal finaltime endtime totaltime trange tspan duration timehorizon",
     "diffusion": "sigma vol volatility noise",
     "drift": "mu trend",
+    "diffusivity": "diffusioncoefficient viscosity conductivity",
+    "velocity": "advection convection",
+    "inside": "region geometry mask interior",
+    "outside": "exterior",
     "driver": "f generator source sourceterm reaction nonlinearity forcing rhs",
     "terminal": "g payoff final finalcondition terminalcondition",
     "initial": "ic ics u0 init initialcondition initialvalue",
-    "domain": "bounds range interval region limits xrange xspan",
+    "domain": "bounds range interval limits xrange xspan",
     "dimension": "d dim ndim dims assets nassets",
     "correlation": "rho corr",
     "exact": "solution analytic analytical reference truth",
@@ -60,13 +64,10 @@ _OTHER_WORDS = {
 }
 
 _RELATIVES = {
-    "diffusivity diffusioncoefficient viscosity conductivity": ("diffusion", "It is σ, so D·Δu needs sqrt(2*D)."),
     "variance covariance": ("diffusion", "It is σ, the root of the variance."),
-    "advection convection velocity": ("drift", "A velocity v in a transport equation is a drift of -v."),
     "r rate discount discountrate interestrate riskfreerate": ("driver", 'Discounting at r is driver = "-r*y".'),
     "dt timestep": ("steps", "It is their number, the horizon over dt."),
     "rtol reltol": ("tolerance", "It is absolute, in the units of u."),
-    "flux": ("derivative", "It is the outward normal derivative of u."),
 }
 """Words for which one of ours needs another value, and how."""
 
@@ -74,7 +75,7 @@ _UNSUPPORTED = {
     "hessian hess laplacian laplace uxx yxx d2u": (
         "Second derivatives of u enter only through the diffusion. A driver may use t, x, y, z and grad."
     ),
-    "inside outside": "Regions are not supported: the domain is a box, whose faces may have conditions.",
+    "steady steadystate stationary": 'For the steady state, write horizon = "infinite".',
     "calendar holidays businessdayconvention roll": "Holidays are yours: list the adjusted dates under times.",
     "sweep over scan": "To solve for many values of a parameter or a setting, use 'bsde sweep' (bp.sweep).",
 }

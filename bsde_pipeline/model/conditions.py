@@ -1,8 +1,8 @@
-"""The step condition: what obstacles, events and Dirichlet faces make of a value at one time.
+"""The step condition: what obstacles, events, Dirichlet faces and a region make of a value at one time.
 
 Backwards through a date t, the continuation value is first constrained just after t. Then each event, from the last to
 the first, gives its value, which is constrained just before t. To constrain a value is to replace it on and beyond a
-Dirichlet face, and then to clip it to the obstacles.
+Dirichlet face, then to clip it to the obstacles, and then to replace it outside the region.
 
 Solvers interpolate the smooth continuation value and apply this where a path lands, so no kink is ever interpolated.
 """
@@ -74,9 +74,31 @@ class Conditions:
         instant = INSTANT if t in self.breaks else _ROUNDING if t in (0, horizon) else 0
         return min(max(t + way * instant * horizon, 0.0), horizon)
 
-    def absorbed(self, x: Array) -> Array:
-        """Which points lie on or beyond a Dirichlet face."""
-        absorbed = np.zeros(x.shape[1:], bool)
+    def inside(self, t: Time, x: Array) -> Array:
+        """Which points lie in the region. Without one, all do."""
+        inside = self.problem.inside
+        return np.broadcast_to(
+            True if inside is None else inside(t, x) != 0, np.broadcast_shapes(np.shape(t), x.shape[1:])
+        )
+
+    def outside_value(self, t: Time, x: Array) -> Array:
+        assert self.problem.outside is not None
+        return require_finite("outside", self.problem.outside(t, x), t, x) + np.zeros(x.shape[1:])
+
+    def wall_value(self, t: Time, x: Array) -> Array:
+        """The limit of u from within the region, at points of its wall. An obstacle outranks it as it does a face."""
+        return self.between_obstacles(t, x, self.outside_value(t, x))
+
+    def in_region(self, t: Time, x: Array, y: Array) -> Array:
+        """y, with the value `outside` wherever the region's condition fails."""
+        if self.problem.inside is not None and (out := ~self.inside(t, x)).any():
+            y, when = np.array(y), t if np.ndim(t) == 0 else np.asarray(t)[out]
+            y[..., out] = self.outside_value(when, x[:, out])
+        return y
+
+    def absorbed(self, t: Time, x: Array) -> Array:
+        """Which points lie on or beyond a Dirichlet face, or outside the region."""
+        absorbed = ~self.inside(t, x)
         for face in self.problem.boundary:
             if face.kind == DIRICHLET:
                 absorbed |= _reached(face, x)
@@ -104,7 +126,12 @@ class Conditions:
     def constrained(self, t: Time, x: Array, y: Array) -> Array:
         """y with the faces' values, and then clipped to the obstacles. An obstacle outranks a face, since a path can be
         stopped an instant before it gets there."""
-        return self.between_obstacles(t, x, self.on_faces(t, x, y))
+        return self.in_region(t, x, self.between_obstacles(t, x, self.on_faces(t, x, y)))
+
+    def constrained_inside(self, t: Time, x: Array, y: Array) -> Array:
+        """The same within the region. Beyond it y stays, as the smooth extension that an interpolant needs."""
+        held = self.between_obstacles(t, x, self.on_faces(t, x, y))
+        return held if self.problem.inside is None else np.where(self.inside(t, x), held, y)
 
     def moved(self, event: Event, x: Array, **controls: Array) -> Array:
         """The state to which an event moves x. It wraps across a periodic face, and is held on a Neumann face."""

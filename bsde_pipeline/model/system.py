@@ -140,6 +140,11 @@ class System:
             return y
         return np.array([own.constrained(t, x, row) for own, row in zip(self.conditions, y, strict=True)])
 
+    def constrained_inside(self, t: Time, x: Array, y: Array) -> Array:
+        if not self.problem.has_conditions:
+            return y
+        return np.array([own.constrained_inside(t, x, row) for own, row in zip(self.conditions, y, strict=True)])
+
     def after(self, t: float, continuation: Function, x: Array) -> Array:
         """u(t, x) just after any event at t."""
         return self.constrained(self.side(t, 1), x, continuation(x))

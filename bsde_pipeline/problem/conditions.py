@@ -10,11 +10,13 @@ from bsde_pipeline.errors import InputError, shorten, suggest
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision
 from bsde_pipeline.problem.reader import Coefficient, Reader
 from bsde_pipeline.problem.schedules import MAX_DATES, SAME_DATE, SCHEDULE_KEYS, read_schedule
+from bsde_pipeline.problem.transport import FluxDerivative
 
 DIRICHLET, NEUMANN, PERIODIC = "value", "derivative", "periodic"
+FLUX = "flux"
 SIDES = ("low", "high")
 
-_FACE_FORMS = 'Write { value = ... }, { derivative = ... }, "periodic" or "open".'
+_FACE_FORMS = 'Write { value = ... }, { derivative = ... }, { flux = ... }, "periodic" or "open".'
 
 
 class Event(NamedTuple):
@@ -41,6 +43,8 @@ class Face(NamedTuple):
     """u(t, x) on a Dirichlet face, or its outward derivative as a function of (t, x, y) on a Neumann one."""
     coordinate: str = ""
     """The user's name for the axis."""
+    flux: Coefficient | None = None
+    """The outward flux, if the derivative of a Neumann face follows from one."""
 
     @property
     def outward(self) -> int:
@@ -54,6 +58,8 @@ class Face(NamedTuple):
 def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
     """One event for each date, in order of time and then as written."""
     tables = [given] if isinstance(given, Mapping) else given
+    if reader.frame.steady and tables:
+        raise InputError("events: they happen at dates, so there is no steady state. Give a finite horizon.")
     if isinstance(tables, str) or not isinstance(tables, Sequence):
         raise InputError("events: give a list of tables, each with times, and a state or a value.")
     events = []
@@ -84,8 +90,8 @@ def read_events(reader: Reader, given: Any) -> tuple[Event, ...]:
     return tuple(sorted(dated, key=lambda event: event.time))
 
 
-def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
-    """The closed faces, in order of axis and side."""
+def read_boundary(reader: Reader, given: Any, diffusion: Coefficient, velocity: Coefficient | None) -> tuple[Face, ...]:
+    """The closed faces, in order of axis and side. The coefficients turn a flux into a derivative."""
     if not isinstance(given, Mapping):
         raise InputError("boundary: give a table of faces, as in x0_low = { value = 0 }.")
     if not given:
@@ -112,7 +118,14 @@ def read_boundary(reader: Reader, given: Any) -> tuple[Face, ...]:
                 f"boundary.{face.name}: a periodic face needs its twin, {face.coordinate}_{SIDES[1 - face.side]}, to "
                 f'be periodic too. Write {face.coordinate} = "periodic" for both.'
             )
-    return faces
+    return tuple(_with_derivative(face, diffusion, velocity) for face in faces)
+
+
+def _with_derivative(face: Face, diffusion: Coefficient, velocity: Coefficient | None) -> Face:
+    if face.kind != FLUX or face.function is None:
+        return face
+    derivative = FluxDerivative(face.function, diffusion, velocity, face.axis, face.side)
+    return face._replace(kind=NEUMANN, function=derivative, flux=face.function)
 
 
 def _faces(key: str, axes: Sequence[str]) -> Iterator[tuple[int, int]]:
@@ -134,14 +147,14 @@ def _faces(key: str, axes: Sequence[str]) -> Iterator[tuple[int, int]]:
 def _condition(reader: Reader, field: str, entry: Any) -> tuple[str, Coefficient | None]:
     if isinstance(entry, str) and entry.strip().lower() in (PERIODIC, "open"):
         return entry.strip().lower(), None
-    keys = read_keys(field, entry, (DIRICHLET, NEUMANN), _FACE_FORMS)
+    keys = read_keys(field, entry, (DIRICHLET, NEUMANN, FLUX), _FACE_FORMS)
     own = {kind: value for kind, value in keys.items() if reader.own(f"{field}.{kind}", value) is not None}
     if keys and not own:
         raise InputError(f"{field}: {reader.unknown} has no condition here. A closed face needs one for each unknown.")
     if len(own) != 1:
         raise InputError(f"{field}: give one condition. {_FACE_FORMS} For a Robin condition, use y in the derivative.")
     ((kind, definition),) = own.items()
-    variables = ("t", "x", "y") if kind == NEUMANN else ("t", "x")
+    variables = ("t", "x") if kind == DIRICHLET else ("t", "x", "y")
     return kind, reader.coefficient(f"{field}.{kind}", definition, variables)
 
 

@@ -3,6 +3,7 @@
 import copy
 import datetime
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,19 +12,21 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, suggest
-from bsde_pipeline.problem.conditions import read_boundary, read_events
+from bsde_pipeline.problem.conditions import FLUX, read_boundary, read_events
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision, require_used
 from bsde_pipeline.problem.correlation import Correlation
 from bsde_pipeline.problem.dates.calendar import Calendar, in_text, values_in_text
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.formulas.knots import Knots, merged
-from bsde_pipeline.problem.frame import SAME_TIME, nearest
+from bsde_pipeline.problem.frame import INFINITE, SAME_TIME, nearest
 from bsde_pipeline.problem.instants import lone_instant
 from bsde_pipeline.problem.jumps import CompensatedDrift, Jump, read_jumps
 from bsde_pipeline.problem.laws import is_distribution
 from bsde_pipeline.problem.reader import Coefficient, Reader
+from bsde_pipeline.problem.regions import REGION, needed_inside, read_region
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.problem.tables.sources import read_tables, stored_tables
+from bsde_pipeline.problem.transport import TRANSPORT, read_transport
 from bsde_pipeline.problem.unknowns import kind_of, others_read
 
 Definition = float | str | Sequence[Any] | Array | Callable[..., Any] | Mapping[str, Any]
@@ -31,8 +34,8 @@ Definition = float | str | Sequence[Any] | Array | Callable[..., Any] | Mapping[
 FIELDS = ("dimension", "domain", "horizon", "drift", "diffusion", "correlation", "driver", "terminal", "exact")
 FRAME = ("initial", "coordinates", "unknowns")
 CALENDAR = ("start", "day_count")
-CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary")
-TERMS = ("jumps", "controls", *SPELLINGS)
+CONDITIONS = ("obstacle", "upper_obstacle", "events", "boundary", *REGION)
+TERMS = (*TRANSPORT, "jumps", "controls", *SPELLINGS)
 _DIFFUSIVITIES = ("D", "Du", "D_u", "diffusivity", "kappa", "κ", "nu", "ν")
 """What those who work forwards in time call the factor of Δu."""
 _EXAMPLES = {"horizon": "1", "diffusion": '"0.2*x"', "driver": '"-0.05*y"'}
@@ -46,14 +49,17 @@ class Problem:
     A coefficient is a number, a formula, a list of those, or a NumPy function in which x has shape (d, n).
 
     Args:
-        horizon: T. With a `start`, it may be a date or a tenor such as "2Y", as may every other time.
+        horizon: T. With a `start`, it may be a date or a tenor such as "2Y", as may every other time. "infinite" asks
+            for the steady state, and g is then an optional start, which picks among several.
         start: The date of time 0: ISO text, or an object of datetime, NumPy or pandas.
         day_count: How dates become years: "ACT/365", the default, "ACT/360" or "30/360".
         diffusion: σ(t, x), as one number for all coordinates, a diagonal or a d by d matrix.
         driver: f(t, x, y). A formula may use z = σᵀ∇u and grad = ∇u. A function with a fourth argument gets z, of
             shape (d, n), or ∇u if that argument is named `grad`.
         terminal: g(x), which is u at the horizon.
-        initial: Or g(x) as u at time 0. A term D·Δu is diffusion="sqrt(2*D)".
+        initial: Or g(x) as u at time 0.
+        diffusivity: D(t, x, y), which adds ∇·(D∇u): a number, a diagonal or a matrix. `diffusion` is then optional.
+        velocity: v(t, x, y), which adds -∇·(v u).
         drift: μ(t, x), as one number for all coordinates or a vector. It and σ may depend on y too.
         domain: Where the answer is wanted: an interval per coordinate, or one for a cube. `estimate` needs none.
         dimension: d. By default, the number of intervals in `domain`.
@@ -76,7 +82,9 @@ class Problem:
             `every` takes `from` and `until`. `amounts` has one number for each date, which formulas get as `amount`,
             and functions by a parameter of that name.
         boundary: Conditions on faces of the domain, such as {"x0_low": {"value": 0}, "x0_high": {"derivative": 0},
-            "x1": "periodic"}. The key "all" names every other face.
+            "x1": "periodic"}. The key "all" names every other face. {"flux": 0} closes a wall to (v u - D∇u)·n.
+        inside: A condition on (t, x), for a region with curved or moving walls.
+        outside: u wherever that fails, as a function of (t, x). It is 0 by default.
         exact: A known solution u(t, x). Only error reports read it.
         parameters: Named numbers, lists and formulas for the formulas to use.
         tables: Named data that formulas call, as in vol(t, x): an `xarray.DataArray`, the path of a CSV file, or a
@@ -85,6 +93,8 @@ class Problem:
     """
 
     _checks_parameters = True
+    decay = 0.0
+    """Under an infinite horizon, about the least rate at which the solution forgets what lies far away."""
 
     def __init__(
         self,
@@ -113,6 +123,10 @@ class Problem:
         optimize: str | Mapping[str, str] | None = None,
         start: str | datetime.date | np.datetime64 | None = None,
         day_count: str | None = None,
+        diffusivity: Definition | None = None,
+        velocity: Definition | None = None,
+        inside: Definition | None = None,
+        outside: Definition | None = None,
         **unknown: Any,
     ) -> None:
         for key in unknown:
@@ -121,7 +135,7 @@ class Problem:
                 mend = "It is a setting: put it under [solver], or in bp.Settings."
             raise InputError(f"problem: unknown key '{key}'. {mend}")
         values = (dimension, domain, horizon, drift, diffusion, correlation, driver, terminal, exact)
-        terms = (jumps, controls, optimise, optimize)
+        terms = (inside, outside, diffusivity, velocity, jumps, controls, optimise, optimize)
         given = zip(
             (*FIELDS, *FRAME, *CONDITIONS, *TERMS),
             (*values, initial, coordinates, unknowns, obstacle, upper_obstacle, events, boundary, *terms),
@@ -131,13 +145,8 @@ class Problem:
         dated = {key: value for key, value in zip(CALENDAR, (start, day_count), strict=True) if value is not None}
         self._given = in_text(self._given | dated)
         for field, example in _EXAMPLES.items():
-            if field not in self._given:
+            if field not in self._given and not (field == "diffusion" and self._given.keys() & {*TRANSPORT}):
                 raise InputError(f"{field}: this is missing from the problem. Add it, as in {field} = {example}.")
-        if (terminal is None) == (initial is None):
-            raise InputError(
-                f"terminal: this is {'missing from the problem' if terminal is None else 'given beside initial'}. Give "
-                'either u at the horizon, as in terminal = "max(x - 100, 0)", or u at time 0, as in initial = "cos(x)".'
-            )
         if not isinstance(parameters or {}, Mapping):
             raise InputError("parameters: give a table of names and values.")
         self._parameters = values_in_text(parameters or {})
@@ -146,7 +155,14 @@ class Problem:
 
         self._reversed, self._own = False, 0
         reader = self._reader()
-        self.dimension, self.horizon, self.domain = reader.dimension, reader.horizon, reader.domain
+        if (terminal is None) == (initial is None) and not (reader.frame.steady and terminal is None):
+            raise InputError(
+                f"terminal: this is {'missing from the problem' if terminal is None else 'given beside initial'}. Give "
+                'either u at the horizon, as in terminal = "max(x - 100, 0)", or u at time 0, as in initial = "cos(x)".'
+            )
+        self._given |= {"horizon": INFINITE} if reader.frame.steady else {}
+        self.dimension, self.domain = reader.dimension, reader.domain
+        self.horizon = math.inf if reader.frame.steady else reader.horizon
         self.frame, self.unknowns = reader.frame, reader.frame.unknowns
         self._given |= {"coordinates": list(self.frame.names)} if self.frame.names else {}
         self._given |= {"unknowns": list(self.unknowns)} if self.unknowns else {}
@@ -157,9 +173,9 @@ class Problem:
         self.frame = self.equations[0].frame
         self._check_controls()
         doubts = reader.doubts()  # Before the check, which uses every parameter.
-        if self.frame.forward and isinstance(diffusion, str) and (name := diffusion.strip()) in _DIFFUSIVITIES:
+        if initial is not None and isinstance(diffusion, str) and (name := diffusion.strip()) in _DIFFUSIVITIES:
             doubts.append(
-                f'diffusion: this is σ, so the equation has {name}²/2·Δu. For {name}·Δu, write "sqrt(2*{name})". '
+                f'diffusion: this is σ, so the equation has {name}²/2·Δu. For {name}·Δu, write diffusivity = "{name}". '
                 f"Otherwise rename {name} to sigma."
             )
         if self._checks_parameters:
@@ -186,20 +202,32 @@ class Problem:
         self._check_instants(reader)
 
     def _read_coefficients(self, reader: Reader) -> None:
-        given, condition = self._given, reader.frame.condition
+        given, condition = self._given, "initial" if "initial" in self._given else "terminal"
+        self.inside, self.outside = read_region(reader, given)
         (decision, steered), drift = read_decision(reader, "", given), reader.own("drift", given.get("drift"))
         self.drift = steered.coefficient("drift", 0 if drift is None else given["drift"], ("t", "x", "y", "c"), rank=1)
-        self.diffusion = steered.coefficient("diffusion", given["diffusion"], ("t", "x", "y", "c"), rank=2)
+        optional = given.keys() & {*TRANSPORT} and reader.own("diffusion", given.get("diffusion")) is None
+        noise = 0 if optional else given["diffusion"]
+        self.diffusion = steered.coefficient("diffusion", noise, ("t", "x", "y", "c"), rank=2)
         self.driver = steered.coefficient("driver", given["driver"], ("t", "x", "y", "z", "grad", "c"))
         self.decision = decision and decision.steering(self.drift, self.diffusion, self.driver)
-        self.terminal = reader.coefficient(condition, given[condition], ("x",))
+        self.terminal = reader.coefficient(condition, given.get(condition, 0), ("x",))
         self.obstacle, self.upper_obstacle = (
             reader.optional(name, given.get(name), ("t", "x")) for name in ("obstacle", "upper_obstacle")
         )
-        self.boundary = read_boundary(reader, given["boundary"]) if "boundary" in given else ()
+        self.drift, self.diffusion, self.driver, self.terminal = (
+            needed_inside(one, self.inside, reader) for one in (self.drift, self.diffusion, self.driver, self.terminal)
+        )
         self.jumps: tuple[Jump, ...] = ()
         if "jumps" in given:
             self.jumps, self.drift = read_jumps(reader, given["jumps"], self.drift)
+        self.transport = read_transport(reader, given, self.drift, self.diffusion, self.driver)
+        if self.transport:
+            self.drift, self.diffusion, self.driver = self.transport.expanded()
+        velocity = self.transport.velocity if self.transport else None
+        self.boundary = (
+            read_boundary(reader, given["boundary"], self.diffusion, velocity) if "boundary" in given else ()
+        )
 
     def _check_controls(self) -> None:
         given: dict[str, Any] = self._given
@@ -263,16 +291,21 @@ class Problem:
         if self.unknowns:
             pairs = zip(self.unknowns, self.equations, strict=True)
             return {f"{key}.{name}": one for name, equation in pairs for key, one in equation.coefficients.items()}
-        names = ("drift", "diffusion", "driver", "terminal", "obstacle", "upper_obstacle")
-        found = {name: getattr(self, name) for name in names}
-        found |= {"drift": self.drift.written} if isinstance(self.drift, CompensatedDrift) else {}
+        names = ("drift", "diffusion", "driver", "terminal", "obstacle", "upper_obstacle", *REGION)
+        found = {name: getattr(as_written(self), name) for name in names} | (
+            self.transport.terms if self.transport else {}
+        )
+        found |= {"drift": found["drift"].written} if isinstance(found["drift"], CompensatedDrift) else {}
         for control in (control for decision in self.decisions for control in decision.controls):
             found |= dict(zip((f"{control.field}.low", f"{control.field}.high"), control.ends, strict=False))
         for jump in self.jumps:
             found |= {f"{jump.name}.{part}": getattr(jump, part) for part in ("rate", "state", "value")}
         for event in self.events:
             found |= {f"{event.name}.state": event.state, f"{event.name}.value": event.value}
-        found |= {f"boundary.{face.name}.{face.kind}": face.function for face in self.boundary}
+        found |= {
+            f"boundary.{face.name}.{FLUX if face.flux else face.kind}": face.flux or face.function
+            for face in self.boundary
+        }
         return {name: coefficient for name, coefficient in found.items() if coefficient is not None}
 
     @property
@@ -291,21 +324,35 @@ class Problem:
 
     @property
     def feedback(self) -> str:
-        """What makes the paths depend on the solution, if anything does."""
+        """What makes the paths depend on the solution, or leaves it with none, if anything does."""
+        if self.obstruction:
+            return self.obstruction
         uses = (name for one in self.equations for name in one.drift.uses | one.diffusion.uses)
         return "controls" if self.decisions else "y in the drift or the diffusion" * ("y" in map(kind_of, uses))
 
     @property
+    def obstruction(self) -> str:
+        """What keeps terms in conservation form from being expanded, if anything does."""
+        return max((one.transport.obstruction for one in self.equations if one.transport), default="")
+
+    @property
+    def has_region(self) -> bool:
+        return any(one.inside for one in self.equations)
+
+    @property
     def has_conditions(self) -> bool:
-        """Whether it has obstacles, events or closed faces."""
-        return any(one.obstacle or one.upper_obstacle or one.events or one.boundary for one in self.equations)
+        """Whether it has obstacles, events, closed faces or a region."""
+        return any(
+            one.obstacle or one.upper_obstacle or one.events or one.boundary or one.inside for one in self.equations
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed. New `parameters` and `tables` are merged into the old."""
         parameters = {**self._parameters, **changes.pop("parameters", {})}
         new, given = changes.pop("tables", {}), in_text(self._given | changes)
         tables = {**self.tables, **read_tables(new, (given, parameters), Calendar.of(given, parameters))}
-        kept = {**self._given, self.frame.condition: None} if changes.keys() & {"terminal", "initial"} else self._given
+        starts = dict.fromkeys(("terminal", "initial"))
+        kept = self._given | starts if changes.keys() & starts else self._given
         return Problem(**{**kept, **changes}, parameters=parameters, tables=tables)
 
     def _reader(self) -> Reader:
@@ -323,6 +370,8 @@ def definition(problem: Problem) -> dict[str, Any]:
 def backward(problem: Problem) -> Problem:
     """The problem in the solvers' time, in which g is given at the horizon. Its `frame` leads back to the user's."""
     frame = problem.frame
+    if problem.horizon == math.inf:
+        return lasting(problem, frame.horizon)
     if not frame.forward or problem._reversed:
         return problem
     mirror = problem._with(_reversed=True, _equations=tuple(map(backward, problem._equations)))
@@ -333,6 +382,19 @@ def backward(problem: Problem) -> Problem:
         events = read_events(reader.reversed(frame.dates), problem._given["events"])
         mirror.events = tuple(event._replace(time=frame.flipped(event.time)) for event in reversed(events))
     return mirror
+
+
+def lasting(problem: Problem, horizon: float, decay: float = 0.0) -> Problem:
+    """A steady problem with a finite stand-in for its horizon, over which it is probed."""
+    equations = tuple(lasting(equation, horizon, decay) for equation in problem._equations)
+    return problem._with(horizon=horizon, decay=decay, _equations=equations)
+
+
+def as_written(equation: Problem) -> Problem:
+    """With the drift, the diffusion and the driver that stand beside its `transport`."""
+    if (own := equation.transport) is None:
+        return equation
+    return equation._with(drift=own.drift, diffusion=own.diffusion, driver=own.driver)
 
 
 def without_exact(problem: Problem) -> Problem:

@@ -18,6 +18,7 @@ from bsde_pipeline.problem.dates.calendar import Calendar
 
 Times = TypeVar("Times", float, Array)
 
+INFINITE = "infinite"
 SAME_TIME = 1e-13
 """As a share of the horizon: more than rounding moves a time, and less than lies between two dates."""
 _PRINTED_DIGITS = 6
@@ -26,6 +27,7 @@ _PHRASES = re.compile(
     r"|(?P<terminal>^terminal(?=:)|\bterminal(?= value| condition))"
 )
 """How messages name a time, a point, an axis and g. `errors.place` writes the first two."""
+_TIME_OF_PLACE = re.compile(r"\bt = -?[\d.]*\d(?:e[-+]\d+)?, (?=x = )")
 
 
 class Frame(NamedTuple):
@@ -38,18 +40,27 @@ class Frame(NamedTuple):
     unknowns: tuple[str, ...] = ()
     """The names of a system's."""
     calendar: Calendar = Calendar()
+    steady: bool = False
+    """Whether the horizon is infinite. Nothing then depends on time, and `horizon` is 1 in its place."""
 
     @classmethod
     def of(cls, facts: Mapping[str, Any]) -> "Frame":
         """From a dataset's `problem` attribute."""
+        steady = facts["horizon"] == INFINITE
         return cls(
-            facts["horizon"],
-            "initial" in facts,
+            1.0 if steady else facts["horizon"],
+            "initial" in facts and not steady,
             tuple(facts.get("coordinates", ())),
             (),
             tuple(facts.get("unknowns", ())),
             Calendar.of(facts),
+            steady,
         )
+
+    @property
+    def recorded_horizon(self) -> float | str:
+        """As JSON."""
+        return INFINITE if self.steady else self.horizon
 
     @property
     def answer_time(self) -> float:
@@ -93,6 +104,10 @@ class Frame(NamedTuple):
 
     def solver_times(self, t: Array, field: str = "t", slack: float = 0.0) -> Array:
         """From times that a user asks for, which may miss the horizon by the share `slack` of it."""
+        if self.steady:
+            for early in t[~(t >= 0)]:
+                raise InputError(f"{field}: {early:g} is no time from 0 on. A steady state is stored at time 0.")
+            return np.zeros(t.shape)
         for late in t[~((t >= -slack * self.horizon) & (t <= (1 + slack) * self.horizon))]:
             dates = f", from {self.when(0)} to {self.when(self.horizon)}" if self.calendar.start else ""
             raise InputError(
@@ -111,6 +126,7 @@ class Frame(NamedTuple):
     def worded(self, message: str) -> str:
         """A solver's message in the user's terms. Lines after the first quote the user already."""
         first, newline, rest = message.partition("\n")
+        first = _TIME_OF_PLACE.sub("", first) if self.steady else first
         return _PHRASES.sub(self._phrase, first) + newline + rest
 
     def _phrase(self, found: re.Match[str]) -> str:

@@ -18,8 +18,10 @@ _EXAMPLES = {
     "t, x, y, z": "lambda t, x, y, z: -y - np.sum(z**2, axis=0) / 2",
     "t, x, y, grad": "lambda t, x, y, grad: -y * grad[0]",
 }
-_SHAPES = {"drift": "(d, n)", "state": "(d, n)", "diffusion": "(n,), (d, n) or (d, d, n)"}
+_SHAPES = {"drift": "(d, n)", "state": "(d, n)", "velocity": "(d, n)"}
+_SHAPES |= dict.fromkeys(("diffusion", "diffusivity"), "(n,), (d, n) or (d, d, n)")
 _VECTORS = ("z", "grad")
+_TIMES = (0.0, 0.0137, 0.391, 0.887, 7.09, 523.7, 1e6)
 
 
 class Extras(NamedTuple):
@@ -68,6 +70,7 @@ class UserFunction:
             key: rng.uniform(-0.5, 0.5, (lengths.get(kind_of(key), len(x)), len(t))) + 0.5 * (kind_of(key) in lengths)
             for key in sorted(self.uses - {"t", "x", "y"})
         }
+        self._probes = x, y, vectors
         self._check_signature()
         self.picks_row = False
         with np.errstate(all="ignore"):
@@ -88,6 +91,13 @@ class UserFunction:
             )
             if not np.allclose(whole[..., :2], part, rtol=1e-5, atol=1e-9 * np.abs(part).max(), equal_nan=True):
                 raise self.refusal("is not vectorised: its value at one point changes with the other points")
+
+    def varies_in_time(self) -> bool:
+        """Whether it is seen to, at the probe points."""
+        x, y, vectors = self._probes
+        with np.errstate(all="ignore"):
+            first, *later = (self(t, x, y, **vectors) for t in _TIMES)
+        return not all(np.array_equal(first, values, equal_nan=True) for values in later)
 
     def _rows(self, parameter: _Parameter) -> list[str]:
         """The variables that are stacked for it, in a function for all unknowns."""

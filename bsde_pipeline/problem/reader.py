@@ -15,17 +15,19 @@ from bsde_pipeline.problem.formulas.expression import Formula, constant, describ
 from bsde_pipeline.problem.formulas.knots import Knots
 from bsde_pipeline.problem.formulas.parser import Scope
 from bsde_pipeline.problem.formulas.tokens import normal_name
-from bsde_pipeline.problem.frame import Frame
+from bsde_pipeline.problem.frame import INFINITE, Frame
 from bsde_pipeline.problem.functions import Extras, UserFunction
 from bsde_pipeline.problem.tables.doubts import Ranges, argument_doubts
 from bsde_pipeline.problem.tables.table import Table
 from bsde_pipeline.problem.unknowns import entries, kind_of, read_unknowns, variables_by_name
 
 MAX_DIMENSION = 100_000
+_ENDLESS = {INFINITE, "infinity", "inf", "∞"}
 _MEANINGS = {"d": "the dimension", "e": "Euler's number"}
 
 _USERS = {
-    "y": "the drift, the diffusion, the driver, a face's derivative, and the value of an event or a jump",
+    "y": "the drift, diffusion, diffusivity, velocity and driver, a face's derivative or flux, and the value of an "
+    "event or a jump",
     "J": "a jump's state and value",
 }
 
@@ -65,14 +67,15 @@ class Reader:
         dimension, horizon, domain = given.get("dimension", len(names) or None), given["horizon"], given.get("domain")
         if dimension is not None:
             scope.names["d"] = constant(_dimension(self.number("dimension", dimension)))
-        self.horizon = self.number("horizon", calendar.resolved("horizon", horizon))
+        steady = _is_infinite(horizon, scope.parameters)
+        self.horizon = 1.0 if steady else self.number("horizon", calendar.resolved("horizon", horizon))
         if calendar.start and self.horizon > calendar.longest:
             raise InputError(f"horizon: with a start, a number counts years, and these end after {LAST_YEAR}.")
         if calendar.start and "date" in map(str.lower, names):
             raise InputError("coordinates: with a start, results use the name 'date' already. Choose another name.")
         if self.horizon <= 0:
             raise InputError(f"horizon: it must be positive, not {self.horizon:g}.")
-        scope.names["T"] = constant(self.horizon)
+        scope.names |= {} if steady else {"T": constant(self.horizon)}
         intervals = None if domain is None else self.constant("domain", domain)
         if dimension is None:
             scope.names["d"] = constant(len(intervals) if intervals is not None and intervals.ndim == 2 else 1)
@@ -84,7 +87,7 @@ class Reader:
             )
         taken = {*names, *scope.parameters, *tables}
         unknowns = read_unknowns(given["unknowns"], taken) if "unknowns" in given else ()
-        self.frame = Frame(self.horizon, "initial" in given, names, (), unknowns, calendar)
+        self.frame = Frame(self.horizon, "initial" in given and not steady, names, (), unknowns, calendar, steady)
         self.domain = None if intervals is None else _box("domain", intervals, self.dimension, self.frame)
         self._own, self._marks = 0, (0, False)
         self._reversal: Frame | None = None
@@ -225,6 +228,9 @@ class Reader:
             if function.shape not in shapes:
                 count = len(self.probes()[0])
                 raise function.refusal(f"returned shape {(*function.shape, count)} for x of shape {(d, count)}")
+            if self.frame.steady and function.varies_in_time():
+                raise _unsteady(field)
+            function.uses -= {"t"} if self.frame.steady else set()
             return function
         node = self._scope.parse(field, value)
         node = single(node) if d == 1 else node
@@ -240,7 +246,19 @@ class Reader:
                 name = written.get(key, key)
                 users = _USERS.get(kind_of(key), "the driver")
                 raise InputError(f"{field}: only {users} may depend on {name}. Remove {name} from this formula.")
+        if self.frame.steady and "t" in node.uses:
+            raise _unsteady(field)
         return Formula(node)
+
+
+def _is_infinite(horizon: Any, parameters: Mapping[str, Any]) -> bool:
+    if isinstance(horizon, str):
+        return horizon.strip().lower() in _ENDLESS - {name.lower() for name in parameters}
+    return isinstance(horizon, float) and horizon == np.inf
+
+
+def _unsteady(field: str) -> InputError:
+    return InputError(f"{field}: it depends on t, so there is no steady state. Remove t, or give a finite horizon.")
 
 
 def _dimension(value: float) -> int:

@@ -148,7 +148,7 @@ def _follow(
         states = law.conditions.states(t, x, law.motion.dynamics.limits)
         after = states[-1]
         if law.barriers is not None and len(states) > 1:
-            hit = ~stopped & np.any([law.conditions.absorbed(state) for state in states[1:]], axis=0)
+            hit = ~stopped & np.any([law.conditions.absorbed(t, state) for state in states[1:]], axis=0)
             paid = np.where(hit, _solution(scheme, t, x)[0][own], paid) if hit.any() else paid
             x, stopped = np.where(hit, after, x), stopped | hit
         moved = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count)).x
@@ -175,7 +175,7 @@ def _jump(
         while len(chosen := np.flatnonzero(counts)):
             before, marks = x[:, chosen], jump.marks(rng.standard_normal((len(jump.laws), len(chosen))))
             x[:, chosen] = landed = system.landing(own, jump, t + h / 2, before, marks)
-            ends = law.conditions.absorbed(landed) | _ends_paths(jump)
+            ends = law.conditions.absorbed(t + h / 2, landed) | _ends_paths(jump)
             if ends.any():
                 y = system.constrained(t + h, landed, _solution(scheme, t + h, landed)[0])
                 paid[chosen] = np.where(ends, system.jump_value(own, jump, t + h / 2, before, marks, y), np.nan)

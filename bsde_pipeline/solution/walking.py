@@ -131,11 +131,11 @@ class SimulatedPaths:
         """Those of a step, at its end. One whose value does not depend on the unknown itself ends the path."""
         t, system = (start + end) / 2, self.system
         for jump in system.equations[self.own].jumps:
-            counts = self.rng.poisson(jump.rate_at(t, self.x) * (end - start) * ~self.conditions.absorbed(self.x))
+            counts = self.rng.poisson(jump.rate_at(t, self.x) * (end - start) * ~self.conditions.absorbed(t, self.x))
             while len(chosen := np.flatnonzero(counts)):
                 x, marks = self.x[:, chosen], jump.marks(self.rng.standard_normal((len(jump.laws), len(chosen))))
                 self.x[:, chosen] = landed = system.landing(self.own, jump, t, x, marks)
-                counts[chosen] = (counts[chosen] - 1) * ~self.conditions.absorbed(landed)
+                counts[chosen] = (counts[chosen] - 1) * ~self.conditions.absorbed(t, landed)
                 if jump.value and "y" not in jump.value.uses:
                     rows, value = np.zeros((len(system.equations), len(chosen))), np.full(len(counts), np.nan)
                     for _, number in others_read(jump.value.uses).values():
@@ -158,7 +158,7 @@ class SimulatedPaths:
         lowest, highest = (
             conditions.constrained(conditions.side(t, -1), x, free) if dated else conditions.across(t, [x], free)
         )
-        ends, paid = conditions.absorbed(x), lowest
+        ends, paid = conditions.absorbed(t, x), lowest
         if t < times[-1] and "exercise" in self.ds and self.analysis.obstacles:
             index = int(np.searchsorted(times, t, side="right")) - 1
             index += times[index] < t and times[index] in conditions.events and index + 2 < len(times)
@@ -184,4 +184,4 @@ class SimulatedPaths:
         outcome = system.outcome(self.own, t, after, self.x, MARGIN * self.analysis.size)
         ends = outcome.ends != 0
         self.x = np.where(ends, self.x, outcome.x)
-        self._stop(t, ends | self.conditions.absorbed(self.x), outcome.value)
+        self._stop(t, ends | self.conditions.absorbed(t, self.x), outcome.value)

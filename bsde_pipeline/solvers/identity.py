@@ -51,7 +51,7 @@ class Fingerprints:
 def identity(problem: Problem, settings: Settings, mark: Fingerprints) -> dict[str, Any]:
     """JSON that pins the problem and the settings that the user gave."""
     frame, domain = problem.frame, None if problem.domain is None else problem.domain.tolist()
-    facts: dict[str, Any] = {"dimension": problem.dimension, "horizon": problem.horizon, "domain": domain}
+    facts: dict[str, Any] = {"dimension": problem.dimension, "horizon": frame.recorded_horizon, "domain": domain}
     facts |= {"coordinates": list(frame.names)} if frame.names else {}
     facts |= {"unknowns": list(problem.unknowns)} if problem.unknowns else {}
     controls = sorted({control.name for decision in problem.decisions for control in decision.controls})

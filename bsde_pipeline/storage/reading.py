@@ -90,7 +90,9 @@ def read_answer(location: str | os.PathLike[str]) -> tuple[Array, list[Array]] |
         facts, names = ds.attrs["problem"], schema.axes(ds.attrs)
         if not {"u", "time", *names} <= ds.variables.keys():
             return None
-        wanted = np.atleast_1d(ds["time"]) == (facts["horizon"] if "initial" in facts else 0)
+        wanted = np.atleast_1d(ds["time"]) == (
+            facts["horizon"] if "initial" in facts and facts["horizon"] != "infinite" else 0
+        )
         u, unknowns = ds["u"].values.reshape(len(wanted), -1)[wanted].ravel(), facts.get("unknowns", [""])
         whole = u.size == ds.attrs["grid"]["size"] * len(unknowns)
         whole &= "unknowns" not in facts or ("unknown" in ds.coords and np.array_equal(ds["unknown"], unknowns))

@@ -205,7 +205,7 @@ def _layout(members: Members, results: Results) -> Layout:
     coordinates["x"] = Variable(("component", "point"), members.points.shape, members.points)
     attributes = {
         "kind": SWEEP,
-        "problem": {**definition(problem), "dimension": problem.dimension, "horizon": problem.horizon},
+        "problem": {**definition(problem), "dimension": problem.dimension, "horizon": problem.frame.recorded_horizon},
         "settings": plain(settings.model_dump()),
         "over": [axis.name for axis in members.axes],
         **({} if members.time is None else {"time": float(members.time)}),

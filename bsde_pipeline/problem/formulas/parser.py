@@ -76,7 +76,7 @@ class Scope:
         return interpolated(self.tables[name], self._packed[name], arguments)
 
     def define_space(self, dimension: int, frame: Frame) -> None:
-        self.names |= {"d": constant(dimension), "T": constant(frame.horizon)}
+        self.names |= {"d": constant(dimension)} | ({} if frame.steady else {"T": constant(frame.horizon)})
         # A parameter hides a newer built-in name, in any case, since old files may spell it either way.
         hidden = "grad" in map(str.lower, self.parameters)
         self.names |= {name: variable(name, (dimension,)) for name in ("x", "z", *(() if hidden else ("grad",)))}
@@ -151,6 +151,8 @@ class Scope:
             self.names[name] = self.parse(f"parameters.{name}", self.parameters[name])
             self._open.pop()
             return self.names[name]
+        if name == "T" and "x" in self.names:
+            raise FormulaError("'T' is the horizon, which is infinite. Remove it, or give a finite horizon.")
         if name in _RESERVED:
             raise FormulaError(f"'{name}' is not known yet at this point. Use a constant.")
         if name in self.tables:

@@ -41,7 +41,11 @@ _JUST_AFTER = 1e-3
 def layout_of(stepper: Stepper, given: Mapping[str, Any]) -> Layout:
     """If the `given` attributes hold the mesh of an earlier run, there is no bar."""
     analysis, timeline = stepper.analysis, stepper.analysis.timeline
-    facts = {"dimension": len(analysis.domain), "horizon": analysis.problem.horizon, "domain": analysis.domain.tolist()}
+    facts = {
+        "dimension": len(analysis.domain),
+        "horizon": analysis.problem.frame.recorded_horizon,
+        "domain": analysis.domain.tolist(),
+    }
     bumps = bumps_of(analysis.system.problem, stepper.settings.sensitivities)
     attributes = {
         "mesh": given.get("mesh") or Pattern.of(stepper).text(),

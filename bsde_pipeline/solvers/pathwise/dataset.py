@@ -47,7 +47,7 @@ def estimate_identity(problem: Problem, settings: Settings, time: float, points:
 
 def empty_layout(problem: Problem, settings: Settings) -> Layout:
     """The layout of a store whose run has no result yet."""
-    facts = {**definition(problem), "dimension": problem.dimension, "horizon": problem.horizon}
+    facts = {**definition(problem), "dimension": problem.dimension, "horizon": problem.frame.recorded_horizon}
     attributes = {"kind": KIND, "problem": facts, "settings": plain(settings.model_dump())}
     shapes = shapes_of(bumps_of(problem, settings.sensitivities))
     return Layout("sampling", {}, attributes | ({"sensitivities": shapes} if shapes else {}))

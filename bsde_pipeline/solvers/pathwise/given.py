@@ -20,7 +20,7 @@ _AXES_AT_ONCE = 64
 def given_values(problem: Problem, settings: Settings, time: float, x: Array) -> tuple[PointEstimate, ...]:
     """Each unknown just before `time` at x of shape (d,), or none if it takes paths to find them."""
     point, plain = x[:, None], System(problem)
-    on_face = plain.conditions[0].absorbed(point)[0]
+    on_face = plain.conditions[0].absorbed(time, point)[0]
     if not on_face and time < problem.horizon:
         return ()
     breaks: tuple[float, ...] = ()

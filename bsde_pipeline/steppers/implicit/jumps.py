@@ -36,7 +36,7 @@ class _Landings(NamedTuple):
     beyond: dict[int, Array]
     """By unknown."""
     stopped: Array
-    """Which of them lie on or beyond a face that gives a value, and whose rows of the matrix are then left out."""
+    """Which of them are absorbed by a face or a wall, and whose rows of the matrix are then left out."""
     x: Array
     """Where those lie."""
 
@@ -51,7 +51,7 @@ class JumpTerm:
         self._marks = marks[..., None]
         uses = jump.value.uses if jump.value else frozenset()
         self._read = [own, *(number for _, number in others_read(uses).values())]
-        self._moves_in_time = jump.state is not None and "t" in jump.state.uses
+        self._moves_in_time = any(one and "t" in one.uses for one in (jump.state, survey.system.equations[own].inside))
         self._time = math.nan
         self._landings: _Landings | None = None
 
@@ -83,7 +83,7 @@ class JumpTerm:
     def _land(self, t: float) -> _Landings:
         system, x, averaged = self._survey.system, self._x, self._jump.value is None
         landed = system.landing(self._own, self._jump, t, x[:, None], self._marks)
-        stopped = system.conditions[self._own].absorbed(landed)
+        stopped = system.conditions[self._own].absorbed(t, landed)
         inside = clipped(landed, np.array([row[[0, -1]] for row in self._knots]))
         outside, beyond = (inside != landed).any(axis=0) & ~stopped, {}
         start = system.before(system.problem.horizon, system.terminal)

@@ -51,7 +51,7 @@ class Jumping:
         if jump.state is None:
             return Landing(x, y, absorbed, marks)
         landed = system.landing(self.members[0], jump, self.t, x, marks)
-        if self.model.all_barriers and (absorbed := system.conditions[0].absorbed(landed)).any():
+        if self.model.all_barriers and (absorbed := system.conditions[0].absorbed(self.t, landed)).any():
             paid, landed = (
                 system.constrained(self.t, landed[:, absorbed], y[:, absorbed]),
                 np.where(absorbed, x, landed),

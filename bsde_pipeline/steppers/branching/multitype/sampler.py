@@ -17,7 +17,7 @@ from bsde_pipeline.arrays import Array, Function, fixed_generator
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.steppers.branching.interval import BATCH, ERROR_REPLICATES
-from bsde_pipeline.steppers.branching.multitype.trees import Birth, Forest, Particle, Site
+from bsde_pipeline.steppers.branching.multitype.trees import Birth, Site, TypedForest, TypedParticle
 from bsde_pipeline.steppers.branching.rules import Draw, Rule
 from bsde_pipeline.steppers.branching.sampler import gauss_rule
 from bsde_pipeline.steppers.branching.terms import Samples, Term, sample_terms
@@ -37,15 +37,15 @@ def _even_marks(count: int) -> Array:
     return fixed_generator().permuted(np.tile(quantiles, (count, 1)), axis=1)
 
 
-def _root_site(forest: Forest, x: Array) -> Site:
+def _root_site(forest: TypedForest, x: Array) -> Site:
     return Site(np.full((1, 1), forest.start + ROOT_DELAY * (forest.end - forest.start)), x[:, None], {}, {})
 
 
-def _root(forest: Forest, node: Birth) -> Particle:
+def _root(forest: TypedForest, node: Birth) -> TypedParticle:
     return forest.particle(node)._replace(t=np.full((1, 1), forest.start))
 
 
-def _jump_pushes(forest: Forest, nodes: Sequence[Birth]) -> Array:
+def _jump_pushes(forest: TypedForest, nodes: Sequence[Birth]) -> Array:
     pushes = np.zeros(forest.trends.shape)
     for own, node in enumerate(nodes):
         if forest.system.equations[own].jumps:
@@ -53,7 +53,7 @@ def _jump_pushes(forest: Forest, nodes: Sequence[Birth]) -> Array:
     return pushes
 
 
-def guessed(forest: Forest, site: Site) -> Forest:
+def guessed(forest: TypedForest, site: Site) -> TypedForest:
     """With its guesses at the roots, from a midpoint step whose means are taken by small fixed rules."""
     blank, duration = np.zeros((len(forest.species), site.x.shape[-1])), forest.end - forest.start
     forest, rates, leaves = replace(forest, rates=blank, trends=blank, jump_pushes=blank), blank.copy(), blank.copy()
@@ -76,7 +76,7 @@ class _Roots(NamedTuple):
     """One unknown's, with a function of them and of the random numbers."""
 
     function: "_Function"
-    forest: Forest
+    forest: TypedForest
     node: Birth
 
     def only(self, points: Array | slice) -> "_Roots":
@@ -92,7 +92,7 @@ class _Roots(NamedTuple):
         return self.function(self, draw, trees)
 
     @property
-    def particle(self) -> Particle:
+    def particle(self) -> TypedParticle:
         return _root(self.forest, self.node)
 
     def jump_surplus(self, normals: Array) -> Array:
@@ -133,7 +133,7 @@ def _offspring(roots: _Roots, draw: Draw, trees: Streams) -> Array:
 class SystemSampler:
     """All that a step's tasks share."""
 
-    forest: Forest
+    forest: TypedForest
     leaves: Samples
     driver: Samples
     streams: Streams
@@ -151,7 +151,7 @@ class SystemSampler:
             parts.append(self._sample(guessed(forest, site), site, targets[:, batch]))
         return np.concatenate(parts, axis=-1)
 
-    def _sample(self, forest: Forest, site: Site, targets: Array) -> Array:
+    def _sample(self, forest: TypedForest, site: Site, targets: Array) -> Array:
         nodes, rows = [forest.node(own, site) for own in range(len(targets))], []
         for node, target in zip(nodes, targets, strict=True):
             root = _root(forest, node)
@@ -164,7 +164,7 @@ class SystemSampler:
             result[4:] += self._carried(forest, nodes).swapaxes(0, 1)
         return result
 
-    def _terms(self, forest: Forest, node: Birth) -> Iterator[Term]:
+    def _terms(self, forest: TypedForest, node: Birth) -> Iterator[Term]:
         own, species, marks = node.own, forest.species[node.own], forest.mark_count(node.own)
         paths, inner, jumps = species.paths, species.paths.to_branchings, len(forest.system.equations[own].jumps)
         reads = max(len(forest.reads(node)), 1) + jumps
@@ -185,7 +185,7 @@ class SystemSampler:
             rule = Rule(inner, timed=True, controlled=False, child=True, marks=1 + marks)
             yield term(3, _offspring, rule, self.driver, 6 + reads, 1)
 
-    def _carried(self, forest: Forest, nodes: Sequence[Birth]) -> Array:
+    def _carried(self, forest: TypedForest, nodes: Sequence[Birth]) -> Array:
         """The later error replicates, moved as errors are: averaged over the paths, grown at the rate λ, and fed by
         those of the other unknowns and of the places where jumps land. Shape (unknowns, replicates, points)."""
         duration, moved, landed = forest.end - forest.start, [], []
@@ -209,7 +209,7 @@ class SystemSampler:
         return carried
 
 
-def _response(forest: Forest, birth: Birth, errors: Mapping[int, Array]) -> Array:
+def _response(forest: TypedForest, birth: Birth, errors: Mapping[int, Array]) -> Array:
     """What replicates of small errors in some unknowns change of a driver or a jump's value."""
     changed = forest.evaluate(birth, forest.rows(birth, errors)) if errors else birth.value[None]
     return finite_or_zero(changed - birth.value[None])

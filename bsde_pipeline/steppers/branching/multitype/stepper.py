@@ -19,7 +19,7 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.branching.blow_up import check_growth
 from bsde_pipeline.steppers.branching.multitype.gradients import gradients_at
 from bsde_pipeline.steppers.branching.multitype.sampler import SystemSampler
-from bsde_pipeline.steppers.branching.multitype.trees import MOST_SPHERICAL, Forest, Species
+from bsde_pipeline.steppers.branching.multitype.trees import MOST_SPHERICAL, Species, TypedForest
 from bsde_pipeline.steppers.branching.sampling import ReducedSampling
 from bsde_pipeline.steppers.branching.stepper import Branching
 from bsde_pipeline.steppers.branching.trees import Thinning
@@ -117,7 +117,7 @@ class MultiTypeBranching(Branching):
         task = partial(_sample, sampler, side_task.function if side_task else None)
         return self.gathered(step, runner.map("sample", step.slot, task, chunks, load.chunk_seconds), side_task)
 
-    def _forest(self, step: Step, fetch: Fetch, gradients: Mapping[int, Array]) -> Forest:
+    def _forest(self, step: Step, fetch: Fetch, gradients: Mapping[int, Array]) -> TypedForest:
         analysis, grid, likely = self.analysis, self.grid, self.out_to(_LIKELY)
         start, later, sizes = float(self.times[step.slot.time]), fetch(step.terminal), analysis.sizes
         duration, near = later.time - start, {number: rows[:, likely] for number, rows in gradients.items()}
@@ -144,7 +144,7 @@ class MultiTypeBranching(Branching):
             for own, paths in enumerate(self._paths)
         )
         thinning = Thinning.suited_to(duration * max(rate, analysis.nonlinearity) / 2)
-        return Forest(analysis.system, start, later.time, tuple(species), self.degree, thinning)
+        return TypedForest(analysis.system, start, later.time, tuple(species), self.degree, thinning)
 
     def _later_draws(self, later: Fitted) -> list[Function]:
         replicates, system = later.values.replicates, self.analysis.system

@@ -96,7 +96,7 @@ class Birth(NamedTuple):
         return Birth(self.own, self.jump, origin, marks, site, centres, value)
 
 
-class Particle(NamedTuple):
+class TypedParticle(NamedTuple):
     own: int
     t: Array
     x: Array
@@ -104,8 +104,8 @@ class Particle(NamedTuple):
     push: Array
     """b: the driver at the centres, plus a guess of what the jumps add."""
 
-    def only(self, samples: Array) -> "Particle":
-        return Particle(self.own, *(_take(one, samples) for one in self[1:]))
+    def only(self, samples: Array) -> "TypedParticle":
+        return TypedParticle(self.own, *(_take(one, samples) for one in self[1:]))
 
 
 def _take(values: Array, samples: Array) -> Array:
@@ -117,7 +117,7 @@ def _take_each(rows: Mapping[int, Array], samples: Array) -> dict[int, Array]:
 
 
 @dataclass(frozen=True)
-class Forest:
+class TypedForest:
     """The trees of one step from some grid points. The last four fields are guesses made at those points, with a row
     for each unknown. They set the variance, and leave the mean as it is up to terms of high order."""
 
@@ -135,7 +135,7 @@ class Forest:
     """(v - localiser)/τ, which moves the centres closer to v."""
     jump_pushes: Array = field(default_factory=lambda: _UNREAD)
 
-    def only(self, points: Array | slice) -> "Forest":
+    def only(self, points: Array | slice) -> "TypedForest":
         return replace(
             self,
             drifts={own: drift[:, points] for own, drift in self.drifts.items()},
@@ -219,20 +219,22 @@ class Forest:
 
     # One particle
 
-    def particle(self, node: Birth) -> Particle:
+    def particle(self, node: Birth) -> TypedParticle:
         own = node.own
-        return Particle(own, node.site.t, node.site.x, node.centres[own], node.value + self.jump_pushes[own])
+        return TypedParticle(own, node.site.t, node.site.x, node.centres[own], node.value + self.jump_pushes[own])
 
     def _drift(self, own: int, x: Array) -> Array:
         return np.expand_dims(self.drifts[own], tuple(range(1, x.ndim - 1)))
 
-    def advance(self, particle: Particle, duration: Time, x: Array, normals: Iterable[Array], whole: bool) -> Array:
+    def advance(
+        self, particle: TypedParticle, duration: Time, x: Array, normals: Iterable[Array], whole: bool
+    ) -> Array:
         """Only a root's `whole` path to its leaf needs the scheme's full order."""
         own, paths = particle.own, self.species[particle.own].paths
         drift = self._drift(own, x) if own in self.drifts else None
         return advance_with_drift(paths if whole else paths.to_branchings, particle.t, duration, x, normals, drift)
 
-    def leaves(self, particle: Particle, normals: Iterable[Array], whole: bool = False) -> Array:
+    def leaves(self, particle: TypedParticle, normals: Iterable[Array], whole: bool = False) -> Array:
         """An estimate of E[φ(X_τ)] - c."""
         signed = antithetic(normals, particle.x)
         ends = self.advance(particle, self.end - particle.t, particle.x[:, None], signed, whole)
@@ -240,7 +242,7 @@ class Forest:
         return (values[0] + values[1]) * 0.5 - particle.centre
 
     def _spread(
-        self, particle: Particle, duration: Array, normals: Array, rng: np.random.Generator
+        self, particle: TypedParticle, duration: Array, normals: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """A descendant's places after `duration`, on a new first batch axis, with weights that give an unbiased mean.
 
@@ -255,12 +257,12 @@ class Forest:
         ends = self.advance(particle, duration, x[:, None], nodes.reshape(*normals.shape[:2], *shape), whole=False)
         return ends, weights.reshape(shape)
 
-    def linear(self, particle: Particle, leaves: Array) -> Array:
+    def linear(self, particle: TypedParticle, leaves: Array) -> Array:
         """v - c if F were b + λ(y - c)."""
         left, rate = self.end - particle.t, self.rates[particle.own]
         return leaves + (particle.push + rate * leaves) * (left * growth_ratio(rate * left))
 
-    def branch(self, particle: Particle, fraction: Array, normals: Iterable[Array]) -> tuple[Birth, Array]:
+    def branch(self, particle: TypedParticle, fraction: Array, normals: Iterable[Array]) -> tuple[Birth, Array]:
         """The antithetic pair of nodes at a fraction of the time left, and the weight τ e^{λs} of their integrand."""
         left = self.end - particle.t
         wait = left * fraction[:, None]
@@ -268,7 +270,7 @@ class Forest:
         node = self.node(particle.own, Site(particle.t + wait, x, {}, {}))
         return node, left * np.exp(self.rates[particle.own] * wait)
 
-    def shift(self, parent: Particle, node: Birth, normals: Array) -> Array:
+    def shift(self, parent: TypedParticle, node: Birth, normals: Array) -> Array:
         """`normals` give the marks of the jumps."""
         own = parent.own
         tangent = parent.push + self.rates[own] * (node.centres[own] - parent.centre)
@@ -350,7 +352,7 @@ class Forest:
         paths = self.species[own].paths.to_branchings
         return rng.standard_normal((paths.substeps, paths.method.width, count))
 
-    def deviation(self, particle: Particle, normals: Array, rng: np.random.Generator) -> Array:
+    def deviation(self, particle: TypedParticle, normals: Array, rng: np.random.Generator) -> Array:
         """One tree's estimate of v - c."""
         left = self.end - particle.t
         ends, weights = self._spread(particle, left, normals, rng)
@@ -365,7 +367,7 @@ class Forest:
             result[..., chosen, :] += weight * self._branching(particle.only(chosen), wait, rng)
         return result
 
-    def _branching(self, parent: Particle, wait: Array, rng: np.random.Generator) -> Array:
+    def _branching(self, parent: TypedParticle, wait: Array, rng: np.random.Generator) -> Array:
         """An estimate of shift + offspring after a wait."""
         own, t, count = parent.own, parent.t + wait, len(wait)
         normals, marks = self._normals(own, count, rng), rng.standard_normal((self.mark_count(own), count))
