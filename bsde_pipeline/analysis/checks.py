@@ -9,6 +9,8 @@ from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import Checked, require_finite
+from bsde_pipeline.problem.transport import require_diffusive
+from bsde_pipeline.problem.unknowns import others_read
 
 _TIMES = 33
 _ROUNDING = 1e-12
@@ -17,6 +19,14 @@ _ROUNDING = 1e-12
 def grid_probes(box: Array) -> Array:
     """Even probes, and the centre and the origin, where singularities like to sit."""
     return np.column_stack([probes(box, 513), box.mean(axis=1), np.clip(0, box[:, 0], box[:, 1])])
+
+
+def check_diffusivity(problem: Problem, x: Array) -> None:
+    """Refuse one that is negative at some of the points x, at the values that g has there."""
+    if problem.transport and (term := problem.transport.diffusivity) and not others_read(term.uses):
+        for t in (problem.horizon, problem.horizon / 2, 0.0):
+            if (points := x[:, Conditions(problem).inside(t, x)]).size:
+                require_diffusive(term(t, points, payoff(problem, points)), len(term.shape), t, points)
 
 
 def check_finite(problem: Problem, x: Array, mend: str, start: float = 0.0) -> None:

@@ -5,7 +5,8 @@ exp(-I), where by large deviations
 
     I(x) = max over λ ≥ 0 of  ∫ (√(μ² + 2λσ²) - μ)/σ² dx - λT.
 
-So x lies √(2I) standard deviations out. This takes no steps, so no stiff, singular or explosive drift can upset it.
+Under an infinite horizon, λ is the rate of discount and the last term drops out. So x lies √(2I) standard deviations out.
+This takes no steps, so no stiff, singular or explosive drift can upset it.
 """
 
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ from bsde_pipeline.analysis.region import (
     refuse_void,
 )
 from bsde_pipeline.analysis.steering import steered
+from bsde_pipeline.analysis.walls import enclosed
 from bsde_pipeline.arrays import Array, fixed_generator, significant
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
@@ -41,6 +43,8 @@ _RATES = 4.0 ** np.arange(-3, 8)
 _PROBES, _ENDS = 6, 256
 _OTHERS = 1.5
 """In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
+_LEAST_DECAY = 1e-3
+"""Times the time scale. Paths that nothing discounts or turns back would otherwise go without end."""
 _CLOSE = 0.9
 _POLICY_STEPS, _POLICY_MARGIN = 64, 1.2
 _RUNAWAY = 20
@@ -67,7 +71,7 @@ def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Reg
         others = (boxes[int(_OTHERS)] + boxes[int(_OTHERS) + 1]) / 2
         boxes = _hull([_boxes(law, domain, others, boundaries) for law in chain(problems, *twins)])
     boxes = with_jumps(problems, _hull([_after_events(one, boxes) for one in problems]))
-    boxes = np.clip(boxes, limits[:, :1], limits[:, 1:])
+    boxes = enclosed(problems, np.clip(boxes, limits[:, :1], limits[:, 1:]), domain)
     refuse_void(boundaries, boxes[LIKELY])
     cuts, far_rates = np.swapaxes([far_field(Dynamics(one), domain, FARTHEST + 1) for one in problems], 0, 1)
     in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[:, LIKELY:].any(axis=(0, 1))
@@ -147,7 +151,11 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
         lengths = np.diff(travelled)
         if not boundaries.singular[axis, side]:  # Itô's correction, which at a pole would pass for a wall
             drift -= np.gradient(variance, np.cumsum(lengths) - lengths / 2 + 1e-9 * free[1:]) / 4
-        rate = _RATES[:, None] / problem.horizon
+        rate, spent = _RATES[:, None] / problem.horizon, _RATES[:, None]
+        if problem.frame.steady:
+            rate, spent = np.full((1, 1), max(problem.decay, _LEAST_DECAY / problem.horizon)), np.zeros((1, 1))
+            if not problem.decay and problem.transport and problem.transport.velocity:  # Mass stays where v holds it.
+                drift = -np.abs(drift) if drift[-1] > 2 * abs(drift[0]) else drift
         root = np.sqrt(drift**2 + 2 * rate * variance)
         cost = np.where(drift > 0, 2 * rate / (root + drift), (root - drift) / variance)
         runs_off = drift * problem.horizon > _RUNAWAY * (travelled[1:] + width[axis] + abs(face))
@@ -155,7 +163,7 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
         action = np.where(
             runs_off & (drift > 0) & np.isinf(room), np.inf, np.nan_to_num(cost, nan=np.inf, posinf=np.inf) * lengths
         )
-        deviations = np.sqrt(2 * np.maximum((action.cumsum(axis=1) - _RATES[:, None]).max(axis=0), 0))
+        deviations = np.sqrt(2 * np.maximum((action.cumsum(axis=1) - spent).max(axis=0), 0))
         # The first position that lies further out than each level
         beyond = np.searchsorted(deviations, levels, side="right")
         nearer, further = (np.append(0, deviations)[np.minimum(beyond + k, len(deviations))] for k in (0, 1))

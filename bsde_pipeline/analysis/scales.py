@@ -87,6 +87,8 @@ def _of_unknown(system: System, own: int, x: Array, in_domain: int, levels: Arra
             on[face.axis], length = face.position, 1 if face.kind == DIRICHLET else np.ptp(problem.domain[face.axis])
             fed = np.nan_to_num(system.call(face.function, own, times, on, levels[-1]))
             sizes.append(_SHARE_OF_TERMINAL * length * np.abs(fed).max())
+    if problem.outside is not None:
+        sizes.append(_SHARE_OF_TERMINAL * np.abs(np.nan_to_num(problem.outside(0.0, x))).max())
     low, high = np.quantile(slopes, [0.02, 0.98])
     span, spread = (float(np.min(seen)), float(np.max(seen))), significant(high - low)
     driver = Driver(system.alone(own))

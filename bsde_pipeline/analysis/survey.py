@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from bsde_pipeline.analysis.checks import check_conditions, check_finite, grid_probes
+from bsde_pipeline.analysis.checks import check_conditions, check_diffusivity, check_finite, grid_probes
 from bsde_pipeline.analysis.compatibility import meets_faces
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.analysis.reach import reached
@@ -26,7 +26,9 @@ from bsde_pipeline.analysis.roughness import (
     with_knots,
 )
 from bsde_pipeline.analysis.scales import Scales, scales
+from bsde_pipeline.analysis.steadiness import as_solved
 from bsde_pipeline.analysis.timeline import SAME_BREAK, Timeline, Trace, scan
+from bsde_pipeline.analysis.walls import crossings, require_occupied
 from bsde_pipeline.arrays import Array, Function, column, fixed_generator, significant
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.conditions import Conditions
@@ -34,7 +36,7 @@ from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.faces import ABSORBING, REFLECTING
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff, without_exact
+from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff
 from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.problem.settings import Settings
@@ -61,7 +63,7 @@ class Survey:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         """A problem that no grid can hold, or whose coefficients do not exist on its domain, is refused here."""
-        self._whole = System(without_exact(problem))
+        self._whole = System(as_solved(problem))
         self.problem = problem = self._whole.alone(0)
         """With any controls, and any y of its dynamics, frozen at a guess. A solver must go by `system`."""
         if problem.domain is None or problem.dimension > MAX_GRID_DIMENSION:
@@ -80,6 +82,9 @@ class Survey:
         self.fixed_box, self._tolerance = box, settings.tolerance or 0.0
         self._times = inner_times(problem, settings)
         self._bumps_tables = not problem.tables.keys().isdisjoint(settings.sensitivities or ())
+        if problem.inside:
+            require_occupied(problem, self.domain)
+        check_diffusivity(problem, grid_probes(self.within_faces(self.domain)))
         self.check(self.domain, "Make it finite on the whole domain, or change the domain.")
         if box is not None:
             for face in problem.boundary:
@@ -157,12 +162,18 @@ class Survey:
         problem = self.problem
         steady = not any("t" in coefficient.uses for coefficient in problem.coefficients.values())
         levels = np.zeros((1, self.likely.shape[1])) if steady else self.scales.levels
-        found = scan(problem, *_scanned(self.driver, self.likely, levels), precision=self._precision)
+        found = scan(
+            problem, *_scanned(self.driver, self.likely, levels), precision=self.precision, wall=self._crossings
+        )
         # A step that spanned a knot of a table could miss all that its value does.
         knots = problem.knots.get("t", np.empty(0)) if self._bumps_tables else np.empty(0)
         return found.stopping_at(
             [*self._times, *knots[(knots > 0) & (knots < problem.horizon)].tolist()], problem.horizon
         )
+
+    @cached_property
+    def _crossings(self) -> tuple[list[float], int]:
+        return crossings(self.problem, self.region.box(LIKELY))
 
     @cached_property
     def barred_times(self) -> tuple[float, ...]:
@@ -171,7 +182,8 @@ class Survey:
         return (0.0, *np.unique(nearest(np.array(asked), np.array(self.timeline.breaks))).tolist()) if asked else (0.0,)
 
     @property
-    def _precision(self) -> float:
+    def precision(self) -> float:
+        """The tolerance over the size, or 0 if none is given."""
         return self._tolerance / self.size
 
     @cached_property
@@ -272,6 +284,21 @@ class Survey:
         return [*map(self.roughness, itertools.chain(sources, *map(self.snapshots, rates)))]
 
     @cached_property
+    def interfaces(self) -> list[Roughness]:
+        """Of each term in conservation form that is discontinuous."""
+        transport, x = self.problem.transport, self.likely
+        terms = [transport.terms[name] for name in transport.discontinuous] if transport else []
+        level = np.full(1, payoff(self.problem, x).mean())
+        return [self.roughness(partial(at, y=level)) for term in terms for at in self.snapshots(term)]
+
+    @cached_property
+    def walls(self) -> list[Roughness]:
+        """Of the region's condition at some times, with the places where its wall stays for a while."""
+        inside, box = self.problem.inside, self.region.box(LIKELY)
+        found = [self.roughness(at) for at in self.snapshots(inside)] if inside and "x" in inside.uses else []
+        return found if not self._crossings[1] else [one._replace(places=((),) * len(box)) for one in found]
+
+    @cached_property
     def kinks(self) -> DriverKinks:
         found = driver_kinks(self.driver, self.likely, self.scales.span)
         steep = kinks_in_gradient(self.driver, self.likely, self.scales.levels[0], self.size / np.diff(self.domain))
@@ -291,7 +318,7 @@ class Survey:
         problem = self.problem
         times = {event.time for event in problem.events}
         times |= set(self.timeline.driver.breaks) if problem.has_conditions or self.faces else set()
-        held = problem.obstacle or problem.upper_obstacle or problem.events
+        held = problem.obstacle or problem.upper_obstacle or problem.events or problem.inside
         if held or self.rough_terminal or not meets_faces(problem, self.faces, self.region.box(LIKELY), self.size):
             times.add(problem.horizon)
         return frozenset(times)
@@ -301,7 +328,7 @@ class Survey:
         gradient = fixed_generator().standard_normal(x.shape) * self.size / np.diff(self.domain)
         known, seen = (
             self.timeline,
-            scan(self.problem, x, y, gradient, only_driver=True, precision=self._precision).driver,
+            scan(self.problem, x, y, gradient, only_driver=True, precision=self.precision).driver,
         )
         gap = SAME_BREAK * self.problem.horizon
         new = [time for time in seen.breaks if not (np.abs(np.array(known.breaks) - time) <= 2 * gap).any()]

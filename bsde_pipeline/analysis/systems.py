@@ -8,11 +8,12 @@ import numpy as np
 from bsde_pipeline.analysis.reach import reached
 from bsde_pipeline.analysis.region import Region, probes
 from bsde_pipeline.analysis.scales import scales
+from bsde_pipeline.analysis.steadiness import as_solved
 from bsde_pipeline.analysis.survey import IN_DOMAIN, Survey
 from bsde_pipeline.analysis.timeline import joined
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.problem.settings import Settings, of_each_unknown
 
@@ -28,7 +29,7 @@ class SystemSurvey(Survey):
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem = without_exact(problem)
+        self.problem = as_solved(problem)
         self._whole = system = System(self.problem)
         each = of_each_unknown(settings, problem.unknowns)
         self._parts = tuple(self._part(system.alone(own), one) for own, one in enumerate(each))

@@ -31,6 +31,7 @@ _FEW_KINKS = 24
 _SLIGHT_KINK = 1e-2
 """Of a coefficient's size. Among many, a kink that bends it by less between its neighbours is one more sample of a
 smooth curve, and steps may span it."""
+_STEPS_PER_CROSSING = 4
 _PLAIN_LINES = 3
 """For the drift and σ, which do not depend on the solution."""
 
@@ -76,11 +77,13 @@ def scan(
     gradient: Array | None = None,
     only_driver: bool = False,
     precision: float = 0.0,
+    wall: tuple[list[float], int] = ([], 0),
 ) -> Timeline:
     """Follow each coefficient at the points x of shape (d, n), where the solution has these values and gradients.
 
     A break counts if two points share it. Dates of events are breaks too. Obstacles, faces and jumps count with the
     driver. A dense table is rounded, so its seasons count only above the `precision`, as a share of the coefficient.
+    `wall` has the `crossings` of a region's wall, which count with the driver too.
     """
     horizon, gap = problem.horizon, SAME_BREAK * problem.horizon
     knots = problem.knots.get("t", np.empty(0))
@@ -108,11 +111,17 @@ def scan(
             both = [driver.pop(), line(twin, horizon, len(x))]
             shared = tuple(shared_kinks(_kinks(both), gap, 2)[0])
             driver += [one._replace(breaks=shared) for one in both]
-    for coefficient in (problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)):
+    for coefficient in (
+        problem.obstacle,
+        problem.upper_obstacle,
+        problem.outside,
+        *(face.function for face in problem.boundary),
+    ):
         driver += lines(coefficient)
     for jump in problem.jumps:
         for coefficient in (jump.rate, jump.state, None if problem.frame.unknowns else jump.value):
             driver += lines(coefficient, _PLAIN_LINES, J=jump.marks(np.ones((len(jump.laws), 1))))
+    driver += 2 * [Trace(tuple(wall[0]), _STEPS_PER_CROSSING * wall[1], any(wall))]
     driver += 2 * [_knots(problem.driver, along, horizon)]
     dates = np.unique([event.time for event in problem.events if 0 < event.time < horizon])
     found = np.array([float(f"{time:.10g}") for time in shared_kinks(_kinks(drift + diffusion + driver), gap, 2)[0]])

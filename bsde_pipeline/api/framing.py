@@ -43,6 +43,11 @@ class Framed:
             )
             for name, variable in layout.variables.items()
         }
+        if frame.steady:  # The solver's last time holds only its start.
+            for name, variable in variables.items():
+                if variable.dimensions[:1] == ("time",):
+                    values = None if variable.values is None else variable.values[:1]
+                    variables[name] = variable._replace(shape=(1, *variable.shape[1:]), values=values)
         if frame.forward:
             times = frame.shown(variables["time"].values)[::-1]
             variables["time"], self._last = Variable(("time",), times.shape, times), len(times) - 1
@@ -52,17 +57,18 @@ class Framed:
             }
         if frame.calendar.start:
             variables["date"] = variables["time"]._replace(values=frame.calendar.dates(variables["time"].values))
-            attributes["horizon_date"] = frame.when(frame.horizon)
+            attributes |= {} if frame.steady else {"horizon_date": frame.when(frame.horizon)}
         self._archive.publish(Layout(layout.key, variables, attributes, frame.forward))
 
     def _position(self, index: int) -> int:
         return self._last - index if self._frame.forward else index
 
     def read(self, index: int) -> Rows | None:
-        return self._archive.read(self._position(index))
+        return None if self._frame.steady and index else self._archive.read(self._position(index))
 
     def commit(self, index: int, rows: Rows) -> None:
-        self._archive.commit(self._position(index), rows)
+        if not (self._frame.steady and index):
+            self._archive.commit(self._position(index), rows)
 
     def finish(self, status: str, report: Mapping[str, Any], values: Mapping[str, Any]) -> None:
         self._archive.finish(status, worded_report(self._frame, report), values)

@@ -26,7 +26,7 @@ _ENDLESS = {INFINITE, "infinity", "inf", "∞"}
 _MEANINGS = {"d": "the dimension", "e": "Euler's number"}
 
 _USERS = {
-    "y": "the drift, diffusion, diffusivity, velocity and driver, a face's derivative or flux, and the value of an "
+    "y": "the driver, drift, diffusion, diffusivity and velocity, a face's derivative or flux, and the value of an "
     "event or a jump",
     "J": "a jump's state and value",
 }

@@ -15,10 +15,11 @@ from bsde_pipeline.errors import InputError, InputWarning, printable, shorten, s
 from bsde_pipeline.grids.times import TimeMesh, even_mesh
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, on_dates, payoff
-from bsde_pipeline.problem.conditions import NEUMANN
+from bsde_pipeline.problem import Coefficient, Problem, backward, holds_function, lasting, on_dates, payoff
+from bsde_pipeline.problem.conditions import FLUX, NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS, TERMS
-from bsde_pipeline.problem.frame import Frame, nearest
+from bsde_pipeline.problem.frame import INFINITE, Frame, nearest
+from bsde_pipeline.problem.regions import REGION
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format, is_sweep
 
@@ -114,6 +115,8 @@ def grid_of(ds: "xr.Dataset") -> tuple["xr.Dataset", grids.Grid]:
 def stored_times(attributes: Mapping[str, Any]) -> Array:
     """All the times that the run stored, as the solver counts them. Format 1 has even steps between breaks."""
     settings, horizon = attributes["settings"], attributes["problem"]["horizon"]
+    if horizon == INFINITE:
+        return np.zeros(1)
     if "time_mesh" in attributes:
         mesh = TimeMesh(**attributes["time_mesh"])
     else:
@@ -125,6 +128,8 @@ def stored_breaks(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
     """The lists in the attribute `breaks`, in the solver's time."""
     frame, given = Frame.of(attributes["problem"]), attributes.get("breaks", {})
     found = {"any": [], "diffusion": [], "events": [], "rough": [frame.horizon] if given.get("terminal") else []}
+    if frame.steady:
+        return {name: [] for name in found}
     found |= {name: given[name] for name in found if name in given}
     if not frame.forward:
         return found
@@ -132,18 +137,20 @@ def stored_breaks(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
     return {name: nearest(frame.flipped(np.array(dates[::-1])), times).tolist() for name, dates in found.items()}
 
 
-def surface_of(ds: "xr.Dataset") -> Surface:
-    """That of a dataset with one unknown. It runs in the solver's time."""
+def surface_of(ds: "xr.Dataset", horizon: float = 1.0) -> Surface:
+    """That of a dataset with one unknown. It runs in the solver's time. A steady one stays the same up to `horizon`."""
     ds, grid = grid_of(ds)
     facts, breaks, times = _readable_faces(ds.attrs["problem"]), stored_breaks(ds.attrs), stored_times(ds.attrs)
     reader, problem, dates = _StoredValues(ds, grid, times), _solved(json.dumps(facts)), breaks["events"]
-    system = System(on_dates(problem, dates))
+    steady = problem.frame.steady
+    system = System(lasting(problem, horizon) if steady else on_dates(problem, dates))
     problem = system.equations[number_of(ds)]
     return Surface(
         grid=grid,
-        times=times,
-        read=reader.read,
-        held=reader.held,
+        times=np.array([0, horizon]) if steady else times,
+        read=lambda name, index: reader.read(name, 0 if steady else index),
+        held=lambda name, index: reader.held(name, 0 if steady else index),
+        extended="inside" in facts,
         breaks=breaks["any"],
         rough=breaks["rough"],
         z_breaks=[*breaks["diffusion"], *dates],
@@ -151,7 +158,7 @@ def surface_of(ds: "xr.Dataset") -> Surface:
         conditions=Conditions(problem, tuple(breaks["any"])),
         whole=not any(holds_function(facts.get(name)) for name in CONDITIONS)
         and not any(map(system.couples_at, dates)),
-        terminal=None if holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
+        terminal=None if steady or holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
     )
 
 
@@ -163,7 +170,7 @@ def _readable_faces(facts: Mapping[str, Any]) -> Mapping[str, Any]:
 
     faces = [(key, face) for key, face in facts.get("boundary", {}).items() if holds_function(face)]
     idle = {
-        key: {kind: blank(data) if kind.lower() == NEUMANN else data for kind, data in face.items()}
+        key: {kind: blank(data) if kind.lower() in (NEUMANN, FLUX) else data for kind, data in face.items()}
         for key, face in faces
     }
     return {**facts, "boundary": {**facts["boundary"], **idle}} if idle else facts
@@ -181,9 +188,11 @@ def _formulas(written: str, exact: bool = False) -> Problem:
     kept["boundary"] = {
         key: "open" if holds_function(face) else face for key, face in facts.get("boundary", {}).items()
     }
+    if any(holds_function(facts.get(name)) for name in REGION):
+        kept |= dict.fromkeys(REGION)
     blank = {"drift": 0, "diffusion": 0, "driver": 0, **dict.fromkeys(TERMS), **({} if exact else {"exact": None})}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # The run has given them.
-        return _Partial(**{Frame.of(facts).condition: 0, **kept, **blank})
+        return _Partial(**{"initial" if "initial" in facts else "terminal": 0, **kept, **blank})
 
 
 class _Partial(Problem):

@@ -153,7 +153,7 @@ def _derivative(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: 
     u, marks = partial(solution_at, ds, surface), partial(_exercise, ds, surface)
     if not stops:
         return of(u, t, x)
-    smooth = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) > SLACK * facts["horizon"]
+    smooth = np.abs(nearest(t, np.union1d([*surface.dates], surface.times[-1:])) - t) > SLACK * surface.times[-1]
     values, marked = u(t, x), marks(t, x) * smooth
     found = of(u, t, x, greeks.Exercise(marks, smooth & (values == surface.values("u", t, x)[0])))
     for side in np.unique(marked[marked != 0]):  # There the interpolant ripples about the obstacle.

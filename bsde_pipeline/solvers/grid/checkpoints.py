@@ -124,12 +124,14 @@ class InDataset:
                 dates=system.dates,
                 conditions=conditions,
                 whole=not any(map(system.couples_at, system.dates)),
-                terminal=partial(payoff, conditions.problem),
+                terminal=None if system.problem.frame.steady else partial(payoff, conditions.problem),
+                extended=system.problem.has_region,
             )
             for own, conditions in enumerate(system.conditions)
         ]
 
     def _read(self, own: int, name: str, index: int) -> Array:
+        index = 0 if self._stepper.analysis.problem.frame.steady else index
         rows = self._archive.read(index) if self._kept is None else self._kept[index]
         if rows is None:
             raise RunError(f"The step at t = {self._stepper.times[index]:.6g} has gone from the store. Run again.")

@@ -38,7 +38,7 @@ _CRUDENESS = 5e-3
 """Of the solution's size: what Euler steps and interpolation in time may cost."""
 _POLICY_LOSS = 0.03
 """The same for paths that do worse than u, as they will under a policy that is interpolated."""
-_NUDGE = 1e-6
+_NUDGE, _BISECTIONS = 1e-6, 12
 
 
 class Disagreement(NamedTuple):
@@ -123,7 +123,8 @@ class _EulerWalk:
             self._events(start)
             self._step(start, end)
         self._events(self.problem.horizon)
-        final = self.conditions.constrained(self.problem.horizon, self.x, payoff(self.problem, self.x))
+        final = self.surface.before(0)(self.x) if self.problem.frame.steady else payoff(self.problem, self.x)
+        final = self.conditions.constrained(self.problem.horizon, self.x, final)
         return self.total + np.where(self.discount, self.discount * final, 0)
 
     def _solution(self, t: float, after: bool, number: int | None = None) -> Function:
@@ -224,6 +225,23 @@ class _EulerWalk:
                 flux = function(t, feet, y)
                 rate = finite_or_zero((function(t, feet, y + nudge) - flux) / nudge)
                 self._accrue(flux - rate * y, rate, push)
+        if problem.inside:
+            self._leave(end, x, later)
+
+    def _leave(self, t: float, origins: Array, solution: Function) -> None:
+        """Stop the paths that end a step outside the region. By reflection, as many have been outside and come back,
+        so each is paid the wall's value twice, less u at its mirror image."""
+        t = self.conditions.side(t, -1)
+        gone = ~self.conditions.inside(t, self.x) & (self.discount != 0)
+        through = gone & self.conditions.inside(t, origins)
+        near, far, paid = origins[:, through], self.x[:, through], solution(self.x)
+        if through.any():
+            for _ in range(_BISECTIONS):
+                middle = (near + far) / 2
+                inside = self.conditions.inside(t, middle)
+                near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+            paid[through] = 2 * self.conditions.wall_value(t, far) - solution(2 * far - self.x[:, through])
+        self._stop(through, paid)
 
     def _accrue(self, payment: Array, rate: Array, time: Array | float) -> None:
         """Over a time, or over a local time at a face."""

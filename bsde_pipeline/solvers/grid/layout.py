@@ -99,7 +99,7 @@ def _variables(stepper: Stepper, barred: bool) -> dict[str, Variable]:
         "truncated": stepper.settings.bound is not None,
         "error": barred,
         "exercise": any(stops),
-        "continuation": bool(stepper.analysis.system.dates),
+        "continuation": bool(stepper.analysis.system.dates) or problem.has_region,
         **{name: _is_kept(problem, name) for name in _IDLE},
     }
     found = {name: variable for name, variable in found.items() if wanted.get(name, True)}

@@ -45,8 +45,8 @@ def solve_on_grid(
     passes = _Passes(attributes, runner, archive, observer, search)
     report = _to_tolerance(first, passes, search) if has_tolerance(first.settings) else _once(first, passes, search)
     shown = passes.show(report.solved)
-    if math.isfinite(report.error):
-        analysis = report.stepper.analysis
+    analysis = report.stepper.analysis
+    if math.isfinite(report.error) and not analysis.system.problem.obstruction:  # Then it has no paths.
         surfaces, seed = shown.surfaces(), first.settings.seed
         for own, (part, accuracy) in enumerate(zip(analysis.parts, report.unknowns, strict=True)):
             if found := crosscheck(analysis.system.problem, own, part.faces, surfaces, accuracy.error, seed):

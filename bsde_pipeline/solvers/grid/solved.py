@@ -62,7 +62,7 @@ class Solved:
         def held(x: Array, rows: Iterable[Array]) -> Array:
             """The rows of one time after another."""
             pairs = zip(times, rows, strict=True)
-            return np.concatenate([system.constrained(system.side(t, 1), x, row) for t, row in pairs])
+            return np.concatenate([system.constrained_inside(system.side(t, 1), x, row) for t, row in pairs])
 
         places = zip(self.levels, self._places[indices].T.tolist(), strict=True)
         *coarser, last = slices = [[level.outcome.history[index] for index in own] for level, own in places]

@@ -41,6 +41,8 @@ class Surface:
     whole: bool
     """Whether all of them are, so that they can be applied where the kinks are."""
     terminal: Function | None
+    extended: bool = False
+    """Whether there is a region. `continuation` then goes on smoothly beyond its wall, where `u` has a kink."""
     nodes: int = 4
     """The most stored times that a polynomial in time goes through."""
     stored: Callable[[str, int], list[Function]] = field(init=False)
@@ -71,12 +73,12 @@ class Surface:
             return self.conditions.before(t, self.terminal)
         if self.whole and t in self.dates:
             return self.conditions.before(t, self.after(index))
-        return self.stored("u", index)[0]
+        return self.stored("continuation" if self.extended and t not in self.dates else "u", index)[0]
 
     def after(self, index: int) -> Function:
         if index == len(self.times) - 1 and self.terminal:
             return self.terminal
-        return self.stored("continuation" if self.times[index] in self.dates else "u", index)[0]
+        return self.stored("continuation" if self.extended or self.times[index] in self.dates else "u", index)[0]
 
     def values(self, name: str, t: Array, x: Array) -> Array:
         """Shape (components, n): cubic in time, or in the root of the time to a rough one."""
@@ -137,7 +139,7 @@ class Surface:
 
         A smooth g serves between times through its interpolant, whose error then varies smoothly in time.
         """
-        if name != "u" or (way and self.times[index] not in {*self.rough, *self.dates}):
+        if name != "u" or (way and not self.extended and self.times[index] not in {*self.rough, *self.dates}):
             return self.stored(name, index)
         return [self.after(index) if way > 0 else self.before(index)]
 

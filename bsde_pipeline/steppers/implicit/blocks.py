@@ -26,7 +26,7 @@ class Blocks(NamedTuple):
     diagonal: Array
     """Shape (m, m, n): D. An unknown that is held at a node has a row of the identity there."""
     weights: Array
-    """Shape (d, 3, m, n): k times an operator's, and 0 where an unknown is held."""
+    """Shape (d, 4, m, n): k times an operator's and its loss, and 0 where an unknown is held."""
     inverses: Array
     """Shape (d, n, m, m): of the pivots."""
     fills: Array
@@ -63,7 +63,7 @@ def factor(blocks: Blocks, pair: tuple[int, ...]) -> bool:
                             )
                         elif p >= first + stride:
                             block[r, c] -= lower[r, p] * inverses[p - stride, r, c] * upper[c, p - stride]
-                    block[r, r] += lower[r, p] + upper[r, p] + seam[r, p]
+                    block[r, r] += lower[r, p] + upper[r, p] + seam[r, p] + blocks.weights[a, 3, r, p]
                 for j in range(m):  # Gauss and Jordan's inversion, in place
                     if not block[j, j] > 0:
                         return False

@@ -31,10 +31,23 @@ class Equations:
         self.alone = len(self.parts) == 1 and not self.parts[0].jumps
         """Whether the equation at a node depends on no unknown but its own, there and at its neighbours."""
         self.linear = self.alone and self.parts[0].linear
+        self.bounded = any(part.solver.bounds.size for part in self.parts)
+        self.walled = any(part.wall for part in self.parts)
         self._coupling: list[dict[int, Array]] = []
         """For each unknown, the derivatives of its driver by the others. It is empty while those are weak."""
         self._blocks: Blocks | None = None
         self._pair = (0,) if len(self.parts) == 2 else (0, 0)
+
+    @property
+    def inside(self) -> Array | bool:
+        """Which nodes lay in each unknown's region when its wall was last read."""
+        everywhere = np.ones(self.parts[0].x.shape[1], bool)
+        return not self.walled or np.array([part.wall.inside if part.wall else everywhere for part in self.parts])
+
+    def read_conditions(self, t: float, u: Array) -> None:
+        """The bounds and the walls. u is extended beyond those, and held there."""
+        for part, row in zip(self.parts, u, strict=True):
+            part.read_bounds(t, row)
 
     def drivers_at(
         self, t: float, u: Array, old: Sequence[DriverValues] | None = None, search: bool = True
@@ -90,9 +103,9 @@ class Equations:
 
     def _solve_together(self, known: Array, k: float, slight: Array, sweeps: int, stale: bool, u: Array) -> int:
         parts, done, cycles, before, last = self.parts, 0, 0, np.inf, np.inf
-        bounded, thorough = any(part.solver.bounds.size for part in parts), len(parts[0].shape) > 1 and sweeps > 1
+        bounded, thorough = self.bounded, len(parts[0].shape) > 1 and sweeps > 1
         while done < sweeps + 2 * max(parts[0].shape) and (done < sweeps or bounded or thorough):
-            changed = self._residuals(known, k, slight, u)
+            changed = self.residuals(known, k, slight, u)
             if done >= sweeps and not changed:
                 if not thorough or cycles == MOST_CYCLES or last <= max(1, SLOW * before):
                     break
@@ -101,18 +114,22 @@ class Equations:
                 while shift < max(stiffness, 2 * SHIFT):
                     self._factor(k, shift)
                     self._correct(slight, u)
-                    self._residuals(known, k, slight, u)
+                    self.residuals(known, k, slight, u)
                     shift, done = shift * SHIFT, done + 1
             if (stale or changed) and not self._factor(k, 1.0):
                 return 0
             before, last, done, stale = max(last, before) if cycles else last, self._correct(slight, u), done + 1, False
-        for part, row in zip(parts, u, strict=True):
-            if part.solver.bounds.size:
-                np.minimum(np.maximum(row, part.solver.bounds[0]), part.solver.bounds[1], out=row)
+        self.hold(u)
         return done
 
-    def _residuals(self, known: Array, k: float, slight: Array, u: Array) -> bool:
-        """Whether any node has met or left its bound."""
+    def hold(self, u: Array) -> None:
+        """Clip u to its bounds."""
+        for part, row in zip(self.parts, u, strict=True):
+            if part.solver.bounds.size:
+                np.minimum(np.maximum(row, part.solver.bounds[0]), part.solver.bounds[1], out=row)
+
+    def residuals(self, known: Array, k: float, slight: Array, u: Array) -> bool:
+        """Put each into its solver's work, and say whether any node has met or left its bound."""
         changed = False
         for own, part in enumerate(self.parts):
             given = known[own] + k * self.coupled(own, u)
@@ -123,14 +140,15 @@ class Equations:
         if self._blocks is None:
             lattice, m, n = self.parts[0].lattice, len(self.parts), len(self.parts[0].operator.rate)
             d, wraps = len(lattice.counts), lattice.ends[:, 0] == WRAPPED
-            arrays = (m, m, n), (d, 3, m, n), (d, n, m, m), (d, n * wraps.any(), m, m)
+            arrays = (m, m, n), (d, 4, m, n), (d, n, m, m), (d, n * wraps.any(), m, m)
             self._blocks = Blocks(lattice.counts, lattice.strides, wraps, *map(np.zeros, arrays))
         for own, (part, coupling) in enumerate(zip(self.parts, self._coupling, strict=True)):
             row, weights = self._blocks.diagonal[own], self._blocks.weights[:, :, own]
             for other, slope in {own: part.operator.rate, **coupling}.items():
                 np.multiply(slope, -shift * k, out=row[other])
             row[own] += shift
-            np.multiply(part.operator.weights.swapaxes(0, 1), k, out=weights)
+            np.multiply(part.operator.weights.swapaxes(0, 1), k, out=weights[:, :3])
+            weights[:, 3] = k * part.operator.loss if len(part.operator.loss) else 0
             if part.solver.bounds.size:
                 held = np.flatnonzero(part.solver.held)
                 row[:, held], weights[..., held] = np.eye(len(row))[:, [own]], 0

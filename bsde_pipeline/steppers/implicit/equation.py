@@ -14,16 +14,18 @@ from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
-from bsde_pipeline.problem import Coefficient
-from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC, Face
+from bsde_pipeline.problem import Coefficient, as_written
+from bsde_pipeline.problem.conditions import DIRICHLET, FLUX, NEUMANN, PERIODIC, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.unknowns import kind_of, others_read
 from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.fluxes import EdgeFlux, Fluxes
 from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
+from bsde_pipeline.steppers.implicit.walls import Wall
 
 _NUDGE = 1e-7
 """Of an argument's size, for a one-sided difference. Newton's method needs no better slope."""
@@ -65,6 +67,7 @@ class DriverValues(NamedTuple):
     leaving: float
     """The greatest rate of its jumps. They count in `value` and `rate`, with u where they land as it was."""
     feedback: Feedback | None = None
+    fluxes: list[EdgeFlux] | None = None
 
 
 def is_linear(coefficient: Coefficient | None) -> bool:
@@ -86,9 +89,9 @@ class Equation:
     ) -> None:
         """`relevance` is by axis the chance that paths get to each knot."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
-        self.problem, self._aside = whole.system.equations[own], survey.discontinuous_obstacle
+        self.problem, self._aside = as_written(whole.system.equations[own]), survey.discontinuous_obstacle
         problem, d = self.problem, len(knots)
-        ends = _ends(survey, knots)
+        ends, self.grid_knots = _ends(survey, knots), knots
         self._wraps = ends[:, 0] == WRAPPED
         self.knots = tuple(row[: len(row) - wraps] for row, wraps in zip(knots, self._wraps.tolist(), strict=True))
         self.shape = tuple(map(len, self.knots))
@@ -103,12 +106,19 @@ class Equation:
         self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x) for jump in problem.jumps]
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
-        derivatives = [face.function for face in self._fluxes]
+        derivatives = [face.flux or face.function for face in self._fluxes]
+        terms = [*problem.transport.terms.values()] if problem.transport else []
+        self.wall = Wall(self.system.conditions[own], self.lattice, self.nodes) if problem.inside else None
+        self._flux = self._open_slopes(ends)
+        start = self.system.before(problem.horizon, self.system.terminal)(self.x) if terms else np.empty(0)
+        self.fluxes = Fluxes(self.system, own, self.lattice, self.x, start, self._flux[0]) if terms else None
         self.has_feedback = bool(problem.decision or (problem.drift.uses | problem.diffusion.uses) - {"t", "x"})
         self.linear = all(map(is_linear, (problem.driver, *derivatives))) and not self.has_feedback
+        self.linear &= self.fluxes is None or self.fluxes.linear
         self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
-        self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives)
-        self.steady_bounds = is_steady(problem.obstacle, problem.upper_obstacle, *values)
+        self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives, *terms)
+        self.steady_operator &= self.wall is None or self.wall.steady
+        self.steady_bounds = is_steady(problem.obstacle, problem.upper_obstacle, problem.inside, *values)
         coupled = len(problem.diffusion.shape) == 2 or not problem.correlation.independent
         pairs = np.array([*itertools.combinations(range(d), 2)] if coupled else [], np.int64).reshape(-1, 2)
         self.operator = Operator(
@@ -119,14 +129,15 @@ class Equation:
             np.empty((2, d * n)),
             np.zeros(1, np.int64),
             *np.zeros((2, n)),
+            np.zeros((d if terms or self.wall else 0, n)),
+            np.zeros((2, d if problem.transport and problem.transport.velocity else 0, n)),
         )
         weight = tensor_points(tuple(row[:count] for row, count in zip(relevance, self.shape, strict=True))).prod(
             axis=0
         )
-        bounds = np.zeros((2, n if problem.obstacle or problem.upper_obstacle or values else 0))
+        bounds = np.zeros((2, n if problem.obstacle or problem.upper_obstacle or values or self.wall else 0))
         self.solver = Solver(np.zeros((4, d, n)), bounds, np.zeros(n, np.int8), np.zeros(n), weight, np.zeros((4, n)))
         self.variances, self._drifts = np.zeros((2, d, n))
-        self._flux = self._open_slopes(ends)
         self._dynamics_time = self._bounds_time = self._operator_time = math.nan
         self._at_zero: DriverValues | None = None
         """A linear driver's values at u = 0, if they hold at all times."""
@@ -205,7 +216,7 @@ class Equation:
             found = stencil.generator(
                 self._moments(t, x, rows, controls), max(c.shape[1] for c in controls.values()), nodes
             )
-            found += self.system.driver(self.own, t, x, rows, gradients, **controls)
+            found += self.system.call(self.problem.driver, self.own, t, x, rows, gradients, **controls)
             return found
 
         decision, known = self.problem.decision, old.best if old else None
@@ -216,14 +227,22 @@ class Equation:
             best = optimum(decision, t, self.x, hamiltonian, self.system.density, weighed, start)
         return Feedback(best, self._moments(t, self.x, u, best.controls if best else {}), stencil)
 
-    def read_bounds(self, t: float) -> None:
+    def read_bounds(self, t: float, u: Array) -> None:
+        """Beyond a wall, u becomes its own extension and is held at that."""
+        self._read_obstacles(t)
+        if self.wall:
+            self.wall.read(t)
+            self.wall.extend(u)
+            self.solver.bounds[:, ~self.wall.inside] = u[~self.wall.inside]
+
+    def _read_obstacles(self, t: float) -> None:
         """A discontinuous obstacle binds on the node that lies on its discontinuity, as it does on the nearer side."""
         bounds, conditions = self.solver.bounds, self.survey.conditions
         if not bounds.size or (self.steady_bounds and not math.isnan(self._bounds_time)):
             return
         x, self._bounds_time = self.nodes, t
         bounds[0], bounds[1] = -np.inf, np.inf
-        bounds[...] = conditions.constrained(t, x, bounds)
+        bounds[...] = conditions.constrained_inside(t, x, bounds)
         for way in (-_ASIDE, _ASIDE) if self._aside else ():
             beside = x + way * np.maximum(np.abs(x), np.diff(self.survey.domain))
             low, high = conditions.between_obstacles(
@@ -271,11 +290,19 @@ class Equation:
         value, rate, leaving = values[0], rates.pop(own) if own in rates else np.zeros(u.shape[1]), 0.0
         for term, frequency in (jump(t, u) for jump in self.jumps):
             value, rate, leaving = value + term, rate - frequency, leaving + float(frequency.max())
-        return DriverValues(value, rate, u[own], u, slopes, rates, leaving, feedback)
+        if self.wall:  # The driver need not exist at the values of the extension.
+            value, rate = (np.where(self.wall.inside, row, 0.0) for row in (value, rate))
+        return DriverValues(value, rate, u[own], u, slopes, rates, leaving, feedback, self._fluxes_at(t, u))
+
+    def _fluxes_at(self, t: float, u: Array) -> list[EdgeFlux] | None:
+        inside = self.wall.inside if self.wall else None
+        return self.fluxes.tangent(t, u, self._nudge(u[self.own], self.own), inside) if self.fluxes else None
 
     def _driver(self, t: float, rows: Rows, gradients: Mapping[int, Array], feedback: Feedback | None) -> Array:
         """On a batch of several values for each node."""
-        return self.system.driver(self.own, t, self.x[:, None], rows, gradients, **_batched(feedback))
+        return self.system.call(
+            self.problem.driver, self.own, t, self.x[:, None], rows, gradients, **_batched(feedback)
+        )
 
     def _nudge(self, u: Array, number: int) -> Array:
         size = self.whole.parts[number].size
@@ -311,13 +338,20 @@ class Equation:
         operator.rate[...], operator.source[...] = at.rate, self.without_drift(at, added) - at.rate * at.u
         most_growth = _MOST_EDGE_GROWTH / self.problem.horizon
         kernels.assemble(self.lattice, self.variances, drifts, slack, self._flux, most_growth, operator)
+        operator.loss[...] = 0
+        if self.fluxes and at.fluxes:
+            self.fluxes.add_to(operator, at.fluxes)
+        if self.wall:
+            self.wall.cut(operator)
         return added
 
     def _read_fluxes(self, t: float, u: Array) -> None:
         """The tangent of each Neumann face's derivative."""
         for face in self._fluxes:
             x, y = self._on_end(self.nodes, face.axis, face.side), self._on_end(u[self.own], face.axis, face.side)
-            value = require_finite(f"boundary.{face.name}.derivative", self._derivative(face, t, u), t, x, y)
+            value = require_finite(
+                f"boundary.{face.name}.{FLUX if face.flux else face.kind}", self._derivative(face, t, u), t, x, y
+            )
             nudge = self._nudge(y, self.own)
             slope = finite_or_zero((self._derivative(face, t, u, nudge) - value) / nudge)
             self._on_end(self._flux[:, face.axis], face.axis, face.side)[...] = value - slope * y, slope
@@ -330,7 +364,11 @@ class Equation:
             zero = np.zeros((1, len(self.x[0])))
             at = self.driver_at(t, zero, {own: self.slopes(t, zero) for own in self.system.steep})
             require_finite("driver", at.value, t, self.x, at.u)
-            self._at_zero = at if is_steady(self.problem.driver) and not (self.system.steep or self.jumps) else None
+            self._at_zero = (
+                at
+                if is_steady(self.problem.driver) and not (self.system.steep or self.jumps or self.fluxes or self.wall)
+                else None
+            )
         self._operator_time = t
         self.linearise(t, at)
         return True
@@ -338,13 +376,13 @@ class Equation:
     @cached_property
     def has_nonlinear_flux(self) -> bool:
         """Or one that other unknowns enter. Either way, the operator holds only for the u that it was made at."""
-        functions = [face.function for face in self._fluxes if face.function]
+        functions = [face.flux or face.function for face in self._fluxes if face.function]
         return any(not is_linear(function) or others_read(function.uses) for function in functions)
 
     @property
     def sweeps(self) -> int:
         """For a linear solve. One is exact along a single axis, unless the limiter acts."""
-        return 1 if len(self.shape) == 1 and not self.operator.entries[0] else 2
+        return 1 if len(self.shape) == 1 and not (self.operator.entries[0] or self.operator.carried.any()) else 2
 
     def without_drift(self, at: DriverValues, drift: Array | None) -> Array:
         """The driver less the part of it that acts as this drift."""

@@ -62,6 +62,10 @@ class Operator(NamedTuple):
     """One number: how many entries of those two are in use."""
     rate: Array
     source: Array
+    loss: Array
+    """Shape (d, n): a further rate at which u is lost along each axis, to a wall or by a flux. Or no rows at all."""
+    carried: Array
+    """Shape (2, d, n): `added` for the flux through the edge above each node. Or empty, if there is no velocity."""
 
 
 class Solver(NamedTuple):
@@ -186,7 +190,7 @@ def _bend(u: Array, gaps: Array, a: int, count: int, stride: int, p: int, i: int
 
 @subroutine
 def _limited(own: float, upwind: float) -> float:
-    """Koren's limiter, on second differences."""
+    """Koren's limiter."""
     return np.copysign(min(2 * abs(own), abs(2 * own + upwind) / 3, 2 * abs(upwind)), own) if own * upwind > 0 else 0.0
 
 
@@ -231,6 +235,47 @@ def stencil(lattice: Lattice, pairs: Array, flux: Array, u: Array, table: Array,
 
 
 @subroutine
+def _add_mixed(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
+    for pair in range(len(operator.pairs)):
+        if pair == 0 or operator.pairs[pair, 0] != operator.pairs[pair - 1, 0]:
+            differentiate(lattice, operator.pairs[pair, 0], u, slope)
+        differentiate(lattice, operator.pairs[pair, 1], slope, twist)
+        mixed = operator.mixed[pair]
+        for p in range(len(u)):
+            out[p] += mixed[p] * twist[p]
+
+
+@kernel
+def add_mixed(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
+    _add_mixed(lattice, operator, u, out, slope, twist)
+
+
+@subroutine
+def _add_limited_flux(
+    lattice: Lattice, a: int, from_below: Array, from_above: Array, u: Array, out: Array, slope: Array
+) -> None:
+    """Take off the diffusion that was added to the fluxes along one axis, as far as the limiter allows."""
+    count, stride, wraps, gaps = lattice.counts[a], lattice.strides[a], lattice.ends[a, 0] == WRAPPED, lattice.gaps[a]
+    edges, span = count - 1 + wraps, (count - 1) * stride
+    for first in range(0, len(u), count * stride):
+        for i in range(edges):
+            up = stride if i < count - 1 else -span
+            for p in range(first + i * stride, first + (i + 1) * stride):
+                slope[p] = (u[p + up] - u[p]) / gaps[i + 1]
+        for i in range(edges):
+            up, down, h = stride if i < count - 1 else -span, -stride if i else span * wraps, gaps[i + 1]
+            ahead = up if wraps or i < count - 2 else 0
+            below = gaps[i] if i or wraps else 0.0
+            above = gaps[i + 2] if i < count - 2 + wraps and i < count - 1 else gaps[1] if wraps else 0.0
+            for p in range(first + i * stride, first + (i + 1) * stride):
+                if from_below[p] + from_above[p] > 0:
+                    flux = from_below[p] * _limited(slope[p], slope[p + down])
+                    flux += from_above[p] * _limited(slope[p], slope[p + ahead])
+                    out[p] -= flux * h / (below + h)
+                    out[p + up] += flux * h / (above + h)
+
+
+@subroutine
 def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
     """out = A u + rate·u + source."""
     n, rate, source, gaps = len(u), operator.rate, operator.source, lattice.gaps
@@ -255,13 +300,12 @@ def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Ar
                     last = p + (count - 1) * stride
                     out[p] -= operator.weights[2, a, p] * u[p]
                     out[last] -= operator.weights[2, a, last] * u[last]
-    for pair in range(len(operator.pairs)):
-        if pair == 0 or operator.pairs[pair, 0] != operator.pairs[pair - 1, 0]:
-            differentiate(lattice, operator.pairs[pair, 0], u, slope)
-        differentiate(lattice, operator.pairs[pair, 1], slope, twist)
-        mixed = operator.mixed[pair]
+    for loss in operator.loss:
         for p in range(n):
-            out[p] += mixed[p] * twist[p]
+            out[p] -= loss[p] * u[p]
+    for a in range(operator.carried.shape[1]):
+        _add_limited_flux(lattice, a, operator.carried[0, a], operator.carried[1, a], u, out, slope)
+    _add_mixed(lattice, operator, u, out, slope, twist)
     for entry in range(operator.entries[0]):
         a, p, i = operator.upwinded[0, entry], operator.upwinded[1, entry], operator.upwinded[2, entry]
         count, stride = lattice.counts[a], lattice.strides[a]
@@ -279,6 +323,7 @@ def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Ar
 def _factor(lattice: Lattice, operator: Operator, solver: Solver, k: float, shift: float) -> bool:
     """False if the step is too long for the driver's growth, so that the solution would change sign."""
     d, n, held, rate, sound = len(lattice.counts), len(operator.rate), solver.held, operator.rate, True
+    loss, lossy = operator.loss, len(operator.loss) > 0
     for a in range(d):
         count, stride, wraps = lattice.counts[a], lattice.strides[a], lattice.ends[a, 0] == WRAPPED
         lower, upper, seam = operator.weights[0, a], operator.weights[1, a], operator.weights[2, a]
@@ -305,6 +350,7 @@ def _factor(lattice: Lattice, operator: Operator, solver: Solver, k: float, shif
                         + down
                         + up
                         + across
+                        + (k * loss[a, p] if lossy else 0.0)
                         - (down * backward[p - stride] if i else 0.0)
                     )
                     inverse = 0.0 if held[p] else 1 / pivot
@@ -329,6 +375,7 @@ def _factor(lattice: Lattice, operator: Operator, solver: Solver, k: float, shif
                     pivot = (
                         decay - k * max(rate[p], 0.0) / d + down * (1 - fill[p - stride]) + up * (1 - fill[p - span])
                     )
+                    pivot += k * loss[a, p] if lossy else 0.0
                     inverse = 0.0 if held[p] else 1 / pivot
                     sound &= inverse >= 0
                     scale[p], fill[p] = 1.0 if held[p] else inverse * (decay if a else 1.0), k * inverse
@@ -426,6 +473,7 @@ def _stiffest(operator: Operator, solver: Solver, k: float) -> tuple[float, floa
             diagonal = 1 - k * min(operator.rate[p], 0.0)
             for a in range(weights.shape[1]):
                 diagonal += k * (weights[0, a, p] + weights[1, a, p] + weights[2, a, p])
+                diagonal += k * max(operator.loss[a, p], 0.0) if len(operator.loss) else 0.0
             if size > largest * diagonal:
                 largest, stiffness = size / diagonal, diagonal
     return largest, stiffness

@@ -45,7 +45,7 @@ class March:
 
     def __init__(self, equations: Equations, u: Array, floor: float) -> None:
         """No coefficient is read before the time `floor`, since one may be discontinuous at the stored time."""
-        self.equations, self.u, self._slight, self._floor = equations, u, equations.slight, floor
+        self.equations, self.u, self.slight, self._floor = equations, u, equations.slight, floor
         self.sweeps = self._failures = 0
         self._last: list[DriverValues] | None = None
         """The last values at which the drivers were seen to exist."""
@@ -58,13 +58,16 @@ class March:
         The last new data came at the time `origin`. They are `fresh` if they must first be damped.
         """
         first, done = self.equations.parts[0], 0
+        constant = self.equations.linear and first.steady_operator and first.steady_bounds and not first.wall
+        if self.equations.walled:
+            self.equations.read_conditions(max(times[0] - INSTANT * first.problem.horizon * fresh, self._floor), self.u)
         if fresh:
             times = np.insert(times, 1, times[0] + _START * (times[1] - times[0]))
         while done < len(times) - 1:
-            if self.equations.linear and first.steady_operator and first.steady_bounds and (done or not fresh):
+            if constant and (done or not fresh):
                 self._read(times[done + 1])
                 arguments = first.lattice, first.operator, first.solver, -np.diff(times[done:])
-                taken, sweeps = kernels.march(*arguments, self._slight[0], first.sweeps, self.u[0])
+                taken, sweeps = kernels.march(*arguments, self.slight[0], first.sweeps, self.u[0])
                 done, self.sweeps = done + taken, self.sweeps + sweeps
                 if done == len(times) - 1:
                     return
@@ -75,7 +78,7 @@ class March:
             self._step(end, start, euler, 0)
             done += 1
         if self._last is not None:
-            self._drivers_within_branch(self._floor, self._last)
+            self.drivers_within_branch(self._floor, self._last)
 
     def _longest_step(self, t: float, origin: float) -> float:
         """It is short for as long as a stiff driver still pulls new data towards its equilibrium.
@@ -109,23 +112,34 @@ class March:
     def _read(self, t: float) -> bool:
         """For a single linear equation."""
         (equation,) = self.equations.parts
-        equation.read_bounds(max(t, self._floor))
+        equation.read_bounds(max(t, self._floor), self.u[0])
         return equation.read_linear(max(t, self._floor))
 
     def _solve(self, known: Array, k: float, length: float, thorough: bool, stale: bool) -> bool:
-        done = self.equations.solve(known, k, self._slight * length, thorough, stale, self.u)
+        done = self.equations.solve(known, k, self.slight * length, thorough, stale, self.u)
         self.sweeps += done
         return done > 0
 
     def _stage(self, t: float, k: float, length: float, known: Array, first: bool) -> bool:
         """Solve u - k·F(t, u) = known, from the present u. False if that failed."""
         equations, t = self.equations, max(t, self._floor)
+        if not equations.walled:
+            return self._solve_stage(t, k, length, known, first)
+        # Mixed derivatives reach beyond the wall, where the extension lags behind by one solve.
+        for _ in range(1 + any(len(part.operator.pairs) for part in equations.parts)):
+            if not self._solve_stage(t, k, length, known, first):
+                return False
+        equations.read_conditions(t, self.u)
+        return True
+
+    def _solve_stage(self, t: float, k: float, length: float, known: Array, first: bool) -> bool:
+        equations = self.equations
         if equations.linear:
             changed = self._read(t)
             return self._solve(known, k, length, True, first or changed)
-        at = self._drivers_within_branch(t, self._last)
+        equations.read_conditions(t, self.u)
+        at = self.drivers_within_branch(t, self._last)
         for equation, own in zip(equations.parts, at, strict=True):
-            equation.read_bounds(t)
             require_finite("driver", own.value, t, equation.x, own.u)
         iterates: list[tuple[Array, Array]] = []
         for iteration in range(_NEWTON_STEPS):
@@ -134,12 +148,12 @@ class March:
                 return False
             old, at = (
                 at,
-                self._drivers_within_branch(t, at, equations.alone and drifts[0] is None and not at[0].feedback, True),
+                self.drivers_within_branch(t, at, equations.alone and drifts[0] is None and not at[0].feedback, True),
             )
             missed, errors, stale = zip(*map(partial(self._missed, k), range(len(at)), old, at, drifts), strict=True)
             if not sum(errors) < np.inf:
                 return False
-            if (errors <= self._slight * (length / _CONTRACTION)).all():  # One more solve leaves a small part of that.
+            if (errors <= self.slight * (length / _CONTRACTION)).all():  # One more solve leaves a small part of that.
                 if any(stale):
                     equations.linearise(t, at, k)
                 for equation, change in () if any(stale) else zip(equations.parts, missed, strict=True):
@@ -147,10 +161,10 @@ class March:
                 self._last = at
                 return self._solve(known, k, length, True, any(stale)) and all_finite(self.u)
             if k * max(own.leaving for own in at) > _FREQUENT:
-                weights = equations.parts[0].solver.relevance / self._slight[:, None]
+                weights = equations.parts[0].solver.relevance / self.slight[:, None]
                 iterates = [*iterates[-_MEMORY:], (at[0].rows, (at[0].rows - old[0].rows) * weights)]
-                self.u[...] = _anderson(iterates)
-                at = self._drivers_within_branch(t, at)
+                self.u[...] = anderson(iterates)
+                at = self.drivers_within_branch(t, at)
         return False
 
     def _missed(
@@ -173,9 +187,12 @@ class March:
         if equation.has_nonlinear_flux:
             error += _CONTRACTION * float(np.abs(change).max())
         error *= max(k * new.leaving / (1 + k * new.leaving) / _CONTRACTION, 1)
+        if equation.fluxes and old.fluxes and new.fluxes and not equation.fluxes.linear:
+            gap = equation.fluxes.missed(old.fluxes, new.fluxes, new.u, k, equation.solver.relevance)
+            return missed, error + gap, True
         return missed, error, equation.has_nonlinear_flux or equation.has_feedback or turn > _CONTRACTION
 
-    def _drivers_within_branch(
+    def drivers_within_branch(
         self, t: float, old: list[DriverValues] | None, poles: bool = False, search: bool = False
     ) -> list[DriverValues]:
         """The drivers at u, after taking back towards `old` any node that has left a driver's branch.
@@ -214,7 +231,7 @@ class March:
         )
 
 
-def _anderson(iterates: list[tuple[Array, Array]]) -> Array:
+def anderson(iterates: list[tuple[Array, Array]]) -> Array:
     """The combination of some values, each given with the change that led to it, whose change is least."""
     (value, change), basis = iterates[-1], list[tuple[Array, Array]]()
     for earlier, its_change in reversed(iterates[:-1]):  # Gram and Schmidt, since tasks call no LAPACK

@@ -125,7 +125,7 @@ def first_family(survey: Survey, settings: Settings) -> Family:
 def _head_start(survey: Survey, settings: Settings) -> float:
     """In one dimension a linear pass costs mostly its set-up, so the first is sized in the hope of being the last."""
     problem = survey.system.problem
-    if problem.unknowns or problem.jumps or problem.events or problem.feedback:
+    if problem.unknowns or problem.jumps or problem.events or problem.feedback or problem.frame.steady:
         return 1.0
     if not (is_linear(problem.driver) and is_steady(*(problem.coefficients.values()))):
         return 1.0
@@ -160,6 +160,8 @@ def _with_steps(survey: Survey, settings: Settings, family: Family, total: float
     They shorten towards g and each event, near which u moves like the root of the time that is left.
     """
     horizon, timeline, finest = survey.problem.horizon, survey.timeline, family.scales[-1]
+    if survey.problem.frame.steady:
+        return replace(family, time=even_mesh(horizon, 1, ()), inner=1, stored=1, graded=False)
     stretch_count, seasons = (
         len(timeline.breaks) + 1,
         max(timeline.paths.affordable_steps, timeline.driver.affordable_steps),
@@ -227,8 +229,10 @@ def adapted(
         gain = np.abs(others[-1] - limit).max() / (np.abs(others[d] - limit).max() + 1e-300)
         new, errors = replace(new, graded=not gain < 1), np.append(errors[:d], errors[d] * min(gain, 1))
     errors = np.maximum(errors, errors.max() / _MOST_SHIFT**4) + 1e-300
+    if steady := survey.problem.frame.steady:  # Its steps have no error.
+        errors[d] = np.exp(np.log(errors[:d]).mean())
     balanced = float(np.exp(np.log(errors).mean()))
-    gain = float(np.clip(np.sqrt(before / ((d + 1) * balanced)), 1, _MOST_SHIFT))
+    gain = float(np.clip(np.sqrt(before / ((d + (not steady)) * balanced)), 1, _MOST_SHIFT))
     *in_space, in_time = (significant(shift / gain, 2) for shift in np.sqrt(errors / balanced))
     axes = tuple(axis._replace(cells=axis.cells * shift) for axis, shift in zip(new.axes, in_space, strict=True))
     # Extrapolation leaves order 3 in time and 4 in space, so the steps give way once and no more.
@@ -240,8 +244,9 @@ def refined(
 ) -> Family:
     """Finer by about a factor, and in a wider box if the edge's error must fall too. `seconds` are the last pass's."""
     d = len(family.axes)
-    most = float(np.clip(_CHEAP / seconds, _STAGE, _MOST_WORK)) ** (1 / (d + 1))
-    factor = factor if factor <= family.gain * most else family.gain * _STAGE ** (1 / (d + 1))
+    power = 1 / (d + (not survey.problem.frame.steady))
+    most = float(np.clip(_CHEAP / seconds, _STAGE, _MOST_WORK)) ** power
+    factor = factor if factor <= family.gain * most else family.gain * _STAGE**power
     # A coarse grid smears the edge inwards, so the box is doubled only if that is the main error.
     doubles = edge_factor > max(_FAR_OFF, factor**2)
     for _ in range((edge_factor > 0) + doubles):

@@ -8,11 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from bsde_pipeline.accuracy.bar import THREE_DIGITS
 from bsde_pipeline.analysis.region import LIKELY, probes
 from bsde_pipeline.analysis.roughness import Roughness, may_be_rough
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function, clipped, fixed_generator
 from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.problem import as_written
 from bsde_pipeline.problem.conditions import PERIODIC
 from bsde_pipeline.steppers.implicit.mesh import Family, Spot
 from bsde_pipeline.steppers.implicit.spacing import Pin
@@ -20,6 +22,9 @@ from bsde_pipeline.steppers.slices import terminal
 
 _CORE = 0.3
 """In standard deviations between two dates: the distance from a kink within which cells no longer shrink."""
+_AT_INTERFACE = 10
+"""The same at a discontinuity of D, in widths of the domain times the precision. u has a kink there for ever, and an
+interpolant errs by a small part of the cell."""
 _MOST_FEATURES = 8
 _PROBES = 2048
 """In the domain, and as many where paths are likely to go."""
@@ -34,12 +39,13 @@ def marked_roughness(survey: Survey) -> list[tuple[Roughness, float, bool]]:
     """That of the coefficients and the data, each with its pins' offset and whether cells that it cuts are averaged."""
     found = []
     for part in survey.parts:
-        dynamics = filter(may_be_rough, (part.problem.drift, part.problem.diffusion))
+        dynamics = filter(may_be_rough, (as_written(part.problem).drift, as_written(part.problem).diffusion))
         coefficients = [*(part.roughness(at) for one in dynamics for at in part.snapshots(one)), *part.rough_sources]
         terminal, *others = part.payoffs
         obstacles, dated = others[: len(part.obstacles)], others[len(part.obstacles) :]
         found += [(one, 0.5, False) for one in coefficients if one.discontinuous]
-        found += [(one, 0.0, False) for one in obstacles]
+        found += [(one, 0.0, False) for one in (*obstacles, *part.interfaces)]
+        found += [(one, 0.0, True) for one in part.walls]
         found += [(one, 0.5 * one.discontinuous, True) for one in (terminal, *dated)]
     return found
 
@@ -67,6 +73,12 @@ def features(survey: Survey) -> tuple[list[tuple[Pin, ...]], list[tuple[Spot, ..
         narrowest = min(one.narrowest[axis] for one, _ in found)
         near = [Spot(pin.place, min(core, narrowest)) for pin in pins[-1]]
         faces = [face for face in survey.faces if face.axis == axis and face.kind != PERIODIC and survey.rough_times]
+        layers = (
+            place for part in survey.parts for one in part.interfaces for place in one.places[axis][:_MOST_FEATURES]
+        )
+        near += [
+            Spot(place, _AT_INTERFACE * width * min(survey.precision or THREE_DIGITS, THREE_DIGITS)) for place in layers
+        ]
         boundaries = survey.region.boundaries
         for root in boundaries.position[axis, boundaries.root[axis]].tolist():  # u is smoother in √x there.
             near.append(Spot(root, _CORE * max(np.abs(survey.domain[axis] - root).min(), _CORE * width)))
@@ -88,6 +100,9 @@ def unresolved(survey: Survey, family: Family, tolerance: float) -> Array:
     found = [np.empty((len(knots), 0))]
     functions: list[Function] = [g, *payments, *survey.sources()]
     functions += [at for obstacle in survey.obstacles if "x" in obstacle.uses for at in survey.snapshots(obstacle)]
+    functions += [
+        partial(_scaled, at, survey.size) for at in (survey.snapshots(problem.inside) if problem.inside else ())
+    ]
     for function in functions:
         table = np.broadcast_to(function(nodes), nodes.shape[1:]).reshape(tuple(map(len, knots)))
         excess = partial(_excess, function, family, knots, table, _bends(table))
@@ -97,6 +112,10 @@ def unresolved(survey: Survey, family: Family, tolerance: float) -> Array:
             tops, heights = _climbed(excess, knots, x[:, starts], box)
             found.append(tops[:, heights > _SLIGHT * tolerance])
     return np.hstack(found)
+
+
+def _scaled(function: Function, factor: float, x: Array) -> Array:
+    return factor * function(x)
 
 
 def _bends(table: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.steppers.implicit.mesh import Family, Spot
 from bsde_pipeline.steppers.implicit.spacing import Spacing
 
@@ -70,9 +71,12 @@ def adapted_spacings(
     shares = np.diff(np.append(times[chosen], times[-1])) / times[-1]
     table = np.stack([history[index] / tolerances for index in chosen.tolist()]).reshape(len(chosen), -1, *shape)
     chance = np.prod(np.meshgrid(*(family.chances(axis, row) for axis, row in enumerate(knots)), indexing="ij"), axis=0)
-    spacings = []
+    spacings, inside = [], np.ones((1,) * table.ndim, bool)
+    if survey.system.problem.has_region:
+        t, x = times[chosen][:, None], tensor_points(knots)[:, None]
+        inside = np.stack([own.inside(t, x) for own in survey.system.conditions], axis=1).reshape(table.shape)
     for axis, row in enumerate(knots):
-        fourth = _fourth_derivative(np.moveaxis(table, axis + 2, -1), row)
+        fourth = _fourth_derivative(np.moveaxis(table, axis + 2, -1), row) * np.moveaxis(inside, axis + 2, -1)
         weights = np.moveaxis(chance, axis, -1)
         bends = (
             np.einsum("t,t...->...", shares, fourth) + fourth[np.isin(chosen, barred)].max(axis=0) * (weights == 1)

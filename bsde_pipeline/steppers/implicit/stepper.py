@@ -4,7 +4,7 @@ Under a tolerance it runs a ladder of four levels, and Richardson's rule joins e
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -20,6 +20,7 @@ from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.search import Controls, scan_size
 from bsde_pipeline.model.system import part_way
+from bsde_pipeline.problem import as_written
 from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.problem.controls import Control, Decision
 from bsde_pipeline.problem.formulas.lookup import lookup, pack
@@ -60,6 +61,10 @@ _AVERAGING_VALUES = 10
 """Of rough data, for each node and axis."""
 _SEARCH_VALUES = 10
 """What choosing the controls costs beyond its scan, in values of a coefficient."""
+_FLUX_VALUES, _WALL_VALUES = 8, 4
+"""The same for the fluxes along one axis, and for extending u beyond a wall."""
+_CYCLE_SWEEPS, _USUAL_CYCLES, _SETTLING_SECONDS = 25, 40, 0.05
+"""For a steady state: what one iteration of multigrid costs in sweeps, their number, and the march that comes first."""
 _CALL_SECONDS = 2e-5
 """What such a value costs however few the nodes."""
 _STORING_SECONDS = 3e-4
@@ -113,17 +118,28 @@ class Implicit(Stepper):
 
     @cached_property
     def _equations(self) -> Equations:
-        knots, analysis = self.mesh.grid.knots, self.analysis.searching(self.mesh.family.density)
-        chances = [self.mesh.family.chances(axis, row) for axis, row in enumerate(knots)]
-        slight = _SLIGHT_ITERATION * self._tolerances / analysis.problem.horizon
-        return Equations(analysis, knots, chances, self.mesh.scale / self.mesh.family.scales[0], slight)
+        return self._on_knots(self.mesh.grid.knots)
 
-    def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
-        analysis, equations, inner, later = self.analysis, self._equations, self.mesh.inner, fetch(step.terminal)
-        horizon, times = analysis.problem.horizon, self._inner_times[step.slot.time * inner :][inner::-1]
+    def _on_knots(self, knots: tuple[Array, ...]) -> Equations:
+        family, analysis = self.mesh.family, self.analysis.searching(self.mesh.family.density)
+        chances = [family.chances(axis, row) for axis, row in enumerate(knots)]
+        slight = _SLIGHT_ITERATION * self._tolerances / analysis.problem.horizon
+        return Equations(analysis, knots, chances, self.mesh.scale / family.scales[0], slight)
+
+    @property
+    def _steady(self) -> bool:
+        return self.analysis.problem.frame.steady
+
+    def _marched(self, index: int, later: Fitted) -> tuple[Array, float]:
+        """u at the nodes at one stored time, and the sweeps of each inner step."""
+        analysis, equations, inner = self.analysis, self._equations, self.mesh.inner
+        horizon, times = analysis.problem.horizon, self._inner_times[index * inner :][inner::-1]
         start, fresh = float(times[-1]), later.time in analysis.rough_times
-        first = equations.parts[0]
-        u = np.array([*map(first.from_grid, self._averaged(later) if fresh else later.values.u)])
+        u = (
+            self._averaged(later, equations)
+            if fresh
+            else np.array([*map(equations.parts[0].from_grid, later.values.continuation)])
+        )
         floor = (
             start + min(INSTANT * horizon, (times[-2] - start) / 4)
             if start in analysis.timeline.breaks
@@ -132,23 +148,42 @@ class Implicit(Stepper):
         march = March(equations, u, floor)
         origin = min(time for time in (horizon, *analysis.timeline.breaks) if time > start)
         march.through(times, origin, fresh or (later.time == horizon and self.mesh.family.graded))
-        values = np.array([*map(first.to_grid, march.u)])
-        found = Slice(values, values, effort=np.full((1, 1), march.sweeps / inner))
+        return march.u, march.sweeps / inner
+
+    def step(self, step: Step, fetch: Fetch, runner: Runner, side_task: SideTask | None) -> Slice:
+        analysis, equations, later = self.analysis, self._equations, fetch(step.terminal)
+        start, first = float(self._inner_times[step.slot.time * self.mesh.inner]), equations.parts[0]
+        if self._steady:
+            from bsde_pipeline.steppers.implicit.settling import coarsenings, steady_state
+
+            meshes = [*map(self._on_knots, coarsenings(self.mesh.grid.knots)), equations]
+            u, effort = steady_state(meshes, partial(self._averaged, later))
+        else:
+            u, effort = self._marched(step.slot.time, later)
+        for part in equations.parts:
+            if part.fluxes:
+                part.fluxes.check(start, u, (part.solver.relevance == 1) & (part.wall.inside if part.wall else True))
+        values = np.array([*map(first.to_grid, u)])
+        found = Slice(values, values, effort=np.full((1, 1), effort))
         if any(part.obstacles for part in analysis.parts):
             found = found._replace(push=np.array([first.to_grid(part.solver.push) for part in equations.parts]))
-        if start in analysis.rough_times:
+        if start in analysis.rough_times or equations.walled:
             found = found._replace(u=with_conditions(analysis, self.grid, start, values))
         if not start:  # Its arrays are large, and a finished pass is kept until the run ends.
             del vars(self)["_equations"]
         return found
 
-    def _averaged(self, later: Fitted) -> Iterator[Array]:
-        """Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it."""
-        later = replace(later, analysis=self._equations.survey) if self.mesh.family.density > 1 else later
-        searched = self._searches_at(self.analysis.system.dates.get(later.time, []))
-        for part, function, tolerance in zip(self.analysis.parts, later.functions, self._tolerances, strict=True):
-            noisy = np.flatnonzero(part.volatilities.any(axis=(1, 2)) & (not searched)).tolist()
-            yield averaged(function, self.mesh.grid.knots, noisy, _SLIGHT_AVERAGE * tolerance)
+    def _averaged(self, later: Fitted, equations: Equations) -> Array:
+        """At the nodes. Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it,
+        unless its mass is to be right."""
+        later = replace(later, analysis=equations.survey) if self.mesh.family.density > 1 else later
+        searched, found = self._searches_at(self.analysis.system.dates.get(later.time, [])), []
+        for part, function, tolerance in zip(equations.parts, later.functions, self._tolerances, strict=True):
+            axes = (part.survey.volatilities.any(axis=(1, 2)) | bool(part.fluxes)) & (not searched)
+            found.append(
+                averaged(function, part.grid_knots, np.flatnonzero(axes).tolist(), _SLIGHT_AVERAGE * tolerance)
+            )
+        return np.array([*map(equations.parts[0].from_grid, found)])
 
     def _searches_at(self, events: Sequence[Event]) -> bool:
         """Whether averaging would cost too much: in several dimensions, where each value takes a search."""
@@ -159,7 +194,10 @@ class Implicit(Stepper):
         equations, horizon = self._equations, self.analysis.problem.horizon
         t = self.analysis.system.side(fitted.time, 1 if fitted.time < horizon else -1)
         first = equations.parts[0]
-        found = equations.drivers_at(t, np.array([*map(first.from_grid, fitted.values.continuation)]))
+        u = np.array([*map(first.from_grid, fitted.values.continuation)])
+        if equations.walled:
+            equations.read_conditions(t, u)
+        found = equations.drivers_at(t, u)
         best = [at.feedback.best if at.feedback else None for at in found]
         return [{key: first.to_grid(row[0])[None] for key, row in one.controls.items()} if one else {} for one in best]
 
@@ -170,14 +208,16 @@ class Implicit(Stepper):
     def _evaluations(self) -> int:
         """About how many coefficients a step evaluates."""
         total, system, d = 0, self.analysis.system, self.analysis.problem.dimension
-        for own, problem in enumerate(system.equations):
+        for own, problem in enumerate(map(as_written, system.equations)):
             per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
             conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
             linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps or problem.feedback)
-            per_tangent += 2 * len(problem.jumps)
+            linear &= not (problem.transport and problem.transport.obstruction)
+            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * bool(problem.transport)
             per_tangent += _SEARCH_VALUES * bool(problem.feedback)
             total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
             total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
+            total += _WALL_VALUES * (bool(problem.inside) + 3 * (not is_steady(problem.inside)))
         return 2 * total
 
     @cached_property
@@ -195,10 +235,13 @@ class Implicit(Stepper):
         return math.prod(scan_size(decision, self.mesh.family.density)) if decision else 0
 
     def step_seconds(self, effort: float | None = None) -> float:
-        analysis, grid, effort = self.analysis, self.grid, effort or _USUAL_SWEEPS
+        analysis, grid = self.analysis, self.grid
+        effort = (effort or _USUAL_CYCLES) * _CYCLE_SWEEPS if self._steady else effort or _USUAL_SWEEPS
         m, d, equations = len(analysis.parts), len(grid.box), analysis.system.equations
         per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self._marks * _TAP_NANOSECONDS
         per_sweep += sum(self._scanned(equation.decision) for equation in equations) * _FORMULA_NANOSECONDS / min(d, 2)
+        if self._steady:
+            return 1e-9 * grid.size * effort * (m * d * _SWEEP_NANOSECONDS + per_sweep / 5) + _SETTLING_SECONDS
         # Sweeps beyond the usual mean more iterations, and each of those evaluates the drivers.
         evaluations = self._evaluations * max(effort / _USUAL_SWEEPS / min(d, 2), 1)
         per_node = 1e-9 * (effort * per_sweep + evaluations * _FORMULA_NANOSECONDS)
@@ -218,7 +261,9 @@ class Implicit(Stepper):
         return {
             **super().axes,
             GRID: ErrorAxis(
-                len(self.grid.box) + 1, {"grid.points": given.points if self._only_space_errs else None}, hoped
+                len(self.grid.box) + (not self._steady),
+                {"grid.points": given.points if self._only_space_errs else None},
+                hoped,
             ),
             BOX_EDGE: ErrorAxis(0.2, {"grid.box": given.box}),
             CONTROLS: ErrorAxis(1, {"budget": None}),
@@ -227,7 +272,7 @@ class Implicit(Stepper):
     @property
     def _only_space_errs(self) -> bool:
         """Whether the steps have been refined as far as is of use on a fixed grid."""
-        return self.mesh.steps * self.mesh.inner >= planning.most_useful_steps(self.mesh)
+        return self._steady or self.mesh.steps * self.mesh.inner >= planning.most_useful_steps(self.mesh)
 
     def ladders(self, outcome: Outcome) -> Mapping[str, Ladder]:
         return self._ladders
@@ -264,6 +309,7 @@ class Implicit(Stepper):
         analysis, finest, system = self.analysis, self.parts[-1], self.analysis.system
         if (
             analysis.narrowed
+            or self._steady
             or self.mesh.family.adapted
             or analysis.fixed_box is not None
             or not any(one.decision for one in system.equations)

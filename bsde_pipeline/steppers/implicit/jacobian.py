@@ -1,0 +1,113 @@
+"""The matrix 1/k - J of all unknowns, where J is the equations' tangent, for steps of any length.
+
+The sweeps of `kernels` solve along one axis at a time, and fail to converge once a step is long beside the time in which
+paths cross the box.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids.protocol import tensor_points
+from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.coupling import Equations
+from bsde_pipeline.steppers.implicit.equation import DriverValues
+from bsde_pipeline.steppers.implicit.kernels import WRAPPED
+from bsde_pipeline.steppers.implicit.multigrid import Entries, Multigrid, solved
+
+_NUDGE = 1e-5
+"""Of the solution's size, for the tangent of the jumps."""
+_LEAST_RELEVANCE = 1e-8
+_KRYLOV, _RESOLVED, _PRECISE = 24, 0.05, 1e-6
+"""Arnoldi's method takes so many vectors; a value counts if its residual is this small; and its solves are so precise."""
+
+
+class Jacobian:
+    """For equations that have just been linearised. Vectors have shape (unknowns, nodes).
+
+    Mixed derivatives and jumps act in full, but are left out of the preconditioner. Limiters are left out of both.
+    """
+
+    def __init__(self, equations: Equations, at: Sequence[DriverValues], k: float) -> None:
+        self._parts, self._u, self._k, first = equations.parts, at[0].rows, k, equations.parts[0]
+        self._free = np.array([part.solver.held == 0 for part in self._parts])
+        halves = [
+            np.nan_to_num(row[: count + 1], posinf=0) / 2
+            for row, count in zip(first.lattice.gaps, first.shape, strict=True)
+        ]
+        self._volumes = tensor_points(tuple(row[1:] + row[:-1] for row in halves)).prod(axis=0)
+        """Rows are scaled by them, so that a coarse one is a balance of fluxes."""
+        self._weights = np.maximum(first.solver.relevance, _LEAST_RELEVANCE) / equations.slight[:, None]
+        self._jumps = [[jump(0.0, self._u) for jump in part.jumps] for part in self._parts]
+        entries = (self._entries(own, values.coupling) for own, values in enumerate(at))
+        self._multigrid = Multigrid(
+            Entries(*map(np.concatenate, zip(*entries, strict=True))), first.shape, self._free.T
+        )
+        self.iterations = 0
+
+    def _entries(self, own: int, coupling: dict[int, Array]) -> Entries:
+        (m, n), free, part = self._u.shape, self._free[own], self._parts[own]
+        operator, lattice, nodes = part.operator, part.lattice, np.arange(n)
+        diagonal = 1 / self._k - operator.rate + operator.weights.sum(axis=(0, 1)) + operator.loss.sum(axis=0)
+        links = [(nodes, other, slope) for other, slope in coupling.items()]
+        for axis, (count, stride) in enumerate(zip(lattice.counts.tolist(), lattice.strides.tolist(), strict=True)):
+            links += [
+                (nodes - stride, own, operator.weights[0, axis]),
+                (nodes + stride, own, operator.weights[1, axis]),
+            ]
+            if lattice.ends[axis, 0] == WRAPPED:
+                across = np.where(nodes // stride % count, 1 - count, count - 1) * stride
+                links.append((nodes + across, own, operator.weights[2, axis]))
+        found = [(nodes * m + own, nodes * m + own, np.where(free, diagonal * self._volumes, 1.0))]
+        for targets, other, weights in links:
+            kept = np.flatnonzero(free & (weights != 0))
+            found.append((kept * m + own, targets[kept] * m + other, -weights[kept] * self._volumes[kept]))
+        return Entries(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _times(self, flat: Array) -> Array:
+        found, change = self._multigrid.matrix @ flat, np.ascontiguousarray(flat.reshape(-1, len(self._u)).T)
+        for own, part in enumerate(self._parts):
+            if not (part.jumps or len(part.operator.pairs)):
+                continue
+            rest = np.zeros(change.shape[1])
+            kernels.add_mixed(part.lattice, part.operator, change[own], rest, *part.solver.work[1:3])
+            sizes = np.abs(self._u).max(axis=1) + part.whole.sizes
+            scale = _NUDGE / (np.abs(change).max(axis=1) / sizes + 1e-100).max()
+            for jump, (term, rate) in zip(part.jumps, self._jumps[own], strict=True):
+                rest += (jump(0.0, self._u + scale * change)[0] - term) / scale + rate * change[own]
+            found[own :: len(change)] -= rest * self._volumes * self._free[own]
+        return found
+
+    def solve(self, residual: Array, share: float, slight: float = 0.0) -> Array:
+        """The δ with δ - k·Jδ = residual, or δ = residual where u is held. `slight` is in units of the equations'."""
+        given = np.where(self._free, residual * self._volumes / self._k, residual)
+        found, done = solved(
+            self._times, self._multigrid.cycle, given.T.ravel(), self._weights.T.ravel(), share, slight
+        )
+        self.iterations += done
+        return found.reshape(-1, len(residual)).T
+
+    def fastest_growth(self, start: Array) -> complex:
+        """The eigenvalue of J with the largest real part, among those that Arnoldi's method finds from `start`.
+
+        It works on (1 - kJ)⁻¹, for which the modes that grow are the largest, if k is below their time to grow.
+        """
+        weights = self._weights * np.sqrt(self._volumes) * self._free
+        basis, table, vector = list[Array](), np.zeros((_KRYLOV + 1, _KRYLOV)), start * self._free
+        for step in range(_KRYLOV + 1):
+            for number, other in 2 * list(enumerate(basis)):
+                overlap = (vector * other * weights**2).sum()
+                vector, table[number, step - 1] = vector - overlap * other, table[number, step - 1] + overlap
+            length = float(np.sqrt(np.square(vector * weights).sum()))
+            table[step, step - 1] = length if step else 0
+            if step == _KRYLOV or not length > _PRECISE * bool(step):
+                break
+            basis.append(vector / length)
+            vector = self.solve(basis[-1], _PRECISE)
+        if not basis or not np.isfinite(table).all():
+            return -np.inf
+        values, vectors = np.linalg.eig(table[: len(basis), : len(basis)])
+        # A value is believed if it is well known beside its distance from those of modes that do not grow.
+        known = length * np.abs(vectors[-1]) < np.maximum(np.abs(values - 0.5) - 0.5, _RESOLVED * np.abs(values - 1))
+        return max((1 - 1 / values[known].astype(complex)) / self._k, key=lambda rate: rate.real, default=-np.inf)

@@ -1,0 +1,220 @@
+"""The steady state: the limit that the solution reaches from its start.
+
+Newton's method alone may find another one, or one that is unstable. So on a coarse mesh the equation is first followed
+in time, by steps that grow, until it slows down. Newton's method then finishes with a few steps of Euler's that are far
+longer, and its result stands if it is near and stable. Each finer mesh starts from the one before.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
+from bsde_pipeline.grids.stencils import resampled
+from bsde_pipeline.problem.conditions import DIRICHLET
+from bsde_pipeline.problem.finite import all_finite
+from bsde_pipeline.steppers.implicit.coupling import Equations
+from bsde_pipeline.steppers.implicit.equation import DriverValues
+from bsde_pipeline.steppers.implicit.jacobian import Jacobian
+from bsde_pipeline.steppers.implicit.marching import March, anderson
+
+_COARSENINGS, _FEWEST_CELLS = 2, 12
+"""The march takes place on a mesh with its cells doubled so often. So it gets finer from level to level like the rest."""
+_FIRST_STEP, _MOST_STEPS = 1e-2, 400
+"""The first is a share of the problem's time scale."""
+_CHANGE, _GROWTH = 0.25, 1.5
+"""A step changes u by about this share of how far it has come, and is at most so much longer than the last."""
+_NEAR = 0.1
+"""Of how far u has come. A state within this is in the basin that the march is heading for."""
+_LATE, _UNBOUNDED = 1e4, 1e16
+"""In time scales: when what still moves slowly is taken to be metastable. In sizes: when u has grown without bound."""
+_LONG, _ENDLESS, _LONGER, _MOST_LONG_STEPS = 1e3, 1e8, 100.0, 7
+"""In time scales: the first long step where mass may be kept, whose rounding a longer one would magnify; and elsewhere."""
+_NEWTON_STEPS, _SOLVE, _SLOW, _MEMORY = 60, 1e-3, 0.3, 5
+_SETTLED = 0.05
+"""Of what the iterations of a finite horizon may leave."""
+_ROUNDING = 1e-14
+
+
+def coarsenings(knots: tuple[Array, ...]) -> list[tuple[Array, ...]]:
+    """The knots of the meshes that lead up to these, from the coarsest."""
+    found = [knots]
+    for _ in range(_COARSENINGS):
+        halved = tuple(np.append(row[:-2:2], row[-1]) if len(row) > 2 * _FEWEST_CELLS else row for row in found[0])
+        found = [halved, *found] if sum(map(len, halved)) < sum(map(len, found[0])) else found
+    return found[:-1]
+
+
+def steady_state(meshes: Sequence[Equations], start: Callable[[Equations], Array]) -> tuple[Array, float]:
+    """On the last of some ever finer meshes; and the work, in sweeps of that one."""
+    u, work, time, failure = None, 0.0, 0.0, None
+    for number, equations in enumerate(meshes):
+        settling = _Settling(equations, start(equations))
+        if u is not None:
+            old, new = meshes[number - 1].parts[0], equations.parts[0]
+            u = settling.finished(resampled(np.array([*map(old.to_grid, u)]), old.grid_knots, new.knots), time)
+        if u is None and number < _COARSENINGS:
+            try:
+                u, time = settling.marched()
+            except BlowUpError as error:  # A coarse mesh may miss a state that is about to vanish.
+                failure = error
+        work += settling.sweeps * equations.parts[0].x.shape[1] / meshes[-1].parts[0].x.shape[1]
+    if u is None:
+        raise failure or BlowUpError(
+            "No steady state was found: the one on a coarse mesh does not carry over to a finer."
+        )
+    return u, work
+
+
+class _Settling:
+    def __init__(self, equations: Equations, start: Array) -> None:
+        self._equations, self._start, self.sweeps = equations, start, 0
+        problem, first = equations.survey.system.problem, equations.parts[0]
+        self._scale, self._sizes = problem.horizon, np.array(equations.survey.sizes)[:, None]
+        self._relevance = np.array([part.solver.relevance for part in equations.parts])
+        self._anchored = problem.decay > 0 or all(
+            one.inside or any(face.kind == DIRICHLET for face in one.boundary) for one in problem.equations
+        )
+        """Whether it forgets its start. Otherwise it may keep a mass."""
+        self._x = first.x
+
+    def _size(self, change: Array, units: Array) -> float:
+        return float((np.abs(change) * self._relevance * self._equations.inside / units).max())
+
+    def marched(self) -> tuple[Array, float]:
+        """The state, and the time that was followed."""
+        equations, sizes, march = self._equations, self._sizes, March(self._equations, self._start.copy(), 0.0)
+        if (found := self._at_once()) is not None:
+            return found, self._scale
+        time, step, longest, come = 0.0, _FIRST_STEP * self._scale, np.inf, 0.0
+        mark, marked, earlier = step, self._start, 0.0
+        for number in range(_MOST_STEPS):
+            before = march.u.copy()
+            self._advance(march, time, step, not number)
+            time, come = time + step, max(come, self._size(march.u - self._start, sizes))
+            if come > _UNBOUNDED:
+                raise self._failure(march.u - self._start, "grows without bound")
+            step = min(
+                step * np.clip(_CHANGE * come / (self._size(march.u - before, sizes) + 1e-300), 0.5, _GROWTH), longest
+            )
+            if time < 2 * mark and not (longest < np.inf and number % (_MOST_STEPS // 10) == 0):
+                continue
+            moved, mark, marked = self._size(march.u - marked, sizes), time, march.u.copy()
+            slowing, earlier = moved <= max(min(earlier, _NEAR * come), _ROUNDING), moved
+            if not slowing or (found := self.finished(march.u, time)) is None:
+                continue
+            if come > _ROUNDING and self._size(found - march.u, sizes) > _NEAR * come and time < _LATE * self._scale:
+                continue
+            if come <= _ROUNDING or (growth := self._growth(found)) is None:
+                self.sweeps += march.sweeps
+                return found, max(time, self._scale)
+            step = longest = 0.5 / abs(growth)  # Longer steps would damp the very mode that leads away.
+        if come > 0 and self._size(march.u - self._start, sizes) >= come:
+            raise self._failure(march.u - self._start, "keeps growing")
+        raise self._failure(march.u - before, "keeps moving, and may oscillate")
+
+    def _advance(self, march: March, time: float, step: float, fresh: bool) -> None:
+        march.slight = self._equations.slight * min(self._scale / step, 1)
+        try:
+            march.through(-np.array([time, time + step]), 0.0, fresh)
+        except BlowUpError:
+            raise self._failure(march.u - self._start, "blows up") from None
+
+    def _at_once(self) -> Array | None:
+        """The state, if the equations are linear in u and damp it, so that there is no other."""
+        at = self._equations.drivers_at(0.0, self._start)
+        if self._bound(at) > 0 or (found := self.finished(self._start, self._scale)) is None:
+            return None
+        slopes = (
+            [row for own in values for row in (own.rate, *own.coupling.values())]
+            for values in (at, self._equations.drivers_at(0.0, found))
+        )
+        return (
+            found if all(np.allclose(*pair, 1e-3, 1e-6 / self._scale) for pair in zip(*slopes, strict=True)) else None
+        )
+
+    def _bound(self, at: Sequence[DriverValues]) -> float:
+        """Gershgorin's, on the rate at which the drivers make a disturbance grow."""
+        rows = np.array([own.rate + own.leaving + sum(map(np.abs, own.coupling.values())) for own in at])
+        fed = any(
+            face.function and "y" in face.function.uses and not face.flux
+            for part in self._equations.parts
+            for face in part.problem.boundary
+        )
+        largest = float(np.where(self._equations.inside, rows, -np.inf).max())
+        return max(largest, 1 / self._scale) if fed else largest * (largest * self._scale > 1e-6)
+
+    def _growth(self, u: Array) -> complex | None:
+        """The rate of a mode that grows about this state, if there is one."""
+        at = self._equations.drivers_at(0.0, u)
+        if (bound := self._bound(at)) <= 0:
+            return None
+        self._equations.linearise(0.0, at, k := 0.5 / bound)
+        jacobian = Jacobian(self._equations, at, k)
+        growth = jacobian.fastest_growth(self._sizes * (1 + fixed_generator().standard_normal(u.shape)))
+        self.sweeps += jacobian.iterations
+        return growth if growth.real > 1e-3 * bound else None
+
+    def finished(self, guess: Array, time: float) -> Array | None:
+        """The state that long steps lead to from nearby, or None if they do not settle."""
+        u, before = guess.copy(), np.inf
+        known, k = (guess, _ENDLESS * time) if self._anchored else (self._start, _LONG * time)
+        for number in range(_MOST_LONG_STEPS):
+            if not self._long_step(u, known, k):
+                return None
+            change, noise = self._size(u - known, self._units(u)), _ROUNDING * k / time * self._size(u, self._units(u))
+            # A mode that is slower than the step would move in proportion to its length.
+            if number and change <= max(min(1, _SLOW * before), min(noise, 1 / _SETTLED)):
+                return u
+            known, k, before = u.copy(), k * _LONGER, change
+        return None
+
+    def _units(self, u: Array) -> Array:
+        """The change of each unknown that no longer counts. The survey may have taken it for far larger than it is."""
+        largest = (np.abs(u) * self._relevance).max(axis=1, keepdims=True)
+        slight = _SETTLED * self._equations.slight[:, None] * self._scale
+        return np.maximum(np.minimum(slight, 1e-6 * largest), 1e-12 * largest) + 1e-6 * slight
+
+    def _long_step(self, u: Array, known: Array, k: float) -> bool:
+        """Solve u - k·F(u) = known in place, by Newton's method. False if that failed."""
+        equations, at, before, iterates = self._equations, None, np.inf, list[tuple[Array, Array]]()
+        march, strikes = March(equations, u, 0.0), 0
+        for _ in range(_NEWTON_STEPS + 2 * max(equations.parts[0].shape) * equations.bounded):
+            equations.read_conditions(0.0, u)
+            at = march.drivers_within_branch(0.0, at, False, True)
+            if not all(all_finite(own.value) for own in at):
+                return False
+            try:
+                equations.linearise(0.0, at, k)
+            except NonFiniteError:
+                return False
+            units = self._units(u)
+            changed = equations.residuals(known, k, units[:, 0], u)
+            jacobian, residual = Jacobian(equations, at, k), np.array([part.solver.work[0] for part in equations.parts])
+            change = jacobian.solve(residual, _SOLVE, _SLOW * float((units[:, 0] / equations.slight).min()))
+            self.sweeps += jacobian.iterations
+            u += change
+            size = self._size(change, units)
+            if size <= 1 or (
+                size > _SLOW * before and size <= _ROUNDING * min(k / self._scale, _ENDLESS) * self._size(u, units)
+            ):
+                equations.read_conditions(0.0, u)
+                equations.hold(u)
+                return True
+            strikes += size > before and not changed
+            if not size < np.inf or strikes > _MEMORY:
+                return False
+            iterates = [] if changed else [*iterates[-_MEMORY:], (u.copy(), change * self._relevance / units)]
+            if size > _SLOW * before and len(iterates) > 1:
+                u[...] = anderson(iterates)
+            before = size
+        return False
+
+    def _failure(self, change: Array, how: str) -> BlowUpError:
+        sizes = np.nan_to_num(np.abs(change) * self._relevance * self._equations.inside / self._sizes, nan=np.inf)
+        x = self._x[:, int(sizes.argmax()) % sizes.shape[1]]
+        return BlowUpError(
+            f"There is no steady state to be reached from this start: the solution {how}, near {place(None, x)}. "
+            "Check the driver and the faces, or give a finite horizon to see what happens."
+        )
