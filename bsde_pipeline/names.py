@@ -25,6 +25,9 @@ ESTIMATE_ARRAYS = re.compile(r"x|tolerance|lower|upper|trusted|z_stderr|surrogat
 SENSITIVITY_ARRAYS = ("parameter", "sensitivity", "sensitivity_error")
 """What either has if sensitivities are asked for. Otherwise these names are free."""
 
+REGION_ARRAYS = ("inside", "outside")
+"""What a solution on a grid has if there is a region. Otherwise these names are free too."""
+
 SWEEP_ARRAYS = (
     *("u", "error", "status", "reason", "solved_by", "x", "time", "unknown", "z"),
     *(greek + kind for greek in ("gradient", "hessian", "time_derivative") for kind in ("", "_error")),

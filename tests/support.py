@@ -85,6 +85,16 @@ def assert_meets(equation, tolerance, truth, doubt=0.0, **fields):
     return ds
 
 
+def assert_exact(equation, tolerance, truth=None, **fields):
+    """Solve, and hold each unknown at the answer's time against its `exact`, or against a function of x."""
+    ds, x = bp.solve(equation, bp.Settings(tolerance=tolerance, **fields)), cases.random_points(equation.domain)
+    t = equation.frame.answer_time
+    for name, own in zip(equation.unknowns or [None], equation.equations, strict=True):
+        error = np.abs(bp.evaluate(ds, t, *x, unknown=name) - (truth(x) if truth else own.exact(t, x))).max()
+        assert error <= (ds["error"].sel(unknown=name) if name else ds["error"]) <= tolerance
+    return ds
+
+
 def assert_meets_differences(equation, tolerance, mesh, **fields):
     found = implicit.reference(equation, mesh, 1000)
     assert found.error < tolerance / 5

@@ -19,6 +19,11 @@ EXAMPLES = {
     "funding_costs": (2.95845, 1e-3),  # pipelines/implicit.py
     "optimal_control": (0.92257, 1e-3),  # the Cole–Hopf transform
     "reaction_front": (0.42145, 1e-3),  # pipelines/implicit.py
+    "jump_smile": (1.68874, 1e-3),  # Merton's series
+    "regime_switching": (6.2504, 3e-3),  # explicit finite differences
+    "layered_wall": (-2.43816, 1e-3),  # resistances in series
+    "stationary_density": (0.832612, 1e-4),  # Gibbs's law
+    "twisted_bar": (1 / 3, 1e-4),  # Saint-Venant's solution for a triangle
 }
 FURTHER = {
     "heston_calibration": {"kappa": (1.5, 2e-2), "theta": (0.06, 3e-4), "xi": (0.5, 5e-3), "rho": (-0.7, 5e-3)},
@@ -29,10 +34,15 @@ FURTHER = {
     "reaction_front": {"front at t = 8": (6.7127, 5e-3)},
 }
 """From the same sources."""
+SCRIPTS = sorted((ROOT / "pipelines/examples").glob("*.py"))
+TESTED_APART = ("swing_option", "withdrawal_guarantee")
+"""Against dynamic programmes, with the tests of controls."""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted((ROOT / "pipelines/examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", [path for path in SCRIPTS if path.stem not in TESTED_APART], ids=lambda path: path.stem
+)
 def test_an_example_prints_the_right_value(script, processes):
     output = processes.start(sys.executable, script).finish()
     expected, tolerance = EXAMPLES[script.stem]

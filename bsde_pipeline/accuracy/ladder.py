@@ -5,6 +5,8 @@ resolution grow by a ratio r from rung to rung, let e be the largest gap between
 before it. Gaps that fall by q = e'/e leave the error e/(q - 1), and the bound is
 
     SAFETY · max(e, e'/r³) / (q - 1),   with q clipped to [r^0.4, r].
+
+If the gaps at the very point of e fall more slowly, that is q.
 """
 
 import math
@@ -49,9 +51,19 @@ def measure(results: Sequence[Array | None], ratio: float, noise: Array | float 
     if gap > max(before, size, float(np.abs(np.asarray(results[-2])).max())):
         return Measured(math.inf)
     fall = before / gap if gap else math.inf
-    believed = min(max(fall, ratio**SLOWEST_ORDER), ratio**FASTEST_ORDER)
+    believed = min(max(min(fall, _local_fall(results[-3:])), ratio**SLOWEST_ORDER), ratio**FASTEST_ORDER)
     error = SAFETY * max(gap, before / ratio**CANCELLING_ORDER) / (believed - 1)
     return Measured(error, math.log(fall, ratio) if 0 < fall < math.inf else None)
+
+
+def _local_fall(results: Sequence[Array | None]) -> float:
+    """That of the gaps where the last is largest, if the results move one way there and slow down; or else infinite.
+
+    An error of low order, as at a kink that nothing smooths, shows there while a faster one still makes the gap before.
+    """
+    before, gap = np.diff(np.array(np.broadcast_arrays(*map(np.asarray, results))).reshape(3, -1), axis=0)
+    worst = np.abs(gap).argmax()
+    return float(before[worst] / gap[worst]) if before[worst] * gap[worst] > gap[worst] ** 2 else math.inf
 
 
 def measure_against(result: Array | None, finer: Array | None, ratio: float, noise: Array | float = 0.0) -> Measured:

@@ -23,6 +23,8 @@ _COUNTS = 12
 _MOST_JUMPS = 256
 """That are followed one by one. Each of those stands for several if there are more."""
 _SIGNS = 4
+_LIFETIMES = 4
+"""Under an infinite horizon, jumps are counted over so many times 1/decay."""
 
 
 def with_jumps(problems: Sequence[Problem], boxes: Array) -> Array:
@@ -42,7 +44,8 @@ def _landed(problem: Problem, jump: Jump, boxes: Array) -> tuple[Array, Array]:
     x = inner[0] + corners[:, None, None, None, None] * (inner[1] - inner[0])
     t = problem.horizon * (np.arange(corners.shape[1]) + 0.5) / corners.shape[1]
     rates = np.nan_to_num(np.broadcast_to(jump.rate(t, x), x.shape[1:]), nan=0.0, posinf=0.0)
-    mean = problem.horizon * rates.max(axis=-1, keepdims=True).clip(1e-300)
+    lasts = _LIFETIMES / problem.decay if problem.decay else problem.horizon
+    mean = lasts * rates.max(axis=-1, keepdims=True).clip(1e-300)
     most = float(mean.max())
     counts = np.unique(np.geomspace(1, most + levels[-1] * (math.sqrt(most) + 2), _COUNTS).round())
     counts = np.union1d(counts, [max(round(most), 1)])[:, None, None]

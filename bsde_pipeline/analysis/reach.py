@@ -5,8 +5,8 @@ exp(-I), where by large deviations
 
     I(x) = max over λ ≥ 0 of  ∫ (√(μ² + 2λσ²) - μ)/σ² dx - λT.
 
-Under an infinite horizon, λ is the rate of discount and the last term drops out. So x lies √(2I) standard deviations out.
-This takes no steps, so no stiff, singular or explosive drift can upset it.
+Under an infinite horizon, λ is the rate of discount and the last term drops out. So x lies √(2I) standard deviations
+out. This takes no steps, so no stiff, singular or explosive drift can upset it.
 """
 
 from collections.abc import Sequence
@@ -43,8 +43,8 @@ _RATES = 4.0 ** np.arange(-3, 8)
 _PROBES, _ENDS = 6, 256
 _OTHERS = 1.5
 """In standard deviations: how far out the other coordinates are taken to be while one of them travels."""
-_LEAST_DECAY = 1e-3
-"""Times the time scale. Paths that nothing discounts or turns back would otherwise go without end."""
+_LEAST_DECAY = 0.2
+"""Times the time scale. It stands in where nothing discounts, and trials then widen the box as far as is needed."""
 _CLOSE = 0.9
 _POLICY_STEPS, _POLICY_MARGIN = 64, 1.2
 _RUNAWAY = 20
@@ -153,7 +153,7 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
             drift -= np.gradient(variance, np.cumsum(lengths) - lengths / 2 + 1e-9 * free[1:]) / 4
         rate, spent = _RATES[:, None] / problem.horizon, _RATES[:, None]
         if problem.frame.steady:
-            rate, spent = np.full((1, 1), max(problem.decay, _LEAST_DECAY / problem.horizon)), np.zeros((1, 1))
+            rate, spent = np.full((1, 1), problem.decay or _LEAST_DECAY / problem.horizon), np.zeros((1, 1))
             if not problem.decay and problem.transport and problem.transport.velocity:  # Mass stays where v holds it.
                 drift = -np.abs(drift) if drift[-1] > 2 * abs(drift[0]) else drift
         root = np.sqrt(drift**2 + 2 * rate * variance)

@@ -1,5 +1,6 @@
 """Does a claimed solution satisfy the equation? Papers have misprints."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.model.search import Controls, optimum
 from bsde_pipeline.model.system import System
 from bsde_pipeline.problem.conditions import DIRICHLET, Face
-from bsde_pipeline.problem.equation import Coefficient, Problem
+from bsde_pipeline.problem.equation import Coefficient, Problem, as_written
+from bsde_pipeline.problem.transport import along
 
 _PROBES = 200
 _RELATIVE = 1e-5
@@ -42,6 +44,8 @@ def mismatches(problem: Problem, own: int) -> tuple[Mismatch, Mismatch]:
     width, count = box[:, 1:] - box[:, :1], max(8, min(_PROBES, 20_000 // d))
     x = box[:, :1] + width * rng.uniform(0.03, 0.97, (d, count))
     t = horizon * rng.uniform(0.02, 0.9, count)
+    if (inside := system.conditions[own].inside(t, x)).any():
+        t, x, count = t[inside], x[:, inside], int(inside.sum())
     (coarse, _), (fine, scale) = (_residual(system, own, exacts, t, x, width, step) for step in (2e-3, 1e-3))
     residual = np.abs(4 * fine - coarse) / 3
     # What changes with the differences' step is their own error, as it is next to a kink.
@@ -49,7 +53,7 @@ def mismatches(problem: Problem, own: int) -> tuple[Mismatch, Mismatch]:
     g = system.before(horizon, system.terminal)(x)[own]
     at_end = exact(horizon, x) + np.zeros(count)
     at_end = np.where(np.isnan(at_end), exact(horizon * (1 - 1e-15), x), at_end)
-    gap = np.abs(at_end - g)
+    gap = np.where(problem.frame.steady | ~system.conditions[own].inside(horizon, x), 0, np.abs(at_end - g))
     return _worst(residual, beyond, t, x), _worst(gap, gap - 1e-6 * np.abs(g).max(), np.full(count, horizon), x)
 
 
@@ -75,12 +79,31 @@ def face_mismatches(problem: Problem, own: int) -> Iterator[tuple[Face, Mismatch
         else:
             wanted = system.call(face.function, own, t, x, [one(t, x) + np.zeros(_PROBES) for one in exacts])
             gap = (3 * u - 4 * near + far) / (2 * _INWARDS) - wanted * width[face.axis]
+        gap = np.where(system.conditions[own].inside(t, x), gap, 0)
         yield face, _worst(np.abs(gap), np.abs(gap) - _RELATIVE * np.abs([u, twin]).max() - 1e-9, t, x)
 
 
 def _worst(sizes: Array, beyond: Array, t: Array, x: Array) -> Mismatch:
     index = int(np.argmax(beyond))  # NaN wins, and counts as a mismatch.
     return Mismatch(float(sizes[index]), float(t[index]), x[:, index], not beyond[index] <= 0)
+
+
+def _divergence(system: System, own: int, exacts: list[Coefficient], t: Array, x: Array, spans: Array) -> Array:
+    """∇·(D∇u - v u), by differences of the flux."""
+    transport, shifts = system.equations[own].transport, (np.eye(len(x)) * spans / 2)[:, :, None]
+    assert transport is not None
+    found, (diffusivity, velocity) = np.zeros(len(t)), transport[:2]
+    for axis, way in itertools.product(range(len(x)), (1, -1)):
+        at = x + way * shifts[axis]
+        rows, flux = [one(t, at) + np.zeros(len(t)) for one in exacts], np.zeros(len(t))
+        if diffusivity:
+            values, rank = system.call(diffusivity, own, t, at, rows), len(diffusivity.shape)
+            for other, entry in enumerate(values[axis]) if rank == 2 else [(axis, along(values, rank, axis))]:
+                flux += entry * (exacts[own](t, at + shifts[other]) - exacts[own](t, at - shifts[other])) / spans[other]
+        if velocity:
+            flux -= along(system.call(velocity, own, t, at, rows), len(velocity.shape), axis) * rows[own]
+        found += way * flux / spans[axis]
+    return found
 
 
 def _residual(
@@ -94,17 +117,21 @@ def _residual(
     given: Controls | None = None,
 ) -> tuple[Array, Array]:
     """∂u/∂t + μ·∇u + ½ Tr(σσᵀD²u) + f with any jumps, at the best or the given controls; and its terms' size."""
-    problem, rows, exact = system.equations[own], [one(t, x) + np.zeros(len(t)) for one in exacts], exacts[own]
+    problem, rows, exact = (
+        as_written(system.equations[own]),
+        [one(t, x) + np.zeros(len(t)) for one in exacts],
+        exacts[own],
+    )
     u, dt = rows[own], step * problem.horizon
 
-    def along(direction: Array, exact: Coefficient = exact) -> tuple[Array, Array]:
+    def towards(direction: Array, exact: Coefficient = exact) -> tuple[Array, Array]:
         """The first and the second derivative of u in a direction."""
         length = step / np.maximum(np.abs(direction / width).max(axis=0), 1e-100)
         ahead, behind = exact(t, x + length * direction), exact(t, x - length * direction)
         return (ahead - behind) / (2 * length), (ahead + behind - 2 * u) / length**2
 
     axes = np.eye(len(x))[:, :, None] + 0 * x
-    slopes = {number: np.array([along(axis, exacts[number])[0] for axis in axes]) for number in system.steep}
+    slopes = {number: np.array([towards(axis, exacts[number])[0] for axis in axes]) for number in system.steep}
 
     def local(**controls: Array) -> list[Array]:
         """The terms of the drift, the diffusion and the driver."""
@@ -112,8 +139,8 @@ def _residual(
         curvature = np.zeros(len(t))
         for unit in problem.correlation.factor(len(x)).T[:, :, None]:
             direction = (sigma * unit).sum(axis=1) if len(problem.diffusion.shape) == 2 else sigma * unit
-            curvature += along(direction + 0 * x)[1] / 2
-        return [along(drift + 0 * x)[0], curvature, system.driver(own, t, x, rows, slopes, **controls)]
+            curvature += towards(direction + 0 * x)[1] / 2
+        return [towards(drift + 0 * x)[0], curvature, system.call(problem.driver, own, t, x, rows, slopes, **controls)]
 
     def objective(controls: Controls, points: Array | slice) -> Array:
         shape = np.broadcast_shapes(t[points].shape, *(control.shape[1:] for control in controls.values()))
@@ -124,6 +151,8 @@ def _residual(
     if problem.decision and not given:
         given = optimum(problem.decision, t, x, objective, _DENSITY, _RELATIVE**2).controls
     transport, curvature, driver = local(**given or {})
+    if problem.transport:
+        curvature = curvature + _divergence(system, own, exacts, t, x, step * width)
     for jump in problem.jumps:
         marks, weights = jump.rule(_SPACING * step * max(len(jump.laws), 1) ** 2)
         landed = system.landing(own, jump, t, x[:, None], marks[..., None])

@@ -53,17 +53,10 @@ def _reactions(system: System, x: Array, y: Array) -> Array:
 
 
 def _require_pinned(system: System, x: Array, start: Array) -> None:
-    """Refuse equations to whose solution a constant can be added, unless they only spread a start that is not 0."""
+    """Refuse equations that leave a constant free, unless they only spread a start that is not 0."""
     equations, domain = system.equations, system.problem.domain
     assert domain is not None
-    loose = np.array(
-        [
-            not (
-                one.inside or one.obstacle or one.upper_obstacle or any(face.kind == DIRICHLET for face in one.boundary)
-            )
-            for one in equations
-        ]
-    )
+    loose = np.array([not (one.absorbs or one.obstacle or one.upper_obstacle) for one in equations])
 
     def terms(y: Array) -> Array:
         found = [_reactions(system, x, y)]
@@ -75,7 +68,7 @@ def _require_pinned(system: System, x: Array, start: Array) -> None:
 
     base, size = terms(start), np.abs(start).max() or 1
     sources = base.any() or terms(0 * start).any()
-    # What a velocity brings in through an open side pins u down as a face's value does.
+    # What a velocity brings in through an open side pins u down, like a face's value.
     flows = sources and any(
         one.transport and one.transport.velocity and len(one.boundary) < domain.size for one in equations
     )
@@ -86,6 +79,6 @@ def _require_pinned(system: System, x: Array, start: Array) -> None:
             names = [name for name, free in zip(system.problem.unknowns, shifted, strict=False) if free]
             raise InputError(
                 f"horizon: the steady problem leaves a constant free in {' and '.join(names) or 'u'}, since no face "
-                "gives a value and nothing depends on its level. Add a value on a face, or a discount or a decay to the "
-                "driver. If there are no sources, an initial state also settles it, by its mass."
+                "gives a value and nothing depends on its level. Add a value on a face, or a discount or a decay to "
+                "the driver. If there are no sources, an initial state also settles it, by its mass."
             )

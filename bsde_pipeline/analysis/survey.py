@@ -39,6 +39,7 @@ from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff
 from bsde_pipeline.problem.conditions import Face
 from bsde_pipeline.problem.frame import nearest
+from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.problem.times import inner_times
 
@@ -289,7 +290,11 @@ class Survey:
         transport, x = self.problem.transport, self.likely
         terms = [transport.terms[name] for name in transport.discontinuous] if transport else []
         level = np.full(1, payoff(self.problem, x).mean())
-        return [self.roughness(partial(at, y=level)) for term in terms for at in self.snapshots(term)]
+        return [
+            self.roughness(partial(term, share * self.problem.horizon, y=level))
+            for term in terms
+            for share in _TIMES[: 3 if "t" in term.uses else 1]
+        ]
 
     @cached_property
     def walls(self) -> list[Roughness]:
@@ -354,6 +359,12 @@ class Survey:
             said.append(
                 "The volatility grows faster than x, so the far field matters and the equation may have several "
                 "solutions. This is the one that is an expectation over paths."
+            )
+        walled = (part for part in self.parts if isinstance(part.problem.inside, UserFunction))
+        if any(part.obstacles or not part.typical_volatility.all() for part in walled):
+            said.append(
+                "The region is a Python function, which a dataset cannot hold. If u is discontinuous at its wall, then "
+                "values that are read within two cells beyond it may be those of the inside."
             )
         return said
 

@@ -49,10 +49,19 @@ class _View:
         return self.frame.label(0), self.frame.label(1)
 
     def u(self, t: Any, x: Array) -> Array:
-        return evaluate(self.ds, t, *x)
+        return self.masked(t, x)
 
     def z(self, t: Any, x: Array) -> Array:
-        return evaluate(self.ds, t, *x, variable="z")
+        return self.masked(t, x, "z")
+
+    def masked(self, t: Any, x: Array, variable: str = "u") -> Array:
+        """NaN outside the region."""
+        values = evaluate(self.ds, t, *x, variable=variable)
+        walled = "inside" in self.ds.attrs["problem"]
+        return np.where(evaluate(self.ds, t, *x, variable="inside"), values, np.nan) if walled else values
+
+    def when(self, t: float | None = None) -> str:
+        return "in the steady state" if self.frame.steady else f"at t = {self.time if t is None else t:.3g}"
 
     def miss(self, t: Any, x: Array) -> Array:
         assert self.exact is not None
@@ -82,7 +91,7 @@ def figure_of(ds: Any, name: str, time: float | str | None) -> Figure:
     """A system has a row for each of its first unknowns."""
     frame, parts = frame_of(ds), list(unknowns_of(ds).items())[:_MOST_ROWS]
     facts, done = ds.attrs["problem"], ds.attrs.get("times_done", len(surface_of(parts[0][1]).times))
-    if done < 2:
+    if done < 2 - frame.steady:
         raise InputError(f"store: {name} has no finished step to draw yet.")
     times = np.sort(ds["time"].values, axis=None)[:: -1 if frame.forward else 1][-done:]
     shown, domain = times[0] if time is None else frame.moment(time, "--time"), np.array(facts["domain"])
@@ -94,7 +103,7 @@ def figure_of(ds: Any, name: str, time: float | str | None) -> Figure:
     controls = [(view, name) for name in controls_of(facts) if name in ds for view in views][:_MOST_SLICES]
     heights = [
         3 * len(views) if frame.unknowns else 7,
-        2.5 * (plane and not frame.unknowns),
+        2.5 * (plane and not (frame.unknowns or frame.steady)),
         3 * -(-len(controls) // 2),
     ]
     figure = Figure(figsize=(15 if frame.unknowns else 10, sum(heights) + bool(frame.unknowns)), layout="constrained")
@@ -102,15 +111,18 @@ def figure_of(ds: Any, name: str, time: float | str | None) -> Figure:
     main, *below = (figure.add_subfigure(bands[band]) for band in range(bands.nrows))
     if frame.unknowns:
         for view, row in zip(views, main.subplots(len(views), 4, squeeze=False), strict=True):
-            _snapshots(view, *row) if plane else layout(view, *row)
+            (layout if not plane else _plane if frame.steady else _snapshots)(view, *row)
     elif plane:
         _plane(views[0], *main.subplots(2, 2).flat)
-        _snapshots(views[0], *below[0].subplots(1, 4))
+        if not frame.steady:
+            _snapshots(views[0], *below[0].subplots(1, 4))
     else:
         layout(views[0], *main.subplots(2, 2).flat)
     for number, (view, control) in enumerate(controls, 1):
         _policy(view, control, below[-1].add_subplot(-(-len(controls) // 2), min(len(controls), 2), number))
-    formulas = [f"{key} = {facts[key]}" for key in ("driver", frame.condition) if not isinstance(facts[key], dict)]
+    formulas = [
+        f"{key} = {facts[key]}" for key in ("driver", "terminal", "initial") if not isinstance(facts.get(key, {}), dict)
+    ]
     formulas += [f"the first {_MOST_ROWS} of {len(frame.unknowns)} unknowns"] * (
         ds.sizes.get("unknown", 1) > _MOST_ROWS and bool(frame.unknowns)
     )
@@ -135,16 +147,16 @@ def _policy(view: _View, name: str, axes: Axes) -> None:
             axes,
             x[0],
             x[1],
-            np.nan_to_num(evaluate(view.ds, t, *x, variable=name)),
-            (f"{title} at t = {t:.3g}", *view.plane),
+            view.masked(t, x, name),
+            (f"{title} {view.when(t)}", *view.plane),
         )
         return
-    x, across, times = view.spanning(0, count=401), (*frame.names, "x")[0], view.times[:-1]
+    x, across, times = view.spanning(0, count=401), (*frame.names, "x")[0], view.times[: None if frame.steady else -1]
     if not dated and len(times) > 1:
-        _map(axes, x[0], times, evaluate(view.ds, times[:, None], *x, variable=name), (title, across, "t"))
+        _map(axes, x[0], times, view.masked(times[:, None], x, name), (title, across, "t"))
         return
     for t in dates[:: 1 + len(dates) // _MOST_SLICES] if dated else times:
-        axes.plot(x[0], evaluate(view.ds, t, *x, variable=name), label=f"t = {t:.3g}")
+        axes.plot(x[0], view.masked(t, x, name), label=view.when(t))
         axes.legend(fontsize=8)
     axes.set(title=title, xlabel=across)
 
@@ -160,9 +172,10 @@ def _snapshots(view: _View, *panels: Axes) -> None:
 def _map(
     axes: Axes, across: Array, up: Array, values: Array, labels: tuple[str, str, str], signed: bool = False
 ) -> None:
-    limit = float(np.nanmax(np.abs(values))) or 1.0
+    limit = float(np.nan_to_num(np.abs(values)).max()) or 1.0
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
-    image = axes.pcolormesh(across, up, values, shading="gouraud", rasterized=True, **style)
+    shading: Any = "nearest" if np.isnan(values).any() else "gouraud"
+    image = axes.pcolormesh(across, up, values, shading=shading, rasterized=True, **style)
     axes.figure.colorbar(image)
     axes.set(title=labels[0], xlabel=labels[1], ylabel=labels[2])
 
@@ -181,7 +194,7 @@ def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], lab
     if view.exact is None and sources:
         axes.barh(list(sources)[::-1], list(sources.values())[::-1])
         axes.set(
-            title=f"Sources of the error at t = {view.frame.answer_time:.3g}, {float(view.ds['error']):.1e} in all"
+            title=f"Sources of the error {view.when(view.frame.answer_time)}, {float(view.ds['error']):.1e} in all"
         )
     else:
         for name, x in lines.items():
@@ -191,7 +204,7 @@ def _errors(axes: Axes, view: _View, across: Array, lines: dict[str, Array], lab
             axes.plot(across, values, label=name)
         _band(axes, view, across, np.zeros_like(across))
         what = "Monte Carlo error of one step" if view.exact is None else f"{view.name} − exact"
-        axes.set(title=f"{what} at t = {view.time:.3g}", xlabel=label)
+        axes.set(title=f"{what} {view.when()}", xlabel=label)
         axes.legend(fontsize=8)
     axes.ticklabel_format(axis="x" if view.exact is None and sources else "y", scilimits=(-2, 3))
 
@@ -200,17 +213,26 @@ def _line(view: _View, curves: Axes, history: Axes, slopes: Axes, errors: Axes) 
     x, name = view.spanning(0, count=401), (*view.frame.names, "x")[0]
     spaced = view.times[np.linspace(0, len(view.times) - 1, 4).round().astype(int)]
     for t in (view.time, *dict.fromkeys(spaced[view.frame.flipped(spaced) > view.frame.flipped(view.time)])):
-        curves.plot(x[0], view.u(t, x), label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
+        curves.plot(x[0], view.u(t, x), label=view.when(t).removeprefix("at "), linewidth=2 if t == view.time else 1)
         if t != view.times[-1] or t == view.time:
-            slopes.plot(x[0], view.z(t, x)[0], label=f"t = {t:.3g}", linewidth=2 if t == view.time else 1)
+            slopes.plot(
+                x[0], view.z(t, x)[0], label=view.when(t).removeprefix("at "), linewidth=2 if t == view.time else 1
+            )
     _band(curves, view, x[0], view.u(view.time, x))
     for axes, title in ((curves, f"{view.name}(t, {name})"), (slopes, f"Z = σ ∂{view.name}/∂{name}")):
         axes.set(title=title, xlabel=name)
         axes.legend(fontsize=8)
+    _errors(errors, view, x[0], {"on the domain": x}, name)
+    if view.frame.steady:
+        history.plot(x[0], view.masked(0, x, "gradient")[0])
+        history.set(title=f"∂{view.name}/∂{name}", xlabel=name)
+        if "exercise" in view.ds and (stops := view.masked(0, x, "exercise") ** 2 == 1).any():
+            curves.plot(x[0], np.where(stops, view.u(0, x), np.nan), color="C3", linewidth=2, label="exercise")
+            curves.legend(fontsize=8)
+        return
     times = np.linspace(view.times[0], view.times[-1], 101) if len(view.times) > 3 else view.times
     _map(history, x[0], times, view.u(times[:, None], x[:, None]), (f"{view.name} over time and space", name, "t"))
     _exercise_in_time(history, view)
-    _errors(errors, view, x[0], {"on the domain": x}, name)
 
 
 def _exercise_in_time(axes: Axes, view: _View) -> None:
@@ -253,12 +275,12 @@ def _exercise_in_space(axes: Axes, view: _View, x: Array) -> None:
     marks = evaluate(view.ds, t, *x, variable="exercise")
     if np.ptp(marks):
         axes.contour(x[0], x[1], marks, [-0.5, 0.5], colors="C3", linewidths=1.5, linestyles="solid")
-        axes.plot([], [], color="C3", label=f"exercise boundary at t = {t:.3g}")
+        axes.plot([], [], color="C3", label=f"exercise boundary {view.when(t)}")
         axes.legend(fontsize=8)
 
 
 def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
-    x, when = view.spanning(0, 1, count=121), f"at t = {view.time:.3g}"
+    x, when = view.spanning(0, 1, count=121), view.when()
     _map(solution, x[0], x[1], view.u(view.time, x), (f"{view.name} {when}", *view.plane))
     _exercise_in_space(solution, view, x)
     for index, (axes, z) in enumerate(zip(slopes, view.z(view.time, x), strict=True)):
@@ -267,7 +289,9 @@ def _plane(view: _View, solution: Axes, errors: Axes, *slopes: Axes) -> None:
         _along_axes(view, errors, _errors)
     else:
         bar = f" (error bar {view.bar:.1e})" if np.isfinite(view.bar) else ""
-        _map(errors, x[0], x[1], view.miss(view.time, x), (f"u − exact {when}{bar}", *view.plane), signed=True)
+        _map(
+            errors, x[0], x[1], view.miss(view.time, x), (f"{view.name} − exact {when}{bar}", *view.plane), signed=True
+        )
 
 
 def _along_axes(view: _View, axes: Axes, panel: Callable[[Axes, _View, Array, dict[str, Array], str], None]) -> None:
@@ -281,7 +305,7 @@ def _along_axes(view: _View, axes: Axes, panel: Callable[[Axes, _View, Array, di
 
 
 def _slices(view: _View, curves: Axes, plane: Axes, slopes: Axes, errors: Axes) -> None:
-    when = f"at t = {view.time:.3g}"
+    when = view.when()
 
     def values(axes: Axes, view: _View, across: Array, lines: dict[str, Array], label: str) -> None:
         for name, x in lines.items():

@@ -8,7 +8,7 @@ import numpy as np
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.analysis.residual import face_mismatches, mismatches
 from bsde_pipeline.analysis.survey import MAX_GRID_DIMENSION
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, within
 from bsde_pipeline.cli.estimate import point_lines, print_estimates
 from bsde_pipeline.cli.sweep import sweep_lines
 from bsde_pipeline.cli.tables import against_exact, warn
@@ -24,7 +24,7 @@ from bsde_pipeline.solution.datasets import stored_exact
 from bsde_pipeline.solvers.grid.search import check_first_pass
 from bsde_pipeline.solvers.grid.sensitivities import check_sensitivities
 from bsde_pipeline.steppers.branching.localisation import Localisation
-from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choice, choose
+from bsde_pipeline.steppers.choice import BRANCHING, IMPLICIT, QUADRATURE, Choice, choose, for_implicit_alone
 from bsde_pipeline.steppers.interface import Stepper
 from bsde_pipeline.steppers.memory import as_bytes, memory_needed
 from bsde_pipeline.storage.reading import read_answer, read_attributes
@@ -56,7 +56,8 @@ def _choices(attributes: Mapping[str, Any]) -> Lines:
     levels = f"{' and '.join(map(str, counts))} inner step(s) in each{', extrapolated' * (len(counts) > 1)}"
     way = f"{settings['estimator']} estimator" if stepper == BRANCHING else levels
     scheme = "finite differences" if stepper == IMPLICIT else settings["method"]
-    yield "method", f"{scheme}, {settings['steps']} steps{inner}{sweeps}, {way}"
+    in_time = f"{settings['steps']} steps{inner}{sweeps}, {way}"
+    yield "method", f"{scheme}, " + ("Newton's method and multigrid" if step.get("steady") else in_time)
     yield "grid", f"{grid['kind']}, {grid['interpolation']}, {grid['size']:,} points on {_box(settings['grid']['box'])}"
     if stepper == QUADRATURE:
         yield "quadrature", f"{step['nodes']} nodes"
@@ -109,8 +110,11 @@ def _answers(store: str, attributes: Mapping[str, Any], problem: Problem | None)
     if (start := read_answer(store) if attributes["status"] in ("complete", "unmet") else None) is None:
         return []
     x, grid = probes(np.array(facts["domain"]), 2048), restore(attributes["grid"], start[1])
+    nodes = within(np.array(facts["domain"]), grid.points) if "inside" in facts else None  # u has a kink at a wall.
+    x = x if nodes is None else grid.points[:, nodes]
     for own, values in enumerate(start[0].reshape(-1, grid.size)):
-        u, exact = grid.fit(values)(x), stored_exact(facts, own) if problem is None else problem.equations[own].exact
+        u = grid.fit(values)(x) if nodes is None else values[nodes]
+        exact = stored_exact(facts, own) if problem is None else problem.equations[own].exact
         true_error = None if exact is None else float(np.abs(u - exact(Frame.of(facts).answer_time, x)).max())
         found.append(_Answer(float(u.min()), float(u.max()), true_error))
     return found
@@ -136,6 +140,7 @@ def _print_estimate(store: str, attributes: Mapping[str, Any]) -> str:
 def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], detailed: bool) -> Lines:
     settings, facts, report = attributes["settings"], attributes["problem"], attributes.get("report", {})
     frame, times = Frame.of(facts), settings["steps"] * settings["substeps"] + 1
+    times -= frame.steady
     frame = frame._replace(calendar=frame.calendar.knowing(attributes.get("horizon_date")))
     at = f"({frame.when(frame.answer_time)}, {', '.join(frame.names) or 'x'})"
     yield "store", store
@@ -144,7 +149,17 @@ def _summary(store: str, attributes: Mapping[str, Any], answers: list[_Answer], 
     if detailed:
         given = {
             name: facts[name]
-            for name in ("drift", "diffusion", "correlation", "driver", frame.condition, *CONDITIONS, *TERMS, "exact")
+            for name in (
+                "drift",
+                "diffusion",
+                "correlation",
+                "driver",
+                "terminal",
+                "initial",
+                *CONDITIONS,
+                *TERMS,
+                "exact",
+            )
             if name in facts
         }
         for name, value in (given | facts["parameters"]).items():
@@ -185,6 +200,8 @@ def _outline(dimension: int, frame: Frame) -> str:
     dates = f" ({frame.when(0)} to {frame.when(frame.horizon)}, {frame.calendar.day_count})" * bool(
         frame.calendar.start
     )
+    if frame.steady:
+        return f"dimension {dimension}{names}, steady state{unknowns}"
     forward = ", forward in time" * frame.forward
     return f"dimension {dimension}{names}, horizon {frame.horizon:g}{dates}{forward}{unknowns}"
 
@@ -193,10 +210,11 @@ def _estimates(found: Mapping[str, Any], frame: Frame) -> Lines:
     if not found:
         return
     largest = {name: _size(None if None in np.ravel(sizes) else np.max(sizes)) for name, sizes in found.items()}
+    in_space = f"gradient {largest['gradient']}, Hessian {largest['hessian']}"
+    in_time = f"time derivative {largest['time_derivative']}; u at other stored times {largest['later_times']}"
     yield (
         "other errors",
-        f"estimated at t = {frame.answer_time:g}: gradient {largest['gradient']}, Hessian {largest['hessian']}, time "
-        f"derivative {largest['time_derivative']}; u at other stored times {largest['later_times']}",
+        f"estimated: {in_space}" if frame.steady else f"estimated at t = {frame.answer_time:g}: {in_space}, {in_time}",
     )
 
 
@@ -261,7 +279,7 @@ def _grid_lines(choice: Choice) -> Lines:
     facts = {"settings": stepper.in_force, "grid": stepper.grid.describe(), "step": stepper.describe()}
     yield from _choices({**facts, "stepper": stepper.name, "stepper_reason": choice.reason})
     yield from (("note", text) for text in stepper.notes())
-    plain = not (analysis.problem.unknowns or analysis.system.problem.feedback)
+    plain = not (analysis.problem.unknowns or for_implicit_alone(analysis.system.problem))
     if stepper.name != BRANCHING and plain:
         yield "for trees", "this run takes none, so the next three lines are only for comparison with the paper"
     yield from _paper_lines(stepper) if plain else ()
@@ -316,4 +334,8 @@ def _mismatch_lines(problem: Problem, own: int) -> Lines:
             f"does NOT meet the condition on {face.name}: it is off by {gap.size:.2g} at {place(gap.t, gap.x)}",
         )
     if not (equation.significant or terminal.significant or faces):
-        yield "exact", f"satisfies the equation and the terminal condition (residual {equation.size:.1e})"
+        also = " and the terminal condition" * (not problem.frame.steady)
+        yield (
+            "exact",
+            f"satisfies the equation{also} (residual {equation.size:.1e})",
+        )

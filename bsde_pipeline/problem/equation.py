@@ -12,7 +12,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, InputWarning, suggest
-from bsde_pipeline.problem.conditions import FLUX, read_boundary, read_events
+from bsde_pipeline.problem.conditions import DIRICHLET, FLUX, read_boundary, read_events
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision, require_used
 from bsde_pipeline.problem.correlation import Correlation
 from bsde_pipeline.problem.dates.calendar import Calendar, in_text, values_in_text
@@ -223,7 +223,9 @@ class Problem:
             self.jumps, self.drift = read_jumps(reader, given["jumps"], self.drift)
         self.transport = read_transport(reader, given, self.drift, self.diffusion, self.driver)
         if self.transport:
-            self.drift, self.diffusion, self.driver = self.transport.expanded()
+            self.drift, self.diffusion, self.driver = (
+                needed_inside(one, self.inside, reader) for one in self.transport.expanded()
+            )
         velocity = self.transport.velocity if self.transport else None
         self.boundary = (
             read_boundary(reader, given["boundary"], self.diffusion, velocity) if "boundary" in given else ()
@@ -334,6 +336,11 @@ class Problem:
     def obstruction(self) -> str:
         """What keeps terms in conservation form from being expanded, if anything does."""
         return max((one.transport.obstruction for one in self.equations if one.transport), default="")
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether a face's value or a region ends the paths of any unknown."""
+        return any(one.inside or any(face.kind == DIRICHLET for face in one.boundary) for one in self.equations)
 
     @property
     def has_region(self) -> bool:

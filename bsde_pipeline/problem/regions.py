@@ -21,6 +21,8 @@ def read_region(reader: Reader, given: Mapping[str, Any]) -> tuple[Coefficient |
         raise InputError('outside: it is the value beyond a region. Add that, as in inside = "sum(x^2) < 1".')
     if (inside := reader.optional("inside", given.get("inside"), ("t", "x"))) is None:
         return None, None
+    for name in set(REGION).intersection(map(str.lower, (*reader.frame.names, *given.get("controls", ())))):
+        raise InputError(f"inside: with a region, results use the name '{name}' already. Give yours another.")
     with np.errstate(all="ignore"):
         if not np.isin(inside(*_probes(reader)), (0, 1)).all():
             raise InputError('inside: it must be a condition, which is true or false, as in inside = "sum(x^2) < 1".')

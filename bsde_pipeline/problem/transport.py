@@ -52,6 +52,11 @@ class Transport(NamedTuple):
         reading = (f"y in the {name}" for name, term in self.terms.items() if "y" in map(kind_of, term.uses))
         return next(reading, "") or next((f"a discontinuous {name}" for name in self.discontinuous), "")
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it only diffuses along each axis, alike everywhere. Its expansion then keeps the mass by itself."""
+        return not self.velocity and all(len(term.shape) < 2 and term.uses <= {"t"} for term in self.terms.values())
+
     def varies(self, name: str) -> bool:
         """Whether one of its terms has a derivative in x other than 0."""
         return name in self.terms and "x" in self.terms[name].uses and name not in self.discontinuous

@@ -1,5 +1,6 @@
 """Rebuild a solution from a dataset, which may have been selected, sorted, masked or damaged since it was written."""
 
+import copy
 import json
 import math
 import warnings
@@ -20,6 +21,7 @@ from bsde_pipeline.problem.conditions import FLUX, NEUMANN
 from bsde_pipeline.problem.equation import CONDITIONS, TERMS
 from bsde_pipeline.problem.frame import INFINITE, Frame, nearest
 from bsde_pipeline.problem.regions import REGION
+from bsde_pipeline.solution.regions import StoredInside, StoredOutside
 from bsde_pipeline.solvers.grid.surface import SLACK, Surface
 from bsde_pipeline.storage.schema import check_format, is_sweep
 
@@ -145,7 +147,7 @@ def surface_of(ds: "xr.Dataset", horizon: float = 1.0) -> Surface:
     steady = problem.frame.steady
     system = System(lasting(problem, horizon) if steady else on_dates(problem, dates))
     problem = system.equations[number_of(ds)]
-    return Surface(
+    surface = Surface(
         grid=grid,
         times=np.array([0, horizon]) if steady else times,
         read=lambda name, index: reader.read(name, 0 if steady else index),
@@ -160,6 +162,11 @@ def surface_of(ds: "xr.Dataset", horizon: float = 1.0) -> Surface:
         and not any(map(system.couples_at, dates)),
         terminal=None if steady or holds_function(facts[problem.frame.condition]) else partial(payoff, problem),
     )
+    if any(holds_function(facts.get(name)) for name in REGION):
+        walled = copy.copy(problem)
+        walled.inside, walled.outside = problem.inside or StoredInside(surface), StoredOutside(surface)
+        surface.conditions = Conditions(walled, surface.conditions.breaks)
+    return surface
 
 
 def _readable_faces(facts: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -188,8 +195,7 @@ def _formulas(written: str, exact: bool = False) -> Problem:
     kept["boundary"] = {
         key: "open" if holds_function(face) else face for key, face in facts.get("boundary", {}).items()
     }
-    if any(holds_function(facts.get(name)) for name in REGION):
-        kept |= dict.fromkeys(REGION)
+    kept |= {} if "inside" in kept else {"outside": None}
     blank = {"drift": 0, "diffusion": 0, "driver": 0, **dict.fromkeys(TERMS), **({} if exact else {"exact": None})}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # The run has given them.
         return _Partial(**{"initial" if "initial" in facts else "terminal": 0, **kept, **blank})

@@ -106,8 +106,16 @@ def _values(ds: "xr.Dataset", surface: Surface, variable: str, t: Array, x: Arra
         return _exercise(ds, surface, t, x)
     if control := controls_of(ds.attrs["problem"]).get(variable):
         return control_at(surface, variable, control, t, x)
+    if variable == "inside" and surface.extended:
+        return surface.conditions.inside(surface.just_before(t), x).astype(float)
     values = surface.values(variable, t, x)
-    return values if variable == "z" else np.maximum(values[0], 0) if variable in _NON_NEGATIVE else values[0]
+    return (
+        np.where(surface.conditions.inside(surface.just_before(t), x), values, 0.0)
+        if variable == "z"
+        else np.maximum(values[0], 0)
+        if variable in _NON_NEGATIVE
+        else values[0]
+    )
 
 
 def _exercise(ds: "xr.Dataset", surface: Surface, t: Array, x: Array) -> Array:
@@ -185,5 +193,8 @@ def solution_at(ds: "xr.Dataset", surface: Surface, t: Array, x: Array) -> Array
 
 def _bounded(ds: "xr.Dataset", surface: Surface, t: Array, x: Array, u: Array) -> Array:
     for name, bounded in (("obstacle", np.maximum), ("upper_obstacle", np.minimum)):
-        u = bounded(u, surface.values(name, t, x)[0]) if name in ds.data_vars else u
+        if name in ds.data_vars:
+            u = np.where(
+                surface.conditions.inside(surface.just_before(t), x), bounded(u, surface.values(name, t, x)[0]), u
+            )
     return u

@@ -64,7 +64,7 @@ def first_of(name: str, problem: Problem, settings: Settings) -> Stepper:
 def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:
     """Steppers from the first choice to the last, each with the reason for its place."""
     problem, d = survey.problem, survey.problem.dimension
-    if feature := _for_implicit_alone(survey.system.problem):
+    if feature := for_implicit_alone(survey.system.problem):
         yield IMPLICIT, f"it alone takes {feature}"
     elif _coupled(problem):
         if given := paper_settings(settings):
@@ -98,12 +98,12 @@ def _coupled(problem: Problem) -> str:
     return "a system" if problem.unknowns else "jumps" if problem.jumps else ""
 
 
-def _for_implicit_alone(problem: Problem) -> str:
+def for_implicit_alone(problem: Problem) -> str:
     return problem.feedback or "an infinite horizon" * problem.frame.steady or "a region" * problem.has_region
 
 
 def _check_features(name: str, problem: Problem) -> None:
-    if name != IMPLICIT and (feature := _for_implicit_alone(problem) or _coupled(problem) * (name == QUADRATURE)):
+    if name != IMPLICIT and (feature := for_implicit_alone(problem) or _coupled(problem) * (name == QUADRATURE)):
         raise Refusal(feature)
 
 

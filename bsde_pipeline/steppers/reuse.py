@@ -124,7 +124,7 @@ def _shape(problem: Problem) -> dict[str, Any]:
     return {
         "dimension": problem.dimension,
         "unknowns": list(problem.unknowns),
-        "condition": problem.frame.condition,
+        "condition": "steady state" if problem.frame.steady else problem.frame.condition,
         "closed faces": sorted(f"{['low', 'high'][face.side]} x[{face.axis}]" for face in equations[0].boundary),
         "obstacles": [name for one in equations for name in ("obstacle", "upper_obstacle") if getattr(one, name)],
         "number of dates": len({event.time for event in equations[0].events}),

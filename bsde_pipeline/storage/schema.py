@@ -8,7 +8,15 @@ from typing import Any
 
 from bsde_pipeline import __version__
 from bsde_pipeline.errors import InputError
-from bsde_pipeline.names import ARRAYS, AXIS_NAME, ESTIMATE_ARRAYS, SENSITIVITY_ARRAYS, SWEEP_ARRAYS, SWEPT_NAME
+from bsde_pipeline.names import (
+    ARRAYS,
+    AXIS_NAME,
+    ESTIMATE_ARRAYS,
+    REGION_ARRAYS,
+    SENSITIVITY_ARRAYS,
+    SWEEP_ARRAYS,
+    SWEPT_NAME,
+)
 from bsde_pipeline.protocols.archive import Layout
 
 FORMAT = "bsde-pipeline"
@@ -60,6 +68,10 @@ def is_array(name: str, *identities: Mapping[str, Any]) -> bool:
     if name == "unknown" and any("unknowns" in identity.get("problem", {}) for identity in identities):
         return True
     if name == "date" and any("start" in identity.get("problem", {}) for identity in identities):
+        return True
+    if name in REGION_ARRAYS and any(
+        key.partition(".")[0] == "inside" for one in identities for key in one.get("problem", {})
+    ):
         return True
     if name in SENSITIVITY_ARRAYS and any(identity.get("solver", {}).get("sensitivities") for identity in identities):
         return True

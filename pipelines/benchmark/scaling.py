@@ -43,7 +43,7 @@ class _FirstTask(InProcess):
         started = time.perf_counter()
         ((first, _),) = super().map(name, key, function, arguments[:1])
         self.seconds = time.perf_counter() - started
-        return [(first[:, : len(each[-1])], None) for each in arguments]
+        return [(first[..., : len(each[-1])], None) for each in arguments]
 
 
 def model_row(costs: DaskCosts, name: str, *overrides: str) -> str:

@@ -19,3 +19,4 @@ spots = np.array([90, 100, 120, 150])
 for name, problem in (("no jumps", plain), ("jumps", plain.replace(jumps=[crashes, default]))):
     ds = bp.solve(problem, bp.Settings(tolerance=1e-3))
     print(f"{name:>8}:", bp.evaluate(ds, 0, spots).round(3), f"± {float(ds['error']):.0e}")
+print(f"value at 120 with jumps: {bp.evaluate(ds, 0, 120):.4f}")

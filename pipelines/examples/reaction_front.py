@@ -7,10 +7,10 @@ import bsde_pipeline as bp
 problem = bp.Problem(
     domain=[0, 10],
     horizon=8,
-    diffusion="sqrt(2*D)",
+    diffusivity="D",
     driver="r*y*(1 - y)",
     initial="exp(-x**2)",
-    boundary={"all": {"derivative": 0}},
+    boundary={"all": {"flux": 0}},
     parameters={"D": 0.25, "r": 1},
 )
 ds = bp.solve(problem, bp.Settings(tolerance=1e-3))

@@ -17,5 +17,6 @@ problem = bp.Problem(
 ds = bp.solve(problem, bp.Settings(tolerance=2e-3))
 for name in problem.unknowns:
     own = ds.sel(unknown=name)
+    value = bp.evaluate(own, 0, 100)
     boundary = float(own.S.where(own.exercise.sel(time=0) == 1).max())
-    print(f"{name}: {bp.evaluate(own, 0, 100):.3f} ± {float(own['error']):.0e}, and exercise below {boundary:.0f}")
+    print(f"value at 100, {name}: {value:.3f} ± {float(own['error']):.0e}; exercise below {boundary:.0f}")

@@ -62,7 +62,7 @@ def crosscheck(
     for number, (steps, paths) in enumerate(_ROUNDS):
         rng = Streams(seed, (2**31, number)).generator()
         try:
-            samples = _EulerWalk(problem, own, faces, surfaces, np.repeat(x, paths, axis=1), rng).values(steps)
+            samples = _EulerWalk(problem, own, faces, surfaces, np.repeat(x, paths, axis=1), rng, bar).values(steps)
         except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
             continue
         samples = samples.reshape(-1, paths)
@@ -97,7 +97,10 @@ class _EulerWalk:
         surfaces: list[Surface],
         x: Array,
         rng: np.random.Generator,
+        slack: float,
     ) -> None:
+        """A path stops where u is within the `slack` of an obstacle, since an interpolant may never meet that."""
+        self.slack = slack
         self.own, self.faces, self.surfaces, self.surface, self.x, self.rng = (
             own,
             faces,
@@ -192,7 +195,7 @@ class _EulerWalk:
             self.conditions.constrained(self.conditions.side(start, 1), x, np.full(len(y), far))
             for far in (-np.inf, np.inf)
         )
-        self._stop((y <= lowest) | (y >= highest), y)
+        self._stop((y <= lowest + self.slack) | (y >= highest - self.slack), y)
 
         now, t = driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
         rate = finite_or_zero((driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)

@@ -11,7 +11,9 @@ from bsde_pipeline.grids import together
 from bsde_pipeline.model.search import Controls
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.bumps import Bump, bumps_of, shapes_of
+from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.problem.functions import UserFunction
+from bsde_pipeline.problem.regions import REGION
 from bsde_pipeline.problem.settings import has_tolerance, recorded
 from bsde_pipeline.protocols.archive import Layout, Variable
 from bsde_pipeline.solvers.grid.exercise import exercise
@@ -26,9 +28,11 @@ _DESCRIPTIONS = {
     "capped": "1 where sampling stopped at its cap",
     "truncated": "amount removed by truncation at the bound",
     "exercise": "1 where stopping is optimal and raises u, -1 where it lowers u",
-    "continuation": "solution just {side} any event at this time",
+    "continuation": "solution just {side} any event at this time{extended}",
     "obstacle": "lower obstacle",
     "upper_obstacle": "upper obstacle",
+    "inside": "1 within the region",
+    "outside": "value beyond the region",
     "u": "solution",
     "error": "bound on the error of u at time {answer_time:g}{others}, over the whole domain",
 }
@@ -101,10 +105,13 @@ def _variables(stepper: Stepper, barred: bool) -> dict[str, Variable]:
         "exercise": any(stops),
         "continuation": bool(stepper.analysis.system.dates) or problem.has_region,
         **{name: _is_kept(problem, name) for name in _IDLE},
+        "inside": problem.has_region,
+        "outside": any(_is_kept(problem, name) for name in REGION),
     }
     found = {name: variable for name, variable in found.items() if wanted.get(name, True)}
     words = {"answer_time": problem.frame.answer_time, "side": "before" if problem.frame.forward else "after"}
     controls = {name: found["u"]._replace(description="best control") for name in control_names(problem)}
+    words["extended"] = ", extended smoothly beyond the region" * problem.has_region
     words["others"] = " and at solver.times" * (len(stepper.analysis.barred_times) > 1)
     return {
         **controls,
@@ -171,6 +178,16 @@ def _conditions(stepper: Stepper, index: int, values: Slice) -> dict[str, Array]
             row[...] = np.clip(
                 obstacle(t, stepper.grid.points) if obstacle else _IDLE[name], u - part.size, u + part.size
             )
+    return found | _region(stepper, t) if stepper.analysis.system.problem.has_region else found
+
+
+def _region(stepper: Stepper, t: float) -> dict[str, Array]:
+    system, x = stepper.analysis.system, stepper.grid.points
+    t, found = system.side(t, 1), {}
+    found["inside"] = np.array([own.inside(t, x) for own in system.conditions], float)
+    if any(_is_kept(system.problem, name) for name in REGION):
+        values = (one.outside(t, x) if one.outside else np.zeros(1) for one in system.equations)
+        found["outside"] = np.array([finite_or_zero(row) + np.zeros(x.shape[1]) for row in values])
     return found
 
 

@@ -21,6 +21,7 @@ _FURTHER = 1.5
 """A trial's box lies at least so many standard deviations further out."""
 _GROWTH, _MOST_ADDED = 1.15, 0.3
 """Of each cell that a trial adds, and the most that it adds on a side as a share of the cells that were there."""
+_MOST_STRETCH = 1e3
 _OUTWARD = np.array([-1, 1])
 _MEND = "Paths from the domain go there. Make it finite there, or keep them out with solver.grid.box."
 
@@ -60,9 +61,22 @@ def _as_far_as_exists(survey: Survey, box: Array, wider: Array) -> Array:
     return box
 
 
+def _stretch(survey: Survey, boxes: Array) -> Array:
+    """By what multiple of itself a steady state's padding grows, for what comes from afar may fade only as a power.
+
+    Under a discount, it is what takes the paths from 4 deviations to 6, and so about squares their chance. Without one,
+    the padding is squared in widths of the domain.
+    """
+    near, far = (np.abs(survey.region.box(reach) - survey.domain) for reach in (_LEAST_REACH, _LEAST_REACH + 2))
+    stretch = far / near - 1 if survey.problem.decay else np.abs(boxes - survey.domain) / np.diff(survey.domain)
+    return np.clip(np.nan_to_num(stretch), 1, _MOST_STRETCH)
+
+
 def _doubled(survey: Survey, boxes: Array, inner: Array) -> Array:
     """Twice as far from an inner box; or, towards a boundary that is never reached, twice as far in the logarithm."""
     limits = survey.region.boundaries.position
+    if survey.problem.frame.steady:
+        inner = np.where(np.isfinite(limits), inner, boxes - (boxes - inner) * _stretch(survey, boxes))
     towards = limits + (boxes - limits) ** 2 / (inner - limits)
     return np.where(boxes == limits, boxes, np.where(np.isfinite(limits), towards, 2 * boxes - inner))
 

@@ -14,7 +14,7 @@ from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
-from bsde_pipeline.problem import Coefficient, as_written
+from bsde_pipeline.problem import Coefficient, Problem, as_written
 from bsde_pipeline.problem.conditions import DIRICHLET, FLUX, NEUMANN, PERIODIC, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.formulas.derivatives import Graph
@@ -77,6 +77,11 @@ def is_linear(coefficient: Coefficient | None) -> bool:
     return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(unknowns)
 
 
+def discretised(equation: Problem) -> Problem:
+    """With the coefficients that act beside any fluxes."""
+    return as_written(equation) if equation.transport and not equation.transport.is_uniform else equation
+
+
 def is_steady(*coefficients: Coefficient | None) -> bool:
     return all(coefficient is None or "t" not in coefficient.uses for coefficient in coefficients)
 
@@ -89,7 +94,7 @@ class Equation:
     ) -> None:
         """`relevance` is by axis the chance that paths get to each knot."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
-        self.problem, self._aside = as_written(whole.system.equations[own]), survey.discontinuous_obstacle
+        self.problem, self._aside = discretised(whole.system.equations[own]), survey.discontinuous_obstacle
         problem, d = self.problem, len(knots)
         ends, self.grid_knots = _ends(survey, knots), knots
         self._wraps = ends[:, 0] == WRAPPED
@@ -104,11 +109,16 @@ class Equation:
         self.x = clipped(self.nodes, box) if problem.boundary else self.nodes
         """Where coefficients are read."""
         self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x) for jump in problem.jumps]
+        self._escapes = self._far_ends(ends)
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
         derivatives = [face.flux or face.function for face in self._fluxes]
-        terms = [*problem.transport.terms.values()] if problem.transport else []
-        self.wall = Wall(self.system.conditions[own], self.lattice, self.nodes) if problem.inside else None
+        terms = [*problem.transport.terms.values()] if problem.transport and not problem.transport.is_uniform else []
+        self.wall = (
+            Wall(self.system.conditions[own], self.lattice, self.nodes, survey.volatilities.any(axis=(1, 2)))
+            if problem.inside
+            else None
+        )
         self._flux = self._open_slopes(ends)
         start = self.system.before(problem.horizon, self.system.terminal)(self.x) if terms else np.empty(0)
         self.fluxes = Fluxes(self.system, own, self.lattice, self.x, start, self._flux[0]) if terms else None
@@ -128,16 +138,24 @@ class Equation:
             np.empty((3, d * n), np.int32),
             np.empty((2, d * n)),
             np.zeros(1, np.int64),
-            *np.zeros((2, n)),
-            np.zeros((d if terms or self.wall else 0, n)),
+            np.zeros(n),
+            np.zeros(n),
+            np.zeros((d if terms else 0, n)),
             np.zeros((2, d if problem.transport and problem.transport.velocity else 0, n)),
+            np.zeros(n if self.wall and len(pairs) else 0, np.int64),
         )
         weight = tensor_points(tuple(row[:count] for row, count in zip(relevance, self.shape, strict=True))).prod(
             axis=0
         )
-        bounds = np.zeros((2, n if problem.obstacle or problem.upper_obstacle or values or self.wall else 0))
+        bounds = np.zeros(
+            (2, n if problem.obstacle or problem.upper_obstacle or values or self.wall or self._escapes.any() else 0)
+        )
         self.solver = Solver(np.zeros((4, d, n)), bounds, np.zeros(n, np.int8), np.zeros(n), weight, np.zeros((4, n)))
         self.variances, self._drifts = np.zeros((2, d, n))
+        self._tangent: list[EdgeFlux] | None = None
+        self._constant_fluxes = bool(self.fluxes and self.fluxes.linear and not self.has_nonlinear_flux) and is_steady(
+            *terms, *derivatives, problem.inside, problem.diffusion
+        )
         self._dynamics_time = self._bounds_time = self._operator_time = math.nan
         self._at_zero: DriverValues | None = None
         """A linear driver's values at u = 0, if they hold at all times."""
@@ -155,6 +173,20 @@ class Equation:
         """A view of the nodes on one end, in an array whose last axis runs over the nodes."""
         table = rows.reshape(*rows.shape[:-1], -1, self.shape[axis], math.prod(self.shape[axis + 1 :]))
         return table[..., -side, :]
+
+    def _far_ends(self, ends: Array) -> Array:
+        """The nodes at which paths escape for good, and u keeps its start.
+
+        In a steady state that nothing discounts, an open end that turned paths back would in the end bring all of them
+        to a face.
+        """
+        whole, escapes = self.system.problem, np.zeros(self.x.shape[1], bool)
+        if whole.frame.steady and not whole.decay and whole.absorbs:
+            for axis, side in np.argwhere(ends == OPEN).tolist():
+                self._on_end(escapes, axis, side)[...] |= (
+                    self.knots[axis][-side] != self.survey.region.boundaries.position[axis, side]
+                )
+        return escapes
 
     def _open_slopes(self, ends: Array) -> Array:
         """Where the drift leaves the box, u keeps the outward derivative that it had at the horizon."""
@@ -242,6 +274,8 @@ class Equation:
             return
         x, self._bounds_time = self.nodes, t
         bounds[0], bounds[1] = -np.inf, np.inf
+        if self._escapes.any():
+            bounds[:, self._escapes] = self.system.terminal(x[:, self._escapes])[self.own]
         bounds[...] = conditions.constrained_inside(t, x, bounds)
         for way in (-_ASIDE, _ASIDE) if self._aside else ():
             beside = x + way * np.maximum(np.abs(x), np.diff(self.survey.domain))
@@ -296,7 +330,9 @@ class Equation:
 
     def _fluxes_at(self, t: float, u: Array) -> list[EdgeFlux] | None:
         inside = self.wall.inside if self.wall else None
-        return self.fluxes.tangent(t, u, self._nudge(u[self.own], self.own), inside) if self.fluxes else None
+        if self.fluxes and not (self._tangent and self._constant_fluxes):
+            self._tangent = self.fluxes.tangent(t, u, self._nudge(u[self.own], self.own), inside)
+        return self._tangent
 
     def _driver(self, t: float, rows: Rows, gradients: Mapping[int, Array], feedback: Feedback | None) -> Array:
         """On a batch of several values for each node."""

@@ -1,11 +1,11 @@
 """∇·(D∇u) - ∇·(v u) for one unknown, by finite volumes about the nodes.
 
-What leaves one node through an edge enters the next, so the trapezoidal rule's mass changes only through the ends. On an
-edge of length h the flux is the mean of v·u at its two nodes, less D·Δu/h. Where the speed ∂(v·u)/∂u outweighs D,
+What leaves one node through an edge enters the next, so the trapezoidal rule's mass changes only through the ends. On
+an edge of length h the flux is the mean of v·u at its two nodes, less D·Δu/h. Where the speed ∂(v·u)/∂u outweighs D,
 diffusion is added as in the local Lax–Friedrichs scheme, and taken off again as far as a limiter allows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from bsde_pipeline.steppers.implicit.kernels import WRAPPED, Lattice, Operator
 
 _LAYERS = 16
 """Points along an edge for the harmonic mean of a D that is discontinuous."""
+_TAIL = 1e-2
+"""Of the start's largest value."""
 _OVERSHOOT = 0.25
 """Of the largest D. One that vanishes with u is this negative only if the equation makes it so, and not a step."""
 
@@ -50,7 +52,7 @@ class _Edges(NamedTuple):
 
 class Fluxes:
     def __init__(self, system: System, own: int, lattice: Lattice, x: Array, start: Array, slopes: Array) -> None:
-        """An open end keeps the outward `slopes` of shape (d, n), and lets in the values that all unknowns `start` with."""
+        """An open end keeps the outward `slopes` of shape (d, n), and lets in the values of the `start`."""
         self._system, self._own, self._lattice, self._x, self._start, self._slopes = (
             system,
             own,
@@ -60,10 +62,15 @@ class Fluxes:
             slopes,
         )
         problem = system.equations[own]
+        if problem.frame.steady:  # The tail of a density would pour in for ever.
+            self._start = start * (np.abs(start) > _TAIL * np.abs(start).max(axis=1, keepdims=True))
+            self._slopes = 0 * slopes
         assert problem.transport is not None
         self._terms, self._faces = problem.transport, {(face.axis, face.side): face for face in problem.boundary}
         self._edges = [_edges(lattice, x, axis) for axis in range(len(x))]
         self._skewed = len(x) > 1 and bool(self._terms.diffusivity and len(self._terms.diffusivity.shape) == 2)
+        self._added: tuple[list[EdgeFlux], dict[str, Any]] = [], {}
+        """The last tangent, and what it adds to an operator."""
         self.linear = not (self._skewed or any(map(_reads_u, self._terms.terms.values())))
 
     def _call(self, term: Coefficient, t: float, x: Array, rows: Rows) -> Array:
@@ -182,6 +189,14 @@ class Fluxes:
         return flux + variance / 2 * self._call(face.function, t, x, rows) if variance.any() else flux
 
     def add_to(self, operator: Operator, tangent: list[EdgeFlux]) -> None:
+        if tangent is not self._added[0]:
+            blank = {name: np.zeros_like(getattr(operator, name)) for name in ("weights", "loss", "source")}
+            self._added = tangent, blank
+            self._assemble(operator._replace(**blank), tangent)
+        for name, values in self._added[1].items():
+            getattr(operator, name)[...] += values
+
+    def _assemble(self, operator: Operator, tangent: list[EdgeFlux]) -> None:
         for axis, (edges, (base, speed, conductance, added, ends)) in enumerate(zip(self._edges, tangent, strict=True)):
             low, high, widths, loss = edges.low, edges.high, edges.widths, operator.loss[axis]
             kinds = np.where(high > low, 1, 2), np.where(high > low, 0, 2)  # An edge across a period is a seam.

@@ -1,7 +1,7 @@
 """The matrix 1/k - J of all unknowns, where J is the equations' tangent, for steps of any length.
 
-The sweeps of `kernels` solve along one axis at a time, and fail to converge once a step is long beside the time in which
-paths cross the box.
+The sweeps of `kernels` solve along one axis at a time, and fail to converge once a step is long beside the time in
+which paths cross the box.
 """
 
 from collections.abc import Sequence
@@ -18,15 +18,17 @@ from bsde_pipeline.steppers.implicit.multigrid import Entries, Multigrid, solved
 
 _NUDGE = 1e-5
 """Of the solution's size, for the tangent of the jumps."""
-_LEAST_RELEVANCE = 1e-8
+_LEAST_RELEVANCE, _RELATIVE = 1e-8, 1e-9
+"""An error weighs by the chance to get there, unless it is small beside u, which may be huge far away."""
 _KRYLOV, _RESOLVED, _PRECISE = 24, 0.05, 1e-6
-"""Arnoldi's method takes so many vectors; a value counts if its residual is this small; and its solves are so precise."""
+"""Of Arnoldi's method: its vectors, the residual at which a value counts, and the precision of its solves."""
 
 
 class Jacobian:
     """For equations that have just been linearised. Vectors have shape (unknowns, nodes).
 
-    Mixed derivatives and jumps act in full, but are left out of the preconditioner. Limiters are left out of both.
+    Mixed derivatives act in full, but are left out of the preconditioner. Limiters are left out of both. Jumps are
+    preconditioned twice: as a loss, which is right for short waves, and then as the diffusion that has their moments.
     """
 
     def __init__(self, equations: Equations, at: Sequence[DriverValues], k: float) -> None:
@@ -38,17 +40,33 @@ class Jacobian:
         ]
         self._volumes = tensor_points(tuple(row[1:] + row[:-1] for row in halves)).prod(axis=0)
         """Rows are scaled by them, so that a coarse one is a balance of fluxes."""
-        self._weights = np.maximum(first.solver.relevance, _LEAST_RELEVANCE) / equations.slight[:, None]
+        relevance, slight = np.maximum(first.solver.relevance, _LEAST_RELEVANCE), equations.slight[:, None]
+        self._weights = 1 / (slight / relevance + _RELATIVE * np.abs(self._u) / first.problem.horizon)
         self._jumps = [[jump(0.0, self._u) for jump in part.jumps] for part in self._parts]
-        entries = (self._entries(own, values.coupling) for own, values in enumerate(at))
-        self._multigrid = Multigrid(
-            Entries(*map(np.concatenate, zip(*entries, strict=True))), first.shape, self._free.T
-        )
+        self._multigrid = self._assembled(at, False)
+        self._diffusive = self._assembled(at, True) if any(self._jumps) else None
         self.iterations = 0
 
-    def _entries(self, own: int, coupling: dict[int, Array]) -> Entries:
+    def _assembled(self, at: Sequence[DriverValues], diffusive: bool) -> Multigrid:
+        entries = (self._entries(own, values.coupling, diffusive) for own, values in enumerate(at))
+        return Multigrid(Entries(*map(np.concatenate, zip(*entries, strict=True))), self._parts[0].shape, self._free.T)
+
+    def _entries(self, own: int, coupling: dict[int, Array], diffusive: bool) -> Entries:
         (m, n), free, part = self._u.shape, self._free[own], self._parts[own]
         operator, lattice, nodes = part.operator, part.lattice, np.arange(n)
+        if diffusive and part.jumps:
+            going, drifts, variances = np.sum([jump.moments for jump in part.jumps], axis=0)
+            added = operator._replace(**{name: np.zeros_like(getattr(operator, name)) for name in operator._fields})
+            kernels.assemble(
+                lattice._replace(coarsening=1.0),
+                variances,
+                drifts,
+                np.empty((0, 0)),
+                np.zeros((2, *drifts.shape)),
+                np.inf,
+                added,
+            )
+            operator = operator._replace(weights=operator.weights + added.weights, rate=operator.rate + going[0])
         diagonal = 1 / self._k - operator.rate + operator.weights.sum(axis=(0, 1)) + operator.loss.sum(axis=0)
         links = [(nodes, other, slope) for other, slope in coupling.items()]
         for axis, (count, stride) in enumerate(zip(lattice.counts.tolist(), lattice.strides.tolist(), strict=True)):
@@ -79,12 +97,14 @@ class Jacobian:
             found[own :: len(change)] -= rest * self._volumes * self._free[own]
         return found
 
+    def _inverse(self, given: Array) -> Array:
+        found = self._multigrid.cycle(given)
+        return found + self._diffusive.cycle(given - self._times(found)) if self._diffusive else found
+
     def solve(self, residual: Array, share: float, slight: float = 0.0) -> Array:
         """The δ with δ - k·Jδ = residual, or δ = residual where u is held. `slight` is in units of the equations'."""
         given = np.where(self._free, residual * self._volumes / self._k, residual)
-        found, done = solved(
-            self._times, self._multigrid.cycle, given.T.ravel(), self._weights.T.ravel(), share, slight
-        )
+        found, done = solved(self._times, self._inverse, given.T.ravel(), self._weights.T.ravel(), share, slight)
         self.iterations += done
         return found.reshape(-1, len(residual)).T
 

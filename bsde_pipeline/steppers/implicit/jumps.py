@@ -5,6 +5,7 @@ by cubics along the axes that it moves. Beyond the box, u is taken to rise as it
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,17 @@ class JumpTerm:
         return rate * (
             (self._mean(np.broadcast_to(value, stopped.shape)) if jump.value else value) - u[self._own]
         ), rate
+
+    @cached_property
+    def moments(self) -> Array:
+        """Shape (3, d, nodes): the rate times the means of 1, Δx and Δx², over the jumps after which u goes on."""
+        jump, x, system = self._jump, self._x, self._survey.system
+        landed = system.landing(self._own, jump, 0.0, x[:, None], self._marks)
+        going = ~system.conditions[self._own].absorbed(0.0, landed) * (jump.value is None or "y" in jump.value.uses)
+        moves = clipped(landed, np.array([row[[0, -1]] for row in self._knots])) - x[:, None]
+        return jump.rate_at(0.0, x) * np.array(
+            [[self._mean(going * row**power) for row in moves] for power in range(3)]
+        )
 
     def _mean(self, values: Array) -> Array:
         return np.einsum("q,qn->n", self._weights, values)

@@ -63,9 +63,11 @@ class Operator(NamedTuple):
     rate: Array
     source: Array
     loss: Array
-    """Shape (d, n): a further rate at which u is lost along each axis, to a wall or by a flux. Or no rows at all."""
+    """Shape (d, n): the rate at which the fluxes along each axis take a flat u away. Or empty, if there are none."""
     carried: Array
     """Shape (2, d, n): `added` for the flux through the edge above each node. Or empty, if there is no velocity."""
+    stand_ins: Array
+    """The node whose mixed derivatives each node takes, since its own may reach across a wall. Or empty."""
 
 
 class Solver(NamedTuple):
@@ -241,6 +243,8 @@ def _add_mixed(lattice: Lattice, operator: Operator, u: Array, out: Array, slope
             differentiate(lattice, operator.pairs[pair, 0], u, slope)
         differentiate(lattice, operator.pairs[pair, 1], slope, twist)
         mixed = operator.mixed[pair]
+        for p, stand_in in enumerate(operator.stand_ins):
+            twist[p] = twist[stand_in]
         for p in range(len(u)):
             out[p] += mixed[p] * twist[p]
 

@@ -123,13 +123,10 @@ class March:
     def _stage(self, t: float, k: float, length: float, known: Array, first: bool) -> bool:
         """Solve u - k·F(t, u) = known, from the present u. False if that failed."""
         equations, t = self.equations, max(t, self._floor)
-        if not equations.walled:
-            return self._solve_stage(t, k, length, known, first)
-        # Mixed derivatives reach beyond the wall, where the extension lags behind by one solve.
-        for _ in range(1 + any(len(part.operator.pairs) for part in equations.parts)):
-            if not self._solve_stage(t, k, length, known, first):
-                return False
-        equations.read_conditions(t, self.u)
+        if not self._solve_stage(t, k, length, known, first):
+            return False
+        if equations.walled:
+            equations.read_conditions(t, self.u)
         return True
 
     def _solve_stage(self, t: float, k: float, length: float, known: Array, first: bool) -> bool:

@@ -5,6 +5,7 @@ in time, by steps that grow, until it slows down. Newton's method then finishes 
 longer, and its result stands if it is near and stable. Each finer mesh starts from the one before.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,29 +13,34 @@ import numpy as np
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
 from bsde_pipeline.grids.stencils import resampled
-from bsde_pipeline.problem.conditions import DIRICHLET
 from bsde_pipeline.problem.finite import all_finite
 from bsde_pipeline.steppers.implicit.coupling import Equations
-from bsde_pipeline.steppers.implicit.equation import DriverValues
+from bsde_pipeline.steppers.implicit.equation import DriverValues, is_linear
 from bsde_pipeline.steppers.implicit.jacobian import Jacobian
 from bsde_pipeline.steppers.implicit.marching import March, anderson
 
 _COARSENINGS, _FEWEST_CELLS = 2, 12
-"""The march takes place on a mesh with its cells doubled so often. So it gets finer from level to level like the rest."""
-_FIRST_STEP, _MOST_STEPS = 1e-2, 400
+"""The march is on a mesh with its cells doubled so often, which thus gets finer from level to level like the rest."""
+_FEW_NODES = 150
+"""A mesh with no more costs as much as any coarser one."""
+_FIRST_STEP, _MOST_STEPS = 1e-2, 300
 """The first is a share of the problem's time scale."""
 _CHANGE, _GROWTH = 0.25, 1.5
 """A step changes u by about this share of how far it has come, and is at most so much longer than the last."""
 _NEAR = 0.1
 """Of how far u has come. A state within this is in the basin that the march is heading for."""
+_MOST_UNSTABLE = 3
+"""A march that comes back more often to a state that repels it is taken to circle it."""
 _LATE, _UNBOUNDED = 1e4, 1e16
 """In time scales: when what still moves slowly is taken to be metastable. In sizes: when u has grown without bound."""
-_LONG, _ENDLESS, _LONGER, _MOST_LONG_STEPS = 1e3, 1e8, 100.0, 7
-"""In time scales: the first long step where mass may be kept, whose rounding a longer one would magnify; and elsewhere."""
+_LONG, _ENDLESS, _LONGER, _MOST_LONG_STEPS = 1e3, 1e8, 100.0, 10
+"""In time scales: the first long step where a mass may be kept, whose rounding it magnifies; and elsewhere."""
 _NEWTON_STEPS, _SOLVE, _SLOW, _MEMORY = 60, 1e-3, 0.3, 5
-_SETTLED = 0.05
-"""Of what the iterations of a finite horizon may leave."""
-_ROUNDING = 1e-14
+_STALE = 0.05
+"""A tangent serves again after a change below this share of the last one, and of u."""
+SETTLED, PRECISION = 0.05, 1e-6
+"""Iterations leave this share of what they may under a finite horizon, or this share of u if that is less."""
+_ROUNDING, _FAR_ROUNDING = 1e-14, 1e-11
 
 
 def coarsenings(knots: tuple[Array, ...]) -> list[tuple[Array, ...]]:
@@ -42,7 +48,7 @@ def coarsenings(knots: tuple[Array, ...]) -> list[tuple[Array, ...]]:
     found = [knots]
     for _ in range(_COARSENINGS):
         halved = tuple(np.append(row[:-2:2], row[-1]) if len(row) > 2 * _FEWEST_CELLS else row for row in found[0])
-        found = [halved, *found] if sum(map(len, halved)) < sum(map(len, found[0])) else found
+        found = [halved, *found] if _FEW_NODES < math.prod(map(len, found[0])) > math.prod(map(len, halved)) else found
     return found[:-1]
 
 
@@ -59,36 +65,41 @@ def steady_state(meshes: Sequence[Equations], start: Callable[[Equations], Array
                 u, time = settling.marched()
             except BlowUpError as error:  # A coarse mesh may miss a state that is about to vanish.
                 failure = error
+                if settling.restless:
+                    raise
         work += settling.sweeps * equations.parts[0].x.shape[1] / meshes[-1].parts[0].x.shape[1]
     if u is None:
         raise failure or BlowUpError(
-            "No steady state was found: the one on a coarse mesh does not carry over to a finer."
+            "No steady state was found: the one on a coarse mesh does not settle on a finer. There may be none, or it "
+            "may be too weakly determined, as the place of a front far from any wall is. Give a long finite horizon."
         )
     return u, work
 
 
 class _Settling:
     def __init__(self, equations: Equations, start: Array) -> None:
-        self._equations, self._start, self.sweeps = equations, start, 0
+        self._equations, self._start, self.sweeps, self.restless = equations, start, 0, False
         problem, first = equations.survey.system.problem, equations.parts[0]
         self._scale, self._sizes = problem.horizon, np.array(equations.survey.sizes)[:, None]
         self._relevance = np.array([part.solver.relevance for part in equations.parts])
-        self._anchored = problem.decay > 0 or all(
-            one.inside or any(face.kind == DIRICHLET for face in one.boundary) for one in problem.equations
-        )
+        self._anchored = problem.decay > 0 or all(one.absorbs for one in problem.equations)
         """Whether it forgets its start. Otherwise it may keep a mass."""
         self._x = first.x
+        self._linear = all(
+            part.linear and all(is_linear(jump.value) for jump in part.problem.jumps) for part in equations.parts
+        )
+        equations.read_conditions(0.0, start)
 
     def _size(self, change: Array, units: Array) -> float:
         return float((np.abs(change) * self._relevance * self._equations.inside / units).max())
 
     def marched(self) -> tuple[Array, float]:
         """The state, and the time that was followed."""
-        equations, sizes, march = self._equations, self._sizes, March(self._equations, self._start.copy(), 0.0)
+        sizes, march = self._sizes, March(self._equations, self._start.copy(), 0.0)
         if (found := self._at_once()) is not None:
             return found, self._scale
         time, step, longest, come = 0.0, _FIRST_STEP * self._scale, np.inf, 0.0
-        mark, marked, earlier = step, self._start, 0.0
+        mark, marked, earlier, repelled = step, self._start, 0.0, 0
         for number in range(_MOST_STEPS):
             before = march.u.copy()
             self._advance(march, time, step, not number)
@@ -109,9 +120,12 @@ class _Settling:
             if come <= _ROUNDING or (growth := self._growth(found)) is None:
                 self.sweeps += march.sweeps
                 return found, max(time, self._scale)
+            if (repelled := repelled + 1) > _MOST_UNSTABLE:
+                break
             step = longest = 0.5 / abs(growth)  # Longer steps would damp the very mode that leads away.
         if come > 0 and self._size(march.u - self._start, sizes) >= come:
             raise self._failure(march.u - self._start, "keeps growing")
+        self.restless = True
         raise self._failure(march.u - before, "keeps moving, and may oscillate")
 
     def _advance(self, march: March, time: float, step: float, fresh: bool) -> None:
@@ -126,12 +140,16 @@ class _Settling:
         at = self._equations.drivers_at(0.0, self._start)
         if self._bound(at) > 0 or (found := self.finished(self._start, self._scale)) is None:
             return None
+        if self._linear:
+            return found
         slopes = (
             [row for own in values for row in (own.rate, *own.coupling.values())]
             for values in (at, self._equations.drivers_at(0.0, found))
         )
         return (
-            found if all(np.allclose(*pair, 1e-3, 1e-6 / self._scale) for pair in zip(*slopes, strict=True)) else None
+            found
+            if all(np.allclose(old, new, 1e-3, 1e-6 / self._scale) for old, new in zip(*slopes, strict=True))
+            else None
         )
 
     def _bound(self, at: Sequence[DriverValues]) -> float:
@@ -163,23 +181,31 @@ class _Settling:
         for number in range(_MOST_LONG_STEPS):
             if not self._long_step(u, known, k):
                 return None
-            change, noise = self._size(u - known, self._units(u)), _ROUNDING * k / time * self._size(u, self._units(u))
+            units = self._units(u)
+            change, noise = (
+                self._size(u - known, self._floored(units, u)),
+                _ROUNDING * k / time * self._size(u, self._floored(units, u)),
+            )
             # A mode that is slower than the step would move in proportion to its length.
-            if number and change <= max(min(1, _SLOW * before), min(noise, 1 / _SETTLED)):
+            if number and change <= max(min(1, _SLOW * before), min(noise, 1 / SETTLED)):
                 return u
-            known, k, before = u.copy(), k * _LONGER, change
+            known, k, before = u.copy(), k * (_LONGER if _LONGER * change > before or not number else 1), change
         return None
 
     def _units(self, u: Array) -> Array:
         """The change of each unknown that no longer counts. The survey may have taken it for far larger than it is."""
-        largest = (np.abs(u) * self._relevance).max(axis=1, keepdims=True)
-        slight = _SETTLED * self._equations.slight[:, None] * self._scale
-        return np.maximum(np.minimum(slight, 1e-6 * largest), 1e-12 * largest) + 1e-6 * slight
+        largest = (np.abs(u) * (self._relevance >= self._relevance.max())).max(axis=1, keepdims=True)
+        slight = SETTLED * self._equations.slight[:, None] * self._scale
+        return np.maximum(np.minimum(slight, PRECISION * largest), PRECISION**2 * largest) + PRECISION * slight
+
+    def _floored(self, units: Array, u: Array) -> Array:
+        """At each node. Far away u may be huge, and its rounding with it."""
+        return units + _FAR_ROUNDING * np.abs(u) * self._relevance
 
     def _long_step(self, u: Array, known: Array, k: float) -> bool:
         """Solve u - k·F(u) = known in place, by Newton's method. False if that failed."""
         equations, at, before, iterates = self._equations, None, np.inf, list[tuple[Array, Array]]()
-        march, strikes = March(equations, u, 0.0), 0
+        march, strikes, least, jacobian, stale = March(equations, u, 0.0), 0, np.inf, None, True
         for _ in range(_NEWTON_STEPS + 2 * max(equations.parts[0].shape) * equations.bounded):
             equations.read_conditions(0.0, u)
             at = march.drivers_within_branch(0.0, at, False, True)
@@ -191,10 +217,13 @@ class _Settling:
                 return False
             units = self._units(u)
             changed = equations.residuals(known, k, units[:, 0], u)
-            jacobian, residual = Jacobian(equations, at, k), np.array([part.solver.work[0] for part in equations.parts])
+            if jacobian is None or changed or (stale and not self._linear):
+                jacobian = Jacobian(equations, at, k)
+            done, residual = jacobian.iterations, np.array([part.solver.work[0] for part in equations.parts])
             change = jacobian.solve(residual, _SOLVE, _SLOW * float((units[:, 0] / equations.slight).min()))
-            self.sweeps += jacobian.iterations
+            self.sweeps += jacobian.iterations - done
             u += change
+            units = self._floored(units, u)
             size = self._size(change, units)
             if size <= 1 or (
                 size > _SLOW * before and size <= _ROUNDING * min(k / self._scale, _ENDLESS) * self._size(u, units)
@@ -202,13 +231,13 @@ class _Settling:
                 equations.read_conditions(0.0, u)
                 equations.hold(u)
                 return True
-            strikes += size > before and not changed
+            strikes, least = (0, size) if changed or size < least else (strikes + 1, least)
             if not size < np.inf or strikes > _MEMORY:
                 return False
             iterates = [] if changed else [*iterates[-_MEMORY:], (u.copy(), change * self._relevance / units)]
             if size > _SLOW * before and len(iterates) > 1:
                 u[...] = anderson(iterates)
-            before = size
+            before, stale = size, size > _STALE * min(before, self._size(u, units))
         return False
 
     def _failure(self, change: Array, how: str) -> BlowUpError:

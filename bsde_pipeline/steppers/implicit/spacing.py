@@ -37,11 +37,12 @@ class Spacing(NamedTuple):
     def of(cls, x: Array, density: Array) -> "Spacing":
         """With knots at about this density or more, which is given at increasing points from end to end."""
         widths = np.trapezoid(density, x) / density
-        rising, falling = widths - _GRADING * (x - x[0]), widths - _GRADING * (x[-1] - x)
-        from_below = np.minimum.accumulate(rising) + _GRADING * (x - x[0])
-        from_above = np.minimum.accumulate(falling[::-1])[::-1] + _GRADING * (x[-1] - x)
-        # Across many decades those sums cancel, so no width goes below the least that was asked for.
-        rough = cls(x, np.maximum(np.minimum(from_below, from_above), widths.min()))
+        graded, slack = widths.tolist(), (_GRADING * np.diff(x)).tolist()
+        for index, change in enumerate(slack):
+            graded[index + 1] = min(graded[index + 1], graded[index] + change)
+        for index in reversed(range(len(slack))):
+            graded[index] = min(graded[index], graded[index + 1] + slack[index])
+        rough = cls(x, np.array(graded))
         places = rough.at(np.linspace(0, 1, _MARKS + 1))
         logarithms = np.log(rough.width_at(places))
         for _ in range(_SMOOTHINGS):

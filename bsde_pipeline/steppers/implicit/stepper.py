@@ -20,7 +20,6 @@ from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
 from bsde_pipeline.model.search import Controls, scan_size
 from bsde_pipeline.model.system import part_way
-from bsde_pipeline.problem import as_written
 from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.problem.controls import Control, Decision
 from bsde_pipeline.problem.formulas.lookup import lookup, pack
@@ -30,7 +29,7 @@ from bsde_pipeline.steppers.implicit import planning
 from bsde_pipeline.steppers.implicit.averaging import averaged
 from bsde_pipeline.steppers.implicit.boxes import on_wider_box
 from bsde_pipeline.steppers.implicit.coupling import Equations
-from bsde_pipeline.steppers.implicit.equation import is_linear, is_steady
+from bsde_pipeline.steppers.implicit.equation import discretised, is_linear, is_steady
 from bsde_pipeline.steppers.implicit.jumps import rule_for
 from bsde_pipeline.steppers.implicit.marching import March
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
@@ -208,12 +207,12 @@ class Implicit(Stepper):
     def _evaluations(self) -> int:
         """About how many coefficients a step evaluates."""
         total, system, d = 0, self.analysis.system, self.analysis.problem.dimension
-        for own, problem in enumerate(map(as_written, system.equations)):
+        for own, problem in enumerate(map(discretised, system.equations)):
             per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
             conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
             linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps or problem.feedback)
             linear &= not (problem.transport and problem.transport.obstruction)
-            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * bool(problem.transport)
+            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * (problem is not system.equations[own])
             per_tangent += _SEARCH_VALUES * bool(problem.feedback)
             total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
             total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
@@ -280,7 +279,8 @@ class Implicit(Stepper):
     @cached_property
     def _ladders(self) -> dict[str, Ladder]:
         family, scales = self.mesh.family, self.mesh.family.scales
-        ratio = (scales[-1] / scales[-3]) ** 0.5
+        # What is left of an error of order 1 may fall like the root of the cells (Crandall and Lions, 1984).
+        ratio = (scales[-1] / scales[-3]) ** (0.5 * self._order / _ORDER)
         usable = [pair for pair in pairwise(scales[:-1]) if family.nests(pair[0])]
         found = {GRID: Ladder((*(family.level(fine, coarse) for coarse, fine in usable), self.mesh), ratio)}
         if not usable:
@@ -297,7 +297,14 @@ class Implicit(Stepper):
         return found
 
     def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
-        return {GRID: math.inf} if not self.mesh.family.resolves_data or self._blurs_time else {}
+        if not self.mesh.family.resolves_data or self._blurs_time:
+            return {GRID: math.inf}
+        if not self._steady:
+            return {}
+        from bsde_pipeline.steppers.implicit.settling import PRECISION, SETTLED
+
+        sizes = np.abs(outcome.u[:, self.in_domain]).max(axis=1, initial=0)
+        return {GRID: np.minimum(SETTLED * _SLIGHT_ITERATION * self._tolerances, PRECISION * sizes)}
 
     @property
     def _blurs_time(self) -> bool:
@@ -357,6 +364,7 @@ class Implicit(Stepper):
         mesh = self.mesh
         return {
             "rule": "implicit",
+            **({"steady": True} if self._steady else {}),
             "inner_steps": [mesh.inner * scale // mesh.scale for scale in (mesh.coarser, mesh.scale) if scale],
         }
 
@@ -382,6 +390,11 @@ class Implicit(Stepper):
     def advice(self, axis: str, outcome: Outcome) -> str | None:
         if axis == CONTROLS:
             return "A denser search keeps finding better controls. Narrow their ranges, or raise solver.budget."
+        if axis == BOX_EDGE and self._steady and self.analysis.fixed_box is None:
+            return (
+                "The answer keeps changing as the box widens, so there may be no finite steady state. Check that the "
+                "discount outweighs the growth of what is paid, or give a value on a far face."
+            )
         return super().advice(axis, outcome)
 
     def warnings(self, outcome: Outcome, has_bar: bool) -> list[str]:

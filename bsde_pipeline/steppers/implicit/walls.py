@@ -16,17 +16,20 @@ from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.steppers.implicit.kernels import WRAPPED, Lattice, Operator
 
 _BITS, _FREE_POINTS = 30, 512
-"""The wall is placed to so many bits of a cell, by cutting edges into as many parts at once as cost no more than one."""
+"""The wall is placed to so many bits of a cell. Each try takes about so many points, which cost no more than one."""
 _NEAREST = 1e-7
 """Of a cell. A node closer to the wall is taken to lie this far from it."""
 _TOO_CLOSE = 0.3
 """Of a cell. An extrapolation through the wall and a node this near would magnify that node's error."""
 _CURVED_LAYERS, _LAYERS = 3, 12
-"""Of the extension: those that are quadratic, and all. A spline's ripple falls by 2 - √3 from each to the next."""
+"""Of the extension: those that are quadratic in several dimensions, where more would amplify a zigzag along the
+wall; and all. A spline's ripple falls by 2 - √3 from each to the next."""
 
 
 class Wall:
-    def __init__(self, conditions: Conditions, lattice: Lattice, x: Array) -> None:
+    def __init__(self, conditions: Conditions, lattice: Lattice, x: Array, noisy: Array) -> None:
+        """Along an axis that is not `noisy`, u need not tend to the wall's value, so its extension ignores that."""
+        self._noisy = noisy
         self._conditions, self._lattice, self._x, self._time = conditions, lattice, x, math.nan
         problem, (d, n) = conditions.problem, x.shape
         assert problem.inside is not None and problem.outside is not None
@@ -81,10 +84,24 @@ class Wall:
     def extend(self, u: Array) -> None:
         """Fill in the nodes outside, in place. Far from the wall they take the value `outside`."""
         u[self._far] = self._far_values
-        _extend(self._neighbours, self._gaps, self._shares, self._values, self._layers, self._order, u)
+        _extend(self._neighbours, self._gaps, self._shares, self._values, self._noisy, self._layers, self._order, u)
+
+    def _stand_ins(self) -> Array:
+        """For each node, one nearby that has only nodes of the region about it; or else itself."""
+        nodes, clear = np.arange(len(self.inside)), self.inside
+        neighbours = np.where(self._neighbours < 0, nodes, self._neighbours)
+        for pair in neighbours.swapaxes(0, 1):
+            clear = clear & clear[pair].all(axis=0)
+        found, left = np.where(clear, nodes, -1), np.flatnonzero(self.inside & ~clear)
+        for _ in range(len(self._x) + 1):
+            found[left] = found[neighbours[..., left]].max(axis=(0, 1), initial=-1)
+            left = left[found[left] < 0]
+        return np.where(found < 0, nodes, found)
 
     def cut(self, operator: Operator) -> None:
         """Shorten the differences that cross the wall. Their weights keep the first two moments that they had."""
+        if operator.stand_ins.size:
+            operator.stand_ins[...] = self._stand_ins()
         for axis in range(len(self._x)):
             nodes = np.unique(self._cuts[2][self._cuts[1] == axis])
             neighbours, gaps, shares = (table[:, axis, nodes] for table in (self._neighbours, self._gaps, self._shares))
@@ -100,7 +117,7 @@ class Wall:
             new = (variance + drift * short[::-1] * [[-1], [1]]) / (short * short.sum(axis=0))
             new, walled = np.where(ended, weights / shares**2, np.maximum(new, 0)), shares < 1
             operator.weights[kinds, axis, nodes] = np.where(walled, 0, new)
-            operator.loss[axis, nodes] += (new * walled).sum(axis=0)
+            operator.rate[nodes] -= (new * walled).sum(axis=0)
             operator.source[nodes] += (new * walled * self._values[:, axis, nodes]).sum(axis=0)
 
 
@@ -136,18 +153,18 @@ def _at_zero(places: Array, values: Array, count: int) -> float:
 
 @kernel
 def _extend(
-    neighbours: Array, gaps: Array, shares: Array, on_wall: Array, layers: Array, order: Array, u: Array
+    neighbours: Array, gaps: Array, shares: Array, on_wall: Array, noisy: Array, layers: Array, order: Array, u: Array
 ) -> None:
     """Each node takes the mean of the extrapolations of highest degree along the lines that lead to nearer layers."""
     places, values = np.empty(3), np.empty(3)
     for p in order:
-        total, lines, best, most = 0.0, 0, 0, 3 if layers[p] <= _CURVED_LAYERS else 2
+        total, lines, best, most = 0.0, 0, 0, 3 if layers[p] <= _CURVED_LAYERS or len(noisy) == 1 else 2
         for side in range(2):
             for axis in range(neighbours.shape[1]):
                 last, q, distance, count = p, neighbours[side, axis, p], 0.0, 0
                 while count < most and q >= 0 and 0 <= layers[q] < layers[p] and (layers[last] > 0 or layers[q] == 0):
                     distance += gaps[side, axis, last]
-                    share = shares[1 - side, axis, q] if layers[q] == 0 else 1.0
+                    share = shares[1 - side, axis, q] if layers[q] == 0 and noisy[axis] else 1.0
                     if share < 1:  # The wall stands in for the node before it.
                         count = max(count - 1, 0)
                         places[count] = distance - share * gaps[side, axis, last]
