@@ -21,7 +21,7 @@ from bsde_pipeline.solvers.grid.induction import backward_induction
 from bsde_pipeline.solvers.grid.layout import layout_of
 from bsde_pipeline.solvers.grid.recording import Recorder
 from bsde_pipeline.solvers.grid.report import Report
-from bsde_pipeline.solvers.grid.search import Search
+from bsde_pipeline.solvers.grid.search import Search, pass_limit
 from bsde_pipeline.solvers.grid.sensitivities import sensitivities
 from bsde_pipeline.solvers.grid.solved import Solved
 from bsde_pipeline.steppers.interface import Stepper
@@ -43,7 +43,10 @@ def solve_on_grid(
     runner.prepare()
     search = Search(first)
     passes = _Passes(attributes, runner, archive, observer, search)
-    report = _to_tolerance(first, passes, search) if has_tolerance(first.settings) else _once(first, passes, search)
+    try:
+        report = (_to_tolerance if has_tolerance(first.settings) else _once)(first, passes, search)
+    except OverBudgetError:
+        report = search.out_of_budget()
     shown = passes.show(report.solved)
     analysis = report.stepper.analysis
     if math.isfinite(report.error) and not analysis.system.problem.obstruction:  # Then it has no paths.
@@ -75,10 +78,7 @@ def repeat_on_grid(
 
 
 def _once(stepper: Stepper, passes: "_Passes", search: Search) -> Report:
-    try:
-        solved, adapted = _adapt(stepper, passes, search, "")
-    except OverBudgetError:
-        return search.out_of_budget()
+    solved, adapted = _adapt(stepper, passes, search, "")
     return Report(solved, stopped=None if adapted else "budget")
 
 
@@ -90,8 +90,6 @@ def _to_tolerance(first: Stepper, passes: "_Passes", search: Search) -> Report:
         label = f"pass {number}"
         try:
             main, _ = _adapt(following, passes, search, label)
-        except OverBudgetError:
-            return search.out_of_budget()
         except NonFiniteError as error:
             if isinstance(following := search.after_failure(following, error), Stepper):
                 passes.observer(Notice(f"{label}: a value was not finite; trying a finer pass"))
@@ -147,7 +145,7 @@ def _attempt(
 
 
 def _small_pass(stepper: Stepper) -> Result:
-    return _attempt(stepper, Serial(), Remembered(stepper), ignore, "", math.inf)
+    return _attempt(stepper, Serial(), Remembered(stepper), ignore, "", pass_limit(stepper.settings))
 
 
 class _Passes:
@@ -216,7 +214,9 @@ class _Passes:
     def trials(self, main: Stepper, meshes: Iterable[Mesh], effort: float, label: str) -> dict[Mesh, Solved]:
         """Those that do not fail. `effort` is a guess of their work for each point."""
         steppers = {mesh: main.on(mesh) for mesh in meshes}
-        done = self._run([part for stepper in steppers.values() for part in stepper.parts], effort, label, math.inf)
+        done = self._run(
+            [part for stepper in steppers.values() for part in stepper.parts], effort, label, pass_limit(main.settings)
+        )
         found = {}
         for mesh, stepper in steppers.items():
             parts = [solved for part in stepper.parts if isinstance(solved := done[part.key], Solved)]

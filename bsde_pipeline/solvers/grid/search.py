@@ -37,8 +37,8 @@ _FIRST_PASS, _START_UP = 1.5, 3.0
 cost is good to a factor of two, so that a run then ends within three times its budget."""
 
 
-def _first_limit(settings: Settings) -> float:
-    """A single pass with fixed steps has a budget only if one is set."""
+def pass_limit(settings: Settings) -> float:
+    """The modelled core-seconds that no pass may exceed. One with fixed steps has a budget only if one is set."""
     if settings.budget is None and not has_tolerance(settings):
         return math.inf
     return max(_FIRST_PASS * (settings.budget or DEFAULT_BUDGET), _START_UP)
@@ -56,7 +56,7 @@ def check_first_pass(stepper: Stepper) -> float:
     unknowns = len(stepper.analysis.parts)
     check_memory(size, d, unknowns=unknowns, levels=stepper.kept_values)
     parts = stepper.with_trials(Outcome()).values() if has_tolerance(settings) else stepper.parts
-    if (seconds := sum(part.seconds() for part in parts)) > _first_limit(settings):
+    if (seconds := sum(part.seconds() for part in parts)) > pass_limit(settings):
         given = {"steps": settings.steps, "grid.points": settings.grid.points, "grid.level": settings.grid.level}
         fixed = {axis.fixed_by for axis in stepper.axes.values()} | {name for name in given if given[name]}
         mends = [
@@ -77,7 +77,7 @@ def check_first_pass(stepper: Stepper) -> float:
 
 class Search:
     def __init__(self, first: Stepper) -> None:
-        self._budget, self._first_limit = first.settings.budget or DEFAULT_BUDGET, _first_limit(first.settings)
+        self._budget, self._first_limit = first.settings.budget or DEFAULT_BUDGET, pass_limit(first.settings)
         self._work: dict[str, float] = {}
         """Modelled core-seconds of each pass so far."""
         self._best: Report | None = None

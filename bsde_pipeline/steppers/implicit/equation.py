@@ -115,7 +115,7 @@ class Equation:
         derivatives = [face.flux or face.function for face in self._fluxes]
         terms = [*problem.transport.terms.values()] if problem.transport and not problem.transport.is_uniform else []
         self.wall = (
-            Wall(self.system.conditions[own], self.lattice, self.nodes, survey.volatilities.any(axis=(1, 2)))
+            Wall(self.system.conditions[own], self.lattice, self.nodes, survey.volatilities.max(axis=(1, 2)) > 0)
             if problem.inside
             else None
         )

@@ -21,6 +21,9 @@ from bsde_pipeline.steppers.implicit.kernels import WRAPPED, Lattice, Operator
 
 _LAYERS = 16
 """Points along an edge for the harmonic mean of a D that is discontinuous."""
+_ABRUPT, _FAINT = 0.95, 1e-3
+"""D is discontinuous in u along an edge if its second difference is this share of its change, unless that is faint."""
+_PANELS, _ZOOMS = 64, 4
 _TAIL = 1e-2
 """Of the start's largest value."""
 _OVERSHOOT = 0.25
@@ -76,10 +79,10 @@ class Fluxes:
     def _call(self, term: Coefficient, t: float, x: Array, rows: Rows) -> Array:
         return self._system.call(term, self._own, t, x, rows)
 
-    def _nudged(self, rows: Array, nudge: Array) -> Array:
-        nudged = rows.copy()
-        nudged[self._own] += nudge
-        return nudged
+    def _with_own(self, rows: Array, own: Array) -> Array:
+        changed = rows.copy()
+        changed[self._own] = own
+        return changed
 
     def _diffusivity(self, axis: int, t: float, x: Array, rows: Array, counts: Array | bool) -> Array:
         """Where it is not used it need not exist. One that depends on u is 0 where an overshoot has left its range."""
@@ -101,7 +104,7 @@ class Fluxes:
         require_finite("velocity", v, t, x, u if _reads_u(term) else None)
         if "y" not in term.uses:
             return v * u, v
-        nudged = along(self._call(term, t, x, self._nudged(rows, nudge)), len(term.shape), axis)
+        nudged = along(self._call(term, t, x, self._with_own(rows, u + nudge)), len(term.shape), axis)
         return v * u, v + u * finite_or_zero((nudged - v) / nudge)
 
     def tangent(self, t: float, u: Array, nudge: Array, inside: Array | None) -> list[EdgeFlux]:
@@ -118,7 +121,13 @@ class Fluxes:
         counts = True if inside is None else inside[low] | inside[high]
         if inside is not None:  # The middle of an edge that the wall cuts may lie beyond it.
             x = np.where(inside[low] == inside[high], x, self._x[:, np.where(inside[low], low, high)])
-        diffusivity = self._on_edges(axis, t, x, mean, counts)
+        diffusivity, sides = self._on_edges(axis, t, x, mean, counts), []
+        if term and "y" in term.uses:
+            ends_of_edges = below[self._own], above[self._own]
+            sides = [self._on_edges(axis, t, x, self._with_own(mean, own), counts) for own in ends_of_edges]
+            diffusivity = self._mean_over_u(
+                axis, t, x, mean, *ends_of_edges, np.array([sides[0], diffusivity, sides[1]])
+            )
         (out, out_speed), (into, into_speed) = (
             self._carried(axis, t, x, rows, nudge[nodes], counts) for rows, nodes in ((below, low), (above, high))
         )
@@ -130,10 +139,8 @@ class Fluxes:
             damping - into_speed / 2,
             np.zeros(len(h)),
         )
-        if term and "y" in term.uses:
-            change = self._on_edges(axis, t, x, self._nudged(mean, nudge[low]), counts) - diffusivity
-            turn = np.clip(change / nudge[low] * rise / (2 * h), -diffusivity / h, diffusivity / h)
-            speed, conductance = speed - 2 * turn, conductance + turn
+        if sides:  # The tangent of the integral of D over u
+            speed, conductance = speed + (sides[0] - sides[1]) / h, conductance + (sides[1] - diffusivity) / h
         if not self.linear:
             base = (out + into) / 2 + (conductance - damping) * rise - speed * below[self._own]
         if self._skewed:
@@ -150,6 +157,30 @@ class Fluxes:
         layers[axis] += np.outer((np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5, self._edges[axis].lengths)
         return 1 / (1 / self._diffusivity(axis, t, layers, rows[:, None], counts)).mean(axis=0)
 
+    def _mean_over_u(self, axis: int, t: float, x: Array, rows: Array, low: Array, high: Array, values: Array) -> Array:
+        """Of D between an edge's two values of u, which makes the flux a difference of Kirchhoff's potential.
+
+        It is Simpson's rule on the `values` at both ends and the middle, unless they show a discontinuity, as at a
+        melting point. That is then closed in on.
+        """
+        found, change = (values[0] + 4 * values[1] + values[2]) / 6, np.abs(values[2] - values[0])
+        abrupt = np.flatnonzero(
+            (np.abs(values[0] - 2 * values[1] + values[2]) > _ABRUPT * change) & (change > _FAINT * found)
+        )
+        if not len(abrupt):
+            return found
+        shares, columns = np.linspace(0, 1, _PANELS + 1)[:, None], np.arange(len(abrupt))
+        low, high, total, weight = low[abrupt], high[abrupt], np.zeros(len(abrupt)), 1 / _PANELS
+        for _ in range(_ZOOMS):
+            u = low + shares * (high - low)
+            many = self._with_own(np.repeat(rows[:, None, abrupt], len(shares), axis=1), u)
+            seen = self._diffusivity(axis, t, x[:, None, abrupt] + 0 * shares, many, True)
+            panels, worst = (seen[1:] + seen[:-1]) / 2, np.abs(np.diff(seen, axis=0)).argmax(axis=0)
+            total += weight * (panels.sum(axis=0) - panels[worst, columns])
+            low, high, weight = u[worst, columns], u[worst + 1, columns], weight / _PANELS
+        found[abrupt] = total + weight * _PANELS * panels[worst, columns]
+        return found
+
     def _across(self, axis: int, t: float, x: Array, rows: Array, gradient: Array) -> Array:
         """What the other axes add to one entry of D∇u."""
         assert self._terms.diffusivity is not None
@@ -164,7 +195,9 @@ class Fluxes:
         if face and face.kind == DIRICHLET:
             return np.zeros(len(u)), np.zeros(len(u))
         if face:
-            flux, nudged = (self._through(face, t, x, own, nudge, counts) for own in (rows, self._nudged(rows, nudge)))
+            flux, nudged = (
+                self._through(face, t, x, own, nudge, counts) for own in (rows, self._with_own(rows, u + nudge))
+            )
             slope = finite_or_zero((nudged - flux) / nudge)
         else:
             flux, slope = (outward * row for row in self._carried(axis, t, x, rows, nudge, counts))

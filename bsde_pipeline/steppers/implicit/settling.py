@@ -29,8 +29,8 @@ _CHANGE, _GROWTH = 0.25, 1.5
 """A step changes u by about this share of how far it has come, and is at most so much longer than the last."""
 _NEAR = 0.1
 """Of how far u has come. A state within this is in the basin that the march is heading for."""
-_MOST_UNSTABLE = 3
-"""A march that comes back more often to a state that repels it is taken to circle it."""
+_MOST_UNSTABLE, _MOST_TRIES = 3, 12
+"""A march that comes back more often to a state that repels it is taken to circle it. Newton's method gets so many."""
 _LATE, _UNBOUNDED = 1e4, 1e16
 """In time scales: when what still moves slowly is taken to be metastable. In sizes: when u has grown without bound."""
 _LONG, _ENDLESS, _LONGER, _MOST_LONG_STEPS = 1e3, 1e8, 100.0, 10
@@ -41,6 +41,10 @@ _STALE = 0.05
 SETTLED, PRECISION = 0.05, 1e-6
 """Iterations leave this share of what they may under a finite horizon, or this share of u if that is less."""
 _ROUNDING, _FAR_ROUNDING = 1e-14, 1e-11
+_UNSETTLED = (
+    "No steady state was found: the solution slows down, but the iteration does not settle. There may be none, or it "
+    "may be too weakly determined, as the place of a front far from any wall is. Give a long finite horizon."
+)
 
 
 def coarsenings(knots: tuple[Array, ...]) -> list[tuple[Array, ...]]:
@@ -69,10 +73,7 @@ def steady_state(meshes: Sequence[Equations], start: Callable[[Equations], Array
                     raise
         work += settling.sweeps * equations.parts[0].x.shape[1] / meshes[-1].parts[0].x.shape[1]
     if u is None:
-        raise failure or BlowUpError(
-            "No steady state was found: the one on a coarse mesh does not settle on a finer. There may be none, or it "
-            "may be too weakly determined, as the place of a front far from any wall is. Give a long finite horizon."
-        )
+        raise failure or BlowUpError(_UNSETTLED)
     return u, work
 
 
@@ -99,7 +100,7 @@ class _Settling:
         if (found := self._at_once()) is not None:
             return found, self._scale
         time, step, longest, come = 0.0, _FIRST_STEP * self._scale, np.inf, 0.0
-        mark, marked, earlier, repelled = step, self._start, 0.0, 0
+        mark, marked, earlier, repelled, tries = step, self._start, 0.0, 0, 0
         for number in range(_MOST_STEPS):
             before = march.u.copy()
             self._advance(march, time, step, not number)
@@ -114,6 +115,8 @@ class _Settling:
             moved, mark, marked = self._size(march.u - marked, sizes), time, march.u.copy()
             slowing, earlier = moved <= max(min(earlier, _NEAR * come), _ROUNDING), moved
             if not slowing or (found := self.finished(march.u, time)) is None:
+                if (tries := tries + slowing) > _MOST_TRIES:
+                    raise BlowUpError(_UNSETTLED)
                 continue
             if come > _ROUNDING and self._size(found - march.u, sizes) > _NEAR * come and time < _LATE * self._scale:
                 continue
@@ -176,7 +179,7 @@ class _Settling:
 
     def finished(self, guess: Array, time: float) -> Array | None:
         """The state that long steps lead to from nearby, or None if they do not settle."""
-        u, before = guess.copy(), np.inf
+        u, before, longer = guess.copy(), np.inf, False
         known, k = (guess, _ENDLESS * time) if self._anchored else (self._start, _LONG * time)
         for number in range(_MOST_LONG_STEPS):
             if not self._long_step(u, known, k):
@@ -187,9 +190,11 @@ class _Settling:
                 _ROUNDING * k / time * self._size(u, self._floored(units, u)),
             )
             # A mode that is slower than the step would move in proportion to its length.
-            if number and change <= max(min(1, _SLOW * before), min(noise, 1 / SETTLED)):
+            still = change <= min(1, _SLOW * before) or change <= min(noise, 1 / SETTLED)
+            if number and (still or (longer and change <= math.sqrt(_LONGER) * min(before, 1))):
                 return u
-            known, k, before = u.copy(), k * (_LONGER if _LONGER * change > before or not number else 1), change
+            longer = _LONGER * change > before or not number
+            known, k, before = u.copy(), k * (_LONGER if longer else 1), change
         return None
 
     def _units(self, u: Array) -> Array:
