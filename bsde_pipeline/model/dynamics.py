@@ -9,6 +9,7 @@ from bsde_pipeline.arrays import Array, Time, clipped, column, wrap
 from bsde_pipeline.problem import Coefficient, Problem
 from bsde_pipeline.problem.conditions import PERIODIC
 from bsde_pipeline.problem.finite import Checked
+from bsde_pipeline.problem.formulas.operations import matrix_times
 
 _MIRRORS = np.array([[1.0], [2.0]])
 
@@ -146,15 +147,11 @@ class Dynamics:
 
     def times(self, sigma: Array, vector: Array) -> Array:
         """σ·vector, for a vector of shape (d, *batch)."""
-        if len(self.problem.diffusion.shape) < 2:
-            return sigma * vector
-        if len(vector) > 8:
-            return np.einsum("ij...,j...->i...", sigma, vector)
-        return sum((sigma[:, j] * vector[j] for j in range(1, len(vector))), sigma[:, 0] * vector[0])
+        return sigma * vector if len(self.problem.diffusion.shape) < 2 else matrix_times(sigma, vector)
 
     def times_transposed(self, sigma: Array, vector: Array) -> Array:
         """σᵀ·vector, for a vector of shape (d, *batch). No correlation enters."""
-        return sigma * vector if len(self.problem.diffusion.shape) < 2 else np.einsum("ij...,i...->j...", sigma, vector)
+        return sigma * vector if len(self.problem.diffusion.shape) < 2 else matrix_times(sigma.swapaxes(0, 1), vector)
 
     def volatility(self, sigma: Array, batch_ndim: int) -> Array:
         """The standard deviation of each coordinate's noise per root of time. It broadcasts to (d, *batch)."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, column
 from bsde_pipeline.problem.formulas.expression import Formula
-from bsde_pipeline.problem.formulas.operations import COMPARISONS, OPERATIONS, REDUCTIONS
+from bsde_pipeline.problem.formulas.operations import COMPARISONS, OPERATIONS, REDUCTIONS, matrix_times
 
 _FLAT = {*COMPARISONS, "&", "|", "sign", "floor", "ceil", "heaviside", "step"}
 _ROUGH = {*_FLAT, "max", "min", "maximum", "minimum", "clip", "abs", "where", "lookup", "mod"}
@@ -163,7 +163,7 @@ def _pull_back(step: Instruction, position: int, adjoint: Any, result: Any, argu
         return whole
     if name == "@":
         matrix, vector = arguments
-        return np.einsum("ij...,i...->j...", matrix, adjoint) if position else adjoint[:, None] * vector
+        return matrix_times(matrix.swapaxes(0, 1), adjoint) if position else adjoint[:, None] * vector
     assert name not in REDUCTIONS
     # What is left acts entry by entry, so one difference serves all entries.
     nudge = _NUDGE * (np.abs(arguments[position]) + _NUDGE)

@@ -14,6 +14,9 @@ from bsde_pipeline.problem.frame import nearest
 
 Operation = Callable[..., Any]
 
+_FEW_COLUMNS = 8
+"""Up to this many, a matrix is applied column by column, and no kernel has to be loaded."""
+
 
 def _special(name: str) -> Operation:
     def call(value: Array) -> Array:
@@ -31,6 +34,17 @@ def _as_number(test: Operation) -> Operation:
 
 def _over_coordinates(reduction: Operation) -> Operation:
     return lambda value: reduction(value, axis=0)
+
+
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """For shapes (m, d, *batch) and (d, *batch), whose batches broadcast."""
+    if len(vector) <= _FEW_COLUMNS:
+        return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
+    if matrix.size > len(matrix) * len(vector) or matrix.ndim != vector.ndim + 1:
+        return np.einsum("ij...,j...->i...", matrix, vector)
+    from bsde_pipeline.matrices import product
+
+    return product(matrix.reshape(matrix.shape[:2]), vector)
 
 
 _NUMPY = "exp expm1 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh abs sign floor ceil square"
@@ -90,7 +104,7 @@ OPERATIONS: dict[str, Operation] = {
     "/": np.divide,
     "&": _as_number(np.logical_and),
     "|": _as_number(np.logical_or),
-    "@": lambda matrix, vector: sum(matrix[:, j] * entry for j, entry in enumerate(vector)),
+    "@": matrix_times,
     "lookup": lookup,
     "step": step,
     "nearest": nearest,
