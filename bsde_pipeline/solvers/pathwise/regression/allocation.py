@@ -54,7 +54,7 @@ class Allocation:
     def __init__(
         self, rounds: Rounds, pilot: Pilot, schemes: tuple[TangentScheme, ...], tolerance: float, depth: int
     ) -> None:
-        """Take first samples of every kind. With each step of `depth`, inner samples may be four times as many."""
+        """Take first samples of the tangent run. With each step of `depth`, inner samples may be four times as many."""
         self.rounds, self.pilot, self.schemes, self._tolerance, self.depth = rounds, pilot, schemes, tolerance, depth
         began, self.spent = rounds.spent, 0.0
         """What the samples have cost, without the fixed costs of their rounds."""
@@ -80,8 +80,14 @@ class Allocation:
         if self.design.level is not None:
             self.seconds["run"], first["run"] = levels[self.design.level], paths
         self.extend(first)
+        self.first_charge = rounds.spent - began
+
+    def complete(self) -> "Allocation":
+        """Take first samples of the remainder too, without which there is no bar."""
+        began = self.rounds.spent
         self._begin_remainder()
-        self.first_seconds, self.first_charge = self.spent, rounds.spent - began
+        self.first_charge += self.rounds.spent - began
+        return self
 
     @property
     def sampler(self) -> Runs:
@@ -110,14 +116,15 @@ class Allocation:
         points = _FIRST_CHOICES if model.events or model.has_obstacle else _FIRST_POINTS >> self.depth
         return self.affordable("remainder", points // len(self._strata), _LEAST_POINTS) if self._strata else 0
 
-    def deepen(self) -> bool:
-        """Measure the remainder afresh with more inner samples, if that is possible and affordable."""
-        if self.depth + _FIRST_STAGES >= len(STAGES) or 2 * self.deepening_seconds > self.rounds.left:
-            return False
+    @property
+    def depths_left(self) -> int:
+        return len(STAGES) - _FIRST_STAGES - self.depth if "remainder" in self.moments else 0
+
+    def deepen(self) -> None:
+        """Measure the remainder afresh with more inner samples."""
         self.depth += 1
         del self.moments["remainder"]
         self._begin_remainder()
-        return True
 
     @property
     def accounts(self) -> Accounts:
@@ -142,15 +149,6 @@ class Allocation:
     def cost(self, counts: Mapping[str, float]) -> float:
         """The modelled core-seconds that it takes to get from the present counts to these."""
         return sum((count - self.moments[term].count) * self.seconds[term] for term, count in counts.items())
-
-    def noise_seconds(self, room: float) -> float:
-        """The core-seconds that bring the noise of the tangent run, and of its error in time, within `room`."""
-        accounts = self.accounts
-        deviations = {term: part.deviation for term, part in accounts.parts.items() if term != "remainder"}
-        deviations["ladder"] = math.hypot(deviations["ladder"], 0.6 * accounts.time_error[0].deviation)
-        effort = sum(deviation * math.sqrt(self.seconds[term]) for term, deviation in deviations.items())
-        rare = sum(size * self.seconds[term] for term, size in accounts.unseen.items())
-        return min(POINT_MARGIN * effort / room, 1e100) ** 2 + POINT_MARGIN * rare / room
 
     def remainder_seconds(self, room: float) -> float:
         """The core-seconds that bring the noise of the remainder, and of its biases, within `room`."""

@@ -148,7 +148,7 @@ def index_data(
 ) -> tuple[Array, ...]:
     if move is None:
         return ()
-    volatility, (xi, stretch) = model.motion.dynamics.spread(station.time, x), model.chart.coordinates(x)
+    volatility, stretch = model.motion.dynamics.spread(station.time, x), model.chart.stretch(x)
     noise = move.noise
     if move.sigma.ndim == 3:
         noise = model.motion.dynamics.times(move.sigma, noise) / (volatility + 1e-300)
@@ -156,4 +156,6 @@ def index_data(
     floor = 0.1 * volatility.mean(axis=1, keepdims=True) + 1e-100
     score = model.chart.score(noise) * (volatility * stretch / (volatility**2 + floor**2))
     link = view.link / math.sqrt(np.mean(view.link**2) + 1e-300)
+    # The noise tells of the slopes about where the step would end without it.
+    xi = model.chart.coordinates(move.x)[0] - noise * (volatility * math.sqrt(station.step) / stretch)
     return xi, link, view.gradient * stretch, score / math.sqrt(station.step)

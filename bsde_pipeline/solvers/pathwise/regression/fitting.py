@@ -15,6 +15,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme
 from bsde_pipeline.solvers.pathwise.regression.clouds import Cloud, EquationCloud, Sample
+from bsde_pipeline.solvers.pathwise.regression.learning import with_networks
 from bsde_pipeline.solvers.pathwise.regression.system_fitting import SystemCloud
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds, blocks, chunks
 from bsde_pipeline.solvers.pathwise.surrogate import index
@@ -56,15 +57,29 @@ class Fit(NamedTuple):
 
 
 def fit(
-    rounds: Rounds, scheme: TangentScheme, basis: Basis, paths: int, weights: Array, learns: bool, trimmed: float
+    rounds: Rounds,
+    scheme: TangentScheme,
+    sizes: tuple[int, int, int],
+    paths: int,
+    trimmed: float,
+    weights: Array,
+    learns: bool,
+    networked: bool,
 ) -> Fit:
-    """One pass of the regression on `paths` paths. `basis` counts the learnt index if `weights` holds one."""
-    mesh, none = scheme.mesh, np.empty(0)
+    """One pass of the regression on `paths` paths, in a basis of these `sizes`.
+
+    `weights` are those of the learnt index, if any. With `learns` it finds better ones. If `networked`, it first trains
+    the networks.
+    """
+    mesh, model, none = scheme.mesh, scheme.model, np.empty(0)
+    basis = basis_of(model, sizes, (weights.size > 0) + networked)
     steps = np.array([max(station.step, station.weight) for station in mesh.stations])
-    left = scheme.model.horizon - mesh.times + steps / 2
-    times, closing, left = (np.tile(row, scheme.model.unknowns) for row in (mesh.times, mesh.closing, left))
+    left = model.horizon - mesh.times + steps / 2
+    times, closing, left = (np.tile(row, model.unknowns) for row in (mesh.times, mesh.closing, left))
     blank = Surrogate(np.array(basis), times, closing, left, weights, none, none, none, none, none)
     cloud = SystemCloud(scheme, trimmed) if isinstance(scheme, SystemScheme) else EquationCloud(scheme, trimmed)
+    if networked:
+        blank = with_networks(rounds, cloud, blank, paths)
     surveyed, fixed = _surveyed(scheme, paths), sweep_seconds(scheme)
     survey, seconds = surveyed * 1.6 * path_seconds(scheme), paths * fit_seconds(scheme, basis)
     rounds.spent += seconds_to_fit(scheme, basis, paths)
@@ -73,23 +88,29 @@ def fit(
         "survey",
         _RegressionPass(cloud, blank).survey,
         jobs,
-        partial(_frames, _LEAST_SQUARES * scheme.model.clouds / paths, bool(weights.any())),
+        partial(_frames, _LEAST_SQUARES * scheme.model.clouds / paths, blank.leads_by_learning),
         survey + len(jobs) * fixed,
         (mesh, basis, paths, trimmed),
     )
     blank = replace(blank, **frames)
-    most = max(_RESULT_VALUES // (len(times) * basis.size**2) // 2 * 2, 2)
-    jobs = [(count, learns) for count in chunks(paths, seconds, most, fixed)]
+    rows = index.moment_rows(len(model.x), paths) * learns
+    most = max(_RESULT_VALUES // (len(times) * (basis.size**2 + rows * len(model.x))) // 2 * 2, 2)
+    jobs = [(count, rows) for count in chunks(paths, seconds, most, fixed)]
     seconds += len(jobs) * fixed
     found = rounds.run(
         "regression",
         _RegressionPass(cloud, blank).regress,
         jobs,
-        partial(_solved, scheme, basis),
+        partial(_solved, scheme, basis, weights.shape[1] > index.POWERS),
         seconds,
     )
     surrogate = replace(blank, coefficients=found["coefficients"], bounds=found["bounds"])
     return Fit(surrogate, float(found["loss"]), found["weights"], float(found["learnt"]))
+
+
+def basis_of(model: PointModel, sizes: tuple[int, int, int], learnt: int) -> Basis:
+    """The basis in the formulas' features, and in so many learnt ones."""
+    return Basis(sum(feature.count for feature in model.features) + learnt, *sizes)
 
 
 def _surveyed(scheme: TangentScheme, paths: int) -> int:
@@ -100,10 +121,10 @@ def seconds_to_fit(scheme: TangentScheme, basis: Basis, paths: int) -> float:
     return pass_seconds(scheme, basis, paths, _surveyed(scheme, paths))
 
 
-def values_to_fit(scheme: TangentScheme, basis: Basis) -> int:
+def values_to_fit(scheme: TangentScheme, basis: Basis, paths: int) -> int:
     """About the most numbers that a pass holds at once: the tasks' results and their sum, or the survey's."""
     stations, d = len(scheme.mesh.stations) * scheme.model.unknowns, len(scheme.model.x)
-    results = 4 * stations * (basis.size**2 + index.MOMENTS * d)
+    results = 4 * stations * (basis.size**2 + index.moment_rows(d, paths) * d)
     return max(results, 3 * stations * (basis.features + 1) * _SURVEY_PATHS) + 4 * stations * d * fit_block(scheme)
 
 
@@ -128,7 +149,7 @@ def _frames(floor: float, indexed: bool, parts: list[list[Array]]) -> dict[str, 
 def _frame(correlation: Array, covariance: Array, floor: float, indexed: bool) -> Array:
     """Rows: the leading direction, of variance 1, and the principal axes of what it leaves.
 
-    A learnt index leads by itself: it was fitted to slopes, which tell features apart far better than values do.
+    A learnt feature leads by itself: it was fitted to all stations at once, and with the others in sight.
     """
     leading = np.linalg.solve(correlation + _LEADING_RIDGE * np.eye(len(covariance)), covariance)
     if indexed and correlation[-1, -1]:
@@ -143,7 +164,7 @@ def _frame(correlation: Array, covariance: Array, floor: float, indexed: bool) -
     return np.vstack([leading * correlation.any(), others[:, :0:-1].T @ rest])
 
 
-def _solved(scheme: TangentScheme, basis: Basis, parts: list[dict[str, Array]]) -> dict[str, Any]:
+def _solved(scheme: TangentScheme, basis: Basis, paired: bool, parts: list[dict[str, Array]]) -> dict[str, Any]:
     names = ("moments", "additive", "counts", "loss")
     moments, additive, counts, loss = (reduce(add, (part[name] for part in parts)) for name in names)
     stations, d = len(moments), len(scheme.model.x)
@@ -157,8 +178,10 @@ def _solved(scheme: TangentScheme, basis: Basis, parts: list[dict[str, Array]]) 
             coefficients[k] = basis.solve(moments[k], counts[k], stiffness)
         if additive.any():
             steps = np.array([station.step for station in scheme.mesh.stations])
-            found = [index.solve(own, scheme.mesh.times, steps) for own in np.split(additive, scheme.model.unknowns)]
-            weights, learnt = np.concatenate([own for own, _ in found]), max(share for _, share in found)
+            each = np.split(additive, scheme.model.unknowns)
+            found = [index.solve(own, scheme.mesh.times, steps, paired) for own in each]
+            rows, learnt = max(own.shape[1] for own, _ in found), max(share for _, share in found)
+            weights = np.concatenate([np.pad(own, ((0, 0), (0, rows - own.shape[1]), (0, 0))) for own, _ in found])
     bounds = np.where(counts[:, None] > 0, np.column_stack([low, high]), 0.0)
     fitted = {"coefficients": coefficients, "bounds": bounds, "loss": loss / counts.sum()}
     return {**fitted, "weights": weights, "learnt": learnt}
@@ -183,13 +206,14 @@ class _RegressionPass:
             return np.empty((self.blank.basis.features + 1, 0))
         return np.vstack([self.blank.features(model, k, sample.x)[0], sample.target])
 
-    def regress(self, streams: Streams, count: int, learns: bool) -> dict[str, Any]:
+    def regress(self, streams: Streams, count: int, rows: int) -> dict[str, Any]:
+        """`rows` counts the moments of the index at a station. It is 0 if no index is learnt."""
         rng, model, basis, fits = streams.generator(), self.cloud.scheme.model, self.blank.basis, len(self.blank.times)
         moments = np.zeros((fits, basis.size + 1, basis.size + 1))
-        additive = np.zeros((fits, index.MOMENTS, len(model.x) * learns))
+        additive = np.zeros((fits, rows, len(model.x)))
         low, high, counts, loss = np.full(fits, np.inf), np.full(fits, -np.inf), np.zeros(fits, int), 0.0
         for size in blocks(count, fit_block(self.cloud.scheme)):
-            samples, (least, most) = self.cloud.draw(rng, size, learns)
+            samples, (least, most) = self.cloud.draw(rng, size, rows > 0)
             low, high = np.minimum(low, least), np.maximum(high, most)
             for k, sample in enumerate(samples):
                 if not len(sample.target):

@@ -13,6 +13,8 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice
 from bsde_pipeline.solvers.pathwise.limits import require_budget, require_memory
 from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation, least_seconds
+from bsde_pipeline.solvers.pathwise.regression.changes import MOST_STEPS, RICHER, Change, best_change, training_seconds
+from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
 from bsde_pipeline.solvers.pathwise.regression.training import Training
@@ -22,13 +24,6 @@ from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 
 _AIM = 0.96
 """The share of the tolerance that sampling aims at, so that the last round seldom falls just short."""
-_BIAS_SHARE = 0.7
-"""Biases that are known to take more than this share of the tolerance are lessened before sampling goes on."""
-_NOTABLE_BIAS_SHARE = 0.25
-"""Above this share of the tolerance, the cost of lessening a bias is weighed against the samples that it would save."""
-_INNER_NOISE_SHARE = 0.2
-"""The share of the tolerance that the bias from inner noise may take. It is small, since that is cheap to lessen."""
-_MOST_STEPS = 2**13
 _BREAK_ERROR = 1e-6
 """The relative error of u that is allowed for breaks in time, which are located only to ten digits."""
 _RETRIES = ((1, 0.01), (1, 0.5), (4, 0.5), (16, 0.5))
@@ -38,22 +33,11 @@ _GROWTH = 6
 """A round costs at most so many times what its surrogate's samples have cost, so that a bias shows in time."""
 _ROUND_SHARE = 1 / 8
 """The largest round, as a share of the budget. It bounds what a kill can lose."""
-_WORTH_RETRAINING = 5
-"""If the samples that are still needed cost so many times a better surrogate, that is tried first."""
-_RUN_ROOM, _REMAINDER_ROOM = 0.8, 0.6
-"""The shares of the tolerance for the tangent run and the remainder, when the cost of sampling is forecast."""
-_HALVING_GAIN = 1.6
-"""The step is halved if that divides a sample's deviation by this. Twice the steps pay for themselves from √2 on."""
-_RETRAINING_GAIN, _MOST_SETBACKS = 0.7, 2
-"""Retraining that leaves more than this share of the forecast cost is a setback, and counts twice if the feedback is
-below 1. After `_MOST_SETBACKS`, the surrogate is no longer made richer to save samples."""
-_WEAK_FEEDBACK = 0.5
-"""With less `Accounts.feedback` than this, more inner samples are tried before a richer surrogate."""
+_LOOK_AHEAD = Change(halvings=3, grades=2, networks=1, depths=2)
+"""The most of each change that is weighed at once."""
 _SLOPE_SHARE, _SLOPE_PAIRS, _FEWEST_PAIRS = 0.05, 1024, 64
 _TRAINING_SHARE, _SURROGATE_SECONDS = 0.4, 1.0
 """A first surrogate is fitted on fewer paths if it would take more than this share of the budget, and these seconds."""
-_MOST_VALUES = 2**28
-"""No later surrogate may hold more numbers at once, which is 2 GB. The machine has no say, or it would change bits."""
 
 
 class Attempt(NamedTuple):
@@ -123,7 +107,7 @@ class Regression:
         pilot = replace(pilot, tail=tail)
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []
-        self._failure, self._setbacks = "", 0
+        self._failure, self._richer, self._network_tried = "", RICHER, False
         if trained is not None and self._try(replace(trained, pilot=pilot), train=False):
             return
         for retry, (factor, trimmed) in enumerate(_RETRIES[: 2 if settings.paths.step or not pilot.order else None]):
@@ -134,16 +118,28 @@ class Regression:
                 break
 
     def _try(self, training: Training, train: bool = True) -> bool:
+        """Train and measure. The remainder is dear, so it waits while the runs alone call for a finer mesh."""
         try:
             training = training.trained(self.rounds) if train else training
-            guess = training.schemes[0].guess()[0]
+            if self._attempts and not self._is_new(training):
+                return True
+            tolerance = self._tolerance(training.schemes[0].guess()[0])
             depth = min(self._now.sampling.depth, 1) if self._attempts else 0
-            sampling = Allocation(self.rounds, self.pilot, training.schemes, self._tolerance(guess), depth)
+            attempt = Attempt(training, Allocation(self.rounds, self.pilot, training.schemes, tolerance, depth))
+            change = self._best_change(attempt, Change(halvings=_LOOK_AHEAD.halvings))
+            if change.halvings and self._try(change.applied(training)):
+                return True
+            attempt.sampling.complete()
         except NonFiniteError as error:
             self._failure = str(error)
             return False
-        self._attempts = [*([self._best] if self._attempts else []), Attempt(training, sampling)]
+        self._attempts = [*([self._best] if self._attempts else []), attempt]
         return True
+
+    def _is_new(self, training: Training) -> bool:
+        """It is not if all that was asked for was a network, and that brought nothing."""
+        present = self._now.training
+        return (training.mesh, training.grade, training.networked) != (present.mesh, present.grade, present.networked)
 
     @property
     def _now(self) -> Attempt:
@@ -171,8 +167,7 @@ class Regression:
         """The core-seconds that bring the noise within the tolerance, with the surrogate and the mesh as they are."""
         if not self._attempts:
             return math.inf
-        sampling, tolerance = self._now.sampling, self.tolerance
-        return sampling.noise_seconds(_RUN_ROOM * tolerance) + sampling.remainder_seconds(_REMAINDER_ROOM * tolerance)
+        return replace(Forecast.of(self._now.sampling), biases={}).seconds(self.tolerance)
 
     def run(self) -> PointEstimate:
         try:
@@ -193,76 +188,35 @@ class Regression:
         quiet = accounts.stderr(accounts.counts) <= (self.settings.sampling.stderr or math.inf)
         return quiet and self._best.bar <= self.tolerance
 
+    def _best_change(self, attempt: Attempt, most: Change) -> Change:
+        (training, sampling), accounts = attempt, attempt.sampling.accounts
+        refinable, tolerance = self.pilot.order and not self.settings.paths.step, self._tolerance(accounts.value)
+        if math.isinf(attempt.bar):  # The steps do not resolve a coefficient, or the paths have run away.
+            finer = Change(halvings=1)
+            return finer if refinable and training_seconds(finer, *attempt, self.rounds.left) < math.inf else Change()
+        if accounts.missed(accounts.counts) > max(tolerance, attempt.bar / 2):  # Only more paths can help.
+            return Change()
+        networks = training.may_need_network and not self._network_tried
+        possible = MOST_STEPS * bool(refinable), training.grades_left, int(networks), sampling.depths_left
+        most = Change(*map(min, most, possible))
+        return best_change(training, sampling, most, self._richer, _AIM * tolerance).first_part
+
     def _change(self) -> bool:
-        """Start again with a finer mesh, a richer surrogate or more inner samples, if that is called for."""
-        (training, sampling), tolerance, needed = self._now, self.tolerance, self.seconds_needed
-        accounts, biases = sampling.accounts, sampling.accounts.firm_biases
-        if accounts.missed(accounts.counts) > max(tolerance, self._now.bar / 2):  # Only more paths can help.
+        """Start again with a finer mesh, a better surrogate or more inner samples, if that beats sampling on."""
+        before, change = self._now, self._best_change(self._now, _LOOK_AHEAD)
+        if change.depths:
+            before.sampling.deepen()
+            return True
+        self._network_tried |= change.networks > 0
+        if not change.retrains or not self._try(change.applied(before.training)):
             return False
-        if math.isinf(self._now.bar):
-            return self._lessen("time", 1)
-        finer, worth = training.finer(2), needed / _WORTH_RETRAINING
-        richer = training.richer() if training.can_improve else training
-        quieter = accounts.halving_gain > _HALVING_GAIN
-        # More steps only add to the noise of an obstacle's gap.
-        saved = sampling.noise_seconds(_RUN_ROOM * tolerance) if self.pilot.model.has_obstacle else needed
-        if (
-            quieter
-            and saved / _WORTH_RETRAINING > finer.path_seconds + 2 * sampling.first_seconds
-            and self._lessen("time", 1)
-        ):
-            return True
-        noisy = accounts.remainder(True, noise=1, magnitude=-1).mean > 0
-        noisy &= sampling.remainder_seconds(_REMAINDER_ROOM * tolerance) > 2 * sampling.deepening_seconds
-        if noisy and accounts.feedback < _WEAK_FEEDBACK and sampling.deepen():
-            return True
-        # With a strong feedback the remainder's size counts several times over, which a first sample seldom shows.
-        worth = needed if accounts.feedback > 1 else worth
-        promising = self._setbacks < _MOST_SETBACKS and worth > richer.path_seconds + sampling.first_seconds
-        if promising and self._lessen("surrogate", 1):
-            self._setbacks += 1 + (accounts.feedback < 1) if self.seconds_needed > _RETRAINING_GAIN * needed else 0
-            return True
-        if sum(biases.values()) > _BIAS_SHARE * tolerance:
-            large = [name for name, size in biases.items() if 3 * size >= max(biases.values())]
-            return any(
-                self._lessen(name, biases[name] / tolerance) for name in sorted(large, key=biases.__getitem__)[::-1]
-            )
-        # A bias that takes a part of the tolerance leaves less to the noise, whose cost grows with the inverse square.
-        for bias, other in (("time", finer), ("surrogate", richer)):
-            anew = other.path_seconds + 2 * sampling.first_seconds + needed
-            if (
-                biases[bias] > _NOTABLE_BIAS_SHARE * tolerance
-                and self._remaining_seconds() > anew
-                and self._lessen(bias, 1)
-            ):
-                return True
-        blurred = biases["inner"] > _INNER_NOISE_SHARE * tolerance and needed > sampling.first_seconds
-        return (blurred or noisy) and sampling.deepen()
-
-    def _remaining_seconds(self) -> float:
-        sampling = self._now.sampling
-        return sampling.cost(sampling.cheapest(_AIM * self.tolerance, self.rounds.left, math.inf))
-
-    def _lessen(self, bias: str, excess: float) -> bool:
-        training = self._now.training
-        if bias == "inner":
-            return self._now.sampling.deepen()
-        if bias == "surrogate":
-            return training.can_improve and self._restart(training.richer(), 1)
-        factors = (4, 2) if excess > (4 if self.pilot.order == 1 else 8) else (2,)
-        return (
-            self.pilot.order is not None
-            and not self.settings.paths.step
-            and any(
-                self._restart(training.finer(factor), factor)
-                for factor in factors
-                if training.mesh.steps * factor <= _MOST_STEPS
-            )
-        )
-
-    def _restart(self, training: Training, factor: int) -> bool:
-        affordable = training.seconds + factor**1.5 * self._now.sampling.first_charge <= self.rounds.left / 2
-        return affordable and training.values <= _MOST_VALUES and self._try(training)
+        if change.grades and math.isfinite(self._now.bar):
+            halvings = round(math.log2(self._now.training.mesh.steps / before.training.mesh.steps))
+            unimproved = Change(halvings).forecast(Forecast.of(before.sampling), RICHER)
+            self._richer = Forecast.of(self._now.sampling).gain_over(unimproved, RICHER)
+        elif change.networks and self._now.training.networked:
+            self._richer = RICHER
+        return True
 
     def _sample(self) -> bool:
         """Take one more round, unless what is left of the budget could hardly lower the bar."""
@@ -313,7 +267,10 @@ class Regression:
             min(upper, value + error) if math.isfinite(upper) else upper,
             facts,
             to_arrays(training.schemes[0]),
-            {name: getattr(training, name) for name in ("mesh", "grade", "learns", "first_paths", "trimmed")},
+            {
+                name: getattr(training, name)
+                for name in ("mesh", "grade", "learns", "first_paths", "trimmed", "networked")
+            },
         )
 
     def _advice(self, attempt: Attempt) -> str:
@@ -327,8 +284,8 @@ class Regression:
         if largest == "time" and settings.paths.step:
             return "Its largest source is the step in time. Lower solver.paths.step, or remove it."
         spent = {
-            "time": 2 * training.mesh.steps > _MOST_STEPS,
-            "remainder": not training.can_improve and accounts.firm_biases["surrogate"] > self.tolerance / 2,
+            "time": 2 * training.mesh.steps > MOST_STEPS,
+            "remainder": not training.grades_left and accounts.firm_biases["surrogate"] > self.tolerance / 2,
             SAMPLING: False,
         }[largest]
         cause = {"time": "the step in time", "remainder": "what the surrogate misses", SAMPLING: "sampling"}[largest]

@@ -67,9 +67,6 @@ class _WeightedSamples(Allocation):
     def sampler(self) -> Runs:
         return WeightedRuns(self.schemes, self._sides)
 
-    def _begin_remainder(self) -> None:
-        """Each side measures its own."""
-
     @property
     def accounts(self) -> Accounts:
         return replace(super().accounts, obstacles=(-math.inf, math.inf))
@@ -104,7 +101,9 @@ def quotient(
     """
     runs = _WeightedSamples(rounds(0), narrow)
     target = aim(runs.accounts.value)
-    own = [Allocation(rounds(1), side.training.pilot, side.training.schemes, tolerance, 0) for side in narrow]
+    own = [
+        Allocation(rounds(1), side.training.pilot, side.training.schemes, tolerance, 0).complete() for side in narrow
+    ]
     remainder, biases = _remainders(narrow, own, target, seconds / 2)
     accounts = runs.extended(max(target, biases) / 2, seconds)
     sources = accounts.sources(accounts.counts)
@@ -158,5 +157,5 @@ def _beside_obstacles(waiting: Quotient, sides: Sequence[Side], own: list[Alloca
 def trained_like(pilot: Pilot, model: Training, order: int | None, rounds: Rounds) -> Training:
     """A surrogate for a shifted problem, on the steps and the basis of another's."""
     mesh = replace(model.mesh, ends=pilot.mesh.ends)
-    draft = replace(model, pilot=replace(pilot, order=order), mesh=mesh, surrogates=(), loss=math.inf)
+    draft = replace(model, pilot=replace(pilot, order=order), mesh=mesh, surrogates=())
     return draft.trained(rounds)

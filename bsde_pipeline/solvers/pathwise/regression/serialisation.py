@@ -31,9 +31,10 @@ def to_arrays(scheme: TangentScheme) -> dict[str, Array]:
 
 
 def from_arrays(model: PointModel, arrays: Mapping[str, Array]) -> TangentScheme:
-    surrogate = Surrogate(**{field.name: arrays[field.name] for field in fields(Surrogate)})
+    surrogate = Surrogate(**{field.name: arrays[field.name] for field in fields(Surrogate) if field.name in arrays})
     parts: list[Any] = [model.chart, *model.features]
     count = sum(feature.count for feature in model.features) + (surrogate.weights.shape[1] > 0)
+    count += surrogate.networks.size > 0
     if count != surrogate.basis.features or any(
         f"{name}{k}" not in arrays for k, part in enumerate(parts) for name in _pilot_fields(part)
     ):

@@ -2,24 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.coupled.scheme import scheme_of
-from bsde_pipeline.solvers.pathwise.regression.fitting import fit, seconds_to_fit, values_to_fit
+from bsde_pipeline.solvers.pathwise.regression.fitting import basis_of, fit, seconds_to_fit, values_to_fit
+from bsde_pipeline.solvers.pathwise.regression.learning import seconds_to_learn
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate
-from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
+from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS, WORTH_LEARNING
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
-from bsde_pipeline.solvers.pathwise.tangent.workload import fit_seconds
 
 _BASES = ((20, 3, 2), (30, 4, 2), (40, 6, 3), (56, 8, 4), (72, 12, 4))
 """For each grade: the cells of the fine and of the coarse splines, and the degree in the other features."""
-_FIRST_PATHS, _MORE_PATHS = 4096, 3
+_FIRST_PATHS, MORE_PATHS = 4096, 3
 _FEWEST_PATHS = 256
 _USUAL_PASSES, _PASSES_ON_EACH_MESH = 3, 5
 """In passes on the finest mesh."""
@@ -29,14 +32,19 @@ _KEPT_FOR_SAMPLES = (0.5, 0.1)
 _SURE_SECONDS = 1.5
 """Passes go on under any budget until this much is spent."""
 _SETTLED = 0.85
-"""The passes have settled once the loss stays within this ratio of the one before."""
+"""The passes have settled once one fails to bring the loss below this share of the least so far."""
 _MANY_CHOICES = 64
 """From this many steps on, an obstacle needs the second grade: the value of waiting one step is less than the first
 grade's noise."""
 _DIVERGED = 30.0
-_WORTH_LEARNING = 0.3
-"""The learnt index is left out if less than this share of its first fit is signal."""
 _FEW_COORDINATES = 4
+
+
+class _Measured(NamedTuple):
+    """A surrogate, with the loss of the pass that followed it."""
+
+    loss: float
+    surrogate: Surrogate
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +59,12 @@ class Training:
     surrogates: tuple[Surrogate, ...] = ()
     """The mesh's surrogate; and with an obstacle, those for a half and a quarter of its steps, which have their own
     policies."""
-    loss: float = math.inf
     first_paths: int = _FIRST_PATHS
     """The paths of a pass in the first grade."""
     trimmed: float = 0.01
     """The share of the paths, at either end, whose values the very first pass does not take to the driver."""
+    networked: bool = False
+    """Whether a network is among the features."""
 
     @property
     def meshes(self) -> list[StationMesh]:
@@ -67,18 +76,27 @@ class Training:
         return tuple(self._scheme(mesh, surrogate) for mesh, surrogate in zip(self.meshes, own, strict=False))
 
     @property
-    def can_improve(self) -> bool:
-        return self.grade + 1 < len(_BASES)
+    def grades_left(self) -> int:
+        return len(_BASES) - 1 - self.grade
+
+    @property
+    def may_need_network(self) -> bool:
+        """A spline is the better function of one number, and the cheaper index has its trial first."""
+        several = self.pilot.learns or self.surrogates[0].basis.features > 1
+        index_tried = self.grade > 0 or self.learns or not self._suits_index
+        return several and index_tried and len(self.pilot.model.x) > 1 and not self.networked
+
+    @property
+    def _suits_index(self) -> bool:
+        model = self.pilot.model
+        extreme = any(isinstance(feature, Extreme) for feature in model.features)
+        return self.pilot.learns or (len(model.x) > _FEW_COORDINATES and not extreme and model.clouds == 1)
 
     @property
     def seconds(self) -> float:
         """The modelled core-seconds that `trained` takes."""
-        return self._passes * seconds_to_fit(self.latest, self._basis(self.learns), self._paths)
-
-    @property
-    def path_seconds(self) -> float:
-        """The part of that which goes to the fits' paths, to weigh against other paths."""
-        return self._passes * self._paths * fit_seconds(self.latest, self._basis(self.learns))
+        learning = seconds_to_learn(self.latest, self._paths) if self.networked else 0.0
+        return self._passes * (seconds_to_fit(self.latest, self._basis, self._paths) + learning)
 
     @property
     def _passes(self) -> int:
@@ -87,15 +105,15 @@ class Training:
     @property
     def least_seconds(self) -> float:
         """The same if the budget is spent, and so ends the passes on each mesh after one."""
-        cheapest = seconds_to_fit(self.latest, self._basis(self.learns), _FEWEST_PATHS * self.pilot.model.clouds)
+        cheapest = seconds_to_fit(self.latest, self._basis, _FEWEST_PATHS * self.pilot.model.clouds)
         return 2 * cheapest if self.pilot.model.fits_each_mesh else cheapest
 
     @property
     def values(self) -> int:
         """About the most numbers that `trained` holds at once."""
-        return values_to_fit(self.latest, self._basis(self.learns))
+        return values_to_fit(self.latest, self._basis, self._paths)
 
-    @property
+    @cached_property
     def latest(self) -> TangentScheme:
         """The finest mesh, with the surrogate so far if there is one."""
         return self._scheme(self.mesh, self.surrogates[0] if self.surrogates else None)
@@ -113,79 +131,81 @@ class Training:
         return replace(self, mesh=mesh, grade=max(self.grade, int(sharp)))
 
     def richer(self) -> "Training":
-        model = self.pilot.model
-        additive = len(model.x) > _FEW_COORDINATES and not any(
-            isinstance(feature, Extreme) for feature in model.features
-        )
-        learns = self.learns or (additive and model.clouds == 1)
-        return replace(self, grade=self.grade + 1, learns=learns)
+        return replace(self, grade=self.grade + 1, learns=self.learns or (self._suits_index and not self.networked))
+
+    def with_network(self) -> "Training":
+        return replace(self, networked=True)
 
     def trained(self, rounds: Rounds) -> "Training":
-        if not self.pilot.model.fits_each_mesh:
-            surrogate, loss, learns = self._settle(rounds, self.mesh, next(iter(self.surrogates), None), self.learns)
-            return replace(self, surrogates=(surrogate,), loss=loss, learns=learns)
-        found: list[Surrogate] = []
-        learns, loss = self.learns, math.inf
-        for mesh in reversed(self.meshes):
+        if self.networked and not self.surrogates:  # A network needs hedged targets.
+            return replace(replace(self, networked=False).trained(rounds), networked=True).trained(rounds)
+        training, found = self, list[Surrogate]()
+        for mesh in reversed(self.meshes) if self.pilot.model.fits_each_mesh else [self.mesh]:
             known = [fitted for fitted in self.surrogates if fitted.stations == len(mesh.stations)]
-            if known and known[0].basis[1:] == _BASES[self.grade]:  # It served the last, coarser ladder.
+            if mesh != self.mesh and known and training._is_like(known[0]):  # It served the last, coarser ladder.
                 found.insert(0, known[0])
                 continue
-            surrogate, loss, learns = self._settle(rounds, mesh, next(iter([*known, *found]), None), learns)
-            found.insert(0, surrogate)
-        return replace(self, surrogates=tuple(found), loss=loss, learns=learns)
+            found.insert(0, training._settled(rounds, mesh, next(iter([*known, *found, *self.surrogates]), None)))
+            learns, networked = self.pilot.learns or found[0].weights.size > 0, found[0].networks.size > 0
+            training = replace(self, learns=learns, networked=networked)
+        return replace(training, surrogates=tuple(found))
+
+    def _is_like(self, surrogate: Surrogate) -> bool:
+        return surrogate.basis[1:] == _BASES[self.grade] and (surrogate.networks.size > 0) == self.networked
 
     @property
     def _paths(self) -> int:
-        return self.first_paths * _MORE_PATHS**self.grade * self.pilot.model.clouds
+        return self.first_paths * MORE_PATHS**self.grade * self.pilot.model.clouds
 
-    def _basis(self, indexed: bool) -> Basis:
-        return Basis(sum(feature.count for feature in self.pilot.model.features) + indexed, *_BASES[self.grade])
+    @property
+    def _basis(self) -> Basis:
+        return basis_of(self.pilot.model, _BASES[self.grade], self.learns + self.networked)
 
     def _scheme(self, mesh: StationMesh, surrogate: Surrogate | None) -> TangentScheme:
         return scheme_of(self.pilot.model, mesh, None if surrogate is None else surrogate.at(mesh.times, mesh.closing))
 
-    def _settle(
-        self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None, learns: bool
-    ) -> tuple[Surrogate, float, bool]:
-        """Fit until the loss settles. Returns the surrogate, its loss, and whether the learnt index is worth its
-        cost."""
+    def _first_weights(self, scheme: TangentScheme) -> Array:
+        """Of the learnt index. Without any other feature it is there from the start, though it is 0."""
+        model = self.pilot.model
+        if self.learns and scheme.surrogate is not None:
+            return scheme.surrogate.weights
+        return np.zeros((len(scheme.mesh.stations) * model.unknowns, 0 if model.features else POWERS, len(model.x)))
+
+    def _settled(self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None) -> Surrogate:
+        """Fit for as long as that lowers the loss. A pass tells the loss of the surrogate before its own."""
         model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
-        weights = np.zeros((len(mesh.stations) * model.unknowns, 0, len(model.x)))
-        if learns and scheme.surrogate is not None:
-            weights = scheme.surrogate.weights
-        if not model.features and not weights.size:
-            weights = np.zeros((len(weights), POWERS, len(model.x)))
-        on_trial = learns and not weights.size and not self.pilot.learns
-        least = (3 if surrogate is None else 2) + (on_trial or (learns and surrogate is None))
-        least += surrogate is None and (model.has_obstacle or bool(model.events))
-        # The loss hardly shows the errors of ẑ, which count if the driver uses z.
-        bearable = 1 / _SETTLED if model.reaction.uses_gradient else _SETTLED
+        weights, learns = self._first_weights(scheme), self.learns and not self.networked
+        # The first pass has no hedges, the second takes the first decisions, and an index comes a pass late.
+        least = 2 + (surrogate is None) * (1 + (model.has_obstacle or bool(model.events)))
         kept = _KEPT_FOR_SAMPLES[model.decides or not model.is_linear] * rounds.budget
-        losses: list[float] = []
-        fits: list[Surrogate | None] = [scheme.surrogate]
-        while len(losses) < _MOST_PASSES:
-            before = rounds.spent
-            found = fit(rounds, scheme, self._basis(weights.size > 0), self._paths, weights, learns, self.trimmed)
+        settled = _SETTLED ** (1 + self.networked)  # With a network, a pass costs as much as two or three.
+        measured: list[_Measured] = []
+        for number in range(1, _MOST_PASSES + 1):
+            before, least_loss = rounds.spent, min((loss for loss, _ in measured), default=math.inf)
+            found = fit(rounds, scheme, _BASES[self.grade], self._paths, self.trimmed, weights, learns, self.networked)
+            if measured and not found.loss <= _DIVERGED * least_loss:
+                return min(measured, key=lambda one: one.loss).surrogate
+            if scheme.surrogate is not None:
+                measured.append(_Measured(found.loss, scheme.surrogate))
+            if learns and found.weights.size:
+                learns = weights.size > 0 or self.pilot.learns or found.learnt >= WORTH_LEARNING
+                least += learns and not weights.any()
+                weights = found.weights if learns else weights
             spent = rounds.left - (rounds.spent - before) < kept and rounds.spent > _SURE_SECONDS
-            losses.append(found.loss)
-            # A pass tells the loss of the surrogate that it followed, which is the one before its own.
-            if len(losses) > 1 and not found.loss <= _DIVERGED * min(losses[1:] if fits[0] is None else losses):
+            if spent or found.loss <= 1e-24 * model.size**2 or (number >= least and found.loss > settled * least_loss):
                 break
-            fits.append(found.surrogate)
             scheme = scheme_of(model, mesh, found.surrogate)
-            if on_trial and len(losses) == 1 and found.learnt < _WORTH_LEARNING and not spent:
-                learns, on_trial, least = False, False, least - 1
-                continue
-            if on_trial and len(losses) == 3 and losses[2] > losses[1] * bearable:
-                return fits[1] or found.surrogate, losses[1], False
-            weights = found.weights if found.weights.size and learns else weights
-            settled = _SETTLED * losses[-2] <= found.loss <= losses[-2] / _SETTLED if len(losses) > 1 else False
-            if (len(losses) >= least and settled) or found.loss <= 1e-24 * model.size**2 or spent:
-                return found.surrogate, found.loss, learns
-            if len(losses) > least + 1 and min(losses[-2:]) > _SETTLED * min(losses[1:-2]):  # It only wavers.
-                break
-        best = min(
-            (k for k in range(len(losses)) if fits[k] is not None), key=lambda k: np.nan_to_num(losses[k], nan=math.inf)
-        )
-        return fits[best] or found.surrogate, losses[best], learns
+        return self._chosen(found.surrogate, measured)
+
+    def _chosen(self, last: Surrogate, measured: list[_Measured]) -> Surrogate:
+        """The last fit, unless the passes were getting worse or a new learnt feature has brought nothing."""
+        alike = [one for one in measured if one.surrogate.basis.features == last.basis.features]
+        plainer = [one for one in measured if one.surrogate.basis.features < last.basis.features]
+        if not alike:
+            return last
+        best = min(alike, key=lambda one: one.loss)
+        # The loss hardly shows the errors of ẑ, which count if the driver uses z.
+        bearable = 1 / _SETTLED if self.pilot.model.reaction.uses_gradient else 1.0
+        if plainer and (self.networked or not self.pilot.learns) and best.loss > bearable * plainer[-1].loss:
+            return plainer[-1].surrogate
+        return last if _SETTLED * alike[-1].loss <= best.loss or best.surrogate.basis != last.basis else best.surrogate

@@ -1,7 +1,8 @@
-"""A learnt feature Σᵢ φᵢ(t, xᵢ), for what no formula shows: weights that change as the coordinates' laws differ.
+"""A learnt feature Σᵢ φᵢ(t, xᵢ) + Σᵢⱼ Hᵢⱼ(t) xᵢxⱼ/2, for what no formula shows.
 
-Each φᵢ′ is a quadratic in time and in the coordinate. It is fitted to ∇u, which the residual of a hedged path reveals
-through its covariance with each step's noise. That needs no derivative of any coefficient.
+Each φᵢ′ is a quadratic in the coordinate, and all weights are polynomials in the root of the time left. They are fitted
+to ∇u, which the residual of a hedged path reveals through its covariance with each step's noise. That needs no
+derivative of any coefficient. H has no diagonal, and is left out unless the paths show it.
 """
 
 from dataclasses import dataclass
@@ -10,14 +11,22 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
-from bsde_pipeline.model.elementary import log
-from bsde_pipeline.solvers.pathwise.surrogate.pullback import Pullback, Slopes
+from bsde_pipeline.matrices import product
+from bsde_pipeline.model.elementary import dot, log
+from bsde_pipeline.solvers.pathwise.surrogate import pairs
+from bsde_pipeline.solvers.pathwise.surrogate.pullback import Products, Pullback, Slopes
 
 POWERS = 3
-MOMENTS = 5 * POWERS - 1
+_MOMENTS = 5 * POWERS - 1
+WORTH_LEARNING = 0.3
+"""The index, or its H, is left out if less than this share of its first fit is signal."""
+_DEGREES = (2, 4)
+"""In time: without H, and with it. The solutions of Riccati's equation change fast near the horizon."""
+_LAST_SHARE = 0.1
+"""Of the duration. It is added to the time left, whose root would be too steep at the horizon."""
 _EDGE = 4.0
 """Beyond this many deviations, φᵢ goes on as a straight line."""
-_RIDGE = 1e-4
+_RIDGE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,25 +52,31 @@ class Chart:
 
     def coordinates(self, x: Array) -> tuple[Array, Array]:
         """ξ, and dx/dξ."""
-        if self.logged:
-            return (log(np.maximum(x, 1e-150)) - self.centre) / self.scale, x * self.scale
-        return (x - self.centre) / self.scale, self.scale
+        return ((log(np.maximum(x, 1e-150)) if self.logged else x) - self.centre) / self.scale, self.stretch(x)
+
+    def stretch(self, x: Array) -> Array:
+        return x * self.scale if self.logged else self.scale
 
     def score(self, noise: Array) -> Array:
         """For noises of variance 1: the vector whose covariance with a·noise is a."""
         if isinstance(self.precision, np.ndarray):
-            return np.einsum("ij,jn->in", self.precision, noise)
+            return product(self.precision, noise)
         rho = min(self.precision, 0.95)
         return (noise - noise.sum(axis=0) * (rho / max(1 + (len(noise) - 1) * rho, 0.05))) / (1 - rho) if rho else noise
 
     def feature(self, weights: Array, x: Array) -> tuple[Array, Pullback]:
-        """`weights` has shape (POWERS, d)."""
+        """`weights` has shape (POWERS, d), or the d rows of H below those."""
         xi, stretch = self.coordinates(x)
         value, slopes = _additive(xi, weights)
+        if len(form := weights[POWERS:]):
+            held = xi.clip(-_EDGE, _EDGE)
+            mixed = product(form, held)
+            value, slopes = value + dot(xi - held / 2, mixed), slopes + mixed
 
         def pullback(outer: Array) -> Slopes:
             scaled = outer[0] / stretch
-            return Slopes(slopes * scaled, scaled * weights[1, :, None] / stretch)
+            products = Products(form / (stretch * stretch.T), outer[0]) if len(form) and not self.logged else None
+            return Slopes(slopes * scaled, scaled * weights[1, :, None] / stretch, products)
 
         return value[None], pullback
 
@@ -78,12 +93,23 @@ def _additive(xi: Array, weights: Array) -> tuple[Array, Array]:
     return value, slopes
 
 
-@kernel
+def moment_rows(d: int, paths: int) -> int:
+    """The rows of a station's moments, each of d numbers, in a fit to so many paths."""
+    return _MOMENTS + pairs.BLOCKS * d * pairs.are_learnable(d, paths)
+
+
 def accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Array, moments: Array) -> None:
-    """Add to moments of shape (MOMENTS, d), for the fit of known + residual·score to link·φ′(ξ).
+    """Add to a station's moments, for the fit of known + residual·score to link·φ′(ξ).
 
     The residual's part is kept apart for two halves of the paths, whose agreement tells how much of it is noise.
     """
+    _accumulate(xi, link, known, score, residual, moments)
+    if len(moments) > _MOMENTS:
+        pairs.accumulate(xi.clip(-_EDGE, _EDGE), link, known, score, residual, moments[_MOMENTS:])
+
+
+@kernel
+def _accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Array, moments: Array) -> None:
     half = xi.shape[1] // 2
     for i in range(xi.shape[0]):
         for part, (first, last) in enumerate(((0, half), (half, xi.shape[1]))):
@@ -101,20 +127,45 @@ def accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Arr
                 moments[(3 + part) * POWERS - 1 + row, i] += total
 
 
-def solve(moments: Array, times: Array, steps: Array) -> tuple[Array, float]:
-    """The index's weights, of shape (stations, POWERS, d), from each station's moments and the length of its step.
+def solve(moments: Array, times: Array, steps: Array, paired: bool) -> tuple[Array, float]:
+    """The index's weights at each station, from each station's moments and the length of its step.
 
-    Also returns the share of their change that is not noise. Each power's change is shrunk by its own share.
+    A step's noise tells of the slopes at its end. `paired` tells that the index has an H already. Also returns the share
+    of the weights' change that is not noise.
     """
-    s = (times - times[0]) / (times[-1] - times[0])
-    shapes = np.stack([(1 - s) ** 2, 2 * s * (1 - s), s**2], axis=1)
-    powers, size, d = np.add.outer(np.arange(POWERS), np.arange(POWERS)), 3 * POWERS, moments.shape[-1]
-    gram = np.einsum("k,ka,kb,kpqi->ipaqb", steps, shapes, shapes, moments[:, powers]).reshape(d, size, size)
-    sides = moments[:, 2 * POWERS - 1 :].reshape(-1, 3, POWERS, d)
+
+    def shapes(at: Array, degree: int) -> Array:
+        left = (times[-1] - at) / (times[-1] - times[0])
+        return np.asarray(np.polynomial.legendre.legvander(2 * np.sqrt(left + _LAST_SHARE) - 1, degree))
+
+    d, degree = moments.shape[-1], _DEGREES[1]
+    sums, sides = moments[:, : 2 * POWERS - 1], moments[:, 2 * POWERS - 1 : _MOMENTS].reshape(len(times), 3, POWERS, -1)
+    if moments.shape[1] > _MOMENTS:
+        ends, products = shapes(times + steps, degree), moments[:, _MOMENTS:]
+        whole, change, shares = pairs.solve(sums[:, :2], sides[:, :, 0], products, ends, steps)
+        if paired or shares[0] > WORTH_LEARNING:
+            form = whole * (1 - np.eye(d))
+            # What is left for the φᵢ has the change of H among its known slopes.
+            crossed = np.stack([sums[:, 1:2].repeat(d, axis=1), products[:, :d], products[:, d : 2 * d]], axis=1)
+            of_form, of_change = (
+                np.einsum("kij,kpij->kpi", np.einsum("ka,aij->kij", ends, part), crossed) for part in (form, change)
+            )
+            sides = sides + np.stack([of_change - of_form, -of_change / 2, -of_change / 2], axis=1)
+            own, share = _additive_weights(sums, sides, ends, steps)
+            return np.einsum("ka,api->kpi", shapes(times, degree), np.hstack([own, form])), max(share, shares[0])
+    own, share = _additive_weights(sums, sides, shapes(times + steps, _DEGREES[0]), steps)
+    return np.einsum("ka,api->kpi", shapes(times, _DEGREES[0]), own), share
+
+
+def _additive_weights(sums: Array, sides: Array, shapes: Array, steps: Array) -> tuple[Array, float]:
+    """Of shape (shapes, POWERS, d). Each power's change is shrunk by its own share of signal."""
+    powers, count, d = np.add.outer(np.arange(POWERS), np.arange(POWERS)), shapes.shape[1], sums.shape[-1]
+    size = count * POWERS
+    gram = np.einsum("k,ka,kb,kpqi->ipaqb", steps, shapes, shapes, sums[:, powers]).reshape(d, size, size)
     right = np.einsum("k,ka,kspi->ipas", steps, shapes, sides).reshape(d, size, 3)
     # In this basis each power is orthogonal to the lower ones, and noise has one size in every direction.
     root = np.linalg.cholesky(gram + (_RIDGE * gram[:, :1, :1] + 1e-300) * np.eye(size))
-    known, one, other = np.moveaxis(np.linalg.solve(root, right).reshape(d, POWERS, 3, 3), -1, 0)
+    known, one, other = np.moveaxis(np.linalg.solve(root, right).reshape(d, POWERS, count, 3), -1, 0)
     shares = (4 * (one * other).sum(axis=(0, 2)) / (np.square(one + other).sum(axis=(0, 2)) + 1e-300)).clip(0, 1)
     found = np.linalg.solve(root.transpose(0, 2, 1), (known + shares[:, None] * (one + other)).reshape(d, size, 1))
-    return np.einsum("ka,ipa->kpi", shapes, found.reshape(d, POWERS, 3)), float(shares.max())
+    return found.reshape(d, POWERS, count).T, float(shares.max())

@@ -15,6 +15,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
+from bsde_pipeline.matrices import product
 from bsde_pipeline.model.elementary import dot
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
@@ -147,11 +148,25 @@ def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -
     # A second-order term that outgrows the first is more likely the fit's noise than u's.
     most = _MOST_BEND / np.sqrt(variance + 1e-300)
     gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
-    if len(view.curvature) and move.sigma.ndim == 2:
+    if move.sigma.shape[-1] == 1 and len(view.curvature) and (view.products or move.sigma.ndim == 3):
+        gamma += _all_products(motion, move, view) * (step / 2)
+    elif len(view.curvature) and move.sigma.ndim == 2:
         gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, move.x.shape), move.noise) * (step / 2)
     if move.surplus is not None:
         delta += dot(view.gradient, move.surplus)
     return delta, gamma
+
+
+def _all_products(motion: Motion, move: PathMove, view: SurrogateValues) -> Array:
+    """The features' second derivatives times the products of the moves less their means, if all paths have one σ."""
+    dynamics, d = motion.dynamics, len(move.x)
+    moves = dynamics.times(move.sigma, move.noise)
+    root = dynamics.times(move.sigma, dynamics.problem.correlation.factor(d))
+    total = dot(np.broadcast_to(view.curvature, moves.shape), moves * moves - np.square(root).sum(axis=1)[:, None])
+    if view.products is not None:
+        form, factor = view.products
+        total += factor * (dot(moves, product(form, moves)) - np.sum(root * product(form, root)))
+    return total
 
 
 @kernel

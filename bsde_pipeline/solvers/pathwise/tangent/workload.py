@@ -6,6 +6,8 @@ from bsde_pipeline.problem.jumps import CompensatedDrift
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
+from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
+from bsde_pipeline.solvers.pathwise.surrogate.network import MEMBERS
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
@@ -22,6 +24,11 @@ _HELD_VALUES = 2**22
 """The most entries of x that a block of paths keeps for the backward sweep of such a pass."""
 
 
+def product_cost(d: int) -> float:
+    """The nanoseconds of a constant d × d matrix times one vector."""
+    return d * d if d <= 8 else d * (1 + d / 16)
+
+
 def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
     """The nanoseconds that a formula takes at one point. With `unknown`, only for the steps that use y or ∇u."""
     if graph is None:
@@ -32,7 +39,7 @@ def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
         if step.inputs and not uses.isdisjoint(("y", "z", "grad") if unknown else ("x", "y", "z", "grad"))
     ]
     sizes = [
-        d ** (2 if step.operation == "@" else max(graph.steps[operand].rank for operand in step.inputs))
+        product_cost(d) if step.operation == "@" else d ** max(graph.steps[operand].rank for operand in step.inputs)
         for step in steps
     ]
     costs = (_SLOW_NANOSECONDS if step.operation in _SLOW else 1 for step in steps)
@@ -47,12 +54,13 @@ def _graph(graph: Graph | None, d: int, unknown: bool = False) -> float:
 def _move(motion: Motion) -> float:
     problem = motion.dynamics.problem
     d = problem.dimension
-    dense = (len(problem.diffusion.shape) == 2) + (motion.shared_correlation is None)
+    dense = (len(problem.diffusion.shape) == 2) * (d * d if "x" in problem.diffusion.uses else product_cost(d))
+    dense += (motion.shared_correlation is None) * 0.7 * d * d
     if motion.scheme == "exact":
-        return d * (6 + 4 * motion.lognormal.any() + 0.7 * d * dense)
+        return d * (6 + 4 * motion.lognormal.any()) + dense
     per_normal = {"euler": 20}.get(motion.scheme, 45) + 100 * bool(motion.dynamics.root_boundaries)
     per_normal += _COMPENSATOR * (isinstance(problem.drift, CompensatedDrift) and not motion.dynamics.shared_variance)
-    return motion.width * per_normal + d * (d * dense + 150 * (motion.edges is not None))
+    return motion.width * per_normal + dense + 150 * d * (motion.edges is not None)
 
 
 def move_seconds(motion: Motion) -> float:
@@ -90,8 +98,15 @@ def station_seconds(scheme: TangentScheme) -> float:
     if scheme.surrogate is not None:
         basis = scheme.surrogate.basis
         cost += model.views * (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
-        cost += model.views * 7 * d * bool(scheme.surrogate.weights.shape[1])
+        rows = scheme.surrogate.weights.shape[1]
+        cost += model.views * (7 * d * bool(rows) + 3 * product_cost(d) * (rows > POWERS))
+        cost += model.views * network_cost(model) * bool(scheme.surrogate.networks.size)
     return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
+
+
+def network_cost(model: PointModel) -> float:
+    """The nanoseconds of the learnt networks and their gradient at one point."""
+    return MEMBERS * (150 + 6 * len(model.x))
 
 
 def path_seconds(scheme: TangentScheme) -> float:
