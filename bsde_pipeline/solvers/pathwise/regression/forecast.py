@@ -14,8 +14,11 @@ from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
 
 _BIAS_NOISE = 1.8
 """The standard errors by which the bound on a bias exceeds that bias, on average."""
-_UNKNOWN_MISFIT = 0.3
-"""The surrogate's share of a path's variance, where there is no coarser mesh to measure it by."""
+_LEAST_MISFIT = 0.3
+"""The surrogate's share of a path's variance is measured as the part that a finer mesh leaves. That misses the fit's own
+noise, which falls with the step, and so at least this share is assumed."""
+_INNER_SHARE = 0.6
+"""Of the inner runs' part of the remainder's deviation, four times their paths take this share away."""
 _DEEPER_COST, _DEEPER_BIAS = 3.0, 0.4
 """The factors on the remainder's cost and on its inner bias, if points whose noise matters take four times the paths."""
 _LEAST_GAIN = 0.8
@@ -83,7 +86,7 @@ class Forecast:
             sum(size * sampling.seconds[name] for name, size in accounts.unseen.items()),
             gain,
             4 if accounts.order == 2 and not accounts.stops else 2,
-            max(2 - gain**2, 0) if accounts.order else _UNKNOWN_MISFIT,
+            max((2 - gain**2) * bool(accounts.order), _LEAST_MISFIT),
             noise / (noise + magnitude + 1e-300),
             not sampling.pilot.model.has_obstacle,
         )
@@ -137,13 +140,13 @@ class Forecast:
         return replace(changed, misfit=max(1 - (1 - self.misfit) / variance, 0))
 
     def deeper(self) -> "Forecast":
-        """With more inner samples. Their noise enters the remainder through its square."""
+        """With more inner samples."""
         if "remainder" not in self.terms:
             return self
-        left = 1 - 0.75 * self.inner_noise
+        left = 1 - _INNER_SHARE * self.inner_noise
         terms = {**self.terms, "remainder": self.terms["remainder"].scaled(left, left, _DEEPER_COST)}
         biases = {**self.biases, "inner": _DEEPER_BIAS * self.biases["inner"]}
-        return replace(self, terms=terms, biases=biases, inner_noise=self.inner_noise / 4 / left)
+        return replace(self, terms=terms, biases=biases, inner_noise=self.inner_noise * (1 - _INNER_SHARE) / left)
 
     def _changed(self, factors: Mapping[str, tuple[float, ...]], **biases: float) -> "Forecast":
         terms = {name: term.scaled(*factors.get(name, (1, 1))) for name, term in self.terms.items()}

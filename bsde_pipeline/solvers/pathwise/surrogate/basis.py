@@ -40,7 +40,7 @@ class Basis(NamedTuple):
         return self.fine + 3 + others * self.degree * (self.coarse + 3) + others * (others - 1) // 2
 
     def evaluate(self, p: Array, span: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        """F, its gradient and ∂²F/∂p₀², for p of shape (features, n). The splines' knots cover `span`."""
+        """F, its gradient, and its second and third derivatives in p₀, for p of shape (features, n). The splines' knots cover `span`."""
         return _evaluate(p, span[0], span[1], self.fine, self.coarse, self.degree, coefficients)
 
     def accumulate(self, p: Array, span: Array, targets: Array, moments: Array) -> None:
@@ -105,7 +105,7 @@ def _evaluate(
     p: Array, low: float, high: float, fine: int, coarse: int, degree: int, c: Array
 ) -> tuple[Array, Array, Array]:
     features, count = p.shape
-    value, slopes, bend = np.empty(count), np.empty((features, count)), np.empty(count)
+    value, slopes, bend = np.empty(count), np.empty((features, count)), np.empty((2, count))
     q, dq = np.empty(features), np.empty(features)
     steep, gentle = fine / (high - low), coarse / (high - low)
     for n in range(count):
@@ -114,7 +114,12 @@ def _evaluate(
         total = w[0] * c[at] + w[1] * c[at + 1] + w[2] * c[at + 2] + w[3] * c[at + 3]
         leading = (s[0] * c[at] + s[1] * c[at + 1] + s[2] * c[at + 2] + s[3] * c[at + 3]) * steep
         second = (1 - u) * (c[at] - 2 * c[at + 1] + c[at + 2]) + u * (c[at + 1] - 2 * c[at + 2] + c[at + 3])
-        bend[n] = second * steep * steep * (beyond == 0)
+        # The spline's own third derivative is a step function. This one is linear between the cells' middles.
+        near = min(max(at + (1 if u > 0.5 else -1), 0), fine - 1)
+        third = (1 - abs(u - 0.5)) * (c[at + 3] - c[at] + 3 * (c[at + 1] - c[at + 2]))
+        third += abs(u - 0.5) * (c[near + 3] - c[near] + 3 * (c[near + 1] - c[near + 2]))
+        inside = steep * steep * (beyond == 0)
+        bend[0, n], bend[1, n] = second * inside, third * steep * inside
         cell, u, beyond = _cell(p[0, n], low, high, coarse)
         w, s, at = _weights(u, beyond), _slopes(u), fine + 3 + cell
         for j in range(1, features):

@@ -35,7 +35,7 @@ class SurrogateValues(NamedTuple):
     value: Array
     gradient: Array
     bend: Array
-    """û's second-order change along a step is about bend·(∇û·step)²/2."""
+    """Two rows. With δ = ∇û·step, û changes along a step by about δ + bend₀·δ²/2 + bend₁·δ³/6."""
     link: Array
     """∂û/∂p₀, where p₀ is the leading feature."""
     curvature: Array
@@ -45,7 +45,7 @@ class SurrogateValues(NamedTuple):
     @classmethod
     def zero(cls, x: Array) -> "SurrogateValues":
         zero = np.zeros(x.shape[1])
-        return cls(zero, np.zeros(x.shape), zero, zero + 1, x[:0])
+        return cls(zero, np.zeros(x.shape), np.zeros((2, len(zero))), zero + 1, x[:0])
 
     def take(self, on: Array) -> "SurrogateValues":
         products = self.products and self.products._replace(factor=self.products.factor.take(on))
@@ -169,7 +169,7 @@ class Surrogate:
 
     def _view(self, station: int, x: Array, features: Features) -> SurrogateValues:
         p = self.whitened(station, features.values)
-        value, slopes, second = self.basis.evaluate(p, self.span[station], self.coefficients[station])
+        value, slopes, bend = self.basis.evaluate(p, self.span[station], self.coefficients[station])
         # Far outside the cloud a wrong slope would drive paths ever further out.
         slopes *= np.minimum(_TRUSTED / (np.abs(p).max(axis=0) + 1e-100), 1) ** 2
         by_feature, first = np.einsum("ij,in->jn", self.frame[station], slopes), 0
@@ -183,8 +183,9 @@ class Surrogate:
             if curved is not None:
                 curvature = curvature + curved if len(curvature) else curved
             gradient, first = part if gradient is None else gradient + part, first + count
-        steepness = dot(slopes, slopes)
-        bend = second * slopes[0] ** 2 / (steepness * steepness + 1e-280)
+        along = slopes[0] / (dot(slopes, slopes) + 1e-90)
+        bend *= along * along
+        bend[1] *= along
         assert gradient is not None
         value, gradient = value.clip(*self.bounds[station]), np.broadcast_to(_finite(gradient), x.shape)
         return SurrogateValues(value, gradient, bend, slopes[0], _finite(curvature), products)

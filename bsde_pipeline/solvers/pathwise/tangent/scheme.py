@@ -26,8 +26,8 @@ from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
 
 MOST_GROWTH = 10.0
 """The greatest exponent of one station's discount."""
-_MOST_BEND = 1.5
-"""The cap on the ratio of the second-order hedge to the first-order one, for a step of one deviation."""
+_MOST_BEND, _MOST_TWIST = 1.5, 0.7
+"""The caps on û's second and third derivatives over its first, in units of a step's deviation."""
 WORTH_DROPPING = 0.85
 """Stopped paths are dropped once no more than this share goes on."""
 
@@ -141,13 +141,11 @@ class TangentScheme:
 
 
 def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -> tuple[Array, Array]:
-    """The terms of first and of second order in the change of û over a move. Their means are 0."""
+    """The terms of first and of higher order in the change of û over a move. Their means are 0."""
     exposure = motion.dynamics.times_transposed(move.sigma, view.gradient)
     delta = dot(exposure, move.noise) * math.sqrt(step)
     variance = motion.variance(exposure) * step
-    # A second-order term that outgrows the first is more likely the fit's noise than u's.
-    most = _MOST_BEND / np.sqrt(variance + 1e-300)
-    gamma = np.clip(view.bend, -most, most) * (delta * delta - variance) / 2
+    gamma = _along_gradient(view.bend, delta, variance)
     if move.sigma.shape[-1] == 1 and len(view.curvature) and (view.products or move.sigma.ndim == 3):
         gamma += _all_products(motion, move, view) * (step / 2)
     elif len(view.curvature) and move.sigma.ndim == 2:
@@ -155,6 +153,19 @@ def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -
     if move.surplus is not None:
         delta += dot(view.gradient, move.surplus)
     return delta, gamma
+
+
+@kernel
+def _along_gradient(bend: Array, delta: Array, variance: Array) -> Array:
+    """Hermite's terms of second and third order in a normal `delta`."""
+    total = np.empty(len(delta))
+    for n in range(len(delta)):
+        # A term that outgrows the first is more likely the fit's noise than u's.
+        square, floored = delta[n] * delta[n], variance[n] + 1e-300
+        bound, twist = _MOST_BEND / math.sqrt(floored), _MOST_TWIST / floored
+        second, third = min(max(bend[0, n], -bound), bound), min(max(bend[1, n], -twist), twist)
+        total[n] = second * (square - variance[n]) / 2 + third * delta[n] * (square - 3 * variance[n]) / 6
+    return total
 
 
 def _all_products(motion: Motion, move: PathMove, view: SurrogateValues) -> Array:
