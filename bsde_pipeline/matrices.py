@@ -26,7 +26,7 @@ def _tile(typing_context: Any, left: Any, right: Any, out: Any, row: Any, column
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, c = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in range(3))
         (rows, terms), (_, columns) = (cgutils.unpack_tuple(builder, array.shape) for array in (a, b))
-        first, start, bits = *arguments[3:], out.dtype.bitwidth
+        first, start, bits = arguments[3], arguments[4], out.dtype.bitwidth
         lanes = 8 * _BYTES // bits
         vector = ir.VectorType(context.get_value_type(out.dtype), lanes)
         name, zero = f"llvm.fmuladd.v{lanes}f{bits}", ir.Constant(vector, None)

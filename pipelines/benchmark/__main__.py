@@ -17,8 +17,9 @@ from pipelines.benchmark import kernels, scaling
 from pipelines.benchmark.adi_peer import adi
 from pipelines.benchmark.features import features, features_by_paths
 from pipelines.benchmark.finite_difference_peer import differences
-from pipelines.benchmark.high_dimensions import dimensions
+from pipelines.benchmark.high_dimensions import dimensions, estimate_workers
 from pipelines.benchmark.implicit_growth import implicit
+from pipelines.benchmark.no_symmetry import no_symmetry
 from pipelines.benchmark.reference_runs import hard, runs
 from pipelines.benchmark.related_solves import related
 from pipelines.benchmark.timing import Timing, time_command, time_process, time_warm
@@ -183,6 +184,8 @@ PARTS = {
         growth,
         model,
         dimensions,
+        no_symmetry,
+        estimate_workers,
         related,
     )
 }

@@ -62,7 +62,8 @@ CASES = (
     Case("product_put", 40, 5e-4),
 )
 _MINUTE = Case("long_basket", 100, 0.0033)
-"""About a minute on one core."""
+_LEARNING_MINUTE = Case("four_directions", 16, 7e-4)
+"""Each takes about a minute on one core."""
 _LONGER = (1, 100, 10_000)
 """Times the samples, as for a tolerance 10 and 100 times tighter."""
 _SAMPLING_ROUNDS = 8
@@ -100,7 +101,7 @@ def against_dimension(sizes: tuple[int, ...] = (10, 25, 50, 100, 200)) -> Iterat
             yield f"long_basket to 0.02, d = {d}: {seconds:.1f} CPU seconds, {1e3 * seconds / d:.0f} ms a dimension"
 
 
-def two_against_one(case: Case = _MINUTE) -> Iterator[str]:
+def two_against_one(case: Case) -> Iterator[str]:
     (one, first), (two, second) = (_command(case, workers) for workers in (1, 2))
     times = f"one worker {one.seconds:.1f} s, two {two.seconds:.1f} s, {one.seconds / two.seconds:.2f} times faster"
     yield f"{case.name}, d = {case.dimension}, to {case.tolerance}: {times}; the same bits: {first == second}"
@@ -154,5 +155,10 @@ def dimensions(quick: bool, folder: Path) -> Iterator[str]:
         return
     yield from table()
     yield from against_dimension()
-    yield from two_against_one()
     yield from many_workers(dask_costs(20))
+
+
+def estimate_workers(quick: bool, folder: Path) -> Iterator[str]:
+    """Two workers against one for `estimate`: on a run that mostly samples, and on one that trains networks too."""
+    for case in (Case("long_basket", 10, 0.1),) if quick else (_MINUTE, _LEARNING_MINUTE):
+        yield from two_against_one(case)

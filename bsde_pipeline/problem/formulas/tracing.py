@@ -4,6 +4,8 @@ Only a part of NumPy is followed. The caller must compare the formula with the f
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -68,6 +70,34 @@ def _product(left: Any, right: Any) -> "_Symbol":
     return _reduced("sum", _Symbol(elementwise("*", weights, vector)), 0)
 
 
+def _contracted(subscripts: str, *operands: Any) -> "_Symbol":
+    """`einsum` for A·x, a·x, x·y and x·A·y, where x and y are batches of vectors."""
+    inputs, output = subscripts.replace(" ", "").replace("...", "*").split("->")
+    terms = list(zip(inputs.split(","), operands, strict=True))
+    vectors: list[tuple[str, Any]] = [(axes, value) for axes, value in terms if isinstance(value, _Symbol)]
+    if {axes[1:] for axes, _ in vectors} != {output[-1]}:
+        raise TypeError("the batch must be the last axis")
+    for axes, value in terms:
+        if len(axes) == 2 and not isinstance(value, _Symbol):
+            label, vector = vectors.pop()
+            inner = label[0]
+            vectors.append(
+                (axes.replace(inner, ""), _product(value if axes[1] == inner else np.transpose(value), vector))
+            )
+        elif not isinstance(value, _Symbol):
+            vectors.insert(0, (axes, np.asarray(value)[:, None]))
+    if len({axes[0] for axes, _ in vectors}) != 1:
+        raise TypeError("only one axis can be left to sum over")
+    whole = reduce(mul, (value for _, value in vectors))
+    return whole if len(output) == 2 else _reduced("sum", whole, 0)
+
+
+def _tensordot(left: Any, right: Any, axes: Any) -> "_Symbol":
+    if axes not in (1, (np.ndim(left) - 1, 0), (-1, 0)):
+        raise TypeError("only a matrix product can be followed")
+    return _product(left, right)
+
+
 def _method(name: str) -> Callable[..., "_Symbol"]:
     return lambda self, axis=None: _reduced(name, self, axis)
 
@@ -119,6 +149,8 @@ class _Symbol(NDArrayOperatorsMixin):
         handlers: dict[str, Callable[..., Any]] = {
             "clip": _Symbol.clip,
             "dot": _product,
+            "tensordot": _tensordot,
+            "einsum": _contracted,
             "where": lambda *parts: _Symbol(elementwise("where", *map(_node, parts))),
             "stack": lambda parts: _Symbol(_node(parts)),
         }

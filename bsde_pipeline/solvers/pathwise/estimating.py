@@ -27,6 +27,7 @@ from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, re
 from bsde_pipeline.solvers.pathwise.rare.search import find_tail
 from bsde_pipeline.solvers.pathwise.rare.systems import find_tails
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
+from bsde_pipeline.solvers.pathwise.regression.neighbours import Neighbours
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
@@ -126,12 +127,13 @@ def _wants_tree(settings: Settings) -> bool:
 def estimate_points(
     points: list[Point], runner: Runner, observer: Observer, shelf: Shelf | None
 ) -> Iterator[Sequence[PointEstimate]]:
-    """Independent estimates at each point, with one for each unknown.
+    """Estimates at each point, with one for each unknown. They have samples of their own, and may share surrogates.
 
     With a shelf the rounds resume, and the last of a point's estimates has a surrogate.
     """
     if not all(point.known for point in points):
         runner.prepare()
+    neighbours = Neighbours()
     for index, point in enumerate(points):
         streams, budget = Streams(point.settings.seed, (index,)), point.settings.budget or DEFAULT_BUDGET
         rounds = Rounds(runner, observer, shelf, streams, budget)
@@ -139,38 +141,39 @@ def estimate_points(
             yield point.known
         elif point.pilot is not None and isinstance(point.pilot.model, SystemModel):
             with np.errstate(all="ignore"):
-                each = list(_each_unknown(point, point.pilot.model, rounds))
+                each = list(_each_unknown(point, point.pilot.model, rounds, neighbours))
             yield each
         else:
             with np.errstate(all="ignore"):
-                found = _estimated(point, rounds)
+                found = _estimated(point, rounds, neighbours)
                 if shelf is not None and not found.surrogate and math.isfinite(found.error):
                     found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
             yield [found]
 
 
-def _each_unknown(point: Point, model: SystemModel, rounds: Rounds) -> Iterator[PointEstimate]:
+def _each_unknown(point: Point, model: SystemModel, rounds: Rounds, neighbours: Neighbours) -> Iterator[PointEstimate]:
     """They are sampled in turn, and each starts from the last one's surrogate. The first has two shares of the budget,
     since it pays for that."""
-    tails, trained = find_tails(model, rounds), None
+    tails, (pilot, trained) = find_tails(model, rounds), neighbours.borrow(point.explored(), rounds)
     left = rounds.left
     for own, settings in enumerate(of_each_unknown(point.settings, point.problem.unknowns)):
         rounds.reallot(left * (1 + (own == 0)) / (model.unknowns - own + (own == 0)))
-        regression = Regression(for_unknown(point.explored(), own), settings, rounds, tails[own], trained)
+        regression = Regression(for_unknown(pilot, own), settings, rounds, tails[own], trained)
         found = regression.run()
         left -= rounds.spent
         if (trained := regression.training) is None:  # No surrogate could be fitted, and that serves them all.
             yield from [found] * (model.unknowns - own)
             return
         yield found
+    neighbours.add(trained)
 
 
-def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
+def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEstimate:
     tail = find_tail(
         point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds
     )
     if point.plan is None:
-        return Regression(point.explored(), point.settings, rounds, tail).run()
+        return neighbours.run(neighbours.regression(point.explored(), point.settings, rounds, tail))
     tree = OneTree(point.plan, point.settings, rounds, tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
@@ -179,7 +182,7 @@ def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
         return first
     if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):
         return first
-    regression = Regression(pilot, point.settings, rounds, tail)
+    regression = neighbours.regression(pilot, point.settings, rounds, tail)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
-    return reconciled(first, regression.run())
+    return reconciled(first, neighbours.run(regression))

@@ -6,6 +6,7 @@ does so within the budget, the one that leaves the smallest bar.
 
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
@@ -64,9 +65,10 @@ def training_seconds(change: Change, training: Training, sampling: Allocation, l
     """What a change costs before any sample is taken. It is infinite if there is no room to measure its result."""
     if not change.retrains:
         return 0.0 if 2 * _first_seconds(change, sampling) <= left or not change.depths else math.inf
-    changed = change.applied(training)
-    fits = changed.mesh.steps <= MOST_STEPS and changed.values <= _MOST_VALUES
-    return changed.seconds if fits and changed.seconds + _first_seconds(change, sampling) <= left / 2 else math.inf
+    changed, factor = replace(change.applied(training), mesh=training.mesh), 2**change.halvings
+    fits = factor * training.mesh.steps <= MOST_STEPS and factor * changed.values <= _MOST_VALUES
+    seconds = factor * changed.seconds
+    return seconds if fits and seconds + _first_seconds(change, sampling) <= left / 2 else math.inf
 
 
 def _first_seconds(change: Change, sampling: Allocation) -> float:

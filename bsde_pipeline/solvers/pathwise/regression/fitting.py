@@ -42,6 +42,8 @@ _KNOT_REACH = 4.5
 _FIRST_STIFFNESS = 10.0
 """The factor on the first fit's penalty. That fit has no hedges, and if its noise steered the next paths, it would
 persist in later fits."""
+_MOMENT_SECONDS = 1e-10
+"""The cost of one sample in one of the index's moments."""
 _RESULT_VALUES = 2**24
 """The most numbers that the tasks of one pass may return in all."""
 
@@ -95,6 +97,8 @@ def fit(
     blank = replace(blank, **frames)
     rows = index.moment_rows(len(model.x), paths) * learns
     most = max(_RESULT_VALUES // (len(times) * (basis.size**2 + rows * len(model.x))) // 2 * 2, 2)
+    learning = paths * len(times) * rows * len(model.x) * _MOMENT_SECONDS
+    seconds, rounds.spent = seconds + learning, rounds.spent + learning
     jobs = [(count, rows) for count in chunks(paths, seconds, most, fixed)]
     seconds += len(jobs) * fixed
     found = rounds.run(
@@ -223,5 +227,6 @@ class _RegressionPass:
                 residual = sample.target - sample.value
                 loss, counts[k] = loss + np.square(residual).sum() * sample.scale**2, counts[k] + len(residual)
                 if sample.index_data:
-                    index.accumulate(*sample.index_data, residual - residual.mean(), additive[k])
+                    xi, link, known, score = sample.index_data
+                    index.accumulate(xi, link, known, score, residual - residual.mean(), additive[k])
         return {"moments": moments, "additive": additive, "low": low, "high": high, "counts": counts, "loss": loss}

@@ -15,12 +15,12 @@ from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
 _BIAS_NOISE = 1.8
 """The standard errors by which the bound on a bias exceeds that bias, on average."""
 _LEAST_MISFIT = 0.3
-"""The surrogate's share of a path's variance is measured as the part that a finer mesh leaves. That misses the fit's own
-noise, which falls with the step, and so at least this share is assumed."""
+"""The surrogate's share of a path's variance is measured as the part that a finer mesh leaves. That misses the fit's
+own noise, which falls with the step, and so at least this share is assumed."""
 _INNER_SHARE = 0.6
 """Of the inner runs' part of the remainder's deviation, four times their paths take this share away."""
 _DEEPER_COST, _DEEPER_BIAS = 3.0, 0.4
-"""The factors on the remainder's cost and on its inner bias, if points whose noise matters take four times the paths."""
+"""The factors on the remainder's cost and inner bias, if points whose noise matters take four times the paths."""
 _LEAST_GAIN = 0.8
 """However little the last richer surrogate brought, the next is expected to leave at most this share of the bias."""
 
@@ -41,7 +41,7 @@ class Term(NamedTuple):
     bias_deviation: float
     """Of the bounds on the biases that it measures."""
     seconds: float
-    count: float
+    samples: float
 
     def scaled(self, deviation: float, bias_deviation: float, seconds: float = 1.0) -> "Term":
         """The same kind of sample after a change, which leaves none of those that were taken."""
@@ -111,12 +111,12 @@ class Forecast:
         room = 1 - (bias / aim) ** 2
         root = (bias * blur / aim + math.hypot(blur, sampling * math.sqrt(room))) / room / aim
         whole = min(root, 1e100) ** 2 + POINT_MARGIN * self.unseen / aim
-        return sum(max(whole * shares[name] - term.count * term.seconds, 0) for name, term in self.terms.items())
+        return sum(max(whole * shares[name] - term.samples * term.seconds, 0) for name, term in self.terms.items())
 
     def bar(self, seconds: float) -> float:
         """The bar after so many core-seconds of further samples."""
         _, sampling, blur = self._efforts()
-        whole = max(seconds, 0) + sum(term.count * term.seconds for term in self.terms.values()) + 1e-9
+        whole = max(seconds, 0) + sum(term.samples * term.seconds for term in self.terms.values()) + 1e-9
         noise = math.hypot(sampling / math.sqrt(whole), POINT_MARGIN * self.unseen / whole)
         return math.hypot(sum(self.biases.values()) + blur / math.sqrt(whole), noise)
 
@@ -159,7 +159,7 @@ class Forecast:
 
         def sizes(forecast: Forecast) -> tuple[float, float]:
             terms, own = forecast.terms, self.terms.get("remainder")
-            bias = terms["remainder"].bias_deviation / math.sqrt(own.count) if own and "remainder" in terms else 0.0
+            bias = terms["remainder"].bias_deviation / math.sqrt(own.samples) if own and "remainder" in terms else 0.0
             effort = sum(
                 term.deviation * math.sqrt(term.seconds) for name, term in terms.items() if name != "remainder"
             )

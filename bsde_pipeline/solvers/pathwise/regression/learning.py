@@ -17,8 +17,8 @@ from bsde_pipeline.streams import Streams
 
 _SAMPLES_PER_PATH = 16
 """The most stations of a path that are learnt from. They share much of their noise, so more would add little."""
-_MOST_VALUES = 2**23
-"""Of a task's inputs, which it holds up to three times."""
+_MOST_VALUES = 2**24
+"""Of a task's inputs, which it holds twice in single precision."""
 _STEPS_PER_ROOT = 30
 """Adam's steps for each root of the number of paths, since the noise that they must get below falls with that root."""
 _STEP_SECONDS = 6e-5
@@ -59,30 +59,39 @@ class _Learner:
     blank: Surrogate
 
     def __call__(self, streams: Streams, own: int, member: int, paths: int, steps: int) -> Array:
-        rng, scheme = streams.generator(), self.cloud.scheme
-        inputs, targets = self._data(rng, own, paths)
-        if scheme.surrogate is not None and scheme.surrogate.networks.size:
-            network = Network(scheme.surrogate.networks[own, member], len(scheme.model.x), len(inputs))
-        else:
-            network = Network.drawn(rng, len(scheme.model.x), inputs, targets)
-
-        network.train(rng, inputs, targets, steps)
+        """The row of one of an unknown's networks."""
+        rng, scheme, d = streams.generator(), self.cloud.scheme, len(self.cloud.scheme.model.x)
+        share = min(_SAMPLES_PER_PATH, _MOST_VALUES / paths / (d + self.blank.basis.features)) / len(
+            scheme.mesh.stations
+        )
+        network, tables, targets, levels = None, [], [], dict[int, float]()
+        for size in blocks(paths, fit_block(scheme)):
+            inputs, target = self._drawn(rng, own, size, share, levels)
+            if network is None and scheme.surrogate is not None and scheme.surrogate.networks.size:
+                network = Network(scheme.surrogate.networks[own, member], d, len(inputs))
+            network = network or Network.drawn(rng, d, inputs, target)
+            tables.append(network.standard(inputs).T.copy())
+            targets.append(target)
+        assert network is not None
+        network.train(rng, np.concatenate(tables), np.concatenate(targets), steps)
         return network.row
 
-    def _data(self, rng: np.random.Generator, own: int, paths: int) -> tuple[Array, Array]:
-        """Inputs of shape (inputs, n), and their targets less each station's mean, which the splines put back."""
+    def _drawn(
+        self, rng: np.random.Generator, own: int, paths: int, share: float, levels: dict[int, float]
+    ) -> tuple[Array, Array]:
+        """The inputs and the targets at a share of these paths' stations.
+
+        Each station's level is taken off its targets, and the splines put it back. It is the last surrogate's mean over
+        the first paths that get there.
+        """
         model, stations = self.cloud.scheme.model, len(self.cloud.scheme.mesh.stations)
-        share = min(_SAMPLES_PER_PATH, _MOST_VALUES / paths / (len(model.x) + self.blank.basis.features)) / stations
-        inputs, targets, places, (sums, counts) = [], [], [], np.zeros((2, stations))
-        for size in blocks(paths, fit_block(self.cloud.scheme)):
-            samples = self.cloud.draw(rng, size, False)[0][own * stations : (own + 1) * stations]
-            for k, (x, _, target, *_) in enumerate(samples):
-                finite = np.isfinite(target)
-                sums[k], counts[k] = sums[k] + target[finite].sum(), counts[k] + finite.sum()
-                if len(on := np.flatnonzero(finite & (rng.random(len(target)) < share))):
-                    inputs.append(self.blank.network_inputs(model, own * stations + k, x.take(on, axis=1)))
-                    targets.append(target[on])
-                    places.append(np.full(len(on), k))
+        inputs, targets = [], []
+        for k, (x, value, target, *_) in enumerate(self.cloud.draw(rng, paths, False)[0]):
+            if k // stations == own and len(
+                on := np.flatnonzero(np.isfinite(target) & (rng.random(len(target)) < share))
+            ):
+                inputs.append(self.blank.network_inputs(model, k, x.take(on, axis=1)))
+                targets.append(target[on] - levels.setdefault(k, value.mean()))
         if not inputs:
             return self.blank.network_inputs(model, own * stations, model.starts(1)), np.zeros(1)
-        return np.hstack(inputs), np.concatenate(targets) - (sums / counts)[np.concatenate(places)]
+        return np.hstack(inputs), np.concatenate(targets)

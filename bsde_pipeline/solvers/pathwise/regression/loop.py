@@ -103,7 +103,7 @@ class Regression:
     def __init__(
         self, pilot: Pilot, settings: Settings, rounds: Rounds, tail: Tail, trained: Training | None = None
     ) -> None:
-        """`trained` is a training that has served another unknown of the same system."""
+        """`trained` is a training that has served a point nearby, or another unknown of the same system."""
         pilot = replace(pilot, tail=tail)
         self.pilot, self.settings, self.rounds = pilot, settings, rounds
         self._attempts: list[Attempt] = []

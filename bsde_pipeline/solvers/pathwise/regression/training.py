@@ -77,12 +77,12 @@ class Training:
 
     @property
     def grades_left(self) -> int:
-        return len(_BASES) - 1 - self.grade
+        return len(_BASES) - 1 - self.grade if self.surrogates else 0
 
     @property
     def may_need_network(self) -> bool:
         """A spline is the better function of one number, and the cheaper index has its trial first."""
-        several = self.pilot.learns or self.surrogates[0].basis.features > 1
+        several = any(self.pilot.learns or fitted.basis.features > 1 for fitted in self.surrogates)
         index_tried = self.grade > 0 or self.learns or not self._suits_index
         return several and index_tried and len(self.pilot.model.x) > 1 and not self.networked
 
@@ -136,13 +136,14 @@ class Training:
     def with_network(self) -> "Training":
         return replace(self, networked=True)
 
-    def trained(self, rounds: Rounds) -> "Training":
+    def trained(self, rounds: Rounds, afresh: bool = False) -> "Training":
+        """Unless `afresh`, a fit that served the last, coarser ladder is kept."""
         if self.networked and not self.surrogates:  # A network needs hedged targets.
             return replace(replace(self, networked=False).trained(rounds), networked=True).trained(rounds)
         training, found = self, list[Surrogate]()
         for mesh in reversed(self.meshes) if self.pilot.model.fits_each_mesh else [self.mesh]:
             known = [fitted for fitted in self.surrogates if fitted.stations == len(mesh.stations)]
-            if mesh != self.mesh and known and training._is_like(known[0]):  # It served the last, coarser ladder.
+            if mesh != self.mesh and known and training._is_like(known[0]) and not afresh:
                 found.insert(0, known[0])
                 continue
             found.insert(0, training._settled(rounds, mesh, next(iter([*known, *found, *self.surrogates]), None)))

@@ -47,6 +47,10 @@ class Rounds:
         """Random numbers for work outside the rounds."""
         return self._streams.under(0).generator()
 
+    def depend_on(self, detail: object) -> None:
+        """Tell of something from outside these rounds that later results depend on, and so their names on the shelf."""
+        self._history = hashlib.blake2b(repr((self._history, detail)).encode(), digest_size=10).hexdigest()
+
     def report(self, label: str) -> None:
         """Tell of work that goes on outside the rounds."""
         self._observer(Progress(f"point {self._streams.key[0] + 1} ({label})", 0, 1))

@@ -40,7 +40,10 @@ class Basis(NamedTuple):
         return self.fine + 3 + others * self.degree * (self.coarse + 3) + others * (others - 1) // 2
 
     def evaluate(self, p: Array, span: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-        """F, its gradient, and its second and third derivatives in p₀, for p of shape (features, n). The splines' knots cover `span`."""
+        """F, its gradient, and its second and third derivatives in p₀, for p of shape (features, n).
+
+        The splines' knots cover `span`.
+        """
         return _evaluate(p, span[0], span[1], self.fine, self.coarse, self.degree, coefficients)
 
     def accumulate(self, p: Array, span: Array, targets: Array, moments: Array) -> None:

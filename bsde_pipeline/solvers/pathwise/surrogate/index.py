@@ -130,8 +130,8 @@ def _accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Ar
 def solve(moments: Array, times: Array, steps: Array, paired: bool) -> tuple[Array, float]:
     """The index's weights at each station, from each station's moments and the length of its step.
 
-    A step's noise tells of the slopes at its end. `paired` tells that the index has an H already. Also returns the share
-    of the weights' change that is not noise.
+    A step's noise tells of the slopes at its end. `paired` tells that the index has an H already. Also returns the
+    share of the weights' change that is not noise.
     """
 
     def shapes(at: Array, degree: int) -> Array:

@@ -1,9 +1,9 @@
 """A learnt feature for several directions that interact: a small neural network of time, x and the other features.
 
-Its first layer is linear and narrow, so that it picks a few directions out of x. Two hidden layers combine those with the
-other inputs. It is fitted by Adam to the targets of all stations at once. One row of numbers holds a network:
+Its first layer is linear and narrow, so that it picks a few directions out of x. Two hidden layers combine those with
+the other inputs. It is fitted by Adam to the targets of all stations at once.
 
-    the inputs' centres and scales, the output's scale, and the four layers' matrices.
+One row of numbers holds a network: the inputs' centres and scales, the output's scale, and the four layers' matrices.
 """
 
 import math
@@ -65,7 +65,8 @@ class Network:
     def row(self) -> Array:
         return np.concatenate([self._centre[:, 0], self._scale[:, 0], [self._size], self._weights])
 
-    def _standard(self, inputs: Array) -> Array:
+    def standard(self, inputs: Array) -> Array:
+        """The inputs in standard units and single precision, over a row of ones."""
         standard = np.ones((len(inputs) + 1, inputs.shape[1]), np.float32)
         _standardise(inputs, self._centre[:, 0], 1 / self._scale[:, 0], standard)
         return standard
@@ -80,7 +81,7 @@ class Network:
         return [*signals, product(self._layers[3], signals[-1])], slopes
 
     def _backward(self, seed: Array, slopes: list[Array]) -> list[Array]:
-        """The derivatives of seed·output by what leaves each layer. The first has those by the other inputs below it."""
+        """The derivatives of seed·output by what leaves each layer. Those by the other inputs follow the first."""
         adjoints = [seed]
         for layer, slope in zip(self._layers[:1:-1], slopes[::-1], strict=True):
             adjoints.insert(0, product(layer.T, adjoints[0]))
@@ -89,7 +90,7 @@ class Network:
 
     def __call__(self, inputs: Array) -> tuple[Array, list[Array]]:
         """The values, and what `gradient` needs."""
-        signals, slopes = self._forward(self._standard(inputs))
+        signals, slopes = self._forward(self.standard(inputs))
         return signals[-1][0].astype(float) * self._size, slopes
 
     def gradient(self, slopes: list[Array]) -> Array:
@@ -98,15 +99,14 @@ class Network:
         by_input = np.concatenate([product(self._layers[0].T, first[:directions]), first[directions:-1]])
         return np.asarray(by_input * (self._size / self._scale))
 
-    def train(self, rng: np.random.Generator, inputs: Array, targets: Array, steps: int) -> None:
-        """Lessen the mean square by which it misses the targets."""
-        table = np.empty((len(targets), len(inputs) + 2), np.float32)
-        table[:, :-1], table[:, -1] = self._standard(inputs).T, targets / self._size
+    def train(self, rng: np.random.Generator, table: Array, targets: Array, steps: int) -> None:
+        """Lessen the mean square by which it misses the targets. `table` holds their `standard` inputs as rows."""
+        targets = (targets / self._size).astype(np.float32)
         rate, means = _WARM_RATE if self._layers[-1].any() else _RATE, np.zeros((2, len(self._weights)), np.float32)
         for step in range(steps):
-            batch = table.take(rng.integers(len(table), size=BATCH), axis=0).T.copy()
-            signals, slopes = self._forward(batch[:-1])
-            adjoints = self._backward(signals.pop() - batch[-1], slopes)
+            batch = rng.integers(len(table), size=BATCH)
+            signals, slopes = self._forward(table.take(batch, axis=0).T.copy())
+            adjoints = self._backward(signals.pop() - targets[batch], slopes)
             adjoints[0] = adjoints[0][: len(self._layers[0])]
             gradient = [product(adjoint, signal.T).ravel() for adjoint, signal in zip(adjoints, signals, strict=True)]
             share = (step + 1) / steps

@@ -11,12 +11,14 @@ from bsde_pipeline.matrices import product
 BLOCKS = 5
 """Of d rows each, in the moments: the products with ξ of link²·ξ and link²·ξ², and of link times the three sides."""
 _PATHS_PER_ENTRY = 3
+_MOST_COORDINATES = 128
+"""Beyond this, a pass's moments would take hundreds of megabytes in each task."""
 _RIDGE = 1e-6
 
 
 def are_learnable(d: int, paths: int) -> bool:
     """Whether so many paths can tell a d × d matrix from their noise."""
-    return paths >= _PATHS_PER_ENTRY * d * d
+    return d <= _MOST_COORDINATES and paths >= _PATHS_PER_ENTRY * d * d
 
 
 def accumulate(held: Array, link: Array, known: Array, score: Array, residual: Array, moments: Array) -> None:
@@ -33,8 +35,8 @@ def solve(sums: Array, sides: Array, moments: Array, shapes: Array, steps: Array
     """The symmetric matrices that best give the known slopes and their change, for each shape in time.
 
     `sums` holds each station's sums of link² and of link²·ξ, of shape (stations, 2, d), and `sides` those of link times
-    the known slopes and the two halves of the residuals' part. Also returns the share of each shape's change that is not
-    noise, by which it has been shrunk.
+    the known slopes and the two halves of the residuals' part. Also returns the share of each shape's change that is
+    not noise, by which it has been shrunk.
     """
     d, count = moments.shape[-1], shapes.shape[1]
     mass, means = sums[:, 0, :1, None] + 1e-300, sums[:, 1, None, :]
