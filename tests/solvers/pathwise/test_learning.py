@@ -118,6 +118,6 @@ def test_points_nearby_share_a_surrogate(monkeypatch):
         terminal="clip(x - 80, -15, 25)",
     )
     truth = fd.solve_problem(line, fd.geometric(1, 1e5), 1000)(spots)
-    assert (abs(ds.u - truth) <= ds["error"]).all()
+    assert (abs(ds.u - truth) <= ds["error"] + 1e-6).all()  # The finite differences are no better than that.
     assert (ds["error"] <= 0.05).all()
     assert made[1].spent < 0.7 * made[0].spent

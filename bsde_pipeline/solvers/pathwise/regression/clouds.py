@@ -158,4 +158,4 @@ def index_data(
     link = view.link / math.sqrt(np.mean(view.link**2) + 1e-300)
     # The noise tells of the slopes about where the step would end without it.
     xi = model.chart.coordinates(move.x)[0] - noise * (volatility * math.sqrt(station.step) / stretch)
-    return xi, link, view.gradient * stretch, score / math.sqrt(station.step)
+    return model.chart.held(xi), link, view.gradient * stretch, score / math.sqrt(station.step)

@@ -173,6 +173,9 @@ class Regression:
         try:
             while self._attempts and not self._met() and (self._change() or self._sample()):
                 pass
+            self._attempts += [self._best] if self._attempts else []  # The last change may have been for the worse.
+            while self._attempts and not self._met() and self._sample():
+                pass
             if self._attempts and math.isfinite(self._best.sampling.accounts.value):
                 return self._estimate(self._best)
         except NonFiniteError as error:
@@ -274,7 +277,8 @@ class Regression:
         )
 
     def _advice(self, attempt: Attempt) -> str:
-        sources, settings, training = attempt.sources, self.settings, self._now.training
+        sources, settings = attempt.sources, self.settings
+        training = max((training for training, _ in self._attempts), key=lambda one: (one.grade, one.mesh.steps))
         largest = max(sources, key=lambda name: sources[name])
         accounts = attempt.sampling.accounts
         if largest == RARE:

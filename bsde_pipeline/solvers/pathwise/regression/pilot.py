@@ -102,7 +102,8 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     learns = any(graph is None for graph in graphs)
     for coefficient in (problem.drift, problem.diffusion):
         graphs += filter(None, [graph_of(coefficient, at, coefficient(at["t"], middle))])
-    chart = Chart.of(tracks, bool(motion.lognormal.all() and tracks.min() > 0), motion.shared_correlation)
+    logged = bool(motion.lognormal.all() and tracks.min() > 0)
+    chart = Chart.of(tracks, logged, motion, reaction.uses_gradient)
     axes = [] if barriers is None else np.unique(barriers.axis).tolist()
     early = problem.has_conditions or ("x" in reaction.uses and not reaction.uses_gradient)
     features = find_features(graphs, axes, times, tracks, chart.logged, early)

@@ -89,7 +89,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
         obstacles,
         reactions.system.conditions[0],
         tuple(features),
-        Chart.of(tracks, logged, motions[0].shared_correlation),
+        Chart.of(tracks, logged, motions[0]),
         float(sizes[0]),
         spread,
         linear,

@@ -32,7 +32,7 @@ _KEPT_FOR_SAMPLES = (0.5, 0.1)
 _SURE_SECONDS = 1.5
 """Passes go on under any budget until this much is spent."""
 _SETTLED = 0.85
-"""The passes have settled once one fails to bring the loss below this share of the least so far."""
+"""The passes have settled once they fail to bring the loss below this share of the least so far."""
 _MANY_CHOICES = 64
 """From this many steps on, an obstacle needs the second grade: the value of waiting one step is less than the first
 grade's noise."""
@@ -176,24 +176,26 @@ class Training:
         """Fit for as long as that lowers the loss. A pass tells the loss of the surrogate before its own."""
         model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
         weights, learns = self._first_weights(scheme), self.learns and not self.networked
-        # The first pass has no hedges, the second takes the first decisions, and an index comes a pass late.
+        # The first pass has no hedges, the second takes the first decisions, and an index shows two passes late.
         least = 2 + (surrogate is None) * (1 + (model.has_obstacle or bool(model.events)))
         kept = _KEPT_FOR_SAMPLES[model.decides or not model.is_linear] * rounds.budget
-        settled = _SETTLED ** (1 + self.networked)  # With a network, a pass costs as much as two or three.
+        ratio = _SETTLED ** (1 + self.networked)  # With a network, a pass costs as much as two or three.
         measured: list[_Measured] = []
         for number in range(1, _MOST_PASSES + 1):
-            before, least_loss = rounds.spent, min((loss for loss, _ in measured), default=math.inf)
+            before = rounds.spent
             found = fit(rounds, scheme, _BASES[self.grade], self._paths, self.trimmed, weights, learns, self.networked)
-            if measured and not found.loss <= _DIVERGED * least_loss:
+            if measured and not found.loss <= _DIVERGED * min(one.loss for one in measured):
                 return min(measured, key=lambda one: one.loss).surrogate
             if scheme.surrogate is not None:
                 measured.append(_Measured(found.loss, scheme.surrogate))
             if learns and found.weights.size:
                 learns = weights.size > 0 or self.pilot.learns or found.learnt >= WORTH_LEARNING
-                least += learns and not weights.any()
+                least += 2 * (learns and not weights.any())
                 weights = found.weights if learns else weights
             spent = rounds.left - (rounds.spent - before) < kept and rounds.spent > _SURE_SECONDS
-            if spent or found.loss <= 1e-24 * model.size**2 or (number >= least and found.loss > settled * least_loss):
+            if spent or found.loss <= 1e-24 * model.size**2:
+                break
+            if number >= least and _has_settled([one.loss for one in measured], ratio, 1 + learns):
                 break
             scheme = scheme_of(model, mesh, found.surrogate)
         return self._chosen(found.surrogate, measured)
@@ -209,4 +211,10 @@ class Training:
         bearable = 1 / _SETTLED if self.pilot.model.reaction.uses_gradient else 1.0
         if plainer and (self.networked or not self.pilot.learns) and best.loss > bearable * plainer[-1].loss:
             return plainer[-1].surrogate
-        return last if _SETTLED * alike[-1].loss <= best.loss or best.surrogate.basis != last.basis else best.surrogate
+        return last if _SETTLED * alike[-1].loss <= best.loss else best.surrogate
+
+
+def _has_settled(losses: list[float], ratio: float, lag: int) -> bool:
+    """Whether the last `lag` passes have failed to lower the loss by this ratio. One that raised it gets another try."""
+    lag += losses[-1] * ratio > min(losses)
+    return len(losses) > lag and min(losses[-lag:]) > ratio * min(losses[:-lag])

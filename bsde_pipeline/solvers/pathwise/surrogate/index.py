@@ -13,6 +13,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.matrices import product
 from bsde_pipeline.model.elementary import dot, log
+from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.solvers.pathwise.surrogate import pairs
 from bsde_pipeline.solvers.pathwise.surrogate.pullback import Products, Pullback, Slopes
 
@@ -24,9 +25,9 @@ _DEGREES = (2, 4)
 """In time: without H, and with it. The solutions of Riccati's equation change fast near the horizon."""
 _LAST_SHARE = 0.1
 """Of the duration. It is added to the time left, whose root would be too steep at the horizon."""
-_EDGE = 4.0
-"""Beyond this many deviations, φᵢ goes on as a straight line."""
-_RIDGE = 1e-7
+_EDGE, _STEERED_EDGE = 4.0, 64.0
+"""Beyond this many deviations of the pilot paths, the index goes on as a plane. Steered paths may go far from those."""
+_RIDGE, _CORRELATION_RIDGE = 1e-7, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +39,28 @@ class Chart:
     scale: Array
     precision: Array | float
     """The inverse of the noises' correlation matrix, or the correlation that all pairs share."""
+    edge: float = _EDGE
 
     @classmethod
-    def of(cls, tracks: Array, logged: bool, shared: float | None) -> "Chart":
+    def of(cls, tracks: Array, logged: bool, motion: Motion, steered: bool = False) -> "Chart":
+        full = len(motion.dynamics.problem.diffusion.shape) == 2
+        shared = None if full else motion.shared_correlation
         natural = np.log(tracks) if logged else tracks
         scale = natural.std(axis=(0, 2))
         precision: Array | float = shared or 0.0
         if shared is None:
             moves = np.concatenate(np.diff(natural, axis=0), axis=1)
             correlation = np.nan_to_num(np.corrcoef(moves))
-            precision = np.linalg.inv(correlation + 0.05 * np.eye(len(scale))).round(6)
-        return cls(logged, natural.mean(axis=(0, 2))[:, None], np.where(scale > 0, scale, 1.0)[:, None], precision)
+            precision = np.linalg.inv(correlation + _CORRELATION_RIDGE * np.eye(len(scale))).round(6)
+        centre, scale = natural.mean(axis=(0, 2))[:, None], np.where(scale > 0, scale, 1.0)[:, None]
+        return cls(logged, centre, scale, precision, _STEERED_EDGE if steered else _EDGE)
 
     def coordinates(self, x: Array) -> tuple[Array, Array]:
         """ξ, and dx/dξ."""
         return ((log(np.maximum(x, 1e-150)) if self.logged else x) - self.centre) / self.scale, self.stretch(x)
+
+    def held(self, xi: Array) -> Array:
+        return xi.clip(-self.edge, self.edge)
 
     def stretch(self, x: Array) -> Array:
         return x * self.scale if self.logged else self.scale
@@ -67,9 +75,9 @@ class Chart:
     def feature(self, weights: Array, x: Array) -> tuple[Array, Pullback]:
         """`weights` has shape (POWERS, d), or the d rows of H below those."""
         xi, stretch = self.coordinates(x)
-        value, slopes = _additive(xi, weights)
+        value, slopes = _additive(xi, weights, self.edge)
         if len(form := weights[POWERS:]):
-            held = xi.clip(-_EDGE, _EDGE)
+            held = self.held(xi)
             mixed = product(form, held)
             value, slopes = value + dot(xi - held / 2, mixed), slopes + mixed
 
@@ -82,12 +90,12 @@ class Chart:
 
 
 @kernel
-def _additive(xi: Array, weights: Array) -> tuple[Array, Array]:
+def _additive(xi: Array, weights: Array, edge: float) -> tuple[Array, Array]:
     value, slopes = np.zeros(xi.shape[1]), np.empty(xi.shape)
     for i in range(xi.shape[0]):
         a, b, c = weights[0, i], weights[1, i], weights[2, i]
         for n in range(xi.shape[1]):
-            held = min(max(xi[i, n], -_EDGE), _EDGE)
+            held = min(max(xi[i, n], -edge), edge)
             slopes[i, n] = a + held * (b + held * c)
             value[n] += held * (a + held * (b / 2 + held * (c / 3))) + (xi[i, n] - held) * slopes[i, n]
     return value, slopes
@@ -99,13 +107,13 @@ def moment_rows(d: int, paths: int) -> int:
 
 
 def accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Array, moments: Array) -> None:
-    """Add to a station's moments, for the fit of known + residual·score to link·φ′(ξ).
+    """Add to a station's moments, for the fit of known + residual·score to link·φ′(ξ). ξ is held to the edge.
 
     The residual's part is kept apart for two halves of the paths, whose agreement tells how much of it is noise.
     """
     _accumulate(xi, link, known, score, residual, moments)
     if len(moments) > _MOMENTS:
-        pairs.accumulate(xi.clip(-_EDGE, _EDGE), link, known, score, residual, moments[_MOMENTS:])
+        pairs.accumulate(xi, link, known, score, residual, moments[_MOMENTS:])
 
 
 @kernel
@@ -115,7 +123,7 @@ def _accumulate(xi: Array, link: Array, known: Array, score: Array, residual: Ar
         for part, (first, last) in enumerate(((0, half), (half, xi.shape[1]))):
             a = b = c = d = e = f = g = h = p = q = r = 0.0
             for n in range(first, last):
-                held, weight = min(max(xi[i, n], -_EDGE), _EDGE), link[n] * link[n]
+                held, weight = xi[i, n], link[n] * link[n]
                 square, old, new = held * held, link[n] * known[i, n], link[n] * residual[n] * score[i, n]
                 a, b, c = a + weight, b + weight * held, c + weight * square
                 d, e = d + weight * square * held, e + weight * square * square
