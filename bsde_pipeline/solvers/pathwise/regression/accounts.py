@@ -237,7 +237,7 @@ class Accounts:
         rate, push = (math.sqrt(max(square.mean + square.stderr(), 0) / mass) for square in squares)
         # A discount that fades shortens the time in which the change acts, unless the change may undo it.
         time = mass if mass * rate < _SMALL_EXPONENT else max(mass, self.duration)
-        return math.expm1(min(_GROWTH_MARGIN * time * rate + math.sqrt(time / 2) * push, 50))
+        return math.expm1(min(_GROWTH_MARGIN * (time * rate + math.sqrt(time / 2) * push), 50))
 
     @cached_property
     def surrogate_error(self) -> tuple[SampleMean, SampleMean, SampleMean]:
