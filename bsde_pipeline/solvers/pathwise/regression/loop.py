@@ -31,6 +31,9 @@ _RETRIES = ((1, 0.01), (1, 0.5), (4, 0.5), (16, 0.5))
 along single paths where u does not, so later attempts start from its flow at the median."""
 _GROWTH = 6
 """A round costs at most so many times what its surrogate's samples have cost, so that a bias shows in time."""
+_ROUND_STRIDE, _LAST_SHARE = 0.5, 0.15
+"""A round takes this share of the samples that seem needed, since noise inflates the biases that call for them; or all,
+if they cost less than the second share of the work so far."""
 _ROUND_SHARE = 1 / 8
 """The largest round, as a share of the budget. It bounds what a kill can lose."""
 _LOOK_AHEAD = Change(halvings=3, grades=2, networks=1, depths=2)
@@ -127,7 +130,7 @@ class Regression:
             depth = min(self._now.sampling.depth, 1) if self._attempts else 0
             attempt = Attempt(training, Allocation(self.rounds, self.pilot, training.schemes, tolerance, depth))
             change = self._best_change(attempt, Change(halvings=_LOOK_AHEAD.halvings))
-            if change.halvings and self._try(change.applied(training)):
+            if change.halvings and self._try(self._changed(attempt, change)):
                 return True
             attempt.sampling.complete()
         except NonFiniteError as error:
@@ -204,6 +207,11 @@ class Regression:
         most = Change(*map(min, most, possible))
         return best_change(training, sampling, most, self._richer, _AIM * tolerance).first_part
 
+    def _changed(self, attempt: Attempt, change: Change) -> Training:
+        forecast = change.forecast(Forecast.of(attempt.sampling), self._richer)
+        stake = forecast.seconds(_AIM * self._tolerance(attempt.sampling.accounts.value))
+        return replace(change.applied(attempt.training), stake=stake)
+
     def _change(self) -> bool:
         """Start again with a finer mesh, a better surrogate or more inner samples, if that beats sampling on."""
         before, change = self._now, self._best_change(self._now, _LOOK_AHEAD)
@@ -211,7 +219,7 @@ class Regression:
             before.sampling.deepen()
             return True
         self._network_tried |= change.networks > 0
-        if not change.retrains or not self._try(change.applied(before.training)):
+        if not change.retrains or not self._try(self._changed(before, change)):
             return False
         if change.grades and math.isfinite(self._now.bar):
             halvings = round(math.log2(self._now.training.mesh.steps / before.training.mesh.steps))
@@ -233,7 +241,8 @@ class Regression:
             if reached > 0.8 * self._best.bar:
                 return False
             counts = sampling.cheapest(1.15 * reached, left, math.inf)
-        most = min(_GROWTH * sampling.spent, max(_ROUND_SHARE * self.rounds.budget, 1), left)
+        stride = max(_ROUND_STRIDE * sampling.cost(counts), _LAST_SHARE * self.rounds.spent)
+        most = min(stride, _GROWTH * sampling.spent, max(_ROUND_SHARE * self.rounds.budget, 1), left)
         more = {term: count - accounts.counts[term] for term, count in counts.items()}
         allowed = (self.settings.sampling.max_samples or math.inf) - sum(accounts.counts.values())
         cut = min(most / max(sampling.cost(counts), 1e-9), allowed / max(sum(more.values()), 1), 1)

@@ -31,8 +31,9 @@ _KEPT_FOR_SAMPLES = (0.5, 0.1)
 """No pass is begun that would leave less of the budget: where the surrogate only hedges, and where it decides too."""
 _SURE_SECONDS = 1.5
 """Passes go on under any budget until this much is spent."""
-_SETTLED = 0.85
-"""The passes have settled once they fail to bring the loss below this share of the least so far."""
+_SETTLED, _HALVED = 0.85, 0.5
+"""A pass that leaves more than the first share of the loss has brought nothing, and one that leaves less than the second
+is always followed by another."""
 _MANY_CHOICES = 64
 """From this many steps on, an obstacle needs the second grade: the value of waiting one step is less than the first
 grade's noise."""
@@ -65,6 +66,8 @@ class Training:
     """The share of the paths, at either end, whose values the very first pass does not take to the driver."""
     networked: bool = False
     """Whether a network is among the features."""
+    stake: float = math.inf
+    """The core-seconds of the samples that will follow. A pass must save more of those than it costs."""
 
     @property
     def meshes(self) -> list[StationMesh]:
@@ -173,13 +176,12 @@ class Training:
         return np.zeros((len(scheme.mesh.stations) * model.unknowns, 0 if model.features else POWERS, len(model.x)))
 
     def _settled(self, rounds: Rounds, mesh: StationMesh, surrogate: Surrogate | None) -> Surrogate:
-        """Fit for as long as that lowers the loss. A pass tells the loss of the surrogate before its own."""
+        """Fit for as long as that repays itself. A pass tells the loss of the surrogate before its own."""
         model, scheme = self.pilot.model, self._scheme(mesh, surrogate)
         weights, learns = self._first_weights(scheme), self.learns and not self.networked
         # The first pass has no hedges, the second takes the first decisions, and an index shows two passes late.
         least = 2 + (surrogate is None) * (1 + (model.has_obstacle or bool(model.events)))
         kept = _KEPT_FOR_SAMPLES[model.decides or not model.is_linear] * rounds.budget
-        ratio = _SETTLED ** (1 + self.networked)  # With a network, a pass costs as much as two or three.
         measured: list[_Measured] = []
         for number in range(1, _MOST_PASSES + 1):
             before = rounds.spent
@@ -195,6 +197,7 @@ class Training:
             spent = rounds.left - (rounds.spent - before) < kept and rounds.spent > _SURE_SECONDS
             if spent or found.loss <= 1e-24 * model.size**2:
                 break
+            ratio = min(max(1 - (rounds.spent - before) / (self.stake + 1e-9), _HALVED), _SETTLED)
             if number >= least and _has_settled([one.loss for one in measured], ratio, 1 + learns):
                 break
             scheme = scheme_of(model, mesh, found.surrogate)
