@@ -10,7 +10,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
-from bsde_pipeline.model.elementary import normals
+from bsde_pipeline.model.elementary import dot, normals
 from bsde_pipeline.model.motion import PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.surrogate.function import SurrogateValues
@@ -82,7 +82,7 @@ class EquationCloud(Cloud):
             leg = scheme.leave(
                 k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None
             )
-            data = index_data(model, station, arrival.x, arrival.view, leg.move) if learns else ()
+            data = index_data(scheme, station, arrival.x, arrival.view, leg.move) if learns else ()
             after, hedge = (leg.growth, leg.paid), leg.delta + leg.gamma
             visits.append(_Visit(arrival.states, arrival.view.value, (arrival.kept, arrival.paid), after, hedge, data))
             x = leg.x
@@ -144,10 +144,11 @@ def scattered(model: PointModel, rng: np.random.Generator, count: int) -> Array:
 
 
 def index_data(
-    model: PointModel, station: Station, x: Array, view: SurrogateValues, move: PathMove | None
+    scheme: TangentScheme, station: Station, x: Array, view: SurrogateValues, move: PathMove | None
 ) -> tuple[Array, ...]:
     if move is None:
         return ()
+    model = scheme.model
     volatility, stretch = model.motion.dynamics.spread(station.time, x), model.chart.stretch(x)
     noise = move.noise
     if move.sigma.ndim == 3:
@@ -158,4 +159,8 @@ def index_data(
     link = view.link / math.sqrt(np.mean(view.link**2) + 1e-300)
     # The noise tells of the slopes about where the step would end without it.
     xi = model.chart.coordinates(move.x)[0] - noise * (volatility * math.sqrt(station.step) / stretch)
-    return model.chart.held(xi), link, view.gradient * stretch, score / math.sqrt(station.step)
+    known = view.gradient * stretch
+    if scheme.surrogate is not None and not scheme.surrogate.weights.size:
+        # The splines set the gradient's length, so only an error in its direction is a cause to learn an index.
+        score -= known * (dot(known, score) / (dot(known, known) + 1e-300))
+    return model.chart.held(xi), link, known, score / math.sqrt(station.step)

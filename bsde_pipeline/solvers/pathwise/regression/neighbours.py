@@ -1,6 +1,7 @@
 """Surrogates that earlier points lend to later ones. Any surrogate gives a bar that holds, so only time is at stake."""
 
 import contextlib
+import math
 from collections import deque
 from dataclasses import replace
 
@@ -51,7 +52,7 @@ class Neighbours:
             return pilot, None
         own = lender.pilot.model
         adapted = replace(pilot, model=replace(pilot.model, features=own.features, chart=own.chart))
-        training = replace(lender, pilot=adapted)
+        training = replace(lender, pilot=adapted, stake=math.inf)
         rounds.depend_on([surrogate.coefficients.tobytes() for surrogate in lender.surrogates])
         if distances[lender] <= _AS_IT_IS:
             return adapted, training

@@ -66,7 +66,7 @@ class SystemCloud(Cloud):
         for own in range(model.unknowns):
             for k, visit in enumerate(visits):
                 on, x, view = visit.counts[own], visit.states[-1], visit.views[own]
-                data = index_data(model, scheme.mesh.stations[k], x, view, visit.move) if learns else ()
+                data = index_data(scheme, scheme.mesh.stations[k], x, view, visit.move) if learns else ()
                 scale = model.size / model.sizes[own]
                 samples.append(Sample(x if on.all() else x[:, on], view.value[on], targets[k, own, on], data, scale))
                 bounds.append([ranges[k, own, on].min(initial=np.inf), ranges[k, own, on].max(initial=-np.inf)])

@@ -31,9 +31,10 @@ _KEPT_FOR_SAMPLES = (0.5, 0.1)
 """No pass is begun that would leave less of the budget: where the surrogate only hedges, and where it decides too."""
 _SURE_SECONDS = 1.5
 """Passes go on under any budget until this much is spent."""
-_SETTLED, _HALVED = 0.85, 0.5
-"""A pass that leaves more than the first share of the loss has brought nothing, and one that leaves less than the second
-is always followed by another."""
+_SETTLED = 0.85
+"""A pass that leaves more than this share of the loss has brought nothing."""
+_MOST_SAVED = 0.5
+"""The share of the samples' cost that a further pass is ever expected to save, unless a feature is being learnt."""
 _MANY_CHOICES = 64
 """From this many steps on, an obstacle needs the second grade: the value of waiting one step is less than the first
 grade's noise."""
@@ -197,7 +198,11 @@ class Training:
             spent = rounds.left - (rounds.spent - before) < kept and rounds.spent > _SURE_SECONDS
             if spent or found.loss <= 1e-24 * model.size**2:
                 break
-            ratio = min(max(1 - (rounds.spent - before) / (self.stake + 1e-9), _HALVED), _SETTLED)
+            # The next pass is expected to lower the loss by the root of the last factor.
+            needed = (rounds.spent - before) / (self.stake + 1e-9)
+            ratio = min((1 - min(needed, _MOST_SAVED)) ** 2, _SETTLED)
+            if needed > _MOST_SAVED and measured and not (learns or self.networked):
+                break
             if number >= least and _has_settled([one.loss for one in measured], ratio, 1 + learns):
                 break
             scheme = scheme_of(model, mesh, found.surrogate)

@@ -19,7 +19,7 @@ from bsde_pipeline.solvers.pathwise.surrogate.pullback import Products, Pullback
 
 POWERS = 3
 _MOMENTS = 5 * POWERS - 1
-WORTH_LEARNING = 0.3
+WORTH_LEARNING = 0.5
 """The index, or its H, is left out if less than this share of its first fit is signal."""
 _DEGREES = (2, 4)
 """In time: without H, and with it. The solutions of Riccati's equation change fast near the horizon."""
