@@ -223,6 +223,6 @@ class Training:
 
 
 def _has_settled(losses: list[float], ratio: float, lag: int) -> bool:
-    """Whether the last `lag` passes have failed to lower the loss by this ratio. One that raised it gets another try."""
+    """Whether the last `lag` passes failed to lower the loss by this ratio. One that raised it gets another try."""
     lag += losses[-1] * ratio > min(losses)
     return len(losses) > lag and min(losses[-lag:]) > ratio * min(losses[:-lag])
