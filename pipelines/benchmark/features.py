@@ -1,4 +1,4 @@
-"""Whole runs of systems, jumps and controls."""
+"""Whole runs of systems, jumps, controls, conservation laws, steady states and regions."""
 
 import json
 import math
@@ -16,6 +16,7 @@ from pipelines.benchmark.timing import time_process
 _CASES = (
     *("epidemic", "competition", "regimes", "close_out", "merton_put", "kou_put", "bates_call", "gray_scott"),
     *("butterfly", "passport", "consumption", "payouts", "coupled", "uncertain_pair", "gas_storage"),
+    *("hot_ring", "porous", "double_well", "perpetual_put", "escape", "window_barrier", "bratu_steady", "disc"),
 )
 _BY_TREES = (
     ("sine_pair",),
@@ -37,7 +38,7 @@ def _solved(folder: Path, name: str, *overrides: str) -> str:
 
 
 def features(quick: bool, folder: Path) -> Iterator[str]:
-    """Systems, jumps and controls, with no cluster flag. An error is what exceeds its reference's own."""
+    """By implicit steps, with no cluster flag. An error is what exceeds its reference's own."""
     yield from (_solved(folder, name) for name in (("close_out",) if quick else _CASES))
     (few, small), (many, large) = _chain(2), _chain(3 if quick else 20)
     yield f"many regimes against two, warm: {many / few:.1f} times the time, {large / small:.1f} the memory"
