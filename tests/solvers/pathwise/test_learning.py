@@ -5,12 +5,21 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import bsde_pipeline as bp
+from bsde_pipeline.accuracy.bar import error_bar
+from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.matrices import product
 from bsde_pipeline.problem.formulas.tracing import traced
+from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.solvers.pathwise import estimating
+from bsde_pipeline.solvers.pathwise.coupled.scheme import scheme_of
+from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
+from bsde_pipeline.solvers.pathwise.regression.fitting import fit
 from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast, Gain, Term
+from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore
+from bsde_pipeline.solvers.pathwise.regression.training import Training
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.surrogate.network import Network
+from bsde_pipeline.streams import Streams
 from pipelines import cases
 from pipelines import finite_differences as fd
 from tests.solvers.pathwise.support import BASKET, assert_meets
@@ -121,3 +130,22 @@ def test_points_nearby_share_a_surrogate(monkeypatch):
     assert (abs(ds.u - truth) <= ds["error"] + 1e-6).all()  # The finite differences are no better than that.
     assert (ds["error"] <= 0.05).all()
     assert made[1].spent < 0.7 * made[0].spent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "d", "x", "unknown"), [("picard_pair", 10, 0, "a"), ("max_call", 2, 100, "")])
+def test_networks_serve_systems_and_dates(name, d, x, unknown):
+    truth = next(row.u for row in cases.references(name, unknown) if row.dimension == d)
+    pilot = explore(cases.load(name, f"problem.dimension={d}")[0], bp.Settings(), 0.0, np.full(d, float(x)))
+    rounds, fitted = Rounds(InProcess(), ignore, None, Streams(0, (0,)), 100), None
+    with np.errstate(all="ignore"):
+        for networked in (False, False, True):
+            scheme, weights = (
+                scheme_of(pilot.model, pilot.mesh, fitted),
+                np.zeros((len(pilot.mesh.stations) * pilot.model.unknowns, 0, d)),
+            )
+            fitted = fit(rounds, scheme, (20, 3, 2), 1024, 0.01, weights, False, networked).surrogate
+        schemes = Training(pilot, pilot.mesh, surrogates=(fitted,)).schemes
+        accounts = Allocation(rounds, pilot, schemes, 0.01 * truth, 0).complete().accounts
+    assert fitted.networks.shape[:2] == (pilot.model.unknowns, 2)
+    assert abs(accounts.value - truth) <= error_bar(accounts.sources(accounts.counts)) < 0.05 * truth

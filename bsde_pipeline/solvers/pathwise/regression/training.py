@@ -151,7 +151,7 @@ class Training:
                 found.insert(0, known[0])
                 continue
             found.insert(0, training._settled(rounds, mesh, next(iter([*known, *found, *self.surrogates]), None)))
-            learns, networked = self.pilot.learns or found[0].weights.size > 0, found[0].networks.size > 0
+            learns, networked = self.pilot.learns or bool(found[0].weights.any()), found[0].networks.size > 0
             training = replace(self, learns=learns, networked=networked)
         return replace(training, surrogates=tuple(found))
 
