@@ -5,7 +5,7 @@ OLDEST ?= .venv/oldest
 QUICK := tests/problem tests/grids tests/storage tests/solution tests/api tests/cli tests/steppers/implicit
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest lint experiments calibration benchmark
+.PHONY: demo test test-slow test-oldest lint experiments calibration gallery benchmark
 
 demo: $(VENV)/.demo  ## Solve the paper's problem by branching on a local cluster; leave a store and a plot in output/
 	$(BIN)/bsde solve pipelines/problems/sine.toml --set problem.dimension=4 --set solver.stepper=branching \
@@ -27,7 +27,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-experiments calibration benchmark: $(VENV)/.dev
+experiments calibration gallery benchmark: $(VENV)/.dev
 	$(BIN)/python -m pipelines.$@
 
 $(BIN)/python:

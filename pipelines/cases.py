@@ -52,6 +52,11 @@ def references(name: str, unknown: str = "") -> list[Reference]:
     return found
 
 
+def has_truth(name: str) -> bool:
+    """Whether its answer is known all over its domain."""
+    return name in _MESHES or name == "basket" or load(name)[0].equations[0].exact is not None
+
+
 @functools.cache
 def truth(name: str, *overrides: str) -> Callable[[np.ndarray], np.ndarray]:
     """u(0, x) for x of shape (d, n), from a closed form or from finite differences."""
@@ -89,7 +94,7 @@ def random_points(domain: np.ndarray, count: int = 2000) -> np.ndarray:
 def known(name: str, *overrides: str) -> tuple[np.ndarray, np.ndarray]:
     """Points, and u(0, ·) there: all over the domain and at its middle, or else those in the references."""
     problem, _ = load(name, *overrides)
-    if problem.exact is not None or name in _MESHES or name == "basket":
+    if has_truth(name):
         x = np.hstack([random_points(problem.domain), problem.domain.mean(axis=1, keepdims=True)])
         return x, truth(name, *overrides)(x)
     rows = [each for each in references(name) if (each.dimension, each.horizon) == (problem.dimension, problem.horizon)]

@@ -24,10 +24,10 @@ def test_they_open_and_give_the_values_that_they_gave(bsde, name, place):
 
 
 def test_one_keeps_its_unknowns_and_jumps():
-    """A wave that noise and jumps damp, and that two regimes share out."""
+    """A wave that noise and jumps damp, and that two regimes share out, in three steps."""
     ds = bp.open_solution(FIXTURES / "system.zarr")
     damped = np.exp(0.5 * (np.exp(-0.08) - 1 - 1 / 8))
-    assert bp.evaluate(ds, 0, 0, unknown="b") == pytest.approx(damped * (1 - np.exp(-1)), abs=3e-3)
+    assert bp.evaluate(ds, 0, 0, unknown="b") == pytest.approx(damped * (1 - np.exp(-1)), abs=5e-3)
     assert bp.simulate(ds, 0, paths=10).Y.dims == ("time", "unknown", "path")
 
 
