@@ -11,6 +11,7 @@ EXAMPLES = {
     "correlated_basket": (-0.74774, 2e-2),
     "counterparty_exposure": (-0.88328, 2e-3),
     "default_risk": (97.70448, 5e-3),
+    "poisson_boltzmann": (0.84676, 5e-3),  # the radial equation, by scipy's solve_bvp
     "parameter_sweep": (10.4506, 1e-3),
     "heston_calibration": (0.04, 2e-4),  # The quotes come from Heston's formula with these parameters.
     "travelling_wave": (1.5, 1e-2),
@@ -27,6 +28,7 @@ EXAMPLES = {
 }
 FURTHER = {
     "heston_calibration": {"kappa": (1.5, 2e-2), "theta": (0.06, 3e-4), "xi": (0.5, 5e-3), "rho": (-0.7, 5e-3)},
+    "poisson_boltzmann": {"next to the wall": (1.82759, 5e-3)},
     "parameter_sweep": {"vega": (37.524, 1e-2)},
     "american_put": {"delta": (-0.6968, 5e-4), "gamma": (0.0867, 5e-4), "exercise now below": (32.92, 0.15)},
     "autocallable": {"called in year 1": (0.4980, 1e-2), "called in year 2": (0.1246, 7e-3)},

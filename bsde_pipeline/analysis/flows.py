@@ -3,6 +3,7 @@
 import numpy as np
 
 from bsde_pipeline.analysis.timeline import Timeline, scan
+from bsde_pipeline.analysis.walls import crossings_along
 from bsde_pipeline.arrays import Array, column, fixed_generator
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.path_schemes import growth_ratio
@@ -41,13 +42,13 @@ def timeline_of(problem: Problem, times: Array, tracks: Array) -> Timeline:
     A pulse of the driver may multiply y or ∇u, or act only at a large y, so several values of them are tried.
     """
     ends, driver = tracks[:, -1, :2], Driver(problem)
-    payoffs = payoff(problem, tracks[:, -1])
+    payoffs, wall = payoff(problem, tracks[:, -1]), crossings_along(problem, tracks)
     if "t" not in driver.uses:
-        return scan(problem, ends, payoffs[:2])
+        return scan(problem, ends, payoffs[:2], wall=wall)
     reached = flows(problem, times, tracks, payoffs)
     reached = reached[np.isfinite(reached)]
     levels = np.unique([reached.min(), np.median(reached), reached.max() if reached.any() else 1.0])
     if driver.uses_gradient:
         slope = fixed_generator().uniform(0.5, 1, len(ends)) * np.abs(levels).max() / (np.abs(ends).max(axis=1) + 1)
         problem = problem.replace(driver=lambda t, x, y: driver.broadcast(t, x, y, column(slope, x.ndim)))
-    return scan(problem, np.tile(ends, len(levels) + 1), np.concatenate([payoffs[:2], levels.repeat(2)]))
+    return scan(problem, np.tile(ends, len(levels) + 1), np.concatenate([payoffs[:2], levels.repeat(2)]), wall=wall)

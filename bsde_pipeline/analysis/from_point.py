@@ -34,6 +34,7 @@ _NOISE_SCALES = (1.0, 2.0)
 """Paths with twice the noise probe the coefficients where plain paths seldom go."""
 _LEAST_JUMPS, _MOST_JUMPS = 0.1, 64
 """The mean number of a plain pilot path's jumps of one kind: at least in all, and at most in one interval."""
+_SHORTENINGS = 12
 _PROBE_VALUES = 2**19
 """The most entries of σ that are evaluated to recognise its structure."""
 
@@ -111,14 +112,22 @@ def pilot_tracks(
                 part, h = own.dynamics.confine(at[:, lanes]), (end - first) / stride
                 for t in np.linspace(first, end, stride, endpoint=False):
                     moved = own.step(t, h, part, noise_scale * normals(rng, own.width, part.shape[1])).x
-                    part = _unless_beyond(barriers, part, moved)
+                    part = _unless_beyond(barriers, t + h, part, moved)
                 at[:, lanes] = _jumped(own.dynamics, barriers, first, end - first, part, noise_scale, rng)
         tracks.append(at)
     return times, np.stack(tracks)
 
 
-def _unless_beyond(barriers: Barriers | None, x: Array, moved: Array) -> Array:
-    return moved if barriers is None else np.where((barriers.distances(moved) > 0).all(axis=0), moved, x)
+def _unless_beyond(barriers: Barriers | None, t: float, x: Array, moved: Array) -> Array:
+    """A region may be far smaller than a step, so there a move is first shortened."""
+    if barriers is None:
+        return moved
+    beyond = barriers.beyond(t, moved)
+    for _ in range(_SHORTENINGS * barriers.draws_exits):
+        if beyond.any():
+            moved = np.where(beyond, x + (moved - x) / 3, moved)
+            beyond = barriers.beyond(t, moved)
+    return np.where(beyond, x, moved)
 
 
 def _jumped(
@@ -131,7 +140,7 @@ def _jumped(
         for done in range(counts.max()):
             landed = jump.landing(t + h / 2, x, jump.marks(rng.standard_normal((len(jump.laws), x.shape[1]))))
             landed = dynamics.confine(np.where((counts > done) & np.isfinite(landed), landed, x))
-            x = _unless_beyond(barriers, x, landed)
+            x = _unless_beyond(barriers, t + h, x, landed)
     return x
 
 

@@ -50,10 +50,21 @@ def enclosed(problems: Sequence[Problem], boxes: Array, domain: Array) -> Array:
 def crossings(problem: Problem, box: Array) -> tuple[list[float], int]:
     """The times at which the wall leaps, so that several points of a box cross it at once; and otherwise the most
     crossings of any one point."""
+    return _crossings(problem, fixed_generator().uniform(box[:, :1], box[:, 1:], (len(box), _PROBES)))
+
+
+def crossings_along(problem: Problem, tracks: Array) -> tuple[list[float], int]:
+    """The same for points around paths of shape (d, times, paths), which in many dimensions fill little of a box."""
+    rng, x = fixed_generator(), tracks[:, 1:].reshape(len(tracks), -1)
+    count = min(max(_MOST_PROBES // 32 // len(x), _PROBES // 8), _PROBES)
+    first, second = x[:, rng.integers(x.shape[1], size=(2, count))].swapaxes(0, 1)
+    return _crossings(problem, first + (second - first) * rng.uniform(-1, 1, count))
+
+
+def _crossings(problem: Problem, x: Array) -> tuple[list[float], int]:
     if problem.inside is None or "t" not in problem.inside.uses:
         return [], 0
     conditions, horizon = Conditions(problem), problem.horizon
-    x = fixed_generator().uniform(box[:, :1], box[:, 1:], (len(box), _PROBES))
     knots = problem.inside.knots.get("t", np.empty(0))
     t = np.union1d(np.linspace(0, horizon, _NODES), np.clip((knots[1:] + knots[:-1]) / 2, 0, horizon))
     inside = conditions.inside(t[:, None], x[:, None])

@@ -19,9 +19,10 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import RESULTS, Layout, Shelf, Variable
 from bsde_pipeline.protocols.progress import Notice, Observer
 from bsde_pipeline.protocols.runner import Runner
+from bsde_pipeline.solvers.pathwise.advice import implicit_only
 from bsde_pipeline.solvers.pathwise.dataset import SOURCES, empty_layout, estimate_identity, full_layout, points_of
 from bsde_pipeline.solvers.pathwise.estimating import estimate_points, prepare_points
-from bsde_pipeline.solvers.pathwise.result import RARE
+from bsde_pipeline.solvers.pathwise.result import HORIZON, RARE
 from bsde_pipeline.solvers.pathwise.sensitivities import Estimated, require_work, with_sensitivities
 from bsde_pipeline.storage.schema import marks
 
@@ -33,9 +34,9 @@ Location = str | os.PathLike[str]
 
 _PRINTED = {
     *("time", "x", "u", "error", "stderr", "samples", "tolerance", "lower", "upper", "trusted", "z", "z_stderr"),
-    *(f"error_{source}" for source in SOURCES if source != RARE),
+    *(f"error_{source}" for source in SOURCES if source not in (RARE, HORIZON)),
 }
-"""What every estimate holds. Earlier releases wrote no `error_rare`."""
+"""What every estimate holds. Earlier releases wrote no `error_rare` and no `error_horizon`."""
 
 
 class Estimates(NamedTuple):
@@ -105,9 +106,7 @@ def estimate_at(
 ) -> Estimates:
     """Run, resume or read the estimates at `points`, of shape (d,) or (d, n), in the store at `location` if any."""
     if problem.feedback:
-        raise InputError(
-            f"problem: 'estimate' cannot take {problem.feedback}. Use 'bsde solve', whose implicit stepper does."
-        )
+        raise implicit_only(problem.feedback)
     frame, empty = problem.frame, empty_layout(problem, settings)
     asked = frame.moment(time, "time")
     start = float(frame.solver_times(np.array(asked, dtype=float), "time"))

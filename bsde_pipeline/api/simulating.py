@@ -36,6 +36,7 @@ def simulate(
         *x: The starting point: one number per coordinate, or one for all.
         paths: How many to draw.
         times: Increasing times to report, which with a `start` may be dates or tenors. By default, the stored ones.
+            A steady state takes any from 0 on, and by default some over the problem's own time scale.
         seed: For the paths' noise.
         problem: The law of X; by default that of the solution. It is needed if that used Python functions, which a
             dataset cannot hold. With another drift, paths follow that one, as for exposures in the real-world measure.
@@ -44,8 +45,8 @@ def simulate(
         A dataset with `X` (time, path, component), `Y` (time, path) and `Z` (time, path, component). A path that is
         outside the grid's box takes Y and Z from the nearest point of it, and is marked in `outside`. From an
         estimate, Y and Z are the surrogate's, which no error bar covers, and `outside` marks where it extrapolates.
-        On a grid, a problem with obstacles, events or faces also gets `stopped` (time, path), and `stop_time` (path),
-        which is NaN if a path never stops. From then on X stays, Y is what the path was paid, and Z is 0.
+        On a grid, a problem with obstacles, events, faces or a region also gets `stopped` (time, path), and `stop_time`
+        (path), which is NaN if a path never stops. From then on X stays, Y is what the path was paid, and Z is 0.
         Paths follow the best controls, each of which is a variable (time, path) too.
         For a system, `Y` and `Z` have the dimension `unknown` too. So has all else, unless the unknowns share their
         dynamics and have no conditions: each then has its own paths, from the same random numbers.
@@ -55,6 +56,7 @@ def simulate(
         raise InputError(f"problem: it has {problem.frame.condition}, but the solution is one for {frame.condition}.")
     asked = None if times is None else _times(frame.years(times, "times"))
     stops = None if asked is None else np.sort(frame.solver_times(asked, "times", SLACK))
+    stops = asked if frame.steady else stops
     if ds.attrs.get("kind") == KIND:
         started = ds.assign_coords(time=frame.flipped(ds["time"].values)) if "time" in ds.coords else ds
         with frame.wording():
@@ -77,6 +79,6 @@ def _forwards(found: "xr.Dataset", frame: Frame, asked: Array | None) -> "xr.Dat
 
 
 def _times(times: Array) -> Array:
-    if times.ndim != 1 or not len(times) or not (times[1:] > times[:-1]).all():
+    if times.ndim != 1 or not len(times) or not (times[1:] > times[:-1]).all() or np.isinf(times[-1]):
         raise InputError("times: give a list of increasing numbers, dates or tenors.")
     return times

@@ -133,6 +133,8 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "method",
             f"{row['method']}, {row['steps']} steps, {row['features']} feature{'s' * (row['features'] != 1)}",
         )
+        if "horizon" in row:
+            yield "horizon", f"{row['horizon']:.3g}, which stands in for an infinite one"
         yield "value", f"tangent run {row['tangent_run']:.8g}, remainder {row['remainder']:.2g}"
     elif row["sources"]:
         yield "method", row["method"]

@@ -97,10 +97,33 @@ def _flat(values: Array) -> Array:
 def normals(rng: np.random.Generator, rows: int, count: int) -> Array:
     """Standard normals by Box and Muller, from 40 bits for the radius and 24 for the angle. They reach to 7.5."""
     pairs = (rows * count + 1) // 2
-    bits, uniforms, out = rng.bit_generator.random_raw(pairs).view(np.int64), np.empty(pairs), np.empty((2, pairs))
+    return _pairs(rng.bit_generator.random_raw(pairs)).reshape(-1)[: rows * count].reshape(rows, count)
+
+
+def keyed_normals(keys: Array, rows: int) -> Array:
+    """Standard normals of shape (2, rows, n), whose columns each follow from the bits of one random float."""
+    bits = _split_mix(np.array(keys, float).view(np.uint64), rows)
+    return _pairs(bits.reshape(-1)).reshape(2, *bits.shape)
+
+
+@kernel
+def _split_mix(seeds: Array, rows: int) -> Array:
+    """The first outputs of SplitMix64 from each seed."""
+    out = np.empty((rows, len(seeds)), np.uint64)
+    for row in range(rows):
+        for n in range(len(seeds)):
+            bits = seeds[n] + np.uint64(row + 1) * np.uint64(0x9E3779B97F4A7C15)
+            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            out[row, n] = bits ^ (bits >> np.uint64(31))
+    return out
+
+
+def _pairs(bits: Array) -> Array:
+    bits, uniforms, out = bits.view(np.int64), np.empty(len(bits)), np.empty((2, len(bits)))
     _uniforms(bits, uniforms)
     _box_muller(bits, log(uniforms), out[0], out[1])
-    return out.reshape(-1)[: rows * count].reshape(rows, count)
+    return out
 
 
 def dot(one: Array, other: Array) -> Array:

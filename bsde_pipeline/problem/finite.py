@@ -6,7 +6,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array, Time
 from bsde_pipeline.errors import NonFiniteError, place
-from bsde_pipeline.problem import Coefficient
+from bsde_pipeline.problem.reader import Coefficient
 
 
 def all_finite(values: Array) -> bool:

@@ -6,16 +6,22 @@ A problem's own coefficients are the expanded ones, which every method that foll
 unless the transport has an `obstruction`, and then serve only to probe where paths go.
 """
 
-from collections.abc import Mapping
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsde_pipeline.arrays import Array, Time, column, fixed_generator
 from bsde_pipeline.errors import InputError, place
+from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.problem.formulas.derivatives import Graph
-from bsde_pipeline.problem.formulas.expression import Formula, constant
+from bsde_pipeline.problem.formulas.divergences import own_slopes, total
+from bsde_pipeline.problem.formulas.expression import Formula, Node, constant, elementwise, variable
 from bsde_pipeline.problem.formulas.knots import merged
+from bsde_pipeline.problem.formulas.tokens import FormulaError
 from bsde_pipeline.problem.reader import Coefficient, Reader
 from bsde_pipeline.problem.unknowns import kind_of
 
@@ -64,15 +70,23 @@ class Transport(NamedTuple):
     def expanded(self) -> tuple[Coefficient, Coefficient, Coefficient]:
         """The drift, the diffusion and the driver."""
         moves = self.velocity or self.varies("diffusivity")
-        drift = _folded(_Drift(self), len(self.widths)) if moves else self.drift
-        diffusion = _folded(_Diffusion(self), len(self.widths)) if self.diffusivity else self.diffusion
-        return drift, diffusion, _Driver(self) if self.varies("velocity") else self.driver
+        return (
+            _Drift(self).simplest() if moves else self.drift,
+            _Diffusion(self).simplest() if self.diffusivity else self.diffusion,
+            _Driver(self).simplest() if self.varies("velocity") else self.driver,
+        )
+
+    def probed_within(self, box: Array, horizon: float) -> "Transport":
+        """With the discontinuities that lie in and around a box too."""
+        with np.errstate(all="ignore"):
+            found = (name for name, term in self.terms.items() if _breaks(term, horizon, box))
+            return self._replace(discontinuous=tuple(dict.fromkeys([*self.discontinuous, *found])))
 
 
 def read_transport(
     reader: Reader, given: Mapping[str, Any], drift: Coefficient, diffusion: Coefficient, driver: Coefficient
 ) -> Transport | None:
-    diffusivity, velocity = terms = [
+    diffusivity, velocity = [
         reader.optional(name, given.get(name), ("t", "x", "y"), rank)
         for name, rank in zip(TRANSPORT, (2, 1), strict=True)
     ]
@@ -81,9 +95,8 @@ def read_transport(
     if diffusivity and "correlation" in given:
         raise InputError("correlation: it goes with a diffusion. Beside a diffusivity, write either as a matrix.")
     box = np.tile([-0.5, 0.5], (reader.dimension, 1)) if reader.domain is None else reader.domain
-    with np.errstate(all="ignore"):
-        rough = [name for name, term in zip(TRANSPORT, terms, strict=True) if term and _breaks(term, reader, box)]
-    return Transport(diffusivity, velocity, drift, diffusion, driver, tuple(rough), np.diff(box)[:, 0])
+    transport = Transport(diffusivity, velocity, drift, diffusion, driver, (), np.diff(box)[:, 0])
+    return transport.probed_within(box, reader.horizon)
 
 
 def require_diffusive(values: Array, rank: int, t: Time, x: Array, slack: float = _ROUNDING) -> None:
@@ -141,30 +154,64 @@ def variance_along(sigma: Array, rank: int, axis: int) -> Array:
     return np.square(sigma[axis]).sum(axis=0) if rank == 2 else np.square(along(sigma, rank, axis))
 
 
-class _Expanded:
-    def __init__(self, transport: Transport, *parts: Coefficient | None) -> None:
-        self.transport, known = transport, [*filter(None, parts)]
-        self.uses, self.knots = (
-            frozenset[str]().union(*(part.uses for part in known)),
-            merged(part.knots for part in known),
-        )
+class _Expanded(ABC):
+    """An expanded coefficient. What cannot be differentiated as a formula takes central differences."""
 
-    def _slope(
-        self, term: Coefficient, axis: int, t: Time, x: Array, y: Array | None, vectors: Mapping[str, Array]
-    ) -> Array:
-        """By a central difference, or 0 where the term ceases to exist."""
-        ahead, behind = np.array(x, float), np.array(x, float)
-        span = _SPAN * np.maximum(self.transport.widths[axis], 1e-2 * np.abs(x[axis]))
-        ahead[axis], behind[axis] = x[axis] + span, x[axis] - span
-        slope = (term(t, ahead, y, **vectors) - term(t, behind, y, **vectors)) / (ahead[axis] - behind[axis])
-        return np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
+    shape: tuple[int, ...]
+
+    def __init__(self, transport: Transport, *parts: Coefficient | None) -> None:
+        self.transport, self._parts = transport, [*filter(None, parts)]
+        self.uses = frozenset[str]().union(*(part.uses for part in self._parts))
+        self.knots = merged(part.knots for part in self._parts)
+
+    @abstractmethod
+    def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array: ...
+
+    @abstractmethod
+    def _written(self, *roots: Node) -> Node | None:
+        """As a formula, from those of its parts."""
+
+    def simplest(self) -> Coefficient:
+        """A formula if there is one, since the solvers then see its form, and it costs less in many dimensions."""
+        roots = [part.root() for part in self._parts if isinstance(part, Formula)]
+        with np.errstate(all="ignore"), contextlib.suppress(FormulaError):
+            if not self.uses:
+                return Formula(constant(np.reshape(self(0.0, np.zeros((len(self.transport.widths), 1))), self.shape)))
+            if len(roots) == len(self._parts) and not self.transport.obstruction and (root := self._written(*roots)):
+                return Formula(root)
+        return self
+
+    @cached_property
+    def _exact_slopes(self) -> Formula | None:
+        """Those of the last part, which is the one that is differentiated."""
+        term = self._parts[-1]
+        with contextlib.suppress(FormulaError):
+            if isinstance(term, Formula) and (slopes := own_slopes(term.root(), len(self.transport.widths))):
+                return Formula(slopes)
+        return None
+
+    def _slopes(self, t: Time, x: Array, y: Array | None, vectors: Mapping[str, Array]) -> Iterator[Array]:
+        """For each axis, the derivative along it of the last part's own entry or row, or 0 where there is none."""
+        if self._exact_slopes is not None:
+            slopes = self._exact_slopes(t, x, y, **vectors) + column(np.zeros(len(x)), _ndim(t, x, y))
+            yield from finite_or_zero(slopes)
+            return
+        term, moved = self._parts[-1], np.array(x, float)
+        for axis, width in enumerate(self.transport.widths):
+            span, sides = _SPAN * np.maximum(width, 1e-2 * np.abs(x[axis])), []
+            for way in (span, -span):
+                moved[axis] = x[axis] + way
+                values = term(t, moved, y, **vectors)
+                sides.append(np.array(values[axis] if term.shape else values))
+            moved[axis] = x[axis]
+            yield finite_or_zero((sides[0] - sides[1]) / ((x[axis] + span) - (x[axis] - span)))
 
 
 class _Drift(_Expanded):
     def __init__(self, transport: Transport) -> None:
         self._diffusivity = transport.diffusivity if transport.varies("diffusivity") else None
         super().__init__(transport, transport.drift, transport.velocity, self._diffusivity)
-        self.shape: tuple[int, ...] = (len(transport.widths),)
+        self.shape = (len(transport.widths),)
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         written, velocity, diffusivity = self.transport.drift, self.transport.velocity, self._diffusivity
@@ -173,13 +220,15 @@ class _Drift(_Expanded):
             drift = drift - velocity(t, x, y, **vectors)
         if diffusivity is None:
             return drift
-        slopes, rank = (
-            (self._slope(diffusivity, axis, t, x, y, vectors) for axis in range(len(x))),
-            len(diffusivity.shape),
-        )
-        if rank == 2:
-            return drift + sum(slope[axis] for axis, slope in enumerate(slopes))
-        return drift + np.array([along(slope, rank, axis) for axis, slope in enumerate(slopes)])
+        slopes = self._slopes(t, x, y, vectors)
+        return drift + (sum(slopes) if len(diffusivity.shape) == 2 else np.array([*slopes]))
+
+    def _written(self, *roots: Node) -> Node | None:
+        drift = elementwise("-", *roots[:2]) if self.transport.velocity else roots[0]
+        if self._diffusivity is None:
+            return drift
+        slopes = own_slopes(roots[-1], self.shape[0])
+        return slopes and elementwise("+", drift, slopes)
 
 
 class _Diffusion(_Expanded):
@@ -187,17 +236,28 @@ class _Diffusion(_Expanded):
         assert transport.diffusivity is not None
         super().__init__(transport, transport.diffusion, transport.diffusivity)
         self._diffusivity = transport.diffusivity
-        self.shape: tuple[int, ...] = max(transport.diffusion.shape, transport.diffusivity.shape, key=len)
+        self.shape = max(transport.diffusion.shape, transport.diffusivity.shape, key=len)
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         written, diffusivity = self.transport.diffusion, self._diffusivity
         sigma, twice = written(t, x, y, **vectors), 2 * diffusivity(t, x, y, **vectors)
-        twice = np.fmax(twice, 0) if "y" in map(kind_of, diffusivity.uses) and len(diffusivity.shape) < 2 else twice
+        is_guessed = "y" in map(kind_of, diffusivity.uses)
         if len(self.shape) < 2:
-            return np.sqrt(sigma**2 + twice)
+            return np.sqrt(sigma**2 + (np.fmax(twice, 0) if is_guessed else twice))
         unit = column(np.eye(len(x)), _ndim(t, x, y) + 1)
         squared = np.einsum("ik...,jk...->ij...", sigma, sigma) if len(written.shape) == 2 else unit * sigma**2
-        return _cholesky(squared + (twice if len(diffusivity.shape) == 2 else unit * twice))
+        matrices = squared + (twice if len(diffusivity.shape) == 2 else unit * twice)
+        factor = _cholesky(matrices)
+        # As a negative number has no root, a matrix that is not semi-definite has no factor.
+        excess = np.square(factor).sum(axis=1) - np.einsum("ii...->i...", matrices)
+        exists = is_guessed or (excess <= _SLIGHT * np.abs(matrices).max(axis=(0, 1))).all(axis=0)
+        return np.where(exists, factor, np.nan)
+
+    def _written(self, *roots: Node) -> Node | None:
+        if len(self.shape) == 2:
+            return None
+        variance = elementwise("+", elementwise("square", roots[0]), elementwise("*", constant(2), roots[1]))
+        return elementwise("sqrt", variance)
 
 
 class _Driver(_Expanded):
@@ -208,25 +268,18 @@ class _Driver(_Expanded):
         self.uses |= {"y"}
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
-        velocity = self.transport.velocity
-        assert velocity is not None
-        slopes = (self._slope(velocity, axis, t, x, y, vectors) for axis in range(len(x)))
-        divergence = sum(along(slope, len(velocity.shape), axis) for axis, slope in enumerate(slopes))
+        divergence = sum(self._slopes(t, x, y, vectors))
         return self.transport.driver(t, x, y, **vectors) - divergence * np.asarray(0.0 if y is None else y)
+
+    def _written(self, *roots: Node) -> Node | None:
+        d = len(self.transport.widths)
+        slopes = own_slopes(roots[1], d)
+        return slopes and elementwise("-", roots[0], elementwise("*", total(slopes, d), variable("y")))
 
 
 def _ndim(t: Time, x: Array, y: Array | None) -> int:
     """Of a vector on the batch of these arguments."""
     return max(x.ndim, np.ndim(t) + 1, 0 if y is None else y.ndim + 1)
-
-
-def _folded(coefficient: Coefficient, dimension: int) -> Coefficient:
-    """A constant becomes a formula, for which the solvers have faster ways."""
-    if coefficient.uses:
-        return coefficient
-    with np.errstate(all="ignore"):
-        values = np.reshape(coefficient(0.0, np.zeros((dimension, 1))), coefficient.shape)
-    return Formula(constant(values)) if np.isfinite(values).all() else coefficient
 
 
 def _cholesky(matrices: Array) -> Array:
@@ -239,7 +292,7 @@ def _cholesky(matrices: Array) -> Array:
     return factor
 
 
-def _breaks(term: Coefficient, reader: Reader, box: Array) -> bool:
+def _breaks(term: Coefficient, horizon: float, box: Array) -> bool:
     """Whether it is discontinuous in x. A change that survives zooming in is a discontinuity."""
     if "x" not in term.uses or "y" in map(kind_of, term.uses - {"y"}):
         return False
@@ -247,7 +300,7 @@ def _breaks(term: Coefficient, reader: Reader, box: Array) -> bool:
         return False
     rng, width = fixed_generator(), np.diff(box)[..., None]
     origins = box[:, :1, None] + width * rng.random((len(box), _LINES, 1))
-    ways, t = width * rng.standard_normal((len(box), _LINES, 1)), rng.uniform(0, reader.horizon, (_LINES, 1))
+    ways, t = width * rng.standard_normal((len(box), _LINES, 1)), rng.uniform(0, horizon, (_LINES, 1))
     ways *= np.geomspace(1 / _FAR, 1, _LINES)[:, None]
     low, high, lines, changes = (
         np.full(_LINES, -np.arcsinh(_FAR)),

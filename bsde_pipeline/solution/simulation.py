@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsde_pipeline.analysis.probing import analyse
+from bsde_pipeline.analysis.steadiness import as_solved
 from bsde_pipeline.analysis.systems import survey_of
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Problem, backward, definition, on_dates
+from bsde_pipeline.problem import Problem, definition, lasting, on_dates
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solution.datasets import frame_of, number_of, stored_problem, surface_of, unknowns_of
 from bsde_pipeline.solution.evaluation import require_inside, solution_at
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _BYTES_PER_VALUE = 24
 """With the copies that building the dataset makes."""
+_STEADY_TIMES = 51
 
 
 def simulate_on_grid(
@@ -38,18 +40,30 @@ def simulate_on_grid(
     parts, frame = list(unknowns_of(ds).values()), frame_of(ds)
     surfaces = [*map(surface_of, parts)]
     box, d = surfaces[0].grid.box, len(surfaces[0].grid.box)
-    stops = surfaces[0].times if times is None else times
     if len(x) not in (1, d) or any(np.ndim(coordinate) for coordinate in x):
         raise InputError(f"x: give the starting point as {d} number(s), or as one number for every coordinate.")
     if not isinstance(paths, numbers.Real) or not (paths >= 1 and paths % 1 == 0):
         raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")
-    check_path_memory(int(paths), len(stops), d, len(parts))
+    default = _STEADY_TIMES if frame.steady else len(surfaces[0].times)
+    check_path_memory(int(paths), default if times is None else len(times), d, len(parts))
     start = np.repeat(np.broadcast_to(np.array(x, dtype=float)[:, None], (d, 1)), int(paths), axis=1)
     require_inside(frame, box, start[:, :1])
-    problem = on_dates(backward(problem or stored_problem(ds.attrs["problem"])), sorted(surfaces[0].dates))
-    if (problem.dimension, problem.horizon, problem.unknowns) != (d, frame.horizon, frame.unknowns):
+    problem = problem or stored_problem(ds.attrs["problem"])
+    if (problem.dimension, problem.frame.recorded_horizon, problem.unknowns) != (
+        d,
+        frame.recorded_horizon,
+        frame.unknowns,
+    ):
         raise InputError("problem: its dimension, horizon or unknowns are not those of the solution.")
-    system, known = System(problem), dict(zip(map(number_of, parts), surfaces, strict=True))
+    if problem.obstruction:
+        raise InputError(f"problem: 'simulate' cannot take {problem.obstruction}, for which it knows no law of paths.")
+    problem = probed = on_dates(as_solved(problem), sorted(surfaces[0].dates))
+    stops = surfaces[0].times if times is None else times
+    if frame.steady:  # It is probed over its own time scale, however long the paths go on.
+        stops = np.linspace(0, probed.horizon, _STEADY_TIMES) if times is None else times
+        problem = lasting(probed, float(stops[-1]) or probed.horizon)
+        surfaces = [surface_of(part, 2 * problem.horizon) for part in parts]
+    known = dict(zip(map(number_of, parts), surfaces, strict=True))
     shared, found = shares_paths(problem), list[xr.Dataset]()
     for part, own in zip(parts, known, strict=True):
         with np.errstate(all="ignore"):
@@ -57,9 +71,9 @@ def simulate_on_grid(
                 with problem.frame.wording():
                     settings = Settings(grid={"box": box})
                     analysis = (
-                        survey_of(problem, settings).parts[own]
+                        survey_of(probed, settings).parts[own]
                         if problem.feedback
-                        else analyse(system.alone(own), settings)
+                        else analyse(System(probed).alone(own), settings)
                     )
                 system = System(problem, analysis.timeline.driver.breaks)
                 walk = SimulatedPaths(part, known, own, system, analysis, start, Streams(seed).generator())
@@ -110,7 +124,9 @@ def _along(
     y, z = np.empty(position.shape[1:]), np.empty(position.shape)
     for index, t in enumerate(np.broadcast_to(stops[:, None], y.shape)):
         y[index], z[:, index] = solution_at(ds, surface, t, inside[:, index]), surface.values("z", t, inside[:, index])
-    if math.isclose(stops[-1], horizon):  # An interpolant would round off its kinks.
+    if (
+        math.isclose(stops[-1], horizon) and not system.problem.frame.steady
+    ):  # An interpolant would round off its kinks.
         y[-1] = system.before(horizon, system.terminal)(position[:, -1])[own]
     stopped = stops[:, None] >= walk.stop_time - SLACK * horizon
     found = {

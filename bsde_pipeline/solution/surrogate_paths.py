@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
 from bsde_pipeline.model.elementary import normals
-from bsde_pipeline.problem import Problem, backward, holds_function
+from bsde_pipeline.problem import Problem, backward, holds_function, lasting
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solution.datasets import number_of, unknowns_of
 from bsde_pipeline.solution.simulation import check_path_memory, shares_paths
+from bsde_pipeline.solution.walking import checked_steps
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme, Views, values_of
 from bsde_pipeline.solvers.pathwise.regression.serialisation import from_arrays, unflattened
@@ -25,6 +26,9 @@ from bsde_pipeline.streams import Streams
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_ANY_BUDGET = 1e9
+"""The estimate has been paid for, so its pilot is not refused again."""
 
 
 def simulate_through_surrogate(
@@ -37,8 +41,12 @@ def simulate_through_surrogate(
         raise InputError(f"paths: give a whole number, 1 or more, not {paths!r}.")
     with np.errstate(all="ignore"):
         own, scheme, law = _restore(ds, x, problem)
-        start, horizon = law.start, law.horizon
-        stops = np.unique(scheme.mesh.times) if times is None else np.asarray(times, dtype=float)
+        start, horizon = law.start, np.inf if law.conditions.problem.frame.steady else law.horizon
+        stops = (
+            np.unique(scheme.mesh.times[scheme.mesh.times <= _last_fit(scheme)])
+            if times is None
+            else np.asarray(times, dtype=float)
+        )
         if stops.ndim != 1 or not len(stops) or not (np.diff(stops) > 0).all():
             raise InputError("times: give a list of increasing numbers.")
         if not start <= stops[0] <= stops[-1] <= horizon * (1 + 1e-12):
@@ -72,7 +80,9 @@ def _dataset(
         "Z": (("time", "path", "component"), z.transpose(0, 2, 1)),
         "outside": (("time", "path"), outside),
     }
-    ends = any(equation.boundary or any(map(_ends_paths, equation.jumps)) for equation in problem.equations)
+    ends = any(
+        equation.boundary or equation.inside or any(map(_ends_paths, equation.jumps)) for equation in problem.equations
+    )
     return xr.Dataset(data | ({"stopped": (("time", "path"), stopped)} if ends else {}), coords={"time": stops})
 
 
@@ -113,18 +123,35 @@ def _restore(
         raise InputError("ds: the surrogate is damaged. Run the same estimate again, to repair its store.")
     if holds_function({**facts, "parameters": None}) and problem is None:
         raise InputError("problem: it has a Python function, which a dataset cannot hold. Pass problem=.")
-    if problem is not None and (problem.dimension, problem.horizon, list(problem.unknowns)) != (
+    if problem is not None and (problem.dimension, problem.frame.recorded_horizon, list(problem.unknowns)) != (
         d,
         facts["horizon"],
         facts.get("unknowns", []),
     ):
         raise InputError("problem: its dimension, horizon or unknowns are not those of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
-    model, law = (
-        explore(backward(equation), Settings(), float(ds["time"]), points[:, index]).model
-        for equation in (solved, problem or solved)
+    arrays, start_time = unflattened(row, shapes), 0.0 if solved.frame.steady else float(ds["time"])
+    finite = (
+        lasting(one, float(arrays["ends"][-1])) if one.frame.steady else backward(one)
+        for one in (solved, problem or solved)
     )
-    return own, from_arrays(model, unflattened(row, shapes)), law
+    model, law = (explore(one, Settings(budget=_ANY_BUDGET), start_time, points[:, index]).model for one in finite)
+    return own, from_arrays(model, arrays), law
+
+
+def _last_fit(scheme: TangentScheme) -> float:
+    """The time of the last fit that counts. That of a steady problem is still far from its horizon, and serves for
+    all later times."""
+    return scheme.model.horizon / (2 if scheme.model.conditions.problem.frame.steady else 1)
+
+
+def _steps(scheme: TangentScheme, stops: Array) -> Array:
+    """The times at which paths are drawn: the stations', and after the last fit as far apart as before it."""
+    last, times = _last_fit(scheme), scheme.mesh.times
+    step = last - times[times < last][-1]
+    later = last + step * np.arange(checked_steps((stops[-1] - last) / step))
+    times = np.union1d(times[times < last], later)
+    return np.union1d(times[times < stops[-1]], stops)
 
 
 def _follow(
@@ -132,10 +159,10 @@ def _follow(
 ) -> Iterator[tuple[Array, ...]]:
     """X, Y, Z, `outside` and `stopped` at each time in `stops`.
 
-    A path that meets a barrier, or that an event takes across one, stays there and keeps its payment. So does one
-    that meets a jump whose value does not depend on its own unknown.
+    A path that meets a face or a wall, or that an event takes across one, stays there and keeps its payment. So does
+    one that meets a jump whose value does not depend on its own unknown.
     """
-    times, x = np.union1d(scheme.mesh.times[scheme.mesh.times < stops[-1]], stops), law.starts(count)
+    times, x = _steps(scheme, stops), law.starts(count)
     stopped, paid = np.zeros(count, bool), np.zeros(count)
     own = law.own if isinstance(law, SystemModel) else 0
     for t, end in zip(times, [*times[1:], None], strict=True):
@@ -151,8 +178,14 @@ def _follow(
             hit = ~stopped & np.any([law.conditions.absorbed(t, state) for state in states[1:]], axis=0)
             paid = np.where(hit, _solution(scheme, t, x)[0][own], paid) if hit.any() else paid
             x, stopped = np.where(hit, after, x), stopped | hit
-        moved = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count)).x
-        if law.barriers is not None:
+        moved, _, noise, _ = law.motion.step(t, end - t, after, normals(rng, law.motion.width, count))
+        if law.barriers is not None and law.barriers.draws_exits:
+            on = np.flatnonzero(~stopped)
+            exits = law.barriers.exits(law.motion.dynamics, t, end - t, after[:, on], moved[:, on], noise[:, on])
+            hit = np.isin(np.arange(count), on[exits.lanes])
+            moved[:, on[exits.lanes]], paid[hit] = exits.x, law.barriers.payments(exits, len(on))[hit[on]]
+            x, stopped = np.where(stopped, x, moved), stopped | hit
+        elif law.barriers is not None:
             survival, rebate = law.barriers.crossing(law.motion, t, end - t, after, moved)
             hit = ~stopped & (rng.random(count) >= survival)
             moved[:, hit] = law.barriers.onto(moved[:, hit], law.barriers.nearest(after[:, hit], moved[:, hit]))
@@ -188,6 +221,7 @@ def _solution(scheme: TangentScheme, t: float, x: Array) -> tuple[Array, Array, 
     stations."""
     model, stations, surrogate = scheme.model, scheme.mesh.stations, scheme.surrogate
     assert surrogate is not None
+    t = min(t, _last_fit(scheme))
     later, m = int(np.searchsorted(scheme.mesh.times, t)), model.unknowns
     share = 1.0 if stations[later].time == t else (t - stations[later - 1].time) / stations[later - 1].step
     y, gradient, outside = np.zeros((m, x.shape[1])), np.zeros((m, *x.shape)), np.zeros((m, x.shape[1]), bool)

@@ -10,12 +10,14 @@ import numpy as np
 from bsde_pipeline.analysis.probing import Analysis
 from bsde_pipeline.analysis.region import LIKELY
 from bsde_pipeline.analysis.survey import Survey
-from bsde_pipeline.arrays import Array, clipped
+from bsde_pipeline.arrays import Array, Time, clipped
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
+from bsde_pipeline.model.exits import Bridges
 from bsde_pipeline.model.faces import meet_faces
 from bsde_pipeline.model.paths import Paths
 from bsde_pipeline.model.system import System
+from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.problem.unknowns import others_read
 from bsde_pipeline.solution.evaluation import solution_at
 from bsde_pipeline.solvers.grid.exercise import MARGIN
@@ -30,8 +32,16 @@ _PLAIN_STEPS, _STEPS_PER_DRIFT_RATE = 64, 10
 """For a scheme of order 2, where the solver took no path and so chose no step for one."""
 _FEEDBACK_STEPS = 1024
 """Of Euler's scheme, for dynamics that follow the solution. A policy that switches allows no higher order."""
+_MOST_STEPS = 10**6
 _TOUCHING = 1e-3
 """How far from an obstacle, as a share of the solution's size, u may be where a path is exercised."""
+
+
+def checked_steps(steps: float) -> int:
+    """A whole number, at least 1. Only the times of a steady problem can ask for too many."""
+    if steps > _MOST_STEPS:
+        raise InputError(f"times: paths would take {steps:.2g} steps to get so far. Ask for earlier times.")
+    return max(math.ceil(steps - 1e-9), 1)
 
 
 class SimulatedPaths:
@@ -62,20 +72,22 @@ class SimulatedPaths:
 
     def through(self, stops: Array) -> list[Array]:
         """The positions at these times, just before any event at them."""
-        problem, states, now = self.analysis.problem, [], 0.0
-        marks = np.array([0.0, *self.conditions.events])
-        nearest = marks[np.abs(marks - stops[:, None]).argmin(axis=1)]
+        problem, states, now = self.conditions.problem, [], 0.0
+        marks = np.array([0.0, *self.conditions.events, *(self.analysis.timeline.breaks if problem.inside else ())])
+        closest = nearest(stops, np.sort(marks))
         stops = np.where(
-            np.abs(nearest - stops) <= SLACK * problem.horizon, nearest, np.minimum(stops, problem.horizon)
+            np.abs(closest - stops) <= SLACK * problem.horizon, closest, np.minimum(stops, problem.horizon)
         )
-        if self.analysis.faces or self.analysis.obstacles or problem.jumps or self.system.problem.feedback:
+        watched = self.analysis.faces or self.analysis.obstacles or problem.inside
+        if watched or problem.jumps or self.system.problem.feedback:
             least = 4 * self.analysis.least_steps if isinstance(self.analysis, Analysis) else _FEEDBACK_STEPS
-            even = np.linspace(0, problem.horizon, max(_WATCHED_STEPS, least) + 1)
-            fixed = np.union1d(marks, stops)
-            marks = np.concatenate([marks, even[np.abs(even[:, None] - fixed).min(axis=1) > SLACK * problem.horizon]])
+            steps = max(_WATCHED_STEPS, least) * max(problem.horizon / self.analysis.problem.horizon, 1)
+            even, fixed = np.linspace(0, problem.horizon, checked_steps(steps) + 1), np.union1d(marks, stops)
+            marks = np.concatenate([marks, even[np.abs(even - nearest(even, fixed)) > SLACK * problem.horizon]])
         for t in np.union1d(stops, marks[marks <= stops[-1]]).tolist():
             if t > now and len(self._going):
                 self._advance(now, t)
+            if t > now and len(self._going):
                 self._jump(now, t)
             if t in stops:
                 self._positions[:, self._going] = self.x
@@ -86,9 +98,9 @@ class SimulatedPaths:
             now = t
         return states
 
-    def _stop(self, t: float, which: Array, value: Array) -> None:
+    def _stop(self, t: Time, which: Array, value: Array) -> None:
         if which.any():
-            ended = self._going[which]
+            ended, t = self._going[which], np.broadcast_to(t, which.shape)[which]
             self.stop_time[ended], self.payment[ended], self._positions[:, ended] = t, value[which], self.x[:, which]
             self._going, self.x = self._going[~which], self.x[:, ~which]
 
@@ -110,7 +122,7 @@ class SimulatedPaths:
         analysis, x = self.analysis, self.x
         if isinstance(analysis, Analysis):
             scheme = "weak2" if analysis.dynamics.affine is None else "exact"
-            substeps = 1 if scheme == "exact" else max(math.ceil((end - start) / self._step(analysis) - 1e-9), 1)
+            substeps = 1 if scheme == "exact" else checked_steps((end - start) / self._step(analysis))
             breaks = tuple(t for t in analysis.timeline.paths.breaks if start < t < end)
             paths = Paths(analysis.dynamics, scheme, substeps, breaks=breaks).for_step(end - start)
         else:
@@ -124,8 +136,20 @@ class SimulatedPaths:
         moved = paths.advance(start, end - start, x, paths.normals(self.rng, x.shape[1:]))
         if analysis.faces:
             variance = paths.dynamics.spread((start + end) / 2, x) ** 2 * (end - start)
-            moved = self.conditions.wrapped(meet_faces(analysis.faces, x, moved, variance, self.rng).x)
-        self.x = moved
+            moved = meet_faces(analysis.faces, x, moved, variance, self.rng).x
+        self.x = self.conditions.wrapped(np.array(moved))
+        if self.conditions.problem.inside is not None:
+            self._leave(Bridges(paths.dynamics, start, end - start, x, moved, self.rng.standard_normal(x.shape)))
+
+    def _leave(self, bridges: Bridges) -> None:
+        """Stop the paths that have touched the region's wall during a step, where and when they did."""
+        conditions = self.conditions
+        exits = bridges.exits(lambda t, x: ~conditions.inside(t, conditions.within_walls(x)))
+        if len(exits.lanes):
+            times, paid = np.full((2, len(self._going)), np.nan)
+            self.x[:, exits.lanes] = wall = conditions.within_walls(exits.x)
+            times[exits.lanes], paid[exits.lanes] = exits.t, conditions.wall_value(exits.t, wall)
+            self._stop(times, ~np.isnan(times), paid)
 
     def _jump(self, start: float, end: float) -> None:
         """Those of a step, at its end. One whose value does not depend on the unknown itself ends the path."""
@@ -150,7 +174,7 @@ class SimulatedPaths:
         return self.surfaces[number]
 
     def _exercise(self, t: float) -> None:
-        """Stop on a Dirichlet face, and where the dataset marks that an obstacle binds."""
+        """Stop on a Dirichlet face, outside the region, and where the dataset marks that an obstacle binds."""
         conditions, x, times = self.conditions, self.x, self.surface.times
         # These are the bounds on u just before t. Where there are events, what acts after them is left to `_events`.
         free = np.repeat([[-np.inf], [np.inf]], x.shape[1], axis=1)

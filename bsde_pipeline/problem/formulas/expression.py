@@ -148,6 +148,7 @@ class Formula:
                 order.append(node)
         self.knots = knots_of(order)
         self.breaks_in_time = any(node.operation == "snap" for node in order)
+        self._shapes = [node.shape for node in order]
         inputs = [[slots[argument.digest] for argument in node.arguments] for node in order]
         last_use = {slot: index for index, used in enumerate(inputs) for slot in used}
         self._program = [
@@ -158,6 +159,16 @@ class Formula:
         ufuncs = {index for index, node in enumerate(order) if isinstance(OPERATIONS.get(node.operation), np.ufunc)}
         private = ufuncs - {slot for index, used in enumerate(inputs) if index not in ufuncs for slot in used}
         self._scratch = [next((slot for slot in step[-1] if slot in private), None) for step in self._program]
+
+    def root(self) -> Node:
+        """Its graph again, to build another formula from."""
+        nodes: list[Node] = []
+        for (operation, value, _, used, _), shape in zip(self._program, self._shapes, strict=True):
+            if used:
+                nodes.append(apply(operation, [nodes[slot] for slot in used], shape))
+            else:
+                nodes.append(variable(operation, shape) if value is None else constant(value))
+        return nodes[-1]
 
     def __call__(self, t: Time, x: Array, y: Array | None = None, **vectors: Array) -> Array:
         """Evaluate on x of shape (d, *batch); t and y broadcast against the batch, and so does the result.

@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from bsde_pipeline.analysis.checks import check_diffusivity
 from bsde_pipeline.analysis.degenerate import cross_section
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.conditions import DIRICHLET, PERIODIC
+from bsde_pipeline.problem.finite import finite_or_zero
 
 _GRID_DIMENSION = 3
 """The highest dimension in which a grid is advised. Above it, 'solve' may exceed the usual budget."""
@@ -41,6 +44,22 @@ def require_dirichlet_faces(problem: Problem) -> None:
             )
 
 
+def require_expansion(equation: Problem, x: Array, duration: float) -> None:
+    """Refuse terms in conservation form that are negative at x, or discontinuous where paths from it may go."""
+    if equation.transport is None:
+        return
+    point = x[:, None]
+    check_diffusivity(equation, point)
+    spread = Dynamics(equation).volatility(equation.diffusion(0.0, point), 1) * math.sqrt(duration)
+    reach = finite_or_zero(spread + np.abs(equation.drift(0.0, point)) * duration) + 1e-3 * np.abs(point)
+    if cause := equation.transport.probed_within(point + reach * [-1, 1], equation.horizon).obstruction:
+        raise implicit_only(cause)
+
+
+def implicit_only(cause: str) -> InputError:
+    return InputError(f"problem: 'estimate' cannot take {cause}. Use 'bsde solve', whose implicit stepper does.")
+
+
 def bubble_reason(problem: Problem, x: Array, duration: float) -> str | None:
     """Why the payoff's mean cannot be sampled, if X is a strict local martingale and g grows with it.
 
@@ -62,6 +81,8 @@ def bubble_reason(problem: Problem, x: Array, duration: float) -> str | None:
                 continue
             points = np.repeat(x[:, None], 2, axis=1)
             points[axis] = positions[axis, [-21, -1]]
+            if problem.inside is not None and not Conditions(problem).inside(0.0, points).any():
+                continue
             less, more = np.abs(payoff(problem, points))
             if more > less * (far[axis] / near[axis]) ** 0.9:
                 return (

@@ -19,7 +19,7 @@ from bsde_pipeline.solvers.pathwise.regression.serialisation import flattened
 from bsde_pipeline.solvers.pathwise.result import PointEstimate
 
 KIND = "estimate"
-SOURCES = ("sampling", "polynomial", "paths", "remainder", "time", "rare")
+SOURCES = ("sampling", "polynomial", "paths", "remainder", "time", "rare", "horizon")
 
 
 def points_of(x: Sequence[ArrayLike], dimension: int) -> Array:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +16,13 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem import Problem, lasting, without_exact
 from bsde_pipeline.problem.settings import Settings, of_each_unknown
 from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces
-from bsde_pipeline.solvers.pathwise.coupled.groups import refusal
+from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces, require_expansion
+from bsde_pipeline.solvers.pathwise.coupled.groups import refusal, require_shared_region
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.given import given_values
 from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
@@ -32,6 +34,7 @@ from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.steady.horizon import first_horizon, require_ending, steady_state
 from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
 from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
@@ -74,8 +77,9 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     system, first = System(problem), problem.equations[0]
     for equation in problem.equations:
         require_dirichlet_faces(equation)
-    barriers = Barriers.of(Conditions(first))
-    if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
+    require_shared_region(problem)
+    barriers, is_inside = Barriers.of(Conditions(first)), Conditions(first).inside(time, x[:, None])[0]
+    if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any() and is_inside:
         face = first.boundary[outside.argmax()]
         raise InputError(
             f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
@@ -91,15 +95,19 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     require_memory(_PILOT_VALUES * len(x), f"{len(x):,} coordinates", "take fewer")
     require_budget(_SECONDS_PER_AXIS * len(x), settings, f"{len(x):,} coordinates", "take fewer")
     for own, equation in enumerate(problem.equations):
+        require_expansion(equation, x, problem.horizon - time)
         check_finite(system.alone(own), x[:, None], "Make it finite there, or choose another point.", time)
         if (reason := bubble_reason(equation, x, problem.horizon - time)) is not None:
             return hopeless(REGRESSION, reason)
     plan = None
+    if problem.frame.steady:
+        require_ending(problem)
+        problem = lasting(problem, first_horizon(problem, settings, x))
     if problem.unknowns or problem.jumps:
         if _wants_tree(settings):
             field = "solver.estimator" if settings.estimator == "published" else "solver.polynomials.degree"
             raise refusal(field, "a system or jumps by one tree, which this setting asks for")
-    elif not (problem.has_conditions or Driver(problem).uses_gradient):
+    elif not (problem.has_conditions or problem.frame.steady or Driver(problem).uses_gradient):
         plan = plan_point(problem, settings, time, x)
     if plan is not None and plan.blows_up:
         reason = "The driver makes the solution blow up. Shorten the horizon, or give a time nearer the terminal value."
@@ -137,18 +145,23 @@ def estimate_points(
     for index, point in enumerate(points):
         streams, budget = Streams(point.settings.seed, (index,)), point.settings.budget or DEFAULT_BUDGET
         rounds = Rounds(runner, observer, shelf, streams, budget)
-        if point.known:
-            yield point.known
-        elif point.pilot is not None and isinstance(point.pilot.model, SystemModel):
-            with np.errstate(all="ignore"):
-                each = list(_each_unknown(point, point.pilot.model, rounds, neighbours))
-            yield each
-        else:
-            with np.errstate(all="ignore"):
-                found = _estimated(point, rounds, neighbours)
-                if shelf is not None and not found.surrogate and math.isfinite(found.error):
-                    found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
-            yield [found]
+        with np.errstate(all="ignore"):
+            sampled = partial(_sampled, point, rounds, neighbours, shelf is not None)
+            if point.known or not point.problem.frame.steady:
+                found = point.known or sampled()
+            else:
+                found = steady_state(point.explored(), point.problem, point.settings, rounds, sampled)
+        yield found
+
+
+def _sampled(point: Point, rounds: Rounds, neighbours: Neighbours, keeps_surrogate: bool, **changes: Any) -> Sequence[PointEstimate]:
+    point = replace(point, **changes)
+    if point.pilot is not None and isinstance(point.pilot.model, SystemModel):
+        return list(_each_unknown(point, point.pilot.model, rounds, neighbours))
+    found = _estimated(point, rounds, neighbours)
+    if keeps_surrogate and not found.surrogate and math.isfinite(found.error):
+        found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
+    return [found]
 
 
 def _each_unknown(point: Point, model: SystemModel, rounds: Rounds, neighbours: Neighbours) -> Iterator[PointEstimate]:

@@ -1,4 +1,4 @@
-"""Points at which the problem's data give u without any path: on a Dirichlet face, or at the horizon."""
+"""Points at which the problem's data give u without any path: on a face, outside the region, or at the horizon."""
 
 import numpy as np
 
@@ -37,7 +37,8 @@ def given_values(problem: Problem, settings: Settings, time: float, x: Array) ->
                 Checked(name, obstacle)(system.side(time, -1), point)
         known = PointEstimate(0.0, 0.0, 0, {"sampling": 0.0}, aim.tolerance or 0.0, "given")
         if on_face:  # The path has stopped before any event at this time.
-            value = system.conditions[own].constrained(system.side(time, -1), point, np.zeros(1))
+            conditions = system.conditions[own]
+            value = conditions.constrained(system.side(time, -1), point, conditions.in_region(time, point, np.zeros(1)))
             found.append(known._replace(u=float(value[0])))
         else:
             found.append(_with_z(known, equation, lambda x, own=own: values(x)[own], x))  # type: ignore[misc]

@@ -8,7 +8,7 @@ from bsde_pipeline.accuracy.bar import error_bar
 from bsde_pipeline.arrays import Array
 
 TREE, REGRESSION = "one tree", "regression"
-RARE = "rare"
+RARE, HORIZON = "rare", "horizon"
 RARE_ADVICE = (
     "Much of the value lies on paths that are too rare for the samples to meet, as for a density, a narrow source or a "
     "small seed that grows. So u itself may be far off."

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET, error_bar
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, NonFiniteError
-from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem import Problem, lasting, without_exact
 from bsde_pipeline.problem.bumps import FIELD, Bump
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.archive import Shelf
@@ -22,8 +22,9 @@ from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.quotients import Side, quotient, trained_like
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.regression.training import Training
-from bsde_pipeline.solvers.pathwise.result import RARE, PointEstimate
+from bsde_pipeline.solvers.pathwise.result import HORIZON, RARE, PointEstimate
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 from bsde_pipeline.streams import Streams
 
 _SHIFT, _NONLINEAR_SHIFT = 0.01, 0.04
@@ -96,6 +97,7 @@ def _measured(site: Estimated, bump: Bump, count: int, runner: Runner) -> dict[s
 def _shifted(site: Estimated, bump: Bump, share: float) -> tuple[Problem, float]:
     """With the solver's time for the same time of the user's, or for the horizon's if that was asked for."""
     frame, problem = site.problem.frame, without_exact(bump.applied(site.problem, share))
+    problem = lasting(problem, site.found[-1].facts.get("horizon", 1.0)) if frame.steady else problem
     return problem, site.time and float(problem.frame.solver_times(frame.shown(site.time), "time"))
 
 
@@ -128,13 +130,23 @@ def _of_data(site: Estimated, bump: Bump) -> list[tuple[float, float]]:
     return [*zip(narrow, 2 * np.abs(wide - narrow) + 1e-15 * np.abs(values(0)) / step, strict=True)]
 
 
+def _stretched_like(found: Pilot, base: Pilot) -> StationMesh:
+    """The base's stretches, which follow how fast its paths leave, moved with the dates and the breaks in time."""
+    marks = ([one.model.start, *one.timeline.breaks, one.model.horizon] for one in (base, found))
+    old, new = (np.unique(np.maximum(times, times[0])) for times in marks)
+    if len(old) != len(new):
+        return found.mesh
+    return replace(base.mesh, ends=tuple(np.interp(base.mesh.ends, old, new).tolist()))
+
+
 def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tuple[float, float]]:
     settings, budget = site.settings, site.settings.budget or DEFAULT_BUDGET
 
     def rounds(*key: int) -> Rounds:
         return Rounds(runner, ignore, None, Streams(settings.seed, (site.number, _STREAM, *key)), budget / count)
 
-    base = explore(site.problem, settings, site.time, site.x)
+    horizon = site.found[-1].facts.get("horizon")
+    base = explore(lasting(site.problem, horizon) if horizon else site.problem, settings, site.time, site.x)
     shift = _SHIFT if base.model.is_linear and not base.model.decides else _NONLINEAR_SHIFT
 
     @cache
@@ -142,8 +154,10 @@ def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tu
         problem, time = _shifted(site, bump, end * shift)
         found = explore(problem, settings, time, site.x) if end else base
         barriers = found.model.barriers
-        if barriers is not None and (barriers.distances(site.x[:, None]) <= 0).any():
-            raise InputError("It moves a face past the point.")
+        if barriers is not None and barriers.beyond(time, site.x[:, None]).any():
+            raise InputError("It moves a face or a wall past the point.")
+        if (barriers is not None and barriers.draws_exits) or horizon:
+            found = replace(found, mesh=_stretched_like(found, base))
         if len(found.model.events) != len(base.model.events) or len(found.mesh.cells) != len(base.mesh.cells):
             raise InputError("It changes the number of dates, or of breaks in time.")
         return found
@@ -171,5 +185,6 @@ def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tu
 
         seconds = budget * min(_WORK_SHARE, 1 / count) / len(site.found)
         value, error = quotient(rounds, sides(1), sides(2), up - down, estimate.tolerance, aim, seconds)
-        rows.append((value, error_bar({"quotient": error, RARE: estimate.sources.get(RARE, 0) * sides(1)[0].weight})))
+        missed = sum(estimate.sources.get(source, 0) for source in (RARE, HORIZON)) * sides(1)[0].weight
+        rows.append((value, error + missed))
     return rows

@@ -48,5 +48,10 @@ def require_shared_states(problem: Problem) -> None:
             raise refusal(f"{events[0].name}.state", "an event that moves the unknowns to different states")
 
 
+def require_shared_region(problem: Problem) -> None:
+    if len({_identity(equation.inside, own) for own, equation in enumerate(problem.equations)}) > 1:
+        raise refusal("inside", "a region that differs between the unknowns")
+
+
 def refusal(field: str, mix: str) -> InputError:
     return InputError(f"{field}: 'estimate' does not take {mix}. Use 'bsde solve' (bp.solve), which works on a grid.")

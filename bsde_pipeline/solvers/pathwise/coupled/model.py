@@ -69,7 +69,7 @@ class SystemModel(PointModel):
 
     @cached_property
     def all_barriers(self) -> tuple[Barriers, ...]:
-        """Of each unknown, if the problem has faces."""
+        """Of each unknown, if the problem has faces or a region."""
         return tuple(filter(None, map(Barriers.of, self.system.conditions)))
 
     @cached_property
@@ -148,8 +148,8 @@ class SystemModel(PointModel):
         states = self.conditions.states(self.horizon, x, self._limits)
         return self.system.before(self.horizon, lambda _: self.system.terminal(states[-1]))(x)
 
-    def room(self, x: Array) -> Array:
-        return np.min([PointModel.room(self.seen_from(members[0]), x) for members in self.groups], axis=0)
+    def room(self, t: float, x: Array) -> Array:
+        return np.min([PointModel.room(self.seen_from(members[0]), t, x) for members in self.groups], axis=0)
 
     def require_within(self, own: int, x: Array, cause: str) -> None:
         """Refuse points beyond a boundary of an unknown's dynamics, at which its discrete paths are held."""

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.model.barriers import revived, survivors
 from bsde_pipeline.model.elementary import dot
 from bsde_pipeline.model.motion import PathMove
 from bsde_pipeline.problem.finite import require_finite
@@ -23,7 +24,14 @@ from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.reactions import Tangents, exponentials, times
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
-from bsde_pipeline.solvers.pathwise.tangent.scheme import MOST_GROWTH, WORTH_DROPPING, TangentScheme, hedges
+from bsde_pipeline.solvers.pathwise.tangent.scheme import (
+    MOST_GROWTH,
+    WORTH_DROPPING,
+    TangentScheme,
+    hedges,
+    overtime,
+    stop_hedges,
+)
 from bsde_pipeline.solvers.pathwise.tangent.stations import StationMesh
 
 Views = list[SurrogateValues]
@@ -114,19 +122,23 @@ class SystemScheme(TangentScheme):
         station = self.mesh.stations[index]
         views = self._jump(index, paths, views, station.weight - station.step / 2)
         velocities: Velocities = {}
+        change = np.zeros((self.model.unknowns, len(paths.group)))
         if self.surrogate is None:
             self._roam(paths, roaming)
         else:
-            velocities = self._react(index, paths, views, roaming)
+            velocities, change = self._react(index, paths, views, roaming)
         views = self._jump(index, paths, views, station.step / 2)
-        return None if normals is None else self._diffuse(index, paths, views, normals, velocities)
+        return None if normals is None else self._diffuse(index, paths, views, normals, velocities, change)
 
     def _by_group(self, paths: Bundle) -> list[tuple[tuple[int, ...], Lanes]]:
         if len(groups := self.model.groups) == 1:
             return [(groups[0], ALL)]
         return [(groups[number], np.flatnonzero(paths.group == number)) for number in np.unique(paths.group)]
 
-    def _diffuse(self, index: int, paths: Bundle, views: Views, normals: Array, velocities: Velocities) -> PathMove:
+    def _diffuse(
+        self, index: int, paths: Bundle, views: Views, normals: Array, velocities: Velocities, change: Array
+    ) -> PathMove:
+        """`change` is what the drivers have added to the surrogate at this station."""
         model, station = self.model, self.mesh.stations[index]
         terms, survival = np.zeros((3, model.unknowns, len(paths.group))), np.ones(len(paths.group))
         mixing = np.zeros((model.unknowns, *terms.shape[1:])) if model.reactions.weighted else None
@@ -135,9 +147,15 @@ class SystemScheme(TangentScheme):
             if model.clouds > 1:
                 model.require_within(members[0], x, "unknowns: the dynamics of one")
             move = motion.step(station.time, station.step, x, _columns(normals[: motion.width], lanes))
+            exits = None
+            if model.barriers is not None and model.barriers.draws_exits:
+                exits = model.barriers.exits(motion.dynamics, station.time, station.step, x, move.x, move.noise)
             for own in members:
                 view = views[own] if isinstance(lanes, slice) else views[own].take(lanes)
-                terms[DELTA, own][lanes], terms[GAMMA, own][lanes] = hedges(motion, move, view, station.step)
+                delta, gamma = hedges(motion, move, view, station.step)
+                if exits is not None:
+                    stop_hedges(motion, move, view, station.step, exits, delta, gamma)
+                terms[DELTA, own][lanes], terms[GAMMA, own][lanes] = delta, gamma
             if mixing is not None and members in model.reactions.weighted:
                 duals, changes = model.reactions.weighted[members].duals(move), terms[DELTA][:, lanes].copy()
                 for own, number in (pair for pair in velocities if set(pair) <= set(members)):
@@ -145,7 +163,15 @@ class SystemScheme(TangentScheme):
                     mixing[own, number][lanes] = weight = dot(velocity, duals) * math.sqrt(station.step)
                     mean = station.step * dot(velocity * (move.sigma != 0), _columns(view.gradient, lanes))
                     terms[DELTA, own][lanes] += weight * (view.value[lanes] + changes[number]) - mean
-            for own in () if not model.all_barriers else members if self.surrogate else range(model.unknowns):
+            paying = () if not model.all_barriers else members if self.surrogate else range(model.unknowns)
+            if exits is not None:
+                for own in paying:
+                    terms[PAID, own][lanes] = model.all_barriers[own].payments(exits, x.shape[1])
+                    terms[PAID, own][lanes] += overtime(exits, station, x.shape[1]) * change[own, lanes]
+                survival[lanes] = survivors(exits, x.shape[1])
+                paths.x[:, lanes] = revived(survival[lanes], x, move.x)
+                continue
+            for own in paying:
                 crossing = model.all_barriers[own].crossing(motion, station.time, station.step, x, move.x)
                 survival[lanes], terms[PAID, own][lanes] = crossing
             # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
@@ -156,7 +182,7 @@ class SystemScheme(TangentScheme):
             paths.multiply(mixing + np.eye(model.unknowns)[..., None])
         return move
 
-    def _react(self, index: int, paths: Bundle, views: Views, roaming: float) -> Velocities:
+    def _react(self, index: int, paths: Bundle, views: Views, roaming: float) -> tuple[Velocities, Array]:
         model, station, y = self.model, self.mesh.stations[index], values_of(views)
         weight, after = station.weight, station.step / 2
         found = self.tangents(index, paths.x, y, views)
@@ -174,11 +200,11 @@ class SystemScheme(TangentScheme):
                 source[own] -= dot(velocity, views[number].gradient)
         growth, duration = self.flow(index, found.rates)
         paths.x = self._steered(paths, found, weight - after)
-        paths.pay(PAID, times(duration, source))
+        paths.pay(PAID, paid := times(duration, source))
         paths.multiply(growth)
         self.regroup(paths, ALL, later, roaming)
         paths.x = self._steered(paths, found, after)
-        return found.velocities
+        return found.velocities, paid + times(growth, y) - y
 
     def _steered(self, paths: Bundle, found: Tangents, duration: float) -> Array:
         """Where the velocity of each path's unknown takes it, if that has a group to itself."""

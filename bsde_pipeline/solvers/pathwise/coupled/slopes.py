@@ -27,7 +27,13 @@ class NoiseWeights:
         """
         dynamics, rho = motion.dynamics, motion.shared_correlation
         problem = dynamics.problem
-        if len(problem.diffusion.shape) == 2 or problem.boundary or dynamics.root_boundaries or motion.edges:
+        if (
+            len(problem.diffusion.shape) == 2
+            or problem.boundary
+            or problem.inside
+            or dynamics.root_boundaries
+            or motion.edges
+        ):
             return None
         if not (only_z or dynamics.spread(t, x).all()):
             return None

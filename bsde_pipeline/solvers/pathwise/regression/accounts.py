@@ -17,7 +17,7 @@ import numpy as np
 from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING
 from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.solvers.pathwise.result import RARE
+from bsde_pipeline.solvers.pathwise.result import HORIZON, RARE
 from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.tangent.remainder import COLUMNS
@@ -147,6 +147,8 @@ class Accounts:
     stops: bool = False
     """Whether stopped paths add an error of order 1, which an extrapolation of order 2 leaves in."""
     tail: Tail = field(default_factory=Tail)
+    truncation: float = 0.0
+    """What the horizon leaves out of a steady state."""
 
     def chosen(self, waiting: float) -> float:
         """u at the start: the continuation value, clipped to the obstacles there. An infinite value stays so."""
@@ -261,6 +263,7 @@ class Accounts:
             "remainder": sum(bias.bound(counts.get("remainder", 1)) for bias in self.surrogate_error),
             "time": math.hypot(change.bound(counts["ladder"]), share),
             RARE: self.missed(counts),
+            HORIZON: self.truncation,
         }
 
     def missed(self, counts: Mapping[str, float]) -> float:
@@ -289,6 +292,7 @@ class Accounts:
         above, below = (self.remainder(True, **columns).mean > 1e-9 * abs(self.value) for columns in _SIGNS)
         sources = self.sources(self.counts)
         width = POINT_MARGIN * self.stderr({**self.counts, "remainder": math.inf}) + sources["time"] + sources[RARE]
+        width += self.truncation
         lower, upper = self.tangent_run - width, self.tangent_run + width
         if above == below:
             return -math.inf, math.inf

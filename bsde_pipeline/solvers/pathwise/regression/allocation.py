@@ -144,6 +144,7 @@ class Allocation:
             self.pilot.model.first_obstacles,
             self.pilot.stops,
             self.pilot.tail,
+            sum(self.pilot.truncations[:1]),
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:

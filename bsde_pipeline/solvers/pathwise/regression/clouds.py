@@ -140,7 +140,7 @@ def scattered(model: PointModel, rng: np.random.Generator, count: int) -> Array:
     centre."""
     x, scale = model.starts(count), rng.random(count) ** 2 * math.sqrt(_SCATTER * (model.horizon - model.start))
     change = model.motion.shift(model.start, x, normals(rng, *x.shape) * scale)
-    return x + np.where(np.abs(change) < model.room(x), change, 0)
+    return x + np.where(np.abs(change) < model.room(model.start, x), change, 0)
 
 
 def index_data(

@@ -18,7 +18,15 @@ from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
 from bsde_pipeline.solvers.pathwise.regression.training import Training
-from bsde_pipeline.solvers.pathwise.result import RARE, RARE_ADVICE, REGRESSION, PointEstimate, no_estimate, shortfall
+from bsde_pipeline.solvers.pathwise.result import (
+    HORIZON,
+    RARE,
+    RARE_ADVICE,
+    REGRESSION,
+    PointEstimate,
+    no_estimate,
+    shortfall,
+)
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 
@@ -292,6 +300,8 @@ class Regression:
         accounts = attempt.sampling.accounts
         if largest == RARE:
             return f"{RARE_ADVICE} {grid_advice(self.pilot.model.motion.dynamics.problem)}"
+        if largest == HORIZON:
+            return "Its largest source is the finite horizon: paths leave or are discounted too slowly to follow."
         if settings.sampling.max_samples and 1.1 * sum(accounts.counts.values()) > settings.sampling.max_samples:
             return "Sampling ended at its cap. Raise solver.sampling.max_samples or solver.tolerance."
         if largest == "time" and settings.paths.step:

@@ -16,11 +16,14 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Coefficient, Problem, payoff
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.limits import require_budget
+from bsde_pipeline.solvers.pathwise.regression.leaving import graded, survival_of, wall_graphs, with_thin_walls
+from bsde_pipeline.solvers.pathwise.regression.wall_probes import unseen_payment
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
@@ -70,6 +73,8 @@ class Pilot:
     notes: list[str]
     tail: Tail = field(default_factory=Tail)
     """What the search for rare paths found, once it has run."""
+    truncations: tuple[float, ...] = ()
+    """For each unknown of a steady problem, from the one that is estimated on: what the horizon leaves out."""
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
@@ -86,7 +91,9 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     )
     payoffs, spread = terminal(problem.horizon, ends), ends.std(axis=1)
     spread = np.where(spread > 0, spread, 0.01 * np.abs(x) + (x == 0))
-    size = float(np.abs(payoffs).mean()) or 1.0
+    leaves = problem.inside is not None or problem.frame.steady
+    survival = survival_of(System(problem), 0, motion, start, x, problem.horizon - start) if leaves else None
+    size = float(np.abs(payoffs).mean()) + (survival.paid if survival else 0) or 1.0
     slopes = fixed_generator().standard_normal(middle.shape) * (size / spread[:, None] / math.sqrt(d))
     reaction = Reaction.of(motion, times[_MIDDLE], middle, payoffs[:64], slopes)
 
@@ -99,6 +106,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     linear = frozenset(name for name, graph in paying.items() if graph is not None and graph.is_linear(["y"]))
     dated = frozenset(name for name, graph in paying.items() if is_abrupt_in_time(values[name], graph))
     graphs += [*paying.values(), reaction.graph]
+    graphs += wall_graphs(problem, times[_MIDDLE], middle)
     learns = any(graph is None for graph in graphs)
     for coefficient in (problem.drift, problem.diffusion):
         graphs += filter(None, [graph_of(coefficient, at, coefficient(at["t"], middle))])
@@ -119,10 +127,17 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
         decays = np.zeros(1)
 
     exact = motion.scheme == "exact" and reaction.linear and reaction.uses <= {"y"} and barriers is None
+    exact &= not leaves
     order = 1 if model.has_obstacle or motion.scheme == "euler" else None if exact else 2
+    timeline = with_thin_walls(timeline, settings, motion, times, tracks)
     mesh = first_mesh(model, settings, order, timeline, decays, tracks)
+    mesh = graded(mesh, survival, problem.frame.steady, settings.paths.step) if survival else mesh
     absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
-    stops, unseen = absorbs or (barriers is not None and motion.scheme != "exact"), _rare_payment(model, times, tracks)
+    stops = absorbs or (barriers is not None and (motion.scheme != "exact" or barriers.draws_exits))
+    weights = np.exp([-survival.loss(t - start) if survival else 0.0 for t in times])
+    unseen = _rare_payment(model, times, tracks, weights)
+    if barriers is not None and barriers.draws_exits:
+        unseen = max(unseen, unseen_payment(motion, barriers, times[_MIDDLE], tracks))
     return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, notes_of(model, ends))
 
 
@@ -195,13 +210,14 @@ def _decays(reaction: Reaction, times: Array, tracks: Array, payoffs: Array) -> 
     return np.asarray(-np.nan_to_num(rates, posinf=0, neginf=0))
 
 
-def _rare_payment(model: PointModel, times: Array, tracks: Array) -> float:
+def _rare_payment(model: PointModel, times: Array, tracks: Array, weights: Array) -> float:
+    """`weights` is what leaving and the discount leave of a payment at each time."""
     problem, count = model.motion.dynamics.problem, tracks.shape[-1]
     level, still = np.full(count, np.median(payoff(problem, tracks[-1]))), np.zeros(tracks[0].shape)
 
     def payments(paths: Array) -> Array:
-        running = sum(model.reaction(t, x, level, still) for t, x in zip(times[1::2], paths[1::2], strict=True))
-        total = payoff(problem, paths[-1]) + running * 2 * (times[1] - times[0])
+        running = sum(weights[k] * model.reaction(times[k], paths[k], level, still) for k in range(1, len(times), 2))
+        total = weights[-1] * payoff(problem, paths[-1]) + running * 2 * (times[1] - times[0])
         return total[np.isfinite(total)]
 
     try:

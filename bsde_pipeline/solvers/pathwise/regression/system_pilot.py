@@ -8,6 +8,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.from_point import TRACK_STEPS, pilot_tracks
 from bsde_pipeline.analysis.timeline import Timeline, joined, scan
+from bsde_pipeline.analysis.walls import crossings_along
 from bsde_pipeline.arrays import Array, column, fixed_generator, significant
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.motion import Motion
@@ -18,11 +19,18 @@ from bsde_pipeline.problem.formulas.expression import Formula, constant
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.problem.unknowns import others_read
 from bsde_pipeline.solvers.pathwise.coupled.flows import importance_of, mean_flow, passed_on, sizes_of
-from bsde_pipeline.solvers.pathwise.coupled.groups import groups_of, refusal, require_shared_states
+from bsde_pipeline.solvers.pathwise.coupled.groups import (
+    groups_of,
+    refusal,
+    require_shared_region,
+    require_shared_states,
+)
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.reactions import Reactions, is_linear
 from bsde_pipeline.solvers.pathwise.coupled.slopes import NoiseWeights
 from bsde_pipeline.solvers.pathwise.regression import pilot
+from bsde_pipeline.solvers.pathwise.regression.leaving import graded, survival_of, wall_graphs, with_thin_walls
+from bsde_pipeline.solvers.pathwise.regression.wall_probes import unseen_payment
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction, graph_of
@@ -39,6 +47,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     if not problem.unknowns and not problem.jumps:
         return pilot.explore(problem, settings, start, x)
     require_shared_states(problem)
+    require_shared_region(problem)
     system, groups = System(problem), groups_of(problem)
     motions = _motions(system, groups, settings, start, x)
     moving = [motions[members[0]] for members in groups]
@@ -55,7 +64,14 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     groups, weighted = _by_gradients(groups, reactions, t, np.hstack(list(tracks[..., :4])))
     levels, couplings = mean_flow(reactions, moments, tracks, payoffs.mean(axis=1))
     sizes = sizes_of(reactions, moments, tracks, payoffs, levels, couplings)
-    timeline = _timeline(system, tracks[-1][:, :2], sizes, spread)
+    survivals = []
+    if problem.has_region or problem.frame.steady:
+        duration = problem.horizon - start
+        survivals = [survival_of(system, own, motion, start, x, duration) for own, motion in enumerate(motions)]
+        # The drivers' flow knows nothing of what walls pay, or of how soon paths leave.
+        own_sizes = guessed + [survival.paid for survival in survivals]
+        sizes = np.where(own_sizes > 0, own_sizes, sizes)
+    timeline = _timeline(system, tracks, sizes, spread)
     reactions = Reactions(System(problem, timeline.breaks), motions, drivers, sizes, weighted)
     usual, usual_couplings = mean_flow(reactions, moments, tracks, np.median(payoffs, axis=1))
 
@@ -67,6 +83,7 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     given = [obstacle for one in system.equations for obstacle in (one.obstacle, one.upper_obstacle) if obstacle]
     obstacles = tuple(Field.of("obstacle", obstacle, t, middle) for obstacle in given)
     graphs = [field.graph for field in (*terminals, *obstacles)] + graphs
+    graphs += [graph for equation in system.equations for graph in wall_graphs(equation, t, middle)]
     learns = len(groups) == 1 and None in graphs
     for equation in (system.equations[members[0]] for members in groups):
         written = getattr(equation.drift, "written", equation.drift)
@@ -106,11 +123,20 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> pil
     _require_plain_choices(model)
     order = 1 if model.fits_each_mesh or weighted or any(motion.scheme == "euler" for motion in moving) else 2
     decays = _decays(model, t, middle, np.hstack([levels.T, np.quantile(payoffs, [0.05, 0.95], axis=1).T]))
+    for motion in moving:
+        timeline = with_thin_walls(timeline, settings, motion, moments, tracks)
     meshes = (pilot.first_mesh(model.seen_from(own), settings, order, timeline, decays, tracks) for own, *_ in groups)
+    mesh = max(meshes, key=lambda mesh: mesh.steps)
+    for survival in survivals:
+        mesh = graded(mesh, survival, problem.frame.steady, settings.paths.step)
     # A fast change of the group, or a jump across a face, leaves an error of order 1 until the steps resolve it.
     stops = len(groups) > 1 or model.barriers is not None or any(motion.edges is not None for motion in moving)
-    mesh, notes = max(meshes, key=lambda mesh: mesh.steps), pilot.notes_of(model, tracks[-1])
-    return pilot.Pilot(model, mesh, order, stops, timeline, 0.0, learns or (len(groups) == 1 and not features), notes)
+    notes = pilot.notes_of(model, tracks[-1])
+    walls = (barriers for barriers in model.all_barriers if barriers.draws_exits)
+    unseen = max((unseen_payment(motions[0], barriers, t, tracks) for barriers in walls), default=0.0)
+    return pilot.Pilot(
+        model, mesh, order, stops, timeline, unseen, learns or (len(groups) == 1 and not features), notes
+    )
 
 
 def _motions(system: System, groups: Groups, settings: Settings, start: float, x: Array) -> tuple[Motion, ...]:
@@ -193,8 +219,9 @@ def _read(
     return graphs, frozenset(names - curved_events), frozenset(dated), tuple(curved)
 
 
-def _timeline(system: System, ends: Array, sizes: Array, spread: Array) -> Timeline:
+def _timeline(system: System, tracks: Array, sizes: Array, spread: Array) -> Timeline:
     """A pulse may multiply any unknown or gradient, so none is taken to be 0."""
+    ends, wall = tracks[-1][:, :2], crossings_along(system.equations[0], tracks.swapaxes(0, 1))
     slopes = fixed_generator().uniform(0.5, 1, len(ends)) / spread / math.sqrt(len(ends))
 
     def known(kind: str, number: int, x: Array) -> Array:
@@ -204,7 +231,7 @@ def _timeline(system: System, ends: Array, sizes: Array, spread: Array) -> Timel
     x, timelines = np.tile(ends, 3), []
     for own, size in enumerate(sizes):
         y, gradient = size * np.repeat([0.3, 1.1, -0.6], 2), np.broadcast_to(size * slopes[:, None], x.shape)
-        timelines.append(scan(system.alone(own, known), x, y, gradient))
+        timelines.append(scan(system.alone(own, known), x, y, gradient, wall=wall))
     return joined(timelines, system.problem.horizon)
 
 
@@ -233,4 +260,6 @@ def _require_plain_choices(model: SystemModel) -> None:
 
 
 def for_unknown(found: pilot.Pilot, own: int) -> pilot.Pilot:
-    return replace(found, model=found.model.seen_from(own)) if isinstance(found.model, SystemModel) else found
+    if not isinstance(found.model, SystemModel):
+        return found
+    return replace(found, model=found.model.seen_from(own), truncations=found.truncations[own : own + 1])

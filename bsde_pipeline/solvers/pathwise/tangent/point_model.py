@@ -18,6 +18,8 @@ from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
 
 _BLOCK_VALUES = 40_000
 """Entries of x in a block of paths: enough to hide Python's cost per call, and few enough to stay in the cache."""
+_FARTHEST_ROOM = 2.0
+"""In deviations of the paths: how far a region's wall is looked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +156,11 @@ class PointModel:
         states = self.conditions.states(self.horizon, x, self.motion.dynamics.limits)
         return self.conditions.across(self.horizon, states, self.terminal(self.horizon, states[-1]))
 
-    def room(self, x: Array) -> Array:
+    def room(self, t: float, x: Array) -> Array:
         """How far each coordinate may move either way and still be where u is defined."""
         room, limits = np.where(self.motion.lognormal[:, None], np.abs(x), np.inf), self.motion.dynamics.limits
         if limits is not None:
             room = np.minimum(room, np.minimum(x - limits[:, :1], limits[:, 1:] - x))
-        return np.maximum(room if self.barriers is None else np.minimum(room, self.barriers.room(x)), 0)
+        if self.barriers is not None:
+            room = np.minimum(room, self.barriers.room(t, x, _FARTHEST_ROOM * self.spread))
+        return np.maximum(room, 0)

@@ -121,4 +121,4 @@ def bump_scales(scheme: TangentScheme, station: int, x: Array, share: float) -> 
     model, here = scheme.model, scheme.mesh.stations[station]
     spread = model.motion.dynamics.spread(here.moment, x) * math.sqrt(max(model.horizon - here.time, here.weight))
     spread = np.minimum(np.where(spread > 0, spread, np.inf), model.spread[:, None])
-    return np.asarray(np.minimum(share * spread, model.room(x) / 2))
+    return np.asarray(np.minimum(share * spread, model.room(here.moment, x) / 2))

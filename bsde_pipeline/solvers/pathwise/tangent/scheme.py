@@ -16,7 +16,9 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.matrices import product
+from bsde_pipeline.model.barriers import revived, survivors
 from bsde_pipeline.model.elementary import dot
+from bsde_pipeline.model.exits import Exits
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
@@ -119,6 +121,14 @@ class TangentScheme:
         delta, gamma = hedges(motion, move, view, station.step)
         if barriers is None:
             return Leg(move.x, growth, paid, delta, gamma, move)
+        if barriers.draws_exits:
+            exits = barriers.exits(motion.dynamics, station.time, station.step, start, move.x, move.noise)
+            stop_hedges(motion, move, view, station.step, exits, delta, gamma)
+            survival, rebate = survivors(exits, x.shape[1]), barriers.payments(exits, x.shape[1])
+            if self.surrogate is not None:
+                change = (growth - 1) * rebate + paid + (0 if start is x else dot(view.gradient, start - x))
+                rebate += overtime(exits, station, x.shape[1]) * change
+            return Leg(revived(survival, x, move.x), growth * survival, paid + growth * rebate, delta, gamma, move)
         survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
         # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
         return Leg(np.where(survival > 0, move.x, x), growth * survival, paid + growth * rebate, delta, gamma, move)
@@ -140,31 +150,53 @@ class TangentScheme:
         return x, 1 + exponent * ratio, paid * ratio
 
 
-def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -> tuple[Array, Array]:
-    """The terms of first and of higher order in the change of û over a move. Their means are 0."""
+def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float, share: Array | None = None) -> tuple[Array, Array]:
+    """The terms of first and of higher order in the change of û over a move. Their means are 0.
+
+    They stay so for a move that has stopped after a `share` of the step, with the noise that it had by then.
+    """
     exposure = motion.dynamics.times_transposed(move.sigma, view.gradient)
     delta = dot(exposure, move.noise) * math.sqrt(step)
     variance = motion.variance(exposure) * step
-    gamma = _along_gradient(view.bend, delta, variance)
+    gamma = _along_gradient(view.bend, delta, variance, variance if share is None else variance * share)
+    duration = step if share is None else step * share
+    move = move if share is None else move._replace(noise=move.noise / np.sqrt(share + 1e-300))
     if move.sigma.shape[-1] == 1 and len(view.curvature) and (view.products or move.sigma.ndim == 3):
-        gamma += _all_products(motion, move, view) * (step / 2)
+        gamma += _all_products(motion, move, view) * (duration / 2)
     elif len(view.curvature) and move.sigma.ndim == 2:
-        gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, move.x.shape), move.noise) * (step / 2)
+        gamma += _own_squares(view.curvature, np.broadcast_to(move.sigma, move.x.shape), move.noise) * (duration / 2)
     if move.surplus is not None:
         delta += dot(view.gradient, move.surplus)
     return delta, gamma
 
 
+def overtime(exits: Exits, station: Station, count: int) -> Array:
+    """In a station's weights: how much longer each path went on than the half of a step for which the driver acted."""
+    found = np.zeros(count)
+    found[exits.lanes] = (exits.share - 0.5) * (station.step / station.weight)
+    return found
+
+
+def stop_hedges(
+    motion: Motion, move: PathMove, view: SurrogateValues, step: float, exits: Exits, delta: Array, gamma: Array
+) -> None:
+    """End the `hedges` where their paths leave, in place. That keeps their means at 0, and their noise as small."""
+    if len(lanes := exits.lanes):
+        sigma = move.sigma if move.sigma.shape[-1] == 1 else move.sigma.take(lanes, axis=-1)
+        stopped = PathMove(exits.x, sigma, exits.noise, None if move.surplus is None else move.surplus[:, lanes])
+        delta[lanes], gamma[lanes] = hedges(motion, stopped, view.take(lanes), step, exits.share)
+
+
 @kernel
-def _along_gradient(bend: Array, delta: Array, variance: Array) -> Array:
-    """Hermite's terms of second and third order in a normal `delta`."""
+def _along_gradient(bend: Array, delta: Array, variance: Array, elapsed: Array) -> Array:
+    """Hermite's terms of second and third order in `delta`, which has had the part `elapsed` of a step's `variance`."""
     total = np.empty(len(delta))
     for n in range(len(delta)):
         # A term that outgrows the first is more likely the fit's noise than u's.
         square, floored = delta[n] * delta[n], variance[n] + 1e-300
         bound, twist = _MOST_BEND / math.sqrt(floored), _MOST_TWIST / floored
         second, third = min(max(bend[0, n], -bound), bound), min(max(bend[1, n], -twist), twist)
-        total[n] = second * (square - variance[n]) / 2 + third * delta[n] * (square - 3 * variance[n]) / 6
+        total[n] = second * (square - elapsed[n]) / 2 + third * delta[n] * (square - 3 * elapsed[n]) / 6
     return total
 
 

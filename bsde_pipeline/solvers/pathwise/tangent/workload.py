@@ -18,6 +18,8 @@ _COMPENSATOR = 300
 """The nanoseconds for each coordinate in which a step averages its jumps' moves."""
 CALL_SECONDS = 2e-4
 """The fixed cost of a station, however few its paths."""
+_EXIT_CALLS = 3
+"""What the search for exits from a region adds to that."""
 _SOLVE_SECONDS = 1e-3
 """The cost of one station's frame and least squares, in a pass of the regression."""
 _HELD_VALUES = 2**22
@@ -86,7 +88,8 @@ def station_seconds(scheme: TangentScheme) -> float:
     cost += sum(_graph(obstacle.graph, d) for obstacle in model.obstacles)
     if model.penalty is not None:
         cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
-    cost += 0 if model.barriers is None else 40 + 25 * len(model.barriers.axis)
+    if model.barriers is not None:
+        cost += 400 + 50 * d if model.barriers.draws_exits else 40 + 25 * len(model.barriers.axis)
     cost += len(model.events) * (20 + 8 * d) / len(scheme.mesh.stations)
     if model.calls > 1:  # A system or jumps: all drivers, the coupling's exponential, and the weights.
         cost += (model.unknowns - 1) * (calls * 2.5 * whole + 5 * d) + (60 + 6 * d) * (model.views + model.clouds)
@@ -115,7 +118,10 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
-    return (max(0.7 * scheme.model.calls, 1.25) * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
+    exits = _EXIT_CALLS * scheme.model.clouds * bool(scheme.model.barriers and scheme.model.barriers.draws_exits)
+    return (
+        (max(0.7 * scheme.model.calls, 1.25) + exits) * len(scheme.mesh.stations) + len(scheme.model.events)
+    ) * CALL_SECONDS
 
 
 def fit_block(scheme: TangentScheme) -> int:
