@@ -151,11 +151,14 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def point_lines(problem: "Problem", settings: "Settings") -> Iterator[tuple[str, str]]:
     import numpy as np
 
+    from bsde_pipeline.model.conditions import Conditions
     from bsde_pipeline.solvers.pathwise.estimating import prepare_points
 
     reason = "there is no domain" if problem.domain is None else "the dimension is too high"
     yield "grid", f"none, since {reason}: use 'bsde estimate'"
     x = np.ones(problem.dimension) if problem.domain is None else problem.domain.mean(axis=1)
+    if problem.domain is None and not Conditions(problem.equations[0]).inside(0.0, x[:, None])[0]:
+        x = 0 * x
     try:
         (point,) = prepare_points(problem, settings, 0.0, x[:, None])
     except InputError as error:

@@ -154,7 +154,9 @@ def estimate_points(
         yield found
 
 
-def _sampled(point: Point, rounds: Rounds, neighbours: Neighbours, keeps_surrogate: bool, **changes: Any) -> Sequence[PointEstimate]:
+def _sampled(
+    point: Point, rounds: Rounds, neighbours: Neighbours, keeps_surrogate: bool, **changes: Any
+) -> Sequence[PointEstimate]:
     point = replace(point, **changes)
     if point.pilot is not None and isinstance(point.pilot.model, SystemModel):
         return list(_each_unknown(point, point.pilot.model, rounds, neighbours))

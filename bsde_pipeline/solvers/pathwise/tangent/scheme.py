@@ -150,7 +150,9 @@ class TangentScheme:
         return x, 1 + exponent * ratio, paid * ratio
 
 
-def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float, share: Array | None = None) -> tuple[Array, Array]:
+def hedges(
+    motion: Motion, move: PathMove, view: SurrogateValues, step: float, share: Array | None = None
+) -> tuple[Array, Array]:
     """The terms of first and of higher order in the change of û over a move. Their means are 0.
 
     They stay so for a move that has stopped after a `share` of the step, with the noise that it had by then.
