@@ -56,7 +56,8 @@ class Motion:
         law = self.dynamics.affine
         if self.scheme != "exact" or law is None or law.scale.ndim > 1:
             return "other"
-        return "lognormal" if law.lognormal.all() else "other" if law.lognormal.any() or law.slope.any() else "normal"
+        geometric = law.lognormal | ((law.scale == 0) & (law.level == 0))  # A flag or a counter is lognormal too.
+        return "lognormal" if geometric.all() else "other" if law.lognormal.any() or law.slope.any() else "normal"
 
     @cached_property
     def shared_correlation(self) -> float | None:

@@ -85,7 +85,7 @@ class Allocation:
 
     @property
     def sampler(self) -> Runs:
-        return Runs(self.schemes)
+        return Runs(self.schemes, alone=True)
 
     def affordable(self, term: str, wanted: float, least: float) -> int:
         """The first count of a term: as wanted, unless the budget is too small."""

@@ -76,11 +76,11 @@ class EquationCloud(Cloud):
     def _follow(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
         """Paths that no policy stops. Returns their visits, the hedged value from each station on, and the payoffs."""
         scheme, model, visits = self.scheme, self.scheme.model, []
-        x = scattered(model, rng, count)
+        x, weights = scattered(model, rng, count), scheme.weights(0, scheme.keys(rng, count))
         for k, station in enumerate(scheme.mesh.stations):
             arrival = scheme.arrive(k, x)
             leg = scheme.leave(
-                k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None
+                k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None, weights
             )
             data = index_data(model, station, arrival.x, arrival.view, leg.move) if learns else ()
             after, hedge = (leg.growth, leg.paid), leg.delta + leg.gamma

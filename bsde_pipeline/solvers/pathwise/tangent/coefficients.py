@@ -136,6 +136,13 @@ class Reaction:
             value, _finite(rate, y.shape), None if velocity is None else _finite(velocity, x.shape), fixed
         )
 
+    def carried(self, t: float, duration: float, x: Array) -> Array:
+        """Where the velocity of a linear driver takes x. That of any other depends on u, and is left out."""
+        if not (self.linear and self.uses_gradient):
+            return x
+        velocity = self.tangent(t, x, np.zeros(x.shape[1]), np.zeros(x.shape)).velocity
+        return x if velocity is None else self.motion.displace(x, velocity * duration)
+
     def _differences(self, t: float, x: Array, y: Array, gradient: Array, value: Array) -> tuple[Array, Array | None]:
         nudge = _NUDGE * (np.abs(y) + self.size)
         rate = (self(t, x, y + nudge, gradient) - value) / nudge

@@ -10,6 +10,7 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.conditions import Event
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.surrogate.features import Feature
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction
@@ -44,6 +45,8 @@ class PointModel:
     """The names of the events whose value may change abruptly from one date to the next."""
     penalty: Penalty | None = None
     """A stiff penalty, if the driver is one. `reaction` is then 0."""
+    guide: Guide | None = None
+    """What sends paths to their value, if plain ones seldom meet it."""
 
     @property
     def horizon(self) -> float:
@@ -120,7 +123,13 @@ class PointModel:
     @property
     def is_controlled(self) -> bool:
         """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
-        return self.motion.scheme == "exact" and self.barriers is None and all(e.state is None for e in self.events)
+        free = self.barriers is None and self.guide is None and all(event.state is None for event in self.events)
+        return self.motion.scheme == "exact" and free
+
+    @property
+    def needs_surrogate(self) -> bool:
+        """Whether the tangent depends on a surrogate. Otherwise one only hedges."""
+        return self.decides or not self.is_linear
 
     @property
     def is_steered(self) -> bool:

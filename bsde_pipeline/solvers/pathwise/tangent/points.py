@@ -25,9 +25,11 @@ class EquationPoints(OuterPoints):
     def _walk(self, count: int) -> None:
         scheme, station, rng = self.scheme, self.index, self.rng
         x, discount, unstopped = self.model.starts(count), np.ones(count), np.ones(count)
+        weights = scheme.weights(0, scheme.keys(rng, count))
         for k, passed in enumerate(scheme.mesh.stations[:station]):
             at, choice = scheme.arrive(k, x, k > 0 or not self.model.defers_first_choice), choice_at(scheme, k)
-            leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if passed.step else None)
+            noise = normals(rng, self.model.motion.width, count) if passed.step else None
+            leg = scheme.leave(k, at.x, at.view, noise, weights)
             x, discount = leg.x, discount * at.kept * leg.growth
             unstopped *= leg.growth * (choice.slope_bound(at.kept) if choice else at.kept)
         self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.defers_first_choice)

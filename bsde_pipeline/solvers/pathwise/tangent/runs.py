@@ -1,7 +1,7 @@
 """Samples of the tangent run: on one mesh, on several that share their noise, and in pairs that give its slope."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.sampling.rounds import blocks
 from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
-from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentPaths, TangentScheme
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
 
 
@@ -31,6 +31,8 @@ class Runs:
 
     schemes: tuple[TangentScheme, ...]
     """One scheme for each mesh, from the finest. Each mesh has half the steps of the one before."""
+    alone: bool = field(default=False, kw_only=True)
+    """Whether no other problem's runs share the noise, so that paths that have stopped need draw none."""
 
     def __call__(self, streams: Streams, term: str, levels: tuple[int, ...], count: int) -> Sampled:
         model, rng = self.schemes[0].model, streams.generator()
@@ -53,6 +55,8 @@ class Runs:
         walks = [
             self.schemes[level].walk(0, model.starts(count), not model.defers_first_choice, keys) for level in levels
         ]
+        if len(walks) == 1 and not model.is_controlled and self.alone:
+            return np.vstack([walks[0].finish(lambda lanes: normals(rng, model.width, len(lanes))), np.zeros(count)])
         held: list[Array] = [np.zeros(())] * len(walks)
         whole, controlled = np.zeros((len(model.x), count)), model.is_controlled
         for number, step in enumerate((station.step for station in mesh.stations if station.step), 1):
@@ -94,7 +98,7 @@ def _columns(noise: Array, lanes: Array) -> Array:
 
 def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generator) -> Array:
     """One sample of the continuation value from each point, with its hedges and without: shape (2, n)."""
-    paid, delta, gamma = TangentPaths(scheme, station, x, False).finish(
+    paid, delta, gamma = scheme.walk(station, x, False, scheme.keys(rng, x.shape[1])).finish(
         lambda lanes: normals(rng, scheme.model.width, len(lanes))
     )
     return np.stack([paid - delta - gamma, paid])

@@ -7,8 +7,8 @@ only through its square, so one look at the surrogate serves the whole station.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ from bsde_pipeline.jit import kernel
 from bsde_pipeline.model.elementary import dot
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.solvers.pathwise.sampling.guide import Step
+from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
@@ -51,8 +53,8 @@ class Leg(NamedTuple):
     """
 
     x: Array
-    growth: Array
-    paid: Array
+    growth: Array | float
+    paid: Array | float
     delta: Array | float
     gamma: Array | float
     move: PathMove | None
@@ -76,6 +78,16 @@ class TangentScheme:
     mesh: StationMesh
     surrogate: Surrogate | None
     """It has a fit for each station. None stands for û = 0."""
+    steering: Steering | None = field(init=False)
+    """The model's guide on this mesh. It is made here, since tasks may not call LAPACK."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steering", self.model.guide and _steering(self.model, self.mesh))
+
+    @property
+    def is_hedged(self) -> bool:
+        """Whether the surrogate hedges the steps. Guided paths have hedges of their own."""
+        return self.steering is None
 
     @cached_property
     def conditions(self) -> list[StationCondition | None]:
@@ -86,10 +98,14 @@ class TangentScheme:
 
     def keys(self, rng: np.random.Generator, count: int) -> Array:
         """What each path needs of chance besides its normals. Walks that are to be coupled share it."""
-        return np.empty(0)
+        return np.empty(0) if self.steering is None else rng.random(count)
+
+    def weights(self, first: int, keys: Array) -> Weights | None:
+        """Those of guided paths that start at a station."""
+        return self.steering and Weights(self.steering, keys, np.count_nonzero(~self.mesh.closing[:first]))
 
     def walk(self, first: int, x: Array, conditioned: bool, keys: Array) -> "Walk":
-        return TangentPaths(self, first, x, conditioned)
+        return TangentPaths(self, first, x, conditioned, self.weights(first, keys))
 
     def guess(self) -> tuple[float, Array]:
         """The surrogate's value at the start, and its gradient, of shape (d, 1)."""
@@ -106,21 +122,27 @@ class TangentScheme:
             return Arrival(states, view, 1.0, 0.0)
         return Arrival(states, view, *conditions.tangent(states, view.value, self.model.size))
 
-    def leave(self, index: int, x: Array, view: SurrogateValues, normals: Array | None) -> Leg:
+    def leave(
+        self, index: int, x: Array, view: SurrogateValues, normals: Array | None, weights: Weights | None = None
+    ) -> Leg:
         station, motion, barriers = self.mesh.stations[index], self.model.motion, self.model.barriers
-        growth, paid = np.ones(x.shape[1]), np.zeros(x.shape[1])
-        start = x
-        if self.surrogate is not None:
-            start, growth, paid = self.react(station, x, view.value, view.gradient)
+        start, growth, paid = self.flow_at(station, x, view)
         if normals is None:
             return Leg(start, growth, paid, 0.0, 0.0, None)
+        if weights is not None:
+            normals, factor = weights.advance(start, normals)
+            growth = growth * factor
         move = motion.step(station.time, station.step, start, normals)
-        delta, gamma = hedges(motion, move, view, station.step)
+        delta, gamma = hedges(motion, move, view, station.step) if self.is_hedged else (0.0, 0.0)
         if barriers is None:
             return Leg(move.x, growth, paid, delta, gamma, move)
         survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
         # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
         return Leg(np.where(survival > 0, move.x, x), growth * survival, paid + growth * rebate, delta, gamma, move)
+
+    def flow_at(self, station: Station, x: Array, view: SurrogateValues) -> tuple[Array, Array | float, Array | float]:
+        """`react` at the surrogate. Without one, the driver is left to the caller."""
+        return (x, 1.0, 0.0) if self.surrogate is None else self.react(station, x, view.value, view.gradient)
 
     def react(self, station: Station, x: Array, y: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """Where the tangent takes x, the growth of the discount, and the payment."""
@@ -137,6 +159,20 @@ class TangentScheme:
             x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
         ratio = growth_ratio(exponent)
         return x, 1 + exponent * ratio, paid * ratio
+
+
+@lru_cache(maxsize=6)
+def _steering(model: PointModel, mesh: StationMesh) -> Steering:
+    def lead(stations: list[Station], x: Array) -> Array:
+        for station in stations:
+            x = model.conditions.states(station.time, x, model.motion.dynamics.limits)[-1] if station.opening else x
+            x = model.reaction.carried(station.moment, station.weight, x)
+        return x
+
+    assert model.guide is not None
+    moving = [k for k, station in enumerate(mesh.stations) if station.step]
+    passed = (mesh.stations[last + 1 : k + 1] for last, k in zip([-1, *moving], moving, strict=False))
+    return Steering.of(model.guide, model.motion, [Step(own[-1].time, own[-1].step, partial(lead, own)) for own in passed])
 
 
 def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -> tuple[Array, Array]:
@@ -166,8 +202,9 @@ def _own_squares(curvature: Array, sigma: Array, noise: Array) -> Array:
 class TangentPaths:
     """The `Walk` of a single equation without jumps."""
 
-    def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool = True) -> None:
+    def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool, weights: Weights | None) -> None:
         self.scheme, self.index, self.x, self._conditioned = scheme, first, x, conditioned
+        self._weights, self._from_start = weights, first == 0
         count = x.shape[1]
         self._totals, self._running = np.zeros((3, count)), np.zeros((3, count))
         self._lanes, self._discount = np.arange(count), np.ones(count)
@@ -179,23 +216,33 @@ class TangentPaths:
     def step(self, noise: Callable[[Array], Array]) -> None:
         while self.going:
             arrival = self.scheme.arrive(self.index, self.x, self._conditioned)
-            self._running[0] += self._discount * arrival.paid
-            self._discount, self._conditioned = self._discount * arrival.kept, True
-            x, view = arrival.x, arrival.view
-            if np.count_nonzero(self._discount) <= WORTH_DROPPING * len(self._lanes):
+            self._book(arrival.kept, arrival.paid)
+            x, view, self._conditioned = arrival.x, arrival.view, True
+            may_stop = np.ndim(arrival.kept) or self.scheme.model.barriers
+            if may_stop and np.count_nonzero(self._discount) <= WORTH_DROPPING * len(self._lanes):
                 on = np.flatnonzero(self._discount)
                 self._totals[:, self._lanes] = self._running
                 self._lanes, self._discount, self._running = self._lanes[on], self._discount[on], self._running[:, on]
                 if not len(on):
                     return
-                x, view = x.take(on, axis=1), view.take(on)
+                x, view = x.take(on, axis=1), view.take(on) if view.value.size else view
+                if self._weights is not None:
+                    self._weights.keep(on)
             moves = self.scheme.mesh.stations[self.index].step > 0
-            leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None)
-            for total, part in zip(self._running, (leg.paid, leg.delta, leg.gamma), strict=True):
-                total += self._discount * part
-            self.x, self._discount, self.index = leg.x, self._discount * leg.growth, self.index + 1
+            leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None, self._weights)
+            self._book(leg.growth, leg.paid, leg.delta, leg.gamma)
+            self.x, self.index = leg.x, self.index + 1
             if moves:
+                if self._weights is not None and self._from_start:
+                    self._running[1:] = self._weights.hedges
                 return
+
+    def _book(self, factor: Array | float, *payments: Array | float) -> None:
+        for row, payment in enumerate(payments):
+            if not isinstance(payment, float) or payment:
+                self._running[row] += self._discount * payment
+        if not isinstance(factor, float) or factor != 1:
+            self._discount = self._discount * factor
 
     def finish(self, noise: Callable[[Array], Array]) -> Array:
         while self.going:

@@ -6,6 +6,7 @@ from bsde_pipeline.problem.jumps import CompensatedDrift
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
+from bsde_pipeline.solvers.pathwise.tangent.linear import LinearScheme
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
@@ -69,7 +70,9 @@ def station_seconds(scheme: TangentScheme) -> float:
     """The cost of one path at one station."""
     model, d = scheme.model, len(scheme.model.x)
     reaction = model.reaction
-    cost = 70 + _move(model.motion) + 2.5 * d
+    if isinstance(scheme, LinearScheme):
+        return _linear_seconds(scheme)
+    cost = _guiding(model) + 70 + _move(model.motion) + 2.5 * d
     calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
@@ -92,6 +95,20 @@ def station_seconds(scheme: TangentScheme) -> float:
         cost += model.views * (basis.features - 1) * (10 + 5 * basis.degree + basis.features)
         cost += model.views * 7 * d * bool(scheme.surrogate.weights.shape[1])
     return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
+
+
+def _guiding(model: PointModel) -> float:
+    laws, d = 0 if model.guide is None else len(model.guide.shares) - 1, len(model.x)
+    return laws * (40 + d * (5 + 0.8 * d))
+
+
+def _linear_seconds(scheme: LinearScheme) -> float:
+    model, d, stations = scheme.model, len(scheme.model.x), len(scheme.mesh.stations)
+    step = _move(model.motion) + _guiding(model) + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
+    cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
+    if not model.reaction.uses <= {"t", "y"}:
+        cost += 30 + (1 + model.reaction.uses_gradient) * (_graph(model.reaction.graph, d) + 3 * d)
+    return _NANOSECOND * float(cost) + CALL_SECONDS / 4 / model.block
 
 
 def path_seconds(scheme: TangentScheme) -> float:

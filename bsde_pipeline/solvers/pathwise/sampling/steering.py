@@ -1,0 +1,119 @@
+"""A guide on one sequence of steps: the law of each step's normals given the state, and the paths' weights.
+
+Each law of the mixture is Doob's transform of the linearised dynamics by h = aim's density / plain density. Riccati's
+recursion carries h back, and each step's normals are then normal, with a mean that is linear in the state. Paths take
+their true steps, and a weight is the exact ratio of the normals' densities, so the linearisation adds no bias.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.elementary import dot, exp
+from bsde_pipeline.model.motion import Motion
+from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Forecast, Guide, Step
+
+_VARIANCES = (1e-14, 100.0)
+"""The range of an aim's variances, over the plain ones. A wider direction owes its spread to what the linearisation
+misses, and is left alone."""
+_FARTHEST = 40.0
+"""The greatest mean of a normal, beyond which no double holds a density."""
+
+
+class Twist(NamedTuple):
+    """One law. At step j and the state s, the normals are offsets[j] + gains[j]·s + roots[j]·(standard normals)."""
+
+    offsets: Array
+    gains: Array
+    roots: Array
+    inverse_roots: Array
+    log_determinants: Array
+    """Of the roots."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    guide: Guide
+    twists: tuple[Twist, ...]
+    """For each law but the plain one. They end at their aim's time."""
+
+    @classmethod
+    def of(cls, guide: Guide, motion: Motion, steps: Sequence[Step]) -> "Steering":
+        forecasts = [(aim, guide.forecast(aim, motion, steps)) for aim in guide.aims]
+        return cls(guide, tuple(_twist(*pair, widening) for pair in forecasts for widening in WIDENINGS))
+
+
+def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
+    whitening = forecast.whitening()[0]
+    variances, axes = np.linalg.eigh(whitening @ aim.covariance @ whitening.T)
+    whitening, variances = (axes.T @ whitening)[variances < _VARIANCES[1]], variances[variances < _VARIANCES[1]]
+    variances = np.maximum(variances, _VARIANCES[0])
+    variances = np.maximum(variances, np.minimum(variances * widening, 1))
+    # log h = linear·p - p·precision·p/2, where p is the whitened forecast less the aim's mean.
+    precision, linear, rows = np.diag(1 / variances - 1), whitening @ (aim.mean - forecast.mean), []
+    for offset, slope, loading in reversed([*zip(*forecast[:3], strict=True)]):
+        loading = whitening @ loading
+        pull = loading.T @ precision
+        inverses, axes = np.linalg.eigh(np.eye(len(pull)) + pull @ loading)
+        inverses = np.maximum(inverses, 1 / _VARIANCES[1])
+        root, inverse_root = (axes * inverses**power @ axes.T for power in (-0.5, 0.5))
+        gain, shift = root @ root @ pull, root @ root @ loading.T @ linear
+        offset = shift - gain @ whitening @ (offset - aim.mean)
+        rows.append((offset, -gain @ whitening @ slope, root, inverse_root, -np.log(inverses).sum() / 2))
+        precision, linear = precision - pull.T @ gain, linear - pull.T @ shift
+    return Twist(*(np.array(part) for part in zip(*reversed(rows), strict=True)))
+
+
+class Weights:
+    """Guided paths on their way: the law that each follows, and its weight against the whole mixture."""
+
+    def __init__(self, steering: Steering, uniforms: Array, step: int = 0) -> None:
+        """`uniforms` draw the laws, for paths that start at this step."""
+        self._steering, self._step, shares = steering, step, steering.guide.shares
+        self._law = np.searchsorted(np.cumsum(shares)[:-1], uniforms)
+        self._logarithms = np.repeat(np.log(shares)[:, None], len(uniforms), axis=1)
+        """Of each law's share, times its density over the plain one."""
+        self.log_weight = np.zeros(len(uniforms))
+
+    def keep(self, on: Array) -> None:
+        self._law, self._logarithms, self.log_weight = self._law[on], self._logarithms[:, on], self.log_weight[on]
+
+    @property
+    def posterior(self) -> Array:
+        """For each law and path, the chance that this law drew it. Its mean is the law's share."""
+        return exp(self._logarithms + self.log_weight)
+
+    @property
+    def hedges(self) -> Array:
+        """Two control variates of mean 0: for the usual payment, and for the rare ones."""
+        guide = self._steering.guide
+        gains = (self.posterior - guide.shares[:, None]) * guide.values[:, None]
+        return np.stack([gains[0], gains[1:].sum(axis=0)])
+
+    def advance(self, x: Array, normals: Array, steers: bool = True) -> tuple[Array, Array]:
+        """The normals for the next step from x, and the factor on the weight. Unless it `steers`, they stay as given."""
+        j, d, s = self._step, len(x), self._steering.guide.coordinates(x)
+        twists = {law: twist for law, twist in enumerate(self._steering.twists, 1) if j < len(twist.gains)}
+        means = {
+            law: (twist.offsets[j][:, None] + _times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
+            for law, twist in twists.items()
+        }
+        if steers:
+            normals = normals.copy()
+            for law, twist in twists.items():
+                on = np.flatnonzero(self._law == law)
+                normals[:d, on] = means[law].take(on, axis=1) + _times(twist.roots[j], normals[:d].take(on, axis=1))
+        plain = dot(normals[:d], normals[:d])
+        for law, twist in twists.items():
+            own = _times(twist.inverse_roots[j], normals[:d] - means[law])
+            self._logarithms[law] += (plain - dot(own, own)) / 2 - twist.log_determinants[j]
+        before, top = self.log_weight, self._logarithms.max(axis=0)
+        self._step, self.log_weight = j + 1, -top - np.log(np.exp(self._logarithms - top).sum(axis=0))
+        return normals, exp(self.log_weight - before)
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("ij,jn->in", matrix, vectors))
