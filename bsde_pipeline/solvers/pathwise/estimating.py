@@ -24,8 +24,9 @@ from bsde_pipeline.solvers.pathwise.coupled.groups import refusal
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.given import given_values
 from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
-from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.rare.search import RarePaths
 from bsde_pipeline.solvers.pathwise.rare.systems import find_tails
+from bsde_pipeline.solvers.pathwise.regression.choice import regression_for
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
@@ -42,6 +43,8 @@ _PATIENCE = 10.0
 _TREE_HANDICAP = 2.0
 """The factor on a tree's forecast cost when it is compared with the regression's. The tree's is final, while the
 regression's falls as its surrogate and its mesh get better."""
+_UNGUIDED_SAMPLES = (1e5, 1e7)
+"""Paths are guided if rare ones call for more plain samples: where no surrogate is needed, and where one hedges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,20 +169,25 @@ def _each_unknown(point: Point, model: SystemModel, rounds: Rounds) -> Iterator[
 
 
 def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
-    tail = find_tail(
-        point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds
-    )
+    motion = point.explored().model.motion if point.plan is None else point.plan.motion
+    rare = RarePaths(motion, point.time, point.x, rounds)
     if point.plan is None:
-        return Regression(point.explored(), point.settings, rounds, tail).run()
-    tree = OneTree(point.plan, point.settings, rounds, tail)
+        return _regression(point.explored(), point.settings, rounds, rare).run()
+    tree = OneTree(point.plan, point.settings, rounds, rare.tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
-    first = tree.run(_PATIENCE)
+    first = tree.run(_PATIENCE if rare.plain_samples(point.settings.tolerance) < _UNGUIDED_SAMPLES[False] else 1)
     if first.doubt is None or tree.capped:
         return first
     if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):
         return first
-    regression = Regression(pilot, point.settings, rounds, tail)
+    regression = _regression(pilot, point.settings, rounds, rare)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
     return reconciled(first, regression.run())
+
+
+def _regression(pilot: Pilot, settings: Settings, rounds: Rounds, rare: RarePaths) -> Regression:
+    wanted = rare.plain_samples(settings.tolerance) > _UNGUIDED_SAMPLES[pilot.model.needs_surrogate]
+    guide, tail = (wanted and rare.guided(settings.tolerance)) or (None, rare.tail)
+    return regression_for(pilot if guide is None else pilot.guided(guide), settings, rounds, tail)

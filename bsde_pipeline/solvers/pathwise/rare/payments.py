@@ -6,7 +6,7 @@ growth, as it does in u, although along one path it would soon saturate.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,13 +16,16 @@ from scipy.special import log_ndtr
 from bsde_pipeline.analysis.flows import flows
 from bsde_pipeline.analysis.from_point import TRACK_STEPS, track_stride
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Forecast, Guide, Step
+from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Reaction
-from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, move_seconds
+from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, guiding_seconds, move_seconds
 
 _MOST_GROWTH = 40.0
 """The greatest exponent of one step's discount."""
@@ -90,15 +93,23 @@ class Payments:
         """The numbers that are held for one path."""
         return len(self.x) * (self.steps + sum(map(len, self._dates)))
 
-    def seconds(self, count: int) -> float:
-        calls = self.steps + sum(map(len, self._dates))
-        return count * self.steps * move_seconds(self.motion) + count * self.entries * 2e-8 + calls * CALL_SECONDS / 2
+    def seconds(self, count: int, guide: Guide | None = None) -> float:
+        calls = self.steps * (1 + 3 * len(guide.shares) if guide else 1) + sum(map(len, self._dates))
+        step = move_seconds(self.motion) + guiding_seconds(guide)
+        return count * self.steps * step + count * self.entries * 2e-8 + calls * CALL_SECONDS / 2
 
-    def __call__(self, noise: Array) -> tuple[Array, Array]:
-        """For normals of shape (width, n): payments of shape (levels, n), and paths of shape (times, d, n)."""
+    def __call__(self, noise: Array, weights: Weights | None = None) -> tuple[Array, Array]:
+        """For normals of shape (width, n): payments of shape (levels, n), and paths of shape (times, d, n).
+
+        With `weights` the paths are guided, and the payments are still unweighted.
+        """
+
+        def moved(t: float, h: float, x: Array, normals: Array) -> Array:
+            return self.motion.step(t, h, x, normals if weights is None else weights.advance(x, normals)[0]).x
+
         x, duration = np.repeat(self.x[:, None], noise.shape[1], axis=1), self.times[-1] - self.start
         if self._only_the_end_counts:
-            x, (growth, paid) = self.motion.step(self.start, duration, x, noise).x, self._whole_flow
+            x, (growth, paid) = moved(self.start, duration, x, noise), self._whole_flow
             return paid + growth * payoff(self.problem, x), np.broadcast_to(x, (len(self.times), *x.shape))
         conditions, barriers, limits = self._conditions, Barriers.of(self._conditions), self.motion.dynamics.limits
         tracks, sweep, h = [], [], duration / self.steps
@@ -112,7 +123,7 @@ class Payments:
             growth, paid, x = (1.0, 0.0, x) if draws is None else self._react(k, x)
             for number, normals in enumerate(() if draws is None else draws):
                 t = self.times[k] + number * h
-                before, x = x, self.motion.step(t, h, x, normals).x
+                before, x = x, moved(t, h, x, normals)
                 if barriers is not None:
                     survival, rebate = barriers.crossing(self.motion, t, h, before, x)
                     growth, paid, x = growth * survival, paid + growth * rebate, np.where(survival > 0, x, before)
@@ -140,12 +151,11 @@ class Payments:
         """The linearised driver over one interval: the discount's growth, the payment, and where it takes x."""
         h, still, rows = self.times[1] - self.start, np.zeros(x.shape), []
         for level in self.levels[:, k : k + 2].mean(axis=1):
-            value, rate, velocity, _ = self.reaction.tangent(self.times[k] + h / 2, x, still[0] + level, still)
+            value, rate, *_ = self.reaction.tangent(self.times[k] + h / 2, x, still[0] + level, still)
             exponent = np.minimum(rate * h, _MOST_GROWTH)
             rows.append((np.exp(exponent), (value * h - exponent * level) * growth_ratio(exponent)))
-        steers = velocity is not None and self.reaction.linear
         growth, paid = np.array(rows).transpose(1, 0, 2)
-        return growth, paid, self.motion.displace(x, velocity * h) if steers else x
+        return growth, paid, self.reaction.carried(self.times[k] + h / 2, h, x)
 
     @cached_property
     def _whole_flow(self) -> tuple[Any, Any]:
@@ -154,6 +164,45 @@ class Payments:
             own_growth, own_paid, _ = self._react(k, self.x[:, None])
             growth, paid = growth * own_growth, paid + growth * own_paid
         return growth, paid
+
+    @cached_property
+    def plain_guide(self) -> Guide:
+        """The guide with no aim. A coordinate is logged if its noise doubles with it."""
+        x, t = self.x[:, None], self.times[1]
+        try:
+            spreads = self.motion.dynamics.spread(t, np.hstack([x, x * (1 + np.eye(len(x)))]))
+        except NonFiniteError:
+            return Guide(self.x, self.motion.lognormal & (self.x != 0), self.times)
+        here, doubled = spreads[:, 0], np.diag(spreads[:, 1:])
+        return Guide(self.x, (here > 0) & np.isclose(doubled, 2 * here, rtol=0.1, atol=0), self.times)
+
+    def moment(self, k: int) -> float:
+        """The time in the problem that the paths at `times[k]` stand for."""
+        return float(next(iter(self._dates[k]), self.times[k]))
+
+    def index(self, moment: float) -> int:
+        return int(np.searchsorted(self.times, moment, side="right")) - 1
+
+    def forecast(self, guide: Guide, aim: Aim) -> Forecast:
+        return guide.forecast(self._on_times(aim), self.motion, self._steps)
+
+    def steering(self, guide: Guide) -> Steering:
+        return Steering.of(replace(guide, aims=tuple(map(self._on_times, guide.aims))), self.motion, self._steps)
+
+    def _on_times(self, aim: Aim) -> Aim:
+        return replace(aim, time=self.times[self.index(aim.time)])
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        h, stride = (self.times[-1] - self.start) / self.steps, max(self.steps // TRACK_STEPS, 1)
+
+        def lead(j: int, x: Array) -> Array:
+            k, within = divmod(j, stride)
+            for date in () if within else self._dates[k]:
+                x = self._conditions.states(date, x, self.motion.dynamics.limits)[-1]
+            return x if within else self.reaction.carried(self.times[k] + stride * h / 2, stride * h, x)
+
+        return [Step(self.start + j * h, h, partial(lead, j)) for j in range(self.steps)]
 
     def radius(self, noise: Array) -> Array:
         """|W|² over the duration, for each path's whole Brownian increment W."""

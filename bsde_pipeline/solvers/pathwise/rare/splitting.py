@@ -33,6 +33,7 @@ class Subset(NamedTuple):
     """Shape (rows, particles). The first row is the score."""
     left: Array
     """Which particles lie below the next level."""
+    noise: Array
 
 
 def levels(observe: Callable[[Array], Array], noise: Array, facts: Array, rng: np.random.Generator) -> Iterator[Subset]:
@@ -44,7 +45,7 @@ def levels(observe: Callable[[Array], Array], noise: Array, facts: Array, rng: n
     while True:
         floor = np.sort(facts[0])[-min(round(_KEPT * PARTICLES), len(facts[0]) // 2) - 1]
         above = facts[0] > floor
-        yield Subset(chance, facts, ~above)
+        yield Subset(chance, facts, ~above, noise)
         if not above.any():
             return
         chance *= np.count_nonzero(above) / PARTICLES

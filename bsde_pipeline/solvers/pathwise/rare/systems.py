@@ -9,7 +9,7 @@ from bsde_pipeline.arrays import Array, Time, column
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem import Problem
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
-from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.rare.search import RarePaths
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 
@@ -17,13 +17,13 @@ from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 def find_tails(model: SystemModel, rounds: Rounds) -> list[Tail]:
     """The tail for each unknown."""
     if model.unknowns == 1:
-        return [find_tail(_paying(model.motion, model.system.equations[0]), model.start, model.x, rounds)]
+        return [RarePaths(_paying(model.motion, model.system.equations[0]), model.start, model.x, rounds).tail]
     found = []
     for own in range(model.unknowns):
         # An unknown with no noise is met along the paths of one that reads it.
         mover = own if model.noise(own) else model.noisiest
         motion = _paying(model.motions[mover], _sources_only(model, own))
-        found.append(find_tail(motion, model.start, model.x, rounds, model.reactions.graphs[own]))
+        found.append(RarePaths(motion, model.start, model.x, rounds, model.reactions.graphs[own]).tail)
     return [
         Tail(tuple(search for tail, factor in zip(found, row, strict=True) for search in tail.scaled(factor)))
         for row in model.growth

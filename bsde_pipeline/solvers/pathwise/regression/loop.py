@@ -16,6 +16,7 @@ from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation, lea
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
 from bsde_pipeline.solvers.pathwise.regression.training import Training
+from bsde_pipeline.solvers.pathwise.regression.unfitted import Unfitted, can_go_unfitted
 from bsde_pipeline.solvers.pathwise.result import RARE, RARE_ADVICE, REGRESSION, PointEstimate, no_estimate, shortfall
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
@@ -93,7 +94,7 @@ def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
 
 def require_room(pilot: Pilot, settings: Settings) -> None:
     """Refuse a problem whose smallest attempt would overrun the budget or the memory."""
-    training, model = Training(pilot, pilot.mesh, learns=pilot.learns), pilot.model
+    training, model = _cheapest(pilot), pilot.model
     dates = len(pilot.mesh.ends) - 2
     cause = f"{len(model.x):,} coordinate{'s' * (len(model.x) > 1)} and {pilot.mesh.steps:,} steps"
     mend = "take fewer dates" if 8 * dates > pilot.mesh.steps else "shorten the horizon, or take fewer coordinates"
@@ -106,7 +107,11 @@ def require_room(pilot: Pilot, settings: Settings) -> None:
 
 def can_start(pilot: Pilot, seconds: float) -> bool:
     """Whether the smallest attempt takes no more than these core-seconds."""
-    return _least_seconds(Training(pilot, pilot.mesh, learns=pilot.learns)) <= seconds
+    return _least_seconds(_cheapest(pilot)) <= seconds
+
+
+def _cheapest(pilot: Pilot) -> Training:
+    return (Unfitted if can_go_unfitted(pilot) else Training)(pilot, pilot.mesh, learns=pilot.learns)
 
 
 def _least_seconds(training: Training) -> float:

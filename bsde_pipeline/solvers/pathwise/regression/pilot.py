@@ -21,6 +21,7 @@ from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.limits import require_budget
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
@@ -70,6 +71,10 @@ class Pilot:
     notes: list[str]
     tail: Tail = field(default_factory=Tail)
     """What the search for rare paths found, once it has run."""
+
+    def guided(self, guide: Guide) -> "Pilot":
+        size = self.model.size if self.model.needs_surrogate else guide.size
+        return replace(self, model=replace(self.model, guide=guide, size=size), unseen=0.0)
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:

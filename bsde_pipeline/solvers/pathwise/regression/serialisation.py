@@ -23,7 +23,9 @@ def _pilot_fields(part: Any) -> list[str]:
 
 
 def to_arrays(scheme: TangentScheme) -> dict[str, Array]:
-    assert scheme.surrogate is not None
+    """Empty if the scheme has no surrogate that holds along plain paths."""
+    if scheme.surrogate is None or scheme.model.guide is not None:
+        return {}
     arrays = {**scheme.surrogate.arrays(), "ends": scheme.mesh.ends, "cells": scheme.mesh.cells}
     for number, part in enumerate((scheme.model.chart, *scheme.model.features)):
         arrays |= {f"{name}{number}": getattr(part, name) for name in _pilot_fields(part)}

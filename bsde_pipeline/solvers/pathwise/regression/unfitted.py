@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass
 
+from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.training import Training
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tangent.linear import LinearScheme
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
+
+
+def can_go_unfitted(pilot: Pilot) -> bool:
+    return not (pilot.model.needs_surrogate or isinstance(pilot.model, SystemModel))
 
 
 @dataclass(frozen=True, eq=False)

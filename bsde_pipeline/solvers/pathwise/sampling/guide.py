@@ -1,7 +1,7 @@
 """Importance sampling of paths: where a guide sends them, and how their normals reach that place to first order."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ WIDENINGS = (1.0, 4.0, np.inf)
 """Each aim is drawn with its variances times each of these, up to the plain variance. A normal law falls off faster
 than the value beyond a strike or around a source may, and the wider ones keep the weights small there."""
 _NUDGE = 1e-6
-_NO_NOISE = 1e-10
+_NO_NOISE = 1e-13
 """A direction with less than this share of the greatest correlation's variance cannot be steered."""
 
 
@@ -52,15 +52,15 @@ class Forecast(NamedTuple):
     def covariance(self) -> Array:
         return np.asarray(np.einsum("kin,kjn->ij", self.loadings, self.loadings))
 
-    def whitening(self) -> tuple[Array, Array]:
-        """A matrix of shape (rank, d) that gives the plain paths unit variances, and one that undoes it."""
-        covariance = self.covariance
-        scale = np.sqrt(np.diag(covariance))
-        inverse = 1 / np.where(scale > 0, scale, np.inf)
-        variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
-        kept = variances > _NO_NOISE * variances.max()
-        axes, roots = axes[:, kept], np.sqrt(variances[kept])
-        return (axes / roots).T * inverse, scale[:, None] * axes * roots
+
+def whitening_of(covariance: Array) -> tuple[Array, Array]:
+    """A matrix of shape (rank, d) that gives unit variances, and one that undoes it."""
+    scale = np.sqrt(np.diag(covariance))
+    inverse = 1 / np.where(scale > 0, scale, np.inf)
+    variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
+    kept = variances > _NO_NOISE * variances.max()
+    axes, roots = axes[:, kept], np.sqrt(variances[kept])
+    return (axes / roots).T * inverse, scale[:, None] * axes * roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,8 @@ class Guide:
     """Which coordinates are logarithms."""
     times: Array
     aims: tuple[Aim, ...] = ()
-    shares: Array = np.ones(1)  # noqa: RUF009
-    values: Array = np.zeros(1)  # noqa: RUF009
+    shares: Array = field(default_factory=lambda: np.ones(1))
+    values: Array = field(default_factory=lambda: np.zeros(1))
     """For each law, about the weighted payment of a path that only it could have drawn."""
     size: float = 0.0
     """About the mean distance of a payment from the usual one."""

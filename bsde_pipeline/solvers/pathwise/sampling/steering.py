@@ -14,7 +14,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.elementary import dot, exp
 from bsde_pipeline.model.motion import Motion
-from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Forecast, Guide, Step
+from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Forecast, Guide, Step, whitening_of
 
 _VARIANCES = (1e-14, 100.0)
 """The range of an aim's variances, over the plain ones. A wider direction owes its spread to what the linearisation
@@ -47,7 +47,7 @@ class Steering:
 
 
 def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
-    whitening = forecast.whitening()[0]
+    whitening = whitening_of(forecast.covariance)[0]
     variances, axes = np.linalg.eigh(whitening @ aim.covariance @ whitening.T)
     whitening, variances = (axes.T @ whitening)[variances < _VARIANCES[1]], variances[variances < _VARIANCES[1]]
     variances = np.maximum(variances, _VARIANCES[0])
@@ -70,8 +70,9 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
 class Weights:
     """Guided paths on their way: the law that each follows, and its weight against the whole mixture."""
 
-    def __init__(self, steering: Steering, uniforms: Array, step: int = 0) -> None:
-        """`uniforms` draw the laws, for paths that start at this step."""
+    def __init__(self, steering: Steering, uniforms: Array, step: int = 0, steers: bool = True) -> None:
+        """`uniforms` draw the laws, for paths that start at this step. Unless it `steers`, paths are only weighed."""
+        self._steers = steers
         self._steering, self._step, shares = steering, step, steering.guide.shares
         self._law = np.searchsorted(np.cumsum(shares)[:-1], uniforms)
         self._logarithms = np.repeat(np.log(shares)[:, None], len(uniforms), axis=1)
@@ -93,15 +94,15 @@ class Weights:
         gains = (self.posterior - guide.shares[:, None]) * guide.values[:, None]
         return np.stack([gains[0], gains[1:].sum(axis=0)])
 
-    def advance(self, x: Array, normals: Array, steers: bool = True) -> tuple[Array, Array]:
-        """The normals for the next step from x, and the factor on the weight. Unless it `steers`, they stay as given."""
+    def advance(self, x: Array, normals: Array) -> tuple[Array, Array]:
+        """The normals for the next step from x, and the factor on the weight."""
         j, d, s = self._step, len(x), self._steering.guide.coordinates(x)
         twists = {law: twist for law, twist in enumerate(self._steering.twists, 1) if j < len(twist.gains)}
         means = {
             law: (twist.offsets[j][:, None] + _times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
             for law, twist in twists.items()
         }
-        if steers:
+        if self._steers:
             normals = normals.copy()
             for law, twist in twists.items():
                 on = np.flatnonzero(self._law == law)

@@ -36,6 +36,11 @@ class WeightedPaths:
         sizes, chance = np.take_along_axis(self.sizes, order, axis=1), self.chance[order]
         return sizes, chance.cumsum(axis=1), (chance * sizes).cumsum(axis=1)
 
+    def weighted(self, weights: Array | float) -> "WeightedPaths":
+        """For a sampler that gives them these weights: the true density over its own."""
+        weights = np.maximum(weights, 1e-290)
+        return replace(self, chance=self.chance / weights, sizes=self.sizes * weights)
+
     def missed(self, level: int, count: float) -> float:
         sizes, chance, mean = (rows[level] for rows in self._sorted)
         reach = _SURELY_MET / max(count, 2 * _SURELY_MET)
@@ -63,8 +68,4 @@ class Tail:
 
     def reweighted(self, weight: Callable[[Array], Array | float]) -> "Tail":
         """The tail for a sampler whose weight, the true density over its own, is this function of `radius`."""
-        searches = []
-        for search in self.searches:
-            weights = np.maximum(weight(search.radius), 1e-100)
-            searches.append(replace(search, chance=search.chance / weights, sizes=search.sizes * weights))
-        return replace(self, searches=tuple(searches))
+        return replace(self, searches=tuple(search.weighted(weight(search.radius)) for search in self.searches))

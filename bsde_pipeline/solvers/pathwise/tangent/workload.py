@@ -3,6 +3,7 @@
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.jumps import CompensatedDrift
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
@@ -72,7 +73,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     reaction = model.reaction
     if isinstance(scheme, LinearScheme):
         return _linear_seconds(scheme)
-    cost = _guiding(model) + 70 + _move(model.motion) + 2.5 * d
+    cost = _guiding(model.guide) + 70 + _move(model.motion) + 2.5 * d
     calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
@@ -97,14 +98,19 @@ def station_seconds(scheme: TangentScheme) -> float:
     return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
 
 
-def _guiding(model: PointModel) -> float:
-    laws, d = 0 if model.guide is None else len(model.guide.shares) - 1, len(model.x)
+def _guiding(guide: Guide | None) -> float:
+    laws, d = (0, 0) if guide is None else (len(guide.shares) - 1, len(guide.origin))
     return laws * (40 + d * (5 + 0.8 * d))
+
+
+def guiding_seconds(guide: Guide | None) -> float:
+    """What a guide adds to one step of one path."""
+    return _NANOSECOND * _guiding(guide)
 
 
 def _linear_seconds(scheme: LinearScheme) -> float:
     model, d, stations = scheme.model, len(scheme.model.x), len(scheme.mesh.stations)
-    step = _move(model.motion) + _guiding(model) + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
+    step = _move(model.motion) + _guiding(model.guide) + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
     cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
     if not model.reaction.uses <= {"t", "y"}:
         cost += 30 + (1 + model.reaction.uses_gradient) * (_graph(model.reaction.graph, d) + 3 * d)
