@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -173,10 +173,14 @@ def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
     rare = RarePaths(motion, point.time, point.x, rounds)
     if point.plan is None:
         return _regression(point.explored(), point.settings, rounds, rare).run()
+    if not _wants_tree(point.settings) and rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES):
+        point = replace(point, pilot=(pilot := point.explored()))
+        if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
+            return _regression(pilot, point.settings, rounds, rare).run()
     tree = OneTree(point.plan, point.settings, rounds, rare.tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
-    first = tree.run(_PATIENCE if rare.plain_samples(point.settings.tolerance) < _UNGUIDED_SAMPLES[False] else 1)
+    first = tree.run(_PATIENCE)
     if first.doubt is None or tree.capped:
         return first
     if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):

@@ -1,5 +1,7 @@
 """Whether to fit a surrogate where it would only hedge."""
 
+from dataclasses import replace
+
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
@@ -18,7 +20,8 @@ def regression_for(pilot: Pilot, settings: Settings, rounds: Rounds, tail: Tail)
     """The method with a surrogate or with none, whichever should meet the tolerance sooner."""
     if not can_go_unfitted(pilot):
         return Regression(pilot, settings, rounds, tail)
-    unfitted = Regression(pilot, settings, rounds, tail, Unfitted(pilot, pilot.mesh))
+    bare = Unfitted.of(pilot)
+    unfitted = Regression(pilot, settings, rounds, replace(tail, unreached=bare.unreached(rounds.generator())), bare)
     fit = Training(pilot, pilot.mesh, learns=pilot.learns).seconds
     if pilot.model.guide is not None or min(unfitted.seconds_needed, rounds.left) < _REPAYS * fit:
         return unfitted

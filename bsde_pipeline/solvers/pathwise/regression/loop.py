@@ -111,7 +111,7 @@ def can_start(pilot: Pilot, seconds: float) -> bool:
 
 
 def _cheapest(pilot: Pilot) -> Training:
-    return (Unfitted if can_go_unfitted(pilot) else Training)(pilot, pilot.mesh, learns=pilot.learns)
+    return Unfitted.of(pilot) if can_go_unfitted(pilot) else Training(pilot, pilot.mesh, learns=pilot.learns)
 
 
 def _least_seconds(training: Training) -> float:

@@ -1,13 +1,19 @@
 """The regression method with no fit, for a problem that is its own tangent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.training import Training
+from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tangent.linear import LinearScheme
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
+
+_TRIAL_PATHS, _NEXT_TO_NOTHING = 512, 0.01
 
 
 def can_go_unfitted(pilot: Pilot) -> bool:
@@ -17,6 +23,12 @@ def can_go_unfitted(pilot: Pilot) -> bool:
 @dataclass(frozen=True, eq=False)
 class Unfitted(Training):
     """A ladder of meshes with no surrogate. It costs nothing, and can be made finer but not richer."""
+
+    @classmethod
+    def of(cls, pilot: Pilot) -> "Unfitted":
+        """Where steps are exact, one leads from each date to the next."""
+        mesh = pilot.mesh
+        return cls(pilot, mesh if pilot.order else replace(mesh, cells=(1,) * len(mesh.cells)))
 
     @property
     def schemes(self) -> tuple[TangentScheme, ...]:
@@ -42,3 +54,17 @@ class Unfitted(Training):
 
     def trained(self, rounds: Rounds) -> Training:
         return self
+
+    def unreached(self, rng: np.random.Generator) -> float:
+        """The value at those of a guide's aims whose paths are paid next to nothing here.
+
+        The guide was learnt on rough paths, which put each event on a near time of their own.
+        """
+        scheme, guide, missed = self.latest, self.pilot.model.guide, 0.0
+        for law in () if guide is None else range(1, len(guide.shares), len(WIDENINGS)):
+            assert guide is not None
+            keys = np.full(_TRIAL_PATHS, guide.shares[:law].sum() + guide.shares[law] / 2)
+            walk = scheme.walk(0, scheme.model.starts(_TRIAL_PATHS), True, keys)
+            paid = walk.finish(lambda lanes: normals(rng, scheme.model.width, len(lanes)))[0]
+            missed += guide.yields[law] * (np.abs(paid).mean() < _NEXT_TO_NOTHING * guide.yields[law])
+        return float(missed)

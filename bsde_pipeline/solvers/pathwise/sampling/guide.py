@@ -26,6 +26,8 @@ class Step(NamedTuple):
     length: float
     lead: Callable[[Array], Array]
     """What moves a path between the last step and this one: events, and a linear driver's velocity."""
+    trail: Callable[[Array], Array] = np.asarray
+    """What moves it after this step, but before any event at its end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class Guide:
     shares: Array = field(default_factory=lambda: np.ones(1))
     values: Array = field(default_factory=lambda: np.zeros(1))
     """For each law, about the weighted payment of a path that only it could have drawn."""
+    yields: Array = field(default_factory=lambda: np.zeros(1))
+    """For each law, about the mean size of its paths' weighted payments."""
     size: float = 0.0
     """About the mean distance of a payment from the usual one."""
 
@@ -107,7 +111,7 @@ class Guide:
         def moved(step: Step, both: Array) -> Array:
             normals = np.pad(both[d:], ((0, motion.width - d), (0, 0)))
             x = motion.dynamics.confine(self.points(both[:d]))
-            return self.coordinates(motion.step(step.time, step.length, x, normals).x)
+            return self.coordinates(step.trail(motion.step(step.time, step.length, x, normals).x))
 
         offset, slope, rows = np.zeros(d), np.eye(d), []
         for step, s in zip(reversed(steps), route[::-1], strict=True):

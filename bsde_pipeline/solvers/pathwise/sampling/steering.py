@@ -70,14 +70,18 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
 class Weights:
     """Guided paths on their way: the law that each follows, and its weight against the whole mixture."""
 
-    def __init__(self, steering: Steering, uniforms: Array, step: int = 0, steers: bool = True) -> None:
-        """`uniforms` draw the laws, for paths that start at this step. Unless it `steers`, paths are only weighed."""
-        self._steers = steers
+    def __init__(self, steering: Steering, uniforms: Array, step: int = 0) -> None:
+        """`uniforms` draw the laws, for paths that start at this step."""
         self._steering, self._step, shares = steering, step, steering.guide.shares
         self._law = np.searchsorted(np.cumsum(shares)[:-1], uniforms)
         self._logarithms = np.repeat(np.log(shares)[:, None], len(uniforms), axis=1)
         """Of each law's share, times its density over the plain one."""
         self.log_weight = np.zeros(len(uniforms))
+
+    @classmethod
+    def beside(cls, steering: Steering, count: int) -> "Weights":
+        """For paths that keep their own normals, and are only weighed."""
+        return cls(steering, np.zeros(count))
 
     def keep(self, on: Array) -> None:
         self._law, self._logarithms, self.log_weight = self._law[on], self._logarithms[:, on], self.log_weight[on]
@@ -102,7 +106,7 @@ class Weights:
             law: (twist.offsets[j][:, None] + _times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
             for law, twist in twists.items()
         }
-        if self._steers:
+        if self._law.any():
             normals = normals.copy()
             for law, twist in twists.items():
                 on = np.flatnonzero(self._law == law)

@@ -36,6 +36,11 @@ class WeightedPaths:
         sizes, chance = np.take_along_axis(self.sizes, order, axis=1), self.chance[order]
         return sizes, chance.cumsum(axis=1), (chance * sizes).cumsum(axis=1)
 
+    @property
+    def mean(self) -> float:
+        """Of the sizes at the first level."""
+        return float(self.chance @ self.sizes[0])
+
     def weighted(self, weights: Array | float) -> "WeightedPaths":
         """For a sampler that gives them these weights: the true density over its own."""
         weights = np.maximum(weights, 1e-290)
@@ -56,11 +61,13 @@ class Tail:
     searches: tuple[WeightedPaths, ...] = ()
     values: tuple[float, ...] = (0.0,)
     """For each level about which the driver was linearised, the u that belongs to it."""
+    unreached: float = 0.0
+    """Value that no number of samples meets, since a guide's aim lies beside it."""
 
     def missed(self, count: float, value: float) -> float:
         """A bound on the part of u that `count` plain paths miss and show no sign of, if they give this value."""
         level = int(np.argmin(np.abs(np.subtract(self.values, value)))) if math.isfinite(value) else 0
-        return max((search.missed(level, count) for search in self.searches), default=0.0)
+        return self.unreached + max((search.missed(level, count) for search in self.searches), default=0.0)
 
     def scaled(self, factor: float) -> tuple[WeightedPaths, ...]:
         """The searches, for a payment that is so many times as large."""

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,7 +27,7 @@ from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
 
 MOST_GROWTH = 10.0
-"""The greatest exponent of one station's discount."""
+"""The greatest exponent of one station's discount, for a tangent that may be far from the driver."""
 _MOST_BEND = 1.5
 """The cap on the ratio of the second-order hedge to the first-order one, for a step of one deviation."""
 WORTH_DROPPING = 0.85
@@ -153,7 +154,7 @@ class TangentScheme:
             y = y - source * (w / 2) / (1 + np.abs(rate) * w)
             middle, fixed = (x, fixed) if velocity is None else (model.motion.displace(x, velocity * (w / 2)), ())
             value, rate, velocity, _ = model.reaction.tangent(station.moment, middle, y, gradient, fixed)
-        exponent = np.minimum(rate * w, MOST_GROWTH)
+        exponent = rate * w if model.reaction.linear else np.minimum(rate * w, MOST_GROWTH)
         paid = value * w - exponent * y
         if velocity is not None:
             x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
@@ -163,16 +164,17 @@ class TangentScheme:
 
 @lru_cache(maxsize=6)
 def _steering(model: PointModel, mesh: StationMesh) -> Steering:
-    def lead(stations: list[Station], x: Array) -> Array:
-        for station in stations:
-            x = model.conditions.states(station.time, x, model.motion.dynamics.limits)[-1] if station.opening else x
-            x = model.reaction.carried(station.moment, station.weight, x)
-        return x
+    def carried(station: Station, x: Array) -> Array:
+        x = model.conditions.states(station.time, x, model.motion.dynamics.limits)[-1] if station.opening else x
+        return model.reaction.carried(station.moment, station.weight, x)
 
     assert model.guide is not None
-    moving = [k for k, station in enumerate(mesh.stations) if station.step]
-    passed = (mesh.stations[last + 1 : k + 1] for last, k in zip([-1, *moving], moving, strict=False))
-    return Steering.of(model.guide, model.motion, [Step(own[-1].time, own[-1].step, partial(lead, own)) for own in passed])
+    steps = [
+        Step(station.time, station.step, partial(carried, station), np.asarray if end.step else partial(carried, end))
+        for station, end in pairwise(mesh.stations)
+        if station.step
+    ]
+    return Steering.of(model.guide, model.motion, steps)
 
 
 def hedges(motion: Motion, move: PathMove, view: SurrogateValues, step: float) -> tuple[Array, Array]:
