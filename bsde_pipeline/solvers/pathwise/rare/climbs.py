@@ -9,11 +9,13 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.model.barriers import Barriers
+from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.functions import UserFunction
-from bsde_pipeline.solvers.pathwise.rare.gates import Gate, shut_gates
+from bsde_pipeline.solvers.pathwise.rare.gates import Gate, face_gate, shut_gates
 from bsde_pipeline.solvers.pathwise.rare.payments import Payments
 from bsde_pipeline.solvers.pathwise.rare.splitting import MOVES, PARTICLES, levels, margin
 from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
@@ -82,6 +84,8 @@ class PlainSample:
             if graph is not None:
                 stations = range(last // 4, last + 1, last // 4) if number else [last]
                 yield from shut_gates(graph, times, self.tracks, stations, self.concentrated)
+        if (barriers := Barriers.of(Conditions(problem))) is not None:
+            yield from face_gate(barriers, self.tracks)
         if None in graphs and not self.sizes.any():
             for centre in np.unique([self.payments.x, 0 * self.payments.x], axis=0):
                 yield Gate(lambda tracks, centre=centre: -np.square(tracks[-1] - centre[:, None]).sum(axis=0))  # type: ignore[misc]

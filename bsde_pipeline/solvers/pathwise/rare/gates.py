@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.problem.formulas.derivatives import Graph
 
 _SIGNS = {">": 1.0, ">=": 1.0, "<": -1.0, "<=": -1.0}
@@ -35,7 +36,7 @@ def shut_gates(graph: Graph, times: Array, tracks: Array, stations: Sequence[int
 
         def score(tracks: Array, part: Graph = part, sign: float = sign) -> Array:
             margins = (_margin(part, part.forward({"t": times[k], "x": tracks[k]}), -1) for k in stations)
-            return np.max([np.broadcast_to(sign * margin, tracks.shape[2:]) for margin in margins], axis=0)
+            return np.max([np.atleast_2d(sign * margin + 0 * tracks[0, 0]).max(axis=0) for margin in margins], axis=0)
 
         scores, exponent = score(tracks), part.steps[-1].operation == "exp"
         # A spike's exponent is far below 0 on plain paths. One that is not leads to its value by degrees.
@@ -46,10 +47,23 @@ def shut_gates(graph: Graph, times: Array, tracks: Array, stations: Sequence[int
     return [gate for _, gate in sorted(gates, key=lambda pair: pair[0])]
 
 
+def face_gate(barriers: Barriers, tracks: Array) -> list[Gate]:
+    """A gate that opens within one interval's move of any face, if these plain paths hardly get that near."""
+    moves = np.diff(tracks, axis=0).std(axis=(0, 2))[barriers.axis, None]
+
+    def score(tracks: Array) -> Array:
+        return np.asarray(1 - np.min([barriers.distances(x) / moves for x in tracks[1:]], axis=(0, 1)))
+
+    return [Gate(score)] * int(np.count_nonzero(score(tracks) > 0) < _SELDOM)
+
+
 def _candidates(graph: Graph, kinks: bool) -> Iterator[tuple[int, float]]:
-    """The steps that give a number from (t, x) and have a margin, each with the signs of it that open a branch."""
+    """The steps that depend on (t, x) and have a margin, each with the signs of it that open a branch.
+
+    A vector's branch is taken if any entry takes it.
+    """
     for slot, (step, uses) in enumerate(zip(graph.steps, graph.uses, strict=True)):
-        if step.rank == 0 and "x" in uses and uses <= {"t", "x"}:
+        if step.rank <= 1 and "x" in uses and uses <= {"t", "x"}:
             if step.operation == "exp":
                 yield slot, 1.0
             elif _is_test(graph, slot) or (kinks and step.operation in ("maximum", "minimum", "clip")):

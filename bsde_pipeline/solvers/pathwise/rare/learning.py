@@ -27,8 +27,9 @@ _OUTSIZE = 30.0
 _GAIN = 0.95
 """An aim is kept if it brings the cross-entropy of such payments below this share."""
 _PATHS, _FEWEST_PATHS, _HELD_VALUES = 4096, 512, 2**22
-_MOST_ROUNDS, _PROGRESS = 24, 0.9
-"""The rounds for each new aim. They end once two in a row leave more than this share of the second moment."""
+_MOST_ROUNDS, _PROGRESS = 40, 0.9
+"""The rounds for each new aim. They end once several in a row leave more than this share of the second moment: the more
+of them, the larger and so the noisier it is."""
 _EVEN_SHARE = 0.3
 """The part of the mixture that all its laws share evenly, whatever their value."""
 _LEAST_EFFECTIVE = 0.03
@@ -112,12 +113,12 @@ class Learner:
             guide = replace(guide, values=_regressed(paid, posterior), yields=yields, size=float(sizes.mean()))
             shares = sizes / sizes.sum()
             moment = self._count * float(shares @ shares)
-            idle = 0 if moment < _PROGRESS * least or moment * _LEAST_EFFECTIVE > 1 else idle + 1
+            idle = 0 if moment < _PROGRESS * least else idle + 1
             best, least = (best, least) if moment >= least else (guide, moment)
-            if idle > 1 or self._rounds.spent > until or not sizes.any():
+            if idle > 1 + 2 * math.log(least) or self._rounds.spent > until or not sizes.any():
                 break
             guide = self._improved(guide, self._coordinates(tracks), _tempered(shares), posterior)
-        return best
+        return replace(best, log_scales=self._payments.log_scales(best, tracks))
 
     def _improved(self, guide: Guide, tracks: Array, shares: Array, posterior: Array) -> Guide:
         """`shares` are those of the value that each path holds."""

@@ -19,6 +19,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
+from bsde_pipeline.model.elementary import TINY
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
@@ -94,7 +95,7 @@ class Payments:
         return len(self.x) * (self.steps + sum(map(len, self._dates)))
 
     def seconds(self, count: int, guide: Guide | None = None) -> float:
-        calls = self.steps * (1 + 3 * len(guide.shares) if guide else 1) + sum(map(len, self._dates))
+        calls = self.steps * (1.5 + len(guide.shares) / 4 if guide else 1) + sum(map(len, self._dates))
         step = move_seconds(self.motion) + guiding_seconds(guide)
         return count * self.steps * step + count * self.entries * 2e-8 + calls * CALL_SECONDS / 2
 
@@ -175,6 +176,15 @@ class Payments:
             return Guide(self.x, self.motion.lognormal & (self.x != 0), self.times)
         here, doubled = spreads[:, 0], np.diag(spreads[:, 1:])
         return Guide(self.x, (here > 0) & np.isclose(doubled, 2 * here, rtol=0.1, atol=0), self.times)
+
+    def log_scales(self, guide: Guide, tracks: Array) -> Array:
+        """`Guide.log_scales`, from guided paths. By comparison, the driver's flows from their extreme g cap u."""
+        route = guide.points(guide.aims[0].route.T)
+        growth = np.cumsum([0, *(np.log(self._react(k, route[:, k, None])[0][0, 0]) for k in range(TRACK_STEPS))])
+        reached = flows(self.problem, self.times, tracks[..., :64].transpose(1, 0, 2), payoff(self.problem, tracks[-1]))
+        caps = np.abs(reached).max(axis=0)
+        caps = np.where((caps > 0) & (not self.problem.has_conditions), caps, 1 / TINY)
+        return np.array([np.log(np.abs(self.levels[0]) + TINY), np.log(guide.size + TINY) - growth, np.log(caps)])
 
     def moment(self, k: int) -> float:
         """The time in the problem that the paths at `times[k]` stand for."""

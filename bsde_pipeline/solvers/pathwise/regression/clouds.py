@@ -71,7 +71,11 @@ class EquationCloud(Cloud):
         visits, targets, payoffs = self._follow(rng, count, learns)
         pairs = zip(visits, targets, strict=True)
         samples = [Sample(visit.states[-1], visit.value, target, visit.index_data) for visit, target in pairs]
-        return samples, self._range(visits, targets, payoffs)
+        if self.scheme.steering is None:
+            return samples, self._range(visits, targets, payoffs)
+        sizes = np.array([self.scheme.envelope(k, sample.x)[0] for k, sample in enumerate(samples)])
+        samples = [Sample(x, value / size, target / size, ()) for (x, value, target, *_), size in zip(samples, sizes, strict=True)]
+        return samples, np.array([(targets / sizes).min(axis=1), (targets / sizes).max(axis=1)])
 
     def _follow(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
         """Paths that no policy stops. Returns their visits, the hedged value from each station on, and the payoffs."""

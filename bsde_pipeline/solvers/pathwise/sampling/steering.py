@@ -32,6 +32,10 @@ class Twist(NamedTuple):
     inverse_roots: Array
     log_determinants: Array
     """Of the roots."""
+    levels: Array
+    slopes: Array
+    curvatures: Array
+    """Before step j, log h = levels[j] + slopes[j]·s - s·curvatures[j]·s/2. These three also hold the aim's time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +58,25 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
     variances = np.maximum(variances, np.minimum(variances * widening, 1))
     # log h = linear·p - p·precision·p/2, where p is the whitened forecast less the aim's mean.
     precision, linear, rows = np.diag(1 / variances - 1), whitening @ (aim.mean - forecast.mean), []
+    level, d = 0.0, len(aim.mean)
+
+    def quadratic(offset: Array, slope: Array) -> tuple[Array, Array, Array]:
+        bent = precision @ offset
+        return level + (linear - bent / 2) @ offset, (linear - bent) @ slope, slope.T @ precision @ slope
+
+    forms = [quadratic(-whitening @ aim.mean, whitening)]
     for offset, slope, loading in reversed([*zip(*forecast[:3], strict=True)]):
-        loading = whitening @ loading
+        offset, slope, loading = whitening @ (offset - aim.mean), whitening @ slope, whitening @ loading
         pull = loading.T @ precision
-        inverses, axes = np.linalg.eigh(np.eye(len(pull)) + pull @ loading)
+        inverses, axes = np.linalg.eigh(np.eye(d) + pull @ loading)
         inverses = np.maximum(inverses, 1 / _VARIANCES[1])
         root, inverse_root = (axes * inverses**power @ axes.T for power in (-0.5, 0.5))
         gain, shift = root @ root @ pull, root @ root @ loading.T @ linear
-        offset = shift - gain @ whitening @ (offset - aim.mean)
-        rows.append((offset, -gain @ whitening @ slope, root, inverse_root, -np.log(inverses).sum() / 2))
+        rows.append((shift - gain @ offset, -gain @ slope, root, inverse_root, -np.log(inverses).sum() / 2))
+        level += rows[-1][-1] + linear @ loading @ shift / 2
         precision, linear = precision - pull.T @ gain, linear - pull.T @ shift
-    return Twist(*(np.array(part) for part in zip(*reversed(rows), strict=True)))
+        forms.append(quadratic(offset, slope))
+    return Twist(*(np.array(part) for table in (rows, forms) for part in zip(*reversed(table), strict=True)))
 
 
 class Weights:
@@ -103,22 +115,22 @@ class Weights:
         j, d, s = self._step, len(x), self._steering.guide.coordinates(x)
         twists = {law: twist for law, twist in enumerate(self._steering.twists, 1) if j < len(twist.gains)}
         means = {
-            law: (twist.offsets[j][:, None] + _times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
+            law: (twist.offsets[j][:, None] + times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
             for law, twist in twists.items()
         }
         if self._law.any():
             normals = normals.copy()
             for law, twist in twists.items():
                 on = np.flatnonzero(self._law == law)
-                normals[:d, on] = means[law].take(on, axis=1) + _times(twist.roots[j], normals[:d].take(on, axis=1))
+                normals[:d, on] = means[law].take(on, axis=1) + times(twist.roots[j], normals[:d].take(on, axis=1))
         plain = dot(normals[:d], normals[:d])
         for law, twist in twists.items():
-            own = _times(twist.inverse_roots[j], normals[:d] - means[law])
+            own = times(twist.inverse_roots[j], normals[:d] - means[law])
             self._logarithms[law] += (plain - dot(own, own)) / 2 - twist.log_determinants[j]
         before, top = self.log_weight, self._logarithms.max(axis=0)
         self._step, self.log_weight = j + 1, -top - np.log(np.exp(self._logarithms - top).sum(axis=0))
         return normals, exp(self.log_weight - before)
 
 
-def _times(matrix: Array, vectors: Array) -> Array:
+def times(matrix: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("ij,jn->in", matrix, vectors))

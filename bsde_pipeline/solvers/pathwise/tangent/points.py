@@ -37,6 +37,8 @@ class EquationPoints(OuterPoints):
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
+        if weights is not None:
+            self.relative = scheme.envelope(station, self.x)[0] / scheme.envelope(0, self.model.starts(1))[0]
         self.range = math.inf, -math.inf
         """The least and the greatest payment of any inner run."""
         self.sloped = self.model.is_steered

@@ -127,6 +127,8 @@ class OuterPoints(ABC):
     """The discounted time that each point stands for."""
     unstopped: Array
     """The weight of a condition's advantage."""
+    relative: Array | float = 1.0
+    """The size of u at each point over that at the start, if a guide tells it."""
 
     def __init__(self, scheme: TangentScheme, station: int, count: int, rng: np.random.Generator) -> None:
         self.scheme, self.index, self.count, self.rng, self.model = scheme, station, count, rng, scheme.model
@@ -158,11 +160,15 @@ class OuterPoints(ABC):
     def _errors(self, points: Array) -> Array:
         """One inner sample of the error at each of these points. Its cost is added to `seconds`."""
 
+    @property
+    def _mass(self) -> Array:
+        return np.abs(self.weight) * self.relative
+
     def measure(self, threshold: float, stages: int, allowance: float) -> Array:
         count = self.count
         columns = np.zeros((len(COLUMNS), count))
         columns[-2:] = self._curvature()
-        columns[-3] = np.abs(self.weight)
+        columns[-3] = self._mass
         on = np.flatnonzero(columns[-2:].any(axis=0) | ((self.conditions is not None) & (self.unstopped != 0)))
         every, sums, taken = on, np.zeros((_GROUPS, self.rows, count)), np.zeros(count)
         for stage, samples in enumerate(STAGES[: stages + _EXTRA_STAGES], 1):
@@ -219,7 +225,7 @@ class OuterPoints(ABC):
             gain,
             loss,
             blur,
-            *self._slope_changes(groups, on) * np.abs(self.weight[on]),
+            *self._slope_changes(groups, on) * self._mass[on],
         ]
 
     def _inner(self, on: Array, samples: int) -> Array:

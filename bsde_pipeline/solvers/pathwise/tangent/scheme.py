@@ -19,6 +19,7 @@ from bsde_pipeline.jit import kernel
 from bsde_pipeline.model.elementary import dot
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.solvers.pathwise.sampling.envelope import envelope
 from bsde_pipeline.solvers.pathwise.sampling.guide import Step
 from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
@@ -103,7 +104,15 @@ class TangentScheme:
 
     def weights(self, first: int, keys: Array) -> Weights | None:
         """Those of guided paths that start at a station."""
-        return self.steering and Weights(self.steering, keys, np.count_nonzero(~self.mesh.closing[:first]))
+        return self.steering and Weights(self.steering, keys, self._steps_before(first))
+
+    def envelope(self, index: int, x: Array) -> tuple[Array, Array]:
+        """Under a guide, the function of which a station's fit gives û as a multiple, and its gradient."""
+        assert self.steering is not None
+        return envelope(self.steering, self.mesh.stations[index].time, self._steps_before(index), x)
+
+    def _steps_before(self, index: int) -> int:
+        return int(np.count_nonzero(~self.mesh.closing[:index]))
 
     def walk(self, first: int, x: Array, conditioned: bool, keys: Array) -> "Walk":
         return TangentPaths(self, first, x, conditioned, self.weights(first, keys))
@@ -119,6 +128,9 @@ class TangentScheme:
         if self.surrogate is None:
             return Arrival(states, SurrogateValues.zero(x), 1.0, 0.0)
         view = self.surrogate.view(self.model, index, states[-1])
+        if self.steering is not None:
+            size, slope = self.envelope(index, states[-1])
+            view = view._replace(value=size * view.value, gradient=size * view.gradient + slope * view.value)
         if conditions is None:
             return Arrival(states, view, 1.0, 0.0)
         return Arrival(states, view, *conditions.tangent(states, view.value, self.model.size))
@@ -206,7 +218,7 @@ class TangentPaths:
 
     def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool, weights: Weights | None) -> None:
         self.scheme, self.index, self.x, self._conditioned = scheme, first, x, conditioned
-        self._weights, self._from_start = weights, first == 0
+        self._weights, self._from_start = weights, first == 0 and conditioned
         count = x.shape[1]
         self._totals, self._running = np.zeros((3, count)), np.zeros((3, count))
         self._lanes, self._discount = np.arange(count), np.ones(count)

@@ -56,7 +56,7 @@ class StationMesh:
     def times(self) -> Array:
         return np.array([station.time for station in self.stations])
 
-    @property
+    @cached_property
     def closing(self) -> Array:
         return np.array([station.step == 0 for station in self.stations])
 

@@ -73,7 +73,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     reaction = model.reaction
     if isinstance(scheme, LinearScheme):
         return _linear_seconds(scheme)
-    cost = _guiding(model.guide) + 70 + _move(model.motion) + 2.5 * d
+    cost = 2 * _guiding(model.guide) + 70 + _move(model.motion) + 2.5 * d
     calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
