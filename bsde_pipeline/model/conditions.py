@@ -138,7 +138,7 @@ class Conditions:
         if event.state is None:
             return x
         moved = require_finite(f"{event.name}.state", event.state(event.time, x, **controls), event.time, x)
-        return self.within_walls(moved + np.zeros(x.shape))
+        return self.within_walls(np.array(moved, float) if moved.shape == x.shape else moved + np.zeros(x.shape))
 
     def within_walls(self, x: Array) -> Array:
         """A new array of points, held on each Neumann face and wrapped across each periodic one, in place."""

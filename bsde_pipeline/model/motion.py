@@ -84,6 +84,30 @@ class Motion:
         moved, damping, surplus = self.edges.redraw(self.dynamics, t, h, x, noise, moved)
         return PathMove(moved, sigma * (damping[:, None] if sigma.ndim == 3 else damping), noise, surplus)
 
+    @cached_property
+    def _noisy(self) -> Array:
+        """The axes that `step_noisy` moves: all but flags and counters beside lognormal ones of one correlation."""
+        law, every = self.dynamics.affine, np.arange(self.width)
+        if law is None or self._kind != "lognormal" or self.shared_correlation is None or not law.lognormal.any():
+            return every
+        return every[law.lognormal | (law.slope != 0)]
+
+    @property
+    def fewest_normals(self) -> int:
+        """If it is below `width`, so many serve `step_noisy`."""
+        return len(self._noisy)
+
+    def step_noisy(self, h: float, x: Array, normals: Array) -> PathMove:
+        """A step with normals only for the axes that move. Its σ and its noise are of those axes too."""
+        law, axes, moved = self.dynamics.affine, self._noisy, x.copy()
+        assert law is not None
+        noise, scale = self._correlated(normals), law.scale[axes, None]
+        change = noise * (scale * math.sqrt(h))
+        change += (law.slope - law.variance / 2)[axes, None] * h
+        for axis, factor in zip(axes, exp(change), strict=True):
+            moved[axis] *= factor
+        return PathMove(moved, scale, noise)
+
     def _correlated(self, normals: Array) -> Array:
         rho, d = self.shared_correlation, len(normals)
         if not rho:

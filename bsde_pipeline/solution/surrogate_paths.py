@@ -9,22 +9,29 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
+from bsde_pipeline.execution.runners import InProcess
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.progress import ignore
 from bsde_pipeline.solution.datasets import number_of, unknowns_of
 from bsde_pipeline.solution.simulation import check_path_memory, shares_paths
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme, Views, values_of
+from bsde_pipeline.solvers.pathwise.regression.loop import rough_surrogate
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import from_arrays, unflattened
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FIT_SECONDS = 30.0
 
 
 def simulate_through_surrogate(
@@ -102,14 +109,10 @@ def _restore(
         )
     index = int(matches[0])
     own, shapes = ds.isel(point=index) if "point" in ds.dims else ds, ds.attrs["surrogate_shapes"][index]
-    if not shapes or "surrogate" not in ds:
-        mend = (
-            "Estimate with store=, which keeps one."
-            if np.isfinite(own["error"]).all()
-            else "It has no value to follow."
-        )
-        raise InputError(f"ds: this estimate has no surrogate. {mend}")
-    if not np.isfinite(row := own["surrogate"].values).all():
+    kept = bool(shapes) and "surrogate" in ds
+    if not kept and not (np.isfinite(own["error"]).all() and own["samples"].all()):
+        raise InputError("ds: this estimate has no surrogate. It has no value to follow.")
+    if kept and not np.isfinite(own["surrogate"].values).all():
         raise InputError("ds: the surrogate is damaged. Run the same estimate again, to repair its store.")
     if holds_function({**facts, "parameters": None}) and problem is None:
         raise InputError("problem: it has a Python function, which a dataset cannot hold. Pass problem=.")
@@ -120,11 +123,21 @@ def _restore(
     ):
         raise InputError("problem: its dimension, horizon or unknowns are not those of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
-    model, law = (
-        explore(backward(equation), Settings(), float(ds["time"]), points[:, index]).model
+    pilot, law = (
+        explore(backward(equation), Settings(), float(ds["time"]), points[:, index])
         for equation in (solved, problem or solved)
     )
-    return own, from_arrays(model, unflattened(row, shapes)), law
+    arrays = unflattened(own["surrogate"].values, shapes) if kept else _fitted(pilot)
+    return own, from_arrays(pilot.model, arrays), law.model
+
+
+def _fitted(pilot: Pilot) -> dict[str, Array]:
+    """A surrogate for an estimate that needed none. It is the same at every call."""
+    if not (arrays := rough_surrogate(pilot, Rounds(InProcess(), ignore, None, Streams(0, (0,)), _FIT_SECONDS))):
+        raise InputError(
+            "ds: this estimate has no surrogate, and none could be fitted. Take fewer dates or coordinates."
+        )
+    return arrays
 
 
 def _follow(

@@ -119,7 +119,8 @@ def aligned(t: Time, y: Array | None, vectors: Mapping[str, Array]) -> dict[str,
 
 def _compute(operation: str, values: list[Array], ndim: int) -> Array:
     if operation == "stack":
-        return column(np.stack(np.broadcast_arrays(*values)), ndim)
+        alike = len({np.shape(value) for value in values}) == 1
+        return column(np.array(values if alike else np.broadcast_arrays(*values)), ndim)
     return OPERATIONS[operation](*values)
 
 

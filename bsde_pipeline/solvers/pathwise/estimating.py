@@ -147,7 +147,7 @@ def estimate_points(
         else:
             with np.errstate(all="ignore"):
                 found = _estimated(point, rounds)
-                if shelf is not None and not found.surrogate and math.isfinite(found.error):
+                if shelf is not None and found.method == TREE and math.isfinite(found.error):
                     found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
             yield [found]
 

@@ -34,6 +34,10 @@ class PointEstimate(NamedTuple):
     surrogate: Mapping[str, Array] = {}
     recipe: Mapping[str, Any] = {}
     """The mesh and the basis that the regression ended on, as fields of its training."""
+    fitted: bool = True
+    """Whether a regression's paths had a surrogate."""
+    guide: Any = None
+    """The guide that they followed, if any."""
     sensitivities: Array | None = None
     """Shape (2, inputs): the values, and their bars."""
 

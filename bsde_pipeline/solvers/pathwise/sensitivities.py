@@ -22,7 +22,9 @@ from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.quotients import Side, quotient, trained_like
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.regression.training import Training
+from bsde_pipeline.solvers.pathwise.regression.unfitted import Unfitted, can_go_unfitted
 from bsde_pipeline.solvers.pathwise.result import RARE, PointEstimate
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.streams import Streams
 
@@ -128,6 +130,13 @@ def _of_data(site: Estimated, bump: Bump) -> list[tuple[float, float]]:
     return [*zip(narrow, 2 * np.abs(wide - narrow) + 1e-15 * np.abs(values(0)) / step, strict=True)]
 
 
+def _guided(pilot: Pilot, guide: Guide, rounds: Rounds) -> Pilot:
+    pilot = pilot.guided(guide)
+    if Unfitted.of(pilot).unreached(rounds.generator()):
+        raise InputError("It moves the value away from the rare paths that were sampled.")
+    return pilot
+
+
 def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tuple[float, float]]:
     settings, budget = site.settings, site.settings.budget or DEFAULT_BUDGET
 
@@ -146,10 +155,11 @@ def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tu
             raise InputError("It moves a face past the point.")
         if len(found.model.events) != len(base.model.events) or len(found.mesh.cells) != len(base.mesh.cells):
             raise InputError("It changes the number of dates, or of breaks in time.")
-        return found
+        return found if (guide := site.found[-1].guide) is None else _guided(found, guide, rounds())
 
     up, down = ends = _stencil(pilot)
-    model = Training(base, base.mesh, learns=base.learns)
+    unfitted = not site.found[-1].fitted and all(can_go_unfitted(pilot(end)) for end in ends)
+    model = (Unfitted if unfitted else Training)(base, base.mesh, learns=base.learns)
     model = replace(model, **site.found[-1].recipe)
     order = min(filter(None, (pilot(end).order for end in ends)), default=None)
     if order and not base.order:  # The shift gives an error in time to a problem that had none.

@@ -76,6 +76,15 @@ class Learner:
                 self.guide, self.seen = trial, seen
         return self.guide is not before
 
+    def finished(self) -> Guide:
+        noise = 2 * self._sample.noise
+        weights = Weights.beside(self._payments.steering(self.guide), noise.shape[1])
+        try:
+            sizes = self._sample.sizes_of(self._payments(noise, weights)[0])[0]
+        except NonFiniteError:
+            return self.guide
+        return replace(self.guide, unseen=float(finite_or_zero(sizes * np.exp(weights.log_weight)).max()))
+
     def _weighed(self, found: Sequence[Found], guide: Guide) -> list[WeightedPaths]:
         steering, seen = self._payments.steering(guide), []
         for search in found:

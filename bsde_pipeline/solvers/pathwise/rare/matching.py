@@ -28,7 +28,10 @@ def matched(aim: Aim, points: Array, wanted: Array, drawn: Array | None = None) 
     target, reached = s @ wanted, np.zeros(len(s)) if drawn is None else s @ drawn
     middle = np.clip(np.searchsorted(np.cumsum(wanted), 0.5), 1, len(wanted) - 1)
     halves = [
-        (_spread(s[:, own], target, wanted[own]), np.eye(len(s)) if drawn is None else _spread(s[:, own], reached, drawn[own]))
+        (
+            _spread(s[:, own], target, wanted[own]),
+            np.eye(len(s)) if drawn is None else _spread(s[:, own], reached, drawn[own]),
+        )
         for own in np.split(np.arange(len(wanted)), [middle])
     ]
     covariance = np.zeros((len(s), len(s)))

@@ -93,4 +93,4 @@ class RarePaths:
                 break
         if not learner.guide.aims:
             return None
-        return learner.guide, self.tail if sample.unfinished else replace(self.tail, searches=tuple(learner.seen))
+        return learner.finished(), self.tail if sample.unfinished else replace(self.tail, searches=tuple(learner.seen))

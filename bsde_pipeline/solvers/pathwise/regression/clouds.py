@@ -74,7 +74,10 @@ class EquationCloud(Cloud):
         if self.scheme.steering is None:
             return samples, self._range(visits, targets, payoffs)
         sizes = np.array([self.scheme.envelope(k, sample.x)[0] for k, sample in enumerate(samples)])
-        samples = [Sample(x, value / size, target / size, ()) for (x, value, target, *_), size in zip(samples, sizes, strict=True)]
+        samples = [
+            Sample(x, value / size, target / size, ())
+            for (x, value, target, *_), size in zip(samples, sizes, strict=True)
+        ]
         return samples, np.array([(targets / sizes).min(axis=1), (targets / sizes).max(axis=1)])
 
     def _follow(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:

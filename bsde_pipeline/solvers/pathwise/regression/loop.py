@@ -319,6 +319,8 @@ class Regression:
             facts,
             to_arrays(training.schemes[0]),
             {name: getattr(training, name) for name in ("mesh", "grade", "learns", "first_paths", "trimmed")},
+            training.schemes[0].surrogate is not None,
+            self.pilot.model.guide,
         )
 
     def _advice(self, attempt: Attempt) -> str:

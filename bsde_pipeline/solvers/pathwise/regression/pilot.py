@@ -74,7 +74,7 @@ class Pilot:
 
     def guided(self, guide: Guide) -> "Pilot":
         size = self.model.size if self.model.needs_surrogate else guide.size
-        return replace(self, model=replace(self.model, guide=guide, size=size), unseen=0.0)
+        return replace(self, model=replace(self.model, guide=guide, size=size), unseen=min(self.unseen, guide.unseen))
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:

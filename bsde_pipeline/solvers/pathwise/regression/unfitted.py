@@ -14,6 +14,8 @@ from bsde_pipeline.solvers.pathwise.tangent.linear import LinearScheme
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
 _TRIAL_PATHS, _NEXT_TO_NOTHING = 512, 0.01
+_UNREACHED_MARGIN = 4.0
+"""On the rough value of an aim's narrowest law."""
 
 
 def can_go_unfitted(pilot: Pilot) -> bool:
@@ -60,11 +62,14 @@ class Unfitted(Training):
 
         The guide was learnt on rough paths, which put each event on a near time of their own.
         """
-        scheme, guide, missed = self.latest, self.pilot.model.guide, 0.0
-        for law in () if guide is None else range(1, len(guide.shares), len(WIDENINGS)):
-            assert guide is not None
+        if (guide := self.pilot.model.guide) is None or not can_go_unfitted(self.pilot):
+            return 0.0
+        scheme, missed = self.latest, 0.0
+        for law in range(1, len(guide.shares), len(WIDENINGS)):
             keys = np.full(_TRIAL_PATHS, guide.shares[:law].sum() + guide.shares[law] / 2)
             walk = scheme.walk(0, scheme.model.starts(_TRIAL_PATHS), True, keys)
             paid = walk.finish(lambda lanes: normals(rng, scheme.model.width, len(lanes)))[0]
-            missed += guide.yields[law] * (np.abs(paid).mean() < _NEXT_TO_NOTHING * guide.yields[law])
-        return float(missed)
+            missed += (
+                guide.shares[law] * guide.yields[law] * (np.abs(paid).mean() < _NEXT_TO_NOTHING * guide.yields[law])
+            )
+        return _UNREACHED_MARGIN * float(missed)

@@ -85,6 +85,8 @@ class Guide:
     """For each law, about the mean size of its paths' weighted payments."""
     size: float = 0.0
     """About the mean distance of a payment from the usual one."""
+    unseen: float = 0.0
+    """The largest weighted payment of some paths with twice the noise."""
     log_scales: Array = field(default_factory=lambda: np.empty((3, 0)))
     """At `times`, the logarithms of the envelope's usual level, of its factor on h, and of its cap."""
 

@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.elementary import normals
+from bsde_pipeline.model.motion import PathMove
 from bsde_pipeline.solvers.pathwise.surrogate.function import SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.scheme import Arrival, TangentScheme
 from bsde_pipeline.solvers.pathwise.tangent.stations import Station
 
+_LARGER_BLOCKS = 4
 _NOTHING = SurrogateValues(*np.zeros((len(SurrogateValues._fields), 1, 0)))
 
 
@@ -40,6 +43,21 @@ class LinearScheme(TangentScheme):
             _, growth, paid = self.react(station, x[:, :1], np.zeros(1), np.zeros((len(x), 1)))
             self._shared_flows[key] = growth.item(), paid.item()
         return x, *self._shared_flows[key]
+
+    @property
+    def block(self) -> int:
+        """With so little to do at a station, Python's cost per call counts for more than the cache."""
+        return self.model.block * (_LARGER_BLOCKS if self.steering is None else 1)
+
+    def alone(self, rng: np.random.Generator, count: int) -> Array:
+        walk = self.walk(0, self.model.starts(count), True, self.keys(rng, count))
+        rows = self.model.width if self.steering else self.model.motion.fewest_normals
+        return walk.finish(lambda lanes: normals(rng, rows, len(lanes)))
+
+    def moved(self, station: Station, x: Array, normals: Array) -> PathMove:
+        if len(normals) == self.model.width:
+            return super().moved(station, x, normals)
+        return self.model.motion.step_noisy(station.step, x, normals)
 
     @property
     def is_hedged(self) -> bool:

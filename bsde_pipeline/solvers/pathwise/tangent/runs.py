@@ -32,13 +32,13 @@ class Runs:
     schemes: tuple[TangentScheme, ...]
     """One scheme for each mesh, from the finest. Each mesh has half the steps of the one before."""
     alone: bool = field(default=False, kw_only=True)
-    """Whether no other problem's runs share the noise, so that paths that have stopped need draw none."""
+    """Whether no other problem's runs share the noise."""
 
     def __call__(self, streams: Streams, term: str, levels: tuple[int, ...], count: int) -> Sampled:
-        model, rng = self.schemes[0].model, streams.generator()
+        block, rng = self.schemes[0].block, streams.generator()
         draw = partial(self._coupled, levels) if term == "run" else self._plain if term == "plain" else self._slope
         parts = []
-        for size in blocks(count, model.block // 2 if term == "slope" else model.block):
+        for size in blocks(count, block // 2 if term == "slope" else block):
             samples = draw(rng, size)
             lead = samples[0] - samples[1] - samples[2] if term == "run" else samples.reshape(-1, size)[0]
             parts.append(Sampled(Moments.of(samples), Tally.of(lead)))
@@ -51,12 +51,12 @@ class Runs:
     def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
         """Three rows for each level, as from `Walk.finish`, and last the plain payoff on the same noise."""
         model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
+        if len(levels) == 1 and self.alone and not model.is_controlled:
+            return np.vstack([self.schemes[levels[0]].alone(rng, count), np.zeros(count)])
         keys = self.schemes[0].keys(rng, count)
         walks = [
             self.schemes[level].walk(0, model.starts(count), not model.defers_first_choice, keys) for level in levels
         ]
-        if len(walks) == 1 and not model.is_controlled and self.alone:
-            return np.vstack([walks[0].finish(lambda lanes: normals(rng, model.width, len(lanes))), np.zeros(count)])
         held: list[Array] = [np.zeros(())] * len(walks)
         whole, controlled = np.zeros((len(model.x), count)), model.is_controlled
         for number, step in enumerate((station.step for station in mesh.stations if station.step), 1):

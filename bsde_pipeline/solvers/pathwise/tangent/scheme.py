@@ -16,7 +16,7 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
-from bsde_pipeline.model.elementary import dot
+from bsde_pipeline.model.elementary import dot, normals
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.sampling.envelope import envelope
@@ -98,6 +98,19 @@ class TangentScheme:
             return [model.condition_at(station.time, station.opening) for station in stations]
         return [model.penalty.flow(model.conditions, station.moment, station.weight) for station in stations]
 
+    @property
+    def block(self) -> int:
+        """The number of paths that a run steps together."""
+        return self.model.block
+
+    def alone(self, rng: np.random.Generator, count: int) -> Array:
+        """`Walk.finish` from the start, on noise that no other walk shares. Paths that have stopped draw none."""
+        walk = self.walk(0, self.model.starts(count), not self.model.defers_first_choice, self.keys(rng, count))
+        return walk.finish(lambda lanes: normals(rng, self.model.width, len(lanes)))
+
+    def moved(self, station: Station, x: Array, normals: Array) -> PathMove:
+        return self.model.motion.step(station.time, station.step, x, normals)
+
     def keys(self, rng: np.random.Generator, count: int) -> Array:
         """What each path needs of chance besides its normals. Walks that are to be coupled share it."""
         return np.empty(0) if self.steering is None else rng.random(count)
@@ -145,7 +158,7 @@ class TangentScheme:
         if weights is not None:
             normals, factor = weights.advance(start, normals)
             growth = growth * factor
-        move = motion.step(station.time, station.step, start, normals)
+        move = self.moved(station, start, normals)
         delta, gamma = hedges(motion, move, view, station.step) if self.is_hedged else (0.0, 0.0)
         if barriers is None:
             return Leg(move.x, growth, paid, delta, gamma, move)

@@ -110,11 +110,15 @@ def guiding_seconds(guide: Guide | None) -> float:
 
 def _linear_seconds(scheme: LinearScheme) -> float:
     model, d, stations = scheme.model, len(scheme.model.x), len(scheme.mesh.stations)
-    step = _move(model.motion) + _guiding(model.guide) + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
+    step = (
+        _move(model.motion) * model.motion.fewest_normals / model.width
+        + _guiding(model.guide)
+        + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
+    )
     cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
     if not model.reaction.uses <= {"t", "y"}:
         cost += 30 + (1 + model.reaction.uses_gradient) * (_graph(model.reaction.graph, d) + 3 * d)
-    return _NANOSECOND * float(cost) + CALL_SECONDS / 4 / model.block
+    return _NANOSECOND * float(cost) + CALL_SECONDS / 4 / scheme.block
 
 
 def path_seconds(scheme: TangentScheme) -> float:
@@ -123,6 +127,9 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
+    if isinstance(scheme, LinearScheme):
+        laws = len(scheme.steering.twists) if scheme.steering else 0
+        return ((2 + laws) * scheme.mesh.steps + len(scheme.model.events)) * CALL_SECONDS / 4
     return (max(0.7 * scheme.model.calls, 1.25) * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
 
 
