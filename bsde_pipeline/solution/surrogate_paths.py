@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
-from bsde_pipeline.execution.runners import InProcess
+from bsde_pipeline.protocols.runner import Serial
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function
 from bsde_pipeline.problem.jumps import Jump
@@ -133,7 +133,7 @@ def _restore(
 
 def _fitted(pilot: Pilot) -> dict[str, Array]:
     """A surrogate for an estimate that needed none. It is the same at every call."""
-    if not (arrays := rough_surrogate(pilot, Rounds(InProcess(), ignore, None, Streams(0, (0,)), _FIT_SECONDS))):
+    if not (arrays := rough_surrogate(pilot, Rounds(Serial(), ignore, None, Streams(0, (0,)), _FIT_SECONDS))):
         raise InputError(
             "ds: this estimate has no surrogate, and none could be fitted. Take fewer dates or coordinates."
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -174,7 +174,7 @@ def _estimated(point: Point, rounds: Rounds) -> PointEstimate:
     if point.plan is None:
         return _regression(point.explored(), point.settings, rounds, rare).run()
     if not _wants_tree(point.settings) and rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES):
-        point = replace(point, pilot=(pilot := point.explored()))
+        pilot = point.explored()
         if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
             return _regression(pilot, point.settings, rounds, rare).run()
     tree = OneTree(point.plan, point.settings, rounds, rare.tail)

@@ -35,8 +35,8 @@ _DEEPEST, _DEPTH_PER_AXIS = 30.0, 4.0
 _FAINT = 1e-7
 """A level's normals are kept for a guide if a particle there holds this share of the greatest particle's value."""
 _COVERED, _DEEPER = 0.1, 1e-3
-"""A search beside a guide avoids paths of a smaller weight than the first, and goes on to the second times the chance at
-which the first search ended."""
+"""A search beside a guide avoids paths of a smaller weight than the first, and goes on to the second times the chance
+at which the first search ended."""
 
 
 class Found(NamedTuple):
@@ -94,7 +94,7 @@ class PlainSample:
         """A function of the normals whose rows are the score, the radius and the sizes."""
 
         def observe(noise: Array) -> Array:
-            weights = steering and Weights.beside(steering, noise.shape[1])
+            weights = None if steering is None else Weights.beside(steering, noise.shape[1])
             paid, tracks = self.payments(noise, weights)
             sizes, free = self.sizes_of(paid), weights is None or weights.log_weight > math.log(_COVERED)
             score = np.where(free, sizes[0] if gate is None else gate.score(tracks), -np.inf)
@@ -123,8 +123,8 @@ class PlainSample:
         return MOVES * self.payments.seconds(PARTICLES, guide)
 
     def _climb(self, gate: Gate | None, guide: Guide | None, until: float, deepest: float) -> Found | None:
-        observe, seconds = self._observer(gate, guide and self.payments.steering(guide)), self._level(guide)
-        chances, rows, peaks, met, passed = [], [], [], -math.inf, False
+        observe, seconds = self._observer(gate, None if guide is None else self.payments.steering(guide)), self._level(guide)
+        chances, rows, peaks, met, passed = [], list[Array](), [], -math.inf, False
         noises: dict[int, Array] = {}
         with contextlib.suppress(NonFiniteError):
             for chance, facts, left, noise in levels(observe, self.noise, observe(self.noise), self.rng):

@@ -57,7 +57,7 @@ class _Visit(NamedTuple):
     states: list[Array]
     value: Array
     before: tuple[Any, Any]
-    after: tuple[Array, Array]
+    after: tuple[Any, Any]
     """`before` and `after` are affine maps (factor, term). The first gives u before the condition from the continuation
     value, and the second gives the continuation value from u at the next station."""
     hedge: Array | float

@@ -1,7 +1,7 @@
 """The rough size of u that a guide implies. A surrogate is fitted as a multiple of it.
 
-Where a small seed grows, u spans many powers of ten, and a fit's usual error would outgrow it. The envelope is the usual
-level, plus the linearised solution from the guide's h, which levels off at a cap.
+Where a small seed grows, u spans many powers of ten, and a fit's usual error would outgrow it. The envelope is the
+usual level, plus the linearised solution from the guide's h, which levels off at a cap.
 """
 
 import numpy as np

@@ -117,7 +117,7 @@ class TangentScheme:
 
     def weights(self, first: int, keys: Array) -> Weights | None:
         """Those of guided paths that start at a station."""
-        return self.steering and Weights(self.steering, keys, self._steps_before(first))
+        return None if self.steering is None else Weights(self.steering, keys, self._steps_before(first))
 
     def envelope(self, index: int, x: Array) -> tuple[Array, Array]:
         """Under a guide, the function of which a station's fit gives û as a multiple, and its gradient."""
