@@ -32,6 +32,7 @@ _PASSED = 0.02
 """A search ends once the paths above its level hold less than this share of the mean that it has met."""
 _DEEPEST, _DEPTH_PER_AXIS = 30.0, 4.0
 """A gate is given up once -log(chance) exceeds the first, plus the second for each coordinate."""
+_MOST_EXPONENT = 300.0
 _FAINT = 1e-7
 """A level's normals are kept for a guide if a particle there holds this share of the greatest particle's value."""
 _COVERED, _DEEPER = 0.1, 1e-3
@@ -69,6 +70,13 @@ class PlainSample:
     def sizes_of(self, paid: Array) -> Array:
         return np.nan_to_num(np.abs(paid - self.usual), nan=0.0, posinf=0.0)
 
+    def _felt(self, paid: Array) -> Array:
+        """The sizes, as a driver that is quadratic in z magnifies them."""
+        if not (curvature := self.payments.curvature):
+            return self.sizes_of(paid)
+        magnified = np.expm1(np.minimum(curvature * (paid - self.usual), _MOST_EXPONENT)) / abs(curvature)
+        return np.fmax(self.sizes_of(paid), magnified)
+
     def gates(self, driver: Graph | None) -> Iterator[Gate]:
         """The formulas' gates. Where a function cannot be read, a seed may lie at the point or at the origin."""
         problem, times, last = self.payments.problem, self.payments.times, len(self.tracks) - 1
@@ -96,7 +104,7 @@ class PlainSample:
         def observe(noise: Array) -> Array:
             weights = None if steering is None else Weights.beside(steering, noise.shape[1])
             paid, tracks = self.payments(noise, weights)
-            sizes, free = self.sizes_of(paid), weights is None or weights.log_weight > math.log(_COVERED)
+            sizes, free = self._felt(paid), weights is None or weights.log_weight > math.log(_COVERED)
             score = np.where(free, sizes[0] if gate is None else gate.score(tracks), -np.inf)
             return np.vstack([score, self.payments.radius(noise), sizes * free])
 
@@ -123,7 +131,10 @@ class PlainSample:
         return MOVES * self.payments.seconds(PARTICLES, guide)
 
     def _climb(self, gate: Gate | None, guide: Guide | None, until: float, deepest: float) -> Found | None:
-        observe, seconds = self._observer(gate, None if guide is None else self.payments.steering(guide)), self._level(guide)
+        observe, seconds = (
+            self._observer(gate, None if guide is None else self.payments.steering(guide)),
+            self._level(guide),
+        )
         chances, rows, peaks, met, passed = [], list[Array](), [], -math.inf, False
         noises: dict[int, Array] = {}
         with contextlib.suppress(NonFiniteError):

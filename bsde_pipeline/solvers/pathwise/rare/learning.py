@@ -22,6 +22,8 @@ from bsde_pipeline.solvers.pathwise.sampling.steering import Weights
 from bsde_pipeline.solvers.pathwise.sampling.tail import WeightedPaths
 
 _MOST_AIMS = 16
+MOST_GAINS = 2**20
+"""The most numbers in the matrices of one law of a guide, over all steps."""
 _OUTSIZE = 30.0
 """A weighted payment of this many times the mean counts as left to rare paths."""
 _GAIN = 0.95
@@ -34,6 +36,8 @@ _EVEN_SHARE = 0.3
 """The part of the mixture that all its laws share evenly, whatever their value."""
 _LEAST_EFFECTIVE = 0.03
 """Weights are tempered until they are worth this share of the paths."""
+_SOURCED = 0.1
+"""A path's value lies in the driver's source if that pays this share of it."""
 _EARLIER = 1.25
 """An aim lies before the horizon if the paths of value differ this many times as much from plain ones there."""
 
@@ -67,7 +71,7 @@ class Learner:
                 worst = int(np.argmax([values.sum() for values in left]))
                 if not left[worst].sum() * self.seen[worst].margin > negligible:
                     break
-                aims = (*self.guide.aims, self._aim(self._payments(self._found[worst].noise)[1], left[worst]))
+                aims = (*self.guide.aims, self._aim(self._found[worst], left[worst]))
                 laws = 1 + len(aims) * len(WIDENINGS)
                 trial = self._refined(replace(self.guide, aims=aims, shares=np.full(laws, 1 / laws)), until)
                 seen = self._weighed(self._found, trial)
@@ -97,17 +101,27 @@ class Learner:
     def _coordinates(self, tracks: Array) -> Array:
         return np.stack([self.guide.coordinates(x) for x in tracks])
 
-    def _aim(self, tracks: Array, values: Array) -> Aim:
-        """A first aim for paths of shape (times, d, n) that hold these values."""
-        own, plain, weights = self._coordinates(tracks), self._coordinates(self._sample.tracks), values / values.sum()
-        route = own @ weights
-        variances = np.square(own - route[..., None]) @ weights / plain.var(axis=2)
-        gaps = np.square(route - plain.mean(axis=2)) / plain.var(axis=2) + variances - 1 - np.log(variances)
-        divergences = finite_or_zero(gaps).sum(axis=1)[1:]
-        k = 1 + int(divergences.argmax()) if divergences.max() > _EARLIER * divergences[-1] else len(divergences)
-        aim = Aim(self._payments.moment(k), route[k], np.zeros(()), route)
+    def _aim(self, found: Found, values: Array) -> Aim:
+        """A first aim for the particles of a search, of which it is to cover these values."""
+        tracks, weights = self._payments(found.noise)[1], values / values.sum()
+        own, sources = self._coordinates(tracks), self._payments.sources(tracks)
+        route, sourced = own @ weights, weights @ (sources.sum(axis=0) > _SOURCED * found.paths.sizes[0])
+        if sourced > 0.5 and self._payments.steps * len(tracks) * len(tracks[0]) ** 2 <= MOST_GAINS:
+            time, points = None, np.take_along_axis(own, sources.argmax(axis=0)[None, None], axis=0)[0]
+        else:
+            k = self._most_unusual(route, np.square(own - route[..., None]) @ weights)
+            time, points = self._payments.moment(k), own[k]
+        aim = Aim(time, route[-1], np.zeros(()), route)
         forecast = self._payments.forecast(self.guide, aim)
-        return matched(replace(aim, mean=forecast.mean, covariance=forecast.covariance), own[k], weights)
+        return matched(replace(aim, mean=forecast.mean, covariance=forecast.covariance), points, weights)
+
+    def _most_unusual(self, means: Array, variances: Array) -> int:
+        """The time at which paths with these moments diverge most from plain ones."""
+        plain = self._coordinates(self._sample.tracks)
+        ratios = variances / plain.var(axis=2)
+        gaps = np.square(means - plain.mean(axis=2)) / plain.var(axis=2) + ratios - 1 - np.log(ratios)
+        divergences = finite_or_zero(gaps).sum(axis=1)[1:]
+        return 1 + int(divergences.argmax()) if divergences.max() > _EARLIER * divergences[-1] else len(divergences)
 
     def _refined(self, guide: Guide, until: float) -> Guide:
         best, least, idle, rng = guide, math.inf, 0, self._sample.rng
@@ -126,17 +140,21 @@ class Learner:
             best, least = (best, least) if moment >= least else (guide, moment)
             if idle > 1 + 2 * math.log(least) or self._rounds.spent > until or not sizes.any():
                 break
-            guide = self._improved(guide, self._coordinates(tracks), _tempered(shares), posterior)
+            guide = self._improved(guide, self._coordinates(tracks), _tempered(shares), weights)
         return replace(best, log_scales=self._payments.log_scales(best, tracks))
 
-    def _improved(self, guide: Guide, tracks: Array, shares: Array, posterior: Array) -> Guide:
+    def _improved(self, guide: Guide, tracks: Array, shares: Array, weights: Weights) -> Guide:
         """`shares` are those of the value that each path holds."""
-        aims = list(guide.aims)
-        for number, (aim, own) in enumerate(zip(guide.aims, np.split(posterior[1:], len(aims)), strict=True)):
+        aims, posterior, timed = list(guide.aims), weights.posterior, weights.timed_posterior
+        for number, aim in enumerate(guide.aims):
             # The widest law may be the plain one, so its paths tell nothing of this aim.
-            if (wanted := shares * own[:-1].sum(axis=0)).any():
-                moved = matched(aim, tracks[self._payments.index(aim.time)], wanted, own[0])
-                aims[number] = replace(moved, route=tracks @ wanted / wanted.sum())
+            own = timed[1 + number * len(WIDENINGS) :][: len(WIDENINGS) - 1]
+            if (wanted := shares * np.sum(own, axis=0)).any():
+                met = tracks[1:] if aim.time is None else tracks[[self._payments.index(aim.time)]]
+                moved = matched(
+                    aim, met.transpose(1, 2, 0).reshape(len(aim.mean), -1), wanted.T.ravel(), own[0].T.ravel()
+                )
+                aims[number] = replace(moved, route=tracks @ wanted.sum(axis=0) / wanted.sum())
         mixture = (1 - _EVEN_SHARE) * (posterior @ shares) + _EVEN_SHARE / len(posterior)
         return replace(guide, aims=tuple(aims), shares=mixture / mixture.sum())
 

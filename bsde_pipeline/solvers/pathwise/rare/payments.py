@@ -15,14 +15,15 @@ from scipy.special import log_ndtr
 
 from bsde_pipeline.analysis.flows import flows
 from bsde_pipeline.analysis.from_point import TRACK_STEPS, track_stride
-from bsde_pipeline.arrays import Array
+from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
-from bsde_pipeline.model.elementary import TINY
+from bsde_pipeline.model.elementary import TINY, normals
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
+from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Forecast, Guide, Step
 from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Reaction
@@ -30,6 +31,8 @@ from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, guidin
 
 _MOST_GROWTH = 40.0
 """The greatest exponent of one step's discount."""
+_DIRECTIONS, _FAR_Z = 8, (10.0, 100.0)
+"""A driver counts as quadratic if its second differences in z agree at these two widths."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +98,8 @@ class Payments:
         return len(self.x) * (self.steps + sum(map(len, self._dates)))
 
     def seconds(self, count: int, guide: Guide | None = None) -> float:
-        calls = self.steps * (1.5 + len(guide.shares) / 4 if guide else 1) + sum(map(len, self._dates))
-        step = move_seconds(self.motion) + guiding_seconds(guide)
+        calls = self.steps * (1.5 + guide.twists(TRACK_STEPS) / 4 if guide else 1) + sum(map(len, self._dates))
+        step = move_seconds(self.motion) + guiding_seconds(guide, TRACK_STEPS)
         return count * self.steps * step + count * self.entries * 2e-8 + calls * CALL_SECONDS / 2
 
     def __call__(self, noise: Array, weights: Weights | None = None) -> tuple[Array, Array]:
@@ -194,13 +197,17 @@ class Payments:
         return int(np.searchsorted(self.times, moment, side="right")) - 1
 
     def forecast(self, guide: Guide, aim: Aim) -> Forecast:
-        return guide.forecast(self._on_times(aim), self.motion, self._steps)
+        return guide.forecasts(self._on_times(aim), self.motion, self._steps)[-1]
+
+    def sources(self, tracks: Array) -> Array:
+        """The size of what the driver pays on each interval, before any discount: shape (intervals, n)."""
+        return np.abs([self._react(k, x)[1][0] for k, x in enumerate(tracks[:-1])])
 
     def steering(self, guide: Guide) -> Steering:
         return Steering.of(replace(guide, aims=tuple(map(self._on_times, guide.aims))), self.motion, self._steps)
 
     def _on_times(self, aim: Aim) -> Aim:
-        return replace(aim, time=self.times[self.index(aim.time)])
+        return aim if aim.time is None else replace(aim, time=self.times[self.index(aim.time)])
 
     @cached_property
     def _steps(self) -> list[Step]:
@@ -212,7 +219,22 @@ class Payments:
                 x = self._conditions.states(date, x, self.motion.dynamics.limits)[-1]
             return x if within else self.reaction.carried(self.times[k] + stride * h / 2, stride * h, x)
 
-        return [Step(self.start + j * h, h, partial(lead, j)) for j in range(self.steps)]
+        return [Step(self.start + j * h, h, partial(lead, j), pays=(j + 1) % stride == 0) for j in range(self.steps)]
+
+    @cached_property
+    def curvature(self) -> float:
+        """γ, if the driver grows like γ|z|²/2 in some direction, and else 0. u is then about log E exp(γ·payment)/γ."""
+        if self.reaction.linear or not self.reaction.uses_gradient:
+            return 0.0
+        t, x = self.times[-2], np.repeat(self.x[:, None], _DIRECTIONS, axis=1)
+        slopes, y = normals(fixed_generator(), *x.shape), np.full(_DIRECTIONS, self.levels[0, -2])
+        slopes /= np.linalg.norm(self.motion.z(t, x, slopes), axis=0)
+        near, far = (
+            np.array([1, -2, 1]) @ [self.reaction(t, x, y, way * z * slopes) for way in (1, 0, -1)] / z**2
+            for z in _FAR_Z
+        )
+        curvatures = finite_or_zero(far * (np.abs(far - near) < np.abs(near) / 2))
+        return float(curvatures[np.abs(curvatures).argmax()])
 
     def radius(self, noise: Array) -> Array:
         """|W|² over the duration, for each path's whole Brownian increment W."""

@@ -11,7 +11,7 @@ from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.solvers.pathwise.rare.climbs import Found, PlainSample
 from bsde_pipeline.solvers.pathwise.rare.gates import Gate
-from bsde_pipeline.solvers.pathwise.rare.learning import Learner, outsize
+from bsde_pipeline.solvers.pathwise.rare.learning import MOST_GAINS, Learner, outsize
 from bsde_pipeline.solvers.pathwise.rare.payments import Payments
 from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
@@ -24,8 +24,6 @@ _BUDGET_SHARE, _IDLE_SHARE = 0.5, 0.004
 _LEAST_SECONDS = 0.25
 _NEGLIGIBLE = 0.1
 """The share of the tolerance that rare paths may hold without a guide to them."""
-_MOST_GAINS = 2**20
-"""The most numbers in the matrices of one law of a guide, over all steps."""
 
 
 class RarePaths:
@@ -39,7 +37,8 @@ class RarePaths:
             self._sample = sample = PlainSample(Payments.of(motion, start, x), rounds)
         except NonFiniteError:  # The method itself meets that, and says where.
             return
-        self.tail, self._gates = Tail((), tuple(sample.payments.levels[:, 0].tolist())), sample.gates(driver)
+        values = tuple(sample.payments.levels[:, 0].tolist())
+        self.tail, self._gates = Tail((), values, curvature=abs(sample.payments.curvature)), sample.gates(driver)
         until = self._until(_BUDGET_SHARE if sample.concentrated else _IDLE_SHARE)
         if sample.concentrated and sample.sizes.any():
             self._climb(None, until)
@@ -79,7 +78,8 @@ class RarePaths:
         covers its value, since one search seldom keeps all the places to which a sign leads.
         """
         sample, until = self._sample, self._until(_BUDGET_SHARE)
-        if sample.payments.steps * len(sample.payments.x) ** 2 > _MOST_GAINS:
+        # A driver that is quadratic in z steers the paths itself.
+        if sample.payments.curvature or sample.payments.steps * len(sample.payments.x) ** 2 > MOST_GAINS:
             return None
         for gate in islice(self._gates, _LATER_GATES):
             if self._rounds.spent < until:

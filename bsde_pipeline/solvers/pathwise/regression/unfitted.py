@@ -66,7 +66,7 @@ class Unfitted(Training):
             return 0.0
         scheme, missed = self.latest, 0.0
         for law in range(1, len(guide.shares), len(WIDENINGS)):
-            keys = np.full(_TRIAL_PATHS, guide.shares[:law].sum() + guide.shares[law] / 2)
+            keys = guide.shares[:law].sum() + guide.shares[law] * rng.random(_TRIAL_PATHS)
             walk = scheme.walk(0, scheme.model.starts(_TRIAL_PATHS), True, keys)
             paid = walk.finish(lambda lanes: normals(rng, scheme.model.width, len(lanes)))[0]
             missed += (

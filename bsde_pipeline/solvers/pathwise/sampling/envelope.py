@@ -16,7 +16,7 @@ def envelope(steering: Steering, t: float, step: int, x: Array) -> tuple[Array, 
     guide, s = steering.guide, steering.guide.coordinates(x)
     usual, scale, cap = (np.interp(t, guide.times, row) for row in guide.log_scales)
     exponents, slopes = [np.full(x.shape[1], np.log(guide.shares[0]))], [np.zeros(x.shape)]
-    for share, twist in zip(guide.shares[1:], steering.twists, strict=True):
+    for share, twist in zip(steering.shares[1:], steering.twists, strict=True):
         if step < len(twist.levels):
             bent = times(twist.curvatures[step], s)
             slopes.append(twist.slopes[step][:, None] - bent)

@@ -28,13 +28,16 @@ class Step(NamedTuple):
     """What moves a path between the last step and this one: events, and a linear driver's velocity."""
     trail: Callable[[Array], Array] = np.asarray
     """What moves it after this step, but before any event at its end."""
+    pays: bool = True
+    """Whether the driver is read at its end."""
 
 
 @dataclass(frozen=True, eq=False)
 class Aim:
     """A normal law that the paths are to have just before some time, in the guide's coordinates."""
 
-    time: float
+    time: float | None
+    """None for a source in the driver, which each path is to meet at a time of its own."""
     mean: Array
     covariance: Array
     route: Array
@@ -90,6 +93,10 @@ class Guide:
     log_scales: Array = field(default_factory=lambda: np.empty((3, 0)))
     """At `times`, the logarithms of the envelope's usual level, of its factor on h, and of its cap."""
 
+    def twists(self, steps: int) -> float:
+        """The mean number of laws that weigh a step, if a path has so many."""
+        return len(WIDENINGS) * sum(steps / 2 if aim.time is None else 1 for aim in self.aims)
+
     def coordinates(self, x: Array) -> Array:
         """For points of shape (d, n)."""
         if not self.logged.any():
@@ -100,10 +107,12 @@ class Guide:
     def points(self, s: Array) -> Array:
         return np.where(self.logged[:, None], self.origin[:, None] * np.exp(s), self.origin[:, None] + s)
 
-    def forecast(self, aim: Aim, motion: Motion, steps: Sequence[Step]) -> Forecast:
-        """Over the steps up to the one that ends nearest to the aim's time."""
-        ends = np.array([step.time + step.length for step in steps])
-        steps, d = steps[: np.abs(ends - aim.time).argmin() + 1], len(self.origin)
+    def forecasts(self, aim: Aim, motion: Motion, steps: Sequence[Step]) -> list[Forecast]:
+        """Up to the step that ends nearest to the aim's time, or up to each after which a source pays."""
+        lasts = [j for j, step in enumerate(steps) if step.pays]
+        if aim.time is not None:
+            lasts = [int(np.argmin([abs(step.time + step.length - aim.time) for step in steps]))]
+        steps, d = steps[: lasts[-1] + 1], len(self.origin)
         route = np.array([np.interp([step.time for step in steps], self.times, row) for row in aim.route.T]).T
         route[0] = 0
         sizes = np.abs(aim.route).max(axis=0) + np.where(self.logged, 1, np.abs(self.origin))
@@ -117,16 +126,25 @@ class Guide:
             x = motion.dynamics.confine(self.points(both[:d]))
             return self.coordinates(step.trail(motion.step(step.time, step.length, x, normals).x))
 
-        offset, slope, rows = np.zeros(d), np.eye(d), []
-        for step, s in zip(reversed(steps), route[::-1], strict=True):
+        tangents = []
+        for step, s in zip(steps, route, strict=True):
             start, leading = _linearised(partial(led, step), s, nudges[:d])
             end, moving = _linearised(partial(moved, step), np.append(start, np.zeros(d)), nudges)
-            mean, (slope, loading) = offset + slope @ end, np.hsplit(slope @ moving, 2)
-            rows.append((mean - slope @ start, slope, loading))
-            slope = slope @ leading
-            offset = mean - slope @ s
-        offsets, slopes, loadings = (np.array(part) for part in zip(*reversed(rows), strict=True))
-        return Forecast(offsets, slopes, loadings, offset)
+            tangents.append((s, start, leading, end, moving))
+        return [_composed(tangents[: last + 1]) for last in lasts]
+
+
+def _composed(tangents: Sequence[tuple[Array, ...]]) -> Forecast:
+    """For each step: the route's point, where its lead and then the step itself take it, and their Jacobians."""
+    d = len(tangents[0][0])
+    offset, slope, rows = np.zeros(d), np.eye(d), []
+    for s, start, leading, end, moving in reversed(tangents):
+        mean, (slope, loading) = offset + slope @ end, np.hsplit(slope @ moving, 2)
+        rows.append((mean - slope @ start, slope, loading))
+        slope = slope @ leading
+        offset = mean - slope @ s
+    offsets, slopes, loadings = (np.array(part) for part in zip(*reversed(rows), strict=True))
+    return Forecast(offsets, slopes, loadings, offset)
 
 
 def _linearised(function: Callable[[Array], Array], at: Array, nudges: Array) -> tuple[Array, Array]:

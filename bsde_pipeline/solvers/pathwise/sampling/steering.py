@@ -19,6 +19,7 @@ from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Foreca
 _VARIANCES = (1e-14, 100.0)
 """The range of an aim's variances, over the plain ones. A wider direction owes its spread to what the linearisation
 misses, and is left alone."""
+_EVEN_TIMES = 0.2
 _FARTHEST = 40.0
 """The greatest mean of a normal, beyond which no double holds a density."""
 
@@ -42,12 +43,34 @@ class Twist(NamedTuple):
 class Steering:
     guide: Guide
     twists: tuple[Twist, ...]
-    """For each law but the plain one. They end at their aim's time."""
+    """For each law but the plain one. They end at their aim's time, and an aim with no time has one for each."""
+    shares: Array
+    """Of the plain law, and then of each twist."""
+    firsts: Array
+    """For each of the guide's laws, where its part of `shares` begins."""
 
     @classmethod
     def of(cls, guide: Guide, motion: Motion, steps: Sequence[Step]) -> "Steering":
-        forecasts = [(aim, guide.forecast(aim, motion, steps)) for aim in guide.aims]
-        return cls(guide, tuple(_twist(*pair, widening) for pair in forecasts for widening in WIDENINGS))
+        twists, parts = [], [np.ones(1)]
+        for aim in guide.aims:
+            forecasts = guide.forecasts(aim, motion, steps)
+            twists += [_twist(aim, forecast, widening) for widening in WIDENINGS for forecast in forecasts]
+            parts += [_timing(aim, forecasts)] * len(WIDENINGS)
+        shares = np.concatenate([share * part for share, part in zip(guide.shares, parts, strict=True)])
+        return cls(guide, tuple(twists), shares, np.cumsum([0, *map(len, parts[:-1])]))
+
+
+def _timing(aim: Aim, forecasts: Sequence[Forecast]) -> Array:
+    """The shares of the times at which an aim may be met. Most go by the plain density there."""
+    whitening, logarithms = whitening_of(forecasts[-1].covariance + aim.covariance)[0], []
+    for forecast in forecasts:
+        covariance = whitening @ (forecast.covariance + aim.covariance) @ whitening.T + _VARIANCES[0] * np.eye(
+            len(whitening)
+        )
+        gap = whitening @ (aim.mean - forecast.mean)
+        logarithms.append(-(gap @ np.linalg.solve(covariance, gap) + np.linalg.slogdet(covariance)[1]) / 2)
+    densities = np.exp(logarithms - np.max(logarithms))
+    return np.asarray((1 - _EVEN_TIMES) * densities / densities.sum() + _EVEN_TIMES / len(densities))
 
 
 def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
@@ -84,7 +107,7 @@ class Weights:
 
     def __init__(self, steering: Steering, uniforms: Array, step: int = 0) -> None:
         """`uniforms` draw the laws, for paths that start at this step."""
-        self._steering, self._step, shares = steering, step, steering.guide.shares
+        self._steering, self._step, shares = steering, step, steering.shares
         self._law = np.searchsorted(np.cumsum(shares)[:-1], uniforms)
         self._logarithms = np.repeat(np.log(shares)[:, None], len(uniforms), axis=1)
         """Of each law's share, times its density over the plain one."""
@@ -100,8 +123,13 @@ class Weights:
 
     @property
     def posterior(self) -> Array:
-        """For each law and path, the chance that this law drew it. Its mean is the law's share."""
-        return exp(self._logarithms + self.log_weight)
+        """For each of the guide's laws and each path, the chance that this law drew it. Its mean is the law's share."""
+        return np.asarray(np.add.reduceat(exp(self._logarithms + self.log_weight), self._steering.firsts))
+
+    @property
+    def timed_posterior(self) -> list[Array]:
+        """The same, with a row for each time at which the law may meet its aim."""
+        return np.split(exp(self._logarithms + self.log_weight), self._steering.firsts[1:])
 
     @property
     def hedges(self) -> Array:

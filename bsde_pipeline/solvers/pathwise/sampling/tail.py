@@ -11,6 +11,8 @@ from bsde_pipeline.arrays import Array
 
 _SURELY_MET = 5.0
 """A sample is taken to reach a payment if it is expected to hold this many that are as large."""
+_FIT_PATHS = 1000
+"""About the plain paths that show a surrogate where to steer."""
 _THIN = 2.0
 """Any tail leaves some mean beyond a sample's reach. A sample's own largest values tell of it, if it is no more than
 this many times what they add to the mean."""
@@ -63,11 +65,19 @@ class Tail:
     """For each level about which the driver was linearised, the u that belongs to it."""
     unreached: float = 0.0
     """Value that no number of samples meets, since a guide's aim lies beside it."""
+    curvature: float = 0.0
+    """|γ|, if the sizes are those of exp(γ·payment)/γ."""
 
     def missed(self, count: float, value: float) -> float:
         """A bound on the part of u that `count` plain paths miss and show no sign of, if they give this value."""
         level = int(np.argmin(np.abs(np.subtract(self.values, value)))) if math.isfinite(value) else 0
-        return self.unreached + max((search.missed(level, count) for search in self.searches), default=0.0)
+        if not self.curvature:
+            return self.unreached + max((search.missed(level, count) for search in self.searches), default=0.0)
+        # Such value counts only if the surrogate steers paths to it. That has failed if u shows too little of it.
+        least = max((search.missed(level, _FIT_PATHS) / search.margin**2 for search in self.searches), default=0.0)
+        if self.curvature * abs(value - self.values[level]) < math.log1p(self.curvature * least):
+            count = _FIT_PATHS
+        return math.log1p(self.curvature * replace(self, curvature=0.0).missed(count, value)) / self.curvature
 
     def scaled(self, factor: float) -> tuple[WeightedPaths, ...]:
         """The searches, for a payment that is so many times as large."""

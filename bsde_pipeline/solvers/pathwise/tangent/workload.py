@@ -73,7 +73,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     reaction = model.reaction
     if isinstance(scheme, LinearScheme):
         return _linear_seconds(scheme)
-    cost = 2 * _guiding(model.guide) + 70 + _move(model.motion) + 2.5 * d
+    cost = 2 * _guiding(model.guide, scheme.mesh.steps) + 70 + _move(model.motion) + 2.5 * d
     calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
@@ -98,21 +98,21 @@ def station_seconds(scheme: TangentScheme) -> float:
     return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
 
 
-def _guiding(guide: Guide | None) -> float:
-    laws, d = (0, 0) if guide is None else (len(guide.shares) - 1, len(guide.origin))
+def _guiding(guide: Guide | None, steps: int) -> float:
+    laws, d = (0, 0) if guide is None else (guide.twists(steps), len(guide.origin))
     return laws * (40 + d * (5 + 0.8 * d))
 
 
-def guiding_seconds(guide: Guide | None) -> float:
+def guiding_seconds(guide: Guide | None, steps: int) -> float:
     """What a guide adds to one step of one path."""
-    return _NANOSECOND * _guiding(guide)
+    return _NANOSECOND * _guiding(guide, steps)
 
 
 def _linear_seconds(scheme: LinearScheme) -> float:
     model, d, stations = scheme.model, len(scheme.model.x), len(scheme.mesh.stations)
     step = (
         _move(model.motion) * model.motion.fewest_normals / model.width
-        + _guiding(model.guide)
+        + _guiding(model.guide, scheme.mesh.steps)
         + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
     )
     cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
@@ -128,7 +128,7 @@ def path_seconds(scheme: TangentScheme) -> float:
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
     if isinstance(scheme, LinearScheme):
-        laws = len(scheme.steering.twists) if scheme.steering else 0
+        laws = scheme.model.guide.twists(scheme.mesh.steps) if scheme.model.guide else 0
         return ((2 + laws) * scheme.mesh.steps + len(scheme.model.events)) * CALL_SECONDS / 4
     return (max(0.7 * scheme.model.calls, 1.25) * len(scheme.mesh.stations) + len(scheme.model.events)) * CALL_SECONDS
 
