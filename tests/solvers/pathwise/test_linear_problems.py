@@ -16,9 +16,14 @@ COUPON = bp.Problem(
 COUPON_VALUE = 0.9 * math.exp(-0.1) + math.exp(-0.05) * ndtr(-math.sqrt(2))
 
 
-@pytest.mark.parametrize(("tolerance", "fitted"), [(0.03, False), pytest.param(4e-4, True, marks=pytest.mark.slow)])
-def test_only_a_tight_tolerance_pays_for_a_fit(tolerance, fitted):
-    assert bool(facts(assert_meets(COUPON, 0, tolerance, COUPON_VALUE))["features"]) == fitted
+def test_a_coupon_and_a_haircut_need_no_fit():
+    assert facts(assert_meets(COUPON, 0, 0.01, COUPON_VALUE))["features"] == 0
+
+
+@pytest.mark.slow
+def test_a_tight_tolerance_pays_for_a_fit():
+    reference = cases.references("dividend")[0]
+    assert facts(assert_meets(cases.load("dividend")[0], reference.x[0], 0.003, reference.u))["features"] == 1
 
 
 def test_paths_fit_the_surrogate_that_the_estimate_went_without():

@@ -113,7 +113,7 @@ def _linear_seconds(scheme: LinearScheme) -> float:
     step = (
         _move(model.motion) * model.motion.fewest_normals / model.width
         + _guiding(model.guide, scheme.mesh.steps)
-        + (0 if model.barriers is None else 40 + 25 * len(model.barriers.axis))
+        + (0 if model.barriers is None else 70 + 25 * len(model.barriers.axis))
     )
     cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
     if not model.reaction.uses <= {"t", "y"}:
