@@ -32,10 +32,13 @@ _PASSED = 0.02
 """A search ends once the paths above its level hold less than this share of the mean that it has met."""
 _DEEPEST, _DEPTH_PER_AXIS = 30.0, 4.0
 """A gate is given up once -log(chance) exceeds the first, plus the second for each coordinate."""
+LOUDNESS = Gate(np.asarray)
+"""It stands for a score of the normals, and not of the paths."""
+_LOUDEST, _BISECTIONS = 3.0, 5
 _MOST_EXPONENT = 300.0
 _FAINT = 1e-7
 """A level's normals are kept for a guide if a particle there holds this share of the greatest particle's value."""
-_COVERED, _DEEPER = 0.1, 1e-3
+COVERED, _DEEPER = 0.1, 1e-3
 """A search beside a guide avoids paths of a smaller weight than the first, and goes on to the second times the chance
 at which the first search ended."""
 
@@ -57,11 +60,11 @@ class PlainSample:
     def __init__(self, payments: Payments, rounds: Rounds) -> None:
         self.rounds, self.rng, self.unfinished = rounds, rounds.generator(), False
         """`unfinished` tells that the budget has cut short a search beside a guide."""
-        count = min(max(_HELD_VALUES // payments.entries, _FEWEST_PATHS), _PLAIN_PATHS)
-        self.noise = normals(self.rng, payments.width, count)
-        self.payments = payments.centred(payments(self.noise[:, :_FEWEST_PATHS])[1])
+        self.payments = payments.centred(payments(normals(self.rng, payments.width, _FEWEST_PATHS))[1])
+        count = min(max(_HELD_VALUES // self.payments.entries, _FEWEST_PATHS), _PLAIN_PATHS)
+        self.noise = normals(self.rng, self.payments.width, count)
         paid, self.tracks = self.payments(self.noise)
-        rounds.spent += payments.seconds(count) + payments.seconds(_FEWEST_PATHS)
+        rounds.spent += self.payments.seconds(count) + payments.seconds(_FEWEST_PATHS)
         self.usual = np.median(paid, axis=1, keepdims=True)
         self.sizes = self.sizes_of(paid)
         ordered = np.sort(self.sizes[0])
@@ -98,15 +101,41 @@ class PlainSample:
             for centre in np.unique([self.payments.x, 0 * self.payments.x], axis=0):
                 yield Gate(lambda tracks, centre=centre: -np.square(tracks[-1] - centre[:, None]).sum(axis=0))  # type: ignore[misc]
 
+    def last_resort(self) -> Gate | None:
+        """If no plain path is paid but louder noise is, a gate whose score is how much louder a path's must be."""
+        if self.sizes.any():
+            return None
+        self.rounds.spent += self.payments.seconds(self.noise.shape[1])
+        with contextlib.suppress(NonFiniteError):
+            return LOUDNESS if self._is_paid(_LOUDEST * self.noise).any() else None
+        return None
+
+    def _is_paid(self, noise: Array) -> Array:
+        return np.asarray(self.sizes_of(self.payments(noise)[0])[0] > 0)
+
+    def _loudness(self, noise: Array, sizes: Array) -> Array:
+        """1 where a path is paid, and else the logarithm of one over the least factor on its noise at which it is."""
+        least = np.full(len(sizes), math.log(_LOUDEST))
+        for halving in range(1, _BISECTIONS + 1):
+            trial = least - math.log(_LOUDEST) / 2**halving
+            least = np.where(self._is_paid(noise * np.exp(trial)), trial, least)
+        return np.where(sizes > 0, 1.0, -least)
+
     def _observer(self, gate: Gate | None, steering: Steering | None) -> Callable[[Array], Array]:
         """A function of the normals whose rows are the score, the radius and the sizes."""
 
         def observe(noise: Array) -> Array:
             weights = None if steering is None else Weights.beside(steering, noise.shape[1])
             paid, tracks = self.payments(noise, weights)
-            sizes, free = self._felt(paid), weights is None or weights.log_weight > math.log(_COVERED)
-            score = np.where(free, sizes[0] if gate is None else gate.score(tracks), -np.inf)
-            return np.vstack([score, self.payments.radius(noise), sizes * free])
+            sizes, free = self._felt(paid), weights is None or weights.log_weight > math.log(COVERED)
+            score = (
+                sizes[0]
+                if gate is None
+                else self._loudness(noise, sizes[0])
+                if gate is LOUDNESS
+                else gate.score(tracks)
+            )
+            return np.vstack([np.where(free, score, -np.inf), self.payments.radius(noise), sizes * free])
 
         return observe
 
@@ -124,16 +153,17 @@ class PlainSample:
         found = self._climb(first.gate, guide, until, _DEEPER * first.whole.chance[-1])
         if found is None or math.isfinite(found.whole.margin):
             return found
-        self.unfinished |= self.rounds.spent + self._level(guide) > until
+        self.unfinished |= self.rounds.spent + self._level(first.gate, guide) > until
         return None
 
-    def _level(self, guide: Guide | None) -> float:
-        return MOVES * self.payments.seconds(PARTICLES, guide)
+    def _level(self, gate: Gate | None, guide: Guide | None) -> float:
+        seconds = self.payments.seconds
+        return MOVES * (seconds(PARTICLES, guide) + _BISECTIONS * seconds(PARTICLES) * (gate is LOUDNESS))
 
     def _climb(self, gate: Gate | None, guide: Guide | None, until: float, deepest: float) -> Found | None:
         observe, seconds = (
             self._observer(gate, None if guide is None else self.payments.steering(guide)),
-            self._level(guide),
+            self._level(gate, guide),
         )
         chances, rows, peaks, met, passed = [], list[Array](), [], -math.inf, False
         noises: dict[int, Array] = {}
@@ -148,7 +178,7 @@ class PlainSample:
                 shares = math.log(chance) + self._logarithms(gate, facts)
                 met = np.logaddexp.reduce(shares[left], initial=met)
                 passed = np.logaddexp.reduce(shares[~left], initial=-math.inf) < met + math.log(_PASSED)
-                if passed or self.rounds.spent + seconds > until or (chance < deepest and met == -math.inf):
+                if passed or self.rounds.spent + seconds > until or (chance < deepest and np.isneginf(shares).all()):
                     break
                 self.rounds.spent += seconds
         if not rows:

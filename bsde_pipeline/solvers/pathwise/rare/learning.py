@@ -15,8 +15,8 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem.finite import finite_or_zero
-from bsde_pipeline.solvers.pathwise.rare.climbs import Found, PlainSample
-from bsde_pipeline.solvers.pathwise.rare.matching import matched
+from bsde_pipeline.solvers.pathwise.rare.climbs import COVERED, Found, PlainSample
+from bsde_pipeline.solvers.pathwise.rare.matching import diverted, is_signal, matched, noise_of
 from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Guide
 from bsde_pipeline.solvers.pathwise.sampling.steering import Weights
 from bsde_pipeline.solvers.pathwise.sampling.tail import WeightedPaths
@@ -106,14 +106,18 @@ class Learner:
         tracks, weights = self._payments(found.noise)[1], values / values.sum()
         own, sources = self._coordinates(tracks), self._payments.sources(tracks)
         route, sourced = own @ weights, weights @ (sources.sum(axis=0) > _SOURCED * found.paths.sizes[0])
+        push = self._payments.pushes(found.noise @ weights)
         if sourced > 0.5 and self._payments.steps * len(tracks) * len(tracks[0]) ** 2 <= MOST_GAINS:
             time, points = None, np.take_along_axis(own, sources.argmax(axis=0)[None, None], axis=0)[0]
         else:
             k = self._most_unusual(route, np.square(own - route[..., None]) @ weights)
+            later = push[k:].ravel() * math.sqrt(np.ptp(self.guide.times[:2]))
+            k = len(push) if is_signal(later, noise_of(weights)) else k  # The value is not yet won there.
             time, points = self._payments.moment(k), own[k]
-        aim = Aim(time, route[-1], np.zeros(()), route)
+        aim = Aim(time, route[-1], np.zeros(()), route, push * (time is not None), 0 * push)
         forecast = self._payments.forecast(self.guide, aim)
-        return matched(replace(aim, mean=forecast.mean, covariance=forecast.covariance), points, weights)
+        aim = matched(replace(aim, mean=forecast.mean, covariance=forecast.covariance), points, weights)
+        return aim if time is None else diverted(aim, forecast, push, noise_of(weights), self.guide.times)
 
     def _most_unusual(self, means: Array, variances: Array) -> int:
         """The time at which paths with these moments diverge most from plain ones."""
@@ -128,7 +132,7 @@ class Learner:
         for _ in range(_MOST_ROUNDS):
             self._rounds.report("guide")
             weights = Weights(self._payments.steering(guide), rng.random(self._count))
-            paid, tracks = self._payments(normals(rng, self._payments.width, self._count), weights)
+            paid, tracks = self._payments(noise := normals(rng, self._payments.width, self._count), weights)
             self._rounds.spent += self._payments.seconds(self._count, guide)
             weight, posterior = np.exp(weights.log_weight), weights.posterior
             sizes, paid = self._sample.sizes_of(paid)[0] * weight, finite_or_zero(paid[0] * weight)
@@ -140,21 +144,27 @@ class Learner:
             best, least = (best, least) if moment >= least else (guide, moment)
             if idle > 1 + 2 * math.log(least) or self._rounds.spent > until or not sizes.any():
                 break
-            guide = self._improved(guide, self._coordinates(tracks), _tempered(shares), weights)
+            guide = self._improved(guide, noise, self._coordinates(tracks), _tempered(shares), weights)
         return replace(best, log_scales=self._payments.log_scales(best, tracks))
 
-    def _improved(self, guide: Guide, tracks: Array, shares: Array, weights: Weights) -> Guide:
+    def _improved(self, guide: Guide, noise: Array, tracks: Array, shares: Array, weights: Weights) -> Guide:
         """`shares` are those of the value that each path holds."""
         aims, posterior, timed = list(guide.aims), weights.posterior, weights.timed_posterior
         for number, aim in enumerate(guide.aims):
-            # The widest law may be the plain one, so its paths tell nothing of this aim.
-            own = timed[1 + number * len(WIDENINGS) :][: len(WIDENINGS) - 1]
-            if (wanted := shares * np.sum(own, axis=0)).any():
-                met = tracks[1:] if aim.time is None else tracks[[self._payments.index(aim.time)]]
-                moved = matched(
-                    aim, met.transpose(1, 2, 0).reshape(len(aim.mean), -1), wanted.T.ravel(), own[0].T.ravel()
-                )
-                aims[number] = replace(moved, route=tracks @ wanted.sum(axis=0) / wanted.sum())
+            drawn, *wider, widest = timed[1 + number * len(WIDENINGS) :][: len(WIDENINGS)]
+            # The widest law may be the plain one, and ordinary payments tell nothing of this aim.
+            wanted = shares * (drawn + sum(wider) + widest * (weights.log_weight < math.log(COVERED)))
+            if not (wanted.any() and drawn.any()):
+                continue
+            met = tracks[1:] if aim.time is None else tracks[[self._payments.index(aim.time)]]
+            aim = matched(aim, met.transpose(1, 2, 0).reshape(len(aim.mean), -1), wanted.T.ravel(), drawn.T.ravel())
+            wanted, drawn = (own.sum(axis=0) / own.sum() for own in (wanted, drawn))
+            aim = replace(aim, route=tracks @ wanted)
+            if aim.time is not None:
+                push, pushed = (self._payments.pushes(noise @ own) for own in (wanted, drawn))
+                forecast = self._payments.forecast(guide, aim := replace(aim, push=push))
+                aim = diverted(aim, forecast, push - pushed, noise_of(wanted, drawn), guide.times)
+            aims[number] = aim
         mixture = (1 - _EVEN_SHARE) * (posterior @ shares) + _EVEN_SHARE / len(posterior)
         return replace(guide, aims=tuple(aims), shares=mixture / mixture.sum())
 

@@ -5,11 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, whitening_of
+from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Forecast, whitening_of
 
 _KINSHIP = 4.0
 """The factor on the noise of a search's particles, which have common ancestors."""
+_DOUBT = 2.0
+"""The factor on the noise of a detour. Most problems need none."""
 _LEAST_VARIANCE = 1e-14
+
+
+def noise_of(wanted: Array, drawn: Array | None = None) -> float:
+    """One over the effective number of paths behind the gap between two weighted means."""
+    wanted = wanted / wanted.sum()
+    return _KINSHIP * float(wanted @ wanted) if drawn is None else float(np.square(wanted - drawn / drawn.sum()).sum())
 
 
 def matched(aim: Aim, points: Array, wanted: Array, drawn: Array | None = None) -> Aim:
@@ -24,7 +32,7 @@ def matched(aim: Aim, points: Array, wanted: Array, drawn: Array | None = None) 
     whitening, colouring = whitening_of(aim.covariance)
     s, wanted = whitening @ (points - aim.mean[:, None]), wanted / wanted.sum()
     drawn = None if drawn is None else drawn / drawn.sum()
-    noise = _KINSHIP * float(wanted @ wanted) if drawn is None else float(np.square(wanted - drawn).sum())
+    noise = noise_of(wanted, drawn)
     target, reached = s @ wanted, np.zeros(len(s)) if drawn is None else s @ drawn
     middle = np.clip(np.searchsorted(np.cumsum(wanted), 0.5), 1, len(wanted) - 1)
     halves = [
@@ -45,6 +53,29 @@ def matched(aim: Aim, points: Array, wanted: Array, drawn: Array | None = None) 
     shift = (target - reached) * _kept(np.linalg.solve(root, target - reached), noise)
     root = colouring @ root
     return replace(aim, mean=aim.mean + colouring @ shift, covariance=root @ root.T)
+
+
+def diverted(aim: Aim, forecast: Forecast, gap: Array, noise: float, times: Array) -> Aim:
+    """The aim with a detour that makes up a gap in the drifts, as far as that is neither noise nor the aim's own work.
+
+    `gap` has the shape of the detour, and `noise` is one over the effective number of paths behind it.
+    """
+    root, loadings = np.sqrt(times[1] - times[0]), forecast.loadings
+    reached = int(np.searchsorted(times, aim.time or 0, side="right")) - 1
+    if len(loadings) < reached:  # One step leads to the horizon, and nothing counts on the way.
+        return aim
+    direct = np.hstack(list(loadings.reshape(reached, -1, *loadings.shape[1:]).sum(axis=1))).T
+    direct = direct @ whitening_of(forecast.covariance)[0].T
+    normals = (aim.detour + gap)[:reached].ravel() * root
+    normals -= direct @ np.linalg.lstsq(direct, normals)[0]
+    detour = np.zeros(gap.shape)
+    detour[:reached] = normals.reshape(reached, -1) * (_kept(normals, _DOUBT * noise) / root)
+    return replace(aim, detour=detour)
+
+
+def is_signal(normals: Array, noise: float) -> bool:
+    """Whether a mean of normals is more than a deviation long, beyond its noise."""
+    return _kept(normals, _DOUBT * noise) * float(normals @ normals) > 1
 
 
 def _spread(s: Array, mean: Array, weights: Array) -> Array:

@@ -15,6 +15,7 @@ from scipy.special import log_ndtr
 
 from bsde_pipeline.analysis.flows import flows
 from bsde_pipeline.analysis.from_point import TRACK_STEPS, track_stride
+from bsde_pipeline.analysis.region import stiffness
 from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
@@ -43,6 +44,8 @@ class Payments:
     x: Array
     levels: Array
     """Shape (levels, times): the values of y about which the driver is linearised."""
+    stride: int
+    """The steps in each interval between `times`."""
 
     @classmethod
     def of(cls, motion: Motion, start: float, x: Array) -> "Payments":
@@ -50,14 +53,19 @@ class Payments:
         point = np.repeat(x[:, None], 2, axis=1)
         reaction = Reaction.of(motion, start, point, np.ones(2), np.zeros(point.shape))
         motion = replace(motion, scheme="euler") if motion.width > len(x) else motion
-        return cls(motion, reaction, start, x, np.zeros((1, TRACK_STEPS + 1)))
+        return cls(motion, reaction, start, x, np.zeros((1, TRACK_STEPS + 1)), track_stride(motion, start, x))
 
     def centred(self, tracks: Array) -> "Payments":
-        """Payments about the flows from the median and from the mean of g on these paths."""
+        """Payments about the flows from the median and from the mean of g on these paths, and with steps that suit them."""
+        stride, box = self.stride, np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
+        if stride > 2:
+            stride = min(
+                stride, max(math.ceil(2 * stiffness(self.motion.dynamics, box)[0] * np.ptp(self.times[:2])), 2)
+            )
         payoffs, few = payoff(self.problem, tracks[-1]), tracks[..., :16].transpose(1, 0, 2)
         starts = (np.median(payoffs), payoffs.mean())
         reached = [flows(self.problem, self.times, few, np.array([value]))[1] for value in starts]
-        return replace(self, levels=np.where(np.isfinite(reached), reached, np.array(starts)[:, None]))
+        return replace(self, levels=np.where(np.isfinite(reached), reached, np.array(starts)[:, None]), stride=stride)
 
     @property
     def problem(self) -> Problem:
@@ -85,7 +93,7 @@ class Payments:
 
     @cached_property
     def steps(self) -> int:
-        return 1 if self._only_the_end_counts else TRACK_STEPS * track_stride(self.motion, self.start, self.x)
+        return 1 if self._only_the_end_counts else TRACK_STEPS * self.stride
 
     @property
     def width(self) -> int:
@@ -105,11 +113,13 @@ class Payments:
     def __call__(self, noise: Array, weights: Weights | None = None) -> tuple[Array, Array]:
         """For normals of shape (width, n): payments of shape (levels, n), and paths of shape (times, d, n).
 
-        With `weights` the paths are guided, and the payments are still unweighted.
+        With `weights` the paths are guided, and `noise` is overwritten by their normals. The payments are unweighted.
         """
 
         def moved(t: float, h: float, x: Array, normals: Array) -> Array:
-            return self.motion.step(t, h, x, normals if weights is None else weights.advance(x, normals)[0]).x
+            if weights is not None:
+                normals[:] = weights.advance(x, normals)[0]
+            return self.motion.step(t, h, x, normals).x
 
         x, duration = np.repeat(self.x[:, None], noise.shape[1], axis=1), self.times[-1] - self.start
         if self._only_the_end_counts:
@@ -198,6 +208,11 @@ class Payments:
 
     def forecast(self, guide: Guide, aim: Aim) -> Forecast:
         return guide.forecasts(self._on_times(aim), self.motion, self._steps)[-1]
+
+    def pushes(self, noise: Array) -> Array:
+        """One path's normals as a drift of the Brownian motion on each interval, of shape (intervals, d)."""
+        drifts = noise[: self.steps * len(self.x)].reshape(min(self.steps, TRACK_STEPS), -1, len(self.x)).mean(axis=1)
+        return np.broadcast_to(drifts / math.sqrt(self._steps[0].length), (TRACK_STEPS, len(self.x)))
 
     def sources(self, tracks: Array) -> Array:
         """The size of what the driver pays on each interval, before any discount: shape (intervals, n)."""

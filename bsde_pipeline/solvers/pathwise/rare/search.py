@@ -45,6 +45,8 @@ class RarePaths:
         for _ in range(_FIRST_GATES):
             if not self._found and (gate := next(self._gates, None)) is not None:
                 self._climb(gate, until)
+        if not self._found and (gate := sample.last_resort()) is not None:
+            self._climb(gate, self._until(_BUDGET_SHARE))
 
     def _until(self, share: float) -> float:
         return self._rounds.spent + max(share * self._rounds.left, _LEAST_SECONDS)

@@ -42,6 +42,10 @@ class Aim:
     covariance: Array
     route: Array
     """Shape (times, d): the mean path, about which the dynamics are linearised."""
+    push: Array
+    """Shape (intervals, d): the mean drift of the Brownian motion along it, at which they are linearised too."""
+    detour: Array
+    """The part of that drift which leads elsewhere on the way, as to a barrier that must be touched first."""
 
 
 class Forecast(NamedTuple):
@@ -52,6 +56,8 @@ class Forecast(NamedTuple):
     slopes: Array
     loadings: Array
     mean: Array
+    detours: Array
+    """For each step, the mean that its normals have already been given."""
 
     @property
     def covariance(self) -> Array:
@@ -129,22 +135,28 @@ class Guide:
         tangents = []
         for step, s in zip(steps, route, strict=True):
             start, leading = _linearised(partial(led, step), s, nudges[:d])
-            end, moving = _linearised(partial(moved, step), np.append(start, np.zeros(d)), nudges)
-            tangents.append((s, start, leading, end, moving))
+            push, detour = (self._normals(step, drifts) for drifts in (aim.push, aim.detour))
+            end, moving = _linearised(partial(moved, step), np.append(start, push), nudges)
+            tangents.append((s, start, leading, end + moving[:, d:] @ (detour - push), moving, detour))
         return [_composed(tangents[: last + 1]) for last in lasts]
+
+    def _normals(self, step: Step, drifts: Array) -> Array:
+        """The mean of a step's normals, if the Brownian motion has these drifts on the intervals."""
+        overlaps = np.diff(self.times.clip(step.time, step.time + step.length))
+        return np.asarray(overlaps @ drifts / np.sqrt(step.length))
 
 
 def _composed(tangents: Sequence[tuple[Array, ...]]) -> Forecast:
-    """For each step: the route's point, where its lead and then the step itself take it, and their Jacobians."""
+    """For each step: the route's point, where its lead and then the step itself take it, their Jacobians, its detour."""
     d = len(tangents[0][0])
     offset, slope, rows = np.zeros(d), np.eye(d), []
-    for s, start, leading, end, moving in reversed(tangents):
+    for s, start, leading, end, moving, _ in reversed(tangents):
         mean, (slope, loading) = offset + slope @ end, np.hsplit(slope @ moving, 2)
         rows.append((mean - slope @ start, slope, loading))
         slope = slope @ leading
         offset = mean - slope @ s
     offsets, slopes, loadings = (np.array(part) for part in zip(*reversed(rows), strict=True))
-    return Forecast(offsets, slopes, loadings, offset)
+    return Forecast(offsets, slopes, loadings, offset, np.array([tangent[-1] for tangent in tangents]))
 
 
 def _linearised(function: Callable[[Array], Array], at: Array, nudges: Array) -> tuple[Array, Array]:

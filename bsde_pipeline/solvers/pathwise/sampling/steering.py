@@ -88,14 +88,14 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
         return level + (linear - bent / 2) @ offset, (linear - bent) @ slope, slope.T @ precision @ slope
 
     forms = [quadratic(-whitening @ aim.mean, whitening)]
-    for offset, slope, loading in reversed([*zip(*forecast[:3], strict=True)]):
+    for offset, slope, loading, detour in reversed([*zip(*forecast[:3], forecast.detours, strict=True)]):
         offset, slope, loading = whitening @ (offset - aim.mean), whitening @ slope, whitening @ loading
         pull = loading.T @ precision
         inverses, axes = np.linalg.eigh(np.eye(d) + pull @ loading)
         inverses = np.maximum(inverses, 1 / _VARIANCES[1])
         root, inverse_root = (axes * inverses**power @ axes.T for power in (-0.5, 0.5))
         gain, shift = root @ root @ pull, root @ root @ loading.T @ linear
-        rows.append((shift - gain @ offset, -gain @ slope, root, inverse_root, -np.log(inverses).sum() / 2))
+        rows.append((detour + shift - gain @ offset, -gain @ slope, root, inverse_root, -np.log(inverses).sum() / 2))
         level += rows[-1][-1] + linear @ loading @ shift / 2
         precision, linear = precision - pull.T @ gain, linear - pull.T @ shift
         forms.append(quadratic(offset, slope))
