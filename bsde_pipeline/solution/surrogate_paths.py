@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, place
-from bsde_pipeline.protocols.runner import Serial
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.progress import ignore
+from bsde_pipeline.protocols.runner import Serial
 from bsde_pipeline.solution.datasets import number_of, unknowns_of
 from bsde_pipeline.solution.simulation import check_path_memory, shares_paths
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel

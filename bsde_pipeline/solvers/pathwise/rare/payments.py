@@ -20,7 +20,7 @@ from bsde_pipeline.arrays import Array, fixed_generator
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
-from bsde_pipeline.model.elementary import TINY, normals
+from bsde_pipeline.model.elementary import TINY
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
@@ -242,7 +242,7 @@ class Payments:
         if self.reaction.linear or not self.reaction.uses_gradient:
             return 0.0
         t, x = self.times[-2], np.repeat(self.x[:, None], _DIRECTIONS, axis=1)
-        slopes, y = normals(fixed_generator(), *x.shape), np.full(_DIRECTIONS, self.levels[0, -2])
+        slopes, y = fixed_generator().standard_normal(x.shape), np.full(_DIRECTIONS, self.levels[0, -2])
         slopes /= np.linalg.norm(self.motion.z(t, x, slopes), axis=0)
         near, far = (
             np.array([1, -2, 1]) @ [self.reaction(t, x, y, way * z * slopes) for way in (1, 0, -1)] / z**2
