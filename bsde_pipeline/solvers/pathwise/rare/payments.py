@@ -56,7 +56,7 @@ class Payments:
         return cls(motion, reaction, start, x, np.zeros((1, TRACK_STEPS + 1)), track_stride(motion, start, x))
 
     def centred(self, tracks: Array) -> "Payments":
-        """Payments about the flows from the median and from the mean of g on these paths, and with steps that suit them."""
+        """Payments about the flows from the median and the mean of g on these paths, with steps that suit them."""
         stride, box = self.stride, np.column_stack([tracks.min(axis=(0, 2)), tracks.max(axis=(0, 2))])
         if stride > 2:
             stride = min(

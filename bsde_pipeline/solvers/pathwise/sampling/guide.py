@@ -147,7 +147,7 @@ class Guide:
 
 
 def _composed(tangents: Sequence[tuple[Array, ...]]) -> Forecast:
-    """For each step: the route's point, where its lead and then the step itself take it, their Jacobians, its detour."""
+    """For each step: the route's point, the value and the Jacobian of its lead and of itself, and its detour."""
     d = len(tangents[0][0])
     offset, slope, rows = np.zeros(d), np.eye(d), []
     for s, start, leading, end, moving, _ in reversed(tangents):
