@@ -13,13 +13,18 @@ from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem import Problem, backward, holds_function, lasting
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.settings import Settings
+from bsde_pipeline.protocols.progress import ignore
+from bsde_pipeline.protocols.runner import Serial
 from bsde_pipeline.solution.datasets import number_of, unknowns_of
 from bsde_pipeline.solution.simulation import check_path_memory, shares_paths
 from bsde_pipeline.solution.walking import checked_steps
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme, Views, values_of
+from bsde_pipeline.solvers.pathwise.regression.loop import rough_surrogate
+from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import from_arrays, unflattened
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore
+from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
@@ -29,6 +34,7 @@ if TYPE_CHECKING:
 
 _ANY_BUDGET = 1e9
 """The estimate has been paid for, so its pilot is not refused again."""
+_FIT_SECONDS = 30.0
 
 
 def simulate_through_surrogate(
@@ -112,14 +118,10 @@ def _restore(
         )
     index = int(matches[0])
     own, shapes = ds.isel(point=index) if "point" in ds.dims else ds, ds.attrs["surrogate_shapes"][index]
-    if not shapes or "surrogate" not in ds:
-        mend = (
-            "Estimate with store=, which keeps one."
-            if np.isfinite(own["error"]).all()
-            else "It has no value to follow."
-        )
-        raise InputError(f"ds: this estimate has no surrogate. {mend}")
-    if not np.isfinite(row := own["surrogate"].values).all():
+    kept = bool(shapes) and "surrogate" in ds
+    if not kept and not (np.isfinite(own["error"]).all() and own["samples"].all()):
+        raise InputError("ds: this estimate has no surrogate. It has no value to follow.")
+    if kept and not np.isfinite(own["surrogate"].values).all():
         raise InputError("ds: the surrogate is damaged. Run the same estimate again, to repair its store.")
     if holds_function({**facts, "parameters": None}) and problem is None:
         raise InputError("problem: it has a Python function, which a dataset cannot hold. Pass problem=.")
@@ -130,13 +132,21 @@ def _restore(
     ):
         raise InputError("problem: its dimension, horizon or unknowns are not those of the estimate.")
     solved = problem if problem is not None and holds_function({**facts, "parameters": None}) else Problem(**facts)
-    arrays, start_time = unflattened(row, shapes), 0.0 if solved.frame.steady else float(ds["time"])
-    finite = (
-        lasting(one, float(arrays["ends"][-1])) if one.frame.steady else backward(one)
-        for one in (solved, problem or solved)
-    )
-    model, law = (explore(one, Settings(budget=_ANY_BUDGET), start_time, points[:, index]).model for one in finite)
-    return own, from_arrays(model, arrays), law
+    start_time = 0.0 if solved.frame.steady else float(ds["time"])
+    horizon = ds.attrs["report"]["points"][index * len(solved.equations)].get("horizon")
+    finite = (lasting(one, horizon) if one.frame.steady else backward(one) for one in (solved, problem or solved))
+    pilot, law = (explore(one, Settings(budget=_ANY_BUDGET), start_time, points[:, index]) for one in finite)
+    arrays = unflattened(own["surrogate"].values, shapes) if kept else _fitted(pilot)
+    return own, from_arrays(pilot.model, arrays), law.model
+
+
+def _fitted(pilot: Pilot) -> dict[str, Array]:
+    """A surrogate for an estimate that needed none. It is the same at every call."""
+    if not (arrays := rough_surrogate(pilot, Rounds(Serial(), ignore, None, Streams(0, (0,)), _FIT_SECONDS))):
+        raise InputError(
+            "ds: this estimate has no surrogate, and none could be fitted. Take fewer dates or coordinates."
+        )
+    return arrays
 
 
 def _last_fit(scheme: TangentScheme) -> float:

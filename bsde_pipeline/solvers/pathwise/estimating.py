@@ -26,8 +26,9 @@ from bsde_pipeline.solvers.pathwise.coupled.groups import refusal, require_share
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.given import given_values
 from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
-from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.rare.search import RarePaths
 from bsde_pipeline.solvers.pathwise.rare.systems import find_tails
+from bsde_pipeline.solvers.pathwise.regression.choice import regression_for
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.neighbours import Neighbours
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
@@ -46,6 +47,8 @@ _PATIENCE = 10.0
 _TREE_HANDICAP = 2.0
 """The factor on a tree's forecast cost when it is compared with the regression's. The tree's is final, while the
 regression's falls as its surrogate and its mesh get better."""
+_UNGUIDED_SAMPLES = (1e5, 1e7)
+"""Paths are guided if rare ones call for more plain samples: where no surrogate is needed, and where one hedges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +140,7 @@ def estimate_points(
 ) -> Iterator[Sequence[PointEstimate]]:
     """Estimates at each point, with one for each unknown. They have samples of their own, and may share surrogates.
 
-    With a shelf the rounds resume, and the last of a point's estimates has a surrogate.
+    With a shelf the rounds resume, and a point that one tree has estimated gets a surrogate too.
     """
     if not all(point.known for point in points):
         runner.prepare()
@@ -161,7 +164,7 @@ def _sampled(
     if point.pilot is not None and isinstance(point.pilot.model, SystemModel):
         return list(_each_unknown(point, point.pilot.model, rounds, neighbours))
     found = _estimated(point, rounds, neighbours)
-    if keeps_surrogate and not found.surrogate and math.isfinite(found.error):
+    if keeps_surrogate and found.method == TREE and math.isfinite(found.error):
         found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
     return [found]
 
@@ -184,12 +187,21 @@ def _each_unknown(point: Point, model: SystemModel, rounds: Rounds, neighbours: 
 
 
 def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEstimate:
-    tail = find_tail(
-        point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds
-    )
+    motion = point.explored().model.motion if point.plan is None else point.plan.motion
+    rare = RarePaths(motion, point.time, point.x, rounds)
+
+    def regression_on(pilot: Pilot) -> Regression:
+        wanted = rare.plain_samples(point.settings.tolerance) > _UNGUIDED_SAMPLES[pilot.model.needs_surrogate]
+        guide, tail = (wanted and rare.guided(point.settings.tolerance)) or (None, rare.tail)
+        return regression_for(pilot if guide is None else pilot.guided(guide), point.settings, rounds, tail, neighbours)
+
     if point.plan is None:
-        return neighbours.run(neighbours.regression(point.explored(), point.settings, rounds, tail))
-    tree = OneTree(point.plan, point.settings, rounds, tail)
+        return neighbours.run(regression_on(point.explored()))
+    if not _wants_tree(point.settings) and rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES):
+        pilot = point.explored()
+        if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
+            return neighbours.run(regression_on(pilot))
+    tree = OneTree(point.plan, point.settings, rounds, rare.tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
     first = tree.run(_PATIENCE)
@@ -197,7 +209,7 @@ def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEst
         return first
     if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):
         return first
-    regression = neighbours.regression(pilot, point.settings, rounds, tail)
+    regression = regression_on(pilot)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
     return reconciled(first, neighbours.run(regression))

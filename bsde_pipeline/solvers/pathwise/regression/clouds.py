@@ -57,7 +57,7 @@ class _Visit(NamedTuple):
     states: list[Array]
     value: Array
     before: tuple[Any, Any]
-    after: tuple[Array, Array]
+    after: tuple[Any, Any]
     """`before` and `after` are affine maps (factor, term). The first gives u before the condition from the continuation
     value, and the second gives the continuation value from u at the next station."""
     hedge: Array | float
@@ -71,16 +71,23 @@ class EquationCloud(Cloud):
         visits, targets, payoffs = self._follow(rng, count, learns)
         pairs = zip(visits, targets, strict=True)
         samples = [Sample(visit.states[-1], visit.value, target, visit.index_data) for visit, target in pairs]
-        return samples, self._range(visits, targets, payoffs)
+        if self.scheme.steering is None:
+            return samples, self._range(visits, targets, payoffs)
+        sizes = np.array([self.scheme.envelope(k, sample.x)[0] for k, sample in enumerate(samples)])
+        samples = [
+            Sample(x, value / size, target / size, ())
+            for (x, value, target, *_), size in zip(samples, sizes, strict=True)
+        ]
+        return samples, np.array([(targets / sizes).min(axis=1), (targets / sizes).max(axis=1)])
 
     def _follow(self, rng: np.random.Generator, count: int, learns: bool) -> tuple[list[_Visit], Array, Array]:
         """Paths that no policy stops. Returns their visits, the hedged value from each station on, and the payoffs."""
         scheme, model, visits = self.scheme, self.scheme.model, []
-        x = scattered(model, rng, count)
+        x, weights = scattered(model, rng, count), scheme.weights(0, scheme.keys(rng, count))
         for k, station in enumerate(scheme.mesh.stations):
             arrival = scheme.arrive(k, x)
             leg = scheme.leave(
-                k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None
+                k, arrival.x, arrival.view, normals(rng, model.motion.width, count) if station.step else None, weights
             )
             data = index_data(scheme, station, arrival.x, arrival.view, leg.move) if learns else ()
             after, hedge = (leg.growth, leg.paid), leg.delta + leg.gamma

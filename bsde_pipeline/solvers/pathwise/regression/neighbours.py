@@ -38,8 +38,8 @@ class Neighbours:
         return found
 
     def add(self, training: Training | None) -> None:
-        """Keep a point's surrogate, unless it was only borrowed."""
-        if training is None or not training.surrogates:
+        """Keep a point's surrogate, unless it was only borrowed, or holds only along guided paths."""
+        if training is None or not training.surrogates or training.pilot.model.guide is not None:
             return
         if all(training.surrogates[0] is not lender.surrogates[0] for lender in self._lenders):
             self._lenders.append(training)
@@ -68,7 +68,7 @@ def _is_alike(one: Pilot, other: Pilot) -> bool:
     def structure(pilot: Pilot) -> tuple[object, ...]:
         model = pilot.model
         kinds = [type(feature) for feature in model.features]
-        return pilot.mesh, pilot.order, pilot.learns, kinds, model.clouds, model.penalty is None
+        return pilot.mesh, pilot.order, pilot.learns, kinds, model.clouds, model.penalty is None, model.guide is None
 
     return structure(one) == structure(other)
 

@@ -24,6 +24,7 @@ from bsde_pipeline.solvers.pathwise.advice import require_dirichlet_faces
 from bsde_pipeline.solvers.pathwise.limits import require_budget
 from bsde_pipeline.solvers.pathwise.regression.leaving import graded, survival_of, wall_graphs, with_thin_walls
 from bsde_pipeline.solvers.pathwise.regression.wall_probes import unseen_payment
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 from bsde_pipeline.solvers.pathwise.surrogate.features import find_features
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
@@ -71,10 +72,17 @@ class Pilot:
     learns: bool
     """Whether the formulas gave too few features to start without the learnt index."""
     notes: list[str]
+    unseen_exit: float = 0.0
+    """The part of `unseen` that is due to a wall. No guide leads there."""
     tail: Tail = field(default_factory=Tail)
     """What the search for rare paths found, once it has run."""
     truncations: tuple[float, ...] = ()
     """For each unknown of a steady problem, from the one that is estimated on: what the horizon leaves out."""
+
+    def guided(self, guide: Guide) -> "Pilot":
+        size = self.model.size if self.model.needs_surrogate else guide.size
+        unseen = max(min(self.unseen, guide.unseen), self.unseen_exit)
+        return replace(self, model=replace(self.model, guide=guide, size=size), unseen=unseen)
 
 
 def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pilot:
@@ -135,10 +143,9 @@ def explore(problem: Problem, settings: Settings, start: float, x: Array) -> Pil
     absorbs = motion.edges is not None and bool(motion.edges.stopped(ends).any())
     stops = absorbs or (barriers is not None and (motion.scheme != "exact" or barriers.draws_exits))
     weights = np.exp([-survival.loss(t - start) if survival else 0.0 for t in times])
-    unseen = _rare_payment(model, times, tracks, weights)
-    if barriers is not None and barriers.draws_exits:
-        unseen = max(unseen, unseen_payment(motion, barriers, times[_MIDDLE], tracks))
-    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, notes_of(model, ends))
+    on_walls = unseen_payment(motion, barriers, times[_MIDDLE], tracks) if barriers and barriers.draws_exits else 0.0
+    unseen = max(_rare_payment(model, times, tracks, weights), on_walls)
+    return Pilot(model, mesh, order, stops, timeline, unseen, learns or not features, notes_of(model, ends), on_walls)
 
 
 def track_count(motion: Motion, settings: Settings, start: float, x: Array) -> int:

@@ -25,9 +25,11 @@ class EquationPoints(OuterPoints):
     def _walk(self, count: int) -> None:
         scheme, station, rng = self.scheme, self.index, self.rng
         x, discount, unstopped = self.model.starts(count), np.ones(count), np.ones(count)
+        weights = scheme.weights(0, scheme.keys(rng, count))
         for k, passed in enumerate(scheme.mesh.stations[:station]):
             at, choice = scheme.arrive(k, x, k > 0 or not self.model.defers_first_choice), choice_at(scheme, k)
-            leg = scheme.leave(k, at.x, at.view, normals(rng, self.model.motion.width, count) if passed.step else None)
+            noise = normals(rng, self.model.motion.width, count) if passed.step else None
+            leg = scheme.leave(k, at.x, at.view, noise, weights)
             x, discount = leg.x, discount * at.kept * leg.growth
             unstopped *= leg.growth * (choice.slope_bound(at.kept) if choice else at.kept)
         self.at: Arrival = scheme.arrive(station, x, station > 0 or not self.model.defers_first_choice)
@@ -35,6 +37,8 @@ class EquationPoints(OuterPoints):
         self.tangent = self.model.reaction.tangent(self.station.moment, self.x, self.y, self.gradient)
         duration = self.station.weight * growth_ratio(np.minimum(self.tangent.rate * self.station.weight, 10))
         self.weight, self.unstopped = discount * self.at.kept * duration, unstopped
+        if weights is not None:
+            self.relative = scheme.envelope(station, self.x)[0] / scheme.envelope(0, self.model.starts(1))[0]
         self.range = math.inf, -math.inf
         """The least and the greatest payment of any inner run."""
         self.sloped = self.model.is_steered

@@ -1,7 +1,7 @@
 """Samples of the tangent run: on one mesh, on several that share their noise, and in pairs that give its slope."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from bsde_pipeline.solvers.pathwise.sampling.moments import Moments
 from bsde_pipeline.solvers.pathwise.sampling.rounds import blocks
 from bsde_pipeline.solvers.pathwise.sampling.tally import Tally
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
-from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentPaths, TangentScheme
+from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 from bsde_pipeline.streams import Streams
 
 
@@ -31,12 +31,14 @@ class Runs:
 
     schemes: tuple[TangentScheme, ...]
     """One scheme for each mesh, from the finest. Each mesh has half the steps of the one before."""
+    alone: bool = field(default=False, kw_only=True)
+    """Whether no other problem's runs share the noise."""
 
     def __call__(self, streams: Streams, term: str, levels: tuple[int, ...], count: int) -> Sampled:
-        model, rng = self.schemes[0].model, streams.generator()
+        block, rng = self.schemes[0].block, streams.generator()
         draw = partial(self._coupled, levels) if term == "run" else self._plain if term == "plain" else self._slope
         parts = []
-        for size in blocks(count, model.block // 2 if term == "slope" else model.block):
+        for size in blocks(count, block // 2 if term == "slope" else block):
             samples = draw(rng, size)
             lead = samples[0] - samples[1] - samples[2] if term == "run" else samples.reshape(-1, size)[0]
             parts.append(Sampled(Moments.of(samples), Tally.of(lead)))
@@ -49,6 +51,8 @@ class Runs:
     def _coupled(self, levels: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
         """Three rows for each level, as from `Walk.finish`, and last the plain payoff on the same noise."""
         model, mesh = self.schemes[0].model, self.schemes[levels[0]].mesh
+        if len(levels) == 1 and self.alone and not model.is_controlled:
+            return np.vstack([self.schemes[levels[0]].alone(rng, count), np.zeros(count)])
         keys = self.schemes[0].keys(rng, count)
         walks = [
             self.schemes[level].walk(0, model.starts(count), not model.defers_first_choice, keys) for level in levels
@@ -94,7 +98,7 @@ def _columns(noise: Array, lanes: Array) -> Array:
 
 def hedged(scheme: TangentScheme, station: int, x: Array, rng: np.random.Generator) -> Array:
     """One sample of the continuation value from each point, with its hedges and without: shape (2, n)."""
-    paid, delta, gamma = TangentPaths(scheme, station, x, False).finish(
+    paid, delta, gamma = scheme.walk(station, x, False, scheme.keys(rng, x.shape[1])).finish(
         lambda lanes: normals(rng, scheme.model.width, len(lanes))
     )
     return np.stack([paid - delta - gamma, paid])

@@ -7,8 +7,9 @@ only through its square, so one look at the surrogate serves the whole station.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,17 +18,20 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.jit import kernel
 from bsde_pipeline.matrices import product
 from bsde_pipeline.model.barriers import revived, survivors
-from bsde_pipeline.model.elementary import dot
+from bsde_pipeline.model.elementary import dot, normals
 from bsde_pipeline.model.exits import Exits
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
+from bsde_pipeline.solvers.pathwise.sampling.envelope import envelope
+from bsde_pipeline.solvers.pathwise.sampling.guide import Step
+from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.stations import Station, StationMesh
 
 MOST_GROWTH = 10.0
-"""The greatest exponent of one station's discount."""
+"""The greatest exponent of one station's discount, for a tangent that may be far from the driver."""
 _MOST_BEND, _MOST_TWIST = 1.5, 0.7
 """The caps on û's second and third derivatives over its first, in units of a step's deviation."""
 WORTH_DROPPING = 0.85
@@ -54,8 +58,8 @@ class Leg(NamedTuple):
     """
 
     x: Array
-    growth: Array
-    paid: Array
+    growth: Array | float
+    paid: Array | float
     delta: Array | float
     gamma: Array | float
     move: PathMove | None
@@ -79,6 +83,16 @@ class TangentScheme:
     mesh: StationMesh
     surrogate: Surrogate | None
     """It has a fit for each station. None stands for û = 0."""
+    steering: Steering | None = field(init=False)
+    """The model's guide on this mesh. It is made here, since tasks may not call LAPACK."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steering", self.model.guide and _steering(self.model, self.mesh))
+
+    @property
+    def is_hedged(self) -> bool:
+        """Whether the surrogate hedges the steps. Guided paths have hedges of their own."""
+        return self.steering is None
 
     @cached_property
     def conditions(self) -> list[StationCondition | None]:
@@ -87,12 +101,37 @@ class TangentScheme:
             return [model.condition_at(station.time, station.opening) for station in stations]
         return [model.penalty.flow(model.conditions, station.moment, station.weight) for station in stations]
 
+    @property
+    def block(self) -> int:
+        """The number of paths that a run steps together."""
+        return self.model.block
+
+    def alone(self, rng: np.random.Generator, count: int) -> Array:
+        """`Walk.finish` from the start, on noise that no other walk shares. Paths that have stopped draw none."""
+        walk = self.walk(0, self.model.starts(count), not self.model.defers_first_choice, self.keys(rng, count))
+        return walk.finish(lambda lanes: normals(rng, self.model.width, len(lanes)))
+
+    def moved(self, station: Station, x: Array, normals: Array) -> PathMove:
+        return self.model.motion.step(station.time, station.step, x, normals)
+
     def keys(self, rng: np.random.Generator, count: int) -> Array:
         """What each path needs of chance besides its normals. Walks that are to be coupled share it."""
-        return np.empty(0)
+        return np.empty(0) if self.steering is None else rng.random(count)
+
+    def weights(self, first: int, keys: Array) -> Weights | None:
+        """Those of guided paths that start at a station."""
+        return None if self.steering is None else Weights(self.steering, keys, self._steps_before(first))
+
+    def envelope(self, index: int, x: Array) -> tuple[Array, Array]:
+        """Under a guide, the function of which a station's fit gives û as a multiple, and its gradient."""
+        assert self.steering is not None
+        return envelope(self.steering, self.mesh.stations[index].time, self._steps_before(index), x)
+
+    def _steps_before(self, index: int) -> int:
+        return int(np.count_nonzero(~self.mesh.closing[:index]))
 
     def walk(self, first: int, x: Array, conditioned: bool, keys: Array) -> "Walk":
-        return TangentPaths(self, first, x, conditioned)
+        return TangentPaths(self, first, x, conditioned, self.weights(first, keys))
 
     def guess(self) -> tuple[float, Array]:
         """The surrogate's value at the start, and its gradient, of shape (d, 1)."""
@@ -105,33 +144,42 @@ class TangentScheme:
         if self.surrogate is None:
             return Arrival(states, SurrogateValues.zero(x), 1.0, 0.0)
         view = self.surrogate.view(self.model, index, states[-1])
+        if self.steering is not None:
+            size, slope = self.envelope(index, states[-1])
+            view = view._replace(value=size * view.value, gradient=size * view.gradient + slope * view.value)
         if conditions is None:
             return Arrival(states, view, 1.0, 0.0)
         return Arrival(states, view, *conditions.tangent(states, view.value, self.model.size))
 
-    def leave(self, index: int, x: Array, view: SurrogateValues, normals: Array | None) -> Leg:
+    def leave(
+        self, index: int, x: Array, view: SurrogateValues, normals: Array | None, weights: Weights | None = None
+    ) -> Leg:
         station, motion, barriers = self.mesh.stations[index], self.model.motion, self.model.barriers
-        growth, paid = np.ones(x.shape[1]), np.zeros(x.shape[1])
-        start = x
-        if self.surrogate is not None:
-            start, growth, paid = self.react(station, x, view.value, view.gradient)
+        start, growth, paid = self.flow_at(station, x, view)
         if normals is None:
             return Leg(start, growth, paid, 0.0, 0.0, None)
-        move = motion.step(station.time, station.step, start, normals)
-        delta, gamma = hedges(motion, move, view, station.step)
+        normals, weight = (normals, None) if weights is None else weights.advance(start, normals)
+        move, weighted = self.moved(station, start, normals), growth if weight is None else growth * weight
+        delta, gamma = hedges(motion, move, view, station.step) if self.is_hedged else (0.0, 0.0)
         if barriers is None:
-            return Leg(move.x, growth, paid, delta, gamma, move)
+            return Leg(move.x, weighted, paid, delta, gamma, move)
         if barriers.draws_exits:
             exits = barriers.exits(motion.dynamics, station.time, station.step, start, move.x, move.noise)
-            stop_hedges(motion, move, view, station.step, exits, delta, gamma)
+            if isinstance(delta, np.ndarray) and isinstance(gamma, np.ndarray):
+                stop_hedges(motion, move, view, station.step, exits, delta, gamma)
             survival, rebate = survivors(exits, x.shape[1]), barriers.payments(exits, x.shape[1])
-            if self.surrogate is not None:
-                change = (growth - 1) * rebate + paid + (0 if start is x else dot(view.gradient, start - x))
-                rebate += overtime(exits, station, x.shape[1]) * change
-            return Leg(revived(survival, x, move.x), growth * survival, paid + growth * rebate, delta, gamma, move)
-        survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
-        # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
-        return Leg(np.where(survival > 0, move.x, x), growth * survival, paid + growth * rebate, delta, gamma, move)
+            carried = 0 if start is x or self.surrogate is None else dot(view.gradient, start - x)
+            rebate += overtime(exits, station, x.shape[1]) * ((growth - 1) * rebate + paid + carried)
+            ends = revived(survival, x, move.x)
+        else:
+            survival, rebate = barriers.crossing(motion, station.time, station.step, start, move.x)
+            # A path that has stopped has no weight left. It stays inside, where the coefficients exist.
+            ends = np.where(survival > 0, move.x, x)
+        return Leg(ends, weighted * survival, paid + weighted * rebate, delta, gamma, move)
+
+    def flow_at(self, station: Station, x: Array, view: SurrogateValues) -> tuple[Array, Array | float, Array | float]:
+        """`react` at the surrogate. Without one, the driver is left to the caller."""
+        return (x, 1.0, 0.0) if self.surrogate is None else self.react(station, x, view.value, view.gradient)
 
     def react(self, station: Station, x: Array, y: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """Where the tangent takes x, the growth of the discount, and the payment."""
@@ -142,12 +190,27 @@ class TangentScheme:
             y = y - source * (w / 2) / (1 + np.abs(rate) * w)
             middle, fixed = (x, fixed) if velocity is None else (model.motion.displace(x, velocity * (w / 2)), ())
             value, rate, velocity, _ = model.reaction.tangent(station.moment, middle, y, gradient, fixed)
-        exponent = np.minimum(rate * w, MOST_GROWTH)
+        exponent = rate * w if model.reaction.linear else np.minimum(rate * w, MOST_GROWTH)
         paid = value * w - exponent * y
         if velocity is not None:
             x, paid = model.motion.displace(x, velocity * w), paid - dot(velocity, gradient) * w
         ratio = growth_ratio(exponent)
         return x, 1 + exponent * ratio, paid * ratio
+
+
+@lru_cache(maxsize=6)
+def _steering(model: PointModel, mesh: StationMesh) -> Steering:
+    def carried(station: Station, x: Array) -> Array:
+        x = model.conditions.states(station.time, x, model.motion.dynamics.limits)[-1] if station.opening else x
+        return model.reaction.carried(station.moment, station.weight, x)
+
+    assert model.guide is not None
+    steps = [
+        Step(station.time, station.step, partial(carried, station), np.asarray if end.step else partial(carried, end))
+        for station, end in pairwise(mesh.stations)
+        if station.step
+    ]
+    return Steering.of(model.guide, model.motion, steps)
 
 
 def hedges(
@@ -226,8 +289,9 @@ def _own_squares(curvature: Array, sigma: Array, noise: Array) -> Array:
 class TangentPaths:
     """The `Walk` of a single equation without jumps."""
 
-    def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool = True) -> None:
+    def __init__(self, scheme: TangentScheme, first: int, x: Array, conditioned: bool, weights: Weights | None) -> None:
         self.scheme, self.index, self.x, self._conditioned = scheme, first, x, conditioned
+        self._weights, self._from_start = weights, first == 0 and conditioned
         count = x.shape[1]
         self._totals, self._running = np.zeros((3, count)), np.zeros((3, count))
         self._lanes, self._discount = np.arange(count), np.ones(count)
@@ -239,23 +303,33 @@ class TangentPaths:
     def step(self, noise: Callable[[Array], Array]) -> None:
         while self.going:
             arrival = self.scheme.arrive(self.index, self.x, self._conditioned)
-            self._running[0] += self._discount * arrival.paid
-            self._discount, self._conditioned = self._discount * arrival.kept, True
-            x, view = arrival.x, arrival.view
-            if np.count_nonzero(self._discount) <= WORTH_DROPPING * len(self._lanes):
+            self._book(arrival.kept, arrival.paid)
+            x, view, self._conditioned = arrival.x, arrival.view, True
+            may_stop = np.ndim(arrival.kept) or self.scheme.model.barriers
+            if may_stop and np.count_nonzero(self._discount) <= WORTH_DROPPING * len(self._lanes):
                 on = np.flatnonzero(self._discount)
                 self._totals[:, self._lanes] = self._running
                 self._lanes, self._discount, self._running = self._lanes[on], self._discount[on], self._running[:, on]
                 if not len(on):
                     return
-                x, view = x.take(on, axis=1), view.take(on)
+                x, view = x.take(on, axis=1), view.take(on) if view.value.size else view
+                if self._weights is not None:
+                    self._weights.keep(on)
             moves = self.scheme.mesh.stations[self.index].step > 0
-            leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None)
-            for total, part in zip(self._running, (leg.paid, leg.delta, leg.gamma), strict=True):
-                total += self._discount * part
-            self.x, self._discount, self.index = leg.x, self._discount * leg.growth, self.index + 1
+            leg = self.scheme.leave(self.index, x, view, noise(self._lanes) if moves else None, self._weights)
+            self._book(leg.growth, leg.paid, leg.delta, leg.gamma)
+            self.x, self.index = leg.x, self.index + 1
             if moves:
+                if self._weights is not None and self._from_start:
+                    self._running[1:] = self._weights.hedges
                 return
+
+    def _book(self, factor: Array | float, *payments: Array | float) -> None:
+        for row, payment in enumerate(payments):
+            if not isinstance(payment, float) or payment:
+                self._running[row] += self._discount * payment
+        if not isinstance(factor, float) or factor != 1:
+            self._discount = self._discount * factor
 
     def finish(self, noise: Callable[[Array], Array]) -> Array:
         while self.going:

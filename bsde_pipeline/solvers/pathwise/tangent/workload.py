@@ -3,11 +3,13 @@
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.jumps import CompensatedDrift
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.surrogate.basis import Basis
 from bsde_pipeline.solvers.pathwise.surrogate.extremes import Extreme
 from bsde_pipeline.solvers.pathwise.surrogate.features import Statistic
 from bsde_pipeline.solvers.pathwise.surrogate.index import POWERS
 from bsde_pipeline.solvers.pathwise.surrogate.network import MEMBERS
+from bsde_pipeline.solvers.pathwise.tangent.linear import LinearScheme
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
 from bsde_pipeline.solvers.pathwise.tangent.scheme import TangentScheme
 
@@ -79,7 +81,9 @@ def station_seconds(scheme: TangentScheme) -> float:
     """The cost of one path at one station."""
     model, d = scheme.model, len(scheme.model.x)
     reaction = model.reaction
-    cost = 70 + _move(model.motion) + 2.5 * d
+    if isinstance(scheme, LinearScheme):
+        return _linear_seconds(scheme)
+    cost = 2 * _guiding(model.guide, scheme.mesh.steps) + 70 + _move(model.motion) + 2.5 * d
     calls = 1 if model.is_linear and not reaction.uses_gradient else 2
     whole, unknown = _graph(reaction.graph, d), _graph(reaction.graph, d, True)
     repeats = 2.5 if reaction.graph is not None else 2 + d * reaction.uses_gradient
@@ -88,8 +92,7 @@ def station_seconds(scheme: TangentScheme) -> float:
     cost += sum(_graph(obstacle.graph, d) for obstacle in model.obstacles)
     if model.penalty is not None:
         cost += 20 + _graph(model.penalty.reaction.graph, d) + 1.5 * _graph(model.penalty.reaction.graph, d, True)
-    if model.barriers is not None:
-        cost += 400 + 50 * d if model.barriers.draws_exits else 40 + 25 * len(model.barriers.axis)
+    cost += _stopping(model)
     cost += len(model.events) * (20 + 8 * d) / len(scheme.mesh.stations)
     if model.calls > 1:  # A system or jumps: all drivers, the coupling's exponential, and the weights.
         cost += (model.unknowns - 1) * (calls * 2.5 * whole + 5 * d) + (60 + 6 * d) * (model.views + model.clouds)
@@ -107,9 +110,38 @@ def station_seconds(scheme: TangentScheme) -> float:
     return _NANOSECOND * float(cost) + model.calls * CALL_SECONDS / 2 / model.block
 
 
+def _stopping(model: PointModel) -> float:
+    if model.barriers is None:
+        return 0.0
+    return 400 + 50 * len(model.x) if model.barriers.draws_exits else 40 + 25 * len(model.barriers.axis)
+
+
 def network_cost(model: PointModel) -> float:
     """The nanoseconds of the learnt networks and their gradient at one point."""
     return MEMBERS * (150 + 6 * len(model.x))
+
+
+def _guiding(guide: Guide | None, steps: int) -> float:
+    laws, d = (0, 0) if guide is None else (guide.twists(steps), len(guide.origin))
+    return laws * (40 + d * (5 + 0.8 * d))
+
+
+def guiding_seconds(guide: Guide | None, steps: int) -> float:
+    """What a guide adds to one step of one path."""
+    return _NANOSECOND * _guiding(guide, steps)
+
+
+def _linear_seconds(scheme: LinearScheme) -> float:
+    model, d, stations = scheme.model, len(scheme.model.x), len(scheme.mesh.stations)
+    step = (
+        _move(model.motion) * model.motion.fewest_normals / model.width
+        + _guiding(model.guide, scheme.mesh.steps)
+        + (0 if model.barriers is None else 30 + _stopping(model))
+    )
+    cost = (scheme.mesh.steps * step + len(model.events) * (5 + 2 * d)) / stations
+    if not model.reaction.uses <= {"t", "y"}:
+        cost += 30 + (1 + model.reaction.uses_gradient) * (_graph(model.reaction.graph, d) + 3 * d)
+    return _NANOSECOND * float(cost) + CALL_SECONDS / 4 / scheme.block
 
 
 def path_seconds(scheme: TangentScheme) -> float:
@@ -118,10 +150,12 @@ def path_seconds(scheme: TangentScheme) -> float:
 
 def sweep_seconds(scheme: TangentScheme) -> float:
     """The fixed cost of taking one block of paths through all stations."""
-    exits = _EXIT_CALLS * scheme.model.clouds * bool(scheme.model.barriers and scheme.model.barriers.draws_exits)
-    return (
-        (max(0.7 * scheme.model.calls, 1.25) + exits) * len(scheme.mesh.stations) + len(scheme.model.events)
-    ) * CALL_SECONDS
+    model = scheme.model
+    exits = _EXIT_CALLS * model.clouds * bool(model.barriers and model.barriers.draws_exits) * len(scheme.mesh.stations)
+    if isinstance(scheme, LinearScheme):
+        laws = model.guide.twists(scheme.mesh.steps) if model.guide else 0
+        return (((2 + laws) * scheme.mesh.steps + len(model.events)) / 4 + exits) * CALL_SECONDS
+    return (max(0.7 * model.calls, 1.25) * len(scheme.mesh.stations) + exits + len(model.events)) * CALL_SECONDS
 
 
 def fit_block(scheme: TangentScheme) -> int:
