@@ -67,7 +67,7 @@ def test_a_face_goes_before_its_axis_and_an_axis_before_all():
         ({"events": [{"time": 0.5, "value": 0}]}, "Did you mean 'times'"),
         ({"events": [{"times": [0.5]}]}, "changes nothing"),
         ({"events": [{"value": 0}]}, "give its dates"),
-        ({"events": [{"times": [0.5], "state": "y"}]}, r"events\[0\].state: only the drift"),
+        ({"events": [{"times": [0.5], "state": "y"}]}, r"events\[0\].state: only the driver, drift"),
         ({"boundary": {"x0_low": "periodic"}}, 'twin, x0_high.*x0 = "periodic"'),
         ({"boundary": {"x0_lo": {"value": 0}}}, "Did you mean 'x0_low'"),
         ({"boundary": {"x1_low": {"value": 0}}}, "not a face"),

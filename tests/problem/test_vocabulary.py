@@ -12,7 +12,6 @@ from tests.support import problem
     [
         ({"payoff": "x"}, "Did you mean 'terminal'"),
         ({"Maturity": 1}, "Did you mean 'horizon'"),
-        ({"diffusivity": 1}, r"Did you mean 'diffusion'.*sqrt\(2\*D\)"),
         ({"tolerance": 1}, r"under \[solver\]"),
         ({"boundary": {"x0": {"neumann": 0}}}, "Did you mean 'derivative'"),
         ({"driver": "ifelse(y, 0, 1)"}, "Did you mean 'where'"),

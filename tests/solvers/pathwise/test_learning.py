@@ -14,7 +14,7 @@ from bsde_pipeline.solvers.pathwise import estimating
 from bsde_pipeline.solvers.pathwise.coupled.scheme import scheme_of
 from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
 from bsde_pipeline.solvers.pathwise.regression.fitting import fit
-from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast, Gain, Term
+from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast, Gain, SampleKind
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore
 from bsde_pipeline.solvers.pathwise.regression.training import Training
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
@@ -68,7 +68,7 @@ def test_a_network_finds_two_directions_and_its_gradient_is_its_own():
 
 
 def test_a_forecast_gives_the_cost_of_its_own_bar():
-    terms = {"ladder": Term(2.0, 0.5, 1e-5, 0), "remainder": Term(0.1, 0.2, 1e-3, 0)}
+    terms = {"ladder": SampleKind(2.0, 0.5, 1e-5, 0), "remainder": SampleKind(0.1, 0.2, 1e-3, 0)}
     forecast = Forecast(terms, {"time": 0.004, "surrogate": 0.002, "inner": 0.0}, 0.0, 1.0, 4, 0.5, 0.0, True)
     assert forecast.bar(forecast.seconds(0.01)) == pytest.approx(0.01)
     assert forecast.seconds(0.005) == np.inf

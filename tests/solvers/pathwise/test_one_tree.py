@@ -88,7 +88,7 @@ def test_rare_events_are_met(changes, exact, paths):
 def test_a_rare_event_that_no_sample_met_counts_in_the_error():
     rare = problem(dimension=9, diffusion=1, driver=0, terminal="1e6*(sum(x) > 3*5.5)")
     with pytest.warns(bp.AccuracyWarning, match="not met"):
-        ds = bp.estimate(rare, 0, settings=bp.Settings(tolerance=1e-3, budget=0.5, polynomials={"degree": 1}))
+        ds = bp.estimate(rare, 0, settings=bp.Settings(tolerance=1e-3, budget=0.5, polynomials={"degree": 2}))
     assert abs(ds.u - 1e6 * ndtr(-5.5)) <= ds["error"]
 
 

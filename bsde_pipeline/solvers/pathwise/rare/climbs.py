@@ -20,7 +20,7 @@ from bsde_pipeline.solvers.pathwise.rare.payments import Payments
 from bsde_pipeline.solvers.pathwise.rare.splitting import MOVES, PARTICLES, levels, margin
 from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
-from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
+from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws, Weights
 from bsde_pipeline.solvers.pathwise.sampling.tail import WeightedPaths
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import graph_of
 
@@ -121,7 +121,7 @@ class PlainSample:
             least = np.where(self._is_paid(noise * np.exp(trial)), trial, least)
         return np.where(sizes > 0, 1.0, -least)
 
-    def _observer(self, gate: Gate | None, steering: Steering | None) -> Callable[[Array], Array]:
+    def _observer(self, gate: Gate | None, steering: StepLaws | None) -> Callable[[Array], Array]:
         """A function of the normals whose rows are the score, the radius and the sizes."""
 
         def observe(noise: Array) -> Array:

@@ -115,9 +115,9 @@ class Learner:
             k = len(push) if is_signal(later, noise_of(weights)) else k  # The value is not yet won there.
             time, points = self._payments.moment(k), own[k]
         aim = Aim(time, route[-1], np.zeros(()), route, push * (time is not None), 0 * push)
-        forecast = self._payments.forecast(self.guide, aim)
-        aim = matched(replace(aim, mean=forecast.mean, covariance=forecast.covariance), points, weights)
-        return aim if time is None else diverted(aim, forecast, push, noise_of(weights), self.guide.times)
+        projection = self._payments.projection(self.guide, aim)
+        aim = matched(replace(aim, mean=projection.mean, covariance=projection.covariance), points, weights)
+        return aim if time is None else diverted(aim, projection, push, noise_of(weights), self.guide.times)
 
     def _most_unusual(self, means: Array, variances: Array) -> int:
         """The time at which paths with these moments diverge most from plain ones."""
@@ -162,8 +162,8 @@ class Learner:
             aim = replace(aim, route=tracks @ wanted)
             if aim.time is not None:
                 push, pushed = (self._payments.pushes(noise @ own) for own in (wanted, drawn))
-                forecast = self._payments.forecast(guide, aim := replace(aim, push=push))
-                aim = diverted(aim, forecast, push - pushed, noise_of(wanted, drawn), guide.times)
+                projection = self._payments.projection(guide, aim := replace(aim, push=push))
+                aim = diverted(aim, projection, push - pushed, noise_of(wanted, drawn), guide.times)
             aims[number] = aim
         mixture = (1 - _EVEN_SHARE) * (posterior @ shares) + _EVEN_SHARE / len(posterior)
         return replace(guide, aims=tuple(aims), shares=mixture / mixture.sum())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Forecast, whitening_of
+from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Projection, whitening_of
 
 _KINSHIP = 4.0
 """The factor on the noise of a search's particles, which have common ancestors."""
@@ -55,17 +55,17 @@ def matched(aim: Aim, points: Array, wanted: Array, drawn: Array | None = None) 
     return replace(aim, mean=aim.mean + colouring @ shift, covariance=root @ root.T)
 
 
-def diverted(aim: Aim, forecast: Forecast, gap: Array, noise: float, times: Array) -> Aim:
+def diverted(aim: Aim, projection: Projection, gap: Array, noise: float, times: Array) -> Aim:
     """The aim with a detour that makes up a gap in the drifts, as far as that is neither noise nor the aim's own work.
 
     `gap` has the shape of the detour, and `noise` is one over the effective number of paths behind it.
     """
-    root, loadings = np.sqrt(times[1] - times[0]), forecast.loadings
+    root, loadings = np.sqrt(times[1] - times[0]), projection.loadings
     reached = int(np.searchsorted(times, aim.time or 0, side="right")) - 1
     if len(loadings) < reached:  # One step leads to the horizon, and nothing counts on the way.
         return aim
     direct = np.hstack(list(loadings.reshape(reached, -1, *loadings.shape[1:]).sum(axis=1))).T
-    direct = direct @ whitening_of(forecast.covariance)[0].T
+    direct = direct @ whitening_of(projection.covariance)[0].T
     normals = (aim.detour + gap)[:reached].ravel() * root
     normals -= direct @ np.linalg.lstsq(direct, normals)[0]
     detour = np.zeros(gap.shape)

@@ -25,8 +25,8 @@ from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.problem import Problem, payoff
 from bsde_pipeline.problem.finite import finite_or_zero
-from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Forecast, Guide, Step
-from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
+from bsde_pipeline.solvers.pathwise.sampling.guide import Aim, Guide, PlainStep, Projection
+from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws, Weights
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Reaction
 from bsde_pipeline.solvers.pathwise.tangent.workload import CALL_SECONDS, guiding_seconds, move_seconds
 
@@ -206,8 +206,8 @@ class Payments:
     def index(self, moment: float) -> int:
         return int(np.searchsorted(self.times, moment, side="right")) - 1
 
-    def forecast(self, guide: Guide, aim: Aim) -> Forecast:
-        return guide.forecasts(self._on_times(aim), self.motion, self._steps)[-1]
+    def projection(self, guide: Guide, aim: Aim) -> Projection:
+        return guide.projections(self._on_times(aim), self.motion, self._steps)[-1]
 
     def pushes(self, noise: Array) -> Array:
         """One path's normals as a drift of the Brownian motion on each interval, of shape (intervals, d)."""
@@ -218,14 +218,14 @@ class Payments:
         """The size of what the driver pays on each interval, before any discount: shape (intervals, n)."""
         return np.abs([self._react(k, x)[1][0] for k, x in enumerate(tracks[:-1])])
 
-    def steering(self, guide: Guide) -> Steering:
-        return Steering.of(replace(guide, aims=tuple(map(self._on_times, guide.aims))), self.motion, self._steps)
+    def steering(self, guide: Guide) -> StepLaws:
+        return StepLaws.of(replace(guide, aims=tuple(map(self._on_times, guide.aims))), self.motion, self._steps)
 
     def _on_times(self, aim: Aim) -> Aim:
         return aim if aim.time is None else replace(aim, time=self.times[self.index(aim.time)])
 
     @cached_property
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[PlainStep]:
         h, stride = (self.times[-1] - self.start) / self.steps, max(self.steps // TRACK_STEPS, 1)
 
         def lead(j: int, x: Array) -> Array:
@@ -234,7 +234,9 @@ class Payments:
                 x = self._conditions.states(date, x, self.motion.dynamics.limits)[-1]
             return x if within else self.reaction.carried(self.times[k] + stride * h / 2, stride * h, x)
 
-        return [Step(self.start + j * h, h, partial(lead, j), pays=(j + 1) % stride == 0) for j in range(self.steps)]
+        return [
+            PlainStep(self.start + j * h, h, partial(lead, j), pays=(j + 1) % stride == 0) for j in range(self.steps)
+        ]
 
     @cached_property
     def curvature(self) -> float:

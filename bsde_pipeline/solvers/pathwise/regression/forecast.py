@@ -34,7 +34,7 @@ class Gain(NamedTuple):
     """Of a path's variance, at least."""
 
 
-class Term(NamedTuple):
+class SampleKind(NamedTuple):
     """One kind of sample. The deviations are those of one sample."""
 
     deviation: float
@@ -43,16 +43,16 @@ class Term(NamedTuple):
     seconds: float
     samples: float
 
-    def scaled(self, deviation: float, bias_deviation: float, seconds: float = 1.0) -> "Term":
+    def scaled(self, deviation: float, bias_deviation: float, seconds: float = 1.0) -> "SampleKind":
         """The same kind of sample after a change, which leaves none of those that were taken."""
-        return Term(self.deviation * deviation, self.bias_deviation * bias_deviation, self.seconds * seconds, 0)
+        return SampleKind(self.deviation * deviation, self.bias_deviation * bias_deviation, self.seconds * seconds, 0)
 
 
 @dataclass(frozen=True)
 class Forecast:
     """The bar as a function of the work: the biases that samples would leave, and the noise that they would lessen."""
 
-    terms: Mapping[str, Term]
+    terms: Mapping[str, SampleKind]
     biases: Mapping[str, float]
     unseen: float
     """The sum, over terms, of the size of a rare event times a sample's cost."""
@@ -75,7 +75,7 @@ class Forecast:
             "remainder": sum(bias.deviation for bias in accounts.surrogate_error),
         }
         terms = {
-            name: Term(part.deviation, _BIAS_NOISE * noises.get(name, 0.0), sampling.seconds[name], part.samples)
+            name: SampleKind(part.deviation, _BIAS_NOISE * noises.get(name, 0.0), sampling.seconds[name], part.samples)
             for name, part in accounts.parts.items()
         }
         gain = min(max(accounts.halving_gain, 1), 2)

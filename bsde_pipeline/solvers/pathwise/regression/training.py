@@ -42,7 +42,7 @@ _DIVERGED = 30.0
 _FEW_COORDINATES = 4
 
 
-class _Measured(NamedTuple):
+class _Scored(NamedTuple):
     """A surrogate, with the loss of the pass that followed it."""
 
     loss: float
@@ -183,14 +183,14 @@ class Training:
         # The first pass has no hedges, the second takes the first decisions, and an index shows two passes late.
         least = 2 + (surrogate is None) * (1 + (model.has_obstacle or bool(model.events)))
         kept = _KEPT_FOR_SAMPLES[model.decides or not model.is_linear] * rounds.budget
-        measured: list[_Measured] = []
+        measured: list[_Scored] = []
         for number in range(1, _MOST_PASSES + 1):
             before = rounds.spent
             found = fit(rounds, scheme, _BASES[self.grade], self._paths, self.trimmed, weights, learns, self.networked)
             if measured and not found.loss <= _DIVERGED * min(one.loss for one in measured):
                 return min(measured, key=lambda one: one.loss).surrogate
             if scheme.surrogate is not None:
-                measured.append(_Measured(found.loss, scheme.surrogate))
+                measured.append(_Scored(found.loss, scheme.surrogate))
             if learns and found.weights.size:
                 learns = weights.size > 0 or self.pilot.learns or found.learnt >= WORTH_LEARNING
                 least += 2 * (learns and not weights.any())
@@ -208,7 +208,7 @@ class Training:
             scheme = scheme_of(model, mesh, found.surrogate)
         return self._chosen(found.surrogate, measured)
 
-    def _chosen(self, last: Surrogate, measured: list[_Measured]) -> Surrogate:
+    def _chosen(self, last: Surrogate, measured: list[_Scored]) -> Surrogate:
         """The last fit, unless the passes were getting worse or a new learnt feature has brought nothing."""
         alike = [one for one in measured if one.surrogate.basis.features == last.basis.features]
         plainer = [one for one in measured if one.surrogate.basis.features < last.basis.features]

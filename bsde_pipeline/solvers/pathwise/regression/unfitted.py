@@ -50,7 +50,7 @@ class Unfitted(Training):
     def values(self) -> int:
         return 0
 
-    def trained(self, rounds: Rounds) -> Training:
+    def trained(self, rounds: Rounds, afresh: bool = False) -> Training:
         return self
 
     def unreached(self, rng: np.random.Generator) -> float:

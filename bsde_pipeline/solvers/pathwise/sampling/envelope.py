@@ -8,10 +8,10 @@ import numpy as np
 
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.elementary import TINY, dot
-from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, times
+from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws, times
 
 
-def envelope(steering: Steering, t: float, step: int, x: Array) -> tuple[Array, Array]:
+def envelope(steering: StepLaws, t: float, step: int, x: Array) -> tuple[Array, Array]:
     """Its values and its gradient at points x of shape (d, n), from which paths take this step next."""
     guide, s = steering.guide, steering.guide.coordinates(x)
     usual, scale, cap = (np.interp(t, guide.times, row) for row in guide.log_scales)

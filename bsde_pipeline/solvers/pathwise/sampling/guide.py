@@ -19,7 +19,7 @@ _NO_NOISE = 1e-13
 """A direction with less than this share of the greatest correlation's variance cannot be steered."""
 
 
-class Step(NamedTuple):
+class PlainStep(NamedTuple):
     """A step of the paths' own dynamics."""
 
     time: float
@@ -48,7 +48,7 @@ class Aim:
     """The part of that drift which leads elsewhere on the way, as to a barrier that must be touched first."""
 
 
-class Forecast(NamedTuple):
+class Projection(NamedTuple):
     """The coordinates at an aim's time, to first order. From s at the start of step j, their mean is
     offsets[j] + slopes[j]·s, to which that step adds loadings[j]·normals."""
 
@@ -113,7 +113,7 @@ class Guide:
     def points(self, s: Array) -> Array:
         return np.where(self.logged[:, None], self.origin[:, None] * np.exp(s), self.origin[:, None] + s)
 
-    def forecasts(self, aim: Aim, motion: Motion, steps: Sequence[Step]) -> list[Forecast]:
+    def projections(self, aim: Aim, motion: Motion, steps: Sequence[PlainStep]) -> list[Projection]:
         """Up to the step that ends nearest to the aim's time, or up to each after which a source pays."""
         lasts = [j for j, step in enumerate(steps) if step.pays]
         if aim.time is not None:
@@ -124,10 +124,10 @@ class Guide:
         sizes = np.abs(aim.route).max(axis=0) + np.where(self.logged, 1, np.abs(self.origin))
         nudges = _NUDGE * np.append(np.where(sizes > 0, sizes, 1), np.ones(d))
 
-        def led(step: Step, s: Array) -> Array:
+        def led(step: PlainStep, s: Array) -> Array:
             return self.coordinates(step.lead(motion.dynamics.confine(self.points(s))))
 
-        def moved(step: Step, both: Array) -> Array:
+        def moved(step: PlainStep, both: Array) -> Array:
             normals = np.pad(both[d:], ((0, motion.width - d), (0, 0)))
             x = motion.dynamics.confine(self.points(both[:d]))
             return self.coordinates(step.trail(motion.step(step.time, step.length, x, normals).x))
@@ -140,13 +140,13 @@ class Guide:
             tangents.append((s, start, leading, end + moving[:, d:] @ (detour - push), moving, detour))
         return [_composed(tangents[: last + 1]) for last in lasts]
 
-    def _normals(self, step: Step, drifts: Array) -> Array:
+    def _normals(self, step: PlainStep, drifts: Array) -> Array:
         """The mean of a step's normals, if the Brownian motion has these drifts on the intervals."""
         overlaps = np.diff(self.times.clip(step.time, step.time + step.length))
         return np.asarray(overlaps @ drifts / np.sqrt(step.length))
 
 
-def _composed(tangents: Sequence[tuple[Array, ...]]) -> Forecast:
+def _composed(tangents: Sequence[tuple[Array, ...]]) -> Projection:
     """For each step: the route's point, the value and the Jacobian of its lead and of itself, and its detour."""
     d = len(tangents[0][0])
     offset, slope, rows = np.zeros(d), np.eye(d), []
@@ -156,7 +156,7 @@ def _composed(tangents: Sequence[tuple[Array, ...]]) -> Forecast:
         slope = slope @ leading
         offset = mean - slope @ s
     offsets, slopes, loadings = (np.array(part) for part in zip(*reversed(rows), strict=True))
-    return Forecast(offsets, slopes, loadings, offset, np.array([tangent[-1] for tangent in tangents]))
+    return Projection(offsets, slopes, loadings, offset, np.array([tangent[-1] for tangent in tangents]))
 
 
 def _linearised(function: Callable[[Array], Array], at: Array, nudges: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.elementary import dot, exp
 from bsde_pipeline.model.motion import Motion
-from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Forecast, Guide, Step, whitening_of
+from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Guide, PlainStep, Projection, whitening_of
 
 _VARIANCES = (1e-14, 100.0)
 """The range of an aim's variances, over the plain ones. A wider direction owes its spread to what the linearisation
@@ -40,7 +40,7 @@ class Twist(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Steering:
+class StepLaws:
     guide: Guide
     twists: tuple[Twist, ...]
     """For each law but the plain one. They end at their aim's time, and an aim with no time has one for each."""
@@ -50,37 +50,37 @@ class Steering:
     """For each of the guide's laws, where its part of `shares` begins."""
 
     @classmethod
-    def of(cls, guide: Guide, motion: Motion, steps: Sequence[Step]) -> "Steering":
+    def of(cls, guide: Guide, motion: Motion, steps: Sequence[PlainStep]) -> "StepLaws":
         twists, parts = [], [np.ones(1)]
         for aim in guide.aims:
-            forecasts = guide.forecasts(aim, motion, steps)
-            twists += [_twist(aim, forecast, widening) for widening in WIDENINGS for forecast in forecasts]
-            parts += [_timing(aim, forecasts)] * len(WIDENINGS)
+            projections = guide.projections(aim, motion, steps)
+            twists += [_twist(aim, projection, widening) for widening in WIDENINGS for projection in projections]
+            parts += [_timing(aim, projections)] * len(WIDENINGS)
         shares = np.concatenate([share * part for share, part in zip(guide.shares, parts, strict=True)])
         return cls(guide, tuple(twists), shares, np.cumsum([0, *map(len, parts[:-1])]))
 
 
-def _timing(aim: Aim, forecasts: Sequence[Forecast]) -> Array:
+def _timing(aim: Aim, projections: Sequence[Projection]) -> Array:
     """The shares of the times at which an aim may be met. Most go by the plain density there."""
-    whitening, logarithms = whitening_of(forecasts[-1].covariance + aim.covariance)[0], []
-    for forecast in forecasts:
-        covariance = whitening @ (forecast.covariance + aim.covariance) @ whitening.T + _VARIANCES[0] * np.eye(
+    whitening, logarithms = whitening_of(projections[-1].covariance + aim.covariance)[0], []
+    for projection in projections:
+        covariance = whitening @ (projection.covariance + aim.covariance) @ whitening.T + _VARIANCES[0] * np.eye(
             len(whitening)
         )
-        gap = whitening @ (aim.mean - forecast.mean)
+        gap = whitening @ (aim.mean - projection.mean)
         logarithms.append(-(gap @ np.linalg.solve(covariance, gap) + np.linalg.slogdet(covariance)[1]) / 2)
     densities = np.exp(logarithms - np.max(logarithms))
     return np.asarray((1 - _EVEN_TIMES) * densities / densities.sum() + _EVEN_TIMES / len(densities))
 
 
-def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
-    whitening = whitening_of(forecast.covariance)[0]
+def _twist(aim: Aim, projection: Projection, widening: float) -> Twist:
+    whitening = whitening_of(projection.covariance)[0]
     variances, axes = np.linalg.eigh(whitening @ aim.covariance @ whitening.T)
     whitening, variances = (axes.T @ whitening)[variances < _VARIANCES[1]], variances[variances < _VARIANCES[1]]
     variances = np.maximum(variances, _VARIANCES[0])
     variances = np.maximum(variances, np.minimum(variances * widening, 1))
-    # log h = linear·p - p·precision·p/2, where p is the whitened forecast less the aim's mean.
-    precision, linear, rows = np.diag(1 / variances - 1), whitening @ (aim.mean - forecast.mean), []
+    # log h = linear·p - p·precision·p/2, where p is the whitened projection less the aim's mean.
+    precision, linear, rows = np.diag(1 / variances - 1), whitening @ (aim.mean - projection.mean), []
     level, d = 0.0, len(aim.mean)
 
     def quadratic(offset: Array, slope: Array) -> tuple[Array, Array, Array]:
@@ -88,7 +88,7 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
         return level + (linear - bent / 2) @ offset, (linear - bent) @ slope, slope.T @ precision @ slope
 
     forms = [quadratic(-whitening @ aim.mean, whitening)]
-    for offset, slope, loading, detour in reversed([*zip(*forecast[:3], forecast.detours, strict=True)]):
+    for offset, slope, loading, detour in reversed([*zip(*projection[:3], projection.detours, strict=True)]):
         offset, slope, loading = whitening @ (offset - aim.mean), whitening @ slope, whitening @ loading
         pull = loading.T @ precision
         inverses, axes = np.linalg.eigh(np.eye(d) + pull @ loading)
@@ -105,7 +105,7 @@ def _twist(aim: Aim, forecast: Forecast, widening: float) -> Twist:
 class Weights:
     """Guided paths on their way: the law that each follows, and its weight against the whole mixture."""
 
-    def __init__(self, steering: Steering, uniforms: Array, step: int = 0) -> None:
+    def __init__(self, steering: StepLaws, uniforms: Array, step: int = 0) -> None:
         """`uniforms` draw the laws, for paths that start at this step."""
         self._steering, self._step, shares = steering, step, steering.shares
         self._law = np.searchsorted(np.cumsum(shares)[:-1], uniforms)
@@ -114,7 +114,7 @@ class Weights:
         self.log_weight = np.zeros(len(uniforms))
 
     @classmethod
-    def beside(cls, steering: Steering, count: int) -> "Weights":
+    def beside(cls, steering: StepLaws, count: int) -> "Weights":
         """For paths that keep their own normals, and are only weighed."""
         return cls(steering, np.zeros(count))
 

@@ -23,8 +23,8 @@ from bsde_pipeline.model.exits import Exits
 from bsde_pipeline.model.motion import Motion, PathMove
 from bsde_pipeline.model.path_schemes import growth_ratio
 from bsde_pipeline.solvers.pathwise.sampling.envelope import envelope
-from bsde_pipeline.solvers.pathwise.sampling.guide import Step
-from bsde_pipeline.solvers.pathwise.sampling.steering import Steering, Weights
+from bsde_pipeline.solvers.pathwise.sampling.guide import PlainStep
+from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws, Weights
 from bsde_pipeline.solvers.pathwise.surrogate.function import Surrogate, SurrogateValues
 from bsde_pipeline.solvers.pathwise.tangent.conditions import StationCondition
 from bsde_pipeline.solvers.pathwise.tangent.point_model import PointModel
@@ -83,7 +83,7 @@ class TangentScheme:
     mesh: StationMesh
     surrogate: Surrogate | None
     """It has a fit for each station. None stands for û = 0."""
-    steering: Steering | None = field(init=False)
+    steering: StepLaws | None = field(init=False)
     """The model's guide on this mesh. It is made here, since tasks may not call LAPACK."""
 
     def __post_init__(self) -> None:
@@ -199,18 +199,20 @@ class TangentScheme:
 
 
 @lru_cache(maxsize=6)
-def _steering(model: PointModel, mesh: StationMesh) -> Steering:
+def _steering(model: PointModel, mesh: StationMesh) -> StepLaws:
     def carried(station: Station, x: Array) -> Array:
         x = model.conditions.states(station.time, x, model.motion.dynamics.limits)[-1] if station.opening else x
         return model.reaction.carried(station.moment, station.weight, x)
 
     assert model.guide is not None
     steps = [
-        Step(station.time, station.step, partial(carried, station), np.asarray if end.step else partial(carried, end))
+        PlainStep(
+            station.time, station.step, partial(carried, station), np.asarray if end.step else partial(carried, end)
+        )
         for station, end in pairwise(mesh.stations)
         if station.step
     ]
-    return Steering.of(model.guide, model.motion, steps)
+    return StepLaws.of(model.guide, model.motion, steps)
 
 
 def hedges(
