@@ -172,7 +172,9 @@ def _sampled(site: Estimated, bump: Bump, count: int, runner: Runner) -> list[tu
         return found if (guide := site.found[-1].guide) is None else _guided(found, guide, rounds())
 
     up, down = ends = _stencil(pilot)
-    unfitted = not site.found[-1].fitted and all(can_go_unfitted(pilot(end)) for end in ends)
+    # A drawn exit is discontinuous in the input. Common noise then cancels little, and hedges always repay their fit.
+    hedged = base.model.barriers is not None and base.model.barriers.draws_exits and site.found[-1].guide is None
+    unfitted = not (site.found[-1].fitted or hedged) and all(can_go_unfitted(pilot(end)) for end in ends)
     model = (Unfitted if unfitted else Training)(base, base.mesh, learns=base.learns)
     model = replace(model, **site.found[-1].recipe)
     order = min(filter(None, (pilot(end).order for end in ends)), default=None)

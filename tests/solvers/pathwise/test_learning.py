@@ -136,9 +136,9 @@ def test_points_nearby_share_a_surrogate(monkeypatch):
 @pytest.mark.parametrize(("name", "d", "x", "unknown"), [("picard_pair", 10, 0, "a"), ("max_call", 2, 100, "")])
 def test_networks_serve_systems_and_dates(name, d, x, unknown):
     truth = next(row.u for row in cases.references(name, unknown) if row.dimension == d)
-    pilot = explore(cases.load(name, f"problem.dimension={d}")[0], bp.Settings(), 0.0, np.full(d, float(x)))
     rounds, fitted = Rounds(InProcess(), ignore, None, Streams(0, (0,)), 100), None
     with np.errstate(all="ignore"):
+        pilot = explore(cases.load(name, f"problem.dimension={d}")[0], bp.Settings(), 0.0, np.full(d, float(x)))
         for networked in (False, False, True):
             scheme, weights = (
                 scheme_of(pilot.model, pilot.mesh, fitted),

@@ -16,7 +16,7 @@ from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.elementary import normals
 from bsde_pipeline.problem.finite import finite_or_zero
 from bsde_pipeline.solvers.pathwise.rare.climbs import COVERED, Found, PlainSample
-from bsde_pipeline.solvers.pathwise.rare.matching import diverted, is_signal, matched, noise_of
+from bsde_pipeline.solvers.pathwise.rare.matching import diverted, matched, noise_of
 from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Guide
 from bsde_pipeline.solvers.pathwise.sampling.steering import Weights
 from bsde_pipeline.solvers.pathwise.sampling.tail import WeightedPaths
@@ -40,6 +40,8 @@ _SOURCED = 0.1
 """A path's value lies in the driver's source if that pays this share of it."""
 _EARLIER = 1.25
 """An aim lies before the horizon if the paths of value differ this many times as much from plain ones there."""
+_WON = 0.3
+"""It must also be that this share of them keep their value, whatever they do afterwards."""
 
 
 def outsize(search: WeightedPaths, mean: float) -> Array:
@@ -111,13 +113,19 @@ class Learner:
             time, points = None, np.take_along_axis(own, sources.argmax(axis=0)[None, None], axis=0)[0]
         else:
             k = self._most_unusual(route, np.square(own - route[..., None]) @ weights)
-            later = push[k:].ravel() * math.sqrt(np.ptp(self.guide.times[:2]))
-            k = len(push) if is_signal(later, noise_of(weights)) else k  # The value is not yet won there.
+            k = k if k == len(push) or weights @ self._is_won(found, k) > _WON else len(push)
             time, points = self._payments.moment(k), own[k]
         aim = Aim(time, route[-1], np.zeros(()), route, push * (time is not None), 0 * push)
         projection = self._payments.projection(self.guide, aim)
         aim = matched(replace(aim, mean=projection.mean, covariance=projection.covariance), points, weights)
         return aim if time is None else diverted(aim, projection, push, noise_of(weights), self.guide.times)
+
+    def _is_won(self, found: Found, k: int) -> Array:
+        """Which particles keep a tenth of their value if their normals from `times[k]` on are drawn afresh."""
+        noise, first = found.noise.copy(), k * self._payments.stride * len(self._payments.x)
+        noise[first:] = normals(self._sample.rng, *noise[first:].shape)
+        self._rounds.spent += self._payments.seconds(noise.shape[1])
+        return np.asarray(self._sample.sizes_of(self._payments(noise)[0])[0] > found.paths.sizes[0] / 10)
 
     def _most_unusual(self, means: Array, variances: Array) -> int:
         """The time at which paths with these moments diverge most from plain ones."""

@@ -73,11 +73,6 @@ def diverted(aim: Aim, projection: Projection, gap: Array, noise: float, times: 
     return replace(aim, detour=detour)
 
 
-def is_signal(normals: Array, noise: float) -> bool:
-    """Whether a mean of normals is more than a deviation long, beyond its noise."""
-    return _kept(normals, _DOUBT * noise) * float(normals @ normals) > 1
-
-
 def _spread(s: Array, mean: Array, weights: Array) -> Array:
     return np.asarray((s - mean[:, None]) * (weights / (weights.sum() + 1e-300)) @ (s - mean[:, None]).T)
 
