@@ -73,14 +73,21 @@ class Learner:
                 worst = int(np.argmax([values.sum() for values in left]))
                 if not left[worst].sum() * self.seen[worst].margin > negligible:
                     break
-                aims = (*self.guide.aims, self._aim(self._found[worst], left[worst]))
-                laws = 1 + len(aims) * len(WIDENINGS)
-                trial = self._refined(replace(self.guide, aims=aims, shares=np.full(laws, 1 / laws)), until)
-                seen = self._weighed(self._found, trial)
-                if not _cross_entropy(seen, mean) < _GAIN * _cross_entropy(self.seen, mean):
+                aim = self._aim(self._found[worst], left[worst])
+                # Particles with one ancestor share its noise, which then passes for a detour.
+                direct = [replace(aim, detour=0 * aim.detour)] * bool(aim.detour.any())
+                if not any(self._added(one, mean, until) for one in (aim, *direct)):
                     break
-                self.guide, self.seen = trial, seen
         return self.guide is not before
+
+    def _added(self, aim: Aim, mean: float, until: float) -> bool:
+        """Refine the guide with one more aim, and keep it if that helps."""
+        laws = 1 + (len(self.guide.aims) + 1) * len(WIDENINGS)
+        trial = self._refined(replace(self.guide, aims=(*self.guide.aims, aim), shares=np.full(laws, 1 / laws)), until)
+        seen = self._weighed(self._found, trial)
+        if helps := _cross_entropy(seen, mean) < _GAIN * _cross_entropy(self.seen, mean):
+            self.guide, self.seen = trial, seen
+        return helps
 
     def finished(self) -> Guide:
         noise = 2 * self._sample.noise

@@ -92,8 +92,8 @@ def steady_state(
             truncations, tolerances = _trial(pilot, settings, rounds)
         except NonFiniteError:
             break
-        pairs = zip(truncations, tolerances, strict=True)
-        periods = max(one.periods_for(_AIM * aim, pilot.unseen) for one, aim in pairs)
+        unseen = max([pilot.unseen, *(one.unseen(found.u) for one, found in zip(truncations, best, strict=False))])
+        periods = max(one.periods_for(_AIM * aim, unseen) for one, aim in zip(truncations, tolerances, strict=True))
         periods = max(periods, 1.5 * _QUARTERS * bool(best))
         reason, factor = _unsettled(problem, truncations), min(periods / _QUARTERS, _STRETCH)
         # A longer horizon can end a growth only by changing the tangent, as where u leaves an unstable start.
@@ -112,7 +112,9 @@ def steady_state(
             pilot = replace(pilot, truncations=tuple(errors))
             given = dict(zip(problem.unknowns, tolerances, strict=False)) or tolerances[0]
             found = estimated(problem=problem, settings=settings.model_copy(update={"tolerance": given}), pilot=pilot)
-            best = _checked(found, pilot, rounds)
+            pairs = zip(truncations, found, strict=True)
+            floors = [one.holding(one.unseen(own.u)).beyond(int(periods)) for one, own in pairs]
+            best = _checked(found, floors, pilot, rounds)
             if not any(one.doubt and one.sources.get(HORIZON, 0) > _RESERVED * one.tolerance for one in best):
                 break
     aims = of_each_unknown(settings, problem.unknowns)
@@ -147,30 +149,39 @@ def _truncation(scheme: TangentScheme, rounds: Rounds) -> Truncation:
     return found
 
 
-def _checked(found: Sequence[PointEstimate], pilot: Pilot, rounds: Rounds) -> list[PointEstimate]:
-    """With the truncation measured again, if the tangent depends on the surrogate, which has got better."""
+def _checked(found: Sequence[PointEstimate], floors: list[float], pilot: Pilot, rounds: Rounds) -> list[PointEstimate]:
+    """With the truncation measured again, if the tangent depends on the surrogate, which has got better.
+
+    `floors` are the truncations that the values themselves imply.
+    """
     checked = []
-    for own, estimate in enumerate(found):
+    for own, (estimate, floor) in enumerate(zip(found, floors, strict=True)):
         model = for_unknown(pilot, own).model
         if not math.isfinite(estimate.u):
             checked.append(estimate._replace(doubt=_NOT_FINITE))
             continue
-        estimate = estimate._replace(facts={**estimate.facts, "horizon": model.horizon})
+        error = estimate.sources[HORIZON]
         if estimate.surrogate and not model.is_linear:
             try:
                 error = _truncation(_coarser(from_arrays(model, estimate.surrogate)), rounds).beyond(_QUARTERS)
             except NonFiniteError:
                 error = math.inf
-            more, reserved = max(error - estimate.sources[HORIZON], 0), estimate.error
-            sources = {**estimate.sources, HORIZON: error}
-            estimate = estimate._replace(sources=sources, lower=estimate.lower - more, upper=estimate.upper + more)
-            if estimate.error <= estimate.tolerance < reserved:
-                estimate = estimate._replace(doubt=None)
-            elif more and estimate.error > max(estimate.tolerance, 2 * reserved * bool(estimate.doubt)):
-                advice = "The value had not settled by the horizon that was chosen. There may be no steady state."
-                estimate = estimate._replace(doubt=shortfall(estimate.tolerance, estimate.error, advice))
-        checked.append(estimate)
+        estimate = estimate._replace(facts={**estimate.facts, "horizon": model.horizon})
+        checked.append(_truncated(estimate, max(error, floor)))
     return checked
+
+
+def _truncated(estimate: PointEstimate, error: float) -> PointEstimate:
+    """With this error of the horizon in place of the one that was reserved."""
+    more, reserved = max(error - estimate.sources[HORIZON], 0), estimate.error
+    sources = {**estimate.sources, HORIZON: error}
+    estimate = estimate._replace(sources=sources, lower=estimate.lower - more, upper=estimate.upper + more)
+    if estimate.error <= estimate.tolerance < reserved:
+        return estimate._replace(doubt=None)
+    if more and estimate.error > max(estimate.tolerance, 2 * reserved * bool(estimate.doubt)):
+        advice = "The value had not settled by the horizon that was chosen. There may be no steady state."
+        return estimate._replace(doubt=shortfall(estimate.tolerance, estimate.error, advice))
+    return estimate
 
 
 def _coarser(scheme: TangentScheme) -> TangentScheme:

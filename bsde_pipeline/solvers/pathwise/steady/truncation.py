@@ -27,6 +27,7 @@ _FADED = 1e-4
 _SLOWEST = 0.95
 """What falls by less than this factor in a period is not taken to converge."""
 _ABRUPT = 0.02
+_LITTLE_MET = 3.0
 _SAFETY = 2.0
 """It covers the noise, the coarse steps, and a tangent that is only that of a surrogate."""
 
@@ -62,6 +63,14 @@ class Truncation(NamedTuple):
         rest = (self.held[-1] + self.paid[-1]) * ratio ** max(periods - len(self.held), 1) / (1 - ratio)
         return _SAFETY * float(self.held[periods - 1 :].sum() + self.paid[periods:].sum() + rest)
 
+    def holding(self, size: float) -> "Truncation":
+        """For paths that are worth this much whenever they are stopped."""
+        return self._replace(held=size * self.weights, paid=0 * self.paid)
+
+    def unseen(self, value: float) -> float:
+        """|u| if the walk has met little of it, as for a narrow source, and else 0. Later paths may be worth as much."""
+        return abs(value) if abs(value) > _LITTLE_MET * (self.held.sum() + self.paid.sum()) else 0.0
+
     def periods_for(self, error: float, unseen: float) -> float:
         """The fewest periods that keep the error within this, also that of a payment of the size `unseen`.
 
@@ -69,7 +78,7 @@ class Truncation(NamedTuple):
         """
         if math.isinf(self.beyond(1)):
             return math.inf
-        rare = self._replace(held=unseen * self.weights, paid=0 * self.paid)
+        rare = self.holding(unseen)
         least = 1 + int(self.weights[1] > _ABRUPT * self.weights[0])
         return next(k for k in count(least) if self.beyond(k) + rare.beyond(k) <= error)
 
