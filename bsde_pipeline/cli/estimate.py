@@ -129,10 +129,8 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "z", f"{listed(row['z'], 4)}, with standard errors {listed(row['z_stderr'], 2)}"
     yield from sensitivity_lines(row)
     if "tangent_run" in row:
-        yield (
-            "method",
-            f"{row['method']}, {row['steps']} steps, {row['features']} feature{'s' * (row['features'] != 1)}",
-        )
+        counts = (f"{row[noun + 's']} {noun}{'s' * (row[noun + 's'] != 1)}" for noun in ("step", "feature"))
+        yield "method", ", ".join([row["method"], *counts])
         if "horizon" in row:
             yield "horizon", f"{row['horizon']:.3g}, which stands in for an infinite one"
         yield "value", f"tangent run {row['tangent_run']:.8g}, remainder {row['remainder']:.2g}"

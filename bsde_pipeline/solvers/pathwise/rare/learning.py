@@ -83,8 +83,11 @@ class Learner:
     def _added(self, aim: Aim, mean: float, until: float) -> bool:
         """Refine the guide with one more aim, and keep it if that helps."""
         laws = 1 + (len(self.guide.aims) + 1) * len(WIDENINGS)
-        trial = self._refined(replace(self.guide, aims=(*self.guide.aims, aim), shares=np.full(laws, 1 / laws)), until)
-        seen = self._weighed(self._found, trial)
+        trial = replace(self.guide, aims=(*self.guide.aims, aim), shares=np.full(laws, 1 / laws))
+        try:
+            seen = self._weighed(self._found, trial := self._refined(trial, until))
+        except (NonFiniteError, np.linalg.LinAlgError):
+            return False
         if helps := _cross_entropy(seen, mean) < _GAIN * _cross_entropy(self.seen, mean):
             self.guide, self.seen = trial, seen
         return helps
