@@ -17,7 +17,7 @@ from pipelines.benchmark import kernels, scaling
 from pipelines.benchmark.adi_peer import adi
 from pipelines.benchmark.features import features, features_by_paths
 from pipelines.benchmark.finite_difference_peer import differences
-from pipelines.benchmark.high_dimensions import dimensions, estimate_workers
+from pipelines.benchmark.high_dimensions import dimensions, estimate_model, estimate_workers, rare_and_steady
 from pipelines.benchmark.implicit_growth import implicit
 from pipelines.benchmark.no_symmetry import no_symmetry
 from pipelines.benchmark.reference_runs import hard, runs
@@ -185,7 +185,9 @@ PARTS = {
         model,
         dimensions,
         no_symmetry,
+        rare_and_steady,
         estimate_workers,
+        estimate_model,
         related,
     )
 }

@@ -31,17 +31,21 @@ class Case(NamedTuple):
     credit: str = ""
     """For the published value."""
     horizon: float | None = None
+    at: float = 0.0
+    """Every coordinate of the point, where a formula gives the truth."""
+    budget: float | None = None
 
     @property
     def overrides(self) -> list[str]:
         keys = [f"problem.dimension={self.dimension}", f"solver.tolerance={self.tolerance}"]
-        return keys + [f"problem.horizon={self.horizon}"] * (self.horizon is not None)
+        given = {"problem.horizon": self.horizon, "solver.budget": self.budget}
+        return keys + [f"{key}={value}" for key, value in given.items() if value is not None]
 
     @property
     def reference(self) -> cases.Reference:
         problem, _ = cases.load(self.name, *self.overrides)
         if problem.exact is not None:
-            x = np.zeros(self.dimension)
+            x = np.full(self.dimension, self.at)
             return cases.Reference(self.dimension, problem.horizon, x, problem.exact(0.0, x[:, None]).item(), "", 0.0)
         return next(each for each in cases.references(self.name) if each[:2] == (self.dimension, problem.horizon))
 
@@ -61,6 +65,14 @@ CASES = (
     Case("product_put", 10, 5e-4),
     Case("product_put", 40, 5e-4),
 )
+_RARE_AND_STEADY = (
+    Case("density_many", 10, 0.034),
+    Case("density_many", 20, 0.058),
+    Case("point_source", 3, 1.27e-3),
+    Case("phoenix", 5, 0.2),
+    Case("oscillating", 8, 0.02, at=0.5, budget=15),
+    Case("ball", 10, 2e-3),
+)
 _MINUTE = Case("long_basket", 100, 0.0033)
 _LEARNING_MINUTE = Case("four_directions", 16, 7e-4)
 """Each takes about a minute on one core."""
@@ -72,9 +84,10 @@ _SAMPLING_ROUNDS = 8
 
 def _command(case: Case, workers: int | None = None) -> tuple[Timing, dict]:
     flags = [part for each in case.overrides for part in ("--set", each)] + ["--workers", workers] * bool(workers)
-    command = "estimate", cases.PROBLEMS / f"{case.name}.toml", "--at", case.reference.x[0], "--json", *flags
-    timing = time_process("-m", "bsde_pipeline", *command, watch=workers or 0)
-    return timing, json.loads(timing.output.splitlines()[-1])[0]
+    point = ",".join(map(str, case.reference.x))
+    command = "estimate", cases.PROBLEMS / f"{case.name}.toml", "--at", point, "--json", *flags
+    timing = time_process("-m", "bsde_pipeline", *command, watch=workers or 0, may_miss=True)
+    return timing, json.loads(next(line for line in timing.output.splitlines() if line.startswith("[{")))[0]
 
 
 def table(chosen: tuple[Case, ...] = CASES) -> Iterator[str]:
@@ -82,9 +95,10 @@ def table(chosen: tuple[Case, ...] = CASES) -> Iterator[str]:
     yield "| Case | d | Tolerance | Estimate | Reference | Published | Seconds |\n" + "|---" * 7 + "|"
     for case in chosen:
         (timing, row), reference = _command(case), case.reference
-        digits = 1 - math.floor(math.log10(row["error"]))
+        digits = max(1 - math.floor(math.log10(row["error"])), 0)
         found = f"{row['u']:.{digits}f} ± {row['error']:.{digits}f}"
         found += " (missed)" * (abs(row["u"] - reference.u) > row["error"] + reference.within)
+        found += " (unmet)" * (row["error"] > case.tolerance)
         published = f"{reference.published}: {case.credit}" if reference.published else ""
         cells = case.name, case.dimension, case.tolerance, found, f"{reference.u:.7g}", published
         yield f"| {' | '.join(map(str, cells))} | {timing.seconds:.1f} |"
@@ -148,14 +162,20 @@ def many_workers(costs: DaskCosts, case: Case = _MINUTE) -> Iterator[str]:
 
 
 def dimensions(quick: bool, folder: Path) -> Iterator[str]:
-    """`estimate` in up to 100 dimensions. Its speed-up on many workers is a model, not a measurement."""
-    if quick:
-        yield from table((Case("long_basket", 10, 0.05),))
-        yield from many_workers(dask_costs(2), Case("long_basket", 10, 0.05))
-        return
-    yield from table()
-    yield from against_dimension()
-    yield from many_workers(dask_costs(20))
+    """`estimate` in up to 100 dimensions."""
+    yield from table((Case("long_basket", 10, 0.05),) if quick else CASES)
+    if not quick:
+        yield from against_dimension()
+
+
+def rare_and_steady(quick: bool, folder: Path) -> Iterator[str]:
+    """`estimate` on value that lies on rare paths, on daily dates, on a fast wave, and on a steady state in a ball."""
+    yield from table(_RARE_AND_STEADY[: 1 if quick else None])
+
+
+def estimate_model(quick: bool, folder: Path) -> Iterator[str]:
+    """A model, not a measurement, of the speed-up of `estimate` on many workers."""
+    yield from many_workers(dask_costs(2 if quick else 20), Case("long_basket", 10, 0.05) if quick else _MINUTE)
 
 
 def estimate_workers(quick: bool, folder: Path) -> Iterator[str]:

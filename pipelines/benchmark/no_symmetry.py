@@ -28,10 +28,8 @@ _RUNS = (
     ("regulator", 20, 1, "traced"),
     ("regulator", 20, 1, "opaque"),
     ("regulator", 30, 2, "traced"),
-    ("regulator", 50, 3, "traced"),
     ("directions", 16, 1, "traced"),
     ("directions", 16, 1, "opaque"),
-    ("directions", 50, 2, "traced"),
 )
 
 

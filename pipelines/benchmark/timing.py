@@ -28,8 +28,11 @@ class Timing(NamedTuple):
     bar: float = math.nan
 
 
-def time_process(*arguments: object, watch: int | None = None, **environment: str) -> Timing:
-    """Run `python *arguments`. `watch` is the number of its workers to follow, which takes a little CPU."""
+def time_process(*arguments: object, watch: int | None = None, may_miss: bool = False, **environment: str) -> Timing:
+    """Run `python *arguments`. `watch` is the number of its workers to follow, which takes a little CPU.
+
+    With `may_miss`, the exit status of an unmet tolerance is no error.
+    """
     threads: dict[tuple[int, int], float] = {}
     workers: list[psutil.Process] = []
     worker_bytes = coordinator_bytes = 0
@@ -50,7 +53,7 @@ def time_process(*arguments: object, watch: int | None = None, **environment: st
         code, seconds = process.wait(), time.perf_counter() - started
         log.seek(0)
         output = log.read()
-    if code:
+    if code and not (may_miss and code == 3):
         raise subprocess.CalledProcessError(code, process.args, output)
     busiest = [
         max(spent for (pid, _), spent in threads.items() if pid == worker) for worker in {pid for pid, _ in threads}

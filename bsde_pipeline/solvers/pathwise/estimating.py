@@ -197,7 +197,8 @@ def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEst
 
     if point.plan is None:
         return neighbours.run(regression_on(point.explored()))
-    if not _wants_tree(point.settings) and rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES):
+    is_rare = rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES)
+    if is_rare and rare.takes_one_step and not _wants_tree(point.settings):
         pilot = point.explored()
         if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
             return neighbours.run(regression_on(pilot))

@@ -31,7 +31,7 @@ def test_many_dates_keep_near_a_small_budget(monkeypatch):
 @pytest.mark.parametrize(
     ("equation", "fields", "words"),
     [
-        (bermudan(2000), {}, "2,000 steps.*fewer dates"),
+        pytest.param(bermudan(2000), {}, "2,000 steps.*fewer dates", marks=pytest.mark.slow),
         (bp.Problem(**PUT), {"paths": {"step": 1e-7}}, "raise solver.paths.step"),
         (bp.Problem(**PUT | {"terminal": "mean(x)"}, dimension=20_000), {}, "20,000 coordinates"),
     ],

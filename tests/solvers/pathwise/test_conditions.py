@@ -35,6 +35,7 @@ def test_an_obstacle_outranks_the_face_that_the_point_is_on(time):
     assert bp.estimate(problem(**KNOCK_OUT, obstacle=PUT), 80, time=time).u == 20
 
 
+@pytest.mark.slow
 def test_an_obstacle_outranks_the_face_that_a_path_meets():
     """A digital right pays 20 on the face alone. By reflection, paths from 83 get there with the chance 2Φ(-3/4)."""
     digital = problem(**KNOCK_OUT | {"terminal": 0}, diffusion=4, obstacle="20*(x <= 80)")
@@ -66,6 +67,7 @@ def touch(date):
     return np.trapezoid(2 * ndtr(-gap / after) * density, gap)
 
 
+@pytest.mark.slow
 def test_a_path_that_one_event_takes_across_a_face_is_not_brought_back_by_the_next(tmp_path):
     events = [{"times": [0.5], "state": "x - 5"}, {"times": [0.5], "state": "x + 5"}]
     knocked = dividend(0.5, diffusion=0.1, events=events, boundary={"x0_low": {"value": 3}})

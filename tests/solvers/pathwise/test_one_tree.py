@@ -127,6 +127,7 @@ def test_several_points_and_times():
         bp.estimate(heat, 0, 1)
 
 
+@pytest.mark.slow
 def test_the_command(bsde):
     wave = "estimate", cases.PROBLEMS / "wave.toml", "--workers", 0, "--json", "--at", 0
     code, out, _ = bsde(*wave, "--at", "-1", "--set", "problem.horizon=0.5")

@@ -78,6 +78,12 @@ def test_narrow_and_far_payoffs(terminal, d, x, truth):
             marks=slow,
         ),
         pytest.param(
+            {"dimension": 4, "terminal": "exp(-5e3*sum(x^2))", "inside": "sum(x) > -1"},
+            0,
+            -math.expm1(-0.5 / 1.0001) / 10001**2,
+            marks=slow,
+        ),
+        pytest.param(
             {"dimension": 4, "terminal": "exp(-5e3*sum(x^2))", "driver": "sum(z)"},
             0,
             math.exp(-2 / 1.0001) / 10001**2,
@@ -106,6 +112,15 @@ def test_rare_value_wherever_it_is_paid(keys, x, truth):
 def test_a_population_that_grows_from_a_small_seed(horizon, tolerance):
     truth = fd.solve_radial(10, math.sqrt(2), lambda y: 3 * y * (1 - y), lambda q: 0.1 * np.exp(-q), horizon)(0)
     assert_meets(cases.load("small_seed", f"problem.horizon={horizon}")[0], 0, tolerance, truth)
+
+
+@slow
+def test_points_nearby_have_guides_of_their_own():
+    source = problem(dimension=3, driver="-0.5*max(y, 0)", terminal="exp(-sum(x^2)/2e-6)/(2e-6*pi)^1.5")
+    near = np.array([0, 0.1])
+    ds = bp.estimate(source, near, 0, 0, settings=bp.Settings(tolerance=2e-3), progress=False)
+    truth = np.exp(-0.5 - near**2 / 2.000002) / (2.000002 * math.pi) ** 1.5
+    assert (abs(ds.u - truth) <= ds["error"]).all()
 
 
 def test_the_sensitivity_of_a_value_on_rare_paths():

@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import iv, ndtr
 
 import bsde_pipeline as bp
 from pipelines import cases
-from tests.solvers.pathwise.support import assert_meets, estimated
+from tests.solvers.pathwise.support import assert_meets, estimated, facts
 
 BALL = cases.load("ball")[0]
 
@@ -19,6 +20,7 @@ def steady(**changes):
     return bp.Problem(**base | changes)
 
 
+@pytest.mark.slow
 def test_a_wall_that_moves_is_known_by_a_function_alone():
     problem = steady(dimension=1, horizon=1, driver=0, terminal=1, inside=lambda t, x: np.asarray(x)[0] > t / 2)
     assert_meets(problem, 1, 1e-2, ndtr(0.5) - np.e * ndtr(-1.5))
@@ -94,6 +96,16 @@ def test_a_value_that_is_not_finite_is_not_given(changes, x, cause):
 def test_a_small_patch_of_the_wall_that_pays_is_not_missed():
     ds = estimated(steady(driver=0, outside="x[0] > 0.9999998"), 0, 1e-8, budget=1)
     assert abs(ds.u - 1e-7) <= ds["error"]
+
+
+@pytest.mark.slow
+def test_a_narrow_source_counts_beyond_the_horizon():
+    """Yukawa's potential. After the time T, the source still pays the integral of the discounted heat kernel."""
+    source = steady(inside=None, diffusion="sqrt(2)", driver="exp(-sum(x^2)/2e-4)/(2e-4*pi)^1.5 - y")
+    ds = estimated(source, [1, 0, 0], 1e-3, budget=3)
+    assert abs(ds.u - np.exp(-1) / 4 / np.pi) <= ds["error"]
+    later = quad(lambda t: np.exp(-t - 0.25 / t) / (4 * np.pi * t) ** 1.5, facts(ds)["horizon"], np.inf)[0]
+    assert ds["error_horizon"] >= later
 
 
 @pytest.mark.parametrize(

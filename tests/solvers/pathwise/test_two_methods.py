@@ -39,6 +39,7 @@ def test_estimate_compares_the_regression_with_the_tree_that_it_replaces(bias, s
     assert ds["error"] >= abs(ds.u - truth - bias) + 0.1 if bias else ds["error"] <= 0.01
 
 
+@pytest.mark.slow
 def test_a_tree_that_ran_away_gives_no_value_to_disagree_with():
     """u is 0.08. The spike's own flow blows up, and the trees return some 1e73 with almost no variance."""
     spike = bp.Problem(horizon=1, diffusion=2, driver="y**2", terminal="100*exp(-(x/0.002)**2)")

@@ -76,17 +76,25 @@ def _first_seconds(change: Change, sampling: Allocation) -> float:
     return (sampling.first_charge * change.retrains + deepening) * 2**change.halvings
 
 
+def merit(forecast: Forecast, aim: float, left: float) -> tuple[float, float]:
+    """0 and the seconds to reach the aim; or, if those are not left, 1 and the bar that is reached. Less is better."""
+    seconds = forecast.seconds(aim)
+    return (0.0, seconds) if seconds <= left else (1.0, forecast.bar(left))
+
+
 def best_change(training: Training, sampling: Allocation, most: Change, richer: Gain, aim: float) -> Change:
     """The best of the changes up to `most`. It is no change at all if sampling on is best."""
     present, left = Forecast.of(sampling), sampling.rounds.left
 
-    def merit(change: Change) -> tuple[float, float]:
+    def weighed(change: Change) -> tuple[float, float]:
         if math.isinf(setting_up := training_seconds(change, training, sampling, left)):
             return math.inf, math.inf
-        forecast, risk = change.forecast(present, richer), _RISK if any(change) else 1.0
-        seconds = setting_up + max(forecast.seconds(aim), _first_seconds(change, sampling))
-        return (0.0, risk * seconds) if seconds <= left else (1.0, math.sqrt(risk) * forecast.bar(left - setting_up))
+        unmet, size = merit(change.forecast(present, richer), aim, left - setting_up)
+        risk = _RISK if any(change) else 1.0
+        return unmet, math.sqrt(risk) * size if unmet else risk * (
+            setting_up + max(size, _first_seconds(change, sampling))
+        )
 
     if not present.seconds(aim) > min(sampling.first_charge, sampling.deepening_seconds or math.inf, left):
         return Change()  # No change could repay its first samples.
-    return min(map(Change._make, itertools.product(*(range(count + 1) for count in most))), key=merit)
+    return min(map(Change._make, itertools.product(*(range(count + 1) for count in most))), key=weighed)

@@ -35,6 +35,8 @@ from bsde_pipeline.streams import Streams
 _SURVEY_PATHS = 768
 _LEADING_RIDGE = 0.3
 """The ridge on the leading direction, which would otherwise mimic a curve by differences of nearly equal features."""
+_BINS, _FAR_MORE = 24, 1.5
+"""One feature leads if its means in so many bins explain this many times what those of the linear guess do."""
 _LEAST_SQUARES = 200.0
 """Whitening damps directions whose squares sum to less than this over all paths: they are steep, with heavy tails."""
 _KNOT_REACH = 4.5
@@ -133,7 +135,7 @@ def values_to_fit(scheme: TangentScheme, basis: Basis, paths: int) -> int:
 
 
 def _frames(floor: float, indexed: bool, parts: list[list[Array]]) -> dict[str, Array]:
-    """Whiten each station's features, and turn them so that the first is the best linear guess of the targets."""
+    """Whiten each station's features, and turn them so that the first tells most of the targets."""
     centres, frames, spans = [], [], []
     for tables in zip(*parts, strict=True):
         sample = np.nan_to_num(np.hstack(tables), nan=0, posinf=0, neginf=0)
@@ -142,7 +144,7 @@ def _frames(floor: float, indexed: bool, parts: list[list[Array]]) -> dict[str, 
         centre, scale = features.mean(axis=1), features.std(axis=1)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, np.inf)
         standard = (features - centre[:, None]) / scale[:, None]
-        frame = _frame(standard @ standard.T / len(targets), standard @ targets, floor, indexed)
+        frame = _frame(standard, targets, floor, indexed)
         leading = frame[0] @ standard
         centres.append(centre)
         frames.append(frame / scale)
@@ -150,14 +152,19 @@ def _frames(floor: float, indexed: bool, parts: list[list[Array]]) -> dict[str, 
     return {"centre": np.array(centres), "frame": np.array(frames), "span": np.array(spans)}
 
 
-def _frame(correlation: Array, covariance: Array, floor: float, indexed: bool) -> Array:
+def _frame(features: Array, targets: Array, floor: float, indexed: bool) -> Array:
     """Rows: the leading direction, of variance 1, and the principal axes of what it leaves.
 
-    A learnt feature leads by itself: it was fitted to all stations at once, and with the others in sight.
+    The best linear guess of the targets leads, unless a curve in one feature alone tells far more, as for a wave. A
+    learnt feature leads by itself: it was fitted to all stations at once, and with the others in sight.
     """
-    leading = np.linalg.solve(correlation + _LEADING_RIDGE * np.eye(len(covariance)), covariance)
+    correlation, covariance, alone = features @ features.T / len(targets), features @ targets, np.eye(len(features))
+    leading = np.linalg.solve(correlation + _LEADING_RIDGE * alone, covariance)
     if indexed and correlation[-1, -1]:
-        leading = np.eye(len(covariance))[-1]
+        leading = alone[-1]
+    elif len(features) > 1:
+        told = [_explained(feature, targets) for feature in features]
+        leading = alone[np.argmax(told)] if max(told) > _FAR_MORE * _explained(leading @ features, targets) else leading
     if not leading.any():
         leading = np.eye(len(covariance))[np.diag(correlation).argmax()]
     leading = leading / np.abs(leading).max()
@@ -166,6 +173,12 @@ def _frame(correlation: Array, covariance: Array, floor: float, indexed: bool) -
     variances, axes = np.linalg.eigh(rest @ correlation @ rest.T)
     others = axes * ((variances > 1e-12) / np.sqrt(np.abs(variances) + floor))
     return np.vstack([leading * correlation.any(), others[:, :0:-1].T @ rest])
+
+
+def _explained(feature: Array, targets: Array) -> float:
+    """The sum of squares of the centred targets that a step function of the feature explains."""
+    ordered = targets[np.argsort(feature, kind="stable")]
+    return float(np.square(ordered[: len(ordered) // _BINS * _BINS].reshape(_BINS, -1).sum(axis=1)).sum())
 
 
 def _solved(scheme: TangentScheme, basis: Basis, paired: bool, parts: list[dict[str, Array]]) -> dict[str, Any]:

@@ -13,7 +13,14 @@ from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.solvers.pathwise.advice import grid_advice
 from bsde_pipeline.solvers.pathwise.limits import require_budget, require_memory
 from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation, least_seconds
-from bsde_pipeline.solvers.pathwise.regression.changes import MOST_STEPS, RICHER, Change, best_change, training_seconds
+from bsde_pipeline.solvers.pathwise.regression.changes import (
+    MOST_STEPS,
+    RICHER,
+    Change,
+    best_change,
+    merit,
+    training_seconds,
+)
 from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
@@ -234,13 +241,22 @@ class Regression:
         self._network_tried |= change.networks > 0
         if not change.retrains or not self._try(self._changed(before, change)):
             return False
-        if change.grades and math.isfinite(self._now.bar):
-            halvings = round(math.log2(self._now.training.mesh.steps / before.training.mesh.steps))
+        after = self._now
+        if change.grades and math.isfinite(after.bar):
+            halvings = round(math.log2(after.training.mesh.steps / before.training.mesh.steps))
             unimproved = Change(halvings).forecast(Forecast.of(before.sampling), RICHER)
-            self._richer = Forecast.of(self._now.sampling).gain_over(unimproved, RICHER)
-        elif change.networks and self._now.training.networked:
+            self._richer = Forecast.of(after.sampling).gain_over(unimproved, RICHER)
+        if after.training.mesh == before.training.mesh and self._merit(before) < self._merit(after):
+            self._attempts = [
+                self._best,
+                before._replace(training=replace(before.training, grade=after.training.grade)),
+            ]
+        elif change.networks and after.training.networked:
             self._richer = RICHER
         return True
+
+    def _merit(self, attempt: Attempt) -> tuple[float, float]:
+        return merit(Forecast.of(attempt.sampling), _AIM * self.tolerance, self.rounds.left)
 
     def _sample(self) -> bool:
         """Take one more round, unless what is left of the budget could hardly lower the bar."""

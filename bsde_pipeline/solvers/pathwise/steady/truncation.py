@@ -68,7 +68,7 @@ class Truncation(NamedTuple):
         return self._replace(held=size * self.weights, paid=0 * self.paid)
 
     def unseen(self, value: float) -> float:
-        """|u| if the walk has met little of it, as for a narrow source, and else 0. Later paths may be worth as much."""
+        """|u| if the walk has met little of it, as for a narrow source, and else 0."""
         return abs(value) if abs(value) > _LITTLE_MET * (self.held.sum() + self.paid.sum()) else 0.0
 
     def periods_for(self, error: float, unseen: float) -> float:
