@@ -31,6 +31,7 @@ from bsde_pipeline.analysis.region import (
 from bsde_pipeline.analysis.steering import steered
 from bsde_pipeline.analysis.walls import enclosed
 from bsde_pipeline.arrays import Array, fixed_generator, significant
+from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
@@ -77,9 +78,28 @@ def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Reg
     in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[:, LIKELY:].any(axis=(0, 1))
     touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
     region = Region(boxes, boundaries, _ends(boxes), edges=touched)
+    if not (controlled or problems[0].frame.steady) and any(_turns(one, domain) for one in problems):
+        region = _narrowed(region, domain, [*chain(problems, *twins)], problems)
     if not in_far_field.any():
         return region
     return replace(region, far_rates=(far_rates * in_far_field).max(axis=(0, 2, 3)), far_sides=in_far_field)
+
+
+def _turns(problem: Problem, domain: Array) -> bool:
+    """Whether the drift along one axis depends on another, and the other way round."""
+    x, t = probes(domain, _PROBES), problem.horizon / 2
+    shaken = np.where(np.eye(len(x), dtype=bool)[..., None], np.roll(x, 1, axis=1)[:, None], x[:, None])
+    depends = (np.broadcast_to(problem.drift(t, shaken) != problem.drift(t, x[:, None]), shaken.shape)).any(axis=2)
+    return bool(np.triu(depends & depends.T, 1).any())
+
+
+def _narrowed(region: Region, domain: Array, followed: Sequence[Problem], extremes: Sequence[Problem]) -> Region:
+    """A flow that turns carries no path as far as each axis alone suggests, so pilot paths take over."""
+    try:
+        boxes = under_policy(region, domain, followed, extremes).boxes
+    except InputError:  # Their steps have overshot.
+        return region
+    return replace(region, boxes=boxes, ends=_ends(boxes))
 
 
 def under_policy(region: Region, domain: Array, followed: Sequence[Problem], extremes: Sequence[Problem]) -> Region:

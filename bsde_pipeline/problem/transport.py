@@ -57,6 +57,11 @@ class Transport(NamedTuple):
         """Whether it only diffuses along each axis, alike everywhere. Its expansion then keeps the mass by itself."""
         return not self.velocity and all(len(term.shape) < 2 and term.uses <= {"t"} for term in self.terms.values())
 
+    @property
+    def is_skewed(self) -> bool:
+        """Whether D is a matrix that mixes axes."""
+        return len(self.widths) > 1 and bool(self.diffusivity and len(self.diffusivity.shape) == 2)
+
     def varies(self, name: str) -> bool:
         """Whether one of its terms has a derivative in x other than 0."""
         return name in self.terms and "x" in self.terms[name].uses and name not in self.discontinuous

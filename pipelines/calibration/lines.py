@@ -89,11 +89,11 @@ def payoff(rng: Generator, line: Line, shapes: tuple[str, ...]) -> str:
     return f"{line.size}*({forms[rng.choice(shapes)]})"
 
 
-SMOOTH, KINKED, JUMPING = ("wave", "bump", "front"), ("call", "put", "collar"), ("digital", "gap")
+SMOOTH, KINKED, DISCONTINUOUS = ("wave", "bump", "front"), ("call", "put", "collar"), ("digital", "gap")
 BOUNDED = (*SMOOTH, "collar")
 
 
-def _driver(rng: Generator, line: Line, forms: tuple[str, ...]) -> str:
+def driver(rng: Generator, line: Line, forms: tuple[str, ...]) -> str:
     v, a, k = f"(y/{line.size})", f"(s - {line.near(rng)})/{line.spread}", between(rng, 0.2, 1.5)
     w, sign = f"(noise*{short(np.sqrt(line.horizon) / line.size)})", rng.choice([-1, 1])
     known = {
@@ -119,7 +119,7 @@ MILD, GRADIENT = ("discount", "credit", "sine"), ("quadratic", "ambiguity", "pro
 def _plain(shapes: tuple[str, ...], drivers: tuple[str, ...], long: bool = False) -> Callable:
     def draw(rng: Generator, kinds: tuple[str, ...]) -> Line:
         line = dynamics(rng, kinds, long)
-        line.keys = {"terminal": payoff(rng, line, shapes), "driver": _driver(rng, line, drivers)}
+        line.keys = {"terminal": payoff(rng, line, shapes), "driver": driver(rng, line, drivers)}
         return line
 
     return draw
@@ -169,7 +169,7 @@ def _boundaries(rng: Generator, kinds: tuple[str, ...]) -> Line:
 FAMILIES: dict[str, Callable[[Generator, tuple[str, ...]], Line]] = {
     "smooth": _plain(SMOOTH, ("cubic", "sine", "discount")),
     "kinks": _plain(KINKED, ("discount", "credit", "moving kink")),
-    "jumps": _plain(JUMPING, (*MILD, "cubic")),
+    "discontinuities": _plain(DISCONTINUOUS, (*MILD, "cubic")),
     "stiff": _plain(BOUNDED, ("stiff", "penalty")),
     "long": _plain((*BOUNDED, "put"), (*MILD, "cubic"), long=True),
     "gradient": _plain((*BOUNDED, "put", "digital"), GRADIENT),

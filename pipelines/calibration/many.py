@@ -13,18 +13,32 @@ from scipy.special import ndtr
 import bsde_pipeline as bp
 from pipelines import finite_differences as fd
 from pipelines import implicit
-from pipelines.calibration import lines
+from pipelines.calibration import features, lines, markets, sciences, units
+from pipelines.calibration.grid import LEAST_VARIATION, REFERENCE_SHARE, tolerance_of
+from pipelines.calibration.lifts import Answer, Family, along_direction, along_geometric_mean, lifted, mesh_of, on_line
 from pipelines.calibration.lines import Generator, Line, between, short
-from pipelines.calibration.problems import along_direction, along_geometric_mean, mesh_of, on_line
+from pipelines.entries import Entry
+from pipelines.spectral import integrated
 
 _DIGITS = (2, 3)
 """The range of the tolerance, in digits of the solution's size."""
-_NOISY_DIGITS = dict.fromkeys(("obstacles", "barriers", "manufactured", "best asset", "edges"), (2, 2.7))
+_NOISY_DIGITS = dict.fromkeys(
+    (
+        "obstacles",
+        "barriers",
+        "manufactured",
+        "best asset",
+        "edges",
+        "regimes",
+        "jumps",
+        "densities",
+        "steady states",
+        "regions",
+        "full regulator",
+    ),
+    (2, 2.7),
+)
 """These families' paths are dear, or a hedge takes far less of their noise away. More digits would cost minutes."""
-_LEAST_VARIATION = 0.02
-"""Of its size. A solution that varies less around the point is flat, and too easy."""
-_REFERENCE_SHARE = 0.03
-"""Of the tolerance. A reference that changes by more between its meshes is too rough to judge by."""
 _CELLS = 1000
 _HIDDEN_SHARE = 0.15
 """Of the problems on a direction or a geometric mean, whose terminal value is a function that cannot be traced."""
@@ -33,31 +47,35 @@ _HIDDEN_SHARE = 0.15
 class Posed(NamedTuple):
     problem: bp.Problem
     x: np.ndarray
-    u: float
+    u: float | np.ndarray
     nearby: np.ndarray
     """Values of u(0, ·) within about a deviation of the paths, which give the solution's size."""
     doubt: float = 0.0
 
 
-class DrawnPoint(NamedTuple):
-    family: str
-    problem: bp.Problem
-    tolerance: float
-    x: np.ndarray
-    u: float
-    doubt: float
-    """The truth's own error."""
-
-
-def draw(seed: int) -> DrawnPoint:
-    """Seeds go through the families in turn. A draw that cannot be judged is followed by another."""
-    family, rng = list(FAMILIES)[seed % len(FAMILIES)], np.random.default_rng([seed, 1])
+def draw(family: str, seed: int) -> Entry:
+    """A draw that cannot be judged is followed by another."""
+    rng = np.random.default_rng([seed, 1])
     while True:
         problem, x, u, nearby, doubt = FAMILIES[family](rng, round(between(rng, 5, 100)))
-        size = np.abs(nearby).max()
-        tolerance = float(f"{size * 10 ** -rng.uniform(*_NOISY_DIGITS.get(family, _DIGITS)):.2g}")
-        if np.ptp(nearby) > _LEAST_VARIATION * size and doubt <= _REFERENCE_SHARE * tolerance:
-            return DrawnPoint(family, problem, tolerance, x, float(u), doubt)
+        nearby, digits = np.atleast_2d(nearby), rng.uniform(*_NOISY_DIGITS.get(family, _DIGITS))
+        sizes = np.abs(nearby).max(axis=1)
+        tolerances = np.array([float(f"{size * 10**-digits:.2g}") for size in sizes])
+        if (np.ptp(nearby, axis=1) > LEAST_VARIATION * sizes).all() and (doubt <= REFERENCE_SHARE * tolerances).all():
+            settings = bp.Settings(tolerance=tolerance_of(problem, tolerances))
+            return Entry(family, problem, settings, lambda x, u=u: np.reshape(u, (-1, 1)), [x], "estimate", doubt)
+
+
+def _at_a_point(family: Family, most: int, rng: Generator, d: int) -> Posed:
+    """A family of the grid's, in up to `most` dimensions, at a point near the diagonal of its domain."""
+    problem, answer = family(rng, min(d, most))
+    (truth, doubt), (low, high), d = answer(_CELLS), problem.domain.T, problem.dimension
+    # Where the solution depends on a radius, the domain's corners lie √d times too far out.
+    reach = 1 / np.sqrt(d) if problem.has_region or problem.frame.forward else 1
+    shares = np.append(rng.uniform(-0.4, 0.4), np.linspace(-1, 1, 21)) + rng.uniform(-0.2, 0.2, (d, 1))
+    x = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * reach * np.clip(shares, -1, 1)
+    values = truth(x)
+    return Posed(problem, x[:, 0], values[..., 0], values, doubt)
 
 
 def _around(line: Line) -> list[float]:
@@ -234,6 +252,35 @@ def _regulator(rng: Generator, d: int) -> Posed:
     return Posed(problem, x[:, 0], values[0], values)
 
 
+def _full_regulator(rng: Generator, d: int) -> Posed:
+    """Dense matrices for the drift, the noise and the cost, in up to 20 dimensions, by Riccati's equation."""
+    d, horizon = min(d, 20), between(rng, 0.3, 1.5)
+    flow, mixing, root = rng.standard_normal((3, d, d)) / np.sqrt(d)
+    flow, sigma, cost = (flow - np.eye(d)) / 2, 0.6 * np.eye(d) + 0.2 * mixing, (np.eye(d) + root @ root.T) / (2 * d)
+    gain = between(rng, 0.05, 0.3) * d
+    problem = bp.Problem(
+        dimension=d,
+        horizon=horizon,
+        drift="flow @ x",
+        diffusion=sigma,
+        driver=f"-{gain}*sum(grad**2)",
+        terminal="sum(x*(cost @ x))",
+        parameters={"flow": flow, "cost": cost},
+    )
+
+    def slope(t: float, state: np.ndarray) -> np.ndarray:
+        form = state[:-1].reshape(d, d)
+        return np.append(flow.T @ form + form @ flow - 4 * gain * form @ form, np.trace(sigma.T @ form @ sigma))
+
+    end, x = integrated(slope, np.append(cost, 0), horizon), rng.uniform(-1, 1, (d, 50))
+    values = (x * (end[:-1].reshape(d, d) @ x)).sum(axis=0) + end[-1]
+    return Posed(problem, x[:, 0], values[0], values)
+
+
+def _in_other_units(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
+    return units.converted(rng, *lifted(str(rng.choice(["smooth", "kinks", "gradient", "events"])), rng, d))
+
+
 def _edges(rng: Generator, d: int) -> Posed:
     """A sum of claims on correlated coordinates, which revert under square-root noise or stop at a pole of σ."""
     line, absorbed = lines.dynamics(rng, ("root",)), rng.random() < 0.5
@@ -309,4 +356,11 @@ FAMILIES: dict[str, Callable[[Generator, int], Posed]] = {
     "best asset": _best_asset,
     "edges": _edges,
     "full matrix": _full_matrix,
+    "full regulator": _full_regulator,
+    "regimes": partial(_at_a_point, partial(markets.exponential_levy, regimes=True), 100),
+    "jumps": partial(_at_a_point, partial(markets.exponential_levy, regimes=False), 100),
+    "densities": partial(_at_a_point, sciences.gaussians, 10),
+    "steady states": partial(_at_a_point, features.steady, 100),
+    "regions": partial(_at_a_point, features.ellipsoid, 20),
+    "units": partial(_at_a_point, _in_other_units, 100),
 }

@@ -5,9 +5,10 @@ import statistics
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from pipelines.calibration.runs import Run
+from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
+from pipelines.batches import Run
 
-HELD, WORST, MET, RATIO = 0.99, 1.5, 0.95, 15
+HELD, WORST, MET, RATIO, BUDGETS = 0.995, 1, 0.97, 15, 3
 _FEWEST_FOR_MEDIAN = 30
 """Single ratios run from 1 to 50, so the median of fewer says little."""
 
@@ -22,11 +23,18 @@ class Score(NamedTuple):
     ratio: float
     """The median of the reported error over the true one."""
     seconds: float
+    broken: int
+    """Runs that ended in a traceback, or took over three times their budget."""
 
     @property
     def passes(self) -> bool:
         enough = self.held >= HELD * self.answered and self.met >= MET * self.runs
-        return enough and self.worst <= WORST and (self.ratio <= RATIO or self.runs < _FEWEST_FOR_MEDIAN)
+        return (
+            enough
+            and not self.broken
+            and self.worst <= WORST
+            and (self.ratio <= RATIO or self.runs < _FEWEST_FOR_MEDIAN)
+        )
 
 
 def score(runs: list[Run]) -> Score:
@@ -36,9 +44,10 @@ def score(runs: list[Run]) -> Score:
         len(answered),
         sum(run.held for run in answered),
         sum(run.met for run in runs),
-        max((run.true / run.tolerance for run in runs if run.met), default=0.0),
-        statistics.median([run.reported / run.true if run.true else math.inf for run in answered] or [math.nan]),
+        max(((run.true - run.doubt) / run.tolerance for run in runs if run.met), default=0.0),
+        statistics.median([run.bar / run.true if run.true else math.inf for run in answered] or [math.nan]),
         statistics.median(run.seconds for run in runs),
+        sum(run.crashed or run.seconds > BUDGETS * DEFAULT_BUDGET for run in runs),
     )
 
 
@@ -64,7 +73,8 @@ def lines(runs: list[Run]) -> Iterator[str]:
     yield from _groups(runs, lambda run: run.family)
     yield from _groups(runs, _dimensions)
     yield _row("All", runs)
-    yield f"| Target | {HELD:.0%} | {MET:.0%} | {WORST} | {RATIO} | |\n"
+    yield f"| Target | {HELD:.1%} | {MET:.0%} | {WORST} | {RATIO} | |\n"
+    yield f"Tracebacks: {sum(run.crashed for run in runs)}. The longest run: {max(run.seconds for run in runs):.0f} s."
     for run in (run for run in runs if not (run.held and run.met)):
-        figures = f"tolerance {run.tolerance:.1e}, true {run.true:.1e}, bar {run.reported:.1e}"
-        yield f"{run.command}, seed {run.seed}, {run.family}, d = {run.dimension}: {figures}. {run.said[:140]}"
+        figures = f"tolerance {run.tolerance:.1e}, true {run.true:.1e}, bar {run.bar:.1e}"
+        yield f"{run.command}, seed {run.name}, {run.family}, d = {run.dimension}: {figures}. {run.said[:140]}"

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.integrate import quad, solve_bvp
 from scipy.special import erfcx, xlogy
 
-from pipelines.gallery.entries import Entry, on_a_ring, posed
+from pipelines.entries import Entry, posed
+from pipelines.spectral import on_a_ring
 
 GENES = {"domain": [0, 1], "horizon": "infinite", "diffusion": "sqrt(x*(1 - x))"}
 

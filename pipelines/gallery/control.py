@@ -5,7 +5,8 @@ from scipy.integrate import quad, quad_vec
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from pipelines.gallery.entries import Entry, integrated, posed
+from pipelines.entries import Entry, posed
+from pipelines.spectral import integrated
 
 
 def double_integrator() -> Entry:

@@ -6,7 +6,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import ncx2
 
-from pipelines.gallery.entries import Entry, integrated, posed
+from pipelines.entries import Entry, posed
+from pipelines.spectral import integrated
 
 LOGNORMAL = {"drift": "0.05*x", "driver": "-0.05*y"}
 

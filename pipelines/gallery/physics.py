@@ -5,7 +5,8 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.special import gamma, iv, ive
 
-from pipelines.gallery.entries import Entry, integrated, posed
+from pipelines.entries import Entry, posed
+from pipelines.spectral import integrated
 
 
 def quenched_slab() -> Entry:

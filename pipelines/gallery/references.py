@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pipelines import cases
-from pipelines.gallery.entries import Entry
+from pipelines.entries import Entry
 
 _MOST_ON_A_GRID = 4
 """Dimensions, for a file that has no `exact` or whose paths leave its domain."""

@@ -7,22 +7,50 @@ from scipy.special import ndtr
 import bsde_pipeline as bp
 from pipelines import finite_differences as fd
 from pipelines import implicit
+from pipelines.batches import Run
 from pipelines.calibration import summary
-from pipelines.calibration.runs import Run, run
+from pipelines.calibration.runs import run
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [100, 101, 62, 123, 144, 47, 48, 126, 107, 118, 139])
-def test_the_tolerance_is_met_and_the_bar_holds(seed):
-    found = run("solve", seed)
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("smooth", 100),
+        ("kinks", 101),
+        ("discontinuities", 62),
+        ("stiff", 123),
+        ("long", 144),
+        ("events", 47),
+        ("boundaries", 48),
+        ("obstacles", 126),
+        ("events", 107),
+        ("boundaries", 118),
+        ("manufactured", 139),
+        ("reactions", 1000),
+        ("jumps", 1001),
+        ("controls", 1002),
+        ("densities", 1003),
+        ("steady states", 1004),
+        ("regions", 1),
+        ("Heston", 1006),
+        ("rainbows", 1007),
+        ("units", 1008),
+        ("quadrature", 1011),
+        ("regimes", 1022),
+    ],
+)
+def test_the_tolerance_is_met_and_the_bar_holds(family, seed):
+    found = run("solve", str(seed), family)
     assert found.met
     assert found.held
 
 
 def test_one_miss_in_fifty_fails_the_calibration():
-    good = Run("solve", 0, "smooth", 1, tolerance=1, doubt=0, true=0.25, reported=0.5, met=True)
+    good = Run("solve", "0", tolerance=1, true=0.25, bar=0.5, met=True)
     assert summary.score([good] * 50).passes
     assert not summary.score([good] * 49 + [good._replace(true=0.6)]).passes
+    assert not summary.score([good] * 999 + [good._replace(seconds=400)]).passes
 
 
 def test_the_reference_places_a_jump_between_its_nodes():

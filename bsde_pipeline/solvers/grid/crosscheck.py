@@ -26,8 +26,10 @@ from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.solvers.grid.surface import Surface
 from bsde_pipeline.streams import Streams
 
-_ROUNDS = ((16, 256), (64, 256), (256, 1024))
-"""Steps and paths per point. A further round runs only while the last one disagrees."""
+_ROUNDS = ((16, 0, 256), (64, 0, 256), (256, 0, 1024), (256, 256, 1024))
+"""Even steps, early steps, and paths per point. A further round runs only while the last one disagrees."""
+_EARLIEST = 1e-6
+"""Of the horizon. Early steps grow geometrically from it, for a strong driver that settles the value within moments."""
 _SHARES = (0.02, 0.5, 0.98)
 """Of the way along the domain's diagonal."""
 _READINGS = 32
@@ -59,10 +61,11 @@ def crosscheck(
     size = max(np.abs(solved).max(), np.abs(surface.before(len(surface.times) - 1)(x)).max())
     decision, found = problem.equations[own].decision, None
     sense = decision.sense if decision else 0
-    for number, (steps, paths) in enumerate(_ROUNDS):
+    for number, (steps, early, paths) in enumerate(_ROUNDS):
         rng = Streams(seed, (2**31, number)).generator()
         try:
-            samples = _EulerWalk(problem, own, faces, surfaces, np.repeat(x, paths, axis=1), rng, bar).values(steps)
+            walk = _EulerWalk(problem, own, faces, surfaces, np.repeat(x, paths, axis=1), rng, bar)
+            samples = walk.values(steps, early)
         except NonFiniteError:  # An Euler step can overshoot to where the data do not exist, as below a price of 0.
             continue
         samples = samples.reshape(-1, paths)
@@ -114,7 +117,7 @@ class _EulerWalk:
         self.dynamics = Dynamics(self.problem)
         self.total, self.discount = np.zeros(x.shape[1]), np.ones(x.shape[1])
 
-    def values(self, steps: int) -> Array:
+    def values(self, steps: int, early: int) -> Array:
         stored = self.surface.times
         dated = np.flatnonzero(np.isin(stored, list(self.conditions.events)))
         if steps < len(stored):  # Stored times need no interpolation.
@@ -122,6 +125,7 @@ class _EulerWalk:
         else:
             parts = -(-steps // (len(stored) - 1))
             times = np.interp(np.arange((len(stored) - 1) * parts + 1) / parts, np.arange(len(stored)), stored)
+        times = np.union1d(times, stored[-1] * np.geomspace(_EARLIEST, 1, early, endpoint=False))
         for start, end in itertools.pairwise(times.tolist()):
             self._events(start)
             self._step(start, end)

@@ -148,7 +148,8 @@ class Search:
             return "budget"
         finite = total({axis: found for axis, found in free.items() if math.isfinite(found.error)})
         costs, hoped = {axis: axes[axis].cost for axis in free}, {axis: axes[axis].hoped_order for axis in free}
-        shaped = stepper.adapted(outcome, trials)
+        # Adapting trades one axis against another, and a pass that gained nothing shows that trade to be false.
+        shaped = stepper if self._stalls else stepper.adapted(outcome, trials)
         while True:
             candidate = stepper.on(shaped.refined(factors(free, costs, hoped, aim), outcome))
             too_large = _load(candidate) > max(_LARGEST_GRID, _load(stepper))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.analysis.walls import enclosed
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids import FullGrid
@@ -89,6 +90,8 @@ def _wider_box(survey: Survey, family: Family, inner: Array) -> Array:
         wider[axis] = _OUTWARD * np.maximum(_OUTWARD * wider[axis], _OUTWARD * further)
     if survey.fixed_box is not None:  # It may be far too narrow.
         wider = _OUTWARD * np.maximum(_OUTWARD * wider, _OUTWARD * guess.box(_LEAST_REACH + _FURTHER))
+    needed = enclosed([part.problem for part in survey.parts], wider[None], survey.domain)[0]
+    wider = np.where(_OUTWARD * (needed - box) > 0, wider, box)
     wider = np.where(wider == box, box, box + np.vectorize(significant)(wider - box, 6))
     wider = np.where(_OUTWARD * (wider - survey.region.boundaries.position) < 0, wider, box)
     return wider if _exists(survey, wider) else _as_far_as_exists(survey, box, wider)

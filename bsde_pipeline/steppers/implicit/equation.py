@@ -77,9 +77,20 @@ def is_linear(coefficient: Coefficient | None) -> bool:
     return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(unknowns)
 
 
+def has_fluxes(equation: Problem) -> bool:
+    """Whether its terms in conservation form are taken by finite volumes, and not as expanded.
+
+    The fluxes of a full matrix D need an iteration, which is worth its cost only where a mass must be kept.
+    """
+    if (terms := equation.transport) is None or terms.is_uniform:
+        return False
+    keeps_mass = equation.frame.steady or any(face.kind != DIRICHLET for face in equation.boundary)
+    return keeps_mass or bool(terms.obstruction) or not terms.is_skewed
+
+
 def discretised(equation: Problem) -> Problem:
     """With the coefficients that act beside any fluxes."""
-    return as_written(equation) if equation.transport and not equation.transport.is_uniform else equation
+    return as_written(equation) if has_fluxes(equation) else equation
 
 
 def is_steady(*coefficients: Coefficient | None) -> bool:
@@ -113,7 +124,7 @@ class Equation:
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
         derivatives = [face.flux or face.function for face in self._fluxes]
-        terms = [*problem.transport.terms.values()] if problem.transport and not problem.transport.is_uniform else []
+        terms = [*problem.transport.terms.values()] if problem.transport and has_fluxes(problem) else []
         self.wall = (
             Wall(self.system.conditions[own], self.lattice, self.nodes, survey.volatilities.max(axis=(1, 2)) > 0)
             if problem.inside
@@ -141,7 +152,7 @@ class Equation:
             np.zeros(n),
             np.zeros(n),
             np.zeros((d if terms else 0, n)),
-            np.zeros((2, d if problem.transport and problem.transport.velocity else 0, n)),
+            np.zeros((2, d if terms and problem.transport and problem.transport.velocity else 0, n)),
             np.zeros(n if self.wall and len(pairs) else 0, np.int64),
         )
         weight = tensor_points(tuple(row[:count] for row, count in zip(relevance, self.shape, strict=True))).prod(

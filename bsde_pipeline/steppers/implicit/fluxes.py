@@ -71,7 +71,7 @@ class Fluxes:
         assert problem.transport is not None
         self._terms, self._faces = problem.transport, {(face.axis, face.side): face for face in problem.boundary}
         self._edges = [_edges(lattice, x, axis) for axis in range(len(x))]
-        self._skewed = len(x) > 1 and bool(self._terms.diffusivity and len(self._terms.diffusivity.shape) == 2)
+        self._skewed = self._terms.is_skewed
         self._added: tuple[list[EdgeFlux], dict[str, Any]] = [], {}
         """The last tangent, and what it adds to an operator."""
         self.linear = not (self._skewed or any(map(_reads_u, self._terms.terms.values())))

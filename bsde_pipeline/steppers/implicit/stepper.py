@@ -28,8 +28,9 @@ from bsde_pipeline.protocols.runner import Runner
 from bsde_pipeline.steppers.implicit import planning
 from bsde_pipeline.steppers.implicit.averaging import averaged
 from bsde_pipeline.steppers.implicit.boxes import on_wider_box
+from bsde_pipeline.steppers.implicit.contact import contact_error
 from bsde_pipeline.steppers.implicit.coupling import Equations
-from bsde_pipeline.steppers.implicit.equation import discretised, is_linear, is_steady
+from bsde_pipeline.steppers.implicit.equation import discretised, has_fluxes, is_linear, is_steady
 from bsde_pipeline.steppers.implicit.jumps import rule_for
 from bsde_pipeline.steppers.implicit.marching import March
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
@@ -211,8 +212,9 @@ class Implicit(Stepper):
             per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
             conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
             linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps or problem.feedback)
-            linear &= not (problem.transport and problem.transport.obstruction)
-            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * (problem is not system.equations[own])
+            if has_fluxes(problem) and (terms := problem.transport):
+                linear &= not (terms.obstruction or terms.is_skewed)
+            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * has_fluxes(problem)
             per_tangent += _SEARCH_VALUES * bool(problem.feedback)
             total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
             total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
@@ -304,7 +306,9 @@ class Implicit(Stepper):
         from bsde_pipeline.steppers.implicit.settling import PRECISION, SETTLED
 
         sizes = np.abs(outcome.u[:, self.in_domain]).max(axis=1, initial=0)
-        return {GRID: np.minimum(SETTLED * _SLIGHT_ITERATION * self._tolerances, PRECISION * sizes)}
+        unsettled = np.minimum(SETTLED * _SLIGHT_ITERATION * self._tolerances, PRECISION * sizes)
+        finest = zip(self.analysis.parts, outcome.history[0].continuation, strict=True)
+        return {GRID: unsettled + np.array([contact_error(self.mesh.grid, part, u) for part, u in finest])}
 
     @property
     def _blurs_time(self) -> bool:

@@ -1,36 +1,12 @@
-"""What the gallery holds of one problem."""
+"""Reference solutions of ordinary differential equations, and of reaction and diffusion on a ring."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
-import bsde_pipeline as bp
-
-Truth = Callable[[np.ndarray], Any]
-"""At the answer's time: from x of shape (d, n) to values of shape (n,), or (unknowns, n)."""
-
-
-class Entry(NamedTuple):
-    source: str
-    """Whose problem it is, and how its answer is computed here."""
-    problem: bp.Problem
-    settings: bp.Settings
-    truth: Truth | None = None
-    """By default, the problem's `exact`."""
-    points: Sequence[Any] | None = None
-    """Where the truth is known, each as one number for all coordinates or as a list. By default, the whole domain."""
-    command: str = "solve"
-    doubt: Any = 0.0
-    """The truth's own error."""
-
-
-def posed(source: str, tolerance: float, truth: Truth | None = None, **keys: Any) -> Entry:
-    """`keys` are the problem's, but for `points`, `command` and `stepper`."""
-    own = {name: keys.pop(name) for name in ("points", "command") if name in keys}
-    settings = bp.Settings(tolerance=tolerance, stepper=keys.pop("stepper", "auto"))
-    return Entry(source, bp.Problem(**keys), settings, truth, **own)
+from pipelines.entries import Truth
 
 
 def integrated(slope: Callable[[float, np.ndarray], Any], start: Any, time: float) -> np.ndarray:
@@ -48,11 +24,11 @@ def on_a_ring(
     time: float,
     every: Callable[[np.ndarray], np.ndarray] | None = None,
     dates: int = 1,
+    count: int = 256,
 ) -> Truth:
     """Reaction and diffusion on [0, length] by Fourier's method. `every` acts on u at some evenly spaced dates."""
 
     def truth(x: np.ndarray) -> np.ndarray:
-        count = 256
         waves, u = (
             2 * np.pi * np.fft.fftfreq(count, length / count),
             np.atleast_2d(start(np.arange(count) * length / count)),

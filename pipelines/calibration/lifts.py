@@ -1,79 +1,43 @@
-"""A random problem for each seed, with an answer that owes nothing to the solver."""
+"""Problems in one variable, lifted to any dimension along a direction or a geometric mean, with their answers."""
 
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import bsde_pipeline as bp
 from pipelines import finite_differences as fd
 from pipelines import implicit
-from pipelines.calibration import lines, manufactured
+from pipelines.calibration import lines
 from pipelines.calibration.lines import Generator, Line, between, short
+from pipelines.entries import Truth
 
-FAMILIES = (*lines.FAMILIES, "manufactured")
-
-_GRID_DIMENSIONS = (1, 1, 1, 1, 1, 2, 2, 2, 3, 4)
-_DIGITS = {1: (2, 6), 2: (2, 5), 3: (2, 4), 4: (2, 3)}
-"""By dimension, the range of the tolerance in digits of the solution's size."""
-_LEAST_VARIATION = 0.02
-"""Of its size. A solution that varies less over the domain is flat, and too easy."""
-_REFERENCE_SHARE = 0.03
-"""Of the tolerance. A reference that changes by more between its meshes is too rough to judge by."""
 _FAR = 9
-_CELLS = (2000, 6000)
-"""Of the reference. The finer meshes are for a tolerance that the first cannot judge."""
+_MOST_WITH_FACES = 3
 
-
-class Drawn(NamedTuple):
-    family: str
-    problem: bp.Problem
-    tolerance: float
-    truth: Callable[[np.ndarray], np.ndarray]
-    """u(0, x) for x of shape (d, n)."""
-    doubt: float
-    """The truth's own error."""
-
-
-Answer = Callable[[int], tuple[Callable, float]]
+Answer = Callable[[int], tuple[Truth, Any]]
 """From the reference's number of cells to the truth and its own error."""
+Family = Callable[[Generator, int], tuple[bp.Problem, Answer]]
+"""Draws a problem in about the dimension that it is given."""
 
 
-def draw(seed: int) -> Drawn:
-    """Seeds go through the families in turn. A draw that cannot be judged is followed by another."""
-    family, rng = FAMILIES[seed % len(FAMILIES)], np.random.default_rng(seed)
-    while True:
-        d = min(int(rng.choice(_GRID_DIMENSIONS)), 3 if family == "boundaries" else 4)
-        problem, answer = _manufactured(rng, d) if family == "manufactured" else _lifted(rng, family, d)
-        truth, doubt = answer(_CELLS[0])
-        values = truth(rng.uniform(problem.domain[:, :1], problem.domain[:, 1:], (d, 500)))
-        size = np.abs(values).max()
-        tolerance = float(f"{size * 10 ** -rng.uniform(*_DIGITS[d]):.2g}")
-        if np.ptp(values) <= _LEAST_VARIATION * size:
-            continue
-        if doubt > _REFERENCE_SHARE * tolerance:
-            truth, doubt = answer(_CELLS[1])
-        if doubt <= _REFERENCE_SHARE * tolerance:
-            return Drawn(family, problem, tolerance, truth, doubt)
+def closed_form(truth: Truth) -> Answer:
+    return lambda cells: (truth, 0.0)
 
 
-def _manufactured(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
-    problem = manufactured.draw(rng, d)
-    return problem, lambda cells: (lambda x: problem.exact(0.0, x), 0.0)
-
-
-def _lifted(rng: Generator, family: str, d: int) -> tuple[bp.Problem, Answer]:
-    line = lines.FAMILIES[family](rng, lines.ANY if d == 1 or family == "boundaries" else ("gaussian", "lognormal"))
-    half = between(rng, 0.3, 1.5) * line.spread
+def ends_of(rng: Generator, line: Line) -> list[float]:
+    """A domain about the line's centre."""
+    away = between(rng, 0.3, 1.5) * line.spread * np.array([-1, 1])
     positive = line.kind in ("lognormal", "root")
-    ends = (
-        line.centre * np.exp(np.array([-half, half]) / line.centre)
-        if positive
-        else line.centre + np.array([-half, half])
-    )
-    single = on_line(line, [short(each) for each in ends])
+    return [short(end) for end in (line.centre * np.exp(away / line.centre) if positive else line.centre + away)]
+
+
+def lifted(family: str, rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
+    d = min(d, _MOST_WITH_FACES) if family == "boundaries" else d
+    line = lines.FAMILIES[family](rng, lines.ANY if d == 1 or family == "boundaries" else ("gaussian", "lognormal"))
+    single = on_line(line, ends_of(rng, line))
 
     def answer(lift: Callable[[Callable, np.ndarray], np.ndarray], cells: int) -> tuple[Callable, float]:
         found = implicit.reference(single, mesh_of(line, single.domain[0]), cells)
