@@ -133,6 +133,8 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "method",
             f"{row['method']}, {row['steps']} steps, {row['features']} feature{'s' * (row['features'] != 1)}",
         )
+        if "horizon" in row:
+            yield "horizon", f"{row['horizon']:.3g}, which stands in for an infinite one"
         yield "value", f"tangent run {row['tangent_run']:.8g}, remainder {row['remainder']:.2g}"
     elif row["sources"]:
         yield "method", row["method"]
@@ -149,11 +151,14 @@ def _details(row: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def point_lines(problem: "Problem", settings: "Settings") -> Iterator[tuple[str, str]]:
     import numpy as np
 
+    from bsde_pipeline.model.conditions import Conditions
     from bsde_pipeline.solvers.pathwise.estimating import prepare_points
 
     reason = "there is no domain" if problem.domain is None else "the dimension is too high"
     yield "grid", f"none, since {reason}: use 'bsde estimate'"
     x = np.ones(problem.dimension) if problem.domain is None else problem.domain.mean(axis=1)
+    if problem.domain is None and not Conditions(problem.equations[0]).inside(0.0, x[:, None])[0]:
+        x = 0 * x
     try:
         (point,) = prepare_points(problem, settings, 0.0, x[:, None])
     except InputError as error:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +16,26 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.system import System
-from bsde_pipeline.problem import Problem, without_exact
+from bsde_pipeline.problem import Problem, lasting, without_exact
 from bsde_pipeline.problem.settings import Settings, of_each_unknown
 from bsde_pipeline.protocols.archive import Shelf
 from bsde_pipeline.protocols.progress import Observer
 from bsde_pipeline.protocols.runner import Runner
-from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces
-from bsde_pipeline.solvers.pathwise.coupled.groups import refusal
+from bsde_pipeline.solvers.pathwise.advice import bubble_reason, require_dirichlet_faces, require_expansion
+from bsde_pipeline.solvers.pathwise.coupled.groups import refusal, require_shared_region
 from bsde_pipeline.solvers.pathwise.coupled.model import SystemModel
 from bsde_pipeline.solvers.pathwise.given import given_values
 from bsde_pipeline.solvers.pathwise.limits import affordable, require_budget, require_memory
-from bsde_pipeline.solvers.pathwise.rare.search import find_tail
+from bsde_pipeline.solvers.pathwise.rare.search import RarePaths
 from bsde_pipeline.solvers.pathwise.rare.systems import find_tails
+from bsde_pipeline.solvers.pathwise.regression.choice import regression_for
 from bsde_pipeline.solvers.pathwise.regression.loop import Regression, can_start, require_room, rough_surrogate
 from bsde_pipeline.solvers.pathwise.regression.neighbours import Neighbours
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.system_pilot import explore, for_unknown
 from bsde_pipeline.solvers.pathwise.result import REGRESSION, TREE, PointEstimate, no_estimate, reconciled
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
+from bsde_pipeline.solvers.pathwise.steady.horizon import first_horizon, require_ending, steady_state
 from bsde_pipeline.solvers.pathwise.tree.loop import OneTree
 from bsde_pipeline.solvers.pathwise.tree.plan import PointPlan, plan_point
 from bsde_pipeline.streams import Streams
@@ -43,6 +47,8 @@ _PATIENCE = 10.0
 _TREE_HANDICAP = 2.0
 """The factor on a tree's forecast cost when it is compared with the regression's. The tree's is final, while the
 regression's falls as its surrogate and its mesh get better."""
+_UNGUIDED_SAMPLES = (1e5, 1e7)
+"""Paths are guided if rare ones call for more plain samples: where no surrogate is needed, and where one hedges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +80,9 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     system, first = System(problem), problem.equations[0]
     for equation in problem.equations:
         require_dirichlet_faces(equation)
-    barriers = Barriers.of(Conditions(first))
-    if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any():
+    require_shared_region(problem)
+    barriers, is_inside = Barriers.of(Conditions(first)), Conditions(first).inside(time, x[:, None])[0]
+    if barriers is not None and (outside := barriers.distances(x[:, None])[:, 0] < 0).any() and is_inside:
         face = first.boundary[outside.argmax()]
         raise InputError(
             f"x: {place(None, x)} lies beyond the face {face.name}, at {face.position:g}, where paths have stopped. "
@@ -91,15 +98,19 @@ def _prepared(problem: Problem, settings: Settings, time: float, x: Array) -> Po
     require_memory(_PILOT_VALUES * len(x), f"{len(x):,} coordinates", "take fewer")
     require_budget(_SECONDS_PER_AXIS * len(x), settings, f"{len(x):,} coordinates", "take fewer")
     for own, equation in enumerate(problem.equations):
+        require_expansion(equation, x, problem.horizon - time)
         check_finite(system.alone(own), x[:, None], "Make it finite there, or choose another point.", time)
         if (reason := bubble_reason(equation, x, problem.horizon - time)) is not None:
             return hopeless(REGRESSION, reason)
     plan = None
+    if problem.frame.steady:
+        require_ending(problem)
+        problem = lasting(problem, first_horizon(problem, settings, x))
     if problem.unknowns or problem.jumps:
         if _wants_tree(settings):
             field = "solver.estimator" if settings.estimator == "published" else "solver.polynomials.degree"
             raise refusal(field, "a system or jumps by one tree, which this setting asks for")
-    elif not (problem.has_conditions or Driver(problem).uses_gradient):
+    elif not (problem.has_conditions or problem.frame.steady or Driver(problem).uses_gradient):
         plan = plan_point(problem, settings, time, x)
     if plan is not None and plan.blows_up:
         reason = "The driver makes the solution blow up. Shorten the horizon, or give a time nearer the terminal value."
@@ -129,7 +140,7 @@ def estimate_points(
 ) -> Iterator[Sequence[PointEstimate]]:
     """Estimates at each point, with one for each unknown. They have samples of their own, and may share surrogates.
 
-    With a shelf the rounds resume, and the last of a point's estimates has a surrogate.
+    With a shelf the rounds resume, and a point that one tree has estimated gets a surrogate too.
     """
     if not all(point.known for point in points):
         runner.prepare()
@@ -137,18 +148,25 @@ def estimate_points(
     for index, point in enumerate(points):
         streams, budget = Streams(point.settings.seed, (index,)), point.settings.budget or DEFAULT_BUDGET
         rounds = Rounds(runner, observer, shelf, streams, budget)
-        if point.known:
-            yield point.known
-        elif point.pilot is not None and isinstance(point.pilot.model, SystemModel):
-            with np.errstate(all="ignore"):
-                each = list(_each_unknown(point, point.pilot.model, rounds, neighbours))
-            yield each
-        else:
-            with np.errstate(all="ignore"):
-                found = _estimated(point, rounds, neighbours)
-                if shelf is not None and not found.surrogate and math.isfinite(found.error):
-                    found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
-            yield [found]
+        with np.errstate(all="ignore"):
+            sampled = partial(_sampled, point, rounds, neighbours, shelf is not None)
+            if point.known or not point.problem.frame.steady:
+                found = point.known or sampled()
+            else:
+                found = steady_state(point.explored(), point.problem, point.settings, rounds, sampled)
+        yield found
+
+
+def _sampled(
+    point: Point, rounds: Rounds, neighbours: Neighbours, keeps_surrogate: bool, **changes: Any
+) -> Sequence[PointEstimate]:
+    point = replace(point, **changes)
+    if point.pilot is not None and isinstance(point.pilot.model, SystemModel):
+        return list(_each_unknown(point, point.pilot.model, rounds, neighbours))
+    found = _estimated(point, rounds, neighbours)
+    if keeps_surrogate and found.method == TREE and math.isfinite(found.error):
+        found = found._replace(surrogate=rough_surrogate(point.explored(), rounds))
+    return [found]
 
 
 def _each_unknown(point: Point, model: SystemModel, rounds: Rounds, neighbours: Neighbours) -> Iterator[PointEstimate]:
@@ -169,12 +187,21 @@ def _each_unknown(point: Point, model: SystemModel, rounds: Rounds, neighbours: 
 
 
 def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEstimate:
-    tail = find_tail(
-        point.explored().model.motion if point.plan is None else point.plan.motion, point.time, point.x, rounds
-    )
+    motion = point.explored().model.motion if point.plan is None else point.plan.motion
+    rare = RarePaths(motion, point.time, point.x, rounds)
+
+    def regression_on(pilot: Pilot) -> Regression:
+        wanted = rare.plain_samples(point.settings.tolerance) > _UNGUIDED_SAMPLES[pilot.model.needs_surrogate]
+        guide, tail = (wanted and rare.guided(point.settings.tolerance)) or (None, rare.tail)
+        return regression_for(pilot if guide is None else pilot.guided(guide), point.settings, rounds, tail, neighbours)
+
     if point.plan is None:
-        return neighbours.run(neighbours.regression(point.explored(), point.settings, rounds, tail))
-    tree = OneTree(point.plan, point.settings, rounds, tail)
+        return neighbours.run(regression_on(point.explored()))
+    if not _wants_tree(point.settings) and rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES):
+        pilot = point.explored()
+        if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
+            return neighbours.run(regression_on(pilot))
+    tree = OneTree(point.plan, point.settings, rounds, rare.tail)
     if _wants_tree(point.settings):
         return tree.run(math.inf)
     first = tree.run(_PATIENCE)
@@ -182,7 +209,7 @@ def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEst
         return first
     if rounds.left <= 0.1 * rounds.budget or not can_start(pilot := point.explored(), rounds.budget):
         return first
-    regression = neighbours.regression(pilot, point.settings, rounds, tail)
+    regression = regression_on(pilot)
     if _TREE_HANDICAP * tree.seconds_needed < regression.seconds_needed and tree.seconds_needed < 10 * rounds.left:
         return tree.run(math.inf)
     return reconciled(first, neighbours.run(regression))

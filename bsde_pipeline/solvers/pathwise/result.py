@@ -8,7 +8,7 @@ from bsde_pipeline.accuracy.bar import error_bar
 from bsde_pipeline.arrays import Array
 
 TREE, REGRESSION = "one tree", "regression"
-RARE = "rare"
+RARE, HORIZON = "rare", "horizon"
 RARE_ADVICE = (
     "Much of the value lies on paths that are too rare for the samples to meet, as for a density, a narrow source or a "
     "small seed that grows. So u itself may be far off."
@@ -34,6 +34,10 @@ class PointEstimate(NamedTuple):
     surrogate: Mapping[str, Array] = {}
     recipe: Mapping[str, Any] = {}
     """The mesh and the basis that the regression ended on, as fields of its training."""
+    fitted: bool = True
+    """Whether a regression's paths had a surrogate."""
+    guide: Any = None
+    """The guide that they followed, if any."""
     sensitivities: Array | None = None
     """Shape (2, inputs): the values, and their bars."""
 

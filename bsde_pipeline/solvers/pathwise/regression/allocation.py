@@ -91,7 +91,7 @@ class Allocation:
 
     @property
     def sampler(self) -> Runs:
-        return Runs(self.schemes)
+        return Runs(self.schemes, alone=True)
 
     def affordable(self, term: str, wanted: float, least: float) -> int:
         """The first count of a term: as wanted, unless the budget is too small."""
@@ -144,6 +144,7 @@ class Allocation:
             self.pilot.model.first_obstacles,
             self.pilot.stops,
             self.pilot.tail,
+            sum(self.pilot.truncations[:1]),
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:

@@ -18,7 +18,16 @@ from bsde_pipeline.solvers.pathwise.regression.forecast import Forecast
 from bsde_pipeline.solvers.pathwise.regression.pilot import Pilot
 from bsde_pipeline.solvers.pathwise.regression.serialisation import to_arrays
 from bsde_pipeline.solvers.pathwise.regression.training import Training
-from bsde_pipeline.solvers.pathwise.result import RARE, RARE_ADVICE, REGRESSION, PointEstimate, no_estimate, shortfall
+from bsde_pipeline.solvers.pathwise.regression.unfitted import Unfitted, can_go_unfitted
+from bsde_pipeline.solvers.pathwise.result import (
+    HORIZON,
+    RARE,
+    RARE_ADVICE,
+    REGRESSION,
+    PointEstimate,
+    no_estimate,
+    shortfall,
+)
 from bsde_pipeline.solvers.pathwise.sampling.rounds import Rounds
 from bsde_pipeline.solvers.pathwise.sampling.tail import Tail
 
@@ -65,7 +74,7 @@ class Attempt(NamedTuple):
 
 
 def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
-    """A surrogate for `simulate`, at a point that one tree has estimated."""
+    """A surrogate for `simulate`, at a point whose estimate has none."""
     rounds.reallot(max(rounds.budget, _SURROGATE_SECONDS))
     training = Training(pilot, pilot.mesh, learns=pilot.learns).within(_TRAINING_SHARE * rounds.left)
     try:
@@ -80,7 +89,7 @@ def rough_surrogate(pilot: Pilot, rounds: Rounds) -> dict[str, Array]:
 
 def require_room(pilot: Pilot, settings: Settings) -> None:
     """Refuse a problem whose smallest attempt would overrun the budget or the memory."""
-    training, model = Training(pilot, pilot.mesh, learns=pilot.learns), pilot.model
+    training, model = _cheapest(pilot), pilot.model
     dates = len(pilot.mesh.ends) - 2
     cause = f"{len(model.x):,} coordinate{'s' * (len(model.x) > 1)} and {pilot.mesh.steps:,} steps"
     mend = "take fewer dates" if 8 * dates > pilot.mesh.steps else "shorten the horizon, or take fewer coordinates"
@@ -93,7 +102,11 @@ def require_room(pilot: Pilot, settings: Settings) -> None:
 
 def can_start(pilot: Pilot, seconds: float) -> bool:
     """Whether the smallest attempt takes no more than these core-seconds."""
-    return _least_seconds(Training(pilot, pilot.mesh, learns=pilot.learns)) <= seconds
+    return _least_seconds(_cheapest(pilot)) <= seconds
+
+
+def _cheapest(pilot: Pilot) -> Training:
+    return Unfitted.of(pilot) if can_go_unfitted(pilot) else Training(pilot, pilot.mesh, learns=pilot.learns)
 
 
 def _least_seconds(training: Training) -> float:
@@ -283,6 +296,8 @@ class Regression:
                 name: getattr(training, name)
                 for name in ("mesh", "grade", "learns", "first_paths", "trimmed", "networked")
             },
+            training.schemes[0].surrogate is not None,
+            self.pilot.model.guide,
         )
 
     def _advice(self, attempt: Attempt) -> str:
@@ -292,6 +307,8 @@ class Regression:
         accounts = attempt.sampling.accounts
         if largest == RARE:
             return f"{RARE_ADVICE} {grid_advice(self.pilot.model.motion.dynamics.problem)}"
+        if largest == HORIZON:
+            return "Its largest source is the finite horizon: paths leave or are discounted too slowly to follow."
         if settings.sampling.max_samples and 1.1 * sum(accounts.counts.values()) > settings.sampling.max_samples:
             return "Sampling ended at its cap. Raise solver.sampling.max_samples or solver.tolerance."
         if largest == "time" and settings.paths.step:

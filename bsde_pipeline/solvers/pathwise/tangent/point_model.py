@@ -10,6 +10,7 @@ from bsde_pipeline.model.barriers import Barriers
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.problem.conditions import Event
+from bsde_pipeline.solvers.pathwise.sampling.guide import Guide
 from bsde_pipeline.solvers.pathwise.surrogate.features import Feature
 from bsde_pipeline.solvers.pathwise.surrogate.index import Chart
 from bsde_pipeline.solvers.pathwise.tangent.coefficients import Field, Reaction
@@ -18,6 +19,8 @@ from bsde_pipeline.solvers.pathwise.tangent.penalties import Penalty
 
 _BLOCK_VALUES = 40_000
 """Entries of x in a block of paths: enough to hide Python's cost per call, and few enough to stay in the cache."""
+_FARTHEST_ROOM = 2.0
+"""In deviations of the paths: how far a region's wall is looked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,8 @@ class PointModel:
     """The names of the events whose value may change abruptly from one date to the next."""
     penalty: Penalty | None = None
     """A stiff penalty, if the driver is one. `reaction` is then 0."""
+    guide: Guide | None = None
+    """What sends paths to their value, if plain ones seldom meet it."""
 
     @property
     def horizon(self) -> float:
@@ -120,7 +125,13 @@ class PointModel:
     @property
     def is_controlled(self) -> bool:
         """Whether the payoff after one exact step to the horizon can serve as a control variate, at little cost."""
-        return self.motion.scheme == "exact" and self.barriers is None and all(e.state is None for e in self.events)
+        free = self.barriers is None and self.guide is None and all(event.state is None for event in self.events)
+        return self.motion.scheme == "exact" and free
+
+    @property
+    def needs_surrogate(self) -> bool:
+        """Whether the tangent depends on a surrogate. Otherwise one only hedges."""
+        return self.decides or not self.is_linear
 
     @property
     def is_steered(self) -> bool:
@@ -154,9 +165,11 @@ class PointModel:
         states = self.conditions.states(self.horizon, x, self.motion.dynamics.limits)
         return self.conditions.across(self.horizon, states, self.terminal(self.horizon, states[-1]))
 
-    def room(self, x: Array) -> Array:
+    def room(self, t: float, x: Array) -> Array:
         """How far each coordinate may move either way and still be where u is defined."""
         room, limits = np.where(self.motion.lognormal[:, None], np.abs(x), np.inf), self.motion.dynamics.limits
         if limits is not None:
             room = np.minimum(room, np.minimum(x - limits[:, :1], limits[:, 1:] - x))
-        return np.maximum(room if self.barriers is None else np.minimum(room, self.barriers.room(x)), 0)
+        if self.barriers is not None:
+            room = np.minimum(room, self.barriers.room(t, x, _FARTHEST_ROOM * self.spread))
+        return np.maximum(room, 0)
