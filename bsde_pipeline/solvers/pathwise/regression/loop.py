@@ -150,7 +150,9 @@ class Regression:
             depth = min(self._now.sampling.depth, 1) if self._attempts else 0
             attempt = Attempt(training, Allocation(self.rounds, self.pilot, training.schemes, tolerance, depth))
             change = self._best_change(attempt, Change(halvings=_LOOK_AHEAD.halvings))
-            if change.halvings and self._try(self._changed(attempt, change)):
+            # A surrogate that steers badly makes an error in time of its own, which only the remainder tells apart.
+            may_mislead = training.awaits_index and self.pilot.model.is_steered
+            if change.halvings and not may_mislead and self._try(self._changed(attempt, change)):
                 return True
             attempt.sampling.complete()
         except NonFiniteError as error:

@@ -87,8 +87,12 @@ class Training:
     def may_need_network(self) -> bool:
         """A spline is the better function of one number, and the cheaper index has its trial first."""
         several = any(self.pilot.learns or fitted.basis.features > 1 for fitted in self.surrogates)
-        index_tried = self.grade > 0 or self.learns or not self._suits_index
-        return several and index_tried and len(self.pilot.model.x) > 1 and not self.networked
+        return several and not self.awaits_index and len(self.pilot.model.x) > 1 and not self.networked
+
+    @property
+    def awaits_index(self) -> bool:
+        """Whether the learnt index suits the problem, and has not been tried."""
+        return self._suits_index and not (self.grade or self.learns)
 
     @property
     def _suits_index(self) -> bool:
