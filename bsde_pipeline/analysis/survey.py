@@ -38,6 +38,8 @@ from bsde_pipeline.model.faces import ABSORBING, REFLECTING
 from bsde_pipeline.model.system import System
 from bsde_pipeline.problem import Coefficient, Problem, box_of, payoff
 from bsde_pipeline.problem.conditions import Face
+from bsde_pipeline.problem.formulas.derivatives import Graph
+from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.frame import nearest
 from bsde_pipeline.problem.functions import UserFunction
 from bsde_pipeline.problem.settings import Settings
@@ -224,6 +226,16 @@ class Survey:
                 drifts = np.abs([cross_section(Dynamics(one), self.domain, across)[1] for one in part.extremes])
                 speeds = np.fmax(speeds, drifts.max(axis=(0, 2, 3)) * ~part.volatilities.any(axis=(1, 2)))
         return speeds
+
+    @cached_property
+    def vanishes_at_zero(self) -> bool:
+        """Whether u = 0 solves the equation, whatever the controls: the driver is a multiple of y."""
+        driver = self._whole.equations[0].driver
+        if self._whole.problem.unknowns or not isinstance(driver, Formula) or self.driver.uses_gradient:
+            return False
+        t, x = self.problem.horizon * np.linspace(0, 1, self.likely.shape[1]), self.likely
+        frozen = [*self.extremes, self.problem]
+        return Graph.of(driver).is_linear({"y"}) and not any(np.any(one.driver(t, x, 0 * t)) for one in frozen)
 
     @cached_property
     def typical_volatility(self) -> Array:

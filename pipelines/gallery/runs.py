@@ -2,16 +2,18 @@
 
 from pipelines.batches import Run
 from pipelines.entries import Entry, judged
-from pipelines.gallery import biology, control, finance, physics, references
+from pipelines.gallery import biology, control, finance, hazards, physics, references
 
-FIELDS = {module.__name__.rpartition(".")[2]: module.ENTRIES for module in (finance, physics, biology, control)}
+FIELDS = {
+    module.__name__.rpartition(".")[2]: module.ENTRIES for module in (finance, physics, biology, control, hazards)
+}
 FILES = "files"
 
 
 def labels() -> list[tuple[str, str]]:
     """The field and the name of every entry."""
-    literature = [(field, make.__name__) for field, entries in FIELDS.items() for make in entries]
-    return [*literature, *((FILES, name) for name in references.names())]
+    written = [(field, make.__name__) for field, entries in FIELDS.items() for make in entries]
+    return [*written, *((FILES, name) for name in references.names())]
 
 
 def entry_of(field: str, name: str) -> Entry:

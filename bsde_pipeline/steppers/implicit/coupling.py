@@ -33,6 +33,10 @@ class Equations:
         self.linear = self.alone and self.parts[0].linear
         self.bounded = any(part.solver.bounds.size for part in self.parts)
         self.walled = any(part.wall for part in self.parts)
+        first = self.parts[0].problem
+        unbounded = self.alone and not (self.bounded or first.boundary)
+        self.keeps_sign = bool(first.decision) and unbounded and survey.vanishes_at_zero
+        """Whether u of one sign is held to it. Controls that set a rate of growth would feed on the least overshoot."""
         self._coupling: list[dict[int, Array]] = []
         """For each unknown, the derivatives of its driver by the others. It is empty while those are weak."""
         self._blocks: Blocks | None = None

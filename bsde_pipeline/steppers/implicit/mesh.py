@@ -68,6 +68,8 @@ class Family:
     density: float = 1.0
     """Of the scan over any controls, as a multiple of the usual one."""
     adapted: bool = False
+    widens: bool = False
+    """Whether it comes after a first pass, so that an error at its edge is believed however few its cells."""
     time_shift: float = 1.0
     """The factor on its steps that would balance their error with that of its cells."""
     gain: float = 1.0

@@ -287,16 +287,16 @@ class Implicit(Stepper):
         found = {GRID: Ladder((*(family.level(fine, coarse) for coarse, fine in usable), self.mesh), ratio)}
         if not usable:
             found[GRID] = Ladder((self.mesh, family.level(2 * scales[-1], scales[-1])), 2, upwards=True)
-        enough = _CELLS_FOR_EDGE ** len(family.axes)
-        twin = family.level(
-            next((scale for scale in scales[1:-2] if math.prod(family.cells(scale)) >= enough), scales[-2])
-        )
+        twin = family.level(next(filter(self._shows_edge, scales[1:-2]), scales[-2]))
         if (wider := on_wider_box(self.analysis, twin)) is not None:
             found[BOX_EDGE] = Ladder((twin, wider), _EDGE_RATIO, upwards=True)
         if any(control.is_free for decision in self.analysis.system.problem.decisions for control in decision.controls):
             denser = replace(twin, family=replace(family, density=_DENSER * family.density))
             found[CONTROLS] = Ladder((twin, denser), _DENSER, upwards=True)
         return found
+
+    def _shows_edge(self, scale: int) -> bool:
+        return math.prod(self.mesh.family.cells(scale)) >= _CELLS_FOR_EDGE ** len(self.grid.box)
 
     def known_errors(self, outcome: Outcome) -> Mapping[str, float]:
         if not self.mesh.family.resolves_data or self._blurs_time:
@@ -348,16 +348,18 @@ class Implicit(Stepper):
         return self.on(planning.top(family, self.settings))
 
     def refined(self, factors: Mapping[str, float], outcome: Outcome) -> ImplicitMesh:
+        # What a coarse first pass lays at the edge is mostly its own smearing, which finer cells will end.
+        smeared = GRID in factors and not (self.mesh.family.widens or self._shows_edge(self.mesh.family.scales[-2]))
         family = planning.refined(
             self.analysis,
             self.settings,
             self.mesh.family,
             factors.get(GRID, 1.0),
-            factors.get(BOX_EDGE, 0.0),
+            0.0 if smeared else factors.get(BOX_EDGE, 0.0),
             self.seconds(outcome.mean_effort),
         )
         density = min(family.density * _DENSER, _DENSEST) if CONTROLS in factors else family.density
-        return planning.top(replace(family, density=density), self.settings)
+        return planning.top(replace(family, density=density, widens=True), self.settings)
 
     def retried(self) -> ImplicitMesh | None:
         if self.settings.grid.points and self.settings.steps:

@@ -60,10 +60,10 @@ def test_worked_cases(name, d, x, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1225, 1240, 1256])
-def test_random_problems_with_unequal_coordinates(seed):
-    drawn = many.draw(seed)
-    assert_meets(drawn.problem, drawn.x, drawn.tolerance, drawn.u)
+@pytest.mark.parametrize(("family", "seed"), [("events", 1225), ("barriers", 1240), ("regulator", 1256)])
+def test_random_problems_with_unequal_coordinates(family, seed):
+    drawn = many.draw(family, seed)
+    assert_meets(drawn.problem, drawn.points[0], drawn.settings.tolerance, drawn.truth(None).item())
 
 
 def test_z_lies_within_its_standard_error():
