@@ -16,7 +16,10 @@ def blocks(page):
     return re.findall(r"(?ms)^```(python|toml|sh)\n(.*?)^```", page.read_text())
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page != PAGES[0])) for page in PAGES if blocks(page)],
+)
 def test_code_runs(page, bsde):
     """A TOML block is saved as problem.toml, for the blocks after it. Of the shell's commands, only ours are run."""
     namespace = {}

@@ -8,7 +8,7 @@ import pytest
 
 import bsde_pipeline as bp
 from pipelines import entries
-from pipelines.gallery import runs
+from pipelines.gallery import pictures, runs
 from tests.support import assert_exact
 
 QUICK = {
@@ -84,3 +84,12 @@ def test_a_strong_decay_at_a_wall_raises_no_false_alarm_long_after_the_start():
         exact="exp(-2*x)",
     )
     assert assert_exact(fed, 1e-3).attrs["status"] == "complete"
+
+
+@pytest.mark.slow
+def test_the_pictures_are_drawn(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        pictures, "_SHOWN", {"finance": ("lookback",) * 3, "physics": ("kramers", "carriers", "carriers")}
+    )
+    pictures.main(tmp_path / "gallery.png")
+    assert (tmp_path / "gallery.png").read_bytes().startswith(b"\x89PNG")
