@@ -198,7 +198,8 @@ def _estimated(point: Point, rounds: Rounds, neighbours: Neighbours) -> PointEst
     if point.plan is None:
         return neighbours.run(regression_on(point.explored()))
     is_rare = rare.plain_samples(point.settings.tolerance) > min(_UNGUIDED_SAMPLES)
-    if is_rare and rare.takes_one_step and not _wants_tree(point.settings):
+    # A guide to a source in the driver is dear, since it has a law for each time, so there the tree has its turn first.
+    if is_rare and "x" not in point.problem.driver.uses and not _wants_tree(point.settings):
         pilot = point.explored()
         if not pilot.model.needs_surrogate and can_start(pilot, rounds.budget):
             return neighbours.run(regression_on(pilot))

@@ -78,7 +78,7 @@ def test_one_tree_that_was_asked_for_says_why_it_fails(equation, x, reason):
         ({"terminal": 0, "driver": "1e4*(x > 4.5*sqrt(t))"}, 1e4 * ndtr(-4.5)),
     ],
 )
-@pytest.mark.parametrize("paths", [{}, {"scheme": "euler", "step": 0.5}])
+@pytest.mark.parametrize("paths", [{}, pytest.param({"scheme": "euler", "step": 0.5}, marks=pytest.mark.slow)])
 def test_rare_events_are_met(changes, exact, paths):
     settings = bp.Settings(tolerance=5e-3, paths=paths)
     ds = bp.estimate(problem(**{"diffusion": 1, "driver": 0} | changes), 0, settings=settings)

@@ -130,6 +130,7 @@ def test_the_bar_holds_with_a_spoiled_surrogate(name, d, x, tolerance, truth, sp
     assert_bounds(ds, name, truth)
 
 
+@pytest.mark.slow
 def test_a_fast_decay_keeps_the_lag_behind_its_target():
     """u trails the moving target by one time of decay, which steps that are all far longer would agree to leave out."""
     problem = bp.Problem(

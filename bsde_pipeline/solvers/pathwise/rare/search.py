@@ -57,11 +57,6 @@ class RarePaths:
             self._found.append(found)
 
     @property
-    def takes_one_step(self) -> bool:
-        """Whether one exact step leads to all that is paid. A guide then costs less than trying without one."""
-        return self._sample.payments.steps == 1
-
-    @property
     def _mean(self) -> float:
         return max(search.mean for search in self.tail.searches)
 
