@@ -95,7 +95,7 @@ def table(chosen: tuple[Case, ...] = CASES) -> Iterator[str]:
     yield "| Case | d | Tolerance | Estimate | Reference | Published | Seconds |\n" + "|---" * 7 + "|"
     for case in chosen:
         (timing, row), reference = _command(case), case.reference
-        digits = max(1 - math.floor(math.log10(row["error"])), 0)
+        digits = max(1 - math.floor(math.log10(row["error"])), 2)
         found = f"{row['u']:.{digits}f} ± {row['error']:.{digits}f}"
         found += " (missed)" * (abs(row["u"] - reference.u) > row["error"] + reference.within)
         found += " (unmet)" * (row["error"] > case.tolerance)
