@@ -15,7 +15,9 @@ _MOST_ON_A_GRID = 4
 def names() -> Iterator[str]:
     """A file's name, and after a colon any dimension and horizon other than its own."""
     for path in sorted(cases.PROBLEMS.glob("*.toml")):
-        problem = cases.load(path.stem)[0]
+        problem, settings = cases.load(path.stem)
+        if settings.polynomials.coefficients is not None:  # Those stand in for the driver, and no refinement mends them.
+            continue
         rows = cases.references(path.stem, (problem.unknowns or [""])[0])
         known = {(row.dimension, row.horizon) for row in rows} - {(problem.dimension, problem.horizon)}
         if len(rows) > sum(row[:2] in known for row in rows) or cases.has_truth(path.stem):
