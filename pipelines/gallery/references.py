@@ -16,7 +16,7 @@ def names() -> Iterator[str]:
     """A file's name, and after a colon any dimension and horizon other than its own."""
     for path in sorted(cases.PROBLEMS.glob("*.toml")):
         problem, settings = cases.load(path.stem)
-        if settings.polynomials.coefficients is not None:  # Those stand in for the driver, and no refinement mends them.
+        if settings.polynomials.coefficients is not None:  # No refinement could mend those.
             continue
         rows = cases.references(path.stem, (problem.unknowns or [""])[0])
         known = {(row.dimension, row.horizon) for row in rows} - {(problem.dimension, problem.horizon)}
