@@ -118,7 +118,7 @@ def _mixture(rng: Generator, line: Line, d: int) -> tuple[np.ndarray, np.ndarray
         rng.uniform(0.6, 1.4, d),
         short(rng.uniform(-0.5 / d, 0.7)),
     )
-    if line.kind == "gaussian" and rng.random() < 0.2:
+    if d > 1 and line.kind == "gaussian" and rng.random() < 0.2:
         volatilities[rng.integers(d)] = 0  # degenerate noise
     own = weights * volatilities
     return weights, volatilities * line.volatility / np.sqrt((1 - rho) * (own**2).sum() + rho * own.sum() ** 2), rho

@@ -122,7 +122,7 @@ def test_a_date_that_rounding_moved_still_includes_its_event():
 
 
 def test_a_diffusivity_in_place_of_sigma_gets_a_warning():
-    with pytest.warns(bp.InputWarning, match=r"sqrt\(2\*D\)"):
+    with pytest.warns(bp.InputWarning, match='write diffusivity = "D"'):
         heat(diffusion="D", parameters={"D": 0.1})
 
 
