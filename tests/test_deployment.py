@@ -88,6 +88,7 @@ def test_manifests_name_each_other():
         assert list(job["ConfigMap"]["data"]) == ["problem.toml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["batch", "sweep"])
 def test_a_batch_job_outlives_an_eviction_and_not_bad_input(folder):
     from kubernetes.client import V1JobSpec
@@ -254,6 +255,7 @@ def test_the_image_is_not_root_and_has_a_writable_cache():
         assert all((DEPLOYMENT.parent / each).exists() for each in sources.split())
 
 
+@pytest.mark.slow
 def test_gateway_values_configure_commands_that_exist():
     from dask_gateway_server.backends.base import ClusterConfig
     from traitlets.config import Config

@@ -62,7 +62,8 @@ def scales(system: System, x: Array, in_domain: int) -> list[Scales]:
                 ]
             )
         seen.append(y := system.constrained(t, x, y))
-    return [_of_unknown(system, own, x, in_domain, np.array(seen), np.array(slopes)[:, own]) for own in range(len(y))]
+    levels, rates = np.array(seen), np.array(slopes)
+    return [_of_unknown(system, own, x, in_domain, levels, rates[:, own]) for own in range(len(y))]
 
 
 def _push(system: System, own: int, t: float, x: Array, y: Rows) -> Array:

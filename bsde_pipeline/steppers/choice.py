@@ -30,7 +30,9 @@ def choose(problem: Problem, settings: Settings, check: Callable[[Stepper], None
     """All that is wrong with the problem or the settings is raised here, before any work. `check` may refuse too."""
     survey, named = survey_of(problem, settings), settings.stepper != "auto"
     analysis, refusals = cache(partial(analyse, survey, settings)), dict[str, str]()
-    order = [(settings.stepper, "solver.stepper names it")] if named else _preferences(survey, analysis, settings)
+    order = (
+        [(settings.stepper, "solver.stepper names it")] if named else _preferences(problem, survey, analysis, settings)
+    )
     for name, reason in order:
         try:
             _check_features(name, problem)
@@ -61,10 +63,12 @@ def first_of(name: str, problem: Problem, settings: Settings) -> Stepper:
     return _method(name, problem).first(survey_of(problem, settings), settings)
 
 
-def _preferences(survey: Survey, analysis: Callable[[], Analysis], settings: Settings) -> Iterator[tuple[str, str]]:
+def _preferences(
+    whole: Problem, survey: Survey, analysis: Callable[[], Analysis], settings: Settings
+) -> Iterator[tuple[str, str]]:
     """Steppers from the first choice to the last, each with the reason for its place."""
     problem, d = survey.problem, survey.problem.dimension
-    if feature := for_implicit_alone(survey.system.problem):
+    if feature := for_implicit_alone(whole):
         yield IMPLICIT, f"it alone takes {feature}"
     elif _coupled(problem):
         if given := paper_settings(settings):

@@ -26,6 +26,8 @@ _BY_TREES = (
 )
 _SPOTS = np.array([[0, 0.125, 0.25], [0, 0, 0]])
 _PEER_CELLS = 256
+_STABLE = 2.5
+"""The step times the fastest rate of decay. Runge and Kutta's scheme is unstable from 2.78."""
 
 
 def _solved(folder: Path, name: str, *overrides: str) -> str:
@@ -44,6 +46,7 @@ def features(quick: bool, folder: Path) -> Iterator[str]:
     yield f"many regimes against two, warm: {many / few:.1f} times the time, {large / small:.1f} the memory"
     if not quick:
         peer = time_process("-m", "pipelines.benchmark.features")
+        yield _solved(folder, "gray_scott", "solver.tolerance=0.2")
         yield f"gray_scott by py-pde: error {float(peer.output.split()[-1]):.0e} in {peer.seconds:.1f} s"
 
 
@@ -95,7 +98,8 @@ def _by_py_pde() -> float:
     starts = "1 - exp(-80*((x + 0.05)**2 + (y + 0.02)**2))", "exp(-80*((x - 0.05)**2 + (y - 0.02)**2))"
     state = pde.FieldCollection([pde.ScalarField.from_expression(grid, start) for start in starts])
     rates = {"a": f"{2 * half}*laplace(a) + 0.04*(1 - a) - a*b**2", "b": f"{half}*laplace(b) + a*b**2 - 0.1*b"}
-    options = {"dt": 200 / math.ceil(200 * _PEER_CELLS**2 * half), "solver": "runge-kutta", "adaptive": False}
+    steps = math.ceil(200 * 4 * half * _PEER_CELLS**2 / _STABLE)
+    options = {"dt": 200 / steps, "solver": "runge-kutta", "adaptive": False}
     fields = pde.PDE(rates).solve(state, t_range=200, tracker=None, backend="numpy", **options)
     nodes = tuple(np.round((_SPOTS + 1) * _PEER_CELLS / 2).astype(int))
     known = [[row.u for row in cases.references("gray_scott", name)] for name in rates]

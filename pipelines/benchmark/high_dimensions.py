@@ -73,9 +73,9 @@ _RARE_AND_STEADY = (
     Case("oscillating", 8, 0.02, at=0.5, budget=15),
     Case("ball", 10, 2e-3),
 )
-_MINUTE = Case("long_basket", 100, 0.0033)
+_MINUTE = Case("long_basket", 100, 0.0023)
 _LEARNING_MINUTE = Case("four_directions", 16, 7e-4)
-"""Each takes about a minute on one core."""
+"""They take one to two minutes on one core."""
 _LONGER = (1, 100, 10_000)
 """Times the samples, as for a tolerance 10 and 100 times tighter."""
 _SAMPLING_ROUNDS = 8

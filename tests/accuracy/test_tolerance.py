@@ -93,6 +93,7 @@ def test_blow_up_is_reported(driver, horizon):
         bp.evaluate(ds, 0, 0)
 
 
+@pytest.mark.slow
 def test_fast_growth_is_not_taken_for_blow_up():
     ds = bp.solve(problem(driver="y**2", terminal=1, horizon=0.9), bp.Settings(tolerance=1e-2))
     assert abs(bp.evaluate(ds, 0, 0) - 10) <= ds["error"] <= 1e-2

@@ -81,6 +81,7 @@ def test_bad_names_are_refused(changes, message):
         bp.solve(problem(**changes))
 
 
+@pytest.mark.slow
 def test_commands_take_and_print_names(bsde):
     Path("p.toml").write_text(FILE)
     assert "u(0, rate, S)" in bsde("solve", "p.toml", "--store", "out", "--workers", 0)[1]

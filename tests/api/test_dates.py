@@ -143,6 +143,7 @@ class Contract:
         return y if own else self.constrained(t - instant, x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))])
 def test_every_command_agrees_on_a_random_contract(seed):
     contract, start = Contract(np.random.default_rng(seed)), 4.2

@@ -74,6 +74,7 @@ def test_a_refused_export_leaves_the_old_file(bsde):
     assert (sorted(os.listdir()), Path("old.csv").read_text()) == (["old.csv", "out"], "kept")
 
 
+@pytest.mark.slow
 def test_init_lists_and_writes_every_worked_problem(bsde):
     names = [line.split()[0] for line in bsde("init", "--list")[1].splitlines()]
     assert sorted(names) == sorted(path.stem for path in cases.PROBLEMS.glob("*.toml"))

@@ -104,6 +104,7 @@ def test_an_obstacle_sees_forward_time():
     np.testing.assert_allclose(found, [1.6, 2 * np.exp(-0.8)], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dose", ["y + (t == 0.1)", lambda t, x, y: y + (t == 0.1)], ids=["formula", "function"])
 def test_events_act_in_the_order_written_and_at_their_exact_dates(dose):
     problem = heat(events=[{"times": [0.1, 0.7], "value": dose}, {"times": [0.1], "state": "x + 1", "value": "3*y"}])
@@ -140,6 +141,7 @@ def test_paths_run_from_the_horizon_to_time_0(ds, tmp_path):
         bp.simulate(ds, 0, problem=problem.replace(terminal="x"))
 
 
+@pytest.mark.slow
 def test_commands_default_to_the_horizon(bsde, folder):
     store = folder / "out.zarr"
     for command in (("eval", store), ("estimate", folder / "p.toml", "--workers", 0, "--set", "solver.tolerance=5e-3")):

@@ -133,6 +133,7 @@ def test_a_missing_extra_is_named(module, arguments, extra, bsde, monkeypatch, d
     assert f'pip install ".[{extra}]"' in err
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar(tmp_path):
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "bsde_pipeline", "solve", TOY, "--store", tmp_path / "out", "--workers", "0"]

@@ -13,6 +13,7 @@ def interval():
     return bp.solve(problem, bp.Settings(tolerance=1e-2))
 
 
+@pytest.mark.slow
 def test_paths_stop_where_and_when_they_touch_the_wall(interval):
     paths = bp.simulate(interval, 0.3, paths=10_000)
     # A check at the ends of the steps alone would give 0.24.

@@ -58,6 +58,7 @@ def test_a_refusal_names_a_stepper_that_would_do(changes, fields, message):
         bp.solve(problem(**changes), bp.Settings(**fields))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "fields"),
     [

@@ -48,6 +48,7 @@ def test_a_killed_run_resumes_and_leaks_no_credentials(files, processes):
     assert SECRET.encode() not in everything
 
 
+@pytest.mark.slow
 def test_a_live_lease_keeps_others_out_and_a_lost_one_stops_its_owner(files):
     folder = S3Folder(STORE)
     with folder.locked():

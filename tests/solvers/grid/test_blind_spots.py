@@ -51,6 +51,7 @@ def test_an_event_that_shows_only_at_later_values_is_met(threshold):
     assert_meets(equation, 1e-3, lambda x: value + 0 * x[0], doubt=1e-6)
 
 
+@pytest.mark.slow
 def test_fresh_paths_catch_an_event_that_the_scan_misses(monkeypatch):
     monkeypatch.setattr(timeline, "_line", lambda *_: timeline.Trace())
     monkeypatch.setattr(timeline, "_knots", lambda *_: timeline.Trace())
@@ -66,6 +67,7 @@ def test_that_event_solves_when_it_is_written_as_the_warning_says():
     assert_meets(written, 1e-3, lambda x: 0.7 * 6.3 + 3.7 + 0 * x[0], doubt=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"driver": "abs(z[0])"}, {"obstacle": "0.7*cos(x)"}, {"boundary": {"all": {"derivative": 0.1}}}],
@@ -119,6 +121,7 @@ def test_a_stiff_robin_face_raises_no_false_alarm():
     assert_meets_differences(cooled, 1e-3, fd.even(0, 1))
 
 
+@pytest.mark.slow
 def test_an_obstacle_with_a_jump_has_a_bar_that_holds_and_advice_that_works():
     def touching(x):
         far, rate = 1 - 2 * x[0], np.sqrt(0.2)

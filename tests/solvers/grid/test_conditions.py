@@ -86,6 +86,7 @@ FACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FACES)
 def test_each_kind_of_face_has_order_two(kind):
     names = {
@@ -127,6 +128,7 @@ def test_a_corner_under_correlation_where_the_faces_do_not_match_g():
     assert_meets(wedge, 3e-3, truth)
 
 
+@pytest.mark.slow
 def test_exercise_funding_dividends_and_a_barrier_in_one_problem():
     option = bp.Problem(
         domain=[80, 140],

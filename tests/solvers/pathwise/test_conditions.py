@@ -51,6 +51,7 @@ def test_a_dividend_at_the_horizon_knocks_out():
     assert bp.estimate(dividend(1), [83, 86], time=1).u.values.tolist() == [0, 19]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("date", [0.5, 1])
 def test_a_dividend_knocks_out_the_paths_below_85(date):
     """The face is many deviations away, so only the dividend takes paths across it. They lose a payment of 1."""

@@ -69,6 +69,7 @@ def test_a_drift_that_lists_functions_of_time_alone(driver):
     assert_meets(problem(drift=["t", 0.1], dimension=2, driver=driver, terminal="sum(x)"), 0, 1e-3, 0.6 / math.e)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "diffusion", "rate", "strike", "x", "truth"),
     [(10, "0.75/sqrt(x)", 0.15, 2.3, 2.1, 0.273579), (1, "0.3*x**-1.5", 0.05, 1, 1, 0.116599)],
@@ -79,12 +80,14 @@ def test_paths_stop_at_a_singular_edge(d, diffusion, rate, strike, x, truth):
     assert "stops at 0" in facts(assert_meets(put, x, 2e-3, truth))["notes"][0]
 
 
+@pytest.mark.slow
 def test_an_edge_that_repels_stops_no_path():
     """This is the radius of a Brownian motion in three dimensions."""
     ds = assert_meets(problem(drift="1/x", terminal="exp(-x**2)"), 0.5, 2e-3, 3**-1.5 * math.exp(-0.25 / 3))
     assert not facts(ds)["notes"]
 
 
+@pytest.mark.slow
 def test_a_spike_that_diffusion_flattens_is_no_blow_up():
     """The value is from implicit finite differences."""
     ds = estimated(problem(diffusion=2, driver="y**2", terminal="100*exp(-(x/0.002)**2)"), 0, 0.03, budget=3)

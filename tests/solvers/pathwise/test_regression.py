@@ -139,6 +139,7 @@ def test_a_fast_decay_keeps_the_lag_behind_its_target():
     assert_meets(problem, 0, 2e-3, 10 / 800)
 
 
+@pytest.mark.slow
 def test_a_tasks_memory_is_flat_in_its_number_of_paths():
     pilot, streams = explore(BASKET, bp.Settings(), 0.0, np.full(10, 100.0)), Streams(0, (0,))
     runs, peaks = Runs(Training(pilot, pilot.mesh).trained(Rounds(InProcess(), ignore, None, streams, 10)).schemes), []
@@ -150,6 +151,7 @@ def test_a_tasks_memory_is_flat_in_its_number_of_paths():
     assert peaks[1] < 1.2 * peaks[0]
 
 
+@pytest.mark.slow
 def test_the_features_of_a_maximum_follow_its_law():
     deviation, x = np.array([0.5, 1.0, 0.7]), np.array([[0.3], [-0.4], [0.0]])
     vector = Graph.of(bp.Problem(dimension=3, horizon=1, drift="x", diffusion=1, driver=0, terminal=0).drift)

@@ -28,6 +28,7 @@ def test_the_summary_shows_the_split_and_the_bounds(bsde):
     assert all(each in out for each in ("tangent run", "sampling", "remainder", "time", "upper", "standard errors"))
 
 
+@pytest.mark.slow
 def test_out_of_budget_exits_3_with_a_bar_that_holds_and_sends_nobody_to_a_grid(bsde):
     code, out, err = bsde(*COMMAND, "--json", *settings_flags("tolerance=1e-4", "budget=1"))
     (row,) = json.loads(out)

@@ -20,6 +20,7 @@ def put_error(ds):
     return np.abs(bp.evaluate(ds, 0, SPOTS) - prices).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [

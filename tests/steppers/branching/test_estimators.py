@@ -80,6 +80,7 @@ def test_cubic_offspring_and_an_uneven_offspring_law():
         assert (np.abs(start.u - ((0.5 + 0.1 * start.x0) ** -2 - 1.4) ** -0.5) < 4.5 * start.stderr).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_standard_error_matches_the_spread_over_seeds(estimator):
     settings = bp.Settings(steps=1, estimator=estimator, grid={"points": 7, "box": [-1, 1]}, sampling={"stderr": 1})

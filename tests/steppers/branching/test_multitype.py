@@ -72,6 +72,7 @@ class TestOneLongStep:
         exponent = -0.125 + 1.5 * (SHIFT_FACTOR - 1)
         assert_unbiased(problem(driver=0, jumps=[SHIFT]), lambda x: np.exp(1j * x[0] + exponent).real, 5e-3)
 
+    @pytest.mark.slow
     def test_a_jump_into_another_type_beside_a_default(self):
         jumps = [SHIFT | {"value": {"a": "b", "b": "0.5*a"}}, {"rate": {"a": 0.7}, "value": 0}]
         truth = waves([[-2.325, 1.5 * SHIFT_FACTOR], [0.75 * SHIFT_FACTOR, -1.625]])

@@ -63,6 +63,7 @@ def test_a_digital_under_uncertain_volatility_has_the_viscosity_solution():
     assert ds.u.min() > -1e-3 and ds.u.max() < 1 + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reward", "best", "value"),
     [
@@ -79,6 +80,7 @@ def test_the_search_finds_the_best_control(reward, best, value):
     assert bp.evaluate(ds, 0.4, 0.5, variable="a") == pytest.approx(best(0.5), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_regulator_in_python_functions_forwards_in_time():
     """u = P x² + R, with P = 1/(1 + t)."""
     regulator = problem(

@@ -88,6 +88,7 @@ def test_a_call_on_a_coupon_date_follows_the_coupon():
     assert bp.evaluate(ds, 1, 100) == pytest.approx(104)
 
 
+@pytest.mark.slow
 def test_the_bar_covers_the_transient_of_a_penalty():
     """g starts far below the level that the penalty pulls it to."""
     keys = {"domain": [0.6, 1.1], "horizon": 0.6, "diffusion": 1.1, "terminal": "35*tanh(1.6*(x - 0.67))"}

@@ -31,6 +31,7 @@ def test_each_law_turns_a_wave_by_its_characteristic_function(name):
     assert_meets(jumping, 1e-4, wave(-1 / 8 + 1.5 * (mean - 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -144,6 +144,7 @@ def test_a_dataset_places_a_wall_that_was_a_python_function(tmp_path):
     assert not ds.u.where(ds.inside == 0, 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "truth", "meshes"),
     [

@@ -200,6 +200,7 @@ def test_trees_refuse_it():
         solve_case("perpetual_put", "stepper=branching")
 
 
+@pytest.mark.slow
 def test_a_store_holds_one_time_and_reads_at_any(tmp_path):
     problem, settings = cases.load("perpetual_put")
     ds = bp.solve(problem, settings, store=tmp_path / "put.zarr")

@@ -140,6 +140,7 @@ def test_a_face_mixes_kinds_and_passes_one_unknown_into_another():
     assert_meets(mixed, 1e-5, lambda x: np.exp(-1 / 8) * np.array([np.sin(x[0]), np.cos(x[0])]))
 
 
+@pytest.mark.slow
 def test_an_obstacle_holds_one_unknown_under_a_stiff_coupling():
     """With equal dynamics and fast switching, both are the American put."""
     put, _ = cases.load("american_put")
@@ -155,6 +156,7 @@ def test_an_obstacle_holds_one_unknown_under_a_stiff_coupling():
         assert (np.abs(bp.evaluate(ds, 0, *known.x) - known.u) <= ds["error"] + 1e-5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "driver",
     [
@@ -176,6 +178,7 @@ def test_a_system_that_blows_up_says_so():
     assert ds.attrs["status"] == "blow-up"
 
 
+@pytest.mark.slow
 def test_a_missed_tolerance_names_its_unknown():
     settings = bp.Settings(tolerance={"a": 1, "b": 1e-13}, budget=0.5)
     with pytest.warns(bp.AccuracyWarning, match="1e-13 for b was not met"):
