@@ -73,6 +73,7 @@ def test_z_and_the_time_derivative(ds):
     np.testing.assert_allclose(bp.evaluate(ds, 0.9, X, variable="time_derivative"), rate, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -127,6 +128,7 @@ def test_a_diffusivity_in_place_of_sigma_gets_a_warning():
         heat(diffusion="D", parameters={"D": 0.1})
 
 
+@pytest.mark.slow
 def test_paths_run_from_the_horizon_to_time_0(ds, tmp_path):
     problem = bp.Problem(**ds.attrs["problem"])
     point = bp.estimate(problem, 0.2, settings=bp.Settings(tolerance=5e-3), store=tmp_path / "point")

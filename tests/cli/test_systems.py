@@ -75,6 +75,7 @@ def test_a_lost_chunk_is_repaired_to_the_same_bits(bsde, solved):
     assert bsde("solve", "problem.toml", "--store", "s.zarr", "--set", "problem.driver.I=2*S")[0] == 2
 
 
+@pytest.mark.slow
 def test_exports_and_paths(bsde, solved):
     ds = bp.open_solution("s.zarr")
     assert bsde("export", "s.zarr", "-o", "s.nc")[0] == bsde("export", "s.zarr", "-o", "s.csv")[0] == 0

@@ -214,6 +214,7 @@ def test_unfit_workers_are_named_before_work_starts_and_when_they_join_later(pro
                 remote.OnCluster(lambda: client, ignore).map("sample", (), int, [()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("passed", [False, True])
 def test_a_task_that_has_used_a_client_can_solve(passed, client):
     run = problem(), bp.Settings(steps=2, sampling={"stderr": 1})

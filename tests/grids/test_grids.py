@@ -87,12 +87,14 @@ def test_order_on_full_grids(interpolation, expected, dimension):
     assert order(1 / cells, errors) == pytest.approx(expected, abs=0.25)
 
 
+@pytest.mark.slow
 def test_order_on_the_quadratic_sparse_grid():
     levels = np.array([4, 5, 6, 7])
     errors = [error(QUADRATIC.regular((Axis(0, 1),) * 2, level)) for level in levels]
     assert order(2.0**-levels, errors) == pytest.approx(3, abs=0.25)
 
 
+@pytest.mark.slow
 def test_chebyshev_converges_faster_than_any_power():
     errors = [error(CHEBYSHEV.regular((Axis(0, 2),) * 3, level)) for level in (3, 4, 5, 6)]
     gains = np.divide(errors[:-1], errors[1:])

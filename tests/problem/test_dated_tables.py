@@ -60,6 +60,7 @@ def test_a_curve_is_read_in_every_form(name, read):
     assert (table.axes[0].tolist(), table.values.tolist()) == (YEARS.tolist(), RATES)
 
 
+@pytest.mark.slow
 def test_a_surface_may_have_dates_on_either_side(read):
     frame = pd.DataFrame([[1, 2, 3], [4, 5, 6]], [-1, 1], DATES)
     for source, call in [(frame, "curve(x, t)"), (frame.T, "curve(t, x)")]:

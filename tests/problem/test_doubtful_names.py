@@ -25,6 +25,7 @@ def test_a_name_read_in_another_case_warns_and_its_mend_works(terminal, paramete
         assert problem(terminal=terminal, parameters=mend).terminal(1, np.array([2.0])) == (3 if mend else value)
 
 
+@pytest.mark.slow
 def test_the_command_prints_each_warning_once(bsde):
     Path("p.toml").write_text(
         '[problem]\ndomain = [0, 1]\nhorizon = "E"\ndiffusion = "sqrt(2*D)"\ndriver = 0\nterminal = "x - E*PI"\n'

@@ -57,6 +57,7 @@ def test_a_function_of_the_wrong_form_is_shown_the_right_one(changes):
         problem(**{"dimension": 2, "terminal": 0} | changes)
 
 
+@pytest.mark.slow
 def test_functions_give_what_formulas_give():
     shared = {"dimension": 2, "domain": [0, 1], "horizon": 0.5, "correlation": 0.3}
     formulas = bp.Problem(
@@ -82,6 +83,7 @@ def test_functions_give_what_formulas_give():
     np.testing.assert_allclose(bp.solve(functions, settings).u, bp.solve(formulas, settings).u, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_solver_never_calls_exact():
     def exact(t, x):
         raise AssertionError("exact was read")

@@ -22,6 +22,7 @@ def test_paths_stop_where_and_when_they_touch_the_wall(interval):
     assert np.allclose(paths.Y[-1], paths.X[-1, :, 0])
 
 
+@pytest.mark.slow
 def test_a_steady_state_takes_any_times_from_0_on(interval):
     paths = bp.simulate(interval, 0.3, paths=50, times=[0, 40])
     assert paths.stopped.mean("path").values.tolist() == [0, 1]

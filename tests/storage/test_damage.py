@@ -70,6 +70,7 @@ def test_a_copy_of_an_estimate_may_lack_only_what_can_be_blank(stores):
         bp.open_solution("copy")
 
 
+@pytest.mark.slow
 def test_an_estimate_with_no_store_reads_back_and_a_selection_is_not_printed(bsde):
     ds = bp.estimate(LINEAR, [0.5, 0.6], settings=LOOSE)
     bp.export(ds, "whole.nc")

@@ -133,6 +133,7 @@ def recompress(store):
     ds.to_zarr(store, mode="w")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*onsolidated metadata")
 @pytest.mark.parametrize("tool", [zarr.consolidate_metadata, unlist, append, recompress])
 def test_a_store_that_other_tools_wrote_to_still_opens_and_resumes(tool, store):

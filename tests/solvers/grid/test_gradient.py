@@ -41,6 +41,7 @@ def test_every_method_and_grid_meets_the_cole_hopf_solution(fields):
     assert_meets(QUADRATIC, 1e-4, lambda x: TRUTH(x[0]), **fields)
 
 
+@pytest.mark.slow
 def test_the_step_has_order_two():
     counts = np.array([8, 16, 32])
     assert order(1 / counts, step_errors(QUADRATIC, lambda x: TRUTH(x[0]), counts, 201)) == pytest.approx(2, abs=0.15)

@@ -64,6 +64,7 @@ def test_a_one_day_loss_is_met():
     assert_meets(pulse, 0, 1e-3, 3.7 + (6.3 - 1 / 365) * math.exp(-0.3) - math.expm1(-0.3) / (0.3 * 365))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["-y", "-y + 0*abs(z[0])"])
 def test_a_drift_that_lists_functions_of_time_alone(driver):
     assert_meets(problem(drift=["t", 0.1], dimension=2, driver=driver, terminal="sum(x)"), 0, 1e-3, 0.6 / math.e)

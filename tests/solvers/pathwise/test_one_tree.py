@@ -45,6 +45,7 @@ def test_a_thousand_dimensions():
     assert abs(ds.u - reference) <= ds["error"] <= 1e-3 * reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [0.5, 1])
 def test_a_wave_is_within_its_bar(horizon):
     exact = -0.5 - 0.5 * np.tanh(0.75 * horizon)

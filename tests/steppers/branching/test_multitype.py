@@ -117,6 +117,7 @@ def test_every_method_and_grid(fields):
     assert_meets(SWITCHING, 2e-2, SWITCHING_TRUTH, **fields)
 
 
+@pytest.mark.slow
 def test_unknowns_of_very_different_sizes_each_meet_their_tolerance():
     keys = {"driver": {"a": "1e12*b", "b": "-1e-12*a"}, "terminal": {"a": "1e6*cos(x)", "b": "1e-6*sin(x)"}}
     truth = waves([[-0.125, 1], [-1, -0.125]])

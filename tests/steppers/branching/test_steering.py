@@ -40,6 +40,7 @@ def test_every_method_and_grid_meets_the_cole_hopf_solution(fields):
     assert (ds.stderr[0] > 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quadratic", "burgers"])
 def test_the_step_has_order_two(name):
     if name == "quadratic":

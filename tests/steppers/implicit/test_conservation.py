@@ -16,6 +16,7 @@ def forward(**keys):
     return bp.Problem(**{"domain": [-1, 1], "horizon": 1, "driver": 0, "initial": keys.get("exact")} | keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["double_well", "density", *(pytest.param(name, marks=slow) for name in ("hot_ring", "porous"))]
 )

@@ -16,6 +16,7 @@ from tests.support import assert_meets, assert_same_bits, problem
 EXAMPLES = cases.PROBLEMS.parent / "examples"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["passport", "coupled", *(pytest.param(name, marks=pytest.mark.slow) for name in ("butterfly", "payouts"))],

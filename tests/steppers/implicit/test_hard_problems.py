@@ -10,6 +10,7 @@ from pipelines import finite_differences as fd
 from tests.support import assert_meets, assert_meets_differences, problem, quietly
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

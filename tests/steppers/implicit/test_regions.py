@@ -134,6 +134,7 @@ def test_closed_forms(name):
     assert_exact(bp.Problem(**KNOWN[name][1]), KNOWN[name][0])
 
 
+@pytest.mark.slow
 def test_a_dataset_places_a_wall_that_was_a_python_function(tmp_path):
     keys = {"horizon": 0.1, "diffusivity": 1, "initial": mode, "inside": lambda t, x: (x**2).sum(axis=0) < 1}
     problem = bp.Problem(**DISC | keys)

@@ -25,6 +25,7 @@ def wave(dimension, correlation):
     return equation, lambda x: np.exp(-0.2 - variance / 2) * np.cos(x.sum(axis=0) + 0.3 * dimension)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "correlation"), [(1, 0), (2, -0.7), (2, 0.95), (3, 0.5)])
 def test_order_two_when_cells_and_steps_shrink_together(dimension, correlation):
     equation, truth = wave(dimension, correlation)

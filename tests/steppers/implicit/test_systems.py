@@ -26,6 +26,7 @@ def assert_meets(equation, tolerance, truth):
     return ds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -61,6 +62,7 @@ def test_switching_of_any_speed_between_noise_and_none(rate, dimension, faces):
     assert_meets(switching, 10.0 ** (dimension - 5), lambda x: np.outer(amplitudes, np.cos(x.sum(axis=0))))
 
 
+@pytest.mark.slow
 def test_a_chain_of_many_regimes():
     count = 8
     names, volatilities = [f"r{k}" for k in range(count)], np.linspace(0.1, 1, count)

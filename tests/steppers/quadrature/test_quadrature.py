@@ -35,6 +35,7 @@ def geometric_basket(seed, dimension, digital):
     return equation, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 3))])
 def test_the_bar_of_one_sampled_step_covers_the_worst_of_its_many_points(seed):
     equation, truth = geometric_basket(seed, 3, digital=seed % 2)
@@ -61,6 +62,7 @@ def test_the_step_has_order_two_with_z():
     assert order(1 / counts, [cases.true_error(ds, truth) for ds in solved]) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance", "fields"),
     [("regulator", 1e-4, {"grid": {"kind": "sparse"}}), ("mean_call", 3e-3, {})],
