@@ -35,6 +35,7 @@ _NOISE_SCALES = (1.0, 2.0)
 _LEAST_JUMPS, _MOST_JUMPS = 0.1, 64
 """The mean number of a plain pilot path's jumps of one kind: at least in all, and at most in one interval."""
 _SHORTENINGS = 12
+"""Of a pilot's move, each to a third. That fits it into a region some 500,000 times smaller than the step."""
 _PROBE_VALUES = 2**19
 """The most entries of σ that are evaluated to recognise its structure."""
 

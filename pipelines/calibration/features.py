@@ -1,28 +1,15 @@
 """Controls, steady states and regions, each on a problem that reduces to one variable or has a known solution."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 import bsde_pipeline as bp
 from pipelines import finite_differences as fd
-from pipelines import implicit
 from pipelines.calibration import lines, manufactured
-from pipelines.calibration.lifts import Answer, along_direction, ends_of, mesh_of, on_line
+from pipelines.calibration.lifts import Answer, along_direction, by_differences, ends_of, mesh_of, on_line
 from pipelines.calibration.lines import Generator, Line, between, short
 
 _FORGOTTEN = 25
 """So many times of decay leave e^-25 of the start, and a finite horizon stands in for an infinite one."""
-
-
-def _reference(single: bp.Problem, mesh: implicit.Mesh, lift: Callable) -> Answer:
-    """`lift` takes the solution in one variable and x."""
-
-    def answer(cells: int) -> tuple[Callable, float]:
-        found = implicit.reference(single, mesh, cells)
-        return lambda x: lift(found.u, x), found.error
-
-    return answer
 
 
 def controls(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
@@ -47,7 +34,7 @@ def controls(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
         controls={"push": [-reach, reach]},
         optimise="max" if sign > 0 else "min",
     )
-    return problem, _reference(single, mesh_of(line, single.domain[0]), lambda u, x: u(reduce(x)))
+    return problem, by_differences(single, mesh_of(line, single.domain[0]), lambda u, x: u(reduce(x)))
 
 
 def _lasting(rng: Generator, line: Line) -> tuple[float, dict[str, str]]:
@@ -67,7 +54,7 @@ def steady(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
     (decay, own), (keys, reduce), ends = _lasting(rng, line), along_direction(rng, line, d), ends_of(rng, line)
     problem = bp.Problem(**keys, **own, dimension=d, domain=ends, horizon="infinite")
     line.keys, line.horizon, line.spread = own | {"terminal": 0}, _FORGOTTEN / decay, 4 * line.spread
-    return problem, _reference(on_line(line, ends), mesh_of(line, np.array(ends)), lambda u, x: u(reduce(x)))
+    return problem, by_differences(on_line(line, ends), mesh_of(line, np.array(ends)), lambda u, x: u(reduce(x)))
 
 
 def regions(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
@@ -87,7 +74,7 @@ def _moving_barrier(rng: Generator) -> tuple[bp.Problem, Answer]:
     )
     line.keys["boundary"], line.closed = {"x0_low": {"value": rebate}}, (True, False)
     single = on_line(line, [low, high])
-    return problem, _reference(single, mesh_of(line, single.domain[0]), lambda u, x: u(np.maximum(x[0], low)))
+    return problem, by_differences(single, mesh_of(line, single.domain[0]), lambda u, x: u(np.maximum(x[0], low)))
 
 
 def ellipsoid(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
@@ -118,4 +105,6 @@ def ellipsoid(rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
         boundary={"x0_high": {"value": wall}},
         parameters={"s": "x[0]"},
     )
-    return problem, _reference(single, fd.even(0, 1), lambda u, x: u(np.minimum(((x.T / axes) ** 2).sum(axis=1), 1)))
+    return problem, by_differences(
+        single, fd.even(0, 1), lambda u, x: u(np.minimum(((x.T / axes) ** 2).sum(axis=1), 1))
+    )

@@ -27,6 +27,16 @@ def closed_form(truth: Truth) -> Answer:
     return lambda cells: (truth, 0.0)
 
 
+def by_differences(single: bp.Problem, mesh: implicit.Mesh, lift: Callable) -> Answer:
+    """`lift` takes the solution in one variable and x."""
+
+    def answer(cells: int) -> tuple[Callable, float]:
+        found = implicit.reference(single, mesh, cells)
+        return lambda x: lift(found.u, x), found.error
+
+    return answer
+
+
 def ends_of(rng: Generator, line: Line) -> list[float]:
     """A domain about the line's centre."""
     away = between(rng, 0.3, 1.5) * line.spread * np.array([-1, 1])
@@ -39,18 +49,15 @@ def lifted(family: str, rng: Generator, d: int) -> tuple[bp.Problem, Answer]:
     line = lines.FAMILIES[family](rng, lines.ANY if d == 1 or family == "boundaries" else ("gaussian", "lognormal"))
     single = on_line(line, ends_of(rng, line))
 
-    def answer(lift: Callable[[Callable, np.ndarray], np.ndarray], cells: int) -> tuple[Callable, float]:
-        found = implicit.reference(single, mesh_of(line, single.domain[0]), cells)
-        return partial(lift, found.u), found.error
-
+    answer = partial(by_differences, single, mesh_of(line, single.domain[0]))
     if d == 1:
-        return single, partial(answer, lambda u, x: u(x[0]))
+        return single, answer(lambda u, x: u(x[0]))
     if family == "boundaries":
         problem, wave = _beside_a_wave(rng, line, single.domain[0], d)
-        return problem, partial(answer, lambda u, x: u(x[0]) + wave(x))
+        return problem, answer(lambda u, x: u(x[0]) + wave(x))
     keys, reduce = (along_geometric_mean if line.kind == "lognormal" else along_direction)(rng, line, d)
     problem = bp.Problem(**keys, **line.keys, horizon=line.horizon, dimension=d, domain=single.domain[0])
-    return problem, partial(answer, lambda u, x: u(reduce(x)))
+    return problem, answer(lambda u, x: u(reduce(x)))
 
 
 def _beside_a_wave(rng: Generator, line: Line, ends: np.ndarray, d: int) -> tuple[bp.Problem, Callable]:
