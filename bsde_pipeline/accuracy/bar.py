@@ -11,9 +11,8 @@ DEFAULT_BUDGET = 120.0
 """In modelled core-seconds."""
 
 NOISE_MARGIN = 3
-"""Standard deviations of Monte Carlo error that a bar on a grid covers, at the point where they are largest."""
-POINT_MARGIN = 2.8
-"""The same at a single point. A normal error passes it once in 200 runs, which is half of what the bar may miss."""
+"""Standard deviations of Monte Carlo error that a bar covers; on a grid, at the point where they are largest. A normal
+error passes it once in 370 runs, which is about half of what the bar may miss."""
 NOISE_SHARE = 0.55
 """The part of a tolerance that is left to Monte Carlo error, which adds to the biases as a root sum of squares."""
 ROUNDING = 1e-15

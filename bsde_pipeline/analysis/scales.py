@@ -67,12 +67,9 @@ def scales(system: System, x: Array, in_domain: int) -> list[Scales]:
 
 
 def _push(system: System, own: int, t: float, x: Array, y: Rows) -> Array:
-    """dy/ds, with the controls midway. A jump is taken to pay its value, with its median marks, but to move nothing."""
-    push = system.driver(own, t, x, y, **midway(system.equations[own].decision, t, x))
-    for jump in (jump for jump in system.equations[own].jumps if jump.value):
-        marks = jump.marks(np.zeros((len(jump.laws), 1)))
-        push = push + jump.rate(t, x) * (system.jump_value(own, jump, t, x, marks, y) - y[own])
-    return push
+    """dy/ds, with the controls midway."""
+    controls = midway(system.equations[own].decision, t, x)
+    return system.driver(own, t, x, y, **controls) + system.jump_payments(own, t, x, y)
 
 
 def _of_unknown(system: System, own: int, x: Array, in_domain: int, levels: Array, slopes: Array) -> Scales:

@@ -46,9 +46,7 @@ def _reactions(system: System, x: Array, y: Array) -> Array:
     found = np.zeros(y.shape)
     for own, equation in enumerate(system.equations):
         found[own] = system.call(as_written(equation).driver, own, 0.0, x, y, **midway(equation.decision, 0.0, x))
-        for jump in (jump for jump in equation.jumps if jump.value):
-            marks = jump.marks(np.zeros((len(jump.laws), 1)))
-            found[own] += jump.rate(0.0, x) * (system.jump_value(own, jump, 0.0, x, marks, y) - y[own])
+        found[own] += system.jump_payments(own, 0.0, x, y)
     return found
 
 

@@ -122,6 +122,14 @@ class System:
         """What u becomes at a jump from x, given the unknowns' values where it has `landed`."""
         return np.asarray(landed[own]) if jump.value is None else self.call(jump.value, own, t, x, landed, J=marks)
 
+    def jump_payments(self, own: int, t: Time, x: Array, y: Rows) -> Array | float:
+        """The rate at which the jumps' values change an unknown that is flat in x, with their marks at the median."""
+        return sum(
+            jump.rate(t, x) * (self.jump_value(own, jump, t, x, jump.marks(np.zeros((len(jump.laws), 1))), y) - y[own])
+            for jump in self.equations[own].jumps
+            if jump.value
+        )
+
     def side(self, t: float, way: int) -> float:
         return self.conditions[0].side(t, way)
 

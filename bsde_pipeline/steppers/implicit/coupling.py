@@ -51,7 +51,7 @@ class Equations:
     def read_conditions(self, t: float, u: Array) -> None:
         """The bounds and the walls. u is extended beyond those, and held there."""
         for part, row in zip(self.parts, u, strict=True):
-            part.read_bounds(t, row)
+            part.bounds.read(t, row)
 
     def drivers_at(
         self, t: float, u: Array, old: Sequence[DriverValues] | None = None, search: bool = True

@@ -1,9 +1,9 @@
-"""One unknown's equation on the nodes of one mesh: its coefficients, ends and bounds, and its linearisation."""
+"""One unknown's equation on the nodes of one mesh: its driver and dynamics at some u, and their linearisation."""
 
 import itertools
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +11,19 @@ import numpy as np
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
-from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
-from bsde_pipeline.problem import Coefficient, Problem, as_written
-from bsde_pipeline.problem.conditions import DIRICHLET, FLUX, NEUMANN, PERIODIC, Face
+from bsde_pipeline.problem.conditions import FLUX, NEUMANN, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
-from bsde_pipeline.problem.formulas.derivatives import Graph
-from bsde_pipeline.problem.formulas.expression import Formula
 from bsde_pipeline.problem.unknowns import kind_of, others_read
 from bsde_pipeline.steppers.implicit import kernels
+from bsde_pipeline.steppers.implicit.bounds import Bounds
 from bsde_pipeline.steppers.implicit.fluxes import EdgeFlux, Fluxes
 from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
-from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice, Operator, Solver
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WRAPPED, Operator, Solver
+from bsde_pipeline.steppers.implicit.lattice import lattice_of, on_end
+from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_steady
 from bsde_pipeline.steppers.implicit.walls import Wall
 
 _NUDGE = 1e-7
@@ -33,8 +32,6 @@ _NEAR_ZERO = 1e-3
 """Of the solution's size: the least that counts as the size of y."""
 _MOST_EDGE_GROWTH = 2.0
 """Times the horizon. An edge that grew unchecked would soon outweigh the small chance of getting there."""
-_ASIDE = 2e-6
-"""Of a coordinate's size: just beyond where a scan has placed a discontinuity."""
 
 
 class Differences(NamedTuple):
@@ -70,33 +67,6 @@ class DriverValues(NamedTuple):
     fluxes: list[EdgeFlux] | None = None
 
 
-def is_linear(coefficient: Coefficient | None) -> bool:
-    """Whether it is sure to be linear in the unknowns and their gradients."""
-    if coefficient is None or not (unknowns := coefficient.uses - {"t", "x"}):
-        return True
-    return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(unknowns)
-
-
-def has_fluxes(equation: Problem) -> bool:
-    """Whether its terms in conservation form are taken by finite volumes, and not as expanded.
-
-    The fluxes of a full matrix D need an iteration, which is worth its cost only where a mass must be kept.
-    """
-    if (terms := equation.transport) is None or terms.is_uniform:
-        return False
-    keeps_mass = equation.frame.steady or any(face.kind != DIRICHLET for face in equation.boundary)
-    return keeps_mass or bool(terms.obstruction) or not terms.is_skewed
-
-
-def discretised(equation: Problem) -> Problem:
-    """With the coefficients that act beside any fluxes."""
-    return as_written(equation) if has_fluxes(equation) else equation
-
-
-def is_steady(*coefficients: Coefficient | None) -> bool:
-    return all(coefficient is None or "t" not in coefficient.uses for coefficient in coefficients)
-
-
 class Equation:
     """A periodic axis has one node fewer than its grid has knots. Values have shape (nodes,)."""
 
@@ -105,24 +75,17 @@ class Equation:
     ) -> None:
         """`relevance` is by axis the chance that paths get to each knot."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
-        self.problem, self._aside = discretised(whole.system.equations[own]), survey.discontinuous_obstacle
-        problem, d = self.problem, len(knots)
-        ends, self.grid_knots = _ends(survey, knots), knots
-        self._wraps = ends[:, 0] == WRAPPED
-        self.knots = tuple(row[: len(row) - wraps] for row, wraps in zip(knots, self._wraps.tolist(), strict=True))
-        self.shape = tuple(map(len, self.knots))
-        self.lattice, self.nodes, n = (
-            _lattice(knots, ends, coarsening),
-            tensor_points(self.knots),
-            math.prod(self.shape),
-        )
+        self.problem = problem = discretised(whole.system.equations[own])
+        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening), knots
+        self._on_end, self._wraps = partial(on_end, self.lattice), self.lattice.ends[:, 0] == WRAPPED
+        self.shape = tuple(self.lattice.counts.tolist())
+        self.knots = tuple(row[:count] for row, count in zip(knots, self.shape, strict=True))
+        self.nodes, d, n = tensor_points(self.knots), len(knots), math.prod(self.shape)
         box = survey.within_faces(np.array([[row[0], row[-1]] for row in knots]))
         self.x = clipped(self.nodes, box) if problem.boundary else self.nodes
         """Where coefficients are read."""
         self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x) for jump in problem.jumps]
-        self._escapes = self._far_ends(ends)
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
-        values = [face.function for face in problem.boundary if face.kind == DIRICHLET]
         derivatives = [face.flux or face.function for face in self._fluxes]
         terms = [*problem.transport.terms.values()] if problem.transport and has_fluxes(problem) else []
         self.wall = (
@@ -130,7 +93,7 @@ class Equation:
             if problem.inside
             else None
         )
-        self._flux = self._open_slopes(ends)
+        self.bounds, self._flux = Bounds(whole, own, self.lattice, self.nodes, self.wall), self._open_slopes()
         start = self.system.before(problem.horizon, self.system.terminal)(self.x) if terms else np.empty(0)
         self.fluxes = Fluxes(self.system, own, self.lattice, self.x, start, self._flux[0]) if terms else None
         self.has_feedback = bool(problem.decision or (problem.drift.uses | problem.diffusion.uses) - {"t", "x"})
@@ -139,7 +102,6 @@ class Equation:
         self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
         self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives, *terms)
         self.steady_operator &= self.wall is None or self.wall.steady
-        self.steady_bounds = is_steady(problem.obstacle, problem.upper_obstacle, problem.inside, *values)
         coupled = len(problem.diffusion.shape) == 2 or not problem.correlation.independent
         pairs = np.array([*itertools.combinations(range(d), 2)] if coupled else [], np.int64).reshape(-1, 2)
         self.operator = Operator(
@@ -158,16 +120,15 @@ class Equation:
         weight = tensor_points(tuple(row[:count] for row, count in zip(relevance, self.shape, strict=True))).prod(
             axis=0
         )
-        bounds = np.zeros(
-            (2, n if problem.obstacle or problem.upper_obstacle or values or self.wall or self._escapes.any() else 0)
+        self.solver = Solver(
+            np.zeros((4, d, n)), self.bounds.table, np.zeros(n, np.int8), np.zeros(n), weight, np.zeros((4, n))
         )
-        self.solver = Solver(np.zeros((4, d, n)), bounds, np.zeros(n, np.int8), np.zeros(n), weight, np.zeros((4, n)))
         self.variances, self._drifts = np.zeros((2, d, n))
         self._tangent: list[EdgeFlux] | None = None
         self._constant_fluxes = bool(self.fluxes and self.fluxes.linear and not self.has_nonlinear_flux) and is_steady(
             *terms, *derivatives, problem.inside, problem.diffusion
         )
-        self._dynamics_time = self._bounds_time = self._operator_time = math.nan
+        self._dynamics_time = self._operator_time = math.nan
         self._at_zero: DriverValues | None = None
         """A linear driver's values at u = 0, if they hold at all times."""
 
@@ -180,30 +141,11 @@ class Equation:
             return values.copy()
         return np.pad(values.reshape(self.shape), [(0, int(wraps)) for wraps in self._wraps], "wrap").ravel()
 
-    def _on_end(self, rows: Array, axis: int, side: int) -> Array:
-        """A view of the nodes on one end, in an array whose last axis runs over the nodes."""
-        table = rows.reshape(*rows.shape[:-1], -1, self.shape[axis], math.prod(self.shape[axis + 1 :]))
-        return table[..., -side, :]
-
-    def _far_ends(self, ends: Array) -> Array:
-        """The nodes at which paths escape for good, and u keeps its start.
-
-        In a steady state that nothing discounts, an open end that turned paths back would in the end bring all of them
-        to a face.
-        """
-        whole, escapes = self.system.problem, np.zeros(self.x.shape[1], bool)
-        if whole.frame.steady and not whole.decay and whole.absorbs:
-            for axis, side in np.argwhere(ends == OPEN).tolist():
-                self._on_end(escapes, axis, side)[...] |= (
-                    self.knots[axis][-side] != self.survey.region.boundaries.position[axis, side]
-                )
-        return escapes
-
-    def _open_slopes(self, ends: Array) -> Array:
+    def _open_slopes(self) -> Array:
         """Where the drift leaves the box, u keeps the outward derivative that it had at the horizon."""
         flux = np.zeros((2, *self.nodes.shape))
         start = self.system.before(self.problem.horizon, self.system.terminal)
-        for axis, side in np.argwhere(ends == OPEN).tolist():
+        for axis, side in np.argwhere(self.lattice.ends == OPEN).tolist():
             both = np.stack([self._on_end(self.nodes, axis, side)] * 2, axis=1)
             both[axis, 1] = self.knots[axis][1 - 3 * side]
             edge, inner = start(both)[self.own]
@@ -269,32 +211,6 @@ class Equation:
             start, weighed = known.shares if known else None, slight / (self.solver.relevance + 1e-300)
             best = optimum(decision, t, self.x, hamiltonian, self.system.density, weighed, start)
         return Feedback(best, self._moments(t, self.x, u, best.controls if best else {}), stencil)
-
-    def read_bounds(self, t: float, u: Array) -> None:
-        """Beyond a wall, u becomes its own extension and is held at that."""
-        self._read_obstacles(t)
-        if self.wall:
-            self.wall.read(t)
-            self.wall.extend(u)
-            self.solver.bounds[:, ~self.wall.inside] = u[~self.wall.inside]
-
-    def _read_obstacles(self, t: float) -> None:
-        """A discontinuous obstacle binds on the node that lies on its discontinuity, as it does on the nearer side."""
-        bounds, conditions = self.solver.bounds, self.survey.conditions
-        if not bounds.size or (self.steady_bounds and not math.isnan(self._bounds_time)):
-            return
-        x, self._bounds_time = self.nodes, t
-        bounds[0], bounds[1] = -np.inf, np.inf
-        if self._escapes.any():
-            bounds[:, self._escapes] = self.system.terminal(x[:, self._escapes])[self.own]
-        bounds[...] = conditions.constrained_inside(t, x, bounds)
-        for way in (-_ASIDE, _ASIDE) if self._aside else ():
-            beside = x + way * np.maximum(np.abs(x), np.diff(self.survey.domain))
-            low, high = conditions.between_obstacles(
-                t, beside, np.array([[-np.inf], [np.inf]]) + np.zeros(bounds.shape)
-            )
-            np.fmax(bounds[0], low, out=bounds[0])
-            np.fmin(bounds[1], high, out=bounds[1])
 
     def _derivative(self, face: Face, t: float, u: Array, change: Array | float = 0.0) -> Array:
         """On a Neumann face, for u of all unknowns and a change of this one."""
@@ -438,28 +354,3 @@ class Equation:
 
 def _batched(feedback: Feedback | None) -> Controls:
     return {key: row[:, None] for key, row in feedback.best.controls.items()} if feedback and feedback.best else {}
-
-
-def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
-    """Where the volatility outgrows x, a wall picks the solution that is an expectation over paths."""
-    ends, far = np.full((len(knots), 2), OPEN), survey.region.far_sides
-    if far is not None:
-        ends[far] = WALL
-    for face in survey.faces:
-        if face.position == knots[face.axis][-face.side]:
-            kinds = {NEUMANN: WALL, PERIODIC: WRAPPED, DIRICHLET: ABSORBED, ABSORBING: ABSORBED}
-            ends[face.axis, face.side] = kinds.get(face.kind, WALL)
-    return ends
-
-
-def _lattice(knots: tuple[Array, ...], ends: Array, coarsening: float) -> Lattice:
-    counts = np.array([len(row) for row in knots]) - (ends[:, 0] == WRAPPED)
-    gaps, slopes = np.ones((len(knots), counts.max() + 1)), np.zeros((2, len(knots), counts.max()))
-    for axis, (row, count) in enumerate(zip(knots, counts.tolist(), strict=True)):
-        cells = np.diff(row)
-        wraps = ends[axis, 0] == WRAPPED
-        gaps[axis, : count + 1] = np.concatenate([cells[-1:], cells] if wraps else [[np.inf], cells, [np.inf]])
-        below, above = gaps[axis, :count], gaps[axis, 1 : count + 1]
-        slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
-    strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
-    return Lattice(counts, strides, ends, gaps, slopes, coarsening)

@@ -58,7 +58,7 @@ class March:
         The last new data came at the time `origin`. They are `fresh` if they must first be damped.
         """
         first, done = self.equations.parts[0], 0
-        constant = self.equations.linear and first.steady_operator and first.steady_bounds and not first.wall
+        constant = self.equations.linear and first.steady_operator and first.bounds.steady and not first.wall
         if self.equations.walled:
             self.equations.read_conditions(max(times[0] - INSTANT * first.problem.horizon * fresh, self._floor), self.u)
         if fresh:
@@ -114,7 +114,7 @@ class March:
     def _read(self, t: float) -> bool:
         """For a single linear equation."""
         (equation,) = self.equations.parts
-        equation.read_bounds(max(t, self._floor), self.u[0])
+        equation.bounds.read(max(t, self._floor), self.u[0])
         return equation.read_linear(max(t, self._floor))
 
     def _solve(self, known: Array, k: float, length: float, thorough: bool, stale: bool) -> bool:

@@ -12,11 +12,11 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.grids.times import FULL_GRADING, even_mesh
 from bsde_pipeline.problem.settings import GridSettings, Settings, has_tolerance, of_each_unknown
 from bsde_pipeline.steppers.implicit.boxes import first_boxes, widened
-from bsde_pipeline.steppers.implicit.equation import is_linear, is_steady
 from bsde_pipeline.steppers.implicit.mesh import AxisPlan, Family, ImplicitMesh
 from bsde_pipeline.steppers.implicit.resolution import features, unresolved, with_spots
 from bsde_pipeline.steppers.implicit.shaping import adapted_spacings, first_spacing
 from bsde_pipeline.steppers.implicit.spacing import Spacing
+from bsde_pipeline.steppers.implicit.terms import is_linear, is_steady
 from bsde_pipeline.steppers.interface import Trials
 from bsde_pipeline.steppers.memory import check_memory
 

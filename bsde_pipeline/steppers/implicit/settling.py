@@ -15,9 +15,10 @@ from bsde_pipeline.errors import BlowUpError, NonFiniteError, place
 from bsde_pipeline.grids.stencils import resampled
 from bsde_pipeline.problem.finite import all_finite
 from bsde_pipeline.steppers.implicit.coupling import Equations
-from bsde_pipeline.steppers.implicit.equation import DriverValues, is_linear
+from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.jacobian import Jacobian
 from bsde_pipeline.steppers.implicit.marching import March, anderson
+from bsde_pipeline.steppers.implicit.terms import is_linear
 
 _COARSENINGS, _FEWEST_CELLS = 2, 12
 """The march is on a mesh with its cells doubled so often, which thus gets finer from level to level like the rest."""

@@ -4,7 +4,7 @@ Under a tolerance it runs a ladder of four levels, and Richardson's rule joins e
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -18,10 +18,9 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array, Function, Time, within
 from bsde_pipeline.grids.stencils import nodal_gradient
 from bsde_pipeline.model.conditions import INSTANT
-from bsde_pipeline.model.search import Controls, scan_size
+from bsde_pipeline.model.search import Controls
 from bsde_pipeline.model.system import part_way
-from bsde_pipeline.problem.conditions import Event
-from bsde_pipeline.problem.controls import Control, Decision
+from bsde_pipeline.problem.controls import Control
 from bsde_pipeline.problem.formulas.lookup import lookup, pack
 from bsde_pipeline.problem.settings import Settings
 from bsde_pipeline.protocols.runner import Runner
@@ -30,10 +29,9 @@ from bsde_pipeline.steppers.implicit.averaging import averaged
 from bsde_pipeline.steppers.implicit.boxes import on_wider_box
 from bsde_pipeline.steppers.implicit.contact import contact_error
 from bsde_pipeline.steppers.implicit.coupling import Equations
-from bsde_pipeline.steppers.implicit.equation import discretised, has_fluxes, is_linear, is_steady
-from bsde_pipeline.steppers.implicit.jumps import rule_for
 from bsde_pipeline.steppers.implicit.marching import March
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
+from bsde_pipeline.steppers.implicit.workload import Workload, too_dear_to_average
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask, Stepper, Trials
 from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
@@ -53,22 +51,6 @@ _EDGE_RATIO = 10
 """A trial's wider box is left by fewer paths, by at least this factor."""
 _SLIGHT_ITERATION, _SLIGHT_AVERAGE = 0.02, 0.001
 """Shares of the tolerance: what iterations may leave over the whole horizon, and what a cut cell's mean may miss."""
-_SWEEP_NANOSECONDS, _FORMULA_NANOSECONDS = 6, 15
-"""Measured costs at one node: of a sweep along one axis, and of one coefficient's value."""
-_BLOCK_NANOSECONDS, _TAP_NANOSECONDS = 1.0, 6
-"""The same for each of the m³ operations of a coupling, and for reading u where one mark of a jump lands."""
-_AVERAGING_VALUES = 10
-"""Of rough data, for each node and axis."""
-_SEARCH_VALUES = 10
-"""What choosing the controls costs beyond its scan, in values of a coefficient."""
-_FLUX_VALUES, _WALL_VALUES = 8, 4
-"""The same for the fluxes along one axis, and for extending u beyond a wall."""
-_CYCLE_SWEEPS, _USUAL_CYCLES, _SETTLING_SECONDS = 25, 40, 0.05
-"""For a steady state: what one iteration of multigrid costs in sweeps, their number, and the march that comes first."""
-_CALL_SECONDS = 2e-5
-"""What such a value costs however few the nodes."""
-_STORING_SECONDS = 3e-4
-_USUAL_SWEEPS = 4
 _POLICY_TIMES, _LIKELY_ENOUGH, _WELL_USED = 8, 6, 0.75
 """A box is kept if the policy, as so many times show it, brings this share of its points within so many deviations."""
 _RETRY_FACTOR = 2.0
@@ -177,18 +159,13 @@ class Implicit(Stepper):
         """At the nodes. Along an axis with no noise a discontinuity stays sharp, and averaging would only smear it,
         unless its mass is to be right."""
         later = replace(later, analysis=equations.survey) if self.mesh.family.density > 1 else later
-        searched, found = self._searches_at(self.analysis.system.dates.get(later.time, [])), []
+        searched, found = too_dear_to_average(self.analysis.system.dates.get(later.time, []), len(self.grid.box)), []
         for part, function, tolerance in zip(equations.parts, later.functions, self._tolerances, strict=True):
             axes = (part.survey.volatilities.any(axis=(1, 2)) | bool(part.fluxes)) & (not searched)
             found.append(
                 averaged(function, part.grid_knots, np.flatnonzero(axes).tolist(), _SLIGHT_AVERAGE * tolerance)
             )
         return np.array([*map(equations.parts[0].from_grid, found)])
-
-    def _searches_at(self, events: Sequence[Event]) -> bool:
-        """Whether averaging would cost too much: in several dimensions, where each value takes a search."""
-        decisions = (event.decision for event in events if event.decision)
-        return len(self.grid.box) > 1 and any(one.is_free for decision in decisions for one in decision.controls)
 
     def policy(self, fitted: Fitted) -> list[Controls]:
         equations, horizon = self._equations, self.analysis.problem.horizon
@@ -205,55 +182,16 @@ class Implicit(Stepper):
         return partial(_nodal_slopes, fitted.values.continuation, self.mesh.grid.knots)
 
     @cached_property
-    def _evaluations(self) -> int:
-        """About how many coefficients a step evaluates."""
-        total, system, d = 0, self.analysis.system, self.analysis.problem.dimension
-        for own, problem in enumerate(map(discretised, system.equations)):
-            per_tangent = 2 + max(len(system.reads[own]), 1) + 4 * d * (own in system.steep)
-            conditions = [problem.obstacle, problem.upper_obstacle, *(face.function for face in problem.boundary)]
-            linear = is_linear(problem.driver) and not (system.problem.unknowns or problem.jumps or problem.feedback)
-            if has_fluxes(problem) and (terms := problem.transport):
-                linear &= not (terms.obstruction or terms.is_skewed)
-            per_tangent += 2 * len(problem.jumps) + _FLUX_VALUES * d * has_fluxes(problem)
-            per_tangent += _SEARCH_VALUES * bool(problem.feedback)
-            total += 3 * per_tangent if not linear else 0 if is_steady(problem.driver) else per_tangent
-            total += 3 * d * (not is_steady(problem.drift, problem.diffusion)) + 2 * (not is_steady(*conditions))
-            total += _WALL_VALUES * (bool(problem.inside) + 3 * (not is_steady(problem.inside)))
-        return 2 * total
+    def _workload(self) -> Workload:
+        return Workload(self.analysis, self.mesh)
 
-    @cached_property
-    def _marks(self) -> int:
-        """The landings of all jumps from one node."""
-        jumps = (jump for equation in self.analysis.system.equations for jump in equation.jumps)
-        return sum(len(rule_for(jump, self.mesh.grid.knots)[1]) for jump in jumps)
+    def step_seconds(self, effort: float | None = None) -> float:
+        return self._workload.step_seconds(effort)
 
     @property
     def kept_values(self) -> int:
         """A landing takes the memory of several."""
-        return super().kept_values + 2 * self._marks * self.grid.size
-
-    def _scanned(self, decision: Decision | None) -> int:
-        return math.prod(scan_size(decision, self.mesh.family.density)) if decision else 0
-
-    def step_seconds(self, effort: float | None = None) -> float:
-        analysis, grid = self.analysis, self.grid
-        effort = (effort or _USUAL_CYCLES) * _CYCLE_SWEEPS if self._steady else effort or _USUAL_SWEEPS
-        m, d, equations = len(analysis.parts), len(grid.box), analysis.system.equations
-        per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self._marks * _TAP_NANOSECONDS
-        per_sweep += sum(self._scanned(equation.decision) for equation in equations) * _FORMULA_NANOSECONDS / min(d, 2)
-        if self._steady:
-            return 1e-9 * grid.size * effort * (m * d * _SWEEP_NANOSECONDS + per_sweep / 5) + _SETTLING_SECONDS
-        # Sweeps beyond the usual mean more iterations, and each of those evaluates the drivers.
-        evaluations = self._evaluations * max(effort / _USUAL_SWEEPS / min(d, 2), 1)
-        per_node = 1e-9 * (effort * per_sweep + evaluations * _FORMULA_NANOSECONDS)
-        rough = m * len(analysis.rough_times) / self.mesh.steps
-        reading = _FORMULA_NANOSECONDS + grid.terms * grid.term_nanoseconds * (len(analysis.rough_times) > 1)
-        reading *= (
-            max((_SEARCH_VALUES * self._scanned(event.decision) for event in equations[0].events), default=0) or 1
-        )
-        reading /= _AVERAGING_VALUES * d if self._searches_at(equations[0].events) else 1
-        averaging = rough * (_AVERAGING_VALUES * d * (1e-9 * grid.size * reading + _AVERAGING_VALUES * _CALL_SECONDS))
-        return self.mesh.inner * (grid.size * per_node + evaluations * _CALL_SECONDS) + averaging + _STORING_SECONDS
+        return super().kept_values + 2 * self._workload.marks * self.grid.size
 
     @property
     def axes(self) -> Mapping[str, ErrorAxis]:

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
-from bsde_pipeline.accuracy.bar import POINT_MARGIN
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN
 from pipelines import cases
 from pipelines import finite_differences as fd
 from tests.support import problem, quietly
@@ -23,7 +23,7 @@ def estimate(name, x, *overrides, **fields):
 def test_allen_cahn(dimension, horizon, reference, tolerance):
     ds = estimate("allen_cahn", 0, f"problem.dimension={dimension}", f"problem.horizon={horizon}", tolerance=tolerance)
     assert abs(ds.u - reference) <= ds["error"] <= tolerance
-    assert ds["error"] >= POINT_MARGIN * ds.stderr
+    assert ds["error"] >= NOISE_MARGIN * ds.stderr
     assert ds.error_polynomial == ds.error_paths == 0
 
 

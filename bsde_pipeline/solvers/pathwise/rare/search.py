@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from itertools import islice
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN, THREE_DIGITS
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, THREE_DIGITS
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.model.motion import Motion
@@ -70,7 +70,7 @@ class RarePaths:
         searches, tolerance = self.tail.searches, self._tolerance(tolerance)
         if not any(outsize(search, self._mean).sum() * search.margin > _NEGLIGIBLE * tolerance for search in searches):
             return 0.0
-        ratios = [POINT_MARGIN * search.sizes[0] / tolerance for search in searches]
+        ratios = [NOISE_MARGIN * search.sizes[0] / tolerance for search in searches]
         return max(float(search.chance * ratio @ ratio) for search, ratio in zip(searches, ratios, strict=True))
 
     def guided(self, tolerance: float | None) -> tuple[Guide, Tail] | None:

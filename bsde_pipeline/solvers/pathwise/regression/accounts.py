@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, SAMPLING
 from bsde_pipeline.accuracy.richardson import richardson_weights
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.result import HORIZON, RARE
@@ -259,7 +259,7 @@ class Accounts:
     def sources(self, counts: Mapping[str, float]) -> dict[str, float]:
         change, share = self.time_error
         return {
-            SAMPLING: POINT_MARGIN * self.stderr(counts) + 1e-13 * abs(self.value),
+            SAMPLING: NOISE_MARGIN * self.stderr(counts) + 1e-13 * abs(self.value),
             "remainder": sum(bias.bound(counts.get("remainder", 1)) for bias in self.surrogate_error),
             "time": math.hypot(change.bound(counts["ladder"]), share),
             RARE: self.missed(counts),
@@ -291,14 +291,14 @@ class Accounts:
         """The tangent run, widened by its own errors, is a bound on one side if every remainder has one sign."""
         above, below = (self.remainder(True, **columns).mean > 1e-9 * abs(self.value) for columns in _SIGNS)
         sources = self.sources(self.counts)
-        width = POINT_MARGIN * self.stderr({**self.counts, "remainder": math.inf}) + sources["time"] + sources[RARE]
+        width = NOISE_MARGIN * self.stderr({**self.counts, "remainder": math.inf}) + sources["time"] + sources[RARE]
         width += self.truncation
         lower, upper = self.tangent_run - width, self.tangent_run + width
         if above == below:
             return -math.inf, math.inf
         gap = self.remainder(True, gain=1, loss=1)
         # Where the driver is linear, the gap alone bounds the other side.
-        reach = math.inf if self.remainder(True, convex=1, concave=1).mean else gap.mean + POINT_MARGIN * gap.stderr()
+        reach = math.inf if self.remainder(True, convex=1, concave=1).mean else gap.mean + NOISE_MARGIN * gap.stderr()
         return (lower, upper + reach) if above else (lower - reach, upper)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN, error_bar
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, error_bar
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.solvers.pathwise.coupled.remainder import SystemPoints
 from bsde_pipeline.solvers.pathwise.coupled.scheme import SystemScheme
@@ -156,7 +156,7 @@ class Allocation:
         accounts = self.accounts
         noise = accounts.parts["remainder"].deviation if self._strata else 0.0
         biases = 2 * sum(bias.deviation for bias in accounts.surrogate_error)
-        return min(math.hypot(POINT_MARGIN * noise, biases) / room, 1e100) ** 2 * self.seconds["remainder"]
+        return min(math.hypot(NOISE_MARGIN * noise, biases) / room, 1e100) ** 2 * self.seconds["remainder"]
 
     @property
     def deepening_seconds(self) -> float:

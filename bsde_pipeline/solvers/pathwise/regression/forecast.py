@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN
 from bsde_pipeline.solvers.pathwise.regression.allocation import Allocation
 
 _BIAS_NOISE = 1.8
@@ -94,12 +94,12 @@ class Forecast:
     def _efforts(self) -> tuple[dict[str, float], float, float]:
         """Each term's share of the work; and the sampling error and the noise of the biases after one second of it."""
         efforts = {
-            name: math.hypot(POINT_MARGIN * term.deviation, term.bias_deviation) * math.sqrt(term.seconds) + 1e-150
+            name: math.hypot(NOISE_MARGIN * term.deviation, term.bias_deviation) * math.sqrt(term.seconds) + 1e-150
             for name, term in self.terms.items()
         }
         shares = {name: effort / sum(efforts.values()) + 1e-12 for name, effort in efforts.items()}
         scaled = [(term, math.sqrt(term.seconds / shares[name])) for name, term in self.terms.items()]
-        sampling = POINT_MARGIN * math.hypot(*(term.deviation * root for term, root in scaled))
+        sampling = NOISE_MARGIN * math.hypot(*(term.deviation * root for term, root in scaled))
         return shares, sampling, sum(term.bias_deviation * root for term, root in scaled)
 
     def seconds(self, aim: float) -> float:
@@ -110,14 +110,14 @@ class Forecast:
         # (bias + blur/root)² + (sampling/root)² = aim², where root is that of the seconds.
         room = 1 - (bias / aim) ** 2
         root = (bias * blur / aim + math.hypot(blur, sampling * math.sqrt(room))) / room / aim
-        whole = min(root, 1e100) ** 2 + POINT_MARGIN * self.unseen / aim
+        whole = min(root, 1e100) ** 2 + NOISE_MARGIN * self.unseen / aim
         return sum(max(whole * shares[name] - term.samples * term.seconds, 0) for name, term in self.terms.items())
 
     def bar(self, seconds: float) -> float:
         """The bar after so many core-seconds of further samples."""
         _, sampling, blur = self._efforts()
         whole = max(seconds, 0) + sum(term.samples * term.seconds for term in self.terms.values()) + 1e-9
-        noise = math.hypot(sampling / math.sqrt(whole), POINT_MARGIN * self.unseen / whole)
+        noise = math.hypot(sampling / math.sqrt(whole), NOISE_MARGIN * self.unseen / whole)
         return math.hypot(sum(self.biases.values()) + blur / math.sqrt(whole), noise)
 
     def finer(self) -> "Forecast":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN, SAMPLING, error_bar
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, SAMPLING, error_bar
 from bsde_pipeline.accuracy.ladder import SAFETY
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.solvers.pathwise.regression.accounts import Accounts, SampleMean
@@ -107,7 +107,7 @@ def quotient(
     remainder, biases = _remainders(narrow, own, target, seconds / 2)
     accounts = runs.extended(max(target, biases) / 2, seconds)
     sources = accounts.sources(accounts.counts)
-    sources |= {SAMPLING: math.hypot(sources[SAMPLING], POINT_MARGIN * remainder.stderr()), "remainder": biases}
+    sources |= {SAMPLING: math.hypot(sources[SAMPLING], NOISE_MARGIN * remainder.stderr()), "remainder": biases}
     gaps = _WeightedSamples(rounds(2), [*wide, *(side._replace(weight=-side.weight) for side in narrow)])
     gap = gaps.extended(error_bar(sources), _SHIFT_SHARE * seconds)
     sources["shift"] = SAFETY * (abs(gap.value) + gap.stderr(gap.counts)) / (2**order - 1)
@@ -137,7 +137,7 @@ def _whole_remainder(accounts: Accounts) -> float:
     """A bound on it, for a side whose opposite has none."""
     if (part := accounts.parts.get("remainder")) is None:
         return 0.0
-    return abs(part.mean) + POINT_MARGIN * part.stderr() + accounts.sources(accounts.counts)["remainder"]
+    return abs(part.mean) + NOISE_MARGIN * part.stderr() + accounts.sources(accounts.counts)["remainder"]
 
 
 def _beside_obstacles(waiting: Quotient, sides: Sequence[Side], own: list[Allocation]) -> Quotient:

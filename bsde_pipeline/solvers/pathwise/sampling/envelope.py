@@ -7,8 +7,9 @@ usual level, plus the linearised solution from the guide's h, which levels off a
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.matrices import product
 from bsde_pipeline.model.elementary import TINY, dot
-from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws, times
+from bsde_pipeline.solvers.pathwise.sampling.steering import StepLaws
 
 
 def envelope(steering: StepLaws, t: float, step: int, x: Array) -> tuple[Array, Array]:
@@ -18,7 +19,7 @@ def envelope(steering: StepLaws, t: float, step: int, x: Array) -> tuple[Array, 
     exponents, slopes = [np.full(x.shape[1], np.log(guide.shares[0]))], [np.zeros(x.shape)]
     for share, twist in zip(steering.shares[1:], steering.twists, strict=True):
         if step < len(twist.levels):
-            bent = times(twist.curvatures[step], s)
+            bent = product(twist.curvatures[step], s)
             slopes.append(twist.slopes[step][:, None] - bent)
             exponents.append(np.log(share) + twist.levels[step] - twist.levels[0] + dot(slopes[-1] + bent / 2, s))
     linear = np.logaddexp.reduce(exponents, axis=0)

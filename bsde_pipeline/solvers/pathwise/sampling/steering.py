@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.matrices import product
 from bsde_pipeline.model.elementary import dot, exp
 from bsde_pipeline.model.motion import Motion
 from bsde_pipeline.solvers.pathwise.sampling.guide import WIDENINGS, Aim, Guide, PlainStep, Projection, whitening_of
@@ -143,22 +144,18 @@ class Weights:
         j, d, s = self._step, len(x), self._steering.guide.coordinates(x)
         twists = {law: twist for law, twist in enumerate(self._steering.twists, 1) if j < len(twist.gains)}
         means = {
-            law: (twist.offsets[j][:, None] + times(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
+            law: (twist.offsets[j][:, None] + product(twist.gains[j], s)).clip(-_FARTHEST, _FARTHEST)
             for law, twist in twists.items()
         }
         if self._law.any():
             normals = normals.copy()
             for law, twist in twists.items():
                 on = np.flatnonzero(self._law == law)
-                normals[:d, on] = means[law].take(on, axis=1) + times(twist.roots[j], normals[:d].take(on, axis=1))
+                normals[:d, on] = means[law].take(on, axis=1) + product(twist.roots[j], normals[:d].take(on, axis=1))
         plain = dot(normals[:d], normals[:d])
         for law, twist in twists.items():
-            own = times(twist.inverse_roots[j], normals[:d] - means[law])
+            own = product(twist.inverse_roots[j], normals[:d] - means[law])
             self._logarithms[law] += (plain - dot(own, own)) / 2 - twist.log_determinants[j]
         before, top = self.log_weight, self._logarithms.max(axis=0)
         self._step, self.log_weight = j + 1, -top - np.log(np.exp(self._logarithms - top).sum(axis=0))
         return normals, exp(self.log_weight - before)
-
-
-def times(matrix: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("ij,jn->in", matrix, vectors))

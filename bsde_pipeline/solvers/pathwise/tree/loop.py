@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bsde_pipeline.accuracy.bar import POINT_MARGIN, THREE_DIGITS, error_bar, room_beside
+from bsde_pipeline.accuracy.bar import NOISE_MARGIN, THREE_DIGITS, error_bar, room_beside
 from bsde_pipeline.arrays import significant
 from bsde_pipeline.errors import NonFiniteError
 from bsde_pipeline.problem.settings import Settings
@@ -77,7 +77,7 @@ class OneTree:
             tolerance = self._tolerance(tallies)
             # Where the biases leave no room, sampling far below them would only take time.
             room = room_beside(bias, tolerance) if bias < 0.95 * tolerance else max(0.2 * tolerance, 0.3 * bias)
-            target = min(room / POINT_MARGIN, self.settings.sampling.stderr or math.inf)
+            target = min(room / NOISE_MARGIN, self.settings.sampling.stderr or math.inf)
             heavy = _heavy(tallies, tolerance)
             # A tail can look heavy in a small sample and prove thin further out, so it gets a second look.
             looks, target = (looks + 1, _stderr(tallies) / 2) if heavy else (0, target)
@@ -253,5 +253,5 @@ def _unbounded(tallies: dict[str, Tally]) -> float:
 
 def _noise(tallies: dict[str, Tally], room: float) -> float:
     """The sampling error. With a heavy tail, even one too small to matter, it is no less than about `room`."""
-    noise = POINT_MARGIN * _stderr(tallies)
+    noise = NOISE_MARGIN * _stderr(tallies)
     return max(noise, room / _SURPLUS) if _unbounded(tallies) > noise else noise

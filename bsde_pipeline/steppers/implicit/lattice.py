@@ -1,0 +1,43 @@
+"""The nodes of a mesh as the kernels take them, with the kind of each end."""
+
+import math
+
+import numpy as np
+
+from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import Array
+from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice
+
+
+def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
+    """Where the volatility outgrows x, a wall picks the solution that is an expectation over paths."""
+    ends, far = np.full((len(knots), 2), OPEN), survey.region.far_sides
+    if far is not None:
+        ends[far] = WALL
+    for face in survey.faces:
+        if face.position == knots[face.axis][-face.side]:
+            kinds = {NEUMANN: WALL, PERIODIC: WRAPPED, DIRICHLET: ABSORBED, ABSORBING: ABSORBED}
+            ends[face.axis, face.side] = kinds.get(face.kind, WALL)
+    return ends
+
+
+def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float) -> Lattice:
+    """A periodic axis has one node fewer than it has knots."""
+    ends = _ends(survey, knots)
+    counts = np.array([len(row) for row in knots]) - (ends[:, 0] == WRAPPED)
+    gaps, slopes = np.ones((len(knots), counts.max() + 1)), np.zeros((2, len(knots), counts.max()))
+    for axis, (row, count) in enumerate(zip(knots, counts.tolist(), strict=True)):
+        cells = np.diff(row)
+        wraps = ends[axis, 0] == WRAPPED
+        gaps[axis, : count + 1] = np.concatenate([cells[-1:], cells] if wraps else [[np.inf], cells, [np.inf]])
+        below, above = gaps[axis, :count], gaps[axis, 1 : count + 1]
+        slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
+    strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
+    return Lattice(counts, strides, ends, gaps, slopes, coarsening)
+
+
+def on_end(lattice: Lattice, rows: Array, axis: int, side: int) -> Array:
+    """A view of the nodes on one end, in an array whose last axis runs over the nodes."""
+    return rows.reshape(*rows.shape[:-1], -1, lattice.counts[axis], lattice.strides[axis])[..., -side, :]
