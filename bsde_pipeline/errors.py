@@ -63,7 +63,7 @@ def printable(text: str) -> str:
 
 def place(t: float | None, x: Iterable[float]) -> str:
     """A point of time and space, as messages print it."""
-    coordinates = shorten(", ".join(f"{value:.6g}" for value in x), 120)
+    coordinates = shorten(", ".join(f"{value + 0.0:.6g}" for value in x), 120)
     return f"x = [{coordinates}]" if t is None else f"t = {t:.6g}, x = [{coordinates}]"
 
 

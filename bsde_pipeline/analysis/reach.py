@@ -77,7 +77,7 @@ def reached(problems: Sequence[Problem], domain: Array, controlled: bool) -> Reg
     cuts, far_rates = np.swapaxes([far_field(Dynamics(one), domain, FARTHEST + 1) for one in problems], 0, 1)
     in_far_field = (np.array([-1, 1]) * (boxes - cuts) >= 0)[:, LIKELY:].any(axis=(0, 1))
     touched = tuple(edge for edge in edges if boxes[-1, edge.axis, edge.side] == edge.position)
-    region = Region(boxes, boundaries, _ends(boxes), edges=touched)
+    region = Region(boxes, boundaries, typical_ends(boxes), edges=touched)
     if not (controlled or problems[0].frame.steady) and any(_turns(one, domain) for one in problems):
         region = _narrowed(region, domain, [*chain(problems, *twins)], problems)
     if not in_far_field.any():
@@ -99,7 +99,7 @@ def _narrowed(region: Region, domain: Array, followed: Sequence[Problem], extrem
         boxes = under_policy(region, domain, followed, extremes).boxes
     except InputError:  # Their steps have overshot.
         return region
-    return replace(region, boxes=boxes, ends=_ends(boxes))
+    return replace(region, boxes=boxes, ends=typical_ends(boxes))
 
 
 def under_policy(region: Region, domain: Array, followed: Sequence[Problem], extremes: Sequence[Problem]) -> Region:
@@ -213,7 +213,7 @@ def _after_events(problem: Problem, boxes: Array) -> Array:
     return np.stack([np.minimum.accumulate(boxes[..., 0]), np.maximum.accumulate(boxes[..., 1])], axis=-1)
 
 
-def _ends(boxes: Array) -> Array:
+def typical_ends(boxes: Array) -> Array:
     """Shape (d, n): points that lie about as paths end."""
     normals = fixed_generator().standard_normal((boxes.shape[1], _ENDS)).clip(-LIKELY, LIKELY)
     levels = np.arange(len(boxes)) + 0.5

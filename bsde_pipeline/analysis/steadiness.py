@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from bsde_pipeline.analysis.densities import reactions
 from bsde_pipeline.analysis.region import probes
 from bsde_pipeline.arrays import Array, significant
 from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.dynamics import Dynamics
-from bsde_pipeline.model.system import System, midway
-from bsde_pipeline.problem import Problem, as_written, lasting, without_exact
+from bsde_pipeline.model.system import System
+from bsde_pipeline.problem import Problem, lasting, without_exact
 from bsde_pipeline.problem.conditions import DIRICHLET
 from bsde_pipeline.problem.finite import finite_or_zero
 
@@ -33,21 +34,12 @@ def as_solved(problem: Problem) -> Problem:
         rates.append(float(np.median(np.broadcast_to(finite_or_zero(speeds), x.shape), axis=1).max()))
     start = finite_or_zero(np.array([one.terminal(0.0, x) + np.zeros(_PROBES) for one in system.equations]))
     nudge = _SHIFTS[0] * (np.abs(start).max() or 1)
-    slopes = finite_or_zero((_reactions(system, x, start + nudge) - _reactions(system, x, start)) / nudge)
+    slopes = finite_or_zero((reactions(system, x, start + nudge) - reactions(system, x, start)) / nudge)
     decay = significant(max(-float(np.quantile(slopes, 0.9, axis=1).max()), 0))
     decay *= decay > _ROUNDING * max(rates) / _SHIFTS[0]
     if not decay:
         _require_pinned(system, x, start)
     return lasting(system.problem, significant(1 / (max(*rates, decay) or 1)), decay)
-
-
-def _reactions(system: System, x: Array, y: Array) -> Array:
-    """Shape (unknowns, n): dy/ds for a flat u, by the drivers as written and by the values of jumps."""
-    found = np.zeros(y.shape)
-    for own, equation in enumerate(system.equations):
-        found[own] = system.call(as_written(equation).driver, own, 0.0, x, y, **midway(equation.decision, 0.0, x))
-        found[own] += system.jump_payments(own, 0.0, x, y)
-    return found
 
 
 def _require_pinned(system: System, x: Array, start: Array) -> None:
@@ -57,7 +49,7 @@ def _require_pinned(system: System, x: Array, start: Array) -> None:
     loose = np.array([not (one.absorbs or one.obstacle or one.upper_obstacle) for one in equations])
 
     def terms(y: Array) -> Array:
-        found = [_reactions(system, x, y)]
+        found = [reactions(system, x, y)]
         for own, face in ((own, face) for own, one in enumerate(equations) for face in one.boundary):
             if face.kind != DIRICHLET and (given := face.flux or face.function):
                 on = np.where(np.arange(len(x))[:, None] == face.axis, face.position, x)

@@ -12,7 +12,7 @@ import numpy as np
 from bsde_pipeline.analysis.checks import check_conditions, check_diffusivity, check_finite, grid_probes
 from bsde_pipeline.analysis.compatibility import meets_faces
 from bsde_pipeline.analysis.degenerate import cross_section
-from bsde_pipeline.analysis.reach import reached
+from bsde_pipeline.analysis.densities import region_of
 from bsde_pipeline.analysis.region import LIKELY, Region, probes
 from bsde_pipeline.analysis.roughness import (
     DriverKinks,
@@ -56,8 +56,6 @@ _SCANNED = 6
 """Points at which the driver is followed through time."""
 _CARRIED = 10
 """Standard deviations. Beyond so many, a fixed grid spends most of its work on moving the solution along."""
-_WITHIN_FACE = 1e-9
-"""As a share of the domain. Coefficients are read this far within a closed face, on which they may have a pole."""
 
 
 class Survey:
@@ -111,7 +109,7 @@ class Survey:
     def within_faces(self, box: Array) -> Array:
         box = box.copy()
         for face in self.parts[0].problem.boundary:
-            box[face.axis, face.side] = face.position - face.outward * _WITHIN_FACE * np.ptp(self.domain[face.axis])
+            box[face.axis, face.side] = face.just_within(self.domain)
         return box
 
     @cached_property
@@ -120,7 +118,7 @@ class Survey:
 
     @cached_property
     def region(self) -> Region:
-        return reached(self.extremes, self.domain, bool(self._whole.problem.decisions))
+        return region_of(self._whole, self.extremes, self.domain)
 
     @property
     def closed(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bsde_pipeline.analysis.reach import reached
+from bsde_pipeline.analysis.densities import region_of
 from bsde_pipeline.analysis.region import Region, probes
 from bsde_pipeline.analysis.scales import scales
 from bsde_pipeline.analysis.steadiness import as_solved
@@ -50,9 +50,7 @@ class SystemSurvey(Survey):
         return Survey(problem, settings)
 
     def _joint_region(self) -> Region:
-        return reached(
-            [one for part in self._parts for one in part.extremes], self.domain, bool(self.problem.decisions)
-        )
+        return region_of(self._whole, [one for part in self._parts for one in part.extremes], self.domain)
 
     @property
     def parts(self) -> tuple[Survey, ...]:

@@ -52,7 +52,10 @@ def optimum(
     slight: Array | float,
     start: Array | None = None,
 ) -> Optimum:
-    """At x of shape (d, n). A gain below `slight` is not pursued. An earlier optimum's shares are a good `start`."""
+    """At x of shape (d, n). An earlier optimum's shares are a good `start`.
+
+    A gain below `slight` over the square of the `density` is not pursued, so that a denser search shows what that left.
+    """
     search = _Search(decision, [control.range_at(t, x) for control in decision.controls], objective, density)
     count, stride = x.shape[1], max(_BATCH // search.grid.shape[1], 64)
     parts = [search.peaks(slice(first, first + stride), start) for first in range(0, max(count, 1), stride)]
@@ -61,7 +64,7 @@ def optimum(
         shares.reshape(len(shares), -1),
         values.reshape(-1),
         np.tile(np.arange(count), 2),
-        np.broadcast_to(slight, count),
+        np.broadcast_to(slight / density**2, count),
     )
     second = values[1] > values[0]
     shares = np.where(second, shares[:, 1], shares[:, 0])

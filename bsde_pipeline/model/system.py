@@ -23,7 +23,7 @@ from bsde_pipeline.problem.formulas.knots import merged
 from bsde_pipeline.problem.jumps import Jump
 from bsde_pipeline.problem.unknowns import kind_of, others_read
 
-_EVENT_DENSITY, _EVENT_PRECISION = 4, 1e-9
+_EVENT_DENSITY, _EVENT_PRECISION = 4, 1e-8
 """A decision at a date is taken once and not at each step, and any scatter in it would pass for a kink."""
 _FAR = 1e100
 """Stands for a landing that has overflowed, in the far tail of a law."""

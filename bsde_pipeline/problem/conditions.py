@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.arrays import Array
 from bsde_pipeline.errors import InputError, shorten, suggest
 from bsde_pipeline.problem.controls import SPELLINGS, Decision, read_decision
 from bsde_pipeline.problem.reader import Coefficient, Reader
@@ -32,6 +33,10 @@ class Event(NamedTuple):
     """What `amount` is at this date. The state and the value know it already."""
 
 
+_WITHIN_FACE = 1e-9
+"""As a share of the domain."""
+
+
 class Face(NamedTuple):
     """A closed face of the domain, at x[axis] = position."""
 
@@ -49,6 +54,10 @@ class Face(NamedTuple):
     @property
     def outward(self) -> int:
         return 2 * self.side - 1
+
+    def just_within(self, domain: Array) -> float:
+        """Where coefficients are read along its axis, since they may have a pole on the face itself."""
+        return self.position - self.outward * _WITHIN_FACE * float(domain[self.axis, 1] - domain[self.axis, 0])
 
     @property
     def name(self) -> str:

@@ -69,7 +69,7 @@ def _preferences(
     """Steppers from the first choice to the last, each with the reason for its place."""
     problem, d = survey.problem, survey.problem.dimension
     if feature := for_implicit_alone(whole):
-        yield IMPLICIT, f"it alone takes {feature}"
+        yield IMPLICIT, f"only implicit takes {feature}"
     elif _coupled(problem):
         if given := paper_settings(settings):
             yield BRANCHING, f"solver.{given[0]} is one of the paper's settings"
@@ -93,8 +93,8 @@ def _preferences(
         if d <= _MOST_FOR_FULL_GRIDS:
             yield IMPLICIT, "it is the fastest on a full grid"
         yield BRANCHING, "sampled trees suit this dimension and these coefficients"
-    yield IMPLICIT, "it alone takes faces and singular edges"
-    yield BRANCHING, "it alone takes every kind of grid"
+    yield IMPLICIT, "only implicit takes faces and singular edges"
+    yield BRANCHING, "only branching takes every kind of grid"
 
 
 def _coupled(problem: Problem) -> str:

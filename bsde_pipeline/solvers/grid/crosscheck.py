@@ -204,6 +204,10 @@ class _EulerWalk:
         now, t = driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
         rate = finite_or_zero((driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
         rate = np.where(rate * nudge < 1e-2 * np.abs(now).max(), rate, 0)  # A discontinuity is no rate of growth.
+        # Any rate leaves the mean at u. A penalty that sets in within the error of y must damp that error too.
+        doubt = self.slack + _CRUDENESS * np.abs(y).max() + 1e-200
+        for change in (doubt, -doubt):
+            rate = np.fmin(rate, finite_or_zero((driver.broadcast(start, x, y + change, slopes) - now) / change))
         if "t" in driver.uses:
             readings = start + dt * (np.arange(_READINGS)[:, None] + rng.random(len(y))) / _READINGS
             both = driver(readings, x[:, None], y[None], None if slopes is None else slopes[:, None])
@@ -227,7 +231,7 @@ class _EulerWalk:
         for face, push in move.pushes:
             if function := functions.get((face.axis, face.side)):
                 feet = (x + move.x) / 2
-                feet[face.axis] = face.position
+                feet[face.axis] = face.just_within(box)
                 y = (solution(feet) + later(feet)) / 2
                 flux = function(t, feet, y)
                 rate = finite_or_zero((function(t, feet, y + nudge) - flux) / nudge)

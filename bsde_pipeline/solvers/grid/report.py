@@ -158,7 +158,8 @@ class Report:
         )
 
     def brief(self) -> str:
-        size = f"{self.stepper.grid.size:,} points, {self.stepper.mesh.steps} steps"
+        steps = self.stepper.mesh.steps
+        size = f"{self.stepper.grid.size:,} points, {steps} step{'s' * (steps > 1)}"
         return f"{size}, error {self._worst.error:.1e}{self._of(self._worst.passes.unknown)} (largest: {self.largest})"
 
     def as_json(self) -> dict[str, Any]:
@@ -214,7 +215,7 @@ class Report:
                     "The solver chooses no grid of over four million points, whatever the budget, and fewer with many "
                     "dates or unknowns. Raise"
                 ),
-                "overflow": "A finer pass overflowed, so the solution may blow up. Check the driver, or raise",
+                "overflow": "A finer pass overflowed or did not settle. Check that u stays finite, or raise",
             }.get(self.stopped or "", "Refining no longer lowers the error. Raise")
             advice += f" solver.tolerance, or set solver.{next(iter(axis.settings))} yourself."
             if better_without_grid(stepper.analysis.problem, _COSTLY_DIMENSION):

@@ -1,7 +1,9 @@
 """Decide, from the reports so far, which pass to run next. The solver runs it and reports back."""
 
 import math
+from bisect import bisect_left
 from dataclasses import replace
+from functools import cache
 
 from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.accuracy.ladder import Measured
@@ -150,16 +152,23 @@ class Search:
         costs, hoped = {axis: axes[axis].cost for axis in free}, {axis: axes[axis].hoped_order for axis in free}
         # Adapting trades one axis against another, and a pass that gained nothing shows that trade to be false.
         shaped = stepper if self._stalls else stepper.adapted(outcome, trials)
-        while True:
+        aims = [aim]
+        while _EASING * aims[-1] <= _WORTHWHILE * finite:
+            aims.append(_EASING * aims[-1])
+
+        @cache
+        def attempt(aim: float) -> Stepper | str:
             candidate = stepper.on(shaped.refined(factors(free, costs, hoped, aim), outcome))
-            too_large = _load(candidate) > max(_LARGEST_GRID, _load(stepper))
-            if not too_large and candidate.key == stepper.key:
+            if _load(candidate) > max(_LARGEST_GRID, _load(stepper)):
+                return "points"
+            if candidate.key == stepper.key:
                 return "stalled"
-            if not too_large and self._forecast(candidate, report) <= self._left:
-                return candidate
-            aim *= _EASING
-            if aim > _WORTHWHILE * finite:
-                return "points" if too_large else "budget"
+            return candidate if self._forecast(candidate, report) <= self._left else "budget"
+
+        def fits(aim: float) -> bool:
+            return attempt(aim) not in ("points", "budget")
+
+        return attempt(aim if fits(aim) else aims[bisect_left(aims, True, hi=len(aims) - 1, key=fits)])
 
     def _forecast(self, stepper: Stepper, last: Report) -> float:
         """The work of a main pass and its trials, less what has been done."""

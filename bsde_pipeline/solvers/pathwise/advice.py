@@ -37,7 +37,7 @@ def require_dirichlet_faces(problem: Problem) -> None:
     """Refuse a reflecting or a periodic face, which only a grid can take."""
     for face in problem.boundary:
         if face.kind != DIRICHLET:
-            kind = "periodic" if face.kind == PERIODIC else "reflecting (it gives a derivative)"
+            kind = "periodic" if face.kind == PERIODIC else "reflecting (it gives a derivative or a flux)"
             raise InputError(
                 f"boundary.{face.name}: this face is {kind}, and 'estimate' takes only faces that give a value. "
                 f"{grid_advice(problem, grid_only=True) or 'Remove it, or give a value on it.'}"

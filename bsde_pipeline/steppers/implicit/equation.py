@@ -23,7 +23,7 @@ from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WRAPPED, Operator, Solver
 from bsde_pipeline.steppers.implicit.lattice import lattice_of, on_end
-from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_steady
+from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_mixed, is_steady, needs_limiter
 from bsde_pipeline.steppers.implicit.walls import Wall
 
 _NUDGE = 1e-7
@@ -76,7 +76,7 @@ class Equation:
         """`relevance` is by axis the chance that paths get to each knot."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
         self.problem = problem = discretised(whole.system.equations[own])
-        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening), knots
+        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, needs_limiter(problem)), knots
         self._on_end, self._wraps = partial(on_end, self.lattice), self.lattice.ends[:, 0] == WRAPPED
         self.shape = tuple(self.lattice.counts.tolist())
         self.knots = tuple(row[:count] for row, count in zip(knots, self.shape, strict=True))
@@ -102,8 +102,7 @@ class Equation:
         self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
         self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives, *terms)
         self.steady_operator &= self.wall is None or self.wall.steady
-        coupled = len(problem.diffusion.shape) == 2 or not problem.correlation.independent
-        pairs = np.array([*itertools.combinations(range(d), 2)] if coupled else [], np.int64).reshape(-1, 2)
+        pairs = np.array([*itertools.combinations(range(d), 2)] if is_mixed(problem) else [], np.int64).reshape(-1, 2)
         self.operator = Operator(
             np.zeros((3, d, n)),
             np.zeros((len(pairs), n)),

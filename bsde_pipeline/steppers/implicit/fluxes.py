@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bsde_pipeline.analysis.densities import keeps_mass
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.model.system import Rows, System
 from bsde_pipeline.problem import Coefficient
@@ -68,6 +69,8 @@ class Fluxes:
         if problem.frame.steady:  # The tail of a density would pour in for ever.
             self._start = start * (np.abs(start) > _TAIL * np.abs(start).max(axis=1, keepdims=True))
             self._slopes = 0 * slopes
+        self._closes = problem.frame.steady and keeps_mass(system, x)
+        """Whether an open end that lets nothing in is closed, since the least leak would in the end empty the box."""
         assert problem.transport is not None
         self._terms, self._faces = problem.transport, {(face.axis, face.side): face for face in problem.boundary}
         self._edges = [_edges(lattice, x, axis) for axis in range(len(x))]
@@ -193,6 +196,8 @@ class Fluxes:
         nodes, face, outward = self._edges[axis].ends[side], self._faces.get((axis, side)), 2 * side - 1
         x, u, counts = self._x[:, nodes], rows[self._own], True if inside is None else inside[nodes]
         if face and face.kind == DIRICHLET:
+            return np.zeros(len(u)), np.zeros(len(u))
+        if not face and self._closes and not self._start[:, nodes].any():
             return np.zeros(len(u)), np.zeros(len(u))
         if face:
             flux, nudged = (

@@ -27,8 +27,9 @@ _KRYLOV, _RESOLVED, _PRECISE = 24, 0.05, 1e-6
 class Jacobian:
     """For equations that have just been linearised. Vectors have shape (unknowns, nodes).
 
-    Mixed derivatives act in full, but are left out of the preconditioner. Limiters are left out of both. Jumps are
-    preconditioned twice: as a loss, which is right for short waves, and then as the diffusion that has their moments.
+    Mixed derivatives and the correction of upwinding act in full, but are left out of the preconditioner. A correction
+    that is limited is left out of both. Jumps are preconditioned twice: as a loss, which is right for short waves, and
+    then as the diffusion that has their moments.
     """
 
     def __init__(self, equations: Equations, at: Sequence[DriverValues], k: float) -> None:
@@ -86,10 +87,13 @@ class Jacobian:
     def _times(self, flat: Array) -> Array:
         found, change = self._multigrid.matrix @ flat, np.ascontiguousarray(flat.reshape(-1, len(self._u)).T)
         for own, part in enumerate(self._parts):
-            if not (part.jumps or len(part.operator.pairs)):
+            upwinded = not part.lattice.limits and (part.operator.entries[0] or part.operator.carried.any())
+            if not (part.jumps or len(part.operator.pairs) or upwinded):
                 continue
             rest = np.zeros(change.shape[1])
             kernels.add_mixed(part.lattice, part.operator, change[own], rest, *part.solver.work[1:3])
+            if upwinded:
+                kernels.add_limited(part.lattice, part.operator, change[own], rest, part.solver.work[1])
             sizes = np.abs(self._u).max(axis=1) + part.whole.sizes
             scale = _NUDGE / (np.abs(change).max(axis=1) / sizes + 1e-100).max()
             for jump, (term, rate) in zip(part.jumps, self._jumps[own], strict=True):

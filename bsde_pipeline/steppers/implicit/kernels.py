@@ -46,6 +46,8 @@ class Lattice(NamedTuple):
     """Shape (2, d, most): the weights of u's differences to the nodes below and above in the first derivative."""
     coarsening: float
     """How much wider the cells of its ladder's coarsest level are."""
+    limits: bool
+    """Whether the limiter acts. If not, the upwind difference has order 3 everywhere, and is linear in u."""
 
 
 class Operator(NamedTuple):
@@ -191,8 +193,10 @@ def _bend(u: Array, gaps: Array, a: int, count: int, stride: int, p: int, i: int
 
 
 @subroutine
-def _limited(own: float, upwind: float) -> float:
+def _limited(own: float, upwind: float, limits: bool) -> float:
     """Koren's limiter."""
+    if not limits:
+        return (2 * own + upwind) / 3
     return np.copysign(min(2 * abs(own), abs(2 * own + upwind) / 3, 2 * abs(upwind)), own) if own * upwind > 0 else 0.0
 
 
@@ -218,7 +222,7 @@ def stencil(lattice: Lattice, pairs: Array, flux: Array, u: Array, table: Array,
                         j = count - 1 if j < 0 else 0 if j == count else j
                         gap, limited = (
                             below if side else above,
-                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)),
+                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j), lattice.limits),
                         )
                         t[2 + side, p], t[4 + side, p] = gap * (own - limited), 1 / (gap * lattice.coarsening)
                         if inwards == 1 - 2 * side:
@@ -273,16 +277,40 @@ def _add_limited_flux(
             above = gaps[i + 2] if i < count - 2 + wraps and i < count - 1 else gaps[1] if wraps else 0.0
             for p in range(first + i * stride, first + (i + 1) * stride):
                 if from_below[p] + from_above[p] > 0:
-                    flux = from_below[p] * _limited(slope[p], slope[p + down])
-                    flux += from_above[p] * _limited(slope[p], slope[p + ahead])
+                    flux = from_below[p] * _limited(slope[p], slope[p + down], lattice.limits)
+                    flux += from_above[p] * _limited(slope[p], slope[p + ahead], lattice.limits)
                     out[p] -= flux * h / (below + h)
                     out[p + up] += flux * h / (above + h)
 
 
 @subroutine
+def _add_limited(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array) -> None:
+    """Take off all the diffusion that was added, as far as the limiter allows."""
+    gaps = lattice.gaps
+    for a in range(operator.carried.shape[1]):
+        _add_limited_flux(lattice, a, operator.carried[0, a], operator.carried[1, a], u, out, slope)
+    for entry in range(operator.entries[0]):
+        a, p, i = operator.upwinded[0, entry], operator.upwinded[1, entry], operator.upwinded[2, entry]
+        count, stride = lattice.counts[a], lattice.strides[a]
+        inwards = 0 if gaps[a, i] + gaps[a, i + 1] < np.inf else -1 if i else 1  # An end borrows its neighbour's bend.
+        own = _bend(u, gaps, a, count, stride, p + inwards * stride, i + inwards)
+        for side in range(2):
+            if operator.added[side, entry] > 0:
+                j = i + inwards + 2 * side - 1
+                j = count - 1 if j < 0 else 0 if j == count else j
+                upwind = _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)
+                out[p] -= operator.added[side, entry] * _limited(own, upwind, lattice.limits)
+
+
+@kernel
+def add_limited(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array) -> None:
+    _add_limited(lattice, operator, u, out, slope)
+
+
+@subroutine
 def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Array, twist: Array) -> None:
     """out = A u + rate·u + source."""
-    n, rate, source, gaps = len(u), operator.rate, operator.source, lattice.gaps
+    n, rate, source = len(u), operator.rate, operator.source
     for p in range(n):
         out[p] = source[p] + rate[p] * u[p]
     for a in range(len(lattice.counts)):
@@ -307,20 +335,8 @@ def _apply(lattice: Lattice, operator: Operator, u: Array, out: Array, slope: Ar
     for loss in operator.loss:
         for p in range(n):
             out[p] -= loss[p] * u[p]
-    for a in range(operator.carried.shape[1]):
-        _add_limited_flux(lattice, a, operator.carried[0, a], operator.carried[1, a], u, out, slope)
+    _add_limited(lattice, operator, u, out, slope)
     _add_mixed(lattice, operator, u, out, slope, twist)
-    for entry in range(operator.entries[0]):
-        a, p, i = operator.upwinded[0, entry], operator.upwinded[1, entry], operator.upwinded[2, entry]
-        count, stride = lattice.counts[a], lattice.strides[a]
-        inwards = 0 if gaps[a, i] + gaps[a, i + 1] < np.inf else -1 if i else 1  # An end borrows its neighbour's bend.
-        own = _bend(u, gaps, a, count, stride, p + inwards * stride, i + inwards)
-        for side in range(2):
-            if operator.added[side, entry] > 0:
-                j = i + inwards + 2 * side - 1
-                j = count - 1 if j < 0 else 0 if j == count else j
-                upwind = _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)
-                out[p] -= operator.added[side, entry] * _limited(own, upwind)
 
 
 @subroutine

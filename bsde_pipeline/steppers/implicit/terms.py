@@ -4,6 +4,7 @@ from bsde_pipeline.problem import Coefficient, Problem, as_written
 from bsde_pipeline.problem.conditions import DIRICHLET
 from bsde_pipeline.problem.formulas.derivatives import Graph
 from bsde_pipeline.problem.formulas.expression import Formula
+from bsde_pipeline.problem.unknowns import kind_of
 
 
 def is_linear(coefficient: Coefficient | None) -> bool:
@@ -29,5 +30,20 @@ def discretised(equation: Problem) -> Problem:
     return as_written(equation) if has_fluxes(equation) else equation
 
 
+def is_mixed(equation: Problem) -> bool:
+    """Whether it may have mixed derivatives."""
+    return len(equation.diffusion.shape) == 2 or not equation.correlation.independent
+
+
 def is_steady(*coefficients: Coefficient | None) -> bool:
     return all(coefficient is None or "t" not in coefficient.uses for coefficient in coefficients)
+
+
+def needs_limiter(equation: Problem) -> bool:
+    """A limiter keeps switching about a steady state, so that no iteration settles. There it acts only if the drift
+    depends on the solution, and can thus steepen it into a kink or a shock."""
+    terms = equation.transport.terms.values() if equation.transport else ()
+    steepens = (
+        equation.feedback or equation.driver.uses & {"z", "grad"} or any("y" in map(kind_of, one.uses) for one in terms)
+    )
+    return not equation.frame.steady or bool(steepens)

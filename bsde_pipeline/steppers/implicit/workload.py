@@ -5,16 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from bsde_pipeline.analysis.survey import Survey
+from bsde_pipeline.arrays import fixed_generator
+from bsde_pipeline.model.dynamics import Dynamics
 from bsde_pipeline.model.search import scan_size
 from bsde_pipeline.problem.conditions import Event
 from bsde_pipeline.problem.controls import Decision
 from bsde_pipeline.steppers.implicit.jumps import rule_for
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
-from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_steady
+from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_mixed, is_steady
 
 _SWEEP_NANOSECONDS, _FORMULA_NANOSECONDS = 6, 15
 """Measured costs at one node: of a sweep along one axis, and of one coefficient's value."""
+_MIXED_NANOSECONDS, _UPWIND_NANOSECONDS = 5, 20
+"""The same for a mixed derivative, and for upwinding along one axis."""
+_PROBES = 128
 _BLOCK_NANOSECONDS, _TAP_NANOSECONDS = 1.0, 6
 """The same for each of the m³ operations of a coupling, and for reading u where one mark of a jump lands."""
 _AVERAGING_VALUES = 10
@@ -65,6 +72,19 @@ class Workload:
         jumps = (jump for equation in self.analysis.system.equations for jump in equation.jumps)
         return sum(len(rule_for(jump, self.mesh.grid.knots)[1]) for jump in jumps)
 
+    @cached_property
+    def _extra_nanoseconds(self) -> float:
+        """What mixed derivatives and upwinding add to a sweep of the first unknown, at an average node."""
+        problem, knots, family = self.analysis.parts[0].problem, self.mesh.grid.knots, self.mesh.family
+        rng, t = fixed_generator(), problem.horizon / 2
+        cells = [row[rng.integers(len(row) - 1, size=_PROBES) + np.arange(2)[:, None]] for row in knots]
+        x, widths = np.mean(cells, axis=1), np.ptp(cells, axis=1) * self.mesh.scale / family.scales[0]
+        upwinded = np.abs(problem.drift(t, x)) * widths > Dynamics(problem).volatility(problem.diffusion(t, x), 1) ** 2
+        return (
+            math.comb(len(x), 2) * is_mixed(problem) * _MIXED_NANOSECONDS
+            + upwinded.sum() / _PROBES * _UPWIND_NANOSECONDS
+        )
+
     def _scanned(self, decision: Decision | None) -> int:
         return math.prod(scan_size(decision, self.mesh.family.density)) if decision else 0
 
@@ -74,6 +94,7 @@ class Workload:
         effort = (effort or _USUAL_CYCLES) * _CYCLE_SWEEPS if analysis.problem.frame.steady else effort or _USUAL_SWEEPS
         m, d, equations = len(analysis.parts), len(grid.box), analysis.system.equations
         per_sweep = d * (m * _SWEEP_NANOSECONDS + (m > 1) * m**3 * _BLOCK_NANOSECONDS) + self.marks * _TAP_NANOSECONDS
+        per_sweep += m * self._extra_nanoseconds
         per_sweep += sum(self._scanned(equation.decision) for equation in equations) * _FORMULA_NANOSECONDS / min(d, 2)
         if analysis.problem.frame.steady:
             return 1e-9 * grid.size * effort * (m * d * _SWEEP_NANOSECONDS + per_sweep / 5) + _SETTLING_SECONDS

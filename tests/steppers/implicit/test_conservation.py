@@ -93,6 +93,14 @@ def test_closed_forms(name):
     assert_exact(forward(**keys), tolerance)
 
 
+@pytest.mark.parametrize("start", [0.5, 40])
+def test_the_box_of_a_density_follows_its_mass_however_far_paths_go(start):
+    names = {"s": "1 - 0.75*exp(-2*t)", "m": f"{start}*exp(-t)"}
+    keys = {"velocity": "-x", "diffusivity": 1, "exact": "exp(-(x - m)^2/2/s)/sqrt(s)", "parameters": names}
+    ds = assert_exact(forward(domain=[-3, 3], horizon=15, **keys), 1e-3)
+    assert start < ds.x0.max() < 1e3  # Paths get to 1e7.
+
+
 @slow
 def test_a_shock_opens_into_a_fan_and_the_bar_covers_its_corners():
     assert_exact(forward(domain=[-1, 2], velocity="y/2", initial="x > 0", exact="clip(x/t, 0, 1)"), 1e-2)

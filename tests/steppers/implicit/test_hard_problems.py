@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import bsde_pipeline as bp
-from pipelines import cases
+from pipelines import cases, implicit
 from pipelines import finite_differences as fd
 from tests.support import assert_meets, assert_meets_differences, problem, quietly
 
@@ -95,3 +95,14 @@ def test_the_bar_covers_the_transient_of_a_penalty():
     keys = {"domain": [0.6, 1.1], "horizon": 0.6, "diffusion": 1.1, "terminal": "35*tanh(1.6*(x - 0.67))"}
     pulled = problem(**keys, driver="1100*max(17*tanh(1.5*(x - 1.27)) - y, 0) - 0.3*y")
     assert_meets_differences(pulled, 1e-3, fd.even(-5, 7))
+
+
+@pytest.mark.slow
+def test_the_cross_check_is_not_misled_by_a_penalty_that_sets_in_within_the_error():
+    keys = {"domain": [12.4, 16.3], "horizon": 1, "terminal": "78*tanh(0.9*(s - 14.9))"}
+    keys["driver"] = "730*max(39*tanh((s - 12.7)/2.55) - y, 0) - 0.2*y"
+    found = implicit.reference(
+        problem(**keys, drift="0.015*x", diffusion="sqrt(0.03)*x", parameters={"s": "x[0]"}), fd.even(3, 50), 1000
+    )
+    cube = problem(**keys, dimension=3, drift="0.045*x", diffusion="0.3*x", parameters={"s": "exp(mean(log(x)))"})
+    assert_meets(cube, 0.3, lambda x: found.u(np.exp(np.log(x).mean(axis=0))), found.error)

@@ -131,6 +131,34 @@ def test_a_density_finds_the_deeper_of_two_wells():
 
 
 @slow
+@pytest.mark.parametrize("faces", [CLOSED, None])
+def test_kramers_density_is_gibbs_s(faces):
+    def weight(x):
+        return np.exp(x**2 - x**4 / 2)
+
+    flow = {"velocity": ["x[1]", "x[0] - x[0]^3 - x[1]"], "diffusivity": [0, 0.5], "boundary": faces}
+    problem = steady(dimension=2, domain=[-3.5, 3.5], initial="exp(-2*sum(x^2))*2/pi", **flow)
+    assert_exact(problem, 2e-3, lambda x: weight(x[0]) / quad(weight, -4, 4)[0] * np.exp(-(x[1] ** 2)) / np.sqrt(np.pi))
+
+
+@slow
+def test_a_flow_that_turns_across_the_box_loses_no_mass():
+    flow = {"velocity": ["-x[0] - 2*x[1]", "2*x[0] - x[1]"], "diffusivity": 0.5, "exact": "exp(-sum(x^2))/pi"}
+    assert_exact(steady(dimension=2, domain=[-3, 3], initial="exp(-5*sum((x - [1, 0])^2))*5/pi", **flow), 1e-3)
+
+
+def test_closed_faces_on_which_the_diffusivity_vanishes():
+    wright = {"velocity": "0.5 - 1.5*x", "diffusivity": "x*(1 - x)/2", "exact": "12*x*(1 - x)^2"}
+    assert_exact(steady(initial=1, boundary=CLOSED, **wright), 1e-3)
+
+
+def test_the_bar_covers_a_best_control_that_lies_just_off_the_scan():
+    browne = {"drift": "0.5 + 0.1*f", "diffusion": "sqrt(1 + 0.09*f^2)", "controls": {"f": [0, 2]}, "optimise": "min"}
+    exact = "exp(-(0.5 + sqrt(0.25 + 1/9))*x)"
+    assert_exact(steady(domain=[0, 5], boundary={"x_low": {"value": 1}}, exact=exact, **browne), 1e-3)
+
+
+@slow
 def test_a_disturbance_grows_into_turings_pattern_and_not_back_to_the_flat_state():
     problem = steady(
         unknowns=["a", "b"],
