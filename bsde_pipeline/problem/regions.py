@@ -44,11 +44,14 @@ def needed_inside(coefficient: Coefficient, inside: Coefficient | None, reader: 
 
 
 def _probes(reader: Reader) -> tuple[Array, Array]:
-    """Times, and points in the domain and around it."""
+    """Times, and points in the domain and around it: with its centre and the origin, where poles like to sit."""
     rng, d = fixed_generator(), reader.dimension
     box = np.tile([-1.0, 1.0], (d, 1)) if reader.domain is None else reader.domain
     spread = rng.uniform(-0.5, 0.5, (d, _PROBES)) * np.geomspace(0.5, 4, _PROBES)
-    return rng.uniform(0, reader.horizon, _PROBES), box.mean(axis=1)[:, None] + np.diff(box) * spread
+    spread[:, 0] = 0
+    x = box.mean(axis=1)[:, None] + np.diff(box) * spread
+    x[:, 1] = 0
+    return rng.uniform(0, reader.horizon, _PROBES), x
 
 
 class _Confined:

@@ -307,6 +307,34 @@ class Equation:
             self.wall.cut(operator)
         return added
 
+    def cross_slopes(self, t: float, at: DriverValues) -> dict[int, Array]:
+        """∂f/∂∇y of the other unknowns whose gradients the driver reads, each of shape (d, n)."""
+        found, d = {}, len(self.shape)
+        for other in sorted(set(self.system.reads_gradients[self.own]) - {self.own}):
+            gradients = {number: slope.gradient[:, None] for number, slope in at.slopes.items()}
+            widths = np.diff(self.survey.domain)
+            spans = self._nudge(at.slopes[other].gradient * widths, other) / widths
+            gradients[other] = gradients[other] + np.eye(d, d + 1, 1)[..., None] * spans[:, None]
+            value, *moved = np.broadcast_to(
+                self._driver(t, at.rows[:, None], gradients, at.feedback), (d + 1, len(at.u))
+            )
+            found[other] = finite_or_zero((moved - value) / spans)
+        return found
+
+    def is_fed(self, t: float, u: Array) -> bool:
+        """Whether a face may let in more as the unknowns rise from these values."""
+        for face in self._fluxes:
+            given, sign = (face.flux, -1) if face.flux else (face.function, 1)
+            assert given is not None
+            x, rows = (self._on_end(table, face.axis, face.side) for table in (self.nodes, u))
+            values = (
+                self.system.call(given, self.own, t, x, rows + way * self._nudge(rows[self.own], self.own))
+                for way in (1, 0)
+            )
+            if others_read(given.uses) or (sign * np.subtract(*values) > 0).any():
+                return True
+        return False
+
     def _read_fluxes(self, t: float, u: Array) -> None:
         """The tangent of each Neumann face's derivative."""
         for face in self._fluxes:

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bsde_pipeline.arrays import Array
-from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.steppers.implicit import kernels
 from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.kernels import WRAPPED
+from bsde_pipeline.steppers.implicit.lattice import volumes
 from bsde_pipeline.steppers.implicit.multigrid import Entries, Multigrid, solved
 
 _NUDGE = 1e-5
@@ -35,11 +35,7 @@ class Jacobian:
     def __init__(self, equations: Equations, at: Sequence[DriverValues], k: float) -> None:
         self._parts, self._u, self._k, first = equations.parts, at[0].rows, k, equations.parts[0]
         self._free = np.array([part.solver.held == 0 for part in self._parts])
-        halves = [
-            np.nan_to_num(row[: count + 1], posinf=0) / 2
-            for row, count in zip(first.lattice.gaps, first.shape, strict=True)
-        ]
-        self._volumes = tensor_points(tuple(row[1:] + row[:-1] for row in halves)).prod(axis=0)
+        self._volumes = volumes(first.lattice)
         """Rows are scaled by them, so that a coarse one is a balance of fluxes."""
         relevance, slight = np.maximum(first.solver.relevance, _LEAST_RELEVANCE), equations.slight[:, None]
         self._weights = 1 / (slight / relevance + _RELATIVE * np.abs(self._u) / first.problem.horizon)
@@ -49,10 +45,10 @@ class Jacobian:
         self.iterations = 0
 
     def _assembled(self, at: Sequence[DriverValues], diffusive: bool) -> Multigrid:
-        entries = (self._entries(own, values.coupling, diffusive) for own, values in enumerate(at))
+        entries = (self._entries(own, values, diffusive) for own, values in enumerate(at))
         return Multigrid(Entries(*map(np.concatenate, zip(*entries, strict=True))), self._parts[0].shape, self._free.T)
 
-    def _entries(self, own: int, coupling: dict[int, Array], diffusive: bool) -> Entries:
+    def _entries(self, own: int, at: DriverValues, diffusive: bool) -> Entries:
         (m, n), free, part = self._u.shape, self._free[own], self._parts[own]
         operator, lattice, nodes = part.operator, part.lattice, np.arange(n)
         if diffusive and part.jumps:
@@ -69,12 +65,20 @@ class Jacobian:
             )
             operator = operator._replace(weights=operator.weights + added.weights, rate=operator.rate + going[0])
         diagonal = 1 / self._k - operator.rate + operator.weights.sum(axis=(0, 1)) + operator.loss.sum(axis=0)
-        links = [(nodes, other, slope) for other, slope in coupling.items()]
+        links = [(nodes, other, slope) for other, slope in at.coupling.items()]
+        crossing = part.cross_slopes(0.0, at)
         for axis, (count, stride) in enumerate(zip(lattice.counts.tolist(), lattice.strides.tolist(), strict=True)):
             links += [
                 (nodes - stride, own, operator.weights[0, axis]),
                 (nodes + stride, own, operator.weights[1, axis]),
             ]
+            for other, slopes in crossing.items():
+                place = nodes // stride % count
+                for way, weights in zip((-1, 1), lattice.slopes[:, axis, place] * slopes[axis], strict=True):
+                    links += [
+                        (nodes + ((place + way) % count - place) * stride, other, weights),
+                        (nodes, other, -weights),
+                    ]
             if lattice.ends[axis, 0] == WRAPPED:
                 across = np.where(nodes // stride % count, 1 - count, count - 1) * stride
                 links.append((nodes + across, own, operator.weights[2, axis]))

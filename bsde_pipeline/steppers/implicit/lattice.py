@@ -6,6 +6,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.faces import ABSORBING
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
 from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice
@@ -36,6 +37,14 @@ def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, limi
         slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
     strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
     return Lattice(counts, strides, ends, gaps, slopes, coarsening, limits)
+
+
+def volumes(lattice: Lattice) -> Array:
+    """About each node."""
+    halves = (
+        np.nan_to_num(row[: count + 1], posinf=0) / 2 for row, count in zip(lattice.gaps, lattice.counts, strict=True)
+    )
+    return tensor_points(tuple(row[1:] + row[:-1] for row in halves)).prod(axis=0)
 
 
 def on_end(lattice: Lattice, rows: Array, axis: int, side: int) -> Array:

@@ -39,6 +39,12 @@ class Multigrid:
             rows = np.repeat(np.arange(size), (2 * reach + 1) * m)
             columns = np.clip(rows // m * m + np.tile(np.arange(-reach * m, (reach + 1) * m), size), 0, size - 1)
             entries = Entries(*map(np.concatenate, zip(entries, (rows, columns, np.zeros(len(rows))), strict=True)))
+        if (
+            len(shape) == 1 and np.abs(entries.rows - entries.columns).max() >= 2 * m
+        ):  # A period fills the last node's in.
+            every, last = np.indices((size, m)).reshape(2, -1) + np.array([[0], [size - m]])
+            border = np.append(every, last), np.append(last, every), np.zeros(2 * len(last))
+            entries = Entries(*map(np.concatenate, zip(entries, border, strict=True)))
         self.matrix: csr_array = coo_array((entries.values, entries[:2]), (size, size)).tocsr()
         self._factors, self._diagonal = self.matrix.data.copy(), np.empty(size, np.int64)
         _factor(self.matrix.indptr, self.matrix.indices, self._factors, self._diagonal)

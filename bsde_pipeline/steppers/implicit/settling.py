@@ -18,6 +18,7 @@ from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.jacobian import Jacobian
 from bsde_pipeline.steppers.implicit.marching import March, anderson
+from bsde_pipeline.steppers.implicit.masses import Masses
 from bsde_pipeline.steppers.implicit.terms import is_linear
 
 _COARSENINGS, _FEWEST_CELLS = 2, 12
@@ -91,6 +92,7 @@ class _Settling:
             part.linear and all(is_linear(jump.value) for jump in part.problem.jumps) for part in equations.parts
         )
         equations.read_conditions(0.0, start)
+        self._masses = Masses(equations, start)
 
     def _size(self, change: Array, units: Array) -> float:
         return float((np.abs(change) * self._relevance * self._equations.inside / units).max())
@@ -141,8 +143,11 @@ class _Settling:
 
     def _at_once(self) -> Array | None:
         """The state, if the equations are linear in u and damp it, so that there is no other."""
-        at = self._equations.drivers_at(0.0, self._start)
-        if self._bound(at) > 0 or (found := self.finished(self._start, self._scale)) is None:
+        at, bent = (
+            self._equations.drivers_at(0.0, self._start),
+            any(part.has_nonlinear_flux for part in self._equations.parts),
+        )
+        if bent or self._bound(at) > 0 or (found := self.finished(self._start, self._scale)) is None:
             return None
         if self._linear:
             return found
@@ -159,11 +164,7 @@ class _Settling:
     def _bound(self, at: Sequence[DriverValues]) -> float:
         """Gershgorin's, on the rate at which the drivers make a disturbance grow."""
         rows = np.array([own.rate + own.leaving + sum(map(np.abs, own.coupling.values())) for own in at])
-        fed = any(
-            face.function and "y" in face.function.uses and not face.flux
-            for part in self._equations.parts
-            for face in part.problem.boundary
-        )
+        fed = any(part.is_fed(0.0, at[0].rows) for part in self._equations.parts)
         largest = float(np.where(self._equations.inside, rows, -np.inf).max())
         return max(largest, 1 / self._scale) if fed else largest * (largest * self._scale > 1e-6)
 
@@ -228,6 +229,7 @@ class _Settling:
             done, residual = jacobian.iterations, np.array([part.solver.work[0] for part in equations.parts])
             change = jacobian.solve(residual, _SOLVE, _SLOW * float((units[:, 0] / equations.slight).min()))
             self.sweeps += jacobian.iterations - done
+            change += self._masses.lacking(u + change)
             u += change
             units = self._floored(units, u)
             size = self._size(change, units)

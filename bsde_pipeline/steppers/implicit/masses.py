@@ -1,0 +1,51 @@
+"""The masses that a steady problem keeps on one mesh.
+
+Its matrix is singular but for the step's length. So a long step magnifies into the mass both rounding and whatever an
+iteration leaves, and the mass is put right after each.
+"""
+
+import numpy as np
+
+from bsde_pipeline.analysis.densities import keeps_mass
+from bsde_pipeline.arrays import Array, fixed_generator
+from bsde_pipeline.errors import NonFiniteError
+from bsde_pipeline.steppers.implicit.coupling import Equations
+from bsde_pipeline.steppers.implicit.lattice import volumes
+
+_ROUNDING = 1e-12
+"""Of all that flows between the nodes."""
+
+
+class Masses:
+    def __init__(self, equations: Equations, start: Array) -> None:
+        self._volumes, self._start = volumes(equations.parts[0].lattice), start
+        self._groups = (
+            self._closed_groups(equations) if keeps_mass(equations.survey.system, equations.parts[0].x) else []
+        )
+
+    def _closed_groups(self, equations: Equations) -> list[Array]:
+        """Each unknown whose mass stays from a random state, and the others together if the sum of theirs does."""
+        low, high = self._start.min(axis=1, keepdims=True), self._start.max(axis=1, keepdims=True)
+        u = (low + high) / 2 + (high - low + np.abs(high)) / 2 * fixed_generator().random(self._start.shape)
+        try:
+            equations.linearise(0.0, equations.drivers_at(0.0, u), k := equations.survey.problem.horizon)
+        except NonFiniteError:
+            return []
+        equations.residuals(u, k, equations.slight, u)
+        gains = np.array([part.solver.work[0] for part in equations.parts]) * self._volumes
+
+        def stays(group: Array) -> bool:
+            return bool(group.any() and abs(gains[group].sum()) <= _ROUNDING * np.abs(gains[group]).sum())
+
+        alone = [own for own in np.eye(len(u), dtype=bool) if stays(own)]
+        return [*alone, *filter(stays, [~np.any([np.zeros(len(u), bool), *alone], axis=0)])]
+
+    def lacking(self, u: Array) -> Array:
+        """What gives u the masses of the start, in proportion to its size at each node."""
+        found = np.zeros(u.shape)
+        for group in self._groups:
+            size = np.abs(u[group])
+            found[group] = (
+                size * ((self._start - u)[group] * self._volumes).sum() / ((size * self._volumes).sum() + 1e-300)
+            )
+        return found
