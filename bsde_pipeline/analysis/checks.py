@@ -49,8 +49,8 @@ def check_finite(problem: Problem, x: Array, mend: str, start: float = 0.0) -> N
 
 
 def check_conditions(problem: Problem, box: Array) -> None:
-    """Probe the obstacles, events and faces over a box. An obstacle may be infinite where it is not to bind."""
-    if not problem.has_conditions:
+    """Probe obstacles, events, faces and jumps over a box. An obstacle may be infinite where it is not to bind."""
+    if not (problem.has_conditions or problem.jumps):
         return
     x, t, conditions = grid_probes(box), np.linspace(0, problem.horizon, _TIMES)[:, None], Conditions(problem)
     y, bounds = payoff(problem, x), []
@@ -64,6 +64,8 @@ def check_conditions(problem: Problem, box: Array) -> None:
         for event in {event.name: event for event in problem.events}.values():
             conditions.moved(event, x)
             conditions.paid(event, x, y)
+        for jump in problem.jumps:
+            jump.rate_at(t, x[:, None])
         for face in problem.boundary:
             on = x.copy()
             on[face.axis] = face.position

@@ -35,7 +35,7 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.conditions import Conditions
 from bsde_pipeline.model.driver import Driver
 from bsde_pipeline.model.dynamics import Dynamics
-from bsde_pipeline.problem import Problem
+from bsde_pipeline.problem import Problem, payoff
 
 _DISTANCES = np.append(0, 2.0 ** np.arange(-12, 30.1, 0.25))
 """Beyond the domain, in its widths."""
@@ -47,6 +47,8 @@ _OTHERS = 1.5
 _LEAST_DECAY = 0.2
 """Times the time scale. It stands in where nothing discounts, and trials then widen the box as far as is needed."""
 _CLOSE = 0.9
+_STEEPEST = 1e3
+"""Times their size near the domain: the most that data grow towards a pole within a first box."""
 _POLICY_STEPS, _POLICY_MARGIN = 64, 1.2
 _RUNAWAY = 20
 """Of drift/x times the horizon. Where a drift that outgrows x passes it, paths are as good as at infinity."""
@@ -198,7 +200,23 @@ def _boxes(problem: Problem, domain: Array, others: Array, boundaries: Degenerat
         # Paths touch a square-root boundary, or come so close that the box may as well end there.
         touches = (beyond == len(deviations)) | (boundaries.root[axis, side] & (padding > _CLOSE * room))
         boxes[:, axis, side] = np.where(touches & np.isfinite(room), limit, ends)
+        if np.isfinite(room) and not (boundaries.root | boundaries.void | boundaries.singular)[axis, side]:
+            end = _short_of_pole(problem, rest[:, 0], axis, np.append(face + outward * travelled, limit))
+            boxes[:, axis, side] = outward * np.minimum(outward * boxes[:, axis, side], outward * end)
     return boxes
+
+
+def _short_of_pole(problem: Problem, others: Array, axis: int, positions: Array) -> float:
+    """The last of some positions, which is a boundary that paths only approach; or, if g or the driver has a pole
+    there as a utility has at no wealth, the last at which they are still of a size to compute with."""
+    x = np.repeat(others[:, None], len(positions), axis=1)
+    x[axis] = positions[:, None]
+    g, horizon = np.broadcast_to(payoff(problem, x), x.shape[1:]), problem.horizon
+    sizes = (np.abs(g) + horizon * np.abs(Driver(problem).broadcast(horizon / 2, x, 1 + 0 * g))).max(axis=1)
+    if np.isfinite(sizes[-1]) or not np.isfinite(sizes[:-1]).all():
+        return float(positions[-1])
+    near = np.abs(positions - positions[0]) < np.abs(positions - positions[-1])
+    return float(positions[np.flatnonzero(sizes <= _STEEPEST * sizes[near].max())[-1]])
 
 
 def _after_events(problem: Problem, boxes: Array) -> Array:

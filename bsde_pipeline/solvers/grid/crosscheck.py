@@ -40,6 +40,8 @@ _CRUDENESS = 5e-3
 """Of the solution's size: what Euler steps and interpolation in time may cost."""
 _POLICY_LOSS = 0.03
 """The same for paths that do worse than u, as they will under a policy that is interpolated."""
+_STRIDES = 3
+"""In deviations of a step. Paths then stop about half as far from a tip."""
 _NUDGE, _BISECTIONS = 1e-6, 12
 
 
@@ -195,11 +197,7 @@ class _EulerWalk:
         driver, functions = Driver(problem), {(face.axis, face.side): face.function for face in problem.boundary}
         y, slopes = solution(x), gradient(solution, clipped(x, box), box) if driver.uses_gradient else None
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)
-        lowest, highest = (
-            self.conditions.constrained(self.conditions.side(start, 1), x, np.full(len(y), far))
-            for far in (-np.inf, np.inf)
-        )
-        self._stop((y <= lowest + self.slack) | (y >= highest - self.slack), y)
+        self._stop_at_obstacles(start, y, finite_or_zero(problem.diffusion(start, x)) * np.sqrt(dt))
 
         now, t = driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
         rate = finite_or_zero((driver.broadcast(start, x, y + nudge, slopes) - now) / nudge)
@@ -238,6 +236,20 @@ class _EulerWalk:
                 self._accrue(flux - rate * y, rate, push)
         if problem.inside:
             self._leave(end, x, later)
+
+    def _stop_at_obstacles(self, t: float, y: Array, sigma: Array) -> None:
+        """Also within a few steps of an obstacle's tip, which u may touch at one point that the steps would pass over.
+
+        `sigma` is that of one step. Any rule for stopping at u itself leaves the mean at u.
+        """
+        conditions, x = self.conditions, self.x
+        stride = _STRIDES * self.dynamics.times(
+            sigma, self.problem.correlation.mix(self.rng.choice([-1.0, 1.0], x.shape))
+        )
+        for way, obstacle in ((1, self.problem.obstacle), (-1, self.problem.upper_obstacle)):
+            bound = conditions.constrained(conditions.side(t, 1), x, np.full(len(y), -way * np.inf))
+            tip = 2 * obstacle(t, x) - obstacle(t, x + stride) - obstacle(t, x - stride) if obstacle else np.zeros(())
+            self._stop(way * (y - bound) <= self.slack + np.maximum(finite_or_zero(way * tip), 0), y)
 
     def _leave(self, t: float, origins: Array, solution: Function) -> None:
         """Stop the paths that end a step outside the region. By reflection, as many have been outside and come back,

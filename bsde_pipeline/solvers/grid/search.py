@@ -146,7 +146,8 @@ class Search:
         aim = _AIM * (tolerance - held) if held < _HOPELESS * tolerance else _BESIDE_FIXED * held
         if total(free) <= aim:
             return "fixed"
-        if out_of_reach(stepper, report.sources, tolerance, max(self._left, 0) / stepper.seconds(outcome.mean_effort)):
+        growth = max(self._left, 0) / stepper.seconds(outcome.mean_effort)
+        if growth < 1 or out_of_reach(stepper, report.sources, tolerance, growth):
             return "budget"
         finite = total({axis: found for axis, found in free.items() if math.isfinite(found.error)})
         costs, hoped = {axis: axes[axis].cost for axis in free}, {axis: axes[axis].hoped_order for axis in free}

@@ -10,6 +10,7 @@ import numpy as np
 
 from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array
+from bsde_pipeline.problem.conditions import DIRICHLET, PERIODIC
 from bsde_pipeline.steppers.implicit import blocks, kernels
 from bsde_pipeline.steppers.implicit.blocks import Blocks
 from bsde_pipeline.steppers.implicit.equation import DriverValues, Equation
@@ -23,20 +24,26 @@ class Equations:
     """Values have shape (unknowns, nodes)."""
 
     def __init__(
-        self, survey: Survey, knots: tuple[Array, ...], relevance: list[Array], coarsening: float, slight: Array
+        self,
+        survey: Survey,
+        knots: tuple[Array, ...],
+        relevance: list[Array],
+        coarsening: float,
+        cells: int,
+        slight: Array,
     ) -> None:
         """`slight` is each unknown's error per unit of time that is not worth an iteration."""
         self.survey, self.slight = survey, slight
-        self.parts = [Equation(survey, own, knots, relevance, coarsening) for own in range(len(survey.parts))]
+        self.parts = [Equation(survey, own, knots, relevance, coarsening, cells) for own in range(len(survey.parts))]
         self.alone = len(self.parts) == 1 and not self.parts[0].jumps
         """Whether the equation at a node depends on no unknown but its own, there and at its neighbours."""
         self.linear = self.alone and self.parts[0].linear
         self.bounded = any(part.solver.bounds.size for part in self.parts)
         self.walled = any(part.wall for part in self.parts)
-        first = self.parts[0].problem
-        unbounded = self.alone and not (self.bounded or first.boundary)
-        self.keeps_sign = bool(first.decision) and unbounded and survey.vanishes_at_zero
-        """Whether u of one sign is held to it. Controls that set a rate of growth would feed on the least overshoot."""
+        first = self.parts[0]
+        plain = self.alone and first.bounds.steady and not first.wall
+        plain &= all(face.kind in (DIRICHLET, PERIODIC) for face in first.problem.boundary)
+        self._keeps_sign = plain and bool(first.problem.decision) and survey.vanishes_at_zero
         self._coupling: list[dict[int, Array]] = []
         """For each unknown, the derivatives of its driver by the others. It is empty while those are weak."""
         self._blocks: Blocks | None = None
@@ -125,6 +132,11 @@ class Equations:
             before, last, done, stale = max(last, before) if cycles else last, self._correct(slight, u), done + 1, False
         self.hold(u)
         return done
+
+    def keep_sign(self, u: Array, earlier: Array) -> None:
+        """If 0 solves the equation, values of one sign keep it. Controls would feed on the least overshoot."""
+        if self._keeps_sign and earlier.min() * earlier.max() >= 0:
+            u[u * earlier.sum() < 0] = 0
 
     def hold(self, u: Array) -> None:
         """Clip u to its bounds."""

@@ -32,6 +32,8 @@ _NEAR_ZERO = 1e-3
 """Of the solution's size: the least that counts as the size of y."""
 _MOST_EDGE_GROWTH = 2.0
 """Times the horizon. An edge that grew unchecked would soon outweigh the small chance of getting there."""
+_MOST_FAR_GROWTH = 0.5
+"""Of the rate at which paths leave a node in the padding. Any cell that resolves u is far below it."""
 
 
 class Differences(NamedTuple):
@@ -71,9 +73,9 @@ class Equation:
     """A periodic axis has one node fewer than its grid has knots. Values have shape (nodes,)."""
 
     def __init__(
-        self, whole: Survey, own: int, knots: tuple[Array, ...], relevance: list[Array], coarsening: float
+        self, whole: Survey, own: int, knots: tuple[Array, ...], relevance: list[Array], coarsening: float, cells: int
     ) -> None:
-        """`relevance` is by axis the chance that paths get to each knot."""
+        """`relevance` is by axis the chance that paths get to each knot. `cells` sets the rule for jumps."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
         self.problem = problem = discretised(whole.system.equations[own])
         self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, needs_limiter(problem)), knots
@@ -84,7 +86,7 @@ class Equation:
         box = survey.within_faces(np.array([[row[0], row[-1]] for row in knots]))
         self.x = clipped(self.nodes, box) if problem.boundary else self.nodes
         """Where coefficients are read."""
-        self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x) for jump in problem.jumps]
+        self.jumps = [JumpTerm(whole, own, jump, knots, self.shape, self.x, cells) for jump in problem.jumps]
         self._fluxes = [face for face in problem.boundary if face.kind == NEUMANN]
         derivatives = [face.flux or face.function for face in self._fluxes]
         terms = [*problem.transport.terms.values()] if problem.transport and has_fluxes(problem) else []
@@ -303,9 +305,16 @@ class Equation:
         operator.loss[...] = 0
         if self.fluxes and at.fluxes:
             self.fluxes.add_to(operator, at.fluxes)
+        if self.problem.frame.steady and operator.rate.max() > 0:
+            self._cap_far_growth()
         if self.wall:
             self.wall.cut(operator)
         return added
+
+    def _cap_far_growth(self) -> None:
+        """In a far cell that is too wide, u would outgrow what leaves the cell, and in the end swamp the domain."""
+        rate, leaving = self.operator.rate, self.operator.weights.sum(axis=(0, 1))
+        np.minimum(rate, _MOST_FAR_GROWTH * leaving, out=rate, where=(self.solver.relevance < 1) & (leaving > 0))
 
     def cross_slopes(self, t: float, at: DriverValues) -> dict[int, Array]:
         """∂f/∂∇y of the other unknowns whose gradients the driver reads, each of shape (d, n)."""

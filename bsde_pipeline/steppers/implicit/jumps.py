@@ -26,8 +26,9 @@ for a layer at each kink, whose error then falls with the square of the cells.""
 _WIDEST_SPACING = 1.0
 
 
-def rule_for(jump: Jump, knots: tuple[Array, ...]) -> Rule:
-    return jump.rule(min(_SPACING / math.sqrt(max(map(len, knots))), _WIDEST_SPACING))
+def rule_for(jump: Jump, cells: int) -> Rule:
+    """For a level with so many on its longest axis. A trial on a wider box keeps the rule, or it would measure that."""
+    return jump.rule(min(_SPACING / math.sqrt(cells + 1), _WIDEST_SPACING))
 
 
 class _Landings(NamedTuple):
@@ -44,11 +45,18 @@ class _Landings(NamedTuple):
 
 class JumpTerm:
     def __init__(
-        self, survey: Survey, own: int, jump: Jump, knots: tuple[Array, ...], shape: tuple[int, ...], x: Array
+        self,
+        survey: Survey,
+        own: int,
+        jump: Jump,
+        knots: tuple[Array, ...],
+        shape: tuple[int, ...],
+        x: Array,
+        cells: int,
     ) -> None:
         """`shape` counts the nodes x, of which a periodic axis has one fewer than it has knots."""
         self._survey, self._own, self._jump, self._knots, self._shape, self._x = survey, own, jump, knots, shape, x
-        marks, self._weights = rule_for(jump, knots)
+        marks, self._weights = rule_for(jump, cells)
         self._marks = marks[..., None]
         uses = jump.value.uses if jump.value else frozenset()
         self._read = [own, *(number for _, number in others_read(uses).values())]

@@ -102,8 +102,7 @@ class March:
         if self._stage(end - k, k, length, before, True):
             known = self.u.copy() if euler else before + (1 / GAMMA - 1) * (self.u - before)
             if self._stage(start, k, length, known, False):
-                if self.equations.keeps_sign:
-                    self.u[...] = np.where((self.u * before.sum() < 0) & (before.min() * before.max() >= 0), 0, self.u)
+                self.equations.keep_sign(self.u, before)
                 return
         self.u[...], self._failures = before, self._failures + 1
         if halvings == _HALVINGS or self._failures > _MOST_FAILURES:

@@ -132,3 +132,8 @@ class ImplicitMesh(Mesh):
     """The scale of the other level that it is extrapolated from, or 0."""
     inner: int
     """Steps in each stored one."""
+
+    @property
+    def cells(self) -> int:
+        """On its longest axis, less any that a trial of the box has added."""
+        return max(self.family.cells(self.scale))

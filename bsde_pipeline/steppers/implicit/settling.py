@@ -87,6 +87,8 @@ class _Settling:
         self._relevance = np.array([part.solver.relevance for part in equations.parts])
         self._anchored = problem.decay > 0 or all(one.absorbs for one in problem.equations)
         """Whether it forgets its start. Otherwise it may keep a mass."""
+        self._traps = self._anchored and not problem.decay and bool(problem.decisions)
+        """Whether a policy on the way may hold paths for ages, so that too long a step magnifies what it misses."""
         self._x = first.x
         self._linear = all(
             part.linear and all(is_linear(jump.value) for jump in part.problem.jumps) for part in equations.parts
@@ -123,7 +125,7 @@ class _Settling:
                 continue
             if come > _ROUNDING and self._size(found - march.u, sizes) > _NEAR * come and time < _LATE * self._scale:
                 continue
-            if come <= _ROUNDING or (growth := self._growth(found)) is None:
+            if come <= _ROUNDING or (growth := self._growth(found, march.u != 0)) is None:
                 self.sweeps += march.sweeps
                 return found, max(time, self._scale)
             if (repelled := repelled + 1) > _MOST_UNSTABLE:
@@ -143,13 +145,13 @@ class _Settling:
 
     def _at_once(self) -> Array | None:
         """The state, if the equations are linear in u and damp it, so that there is no other."""
-        at, bent = (
-            self._equations.drivers_at(0.0, self._start),
-            any(part.has_nonlinear_flux for part in self._equations.parts),
-        )
-        if bent or self._bound(at) > 0 or (found := self.finished(self._start, self._scale)) is None:
+        equations = self._equations
+        at, single = equations.drivers_at(0.0, self._start), equations.linear and not equations.survey.obstacles
+        if any(part.has_nonlinear_flux for part in equations.parts):
             return None
-        if self._linear:
+        if self._bound(at) > 0 and not (single and self._forgets(at)):
+            return None
+        if (found := self.finished(self._start, self._scale)) is None or self._linear:
             return found
         slopes = (
             [row for own in values for row in (own.rate, *own.coupling.values())]
@@ -161,6 +163,17 @@ class _Settling:
             else None
         )
 
+    def _forgets(self, at: Sequence[DriverValues]) -> bool:
+        """Whether every disturbance of a single equation dies. By Perron and Frobenius, that is so if a source that is
+        positive everywhere has a positive steady state."""
+        equations, k = self._equations, _ENDLESS * self._scale
+        equations.linearise(0.0, at, k)
+        equations.residuals(self._start, k, equations.slight, self._start)
+        jacobian, free = Jacobian(equations, at, k), equations.parts[0].solver.held[None] == 0
+        response = jacobian.solve(free * self._sizes * k / self._scale, _SOLVE**2)
+        self.sweeps += jacobian.iterations
+        return bool((response[free] > 0).all())
+
     def _bound(self, at: Sequence[DriverValues]) -> float:
         """Gershgorin's, on the rate at which the drivers make a disturbance grow."""
         rows = np.array([own.rate + own.leaving + sum(map(np.abs, own.coupling.values())) for own in at])
@@ -168,24 +181,29 @@ class _Settling:
         largest = float(np.where(self._equations.inside, rows, -np.inf).max())
         return max(largest, 1 / self._scale) if fed else largest * (largest * self._scale > 1e-6)
 
-    def _growth(self, u: Array) -> complex | None:
-        """The rate of a mode that grows about this state, if there is one."""
+    def _growth(self, u: Array, stirred: Array) -> complex | None:
+        """The rate of a mode that grows about this state, if there is one. Only `stirred` nodes are disturbed."""
         at = self._equations.drivers_at(0.0, u)
         if (bound := self._bound(at)) <= 0:
             return None
         self._equations.linearise(0.0, at, k := 0.5 / bound)
         jacobian = Jacobian(self._equations, at, k)
-        growth = jacobian.fastest_growth(self._sizes * (1 + fixed_generator().standard_normal(u.shape)))
+        growth = jacobian.fastest_growth(stirred * self._sizes * (1 + fixed_generator().standard_normal(u.shape)))
         self.sweeps += jacobian.iterations
         return growth if growth.real > 1e-3 * bound else None
 
     def finished(self, guess: Array, time: float) -> Array | None:
         """The state that long steps lead to from nearby, or None if they do not settle."""
         u, before, longer = guess.copy(), np.inf, False
-        known, k = (guess, _ENDLESS * time) if self._anchored else (self._start, _LONG * time)
+        known, k = guess if self._anchored else self._start, (_ENDLESS if self._anchored and not self._traps else _LONG) * time
+        longest = np.inf
         for number in range(_MOST_LONG_STEPS):
-            if not self._long_step(u, known, k):
-                return None
+            earlier = u.copy()
+            while not self._long_step(u, known, k):
+                if not self._traps or k <= _LONG * self._scale:
+                    return None
+                u, k = earlier.copy(), max(k / _LONGER, _LONG * self._scale)
+                longest, longer = k, False
             units = self._units(u)
             change, noise = (
                 self._size(u - known, self._floored(units, u)),
@@ -195,7 +213,7 @@ class _Settling:
             still = change <= min(1, _SLOW * before) or change <= min(noise, 1 / SETTLED)
             if number and (still or (longer and change <= math.sqrt(_LONGER) * min(before, 1))):
                 return u
-            longer = _LONGER * change > before or not number
+            longer = (_LONGER * change > before or not number) and k < longest
             known, k, before = u.copy(), k * (_LONGER if longer else 1), change
         return None
 
@@ -231,6 +249,7 @@ class _Settling:
             self.sweeps += jacobian.iterations - done
             change += self._masses.lacking(u + change)
             u += change
+            equations.keep_sign(u, self._start)
             units = self._floored(units, u)
             size = self._size(change, units)
             if size <= 1 or (

@@ -106,7 +106,8 @@ class Implicit(Stepper):
         family, analysis = self.mesh.family, self.analysis.searching(self.mesh.family.density)
         chances = [family.chances(axis, row) for axis, row in enumerate(knots)]
         slight = _SLIGHT_ITERATION * self._tolerances / analysis.problem.horizon
-        return Equations(analysis, knots, chances, self.mesh.scale / family.scales[0], slight)
+        cells = min(self.mesh.cells, max(map(len, knots)) - 1)
+        return Equations(analysis, knots, chances, self.mesh.scale / family.scales[0], cells, slight)
 
     @property
     def _steady(self) -> bool:

@@ -70,7 +70,7 @@ class Workload:
     def marks(self) -> int:
         """The landings of all jumps from one node."""
         jumps = (jump for equation in self.analysis.system.equations for jump in equation.jumps)
-        return sum(len(rule_for(jump, self.mesh.grid.knots)[1]) for jump in jumps)
+        return sum(len(rule_for(jump, self.mesh.cells)[1]) for jump in jumps)
 
     @cached_property
     def _extra_nanoseconds(self) -> float:
