@@ -113,7 +113,8 @@ class _Search:
         """Two for each point: their shares, of shape (controls, 2, n), and their scores, which are -inf for none."""
         table = self._score(self.grid[..., None], points)
         columns, best = np.arange(table.shape[1]), table.argmax(axis=0)
-        best[table[len(table) // 2] == table[best, columns]] = len(table) // 2  # Where nothing is to gain, no extreme is taken.
+        middle = len(table) // 2  # It wins a tie, since an extreme may switch off the noise where u is flat.
+        best[table[middle] == table[best, columns]] = middle
         if not self._free:
             return np.stack([self.grid[:, best]] * 2, axis=1), np.stack([table[best, columns]] * 2)
         cube, peaks = table.reshape(*self._counts, -1), np.ones((*self._counts, table.shape[1]), bool)

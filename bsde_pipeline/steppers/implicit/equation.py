@@ -13,6 +13,7 @@ from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
+from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import FLUX, NEUMANN, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.unknowns import kind_of, others_read
@@ -21,9 +22,16 @@ from bsde_pipeline.steppers.implicit.bounds import Bounds
 from bsde_pipeline.steppers.implicit.fluxes import EdgeFlux, Fluxes
 from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
-from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WRAPPED, Operator, Solver
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, LIMITED, LINEAR, MONOTONE, OPEN, WRAPPED, Operator, Solver
 from bsde_pipeline.steppers.implicit.lattice import lattice_of, on_end
-from bsde_pipeline.steppers.implicit.terms import discretised, has_fluxes, is_linear, is_mixed, is_steady, needs_limiter
+from bsde_pipeline.steppers.implicit.terms import (
+    discretised,
+    has_fluxes,
+    is_linear,
+    is_linear_in_y,
+    is_mixed,
+    is_steady,
+)
 from bsde_pipeline.steppers.implicit.walls import Wall
 
 _NUDGE = 1e-7
@@ -78,7 +86,7 @@ class Equation:
         """`relevance` is by axis the chance that paths get to each knot. `cells` sets the rule for jumps."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
         self.problem = problem = discretised(whole.system.equations[own])
-        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, needs_limiter(problem)), knots
+        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, _upwinding(problem, whole)), knots
         self._on_end, self._wraps = partial(on_end, self.lattice), self.lattice.ends[:, 0] == WRAPPED
         self.shape = tuple(self.lattice.counts.tolist())
         self.knots = tuple(row[:count] for row, count in zip(knots, self.shape, strict=True))
@@ -101,6 +109,7 @@ class Equation:
         self.has_feedback = bool(problem.decision or (problem.drift.uses | problem.diffusion.uses) - {"t", "x"})
         self.linear = all(map(is_linear, (problem.driver, *derivatives))) and not self.has_feedback
         self.linear &= self.fluxes is None or self.fluxes.linear
+        self._linear_in_y = is_linear_in_y(problem)
         self._steady_dynamics = is_steady(problem.drift, problem.diffusion)
         self.steady_operator = self._steady_dynamics and is_steady(problem.driver, *derivatives, *terms)
         self.steady_operator &= self.wall is None or self.wall.steady
@@ -232,7 +241,7 @@ class Equation:
     ) -> DriverValues:
         """For u of all unknowns. Its value may be NaN or infinite."""
         own, reads, rows = self.own, self.system.reads[self.own], list(u[:, None])
-        nudges = {number: self._nudge(u[number], number) for number in reads}
+        nudges = {number: self._nudge(u[number], number, self._linear_in_y) for number in reads}
         for place, number in enumerate(reads, 1):
             rows[number] = rows[number].repeat(len(reads) + 1, axis=0)
             rows[number][place] += nudges[number]
@@ -268,9 +277,10 @@ class Equation:
             self.problem.driver, self.own, t, self.x[:, None], rows, gradients, **_batched(feedback)
         )
 
-    def _nudge(self, u: Array, number: int) -> Array:
+    def _nudge(self, u: Array, number: int, straight: bool = False) -> Array:
+        """A long one loses no digits, and is exact along a `straight` line."""
         size = self.whole.parts[number].size
-        return np.abs(u) + size if self.linear else _NUDGE * np.abs(u) + _NUDGE * _NEAR_ZERO * size
+        return np.abs(u) + size if self.linear or straight else _NUDGE * np.abs(u) + _NUDGE * _NEAR_ZERO * size
 
     def linearise(self, t: float, at: DriverValues) -> Array | None:
         """Assemble the operator with the driver's tangent in it, and give ∂f/∂∇u.
@@ -390,3 +400,18 @@ class Equation:
 
 def _batched(feedback: Feedback | None) -> Controls:
     return {key: row[:, None] for key, row in feedback.best.controls.items()} if feedback and feedback.best else {}
+
+
+def _upwinding(equation: Problem, survey: Survey) -> int:
+    """A limiter keeps switching about a steady state, so that no iteration settles. There it acts only where it must.
+
+    That is if the drift depends on the solution, and can steepen it into a kink or a shock. Howard's iteration needs a
+    monotone scheme instead, which with noise has order 2 once the cells are fine enough.
+    """
+    if not equation.frame.steady:
+        return LIMITED
+    if equation.decision and not survey.steered_speeds.any():
+        return MONOTONE
+    terms = equation.transport.terms.values() if equation.transport else ()
+    steepens = equation.driver.uses & {"z", "grad"} or any("y" in map(kind_of, term.uses) for term in terms)
+    return LIMITED if equation.feedback or steepens else LINEAR

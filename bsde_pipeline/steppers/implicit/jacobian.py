@@ -12,7 +12,7 @@ from bsde_pipeline.arrays import Array
 from bsde_pipeline.steppers.implicit import kernels
 from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.equation import DriverValues
-from bsde_pipeline.steppers.implicit.kernels import WRAPPED
+from bsde_pipeline.steppers.implicit.kernels import LINEAR, WRAPPED
 from bsde_pipeline.steppers.implicit.lattice import volumes
 from bsde_pipeline.steppers.implicit.multigrid import Entries, Multigrid, solved
 
@@ -91,7 +91,7 @@ class Jacobian:
     def _times(self, flat: Array) -> Array:
         found, change = self._multigrid.matrix @ flat, np.ascontiguousarray(flat.reshape(-1, len(self._u)).T)
         for own, part in enumerate(self._parts):
-            upwinded = not part.lattice.limits and (part.operator.entries[0] or part.operator.carried.any())
+            upwinded = part.lattice.upwinding == LINEAR and (part.operator.entries[0] or part.operator.carried.any())
             if not (part.jumps or len(part.operator.pairs) or upwinded):
                 continue
             rest = np.zeros(change.shape[1])

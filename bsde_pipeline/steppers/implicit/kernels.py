@@ -25,6 +25,8 @@ from bsde_pipeline.jit import kernel, subroutine
 
 OPEN, WALL, WRAPPED, ABSORBED = range(4)
 """Kinds of end: where u is taken as linear, where its derivative is given, periodic, and where paths stay."""
+LIMITED, LINEAR, MONOTONE = range(3)
+"""Kinds of upwinding: of order 3 where the limiter allows, of order 3 everywhere, and of order 1."""
 GAMMA = 1 - np.sqrt(0.5)
 """Of Alexander's two-stage scheme, which this makes L-stable and of order 2."""
 
@@ -46,8 +48,7 @@ class Lattice(NamedTuple):
     """Shape (2, d, most): the weights of u's differences to the nodes below and above in the first derivative."""
     coarsening: float
     """How much wider the cells of its ladder's coarsest level are."""
-    limits: bool
-    """Whether the limiter acts. If not, the upwind difference has order 3 everywhere, and is linear in u."""
+    upwinding: int
 
 
 class Operator(NamedTuple):
@@ -193,10 +194,10 @@ def _bend(u: Array, gaps: Array, a: int, count: int, stride: int, p: int, i: int
 
 
 @subroutine
-def _limited(own: float, upwind: float, limits: bool) -> float:
+def _limited(own: float, upwind: float, upwinding: int) -> float:
     """Koren's limiter."""
-    if not limits:
-        return (2 * own + upwind) / 3
+    if upwinding != LIMITED:
+        return (2 * own + upwind) / 3 if upwinding == LINEAR else 0.0
     return np.copysign(min(2 * abs(own), abs(2 * own + upwind) / 3, 2 * abs(upwind)), own) if own * upwind > 0 else 0.0
 
 
@@ -222,7 +223,7 @@ def stencil(lattice: Lattice, pairs: Array, flux: Array, u: Array, table: Array,
                         j = count - 1 if j < 0 else 0 if j == count else j
                         gap, limited = (
                             below if side else above,
-                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j), lattice.limits),
+                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j), lattice.upwinding),
                         )
                         t[2 + side, p], t[4 + side, p] = gap * (own - limited), 1 / (gap * lattice.coarsening)
                         if inwards == 1 - 2 * side:
@@ -277,8 +278,8 @@ def _add_limited_flux(
             above = gaps[i + 2] if i < count - 2 + wraps and i < count - 1 else gaps[1] if wraps else 0.0
             for p in range(first + i * stride, first + (i + 1) * stride):
                 if from_below[p] + from_above[p] > 0:
-                    flux = from_below[p] * _limited(slope[p], slope[p + down], lattice.limits)
-                    flux += from_above[p] * _limited(slope[p], slope[p + ahead], lattice.limits)
+                    flux = from_below[p] * _limited(slope[p], slope[p + down], lattice.upwinding)
+                    flux += from_above[p] * _limited(slope[p], slope[p + ahead], lattice.upwinding)
                     out[p] -= flux * h / (below + h)
                     out[p + up] += flux * h / (above + h)
 
@@ -299,7 +300,7 @@ def _add_limited(lattice: Lattice, operator: Operator, u: Array, out: Array, slo
                 j = i + inwards + 2 * side - 1
                 j = count - 1 if j < 0 else 0 if j == count else j
                 upwind = _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)
-                out[p] -= operator.added[side, entry] * _limited(own, upwind, lattice.limits)
+                out[p] -= operator.added[side, entry] * _limited(own, upwind, lattice.upwinding)
 
 
 @kernel

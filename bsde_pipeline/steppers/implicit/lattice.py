@@ -24,7 +24,7 @@ def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
     return ends
 
 
-def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, limits: bool) -> Lattice:
+def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, upwinding: int) -> Lattice:
     """A periodic axis has one node fewer than it has knots."""
     ends = _ends(survey, knots)
     counts = np.array([len(row) for row in knots]) - (ends[:, 0] == WRAPPED)
@@ -36,7 +36,7 @@ def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, limi
         below, above = gaps[axis, :count], gaps[axis, 1 : count + 1]
         slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
     strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
-    return Lattice(counts, strides, ends, gaps, slopes, coarsening, limits)
+    return Lattice(counts, strides, ends, gaps, slopes, coarsening, upwinding)
 
 
 def volumes(lattice: Lattice) -> Array:

@@ -17,6 +17,7 @@ from bsde_pipeline.problem.finite import all_finite
 from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.jacobian import Jacobian
+from bsde_pipeline.steppers.implicit.kernels import MONOTONE
 from bsde_pipeline.steppers.implicit.marching import March, anderson
 from bsde_pipeline.steppers.implicit.masses import Masses
 from bsde_pipeline.steppers.implicit.terms import is_linear
@@ -87,9 +88,9 @@ class _Settling:
         self._relevance = np.array([part.solver.relevance for part in equations.parts])
         self._anchored = problem.decay > 0 or all(one.absorbs for one in problem.equations)
         """Whether it forgets its start. Otherwise it may keep a mass."""
-        self._traps = self._anchored and not problem.decay and bool(problem.decisions)
-        """Whether a policy on the way may hold paths for ages, so that too long a step magnifies what it misses."""
         self._x = first.x
+        self._last: list[DriverValues] | None = None
+        """The drivers at the end of the last long step, from whose controls the next goes on."""
         self._linear = all(
             part.linear and all(is_linear(jump.value) for jump in part.problem.jumps) for part in equations.parts
         )
@@ -194,16 +195,11 @@ class _Settling:
 
     def finished(self, guess: Array, time: float) -> Array | None:
         """The state that long steps lead to from nearby, or None if they do not settle."""
-        u, before, longer = guess.copy(), np.inf, False
-        known, k = guess if self._anchored else self._start, (_ENDLESS if self._anchored and not self._traps else _LONG) * time
-        longest = np.inf
+        u, before, longer, self._last = guess.copy(), np.inf, False, None
+        known, k = (guess, _ENDLESS * time) if self._anchored else (self._start, _LONG * time)
         for number in range(_MOST_LONG_STEPS):
-            earlier = u.copy()
-            while not self._long_step(u, known, k):
-                if not self._traps or k <= _LONG * self._scale:
-                    return None
-                u, k = earlier.copy(), max(k / _LONGER, _LONG * self._scale)
-                longest, longer = k, False
+            if not self._long_step(u, known, k):
+                return None
             units = self._units(u)
             change, noise = (
                 self._size(u - known, self._floored(units, u)),
@@ -213,7 +209,7 @@ class _Settling:
             still = change <= min(1, _SLOW * before) or change <= min(noise, 1 / SETTLED)
             if number and (still or (longer and change <= math.sqrt(_LONGER) * min(before, 1))):
                 return u
-            longer = (_LONGER * change > before or not number) and k < longest
+            longer = _LONGER * change > before or not number
             known, k, before = u.copy(), k * (_LONGER if longer else 1), change
         return None
 
@@ -229,8 +225,9 @@ class _Settling:
 
     def _long_step(self, u: Array, known: Array, k: float) -> bool:
         """Solve u - k·F(u) = known in place, by Newton's method. False if that failed."""
-        equations, at, before, iterates = self._equations, None, np.inf, list[tuple[Array, Array]]()
+        equations, at, before, iterates = self._equations, self._last, np.inf, list[tuple[Array, Array]]()
         march, strikes, least, jacobian, stale = March(equations, u, 0.0), 0, np.inf, None, True
+        howard = equations.parts[0].lattice.upwinding == MONOTONE  # Each policy improves on the last, by any amount.
         for _ in range(_NEWTON_STEPS + 2 * max(equations.parts[0].shape) * equations.bounded):
             equations.read_conditions(0.0, u)
             at = march.drivers_within_branch(0.0, at, False, True)
@@ -257,12 +254,13 @@ class _Settling:
             ):
                 equations.read_conditions(0.0, u)
                 equations.hold(u)
+                self._last = at
                 return True
-            strikes, least = (0, size) if changed or size < least else (strikes + 1, least)
+            strikes, least = (0, size) if changed or howard or size < least else (strikes + 1, least)
             if not size < np.inf or strikes > _MEMORY:
                 return False
             iterates = [] if changed else [*iterates[-_MEMORY:], (u.copy(), change * self._relevance / units)]
-            if size > _SLOW * before and len(iterates) > 1:
+            if size > _SLOW * before and len(iterates) > 1 and not howard:
                 u[...] = anderson(iterates)
             before, stale = size, size > _STALE * min(before, self._size(u, units))
         return False

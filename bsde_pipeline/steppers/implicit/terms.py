@@ -14,6 +14,13 @@ def is_linear(coefficient: Coefficient | None) -> bool:
     return isinstance(coefficient, Formula) and Graph.of(coefficient).is_linear(unknowns)
 
 
+def is_linear_in_y(equation: Problem) -> bool:
+    """Whether its driver is sure to be so for any controls and gradient, and no other unknown or term reads y."""
+    others = (equation.driver.uses - {"y"}) | equation.drift.uses | equation.diffusion.uses
+    driver = equation.driver
+    return "y" not in map(kind_of, others) and isinstance(driver, Formula) and Graph.of(driver).is_linear({"y"})
+
+
 def has_fluxes(equation: Problem) -> bool:
     """Whether its terms in conservation form are taken by finite volumes, and not as expanded.
 
@@ -37,13 +44,3 @@ def is_mixed(equation: Problem) -> bool:
 
 def is_steady(*coefficients: Coefficient | None) -> bool:
     return all(coefficient is None or "t" not in coefficient.uses for coefficient in coefficients)
-
-
-def needs_limiter(equation: Problem) -> bool:
-    """A limiter keeps switching about a steady state, so that no iteration settles. There it acts only if the drift
-    depends on the solution, and can thus steepen it into a kink or a shock."""
-    terms = equation.transport.terms.values() if equation.transport else ()
-    steepens = (
-        equation.feedback or equation.driver.uses & {"z", "grad"} or any("y" in map(kind_of, one.uses) for one in terms)
-    )
-    return not equation.frame.steady or bool(steepens)
