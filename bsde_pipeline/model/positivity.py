@@ -28,26 +28,29 @@ def redraw_near_boundaries(dynamics: Dynamics, t: Time, dt: Time, x: Array, norm
 
     drift_now, before = drift(x), volatility(dynamics.diffusion(t, x))
     mean = x + (drift_now + drift(dynamics.confine(x + drift_now * dt))) * (dt / 2)
-    for axis, side in dict(dynamics.root_boundaries).items():
-        boundary, inward = dynamics.limits[axis, side], np.array(1.0 - 2 * side)
-        if (axis, 1 - side) in dynamics.root_boundaries:  # Between two boundaries, the nearer one counts.
-            inward = np.where(x[axis] < dynamics.limits[axis].mean(), 1.0, -1.0)
-            boundary = np.where(inward > 0, *dynamics.limits[axis])
-        # With the drift's slope, the mean and the variance are exact for a CIR process.
-        nudged, nudge = x.copy(), inward * 1e-3 * (np.abs(x[axis] - boundary) + np.abs(drift_now[axis]) * dt + 1e-200)
-        nudged[axis] += nudge
-        exponent = (drift(dynamics.confine(nudged))[axis] - drift_now[axis]) * dt / nudge
-        growth = growth_ratio(exponent)
-        mean[axis] += drift_now[axis] * dt * (growth - 1 - exponent / 2)
-        sigma = dynamics.diffusion(t, dynamics.confine(mean))
-        after, room = volatility(sigma)[axis], inward * (mean[axis] - boundary)
-        variance = (after**2 + (1 + exponent * growth) * before[axis] ** 2) * growth * (dt / 2)
-        ratio = np.maximum(variance / (room**2 + 1e-200), 1e-30)
-        z = dynamics.problem.correlation.mix(normals[: len(x)])
-        plain = len(dynamics.problem.diffusion.shape) < 2 and sigma.min() >= 0
-        z = z[axis] if plain else dynamics.times(sigma, z)[axis] / (after + 1e-200)
-        near = True if axis in dynamics.cir_axes else ratio > _NEAR**-2
-        np.copyto(moved[axis], boundary + inward * room * _unit_mean(dynamics, ratio, inward * z), where=near)
+    axes = sorted({axis for axis, _ in dynamics.root_boundaries})
+    rooted = np.array([[(axis, side) in dynamics.root_boundaries for side in (0, 1)] for axis in axes])
+    low, high = (column(row, x.ndim) for row in np.where(rooted, dynamics.limits[axes], [-np.inf, np.inf]).T)
+    below = x[axes] - low < high - x[axes]  # Between two boundaries, the nearer one counts.
+    boundary, inward = np.where(below, low, high), np.where(below, 1.0, -1.0)
+    # With the drift's slope, the mean and the variance are exact for a CIR process.
+    nudge = inward * 1e-3 * (np.abs(x[axes] - boundary) + np.abs(drift_now[axes]) * dt + 1e-200)
+    is_cir, exponent = np.isin(axes, dynamics.cir_axes), np.empty(nudge.shape)
+    for rows in [np.flatnonzero(is_cir)] * bool(is_cir.any()) + list(np.flatnonzero(~is_cir)[:, None]):
+        own, nudged = np.take(axes, rows), x.copy()  # No CIR process feels another, so one nudge serves them all.
+        nudged[own] += nudge[rows]
+        exponent[rows] = (drift(dynamics.confine(nudged))[own] - drift_now[own]) * dt / nudge[rows]
+    growth = growth_ratio(exponent)
+    mean[axes] += drift_now[axes] * dt * (growth - 1 - exponent / 2)
+    sigma = dynamics.diffusion(t, dynamics.confine(mean))
+    after, room = volatility(sigma)[axes], inward * (mean[axes] - boundary)
+    variance = (after**2 + (1 + exponent * growth) * before[axes] ** 2) * growth * (dt / 2)
+    ratio = np.maximum(variance / (room**2 + 1e-200), 1e-30)
+    z = dynamics.problem.correlation.mix(normals[: len(x)])
+    plain = len(dynamics.problem.diffusion.shape) < 2 and sigma.min() >= 0
+    z = z[axes] if plain else dynamics.times(sigma, z)[axes] / (after + 1e-200)
+    near = column(is_cir, x.ndim) | (ratio > _NEAR**-2)
+    moved[axes] = np.where(near, boundary + inward * room * _unit_mean(dynamics, ratio, inward * z), moved[axes])
 
 
 def shared_variance_step(dynamics: Dynamics, t: Time, dt: Time, x: Array, normals: Array) -> Array:

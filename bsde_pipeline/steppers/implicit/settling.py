@@ -220,8 +220,10 @@ class _Settling:
         return np.maximum(np.minimum(slight, PRECISION * largest), PRECISION**2 * largest) + PRECISION * slight
 
     def _floored(self, units: Array, u: Array) -> Array:
-        """At each node. Far away u may be huge, and its rounding with it."""
-        return units + _FAR_ROUNDING * np.abs(u) * self._relevance
+        """At each node. Far away u may be huge, and needs no more digits than on the domain."""
+        weighed = np.abs(u) * self._relevance
+        largest = (weighed * (self._relevance >= self._relevance.max())).max(axis=1, keepdims=True) + self._sizes
+        return units * np.maximum(weighed / largest, 1) + _FAR_ROUNDING * weighed
 
     def _long_step(self, u: Array, known: Array, k: float) -> bool:
         """Solve u - k·F(u) = known in place, by Newton's method. False if that failed."""

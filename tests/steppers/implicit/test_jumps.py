@@ -115,3 +115,11 @@ def test_simulated_paths_jump_and_default():
     paths = bp.simulate(ds, 0.2, paths=20_000, times=[1])
     assert abs(paths.Y.mean() - bp.evaluate(ds, 0, 0.2)) < 4 * paths.Y.std() / 20_000**0.5
     assert abs(paths.stopped.mean() - (1 - np.exp(-0.5))) < 4 * 0.5 / 20_000**0.5
+
+
+@pytest.mark.slow
+def test_a_rate_need_not_be_positive_where_no_path_goes():
+    """Hawkes's process has the mean 4 + (x - 4)·exp(-t/2)."""
+    jumps = [{"rate": "x", "state": "x + 1.5"}]
+    hawkes = problem(domain=[1, 8], horizon=1, drift="2*(1 - x)", diffusion=0, driver=0, terminal="x", jumps=jumps)
+    assert_meets(hawkes, 1e-3, lambda x: 4 + (x[0] - 4) * np.exp(-0.5))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad, solve_bvp
+from scipy.integrate import quad, quad_vec, solve_bvp
 
 import bsde_pipeline as bp
 from pipelines import cases
@@ -156,6 +156,89 @@ def test_the_bar_covers_a_best_control_that_lies_just_off_the_scan():
     browne = {"drift": "0.5 + 0.1*f", "diffusion": "sqrt(1 + 0.09*f^2)", "controls": {"f": [0, 2]}, "optimise": "min"}
     exact = "exp(-(0.5 + sqrt(0.25 + 1/9))*x)"
     assert_exact(steady(domain=[0, 5], boundary={"x_low": {"value": 1}}, exact=exact, **browne), 1e-3)
+
+
+def _consol(x):
+    """Vasicek's bond prices, integrated over their maturities."""
+
+    def bond(t):
+        b = -np.expm1(-0.05 * t) / 0.05
+        return np.exp((0.04 - 0.012**2 / 2 / 0.05**2) * (b - t) - 0.012**2 * b**2 / 0.2 - b * x[0])
+
+    return quad_vec(bond, 0, 4000)[0]
+
+
+def test_growth_far_away_does_not_swamp_a_finite_value():
+    assert_exact(steady(domain=[-0.02, 0.1], drift="0.05*(0.04 - x)", diffusion=0.012, driver="1 - x*y"), 1e-2, _consol)
+
+
+RADIATOR = {"x_low": {"flux": 0}, "x_high": {"flux": "4.536e-8*(y^4 - 81)"}}
+MARKET = {"domain": [0.5, 5], "drift": "(0.02 + 0.05*p - c)*x", "diffusion": "0.2*p*x", "optimise": "max"}
+MARKET |= {"controls": {"p": [0, 1], "c": [0.01, 0.1]}}
+CLASSICS = {
+    "a radiating face, whose other root is negative": (
+        1e-3,
+        {"domain": [0, 0.1], "initial": 300, "diffusivity": 20, "driver": 1e6, "boundary": RADIATOR},
+        "(1e5/4.536e-8 + 81)^0.25 + 25000*(0.01 - x^2)",
+    ),
+    "the mass on a ring": (
+        1e-6,
+        {"domain": [0, "2*pi"], "initial": 1, "diffusivity": 0.1, "boundary": {"all": "periodic"}}
+        | {"velocity": "(1 - 0.09*sin(x))/(1 + 0.9*cos(x))"},
+        "1 + 0.9*cos(x)",
+    ),
+    "the mass of a sediment": (
+        5e-3,
+        {"domain": [0, 0.01], "initial": 1, "velocity": -2e-7, "diffusivity": 4e-12, "boundary": CLOSED},
+        "500*exp(-5e4*x)",
+    ),
+    "Hartmann's flow, which gradients couple": (
+        5e-5,
+        {"unknowns": ["v", "b"], "domain": [-1, 1], "diffusivity": 1, "boundary": COLD}
+        | {"driver": {"v": "1 + 20*grad_b", "b": "20*grad_v"}},
+        {"v": "(1 - cosh(20*x)/cosh(20))/20", "b": "(sinh(20*x)/sinh(20) - x)/20"},
+    ),
+    "a pole in the hole of an annulus": (
+        1e-2,
+        {"dimension": 2, "domain": [-1, 1], "diffusivity": 1, "driver": "-1/r^3", "inside": "r < 1 and r > 0.4"}
+        | {"outside": "1/max(r, 0.4)", "parameters": {"r": "sqrt(sum(x^2))"}},
+        "1/max(r, 0.4)",
+    ),
+    "a stock loan, which grows where it is 0": (
+        1e-3,
+        {"domain": [50, 200], "drift": "-0.05*x", "diffusion": "0.15*x", "driver": "0.02*y"}
+        | {"obstacle": "max(x - 100, 0)", "parameters": {"p": "(0.06125 + sqrt(0.06125^2 - 0.0009))/0.0225"}},
+        "where(x < 100*p/(p - 1), 100/(p - 1)*(x*(p - 1)/(100*p))^p, x - 100)",
+    ),
+    "Kifer's put, which is called at one point": (
+        1e-2,
+        {"domain": [100, 150], "drift": "0.05*x", "diffusion": "0.3*x", "driver": "-0.05*y"}
+        | {"obstacle": "max(100 - x, 0)", "upper_obstacle": "max(100 - x, 0) + 5"},
+        "5*(x/100)^(-10/9)",
+    ),
+    "reinsurance, whose control can end the noise": (
+        1e-3,
+        {"domain": [0, 10], "drift": "0.3*b - 0.1", "diffusion": "b", "controls": {"b": [0, 1]}, "optimise": "min"}
+        | {"boundary": {"x_low": {"value": 1}}},
+        "exp(-0.45*x)",
+    ),
+    "Merton's logarithm": (1e-2, MARKET | {"driver": "log(c*x) - 0.04*y"}, "(log(0.04*x) + 0.25)/0.04"),
+    "Merton's power": (1.0, MARKET | {"driver": "-1/(c*x) - 0.04*y"}, "-1/(0.0378125^2*x)"),
+    "ruin by claims, whose rule a trial of the box keeps": (
+        1e-3,
+        {"domain": [0, 20], "drift": 1.2, "diffusion": 0, "driver": "-0.03*y", "inside": "x >= 0", "outside": 1}
+        | {"jumps": [{"rate": 1, "law": {"exponential": 1}, "state": "x - J"}]}
+        | {"parameters": {"R": "(0.17 + sqrt(0.17^2 + 0.144))/2.4"}},
+        "(1 - R)*exp(-R*x)",
+    ),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", CLASSICS)
+def test_classic_problems(name):
+    tolerance, keys, exact = CLASSICS[name]
+    assert_exact(steady(**keys, exact=exact), tolerance)
 
 
 @slow

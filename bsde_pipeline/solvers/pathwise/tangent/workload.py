@@ -18,6 +18,8 @@ _SLOW, _SLOW_NANOSECONDS = {"sin", "cos", "tan", "tanh", "arctan", "power", "erf
 """Operations that do not run as vector instructions, and their cost for each entry. The others take about 1."""
 _COMPENSATOR = 300
 """The nanoseconds for each coordinate in which a step averages its jumps' moves."""
+_NUDGE_NANOSECONDS = 5
+"""For each coordinate of the drift, which is read again for each square-root boundary that is not a CIR process's."""
 CALL_SECONDS = 2e-4
 """The fixed cost of a station, however few its paths."""
 _EXIT_CALLS = 3
@@ -64,7 +66,8 @@ def _move(motion: Motion) -> float:
         return d * (6 + 4 * motion.lognormal.any()) + dense
     per_normal = {"euler": 20}.get(motion.scheme, 45) + 100 * bool(motion.dynamics.root_boundaries)
     per_normal += _COMPENSATOR * (isinstance(problem.drift, CompensatedDrift) and not motion.dynamics.shared_variance)
-    return motion.width * per_normal + dense + 150 * d * (motion.edges is not None)
+    nudged = len({axis for axis, _ in motion.dynamics.root_boundaries} - set(motion.dynamics.cir_axes))
+    return motion.width * per_normal + dense + _NUDGE_NANOSECONDS * d * nudged + 150 * d * (motion.edges is not None)
 
 
 def move_seconds(motion: Motion) -> float:
