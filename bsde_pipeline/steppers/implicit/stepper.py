@@ -31,7 +31,7 @@ from bsde_pipeline.steppers.implicit.contact import contact_error
 from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.marching import March
 from bsde_pipeline.steppers.implicit.mesh import ImplicitMesh
-from bsde_pipeline.steppers.implicit.workload import Workload, too_dear_to_average
+from bsde_pipeline.steppers.implicit.workload import LevelCost, too_dear_to_average
 from bsde_pipeline.steppers.interface import ErrorAxis, Fetch, Refusal, SideTask, Stepper, Trials
 from bsde_pipeline.steppers.mesh import BOX_EDGE, GRID, Ladder, Level
 from bsde_pipeline.steppers.outcome import Outcome
@@ -183,8 +183,8 @@ class Implicit(Stepper):
         return partial(_nodal_slopes, fitted.values.continuation, self.mesh.grid.knots)
 
     @cached_property
-    def _workload(self) -> Workload:
-        return Workload(self.analysis, self.mesh)
+    def _workload(self) -> LevelCost:
+        return LevelCost(self.analysis, self.mesh)
 
     def step_seconds(self, effort: float | None = None) -> float:
         return self._workload.step_seconds(effort)

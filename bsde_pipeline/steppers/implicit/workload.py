@@ -45,7 +45,7 @@ def too_dear_to_average(events: Sequence[Event], dimension: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Workload:
+class LevelCost:
     analysis: Survey
     mesh: ImplicitMesh
 
