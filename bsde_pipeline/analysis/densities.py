@@ -17,6 +17,7 @@ from bsde_pipeline.errors import InputError
 from bsde_pipeline.model.system import System, midway
 from bsde_pipeline.problem import Coefficient, Problem, as_written, payoff
 from bsde_pipeline.problem.finite import finite_or_zero
+from bsde_pipeline.problem.jumps import Jump
 
 _PROBES = 2048
 """In each of the boxes, twice as wide as the last, that are searched for the start's mass."""
@@ -36,7 +37,9 @@ def reactions(system: System, x: Array, y: Array) -> Array:
 def keeps_mass(system: System, x: Array) -> bool:
     """Whether nothing but transport changes the sum of the unknowns at the points x, and no mass crosses a face."""
     written = [as_written(one) for one in system.equations]
-    if any(one.absorbs or one.jumps or one.events or one.obstacle or one.upper_obstacle for one in written):
+    if any(one.absorbs or one.events or one.obstacle or one.upper_obstacle for one in written):
+        return False
+    if not all(_translates(jump, x) for one in written for jump in one.jumps):
         return False
     faces = [(own, face) for own, one in enumerate(written) for face in one.boundary if face.function]
     terms = [one.driver for one in written] + [face.flux for _, face in faces]
@@ -48,11 +51,26 @@ def keeps_mass(system: System, x: Array) -> bool:
     return not crossed and bool((np.abs(gains.sum(axis=0)) <= _NEGLIGIBLE * np.abs(gains).max()).all())
 
 
+def _translates(jump: Jump, x: Array) -> bool:
+    """Whether it moves all of u alike."""
+    moves = jump.landing(0.0, x, jump.marks(np.ones((len(jump.laws), 1)))) - x
+    steady = not (jump.rate.uses or jump.value or (jump.state and "t" in jump.state.uses))
+    return steady and bool(
+        (np.abs(moves - moves[:, :1]) <= _NEGLIGIBLE * (np.abs(x) + np.abs(moves) + np.abs(x[:, :1]))).all()
+    )
+
+
 def region_of(system: System, extremes: Sequence[Problem], domain: Array) -> Region:
     """Where paths from the domain go, less the places that the mass of a density never gets to."""
     whole, region = system.problem, reached(extremes, domain, bool(system.problem.decisions))
     carried = all(one.transport and one.transport.velocity for one in extremes)
-    if not carried or whole.frame.steady or whole.feedback or (region.boxes == domain).all():
+    if (
+        not carried
+        or whole.frame.steady
+        or whole.feedback
+        or any(one.jumps for one in extremes)
+        or (region.boxes == domain).all()
+    ):
         return region
     x = np.hstack([probes(box, _PROBES) for box in _widening(domain, region.boxes[-1])])
     start = np.max([np.abs(finite_or_zero(payoff(one, x))) for one in system.equations], axis=0)

@@ -62,7 +62,9 @@ def _require_pinned(system: System, x: Array, start: Array) -> None:
     flows = sources and any(
         one.transport and one.transport.velocity and len(one.boundary) < domain.size for one in equations
     )
-    for shifted in [loose, *(loose & own for own in np.eye(len(loose), dtype=bool))] * (not flows):
+    # What the others make of an unknown settles its level, as it does for the product of a reaction.
+    apart = loose & [set(reads) <= {own} for own, reads in enumerate(system.reads)]
+    for shifted in [loose, *(apart & own for own in np.eye(len(loose), dtype=bool))] * (not flows):
         changes = (np.abs(terms(start + shift * size * shifted[:, None]) - base).max() for shift in _SHIFTS[1:])
         idle = shifted.any() and max(changes) <= _ROUNDING * (np.abs(base).max() + size)
         if idle and (base.any() * (len(equations) == 1) or not start[shifted].any()):

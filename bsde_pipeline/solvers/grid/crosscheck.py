@@ -40,6 +40,8 @@ _CRUDENESS = 5e-3
 """Of the solution's size: what Euler steps and interpolation in time may cost."""
 _POLICY_LOSS = 0.03
 """The same for paths that do worse than u, as they will under a policy that is interpolated."""
+_LEAP = 0.25
+"""Of an unknown's largest value on the paths."""
 _STRIDES = 3
 """In deviations of a step. Paths then stop about half as far from a tip."""
 _NUDGE, _BISECTIONS = 1e-6, 12
@@ -197,6 +199,7 @@ class _EulerWalk:
         driver, functions = Driver(problem), {(face.axis, face.side): face.function for face in problem.boundary}
         y, slopes = solution(x), gradient(solution, clipped(x, box), box) if driver.uses_gradient else None
         nudge = _NUDGE * (np.abs(y).max() + 1e-200)
+        self._stop(self._leaps(start), y)
         self._stop_at_obstacles(start, y, finite_or_zero(problem.diffusion(start, x)) * np.sqrt(dt))
 
         now, t = driver.broadcast(start, x, y, slopes), start + dt * rng.random(len(y))
@@ -236,6 +239,16 @@ class _EulerWalk:
                 self._accrue(flux - rate * y, rate, push)
         if problem.inside:
             self._leave(end, x, later)
+
+    def _leaps(self, start: float) -> Array:
+        """Where an unknown changes too much between two stored times about a step for paths to follow it."""
+        times, found = self.surface.times, np.zeros(self.x.shape[1], bool)
+        index = int(np.searchsorted(times, start, "right"))
+        for number in self.system.reads[self.own]:
+            surface = self.surfaces[number]
+            earlier, later = surface.after(index - 1)(self.x), surface.before(index)(self.x)
+            found |= np.abs(later - earlier) > _LEAP * max(np.abs(earlier).max(), np.abs(later).max())
+        return found
 
     def _stop_at_obstacles(self, t: float, y: Array, sigma: Array) -> None:
         """Also within a few steps of an obstacle's tip, which u may touch at one point that the steps would pass over.

@@ -5,6 +5,8 @@ from bisect import bisect_left
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from bsde_pipeline.accuracy.bar import DEFAULT_BUDGET
 from bsde_pipeline.accuracy.ladder import Measured
 from bsde_pipeline.accuracy.refinement import factors
@@ -24,6 +26,8 @@ _COARSE_DIMENSION = 3
 """From here on, no grid within the budget may be fine enough to follow a front."""
 _STALLS, _PROGRESS = 3, 0.9
 """The search ends after this many passes that each fail to bring the error to this share of the best."""
+_WELL_BEYOND = 2
+"""Bars, since the later pass has an error of its own."""
 _AIM = 0.9
 """Of what the fixed settings leave of the tolerance."""
 _HOPELESS, _BESIDE_FIXED = 0.95, 0.3
@@ -34,6 +38,7 @@ _LARGEST_GRID = 4_000_000
 """Points, which take about 2 GB. The machine's own memory has no say, since it would change the result."""
 _KEPT_PER_POINT = 12
 """So many stored values of a level take about the memory that one point of the grid does."""
+_ROUNDING_UP = 1.05
 _FIRST_PASS, _START_UP = 1.5, 3.0
 """The first pass and its trials may be forecast at this multiple of the budget, or at so many seconds. The model of
 cost is good to a factor of two, so that a run then ends within three times its budget."""
@@ -62,7 +67,7 @@ def check_first_pass(stepper: Stepper) -> float:
         given = {"steps": settings.steps, "grid.points": settings.grid.points, "grid.level": settings.grid.level}
         fixed = {axis.fixed_by for axis in stepper.axes.values()} | {name for name in given if given[name]}
         mends = [
-            f"raise solver.budget to {significant(seconds, 2):g} or more",
+            f"raise solver.budget to {significant(_ROUNDING_UP * seconds, 2):g} or more",
             *(f"loosen or remove solver.{name}" for name in sorted(filter(None, fixed))),
         ]
         mends += ["use fewer dates"] * (4 * len(stepper.analysis.timeline.breaks) >= stepper.mesh.steps)
@@ -75,6 +80,13 @@ def check_first_pass(stepper: Stepper) -> float:
             f"To go on, {'; or '.join(mends)}."
         )
     return seconds
+
+
+def _refutes(finer: Report, best: Report) -> bool:
+    """Whether a later pass that has a bar lies well beyond an earlier one's, whose levels then agreed by chance."""
+    x = best.stepper.watched
+    gaps = np.abs(finer.solved.start(x) - best.solved.start(x)).max(axis=1)
+    return math.isfinite(finer.error) and any(gap > _WELL_BEYOND * own.error for gap, own in zip(gaps, best.unknowns, strict=True))
 
 
 class Search:
@@ -130,6 +142,7 @@ class Search:
     def after(self, report: Report, trials: Trials) -> Stepper | Report:
         """The next main pass, or the last word."""
         best = self._best
+        best = None if best is not None and _refutes(report, best) else best
         self._stalls = 0 if best is None or report.error < _PROGRESS * best.error else self._stalls + 1
         self._best = best = report if best is None or report.met or report.error <= best.error else best
         if report.met:

@@ -35,6 +35,8 @@ _MONOTONE, _TRANSIENT = 2.0, 14.0
 """In relaxation times: a step that does not overshoot, and when a transient has fallen to a millionth."""
 _LEAST_REMAINDER = 1.2
 """Up to this multiple of that step, the scheme still does not overshoot."""
+_RESOLVED = 1.0
+"""In e-foldings: the most that u grows in a step of the coarsest level. Finer levels take less, in proportion."""
 _FREQUENT, _MEMORY = 0.25, 4
 """With more jumps than this in a stage, Newton's iteration is slow. So many earlier iterates then speed it up."""
 _ROUNDING = 1e-12
@@ -89,26 +91,49 @@ class March:
         equations = self.equations
         if equations.linear:
             return np.inf
-        known = self._last or equations.drivers_at(
-            max(t - INSTANT * equations.survey.problem.horizon, self._floor), self.u
-        )
-        rates = [-float(own.rate.min()) for own in known]
+        rates = [-float(own.rate.min()) for own in self._drivers(t)]
         rate = max(rate if rate * (origin - t) < _TRANSIENT else 0 for rate in rates)
         return max(_MONOTONE / rate / equations.parts[0].lattice.coarsening, _ROUNDING * origin) if rate > 0 else np.inf
 
     def _step(self, end: float, start: float, euler: bool, halvings: int) -> None:
         before, length = self.u.copy(), end - start
         k = length * (0.5 if euler else GAMMA)
-        if self._stage(end - k, k, length, before, True):
+        growth = self._growth(end, length) if halvings < _HALVINGS else None
+        solved = self._stage(end - k, k, length, before, True)
+        if solved:
             known = self.u.copy() if euler else before + (1 / GAMMA - 1) * (self.u - before)
-            if self._stage(start, k, length, known, False):
-                self.equations.keep_sign(self.u, before)
-                return
-        self.u[...], self._failures = before, self._failures + 1
+            solved = self._stage(start, k, length, known, False)
+        if solved and not (growth is not None and self._outruns(before, growth)):
+            self.equations.keep_sign(self.u, before)
+            return
+        self.u[...], self._last, self._failures = before, None if solved else self._last, self._failures + (not solved)
         if halvings == _HALVINGS or self._failures > _MOST_FAILURES:
             raise self._failure(end, length)
         self._step(end, end - length / 2, euler, halvings + 1)
         self._step(end - length / 2, start, False, halvings + 1)
+
+    def _growth(self, t: float, length: float) -> Array | None:
+        """The nodes at which a nonlinear driver makes u grow too fast for a step of this length, if there are any."""
+        if self.equations.linear:
+            return None
+        rates = np.array([own.rate for own in self._drivers(t)])
+        fast = rates * (length * self.equations.parts[0].lattice.coarsening) > _RESOLVED
+        return fast if fast.any() else None
+
+    def _outruns(self, before: Array, fast: Array) -> bool:
+        """Whether u has indeed grown there, unlike at a front that stands. Such a step may leap to a distant root."""
+        first = self.equations.parts[0]
+        change = (np.abs(self.u - before) * fast * first.solver.relevance).max(axis=1)
+        return bool(
+            (
+                change * first.lattice.coarsening > _RESOLVED * (np.abs(before) * first.solver.relevance).max(axis=1)
+            ).any()
+        )
+
+    def _drivers(self, t: float) -> list[DriverValues]:
+        """At the present u, or near it."""
+        just_before = max(t - INSTANT * self.equations.survey.problem.horizon, self._floor)
+        return self._last or self.equations.drivers_at(just_before, self.u)
 
     def _read(self, t: float) -> bool:
         """For a single linear equation."""

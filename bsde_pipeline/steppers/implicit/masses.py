@@ -4,6 +4,8 @@ Its matrix is singular but for the step's length. So a long step magnifies into 
 iteration leaves, and the mass is put right after each.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bsde_pipeline.analysis.densities import keeps_mass
@@ -32,7 +34,10 @@ class Masses:
         except NonFiniteError:
             return []
         equations.residuals(u, k, equations.slight, u)
-        gains = np.array([part.solver.work[0] for part in equations.parts]) * self._volumes
+        gains = np.array([part.solver.work[0] for part in equations.parts])
+        # Jumps keep the mass only to within the mesh's error, which would in the end empty the box or flood it.
+        gains -= [k * sum(jump(0.0, u)[0] for jump in part.jumps) + 0 * u[0] for part in equations.parts]
+        gains *= self._volumes
 
         def stays(group: Array) -> bool:
             return bool(group.any() and abs(gains[group].sum()) <= _ROUNDING * np.abs(gains[group]).sum())
@@ -40,12 +45,11 @@ class Masses:
         alone = [own for own in np.eye(len(u), dtype=bool) if stays(own)]
         return [*alone, *filter(stays, [~np.any([np.zeros(len(u), bool), *alone], axis=0)])]
 
-    def lacking(self, u: Array) -> Array:
-        """What gives u the masses of the start, in proportion to its size at each node."""
+    def lacking(self, u: Array, spread: Callable[[Array], Array]) -> Array:
+        """What gives u the masses of the start. `spread` tells where a little more mass would settle."""
         found = np.zeros(u.shape)
         for group in self._groups:
-            size = np.abs(u[group])
-            found[group] = (
-                size * ((self._start - u)[group] * self._volumes).sum() / ((size * self._volumes).sum() + 1e-300)
-            )
+            shape = spread(np.abs(u) * group[:, None])
+            if mass := (shape[group] * self._volumes).sum():
+                found += shape * (((self._start - u)[group] * self._volumes).sum() / mass)
         return found

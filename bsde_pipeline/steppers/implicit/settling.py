@@ -7,6 +7,7 @@ longer, and its result stands if it is near and stable. Each finer mesh starts f
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -48,6 +49,14 @@ _UNSETTLED = (
     "No steady state was found: the solution slows down, but the iteration does not settle. There may be none, or it "
     "may be too weakly determined, as the place of a front far from any wall is. Give a long finite horizon."
 )
+_BY_PATH = (
+    "No steady state was found: there is a whole family of them, and which one is reached depends on the way there, as "
+    "the final size of an epidemic does. Give a long finite horizon."
+)
+_LEAKS = (
+    "No steady state was found: u fades to 0, but so slowly that the mesh's own error may be the cause. Give a long "
+    "finite horizon. For a density, write its terms as a diffusivity and a velocity, with no face that gives a value."
+)
 
 
 def coarsenings(knots: tuple[Array, ...]) -> list[tuple[Array, ...]]:
@@ -72,8 +81,10 @@ def steady_state(meshes: Sequence[Equations], start: Callable[[Equations], Array
                 u, time = settling.marched()
             except BlowUpError as error:  # A coarse mesh may miss a state that is about to vanish.
                 failure = error
-                if settling.restless:
+                if settling.hopeless:
                     raise
+        if u is not None and number == len(meshes) - 1 and settling.leaks(u):
+            raise BlowUpError(_LEAKS)
         work += settling.sweeps * equations.parts[0].x.shape[1] / meshes[-1].parts[0].x.shape[1]
     if u is None:
         raise failure or BlowUpError(_UNSETTLED)
@@ -82,7 +93,7 @@ def steady_state(meshes: Sequence[Equations], start: Callable[[Equations], Array
 
 class _Settling:
     def __init__(self, equations: Equations, start: Array) -> None:
-        self._equations, self._start, self.sweeps, self.restless = equations, start, 0, False
+        self._equations, self._start, self.sweeps, self.hopeless = equations, start, 0, False
         problem, first = equations.survey.system.problem, equations.parts[0]
         self._scale, self._sizes = problem.horizon, np.array(equations.survey.sizes)[:, None]
         self._relevance = np.array([part.solver.relevance for part in equations.parts])
@@ -124,6 +135,9 @@ class _Settling:
                 if (tries := tries + slowing) > _MOST_TRIES:
                     raise BlowUpError(_UNSETTLED)
                 continue
+            if self._depends_on_path(found, march.u, time):
+                self.hopeless = True
+                raise BlowUpError(_BY_PATH)
             if come > _ROUNDING and self._size(found - march.u, sizes) > _NEAR * come and time < _LATE * self._scale:
                 continue
             if come <= _ROUNDING or (growth := self._growth(found, march.u != 0)) is None:
@@ -134,8 +148,28 @@ class _Settling:
             step = longest = 0.5 / abs(growth)  # Longer steps would damp the very mode that leads away.
         if come > 0 and self._size(march.u - self._start, sizes) >= come:
             raise self._failure(march.u - self._start, "keeps growing")
-        self.restless = True
+        self.hopeless = True
         raise self._failure(march.u - before, "keeps moving, and may oscillate")
+
+    def _depends_on_path(self, found: Array, reached: Array, time: float) -> bool:
+        """Whether long steps from the start and from where the march has got to end in different states.
+
+        Both keep every linear invariant. So the states then form a family, among which a nonlinear one picks.
+        """
+        if self._linear or (self._anchored and len(found) == 1):
+            return False
+        other = self.finished(found, time, self._start if self._anchored else reached)
+        return (
+            other is not None and self._size(other - found, self._floored(self._units(found), found)) > 1 / SETTLED**2
+        )
+
+    def leaks(self, u: Array) -> bool:
+        """Whether a state is 0 only by a loss so slow that it may be the mesh's own error."""
+        start, size = self._start, partial(self._size, units=self._sizes)
+        if self._equations.survey.system.problem.decay or size(u) >= PRECISION * size(start):
+            return False
+        later = start.copy()
+        return self._long_step(later, start, _LONGER * self._scale) and size(later) > _NEAR * size(start)
 
     def _advance(self, march: March, time: float, step: float, fresh: bool) -> None:
         march.slight = self._equations.slight * min(self._scale / step, 1)
@@ -193,10 +227,14 @@ class _Settling:
         self.sweeps += jacobian.iterations
         return growth if growth.real > 1e-3 * bound else None
 
-    def finished(self, guess: Array, time: float) -> Array | None:
-        """The state that long steps lead to from nearby, or None if they do not settle."""
+    def finished(self, guess: Array, time: float, origin: Array | None = None) -> Array | None:
+        """The state that long steps lead to from nearby, or None if they do not settle.
+
+        The first goes from the `origin`. By default that is the start, if a mass may be kept.
+        """
         u, before, longer, self._last = guess.copy(), np.inf, False, None
         known, k = (guess, _ENDLESS * time) if self._anchored else (self._start, _LONG * time)
+        known = known if origin is None else origin
         for number in range(_MOST_LONG_STEPS):
             if not self._long_step(u, known, k):
                 return None
@@ -246,7 +284,9 @@ class _Settling:
             done, residual = jacobian.iterations, np.array([part.solver.work[0] for part in equations.parts])
             change = jacobian.solve(residual, _SOLVE, _SLOW * float((units[:, 0] / equations.slight).min()))
             self.sweeps += jacobian.iterations - done
-            change += self._masses.lacking(u + change)
+            change += self._masses.lacking(
+                u + change, np.asarray if self._linear else partial(jacobian.solve, share=_SOLVE)
+            )
             u += change
             equations.keep_sign(u, self._start)
             units = self._floored(units, u)

@@ -245,7 +245,8 @@ class Implicit(Stepper):
         from bsde_pipeline.steppers.implicit.settling import PRECISION, SETTLED
 
         sizes = np.abs(outcome.u[:, self.in_domain]).max(axis=1, initial=0)
-        unsettled = np.minimum(SETTLED * _SLIGHT_ITERATION * self._tolerances, PRECISION * sizes)
+        slight = SETTLED * _SLIGHT_ITERATION * self._tolerances
+        unsettled = np.minimum(slight, PRECISION * sizes) + PRECISION * slight
         finest = zip(self.analysis.parts, outcome.history[0].continuation, strict=True)
         return {GRID: unsettled + np.array([contact_error(self.mesh.grid, part, u) for part, u in finest])}
 
