@@ -86,7 +86,9 @@ def _refutes(finer: Report, best: Report) -> bool:
     """Whether a later pass that has a bar lies well beyond an earlier one's, whose levels then agreed by chance."""
     x = best.stepper.watched
     gaps = np.abs(finer.solved.start(x) - best.solved.start(x)).max(axis=1)
-    return math.isfinite(finer.error) and any(gap > _WELL_BEYOND * own.error for gap, own in zip(gaps, best.unknowns, strict=True))
+    return math.isfinite(finer.error) and any(
+        gap > _WELL_BEYOND * own.error for gap, own in zip(gaps, best.unknowns, strict=True)
+    )
 
 
 class Search:

@@ -18,6 +18,8 @@ from bsde_pipeline.steppers.implicit.kernels import MOST_CYCLES, SHIFT, SLOW, WR
 
 _WEAK = 0.05
 """The share of a change in the others that an unknown takes up within a stage. An iteration leaves about as much."""
+_STEADY_GAIN = 1e-4
+"""Of what is slight: the gain that a search for the controls leaves in a steady state, which misses it for ever."""
 
 
 class Equations:
@@ -66,10 +68,10 @@ class Equations:
         """The search for the best controls starts from the `old` ones, which without a `search` stay."""
         u, steep = u.copy(), self.survey.system.steep
         slopes = {own: self.parts[own].slopes(t, u) for own in steep}
-        found = []
+        found, gains = [], self.slight * (_STEADY_GAIN if self.survey.problem.frame.steady else 1)
         for own, part in enumerate(self.parts):
             known = old[own].feedback if old else None
-            feedback = part.feedback(t, u, slopes, self.slight[own], known, search) if part.has_feedback else None
+            feedback = part.feedback(t, u, slopes, gains[own], known, search) if part.has_feedback else None
             found.append(part.driver_at(t, u, slopes, feedback))
         return found
 

@@ -13,7 +13,6 @@ from bsde_pipeline.arrays import Array, clipped
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.search import Controls, Optimum, controls_at, optimum
 from bsde_pipeline.model.system import Rows
-from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import FLUX, NEUMANN, Face
 from bsde_pipeline.problem.finite import finite_or_zero, require_finite
 from bsde_pipeline.problem.unknowns import kind_of, others_read
@@ -22,7 +21,7 @@ from bsde_pipeline.steppers.implicit.bounds import Bounds
 from bsde_pipeline.steppers.implicit.fluxes import EdgeFlux, Fluxes
 from bsde_pipeline.steppers.implicit.hamiltonian import Increments, Stencil
 from bsde_pipeline.steppers.implicit.jumps import JumpTerm
-from bsde_pipeline.steppers.implicit.kernels import ABSORBED, LIMITED, LINEAR, MONOTONE, OPEN, WRAPPED, Operator, Solver
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WRAPPED, Operator, Solver
 from bsde_pipeline.steppers.implicit.lattice import lattice_of, on_end
 from bsde_pipeline.steppers.implicit.terms import (
     discretised,
@@ -86,7 +85,7 @@ class Equation:
         """`relevance` is by axis the chance that paths get to each knot. `cells` sets the rule for jumps."""
         self.whole, self.own, self.system, self.survey = whole, own, whole.system, (survey := whole.parts[own])
         self.problem = problem = discretised(whole.system.equations[own])
-        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, _upwinding(problem, whole)), knots
+        self.lattice, self.grid_knots = lattice_of(survey, knots, coarsening, problem), knots
         self._on_end, self._wraps = partial(on_end, self.lattice), self.lattice.ends[:, 0] == WRAPPED
         self.shape = tuple(self.lattice.counts.tolist())
         self.knots = tuple(row[:count] for row, count in zip(knots, self.shape, strict=True))
@@ -400,18 +399,3 @@ class Equation:
 
 def _batched(feedback: Feedback | None) -> Controls:
     return {key: row[:, None] for key, row in feedback.best.controls.items()} if feedback and feedback.best else {}
-
-
-def _upwinding(equation: Problem, survey: Survey) -> int:
-    """A limiter keeps switching about a steady state, so that no iteration settles. There it acts only where it must.
-
-    That is if the drift depends on the solution, and can steepen it into a kink or a shock. Howard's iteration needs a
-    monotone scheme instead, which with noise has order 2 once the cells are fine enough.
-    """
-    if not equation.frame.steady:
-        return LIMITED
-    if equation.decision and not survey.steered_speeds.any():
-        return MONOTONE
-    terms = equation.transport.terms.values() if equation.transport else ()
-    steepens = equation.driver.uses & {"z", "grad"} or any("y" in map(kind_of, term.uses) for term in terms)
-    return LIMITED if equation.feedback or steepens else LINEAR

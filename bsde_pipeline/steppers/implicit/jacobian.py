@@ -91,7 +91,9 @@ class Jacobian:
     def _times(self, flat: Array) -> Array:
         found, change = self._multigrid.matrix @ flat, np.ascontiguousarray(flat.reshape(-1, len(self._u)).T)
         for own, part in enumerate(self._parts):
-            upwinded = part.lattice.upwinding == LINEAR and (part.operator.entries[0] or part.operator.carried.any())
+            upwinded = (part.lattice.upwinding == LINEAR).all() and (
+                part.operator.entries[0] or part.operator.carried.any()
+            )
             if not (part.jumps or len(part.operator.pairs) or upwinded):
                 continue
             rest = np.zeros(change.shape[1])

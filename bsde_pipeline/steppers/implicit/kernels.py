@@ -48,7 +48,8 @@ class Lattice(NamedTuple):
     """Shape (2, d, most): the weights of u's differences to the nodes below and above in the first derivative."""
     coarsening: float
     """How much wider the cells of its ladder's coarsest level are."""
-    upwinding: int
+    upwinding: Array
+    """Shape (d, most): its kind at each place along each axis."""
 
 
 class Operator(NamedTuple):
@@ -223,7 +224,9 @@ def stencil(lattice: Lattice, pairs: Array, flux: Array, u: Array, table: Array,
                         j = count - 1 if j < 0 else 0 if j == count else j
                         gap, limited = (
                             below if side else above,
-                            _limited(own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j), lattice.upwinding),
+                            _limited(
+                                own, _bend(u, gaps, a, count, stride, p + (j - i) * stride, j), lattice.upwinding[a, i]
+                            ),
                         )
                         t[2 + side, p], t[4 + side, p] = gap * (own - limited), 1 / (gap * lattice.coarsening)
                         if inwards == 1 - 2 * side:
@@ -278,8 +281,8 @@ def _add_limited_flux(
             above = gaps[i + 2] if i < count - 2 + wraps and i < count - 1 else gaps[1] if wraps else 0.0
             for p in range(first + i * stride, first + (i + 1) * stride):
                 if from_below[p] + from_above[p] > 0:
-                    flux = from_below[p] * _limited(slope[p], slope[p + down], lattice.upwinding)
-                    flux += from_above[p] * _limited(slope[p], slope[p + ahead], lattice.upwinding)
+                    flux = from_below[p] * _limited(slope[p], slope[p + down], lattice.upwinding[a, i])
+                    flux += from_above[p] * _limited(slope[p], slope[p + ahead], lattice.upwinding[a, i])
                     out[p] -= flux * h / (below + h)
                     out[p + up] += flux * h / (above + h)
 
@@ -300,7 +303,7 @@ def _add_limited(lattice: Lattice, operator: Operator, u: Array, out: Array, slo
                 j = i + inwards + 2 * side - 1
                 j = count - 1 if j < 0 else 0 if j == count else j
                 upwind = _bend(u, gaps, a, count, stride, p + (j - i) * stride, j)
-                out[p] -= operator.added[side, entry] * _limited(own, upwind, lattice.upwinding)
+                out[p] -= operator.added[side, entry] * _limited(own, upwind, lattice.upwinding[a, i])
 
 
 @kernel

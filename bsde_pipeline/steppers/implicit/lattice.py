@@ -8,8 +8,27 @@ from bsde_pipeline.analysis.survey import Survey
 from bsde_pipeline.arrays import Array
 from bsde_pipeline.grids.protocol import tensor_points
 from bsde_pipeline.model.faces import ABSORBING
+from bsde_pipeline.problem import Problem
 from bsde_pipeline.problem.conditions import DIRICHLET, NEUMANN, PERIODIC
-from bsde_pipeline.steppers.implicit.kernels import ABSORBED, OPEN, WALL, WRAPPED, Lattice
+from bsde_pipeline.problem.unknowns import kind_of
+from bsde_pipeline.steppers.implicit.kernels import ABSORBED, LIMITED, LINEAR, MONOTONE, OPEN, WALL, WRAPPED, Lattice
+
+_WIDE = 0.25
+"""Of the domain, for a cell of the coarsest level."""
+
+
+def _upwinding(equation: Problem, gaps: Array) -> Array:
+    """A limiter keeps switching about a steady state, so that no iteration settles. There it acts only if the drift
+    depends on the solution, and can steepen it into a kink or a shock.
+
+    Howard's iteration needs a monotone scheme in wide cells, where a policy would feed on what the limiter lets pass.
+    """
+    assert equation.domain is not None
+    terms = equation.transport.terms.values() if equation.transport else ()
+    steepens = equation.driver.uses & {"z", "grad"} or any("y" in map(kind_of, term.uses) for term in terms)
+    kind = LIMITED if not equation.frame.steady or equation.feedback or steepens else LINEAR
+    wide = np.minimum(gaps[:, 1:], gaps[:, :-1]) > _WIDE * np.diff(equation.domain)
+    return np.where(wide & bool(equation.frame.steady and equation.decision), MONOTONE, kind)
 
 
 def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
@@ -24,7 +43,7 @@ def _ends(survey: Survey, knots: tuple[Array, ...]) -> Array:
     return ends
 
 
-def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, upwinding: int) -> Lattice:
+def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, equation: Problem) -> Lattice:
     """A periodic axis has one node fewer than it has knots."""
     ends = _ends(survey, knots)
     counts = np.array([len(row) for row in knots]) - (ends[:, 0] == WRAPPED)
@@ -36,7 +55,7 @@ def lattice_of(survey: Survey, knots: tuple[Array, ...], coarsening: float, upwi
         below, above = gaps[axis, :count], gaps[axis, 1 : count + 1]
         slopes[:, axis, :count] = -1 / (below * (1 + below / above)), 1 / (above * (1 + above / below))
     strides = np.array([math.prod(counts[axis + 1 :].tolist()) for axis in range(len(knots))])
-    return Lattice(counts, strides, ends, gaps, slopes, coarsening, upwinding)
+    return Lattice(counts, strides, ends, gaps, slopes, coarsening, _upwinding(equation, gaps * coarsening))
 
 
 def volumes(lattice: Lattice) -> Array:

@@ -102,6 +102,7 @@ class March:
         solved = self._stage(end - k, k, length, before, True)
         if solved:
             known = self.u.copy() if euler else before + (1 / GAMMA - 1) * (self.u - before)
+            self.equations.keep_sign(known, before)
             solved = self._stage(start, k, length, known, False)
         if solved and not (growth is not None and self._outruns(before, growth)):
             self.equations.keep_sign(self.u, before)
@@ -169,6 +170,7 @@ class March:
             drifts = equations.linearise(t, at, k)
             if not self._solve(known, k, length, iteration > 0, True) or not all_finite(self.u):
                 return False
+            equations.keep_sign(self.u, known)
             old, at = (
                 at,
                 self.drivers_within_branch(t, at, equations.alone and drifts[0] is None and not at[0].feedback, True),

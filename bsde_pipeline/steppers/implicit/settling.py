@@ -18,7 +18,6 @@ from bsde_pipeline.problem.finite import all_finite
 from bsde_pipeline.steppers.implicit.coupling import Equations
 from bsde_pipeline.steppers.implicit.equation import DriverValues
 from bsde_pipeline.steppers.implicit.jacobian import Jacobian
-from bsde_pipeline.steppers.implicit.kernels import MONOTONE
 from bsde_pipeline.steppers.implicit.marching import March, anderson
 from bsde_pipeline.steppers.implicit.masses import Masses
 from bsde_pipeline.steppers.implicit.terms import is_linear
@@ -267,7 +266,7 @@ class _Settling:
         """Solve u - k·F(u) = known in place, by Newton's method. False if that failed."""
         equations, at, before, iterates = self._equations, self._last, np.inf, list[tuple[Array, Array]]()
         march, strikes, least, jacobian, stale = March(equations, u, 0.0), 0, np.inf, None, True
-        howard = equations.parts[0].lattice.upwinding == MONOTONE  # Each policy improves on the last, by any amount.
+        howard = bool(equations.parts[0].problem.decision)  # Each policy improves on the last, by any amount.
         for _ in range(_NEWTON_STEPS + 2 * max(equations.parts[0].shape) * equations.bounded):
             equations.read_conditions(0.0, u)
             at = march.drivers_within_branch(0.0, at, False, True)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import ndtr, wrightomega
 
 import bsde_pipeline as bp
 from pipelines import cases, implicit
 from pipelines import finite_differences as fd
-from tests.support import assert_meets, assert_meets_differences, problem, quietly
+from tests.support import assert_exact, assert_meets, assert_meets_differences, problem, quietly
 
 
 @pytest.mark.slow
@@ -106,3 +106,21 @@ def test_the_cross_check_is_not_misled_by_a_penalty_that_sets_in_within_the_erro
     )
     cube = problem(**keys, dimension=3, drift="0.045*x", diffusion="0.3*x", parameters={"s": "exp(mean(log(x)))"})
     assert_meets(cube, 0.3, lambda x: found.u(np.exp(np.log(x).mean(axis=0))), found.error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [980, 1005])
+def test_a_flame_does_not_ignite_before_its_time(horizon):
+    """Shampine's y' = y² - y³, by Lambert's function."""
+    keys = {"domain": [0, 1], "diffusivity": 1, "boundary": {"all": {"flux": 0}}, "initial": 1e-3}
+    flame, truth = bp.Problem(**keys, horizon=horizon, driver="y^2 - y^3"), wrightomega(np.log(999) + 999 - horizon)
+    assert_exact(flame, 1e-2, lambda x: 1 / (1 + truth))
+
+
+@pytest.mark.slow
+def test_the_cross_check_does_not_follow_kinetics_that_are_faster_than_the_stored_times():
+    rates = {"A": "-0.04*A + 1e4*B*C", "B": "0.04*A - 1e4*B*C - 3e7*B^2", "C": "3e7*B^2"}
+    keys = {"unknowns": [*rates], "domain": [0, 1], "diffusivity": 1, "boundary": {"all": {"flux": 0}}}
+    robertson = bp.Problem(**keys, horizon=4e5, driver=rates, initial={"A": 1, "B": 0, "C": 0})
+    ds = bp.solve(robertson, bp.Settings(tolerance={"A": 1e-5, "B": 1e-10, "C": 1e-5}))
+    assert (np.abs(bp.evaluate(ds, 4e5, 0.5) - [4.9382745e-3, 1.984994e-8, 0.9950617]) <= ds["error"]).all()

@@ -192,6 +192,23 @@ CLASSICS = {
         {"domain": [0, 0.01], "initial": 1, "velocity": -2e-7, "diffusivity": 4e-12, "boundary": CLOSED},
         "500*exp(-5e4*x)",
     ),
+    "a front whose place the mass sets": (
+        1e-6,
+        {"initial": 0.3, "velocity": "y - 1", "diffusivity": 0.02, "boundary": CLOSED},
+        "1/(1 + exp(50*x)/(exp(15) - 1))",
+    ),
+    "the mass under jumps": (
+        1e-3,
+        {"domain": [-5, 5], "initial": "normpdf(x)", "velocity": "-x", "diffusivity": 0.5}
+        | {"jumps": [{"rate": 2, "law": {"double_exponential": [0.5, 2, 2]}, "state": "x - J"}]},
+        "exp(1)/2*(exp(-2*x)*erfc(1 - x) + exp(2*x)*erfc(1 + x))",
+    ),
+    "the product of an enzyme": (
+        1e-4,
+        {"unknowns": ["s", "c", "p"], "diffusivity": 1, "boundary": CLOSED, "initial": {"s": "2*x", "c": 0, "p": 0}}
+        | {"driver": {"s": "c - 10*s*(0.1 - c)", "c": "10*s*(0.1 - c) - 3*c", "p": "2*c"}},
+        {"s": 0, "c": 0, "p": 1},
+    ),
     "Hartmann's flow, which gradients couple": (
         5e-5,
         {"unknowns": ["v", "b"], "domain": [-1, 1], "diffusivity": 1, "boundary": COLD}
@@ -239,6 +256,20 @@ CLASSICS = {
 def test_classic_problems(name):
     tolerance, keys, exact = CLASSICS[name]
     assert_exact(steady(**keys, exact=exact), tolerance)
+
+
+EPIDEMIC = {"unknowns": ["S", "I"], "driver": {"S": "-1.3*S*I", "I": "1.3*S*I - I"}, "initial": {"S": 0.95, "I": 0.05}}
+BURSTS = {"domain": [0, 30], "velocity": "-x", "diffusivity": 0, "initial": "x^4*exp(-2*x)"}
+BURSTS |= {"jumps": [{"rate": 5, "law": {"exponential": 1}, "state": "x - J"}], "boundary": {"x_low": {"value": 0}}}
+
+
+@slow
+@pytest.mark.parametrize(
+    ("keys", "why"), [(EPIDEMIC | {"diffusivity": 0.1, "boundary": CLOSED}, "whole family"), (BURSTS, "fades to 0")]
+)
+def test_a_limit_that_long_steps_would_get_wrong_is_not_given(keys, why):
+    with pytest.warns(bp.AccuracyWarning, match=why):
+        assert bp.solve(steady(**keys), bp.Settings(tolerance=1e-3)).attrs["status"] == "blow-up"
 
 
 @slow

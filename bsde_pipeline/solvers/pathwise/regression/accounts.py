@@ -149,6 +149,9 @@ class Accounts:
     tail: Tail = field(default_factory=Tail)
     truncation: float = 0.0
     """What the horizon leaves out of a steady state."""
+    steered: bool = False
+    """Whether the surrogate steers the paths. On every mesh it lags by a part of the finest step k, so that the error
+    is like (h + k)². What extrapolation leaves of that falls half as fast as the meshes' differences."""
 
     def chosen(self, waiting: float) -> float:
         """u at the start: the continuation value, clipped to the obstacles there. An infinite value stays so."""
@@ -205,8 +208,13 @@ class Accounts:
         fine, coarse = (_hedged(ladder, weights, 0) for weights in -np.diff(np.eye(3), axis=0))
         # Noise alone must not pass for slow convergence.
         ratio = (abs(coarse.mean) + _NOISE_ERRORS * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
-        ratio = _FASTEST if ratio > _NOMINAL_SHARE * 2**self.order else min(max(ratio, _SLOWEST), _FASTEST)
-        factor = 1 / ((min(ratio, 2) if self.stops and self.order == 2 else ratio) - 1)
+        nominal = ratio > _NOMINAL_SHARE * 2**self.order
+        if self.steered and self.order == 2:
+            ratio = min(ratio / 2, 2)
+        else:
+            ratio = _FASTEST if nominal else min(ratio, _FASTEST)
+            ratio = min(ratio, 2) if self.order == 2 and (self.stops or not nominal) else ratio
+        factor = 1 / (max(ratio, _SLOWEST) - 1)
         error = SampleMean(factor * change.mean, factor * change.deviation, change.samples)
         # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
         # beyond that, no mesh has seen: next to the exercise boundary the errors are not yet linear in the step.

@@ -145,6 +145,7 @@ class Allocation:
             self.pilot.stops,
             self.pilot.tail,
             sum(self.pilot.truncations[:1]),
+            self.pilot.model.is_steered,
         )
 
     def cost(self, counts: Mapping[str, float]) -> float:
