@@ -6,7 +6,8 @@ before it. Gaps that fall by q = e'/e leave the error e/(q - 1), and the bound i
 
     SAFETY · max(e, e'/r³) / (q - 1),   with q clipped to [r^0.4, r].
 
-If the gaps at the very point of e fall more slowly, that is q. If they grow, the next is taken to grow as much again.
+If the gaps at the very point of e fall more slowly, that is q. If they grow by more than r³, the bound grows by
+the rest.
 """
 
 import math
@@ -27,7 +28,7 @@ FASTEST_ORDER = 1.0
 CANCELLING_ORDER = 3.0
 """A gap that has fallen faster than this may be small by cancellation, so the one before it counts too."""
 _MOST_GROWTH = 100.0
-"""Of a gap. One that has grown by more came after a gap that was small by chance."""
+"""Of the bound. A gap that has grown by still more came after one that was small by chance."""
 USUAL_NOISE = 2.0
 """Standard deviations: the gap that other random numbers leave by themselves, and which the bar counts elsewhere."""
 
@@ -55,7 +56,8 @@ def measure(results: Sequence[Array | None], ratio: float, noise: Array | float 
     fall = before / gap if gap else math.inf
     believed = min(max(min(fall, _local_fall(results[-3:])), ratio**SLOWEST_ORDER), ratio**FASTEST_ORDER)
     error = SAFETY * max(gap, before / ratio**CANCELLING_ORDER) / (believed - 1)
-    error *= min(max(1 / fall, 1), _MOST_GROWTH) if fall else _MOST_GROWTH
+    if not np.any(noise) and fall < ratio**-CANCELLING_ORDER:
+        error *= min(ratio**-CANCELLING_ORDER / (fall + 1e-300), _MOST_GROWTH)
     return Measured(error, math.log(fall, ratio) if 0 < fall < math.inf else None)
 
 

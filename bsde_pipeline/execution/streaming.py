@@ -50,6 +50,8 @@ def stream(launcher: Launcher, numbers: Numbers) -> Iterator[tuple[int, Any]]:
                 size = max(min(size, 2 * len(paces), (len(numbers) - position) // (2 * most)), 1)
                 again.append(([*map(int, numbers[position : position + size])], 0))
                 position += size
+            if running and any(deaths for _, deaths in (again[0], *running.values())):
+                break  # A last try runs alone, since Dask blames a death on every task that the worker held.
             running[launcher.launch(again[0][0])] = again[0]
             again.popleft()
         for task in concurrent.futures.wait(running, _POLL, concurrent.futures.FIRST_COMPLETED).done:

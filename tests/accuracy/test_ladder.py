@@ -52,9 +52,9 @@ def test_results_that_fail_or_grow_have_no_bound(last):
     assert measure([np.array([1.1]), np.array([1.01]), last], 2).error == math.inf
 
 
-def test_gaps_that_grow_are_taken_to_grow_again():
-    results = [np.array([1 - gap]) for gap in (1e-4, 2e-3, 4e-2)]
-    assert measure(results, 2).error > 0.8
+def test_gaps_that_grow_fast_are_taken_to_go_on():
+    results = [np.array([1 - gap]) for gap in (1e-6, 1e-4, 1e-2)]
+    assert measure(results, 2).error > 0.4
 
 
 def test_a_failed_coarsest_pass_leaves_the_most_cautious_bar():

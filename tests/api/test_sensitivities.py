@@ -161,7 +161,12 @@ def test_estimate_gives_them_for_a_forward_system():
         return np.exp(-0.5) * np.array([np.exp(-k), k * (np.exp(-k) - np.exp(-2)) / (2 - k)])
 
     problem = bp.Problem(horizon=1, diffusion=1, parameters={"k": 1}, **chain)
-    assert_estimated(problem, 0, {"k": slope(both, "k", 1)}, 3e-2, tolerance=3e-3, budget=15)
+    truth, settings = slope(both, "k", 1), bp.Settings(sensitivities=["k"], tolerance=3e-3, budget=15)
+    runs = [bp.estimate(problem, 0, settings=settings.replace(seed=seed)).sel(parameter="k") for seed in range(3)]
+    found, bars = (np.array([run[name] for run in runs]) for name in ("sensitivity", "sensitivity_error"))
+    # These bars are all noise, so that of a mean is narrower, and shows a smaller bias than one run could.
+    assert (np.abs(found.mean(axis=0) - truth) <= bars.mean(axis=0) / np.sqrt(len(runs))).all()
+    assert (bars <= 3e-2 * np.abs(truth)).all()
 
 
 def test_estimate_prints_and_stores_them_at_the_horizon(bsde):

@@ -115,7 +115,7 @@ class March:
 
     def _growth(self, t: float, length: float) -> Array | None:
         """The nodes at which a nonlinear driver makes u grow too fast for a step of this length, if there are any."""
-        if self.equations.linear:
+        if self.equations.linear or self.equations.survey.problem.frame.steady:  # That march sizes its own steps.
             return None
         rates = np.array([own.rate for own in self._drivers(t)])
         fast = rates * (length * self.equations.parts[0].lattice.coarsening) > _RESOLVED

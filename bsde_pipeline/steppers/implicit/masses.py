@@ -28,7 +28,9 @@ class Masses:
     def _closed_groups(self, equations: Equations) -> list[Array]:
         """Each unknown whose mass stays from a random state, and the others together if the sum of theirs does."""
         low, high = self._start.min(axis=1, keepdims=True), self._start.max(axis=1, keepdims=True)
-        u = (low + high) / 2 + (high - low + np.abs(high)) / 2 * fixed_generator().random(self._start.shape)
+        u = (low + high) / 2 + (high - low + np.array(equations.survey.sizes)[:, None]) / 2 * fixed_generator().random(
+            self._start.shape
+        )
         try:
             equations.linearise(0.0, equations.drivers_at(0.0, u), k := equations.survey.problem.horizon)
         except NonFiniteError:

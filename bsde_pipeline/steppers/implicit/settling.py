@@ -113,6 +113,9 @@ class _Settling:
     def marched(self) -> tuple[Array, float]:
         """The state, and the time that was followed."""
         sizes, march = self._sizes, March(self._equations, self._start.copy(), 0.0)
+        if self._linear and self._anchored and self._solved_by_zero() and self.leaks(0 * self._start):
+            self.hopeless = True
+            raise BlowUpError(_LEAKS)
         if (found := self._at_once()) is not None:
             return found, self._scale
         time, step, longest, come = 0.0, _FIRST_STEP * self._scale, np.inf, 0.0
@@ -161,6 +164,12 @@ class _Settling:
         return (
             other is not None and self._size(other - found, self._floored(self._units(found), found)) > 1 / SETTLED**2
         )
+
+    def _solved_by_zero(self) -> bool:
+        equations, zero = self._equations, np.zeros(self._start.shape)
+        equations.linearise(0.0, equations.drivers_at(0.0, zero), self._scale)
+        equations.residuals(zero, self._scale, equations.slight, zero)
+        return self._size(np.array([part.solver.work[0] for part in equations.parts]), self._sizes) <= PRECISION
 
     def leaks(self, u: Array) -> bool:
         """Whether a state is 0 only by a loss so slow that it may be the mesh's own error."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import bsde_pipeline as bp
 from pipelines import finite_differences as fd
@@ -122,3 +123,15 @@ def test_points_on_and_beyond_a_barrier():
     assert bp.estimate(closed, 0).u == 7
     with pytest.raises(bp.InputError, match="beyond the face x0_low"):
         bp.estimate(closed, -1)
+
+
+@pytest.mark.slow
+def test_the_bar_covers_the_lag_of_a_surrogate_that_steers():
+    """A discounted regulator over a long horizon, by Riccati's equation."""
+
+    def riccati(_, state):
+        return [1 - 0.5 * state[0] - state[0] ** 2, 0.25 * state[0] - 0.1 * state[1]]
+
+    keys = {"drift": "-0.2*x", "diffusion": 0.5, "driver": "sum(x^2) - sum(grad^2)/4 - 0.1*y", "terminal": 0}
+    truth = 5 * solve_ivp(riccati, (0, 10), [0, 0], rtol=1e-10).y[:, -1].sum()
+    assert_meets(bp.Problem(dimension=5, horizon=10, **keys), 1, 0.1, truth, budget=8)
