@@ -11,7 +11,7 @@ from pipelines.batches import run_all
 from pipelines.calibration import summary
 from pipelines.calibration.runs import run
 
-_PUBLISHED_SEED = 100_000
+_PUBLISHED_SEED = 200_000
 """That of the table in the manual. After a change to the solver, move it beyond every seed that has been run."""
 _GRID_SHARE = 0.7
 
