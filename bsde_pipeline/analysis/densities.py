@@ -39,9 +39,9 @@ def keeps_mass(system: System, x: Array) -> bool:
     written = [as_written(one) for one in system.equations]
     if any(one.absorbs or one.events or one.obstacle or one.upper_obstacle for one in written):
         return False
-    if not all(_translates(jump, x) for one in written for jump in one.jumps):
-        return False
     faces = [(own, face) for own, one in enumerate(written) for face in one.boundary if face.function]
+    if not all(_translates(jump, x) and not faces for one in written for jump in one.jumps):  # A wall holds jumps.
+        return False
     terms = [one.driver for one in written] + [face.flux for _, face in faces]
     if any(term is None or not term.uses.isdisjoint({"t", "z", "grad"}) for term in terms):
         return False

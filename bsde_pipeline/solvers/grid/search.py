@@ -39,6 +39,7 @@ _LARGEST_GRID = 4_000_000
 _KEPT_PER_POINT = 12
 """So many stored values of a level take about the memory that one point of the grid does."""
 _ROUNDING_UP = 1.05
+"""Two digits of this multiple of a number are never below it."""
 _FIRST_PASS, _START_UP = 1.5, 3.0
 """The first pass and its trials may be forecast at this multiple of the budget, or at so many seconds. The model of
 cost is good to a factor of two, so that a run then ends within three times its budget."""

@@ -107,7 +107,8 @@ class March:
         if solved and not (growth is not None and self._outruns(before, growth)):
             self.equations.keep_sign(self.u, before)
             return
-        self.u[...], self._last, self._failures = before, None if solved else self._last, self._failures + (not solved)
+        self.u[...], self._failures = before, self._failures + (not solved)
+        self._last = None if solved else self._last
         if halvings == _HALVINGS or self._failures > _MOST_FAILURES:
             raise self._failure(end, length)
         self._step(end, end - length / 2, euler, halvings + 1)
@@ -124,12 +125,8 @@ class March:
     def _outruns(self, before: Array, fast: Array) -> bool:
         """Whether u has indeed grown there, unlike at a front that stands. Such a step may leap to a distant root."""
         first = self.equations.parts[0]
-        change = (np.abs(self.u - before) * fast * first.solver.relevance).max(axis=1)
-        return bool(
-            (
-                change * first.lattice.coarsening > _RESOLVED * (np.abs(before) * first.solver.relevance).max(axis=1)
-            ).any()
-        )
+        change, size = ((np.abs(u) * first.solver.relevance).max(axis=1) for u in ((self.u - before) * fast, before))
+        return bool((change * first.lattice.coarsening > _RESOLVED * size).any())
 
     def _drivers(self, t: float) -> list[DriverValues]:
         """At the present u, or near it."""

@@ -28,9 +28,8 @@ class Masses:
     def _closed_groups(self, equations: Equations) -> list[Array]:
         """Each unknown whose mass stays from a random state, and the others together if the sum of theirs does."""
         low, high = self._start.min(axis=1, keepdims=True), self._start.max(axis=1, keepdims=True)
-        u = (low + high) / 2 + (high - low + np.array(equations.survey.sizes)[:, None]) / 2 * fixed_generator().random(
-            self._start.shape
-        )
+        span = high - low + np.array(equations.survey.sizes)[:, None]
+        u = (low + high + span * fixed_generator().random(self._start.shape)) / 2
         try:
             equations.linearise(0.0, equations.drivers_at(0.0, u), k := equations.survey.problem.horizon)
         except NonFiniteError:

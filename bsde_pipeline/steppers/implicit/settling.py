@@ -44,6 +44,8 @@ _STALE = 0.05
 SETTLED, PRECISION = 0.05, 1e-6
 """Iterations leave this share of what they may under a finite horizon, or this share of u if that is less."""
 _ROUNDING, _FAR_ROUNDING = 1e-14, 1e-11
+_APART = 400
+"""Times what an iteration leaves: two states that differ by more are not the same."""
 _UNSETTLED = (
     "No steady state was found: the solution slows down, but the iteration does not settle. There may be none, or it "
     "may be too weakly determined, as the place of a front far from any wall is. Give a long finite horizon."
@@ -161,9 +163,8 @@ class _Settling:
         if self._linear or (self._anchored and len(found) == 1):
             return False
         other = self.finished(found, time, self._start if self._anchored else reached)
-        return (
-            other is not None and self._size(other - found, self._floored(self._units(found), found)) > 1 / SETTLED**2
-        )
+        units = self._floored(self._units(found), found)
+        return other is not None and self._size(other - found, units) > _APART
 
     def _solved_by_zero(self) -> bool:
         equations, zero = self._equations, np.zeros(self._start.shape)
@@ -292,9 +293,8 @@ class _Settling:
             done, residual = jacobian.iterations, np.array([part.solver.work[0] for part in equations.parts])
             change = jacobian.solve(residual, _SOLVE, _SLOW * float((units[:, 0] / equations.slight).min()))
             self.sweeps += jacobian.iterations - done
-            change += self._masses.lacking(
-                u + change, np.asarray if self._linear else partial(jacobian.solve, share=_SOLVE)
-            )
+            spread = np.asarray if self._linear else partial(jacobian.solve, share=_SOLVE)
+            change += self._masses.lacking(u + change, spread)
             u += change
             equations.keep_sign(u, self._start)
             units = self._floored(units, u)
