@@ -40,6 +40,11 @@ class Jacobian:
         relevance, slight = np.maximum(first.solver.relevance, _LEAST_RELEVANCE), equations.slight[:, None]
         self._weights = 1 / (slight / relevance + _RELATIVE * np.abs(self._u) / first.problem.horizon)
         self._jumps = [[jump(0.0, self._u) for jump in part.jumps] for part in self._parts]
+        self._upwinded = [
+            (part.lattice.upwinding == LINEAR).all() and (part.operator.entries[0] or part.operator.carried.any())
+            for part in self._parts
+        ]
+        """Whether each has a correction of upwinding that is linear."""
         self._multigrid = self._assembled(at, False)
         self._diffusive = self._assembled(at, True) if any(self._jumps) else None
         self.iterations = 0
@@ -90,10 +95,7 @@ class Jacobian:
 
     def _times(self, flat: Array) -> Array:
         found, change = self._multigrid.matrix @ flat, np.ascontiguousarray(flat.reshape(-1, len(self._u)).T)
-        for own, part in enumerate(self._parts):
-            upwinded = (part.lattice.upwinding == LINEAR).all() and (
-                part.operator.entries[0] or part.operator.carried.any()
-            )
+        for own, (part, upwinded) in enumerate(zip(self._parts, self._upwinded, strict=True)):
             if not (part.jumps or len(part.operator.pairs) or upwinded):
                 continue
             rest = np.zeros(change.shape[1])

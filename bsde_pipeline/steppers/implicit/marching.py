@@ -51,6 +51,8 @@ class March:
         self.sweeps = self._failures = 0
         self._last: list[DriverValues] | None = None
         """The last values at which the drivers were seen to exist."""
+        self._opening: tuple[float, Array] | None = None
+        """A time at which there were none yet, and the rates found there."""
         for equation in equations.parts:
             equation.solver.held[...] = 0
 
@@ -91,7 +93,7 @@ class March:
         equations = self.equations
         if equations.linear:
             return np.inf
-        rates = [-float(own.rate.min()) for own in self._drivers(t)]
+        rates = (-self._rates(t).min(axis=1)).tolist()
         rate = max(rate if rate * (origin - t) < _TRANSIENT else 0 for rate in rates)
         return max(_MONOTONE / rate / equations.parts[0].lattice.coarsening, _ROUNDING * origin) if rate > 0 else np.inf
 
@@ -118,8 +120,7 @@ class March:
         """The nodes at which a nonlinear driver makes u grow too fast for a step of this length, if there are any."""
         if self.equations.linear or self.equations.survey.problem.frame.steady:  # That march sizes its own steps.
             return None
-        rates = np.array([own.rate for own in self._drivers(t)])
-        fast = rates * (length * self.equations.parts[0].lattice.coarsening) > _RESOLVED
+        fast = self._rates(t) * (length * self.equations.parts[0].lattice.coarsening) > _RESOLVED
         return fast if fast.any() else None
 
     def _outruns(self, before: Array, fast: Array) -> bool:
@@ -128,10 +129,14 @@ class March:
         change, size = ((np.abs(u) * first.solver.relevance).max(axis=1) for u in ((self.u - before) * fast, before))
         return bool((change * first.lattice.coarsening > _RESOLVED * size).any())
 
-    def _drivers(self, t: float) -> list[DriverValues]:
-        """At the present u, or near it."""
-        just_before = max(t - INSTANT * self.equations.survey.problem.horizon, self._floor)
-        return self._last or self.equations.drivers_at(just_before, self.u)
+    def _rates(self, t: float) -> Array:
+        """∂f/∂y of each unknown at the present u, or near it. That is the u at t, where the next step begins."""
+        if self._last:
+            return np.array([own.rate for own in self._last])
+        if self._opening is None or self._opening[0] != t:
+            just_before = max(t - INSTANT * self.equations.survey.problem.horizon, self._floor)
+            self._opening = t, np.array([own.rate for own in self.equations.drivers_at(just_before, self.u)])
+        return self._opening[1]
 
     def _read(self, t: float) -> bool:
         """For a single linear equation."""

@@ -39,9 +39,8 @@ class Multigrid:
             rows = np.repeat(np.arange(size), (2 * reach + 1) * m)
             columns = np.clip(rows // m * m + np.tile(np.arange(-reach * m, (reach + 1) * m), size), 0, size - 1)
             entries = Entries(*map(np.concatenate, zip(entries, (rows, columns, np.zeros(len(rows))), strict=True)))
-        if (
-            len(shape) == 1 and np.abs(entries.rows - entries.columns).max() >= 2 * m
-        ):  # A period fills the last node's in.
+        wraps = len(shape) == 1 and np.abs(entries.rows - entries.columns).max() >= 2 * m
+        if wraps:  # The factorisation then fills in the last node's rows and columns.
             every, last = np.indices((size, m)).reshape(2, -1) + np.array([[0], [size - m]])
             border = np.append(every, last), np.append(last, every), np.zeros(2 * len(last))
             entries = Entries(*map(np.concatenate, zip(entries, border, strict=True)))

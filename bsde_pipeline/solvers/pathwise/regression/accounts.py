@@ -208,12 +208,12 @@ class Accounts:
         fine, coarse = (_hedged(ladder, weights, 0) for weights in -np.diff(np.eye(3), axis=0))
         # Noise alone must not pass for slow convergence.
         ratio = (abs(coarse.mean) + _NOISE_ERRORS * coarse.stderr() + 1e-300) / (fine.firm + 1e-305)
-        nominal = ratio > _NOMINAL_SHARE * 2**self.order
         if self.steered and self.order == 2:
             ratio = min(ratio / 2, 2)
+        elif ratio > _NOMINAL_SHARE * 2**self.order and not (self.stops and self.order == 2):
+            ratio = _FASTEST
         else:
-            ratio = _FASTEST if nominal else min(ratio, _FASTEST)
-            ratio = min(ratio, 2) if self.order == 2 and (self.stops or not nominal) else ratio
+            ratio = min(ratio, 2)
         factor = 1 / (max(ratio, _SLOWEST) - 1)
         error = SampleMean(factor * change.mean, factor * change.deviation, change.samples)
         # Where stopping at once is best, the correction only gives back what one step's wait has lost. What it adds
